@@ -1,0 +1,182 @@
+"""64-bit codes for groups, items and ids, and a fast look-up of them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arrays import Floats, Ints, kernel, offsets_of
+from .rows import Ragged
+
+EMPTY = -1  # the code of an empty cell
+NO_GROUP = -2  # the code of no text at all
+_MOST_DIGITS = 18
+LARGEST_PLAIN = 10**_MOST_DIGITS - 1
+
+
+@kernel
+def _mix(bits: np.uint64) -> np.uint64:
+    """The SplitMix64 finalizer: a bijection in which every input bit moves every output bit."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@kernel
+def lottery(keys: Ints, seed: int) -> Floats:
+    """A number in (0, 1] for each key, which depends on nothing but the key and the seed."""
+    draws = np.empty(len(keys))
+    salt = _mix(np.uint64(seed) + np.uint64(0x9E3779B97F4A7C15))
+    for i in range(len(keys)):
+        bits = _mix(np.uint64(keys[i]) * np.uint64(0x9E3779B97F4A7C15) + salt)
+        draws[i] = (np.int64(bits >> np.uint64(11)) + 1) * 2.0**-53
+    return draws
+
+
+@kernel
+def text_codes(offsets: Ints, text: NDArray[np.uint8]) -> Ints:
+    """A plainly written whole number is its own code; other text hashes to a negative one."""
+    codes = np.empty(len(offsets) - 1, np.int64)
+    for i in range(len(codes)):
+        cell = text[offsets[i] : offsets[i + 1]]
+        size = len(cell)
+        if size == 0:
+            codes[i] = EMPTY
+            continue
+        plain = size <= _MOST_DIGITS and (size == 1 or cell[0] != 48)
+        number = 0
+        bits = _mix(np.uint64(size))
+        for byte in cell:
+            plain = plain and 48 <= byte <= 57
+            number = number * 10 + (np.int64(byte) - 48)
+            bits = _mix(bits ^ np.uint64(byte))
+        codes[i] = number if plain else min(-np.int64(bits >> np.uint64(1)), NO_GROUP - 1)
+    return codes
+
+
+@kernel
+def paired(first: Ints, second: Ints) -> Ints:
+    """One code for each pair of codes."""
+    codes = np.empty(len(first), np.int64)
+    for i in range(len(first)):
+        codes[i] = np.int64(_mix(_mix(np.uint64(first[i])) ^ np.uint64(second[i])) >> np.uint64(1))
+    return codes
+
+
+@kernel
+def _probe(table: Ints, code: int) -> int:
+    """The line of the hash table that holds this code, or the free one where it belongs."""
+    mask = len(table) - 1
+    line = np.int64((np.uint64(code) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)) & mask
+    while table[line, 1] >= 0 and table[line, 0] != code:
+        line = (line + 1) & mask
+    return int(line)
+
+
+@kernel
+def _enter(table: Ints, codes: Ints, numbers: Ints, first: Ints) -> int:
+    count = 0
+    for i in range(len(codes)):
+        line = _probe(table, codes[i])
+        if table[line, 1] < 0:
+            if 4 * count >= len(table):
+                return -1
+            table[line, 0] = codes[i]
+            table[line, 1] = count
+            first[count] = i
+            count += 1
+        numbers[i] = table[line, 1]
+    return count
+
+
+@kernel
+def _find(table: Ints, codes: Ints) -> Ints:
+    numbers = np.empty(len(codes), np.int64)
+    for i in range(len(codes)):
+        numbers[i] = table[_probe(table, codes[i]), 1]
+    return numbers
+
+
+@kernel
+def _sums(table: Ints, values: Floats, offsets: Ints, codes: Ints) -> Floats:
+    sums = np.empty(len(offsets) - 1)
+    for row in range(len(sums)):
+        total = 0.0
+        for code in codes[offsets[row] : offsets[row + 1]]:
+            total += values[table[_probe(table, code), 1]]
+        sums[row] = total
+    return sums
+
+
+class Numbering:
+    """Numbers the distinct codes from 0, in order of first appearance."""
+
+    def __init__(self, codes: Ints) -> None:
+        self.numbers = np.empty(len(codes), np.int64)
+        first = np.empty(len(codes), np.int64)
+        lines, count = 16 if len(codes) < 8 else 1024, -1
+        while count < 0:
+            self.table = np.full((lines, 2), -1, np.int64)
+            count = _enter(self.table, codes, self.numbers, first)
+            lines *= 4
+        self.first = first[:count].copy()
+        self.codes = codes[self.first]
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def find(self, codes: Ints) -> Ints:
+        """Each code's number, or -1."""
+        return _find(self.table, codes)
+
+
+class Lookup:
+    """A mapping from distinct codes to values, with a default."""
+
+    def __init__(self, codes: Ints, values: Floats | Ints, default: float) -> None:
+        self._numbering = Numbering(codes)
+        self._values = np.append(values, np.array([default], values.dtype))
+
+    def __call__(self, codes: Ints) -> NDArray[Any]:
+        return self._values[self._numbering.find(codes)]
+
+    def sums(self, lists: Ragged) -> Floats:
+        """The total value of each list of codes."""
+        return _sums(self._numbering.table, self._values, lists.offsets, lists.codes)
+
+
+@kernel
+def _merge_repeats(offsets: Ints, codes: Ints, values: Floats, lengths: Ints, table: Ints) -> int:
+    """Compact each row in place. The table maps a code to where this row first had it."""
+    mask = len(table) - 1
+    end = 0
+    for row in range(len(lengths)):
+        start = end
+        for entry in range(offsets[row], offsets[row + 1]):
+            code = codes[entry]
+            if code == EMPTY:
+                continue
+            line = np.int64((np.uint64(code) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32))
+            line &= mask
+            while table[line] >= start and codes[table[line]] != code:
+                line = (line + 1) & mask
+            if table[line] < start:
+                table[line] = end
+                codes[end] = code
+                if len(values):
+                    values[end] = values[entry]
+                end += 1
+            elif len(values):
+                values[table[line]] += values[entry]
+        lengths[row] = end - start
+    return end
+
+
+def as_sets(offsets: Ints, codes: Ints, values: Floats | None = None) -> Ragged:
+    """Lists without empty cells, in which a repeated code stands once with its values summed."""
+    lengths = np.diff(offsets)
+    table = np.full(16 << int(lengths.max(initial=0)).bit_length(), -1, np.int64)
+    codes = codes.copy()
+    summed = np.empty(0) if values is None else values.copy()
+    end = _merge_repeats(offsets, codes, summed, lengths, table)
+    return Ragged(offsets_of(lengths), codes[:end], None if values is None else summed[:end])

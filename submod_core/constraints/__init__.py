@@ -1,0 +1,1 @@
+"""Limits on a selection: matroids, and the matchoid that they form."""

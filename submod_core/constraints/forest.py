@@ -1,0 +1,78 @@
+"""The graphic matroid: selected edges close no cycle."""
+
+import numpy as np
+
+from ..arrays import Ints, Mask, kernel
+from ..codes import Numbering
+from ..rows import Rows
+from .base import FITS, LOOP, Exchange, Matroid, Tracker
+
+_NEVER = 2**62
+
+
+@kernel
+def _grow(ends: Ints, vertices: int) -> tuple[Ints, Ints, Mask]:
+    """Union by size without compression, noting the edge at which each root was joined."""
+    parent = np.arange(vertices)
+    joined = np.full(vertices, _NEVER)
+    size = np.ones(vertices, np.int64)
+    kept = np.zeros(len(ends), np.bool_)
+    for edge in range(len(ends)):
+        u, v = ends[edge, 0], ends[edge, 1]
+        while parent[u] != u:
+            u = parent[u]
+        while parent[v] != v:
+            v = parent[v]
+        if u != v:
+            if size[u] > size[v]:
+                u, v = v, u
+            parent[u], joined[u], kept[edge] = v, edge, True
+            size[v] += size[u]
+    return parent, joined, kept
+
+
+@kernel
+def _connecting_edge(parent: Ints, joined: Ints, ends: Ints) -> Ints:
+    """The edge that first connected each pair, which is the last one on the path between them."""
+    found = np.empty(len(ends), np.int64)
+    for row in range(len(ends)):
+        u, v = ends[row, 0], ends[row, 1]
+        edge = FITS if min(u, v) < 0 else LOOP
+        while u != v and edge != FITS:
+            if joined[u] > joined[v]:
+                u, v = v, u
+            edge = FITS if joined[u] == _NEVER else joined[u]
+            u = parent[u]
+        found[row] = edge
+    return found
+
+
+class _Graph:
+    def __init__(self, rows: Rows) -> None:
+        self.vertices = Numbering(rows["ends"].reshape(-1))
+        self.ends = self.vertices.numbers.reshape(-1, 2)
+
+    def fitting(self, chosen: Mask, candidates: Ints, most: int) -> Ints:
+        parent, joined, _ = _grow(self.ends[chosen], len(self.vertices))
+        return candidates[_connecting_edge(parent, joined, self.ends[candidates]) == FITS][:most]
+
+
+class Forest(Matroid):
+    def exchange(self, members: Rows) -> Exchange:
+        graph = _Graph(members)
+        parent, joined, _ = _grow(graph.ends, len(graph.vertices))
+
+        def evicted(rows: Rows) -> Ints:
+            ends = rows["ends"]
+            known = graph.vertices.find(ends.reshape(-1)).reshape(-1, 2)
+            found = _connecting_edge(parent, joined, known)
+            return np.where(ends[:, 0] == ends[:, 1], LOOP, found)[:, None]
+
+        return evicted
+
+    def greedy(self, rows: Rows, most: int) -> Ints:
+        graph = _Graph(rows)
+        return np.flatnonzero(_grow(graph.ends, len(graph.vertices))[2])[:most]
+
+    def tracker(self, pool: Rows) -> Tracker:
+        return _Graph(pool)

@@ -1,0 +1,106 @@
+"""All limits of a problem as one p-matchoid."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..arrays import Floats, Ints, Mask
+from ..facts import Facts
+from ..request import Request
+from ..rows import Rows
+from .base import FITS, LOOP, UNLIMITED, GroupLimit, Matroid, Truncated
+from .degree import DegreeLimit
+from .forest import Forest
+from .groups import column_quotas
+from .own import OwnMatroid
+from .quotas import Occupancy, Quotas
+from .seats import Incidence, Seats
+
+
+class Matchoid:
+    """The sets that are independent in every matroid. `k` bounds their size."""
+
+    def __init__(self, matroids: Sequence[Matroid], k: int) -> None:
+        self.matroids = tuple(matroids)
+        self.k = k
+        self.p = sum(matroid.overlap for matroid in matroids)
+        self.limits = [limit for matroid in matroids for limit in matroid.limits]
+        self.has_lower = any(limit.has_lower for limit in self.limits)
+
+    def exchange(self, members: Rows, worth: Floats) -> Callable[[Rows], tuple[Ints, Floats]]:
+        """The paper's Exchange for a block: whom each row evicts, and their total worth.
+
+        Unused places hold FITS. Of equal members the later one goes. A row that is infeasible by
+        itself costs infinitely much.
+        """
+        order = np.argsort(-worth, kind="stable")
+        strongest_first = members.take(order)
+        exchanges = [matroid.exchange(strongest_first) for matroid in self.matroids]
+        # Negative positions wrap around to the entries for LOOP and FITS.
+        member_at = np.append(order, [LOOP, FITS])
+        worth_at = np.append(worth, [np.inf, 0.0])
+
+        def evictions(rows: Rows) -> tuple[Ints, Floats]:
+            evicted = member_at[np.hstack([exchange(rows) for exchange in exchanges])]
+            if self.p > 1:
+                evicted.sort(axis=1)
+                evicted[:, 1:][evicted[:, 1:] == evicted[:, :-1]] = FITS
+            return evicted, worth_at[evicted].sum(axis=1)
+
+        return evictions
+
+    def seats(self, pool: Rows, incidence: Incidence | None = None) -> Seats:
+        trackers = [tracker for each in self.matroids if (tracker := each.tracker(pool))]
+        return Seats(incidence or Incidence(pool, self.limits), self.k, trackers)
+
+    def allowed_alone(self, rows: Rows, included: Rows) -> Mask:
+        """Which rows could join the included ones."""
+        _, costs = self.exchange(included, np.full(len(included), np.inf))(rows)
+        return np.asarray(costs == 0)
+
+    def is_independent(self, rows: Rows) -> bool:
+        size = len(rows)
+        return size <= self.k and all(len(each.greedy(rows, size)) == size for each in self.matroids)
+
+    def is_feasible(self, rows: Rows) -> bool:
+        """Independent, and with every lower quota met."""
+        return self.is_independent(rows) and not any(
+            (Occupancy(limit, rows).count(limit.owed_groups) < limit.owed_rows).any()
+            for limit in self.limits
+            if limit.has_lower
+        )
+
+
+def group_limits(request: Request, facts: Facts) -> dict[str, GroupLimit]:
+    return {
+        name: quotas.limit(facts.owed_groups.get(name))
+        for name, quotas in column_quotas(request).items()
+    }
+
+
+def degree_limits(request: Request) -> list[GroupLimit]:
+    return [GroupLimit(f"vertices:{at}", each.limit) for at, each in enumerate(request.degree)]
+
+
+def other_matroids(request: Request) -> list[Matroid]:
+    """The matroids that are no limits on groups."""
+    return [*([Forest()] if request.acyclic else []), *map(OwnMatroid, request.matroid)]
+
+
+def build_matchoid(request: Request, facts: Facts) -> Matchoid:
+    """The request's limits in as few matroids as the survey's nesting allows."""
+    limits = group_limits(request, facts)
+    k_to_place = facts.k_binds
+    matroids: list[Matroid] = []
+    for family in facts.nested:
+        members = [limits[name] for name in family]
+        needs_k = k_to_place or any(limit.has_lower for limit in members)
+        matroids.append(Quotas(members, facts.k if needs_k else UNLIMITED))
+        k_to_place = False
+    for matroid in other_matroids(request):
+        matroids.append(Truncated(matroid, facts.k) if k_to_place else matroid)
+        k_to_place = False
+    if k_to_place or not (matroids or request.degree):
+        matroids.append(Quotas([], facts.k))
+    matroids += map(DegreeLimit, degree_limits(request), facts.edge_ends)
+    return Matchoid(matroids, facts.k)

@@ -1,0 +1,23 @@
+"""The error for input that cannot be used, and help with wording it."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The data or the options are wrong. The message names the cause and what to change."""
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A sentence that suggests the nearest known name, or else lists the first few."""
+    by_folded = {other.casefold(): other for other in known}
+    if near := difflib.get_close_matches(name.casefold(), by_folded, n=1):
+        return f"Did you mean {by_folded[near[0]]!r}?"
+    listed = ", ".join(quoted(other) for other in list(by_folded.values())[:12])
+    return f"Known: {listed}{', …' if len(by_folded) > 12 else '.'}"
+
+
+def quoted(cell: object) -> str:
+    """A cell as a message shows it: escaped, and short."""
+    text = repr(cell)
+    return text if len(text) <= 60 else text[:57] + "…"

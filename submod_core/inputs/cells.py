@@ -1,0 +1,169 @@
+"""Arrow columns as numbers, lists and codes. A cell that is no number becomes NaN."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from ..arrays import Floats, Ints, offsets_of
+from ..codes import LARGEST_PLAIN, text_codes
+from ..errors import InputError
+
+NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
+_BRACKETED = r"^\s*\[[^\]]*\]\s*$"
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind))
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+
+
+def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One array, without the encodings that only save space."""
+    if isinstance(column, pa.ChunkedArray):
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if isinstance(column, pa.ExtensionArray):
+        column = column.storage
+    if pa.types.is_dictionary(column.type):
+        column = plain(column.dictionary).take(column.indices)
+    if pa.types.is_string_view(column.type):
+        column = column.cast(pa.large_string())
+    return column
+
+
+def raw_numbers(column: pa.Array) -> NDArray[Any]:
+    """Numbers in whichever type needs no copy."""
+    column = plain(column)
+    if is_text(column.type):
+        column = _parsed(column)
+    elif pa.types.is_decimal(column.type) or column.type in (pa.bool_(), pa.null()):
+        column = column.cast(pa.float64())
+    elif not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
+        raise TypeError(f"holds {column.type}, not numbers")
+    return np.asarray(column.to_numpy(zero_copy_only=False))
+
+
+def numbers(column: pa.Array) -> Floats:
+    return raw_numbers(column).astype(np.float64, copy=False)
+
+
+def _parsed(text: pa.Array) -> pa.Array:
+    try:
+        return text.cast(pa.float64())
+    except pa.ArrowInvalid:
+        text = pc.utf8_trim_whitespace(text)
+        return pc.if_else(pc.match_substring_regex(text, NUMBER), text, None).cast(pa.float64())
+
+
+def flattened(lists: pa.Array) -> tuple[Ints, pa.Array]:
+    """The offsets and the entries of a column of lists. A missing list is an empty one."""
+    if pa.types.is_map(lists.type):
+        lists = lists.cast(pa.list_(pa.struct([lists.type.key_field, lists.type.item_field])))
+    lengths = pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
+    return offsets_of(lengths), plain(lists.flatten())
+
+
+def is_bracketed(column: pa.Array) -> bool:
+    """Whether this is text that holds lists, such as `[0.1, 0.2]`."""
+    if not is_text(column.type):
+        return False
+    return bool(pc.any(pc.match_substring_regex(column, _BRACKETED)).as_py())
+
+
+def split_numbers(text: pa.Array) -> pa.Array:
+    """Lists from `[0.1, 0.2]`, and from numpy's `[0.1 0.2]`."""
+    inner = pc.utf8_trim(text, "[] \t\r\n")
+    has_commas = pc.match_substring(inner, ",")
+    if pc.all(has_commas).as_py():
+        lists = pc.split_pattern(inner, ",")
+    else:
+        lists = pc.split_pattern_regex(inner, r"\s*[,;]\s*|\s+")
+    offsets, entries = flattened(lists)
+    return pa.LargeListArray.from_arrays(offsets, pc.utf8_trim_whitespace(entries))
+
+
+def split_items(column: pa.Array, separator: str | None) -> tuple[Ints, pa.Array]:
+    """The entries of a list, of text such as `a,b` or `["a", "b"]`, or a cell by itself."""
+    column = plain(column)
+    if is_list(column.type):
+        return flattened(column)
+    if pa.types.is_map(column.type):
+        offsets, entries = flattened(column)
+        present = pc.not_equal(entries.field(1), 0)
+        return offsets, pc.if_else(present, plain(entries.field(0)), None)
+    if not is_text(column.type):
+        return np.arange(len(column) + 1), column
+    if separator is None:
+        bracketed = pc.match_substring_regex(column, r"^\s*\[(?s:.*)\]\s*$")
+        if pc.any(bracketed).as_py():
+            return _split_literals(column, bracketed)
+    offsets, entries = flattened(pc.split_pattern(column, separator or ","))
+    return offsets, pc.utf8_trim_whitespace(entries)
+
+
+def _split_literals(column: pa.Array, bracketed: pa.Array) -> tuple[Ints, pa.Array]:
+    """Lists as JSON, Python and numpy print them, in which a quoted item may hold a comma."""
+    unit = "\x1f"
+    item = r"""\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|([^,\s][^,]*))\s*,?"""
+    inner = pc.replace_substring_regex(column, r"^\s*\[\s*|\s*\]\s*$", "")
+    spaced_numbers = pc.match_substring_regex(inner, r"^[-+.0-9eE\s]*$")
+    inner = pc.if_else(spaced_numbers, pc.replace_substring_regex(inner, r"\s+", ","), inner)
+    marked = pc.replace_substring_regex(inner, item, r"\1\2\3" + unit)
+    marked = pc.replace_substring_regex(marked, unit + "$", "")
+    joined = pc.if_else(bracketed, marked, pc.replace_substring(column, ",", unit))
+    offsets, entries = flattened(pc.split_pattern(joined, unit))
+    return offsets, pc.utf8_trim_whitespace(entries)
+
+
+def labels(column: pa.Array) -> pa.Array:
+    """Cells as text. A missing cell and NaN are the empty text."""
+    column = plain(column)
+    if pa.types.is_floating(column.type):
+        column = column.cast(pa.float64())
+        # Whole numbers become floats in pandas when one is missing; they keep their spelling.
+        whole = pc.and_(pc.equal(pc.floor(column), column), pc.less(pc.abs(column), 2.0**53))
+        digits = pc.if_else(whole, column, None).cast(pa.int64()).cast(pa.string())
+        others = pc.if_else(pc.is_nan(column), None, column).cast(pa.string())
+        column = pc.coalesce(digits, others)
+    try:
+        return column.cast(pa.large_string()).fill_null("")
+    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
+        raise TypeError(f"holds {column.type}, which cannot name a group") from None
+
+
+def text_buffers(text: pa.Array) -> tuple[Ints, NDArray[np.uint8]]:
+    """The offsets and bytes of an array of text."""
+    text = text.cast(pa.large_string())
+    _, offsets, data = text.buffers()
+    ends = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
+    return ends, np.frombuffer(data or b"", np.uint8)
+
+
+def codes(column: pa.Array) -> Ints:
+    """One code per cell. A number and its text, 7 and "7", have the same code; "007" has not."""
+    column = plain(column)
+    if not len(column):
+        return np.empty(0, np.int64)
+    if pa.types.is_integer(column.type) and not column.null_count:
+        whole = column.to_numpy()
+        if whole.min() >= 0 and whole.max() <= LARGEST_PLAIN:
+            return np.array(whole, np.int64)
+    return text_codes(*text_buffers(labels(column)))
+
+
+def codes_of(values: Sequence[Any]) -> Ints:
+    """The codes of values that an option names."""
+    try:
+        texts = [
+            value if isinstance(value, str) else labels(pa.array([value]))[0].as_py()
+            for value in values
+        ]
+    except (TypeError, OverflowError, pa.ArrowException) as error:
+        raise InputError(f"An id or group must be text or a number: {error}.") from None
+    return codes(pa.array(texts, pa.large_string()))

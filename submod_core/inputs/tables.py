@@ -1,0 +1,141 @@
+"""Arrays, sparse matrices and data frames as Arrow tables, and chosen rows in their own type."""
+
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..arrays import Ints
+from ..errors import InputError
+from .columns import SOLE_COLUMN
+from .encoder import SPARSE_WIDTH, Block
+
+
+def _is(data: Any, module: str, *classes: str) -> bool:
+    """An isinstance check that imports nothing: the data's own library is loaded already."""
+    library = sys.modules.get(module)
+    return library is not None and isinstance(data, tuple(getattr(library, c) for c in classes))
+
+
+def _is_sparse(data: Any) -> bool:
+    return _is(data, "scipy.sparse", "spmatrix", "sparray")
+
+
+def _is_records(data: Any) -> bool:
+    return isinstance(data, Sequence) and len(data) > 0 and isinstance(data[0], Mapping)
+
+
+class Table:
+    """A table in memory. A column is converted only once it is needed."""
+
+    def __init__(self, data: Any, source: str = "The table") -> None:
+        self._data = data
+        self._source = source
+        self._columns = _named_columns(data)
+        lengths = {name: _length(column) for name, column in self._columns.items()}
+        if len(set(lengths.values())) > 1:
+            raise InputError(f"The columns differ in length: {lengths}.")
+        self._rows = next(iter(lengths.values()), 0)
+        if not self._rows:
+            raise InputError(f"{source} has no rows.")
+
+    def __len__(self) -> int:
+        return self._rows
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._columns)
+
+    def arrow(self, names: Sequence[str]) -> pa.Table:
+        fields, arrays = [], []
+        for name in names:
+            column = self._columns[name]
+            try:
+                arrays.append(as_arrow(column))
+            except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
+                raise InputError(f"{self._source}: cannot read column {name!r}: {error}") from None
+            metadata = {SPARSE_WIDTH: str(column.shape[1])} if _is_sparse(column) else None
+            fields.append(pa.field(name, arrays[-1].type, metadata=metadata))
+        return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
+
+    def take(self, index: Ints) -> Any:
+        return take(self._data, index)
+
+
+def blocks_of(whole: Block, size: int) -> Iterator[Block]:
+    for start in range(0, len(whole), size):
+        table = whole.table.slice(start, size)
+        first_in_source = whole.first_in_source + start
+        yield Block(table, whole.first + start, whole.source, first_in_source, whole.numbered_from)
+
+
+def _named_columns(data: Any) -> dict[str, Any]:
+    if _is(data, "pandas", "DataFrame"):
+        pairs = [(str(name), data.iloc[:, at]) for at, name in enumerate(data.columns)]
+    elif _is(data, "polars", "DataFrame"):
+        pairs = [(column.name, column) for column in data.get_columns()]
+    elif isinstance(data, pa.Table | pa.RecordBatch):
+        pairs = list(zip(data.schema.names, data.columns, strict=True))
+    elif isinstance(data, Mapping):
+        pairs = [(str(name), column) for name, column in data.items()]
+    elif _is_records(data):
+        names = dict.fromkeys(name for row in data for name in row)
+        pairs = [(str(name), [row.get(name) for row in data]) for name in names]
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        pairs = [(name, data[name]) for name in data.dtype.names]
+    elif isinstance(data, str) or not (hasattr(data, "shape") or hasattr(data, "__len__")):
+        raise InputError(
+            f"Cannot select from a {type(data).__name__}. Give an array, a sparse matrix, a table "
+            "or a dict of columns. For files, use submod_beam.select_files."
+        )
+    else:
+        pairs = [(SOLE_COLUMN, data)]
+    if len(dict(pairs)) < len(pairs):
+        raise InputError("Two columns have the same name. Rename one.")
+    return dict(pairs)
+
+
+def _length(column: Any) -> int:
+    try:
+        return int(column.shape[0]) if hasattr(column, "shape") else len(column)
+    except (TypeError, IndexError):
+        raise InputError(f"A column must be an array or a list, not {column!r}.") from None
+
+
+def as_arrow(column: Any) -> pa.Array | pa.ChunkedArray:
+    if isinstance(column, pa.Array | pa.ChunkedArray):
+        return column
+    if _is(column, "polars", "Series"):
+        return column.to_arrow()
+    if _is_sparse(column):
+        matrix = column.tocsr()
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        values = matrix.data.astype(np.float64, copy=False)
+        return pa.MapArray.from_arrays(matrix.indptr, pa.array(matrix.indices), pa.array(values))
+    if getattr(column, "ndim", 1) > 1:
+        matrix = np.ascontiguousarray(column)
+        if matrix.ndim > 2 or not matrix.shape[1]:
+            raise ValueError(f"its shape is {matrix.shape}, not (rows, features)")
+        return pa.FixedSizeListArray.from_arrays(as_arrow(matrix.reshape(-1)), matrix.shape[1])
+    if isinstance(column, np.ndarray) and column.dtype.kind in "fiu":
+        return pa.array(column.astype(column.dtype.newbyteorder("="), copy=False))
+    return pa.array(column, from_pandas=True)
+
+
+def take(data: Any, index: Ints) -> Any:
+    """These rows of the data, in the data's own type."""
+    if _is(data, "pandas", "DataFrame", "Series"):
+        return data.iloc[index]
+    if isinstance(data, pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray):
+        return data.take(pa.array(index))
+    if isinstance(data, Mapping):
+        return {name: take(column, index) for name, column in data.items()}
+    if _is_sparse(data):
+        return data.tocsr()[index]
+    if isinstance(data, Sequence):
+        return [data[row] for row in index]
+    return data[index]

@@ -1,0 +1,112 @@
+"""Selection from a table in memory: the same steps as the pipelines, in a plain loop."""
+
+import operator
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any, Unpack
+
+import pyarrow as pa
+
+from . import outcome
+from .inputs.cells import plain
+from .inputs.columns import needed_columns, resolve
+from .inputs.encoder import Block, Encoder
+from .inputs.tables import Table, blocks_of
+from .local_search import room_is_full
+from .passes import close_pass, lane_passes, next_threshold, open_run, stop_reason, timed
+from .problem import Problem
+from .request import Options, Request, make_request
+from .result import Result
+from .rows import Rows
+from .scan import Scan
+from .sizing import block_rows
+from .state import State
+from .survey.census import Census
+from .threads import in_parallel, single_threaded_blas, usable_cores
+
+
+def select(data: Any, objective: Any, **options: Unpack[Options]) -> Result:
+    """The best rows that the limits allow, with a proven bound on the best possible.
+
+    `data` is a numpy array, a scipy sparse matrix, a pandas, Polars or Arrow table, or a dict of
+    columns, which may be matrices. `objective` is a name, a sum such as "linear + 2*coverage", an
+    object with `value(rows)`, or a dict from those to weights. Wrong input raises `InputError`.
+
+    >>> print(select({"tags": ["a,b", "b,c,d", "a", "e"]}, "coverage", items="tags", k=2))
+    2 of 4 rows: value 4; no selection can do better than 4 (certified 100%).
+    """
+    return _run(data, make_request(objective, options))
+
+
+def evaluate(data: Any, selection: Iterable[Any], objective: Any, **options: Unpack[Options]) -> Result:
+    """Score any selection, given by ids or row numbers, against the bound that `select` proves.
+
+    `k` defaults to the selection's size. The limits that it breaks are in `violations`.
+
+    >>> evaluate([5.0, 1.0, 3.0], [0, 1], "linear").value
+    6.0
+    """
+    return _run(data, make_request(objective, options, given=selection))
+
+
+def _run(data: Any, request: Request) -> Result:
+    table = Table(data)
+    encoder, blocks = prepare(table, request)
+    threads = request.workers or usable_cores()
+    with single_threaded_blas():
+        problem, state = survey(encoder, blocks, threads)
+        while (stopped := stop_reason(problem, state)) is None:
+            state = run_pass(problem, state, blocks, threads)
+        ranking, sums = outcome.ranked(problem, outcome.answer(problem, state)), None
+        if outcome.needs_whole_table(problem):
+            sums = reduce(operator.add, in_parallel(partial(outcome.measure, problem, ranking), blocks, threads))
+        name = problem.request.id
+        ids = plain(table.arrow([name])[name]).take(ranking.keys) if name else None
+        result = outcome.build_result(problem, state, stopped, ranking, ids, sums)
+    return replace(result, table=table.take(ranking.keys))
+
+
+def prepare(table: Table, request: Request) -> tuple[Encoder, list[Block]]:
+    whole = _needed(table, request, "The table")
+    encoder = Encoder(request, whole)
+    return encoder, list(blocks_of(whole, block_rows(encoder.request, encoder.width)))
+
+
+def _needed(table: Table, request: Request, source: str) -> Block:
+    names = pa.schema([(name, pa.null()) for name in table.names])
+    resolved = resolve(request, names, source)
+    wanted = dict.fromkeys(needed_columns(resolved, names))
+    columns = table.arrow(list(wanted))
+    if resolved.id and resolved.id not in wanted:
+        columns = columns.append_column(resolved.id, pa.nulls(len(table)))
+    return Block(columns, source=source)
+
+
+def read_reference(reference: Any, wanted: Request) -> Iterator[Block]:
+    source = "The reference table"
+    yield _needed(Table(reference, source), wanted, source)
+
+
+def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem, State]:
+    census = Census(encoder)
+    sum(in_parallel(census.add, blocks, threads))
+    facts, sample = census.conclude(partial(read_reference, encoder.request.reference))
+    problem = Problem(encoder, facts)
+    return problem, open_run(problem, sample)
+
+
+def run_pass(problem: Problem, state: State, blocks: list[Block], threads: int) -> State:
+    began, threshold = time.monotonic(), next_threshold(problem, state)
+    scan, lanes = Scan(problem, state, threshold), lane_passes(problem, state, threshold)
+    progress = [lane.start() for lane in lanes]
+    rooms: list[list[Rows]] = [[] for _ in lanes]
+    for screened in in_parallel(scan.add, blocks, threads):
+        for at, survivors in enumerate(screened.survivors):
+            if len(survivors):
+                rooms[at].append(survivors)
+                if room_is_full(sum(map(len, rooms[at])), sum(rows.nbytes for rows in rooms[at])):
+                    progress[at], rooms[at] = lanes[at].work_off(progress[at], rooms[at]), []
+    ends = [lane.finish(lane.work_off(*rest)) for lane, *rest in zip(lanes, progress, rooms, strict=True)]
+    return timed(close_pass(problem, state, ends, scan.harvest), time.monotonic() - began)

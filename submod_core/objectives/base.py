@@ -1,0 +1,189 @@
+"""The objective protocol. Only `value` and `gains` are required; the rest makes it fast or tight."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..rows import Rows
+
+ROUNDING = 2.0**-32  # relative; above the worst case for a float64 sum of a million terms
+
+PerRow = Callable[[Rows], Floats]
+Multipliers = dict[str, Any]  # arrays and rows, as a checkpoint can hold them
+
+
+@dataclass(frozen=True)
+class Prices:
+    """value(T) ≤ constant + Σ of(x) over x in T, for every set T.
+
+    `magnitude` is the size of the terms that the constant was summed from, for rounding.
+    """
+
+    constant: float
+    of: PerRow
+    magnitude: float
+
+
+@dataclass(frozen=True)
+class Appraisal:
+    """What a scan finds for a block. Rows of one `home` compete for the same place."""
+
+    gains: Floats
+    prices: Floats
+    homes: Ints | None = None
+
+
+class Objective(ABC):
+    """A submodular function f(S) = value(S) − value(∅) on blocks of rows."""
+
+    monotone = True
+    non_negative = True
+    integral = False  # every value is a whole number
+    loose_for_few = False  # f(T) ≤ Σ f({x}) can beat its own prices
+    rounding = ROUNDING
+
+    def prepare(self, rows: Rows) -> Rows:
+        """The rows with any costly columns that the other methods read."""
+        return rows
+
+    @abstractmethod
+    def value(self, rows: Rows) -> float: ...
+
+    @abstractmethod
+    def gains(self, members: Rows) -> PerRow:
+        """f(x | members) for each row x of a block. What it says of a member is not used."""
+
+    def magnitude(self, rows: Rows) -> float:
+        """The size of the terms that the value is summed from, for rounding."""
+        return abs(self.value(rows))
+
+    def increments(self, members: Rows) -> Floats:
+        """The gain of each member over those before it."""
+        workset = self.workset(members)
+        return np.array([workset.add(row) for row in range(len(members))], np.float64)
+
+    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
+        """An empty selection from the pool. Given `around`, it may be exact only near that set."""
+        return Rebuilding(self, pool)
+
+    def sketch(self, size: int) -> Objective:
+        """An objective close enough to this one to rank `size` rows by."""
+        return self
+
+    def multipliers(self, members: Rows) -> Multipliers:
+        """Multipliers that suit this selection, before any fitting."""
+        return {"nobody": members.none()}
+
+    def prices(self, multipliers: Multipliers) -> Prices:
+        """Prices that hold for any multipliers. Any submodular f has f(T) ≤ Σ f({x})."""
+        return gain_prices(self, multipliers["nobody"])
+
+    def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
+        """A way to fit the multipliers on the workset's pool."""
+        return Fixed(self, workset.pool, self.multipliers(workset.pool.take(members)))
+
+    def appraiser(self, members: Rows, multipliers: Multipliers) -> Callable[[Rows], Appraisal]:
+        gains, prices = self.gains(members), self.prices(multipliers)
+        return lambda rows: Appraisal(gains(rows), prices.of(rows))
+
+
+def gain_prices(objective: Objective, given: Rows) -> Prices:
+    """f(T) ≤ f(S) + Σ f(x | S), for a monotone f or an empty S."""
+    value, gains = objective.value(given), objective.gains(given)
+    magnitude = objective.magnitude(given)
+    return Prices(value, lambda rows: np.where(rows.among(given), 0.0, gains(rows)), magnitude)
+
+
+class Workset(ABC):
+    """A changing selection from a fixed pool of rows, by position."""
+
+    standing: Floats | None = None  # every row's gain, where that is cheap to keep up to date
+    exact = True
+    batch = 32  # how many gains are worth asking for at once
+    step_cost = 1.0  # of trying to replace one member, where 1 is some tens of microseconds
+
+    def __init__(self, pool: Rows) -> None:
+        self.pool = pool
+
+    def gains(self, rows: Ints) -> Floats:
+        assert self.standing is not None
+        return self.standing[rows]
+
+    @abstractmethod
+    def add(self, row: int) -> float:
+        """Select a row, and return its gain."""
+
+    @abstractmethod
+    def remove(self, row: int) -> float:
+        """Deselect a row, and return the loss."""
+
+    def gain(self, row: int) -> float:
+        return float(self.gains(np.array([row]))[0])
+
+
+class Rebuilding(Workset):
+    """The workset of any objective: it asks for new gains after each change."""
+
+    batch = 4
+    step_cost = 20.0
+
+    def __init__(self, objective: Objective, pool: Rows) -> None:
+        super().__init__(pool)
+        self._objective = objective
+        self._members: list[int] = []
+        self._gains: PerRow | None = None
+
+    def gains(self, rows: Ints) -> Floats:
+        self._gains = self._gains or self._objective.gains(self.pool.take(self._members))
+        return self._gains(self.pool.take(rows))
+
+    def add(self, row: int) -> float:
+        gain = self.gain(row)
+        self._members.append(row)
+        self._gains = None
+        return gain
+
+    def remove(self, row: int) -> float:
+        self._members.remove(row)
+        self._gains = None
+        return self.gain(row)
+
+
+class Relaxation(ABC):
+    """Multipliers under adjustment, with the prices that they give on a pool."""
+
+    cost = 0.0  # of one step, in arithmetic operations
+    steps = 0  # how many are worth taking
+
+    @abstractmethod
+    def prices(self) -> tuple[float, Floats]:
+        """The constant, and the price of each pool row."""
+
+    @abstractmethod
+    def multipliers(self) -> Multipliers: ...
+
+    @abstractmethod
+    def step(self, best_priced: Floats, stride: float) -> None:
+        """Aim to lower by `stride` the total price of this fractional selection."""
+
+
+class Fixed(Relaxation):
+    def __init__(self, objective: Objective, pool: Rows, multipliers: Multipliers) -> None:
+        self._multipliers = multipliers
+        prices = objective.prices(multipliers)
+        self._prices = prices.constant, prices.of(pool)
+
+    def prices(self) -> tuple[float, Floats]:
+        return self._prices
+
+    def multipliers(self) -> Multipliers:
+        return self._multipliers
+
+    def step(self, best_priced: Floats, stride: float) -> None:
+        """There is nothing to adjust."""

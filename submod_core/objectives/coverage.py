@@ -1,0 +1,64 @@
+"""f(S) = the number of distinct items that the rows of S hold."""
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..codes import Lookup, Numbering
+from ..facts import Facts
+from ..request import Request
+from ..rows import Ragged, Rows
+from .base import Multipliers, Objective, PerRow, Prices, Relaxation, Workset
+from .best_match import BestMatch, Levels
+
+
+class Coverage(Objective):
+    """Each item has a level from 0 to 1, which goes into the constant; holders pay the rest."""
+
+    integral = True
+
+    def __init__(self, request: Request, facts: Facts) -> None:
+        pass
+
+    def value(self, rows: Rows) -> float:
+        return float(len(Numbering(rows["items"].codes)))
+
+    def gains(self, members: Rows) -> PerRow:
+        covered = Numbering(members["items"].codes).codes
+        return self.prices({"items": covered, "levels": np.ones(len(covered))}).of
+
+    def increments(self, members: Rows) -> Floats:
+        items: Ragged = members["items"]
+        first_holders = items.owners[Numbering(items.codes).first]
+        return np.bincount(first_holders, minlength=len(members)).astype(np.float64)
+
+    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
+        return _Holdings(pool)
+
+    def multipliers(self, members: Rows) -> Multipliers:
+        items = Numbering(members["items"].codes)
+        return {"items": items.codes, "levels": np.where(np.bincount(items.numbers) > 1, 1.0, 0.5)}
+
+    def prices(self, multipliers: Multipliers) -> Prices:
+        price = Lookup(multipliers["items"], 1 - multipliers["levels"], 1.0)
+        constant = float(multipliers["levels"].sum())
+        return Prices(constant, lambda rows: price.sums(rows["items"]), constant)
+
+    def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
+        assert isinstance(workset, _Holdings)
+        items = workset.items
+        start = start or self.multipliers(workset.pool.take(members))
+        levels = Lookup(start["items"], start["levels"], 0.0)(items)
+
+        def export(levels: Floats) -> Multipliers:
+            return {"items": items[levels > 0], "levels": levels[levels > 0]}
+
+        return Levels(workset, 0.0, levels, np.ones(len(items)), np.ones(len(items)), export)
+
+
+class _Holdings(BestMatch):
+    def __init__(self, pool: Rows) -> None:
+        held: Ragged = pool["items"]
+        numbering = Numbering(held.codes)
+        self.items = numbering.codes
+        rows, targets = held.owners.astype(np.uint32), numbering.numbers.astype(np.uint32)
+        super().__init__(pool, rows, targets, held.weights, len(numbering))

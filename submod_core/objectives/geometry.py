@@ -1,0 +1,95 @@
+"""Features as points in a space where every metric is a function of squared Euclidean distance."""
+
+import numpy as np
+
+from ..arrays import Floats, simd_kernel
+from ..facts import Facts
+from ..request import Request
+
+EARTH_RADIUS_KM = 6371.0088
+
+
+@simd_kernel
+def squared_distance(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += (a[i] - b[i]) ** 2
+    return total
+
+
+@simd_kernel
+def _unit_vectors(points: Floats) -> Floats:
+    """Standardizing can make a zero vector, which stays at the origin."""
+    units = np.zeros(points.shape)
+    for row in range(len(points)):
+        largest = 0.0
+        for x in points[row]:
+            largest = max(largest, abs(x))
+        if largest > 0:
+            for j in range(points.shape[1]):
+                units[row, j] = points[row, j] / largest
+            length = 0.0
+            for x in units[row]:
+                length += x * x
+            units[row] /= np.sqrt(length)
+    return units
+
+
+@simd_kernel
+def _on_globe(degrees: Floats) -> Floats:
+    points = np.empty((len(degrees), 3))
+    for row in range(len(degrees)):
+        latitude, longitude = np.radians(degrees[row, 0]), np.radians(degrees[row, 1])
+        points[row, 0] = np.cos(latitude) * np.cos(longitude)
+        points[row, 1] = np.cos(latitude) * np.sin(longitude)
+        points[row, 2] = np.sin(latitude)
+    return points
+
+
+class Geometry:
+    def __init__(self, metric: str, request: Request, facts: Facts) -> None:
+        self._metric = metric
+        self._standardize = request.standardize
+        self._mean = facts.mean
+        self._deviation = np.where(facts.deviation > 0, facts.deviation, 1.0)
+
+    def points(self, features: Floats) -> Floats:
+        if self._standardize:
+            features = (features - self._mean) / self._deviation
+        points = frozen(features)
+        if self._metric == "cosine":
+            return frozen(_unit_vectors(points))
+        return frozen(_on_globe(points)) if self._metric == "haversine" else points
+
+    def distances(self, squared: Floats) -> Floats:
+        """The metric from squared distances between points. It may overwrite them."""
+        if self._metric == "euclidean":
+            return np.sqrt(squared, out=squared)
+        if self._metric == "haversine":
+            return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(np.sqrt(squared) / 2, 1))
+        return squared / 2 if self._metric == "cosine" else squared
+
+    def squared(self, distances: Floats) -> Floats:
+        """Squared distances between points that are surely no less than these distances."""
+        if self._metric == "euclidean":
+            distances = distances**2
+        elif self._metric == "haversine":
+            distances = (2 * np.sin(np.minimum(distances / (2 * EARTH_RADIUS_KM), np.pi / 2))) ** 2
+        elif self._metric == "cosine":
+            distances = 2 * distances
+        return distances * (1 + 1e-9)
+
+    def diameter(self, low: Floats, high: Floats) -> float:
+        """No two rows within these ranges are further apart."""
+        if self._metric in ("cosine", "haversine"):
+            squared = 4.0
+        else:
+            squared = squared_distance(*self.points(np.stack([low, high])))
+        return float(self.distances(np.array([squared]))[0]) * (1 + 1e-9)
+
+
+def frozen(points: Floats) -> Floats:
+    """A read-only view, so that each kernel is compiled for one array type alone."""
+    view = np.ascontiguousarray(points).view()
+    view.flags.writeable = False
+    return view

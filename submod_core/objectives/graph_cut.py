@@ -1,0 +1,109 @@
+"""f(S) = Σ_{x ∈ S} Σ_r weight(r)·sim(x, r) − λ·Σ_{x, y ∈ S} sim(x, y)."""
+
+import numpy as np
+
+from ..arrays import Floats, Ints, descending
+from ..facts import Facts
+from ..request import Request
+from ..rows import Rows
+from .base import Multipliers, Objective, PerRow, Prices, Relaxation, Workset
+from .descent import FrankWolfe
+from .similarity import Similarity
+
+
+class GraphCut(Objective):
+    """Redundancy is a squared norm in the kernel's space, so it lies above any of its tangents."""
+
+    def __init__(self, request: Request, facts: Facts) -> None:
+        self.similarity = Similarity(request.kernel_of("graph-cut"), request, facts)
+        self.redundancy = request.redundancy
+        self._axes = Similarity.axes(self.similarity.points(facts.reference))
+        self._weights = facts.reference_weights
+        # With every row a reference row, a member's representation includes its redundancy.
+        whole = request.reference is None and len(self._weights) == facts.reference_of
+        covered = float(self._weights.min()) if whole else 0.0
+        self.monotone = 2 * self.redundancy <= covered
+        self.non_negative = self.redundancy <= covered
+        self._most_redundancy = self.redundancy * facts.k**2
+
+    def prepare(self, rows: Rows) -> Rows:
+        totals = self.similarity.totals(self.similarity.points(rows), self._axes, self._weights)
+        return rows.adding({"representation": totals})
+
+    def overlap(self, rows: Rows, others: Rows, shares: Floats) -> Floats:
+        """λ·Σ share(y)·sim(x, y) over the others, for each row x."""
+        axes = Similarity.axes(self.similarity.points(others))
+        return self.redundancy * self.similarity.totals(self.similarity.points(rows), axes, shares)
+
+    def value(self, rows: Rows) -> float:
+        return float((rows["representation"] - self.overlap(rows, rows, np.ones(len(rows)))).sum())
+
+    def gains(self, members: Rows) -> PerRow:
+        ones = np.ones(len(members))
+        return lambda rows: rows["representation"] - self.redundancy - 2 * self.overlap(rows, members, ones)
+
+    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
+        return _Overlaps(self, pool)
+
+    def multipliers(self, members: Rows) -> Multipliers:
+        return {"support": members.only("features"), "shares": np.ones(len(members))}
+
+    def prices(self, multipliers: Multipliers) -> Prices:
+        support, shares = multipliers["support"], multipliers["shares"]
+        constant = float((shares * self.overlap(support, support, shares)).sum())
+        return Prices(
+            constant,
+            lambda rows: rows["representation"] - 2 * self.overlap(rows, support, shares),
+            constant + 2 * self._most_redundancy,
+        )
+
+    def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
+        return _Tangent(self, workset.pool, members)
+
+
+class _Overlaps(Workset):
+    def __init__(self, objective: GraphCut, pool: Rows) -> None:
+        super().__init__(pool)
+        self._objective = objective
+        self._points = objective.similarity.points(pool)
+        self._axes = Similarity.axes(self._points)
+        self._gains: Floats = pool["representation"] - objective.redundancy
+        self.standing = self._gains
+        self.step_cost = 1 + (self._axes.size + 10 * len(pool)) / 50_000
+
+    def _penalties(self, row: int) -> Floats:
+        similarities = self._objective.similarity.between(self._points[row : row + 1], self._axes)
+        return np.asarray(2 * self._objective.redundancy * similarities[0])
+
+    def add(self, row: int) -> float:
+        gain = self.gain(row)
+        self._gains -= self._penalties(row)
+        return gain
+
+    def remove(self, row: int) -> float:
+        self._gains += self._penalties(row)
+        return self.gain(row)
+
+
+class _Tangent(FrankWolfe):
+    def __init__(self, objective: GraphCut, pool: Rows, members: Ints) -> None:
+        super().__init__()
+        self._objective, self._pool = objective, pool
+        self._shares, self._overlap = np.zeros(len(pool)), np.zeros(len(pool))
+        self._most_support = 8 * len(members) + 256
+        self.cost = len(members) * (pool["features"].size + 10 * len(pool)) / 4
+        self.blend(np.bincount(members, minlength=len(pool)).astype(np.float64), 1.0)
+
+    def prices(self) -> tuple[float, Floats]:
+        constant = float((self._shares * self._overlap).sum())
+        return constant, self._pool["representation"] - 2 * self._overlap
+
+    def multipliers(self) -> Multipliers:
+        support = descending(self._shares)[: min(np.count_nonzero(self._shares), self._most_support)]
+        return {"support": self._pool.only("features").take(support), "shares": self._shares[support]}
+
+    def blend(self, best_priced: Floats, share: float) -> None:
+        chosen = np.flatnonzero(best_priced)
+        overlap = self._objective.overlap(self._pool, self._pool.take(chosen), best_priced[chosen])
+        self._shares += share * (best_priced - self._shares)
+        self._overlap += share * (overlap - self._overlap)

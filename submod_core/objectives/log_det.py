@@ -1,0 +1,222 @@
+"""f(S) = log det(I + K_S), for the linear or the RBF kernel."""
+
+import math
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..facts import Facts
+from ..request import Request
+from ..rows import Rows
+from .base import ROUNDING, Multipliers, Objective, PerRow, Prices, Relaxation, Workset
+from .cholesky import rank_one, ridge_factor, squared_norms, whitened
+from .descent import FrankWolfe
+from .geometry import Geometry, frozen
+from .similarity import Similarity
+
+_ANCHOR_RIDGE = 1e-3  # keeps the kernel matrix of the anchors well conditioned
+_MOST_ANCHORS = 256
+
+
+def log_det(request: Request, facts: Facts) -> Objective:
+    linear = request.kernel_of("log-det") == "linear"
+    return LinearLogDet(request, facts) if linear else RbfLogDet(request, facts)
+
+
+def _leverages(factor: Floats, vectors: Floats) -> Floats:
+    """xᵀA⁻¹x for each vector."""
+    return squared_norms(whitened(factor, frozen(vectors)))
+
+
+def _tangent_constant(factor: Floats) -> tuple[float, float]:
+    """log det A + tr A⁻¹ − dim, and the size of its terms."""
+    size = len(factor)
+    height = 2 * float(np.log(np.diag(factor)).sum())
+    return height + float(_leverages(factor, np.eye(size)).sum()) - size, abs(height) + 2 * size
+
+
+class LinearLogDet(Objective):
+    """The same as log det(I + Σ x·xᵀ), which is concave in the sum."""
+
+    loose_for_few = True
+
+    def __init__(self, request: Request, facts: Facts) -> None:
+        self._geometry = Geometry("euclidean", request, facts)
+        corners = self._geometry.points(np.stack([facts.low, facts.high]))
+        longest = float(np.linalg.norm(np.abs(corners).max(axis=0)))
+        # Solving with the factor loses digits in step with its condition number.
+        condition = 1 + math.sqrt(facts.k) * longest
+        self.rounding = ROUNDING + 2.0**-50 * len(facts.low) * condition
+
+    def _vectors(self, rows: Rows) -> Floats:
+        return self._geometry.points(rows["features"])
+
+    def value(self, rows: Rows) -> float:
+        return float(np.log1p(np.linalg.svd(self._vectors(rows), compute_uv=False) ** 2).sum())
+
+    def gains(self, members: Rows) -> PerRow:
+        factor = ridge_factor(self._vectors(members))
+        return lambda rows: np.log1p(_leverages(factor, self._vectors(rows)))
+
+    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
+        return _Scatter(pool, self._vectors(pool))
+
+    def multipliers(self, members: Rows) -> Multipliers:
+        return {"factor": ridge_factor(self._vectors(members))}
+
+    def prices(self, multipliers: Multipliers) -> Prices:
+        factor = np.array(multipliers["factor"])
+        constant, magnitude = _tangent_constant(factor)
+        return Prices(constant, lambda rows: _leverages(factor, self._vectors(rows)), magnitude)
+
+    def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
+        return _Design(self._vectors(workset.pool), members, np.zeros(len(workset.pool)), {})
+
+
+class _Scatter(Workset):
+    def __init__(self, pool: Rows, vectors: Floats) -> None:
+        super().__init__(pool)
+        self._vectors = vectors
+        self._chosen = np.zeros(len(pool), bool)
+        self._factor = np.eye(vectors.shape[1])
+        self.step_cost = 1 + self._factor.size / 1_000
+
+    def gains(self, rows: Ints) -> Floats:
+        return np.log1p(_leverages(self._factor, self._vectors[rows]))
+
+    def add(self, row: int) -> float:
+        gain = self.gain(row)
+        self._chosen[row] = True
+        rank_one(self._factor, self._vectors[row], 1.0)
+        return gain
+
+    def remove(self, row: int) -> float:
+        self._chosen[row] = False
+        if not rank_one(self._factor, self._vectors[row], -1.0):
+            self._factor = ridge_factor(self._vectors[self._chosen])
+        return self.gain(row)
+
+
+class _Design(FrankWolfe):
+    """The tangent at I + Σ share(x)·x·xᵀ. Each row also pays a fixed extra."""
+
+    def __init__(self, vectors: Floats, members: Ints, extras: Floats, fixed: Multipliers) -> None:
+        super().__init__()
+        self._vectors, self._extras, self._fixed = vectors, extras, fixed
+        self._shares = np.zeros(len(vectors))
+        self.cost = vectors.size * (vectors.shape[1] + 8) / 4
+        self.blend(np.bincount(members, minlength=len(vectors)).astype(np.float64), 1.0)
+
+    def prices(self) -> tuple[float, Floats]:
+        return _tangent_constant(self._factor)[0], _leverages(self._factor, self._vectors) + self._extras
+
+    def multipliers(self) -> Multipliers:
+        return {**self._fixed, "factor": self._factor}
+
+    def blend(self, best_priced: Floats, share: float) -> None:
+        self._shares += share * (best_priced - self._shares)
+        used = self._shares > 0
+        self._factor = ridge_factor(np.sqrt(self._shares[used, None]) * self._vectors[used])
+
+
+class RbfLogDet(Objective):
+    """Prices split the kernel into a part of low rank, on some anchor rows, and a rest.
+
+    The first part is a linear kernel. The rest adds at most the log of its diagonal, plus one.
+    """
+
+    loose_for_few = True
+    rounding = 64 * ROUNDING  # for the anchors' condition number
+
+    def __init__(self, request: Request, facts: Facts) -> None:
+        self._similarity = Similarity("rbf", request, facts)
+
+    def _factored(self, rows: Rows, ridge: float) -> tuple[Floats, Floats]:
+        points = self._similarity.points(rows)
+        axes = Similarity.axes(points)
+        matrix = self._similarity.between(points, axes) + ridge * np.eye(len(rows))
+        return np.ascontiguousarray(np.linalg.cholesky(matrix), np.float64), axes
+
+    def value(self, rows: Rows) -> float:
+        return float(self.increments(rows).sum())
+
+    def increments(self, members: Rows) -> Floats:
+        return np.asarray(2 * np.log(np.diag(self._factored(members, 1.0)[0])))
+
+    def gains(self, members: Rows) -> PerRow:
+        factor, axes = self._factored(members, 1.0)
+
+        def of_tile(tile: Floats) -> Floats:
+            return np.log(2 - _leverages(factor, tile))
+
+        return lambda rows: self._similarity.tiled(self._similarity.points(rows), axes, of_tile)
+
+    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
+        return _Gram(pool, self._similarity)
+
+    def _low_rank(self, anchors: Rows, rows: Rows) -> Floats:
+        factor, axes = self._factored(anchors, _ANCHOR_RIDGE)
+        return whitened(factor, frozen(self._similarity.between(self._similarity.points(rows), axes)))
+
+    def multipliers(self, members: Rows) -> Multipliers:
+        anchors = members.only("features").between(0, _MOST_ANCHORS)
+        return {"anchors": anchors, "factor": ridge_factor(self._low_rank(anchors, members))}
+
+    def prices(self, multipliers: Multipliers) -> Prices:
+        factor = np.array(multipliers["factor"])
+        anchor_factor, axes = self._factored(multipliers["anchors"], _ANCHOR_RIDGE)
+
+        def of_tile(tile: Floats) -> Floats:
+            vectors = whitened(anchor_factor, frozen(tile))
+            return _leverages(factor, vectors) + _rest(vectors)
+
+        constant, magnitude = _tangent_constant(factor)
+        similarity = self._similarity
+        return Prices(constant, lambda rows: similarity.tiled(similarity.points(rows), axes, of_tile), magnitude)
+
+    def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
+        anchors = workset.pool.only("features").take(members[:_MOST_ANCHORS])
+        vectors = self._low_rank(anchors, workset.pool)
+        return _Design(vectors, members, _rest(vectors), {"anchors": anchors})
+
+
+def _rest(low_rank: Floats) -> Floats:
+    return np.log1p(np.maximum(1 - squared_norms(low_rank), 0))
+
+
+class _Gram(Workset):
+    """The factor of I + K_S gains a line with each member, and loses one by a rank-one update."""
+
+    batch = 8
+
+    def __init__(self, pool: Rows, similarity: Similarity) -> None:
+        super().__init__(pool)
+        self._similarity, self._points = similarity, similarity.points(pool)
+        self._members: list[int] = []
+        self._factor = np.empty((0, 0))
+
+    def _whitened(self, rows: Ints) -> Floats:
+        axes = Similarity.axes(self._points[self._members])
+        return whitened(self._factor, frozen(self._similarity.between(self._points[rows], axes)))
+
+    def gains(self, rows: Ints) -> Floats:
+        return np.log(2 - squared_norms(self._whitened(rows)))
+
+    def add(self, row: int) -> float:
+        line, size = self._whitened(np.array([row]))[0], len(self._members)
+        if size == len(self._factor):
+            self._factor = np.pad(self._factor, (0, size // 4 + 8))
+        remaining = 2 - float(line @ line)
+        self._factor[size, :size], self._factor[size, size] = line, math.sqrt(remaining)
+        self._members.append(row)
+        self.step_cost = 3 + size**2 / 5_000
+        return math.log(remaining)
+
+    def remove(self, row: int) -> float:
+        at, size, factor = self._members.index(row), len(self._members), self._factor
+        del self._members[at]
+        later = factor[at + 1 : size, at + 1 : size].copy()
+        rank_one(later, frozen(factor[at + 1 : size, at]), 1.0)
+        factor[at : size - 1, :at] = factor[at + 1 : size, :at]
+        factor[at : size - 1, at : size - 1] = later
+        return self.gain(row)

@@ -1,0 +1,116 @@
+"""A sum of objectives with positive weights. Gains and prices add up as the values do."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from ..arrays import Floats, Ints
+from ..rows import Rows
+from .base import Appraisal, Multipliers, Objective, PerRow, Prices, Relaxation, Workset
+
+
+class _Weights(tuple[float, ...]):
+    def total(self, terms: Iterable[Any]) -> Any:
+        return sum(weight * term for weight, term in zip(self, terms, strict=True))
+
+
+class WeightedSum(Objective):
+    def __init__(self, parts: Sequence[Objective], weights: Sequence[float]) -> None:
+        self._parts, self._weights = parts, _Weights(weights)
+        self.monotone = all(part.monotone for part in parts)
+        self.non_negative = all(part.non_negative for part in parts)
+        self.rounding = max(part.rounding for part in parts)
+
+    def prepare(self, rows: Rows) -> Rows:
+        for part in self._parts:
+            rows = part.prepare(rows)
+        return rows
+
+    def value(self, rows: Rows) -> float:
+        return float(self._weights.total(part.value(rows) for part in self._parts))
+
+    def magnitude(self, rows: Rows) -> float:
+        return float(self._weights.total(part.magnitude(rows) for part in self._parts))
+
+    def gains(self, members: Rows) -> PerRow:
+        parts = [part.gains(members) for part in self._parts]
+        return lambda rows: self._weights.total(gains(rows) for gains in parts)
+
+    def increments(self, members: Rows) -> Floats:
+        increments: Floats = self._weights.total(part.increments(members) for part in self._parts)
+        return increments
+
+    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
+        return _Worksets(pool, [part.workset(pool, around) for part in self._parts], self._weights)
+
+    def sketch(self, size: int) -> Objective:
+        return WeightedSum([part.sketch(size) for part in self._parts], self._weights)
+
+    def multipliers(self, members: Rows) -> Multipliers:
+        return {"parts": [part.multipliers(members) for part in self._parts]}
+
+    def prices(self, multipliers: Multipliers) -> Prices:
+        parts = [part.prices(own) for part, own in zip(self._parts, multipliers["parts"], strict=True)]
+        return Prices(
+            self._weights.total(part.constant for part in parts),
+            lambda rows: self._weights.total(part.of(rows) for part in parts),
+            self._weights.total(part.magnitude for part in parts),
+        )
+
+    def appraiser(self, members: Rows, multipliers: Multipliers) -> Callable[[Rows], Appraisal]:
+        pairs = zip(self._parts, multipliers["parts"], strict=True)
+        parts = [part.appraiser(members, own) for part, own in pairs]
+
+        def appraise(rows: Rows) -> Appraisal:
+            found = [part(rows) for part in parts]
+            return Appraisal(
+                self._weights.total(each.gains for each in found),
+                self._weights.total(each.prices for each in found),
+                next((each.homes for each in found if each.homes is not None), None),
+            )
+
+        return appraise
+
+    def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
+        assert isinstance(workset, _Worksets)
+        starts = start["parts"] if start else [None] * len(self._parts)
+        triples = zip(self._parts, workset.parts, starts, strict=True)
+        return _Relaxations([part.relaxation(own, members, at) for part, own, at in triples], self._weights)
+
+
+class _Worksets(Workset):
+    def __init__(self, pool: Rows, parts: list[Workset], weights: _Weights) -> None:
+        super().__init__(pool)
+        self.parts, self._weights = parts, weights
+        kept_up = all(part.standing is not None for part in parts)
+        self.batch = max(len(pool), 1) if kept_up else min(part.batch for part in parts)
+        self.exact = all(part.exact for part in parts)
+        self.step_cost = sum(part.step_cost for part in parts)
+
+    def gains(self, rows: Ints) -> Floats:
+        gains: Floats = self._weights.total(part.gains(rows) for part in self.parts)
+        return gains
+
+    def add(self, row: int) -> float:
+        return float(self._weights.total(part.add(row) for part in self.parts))
+
+    def remove(self, row: int) -> float:
+        return float(self._weights.total(part.remove(row) for part in self.parts))
+
+
+class _Relaxations(Relaxation):
+    def __init__(self, parts: list[Relaxation], weights: _Weights) -> None:
+        self._parts, self._weights = parts, weights
+        self.cost = sum(part.cost for part in parts)
+        self.steps = max(part.steps for part in parts)
+
+    def prices(self) -> tuple[float, Floats]:
+        constants, prices = zip(*(part.prices() for part in self._parts), strict=True)
+        return self._weights.total(constants), self._weights.total(prices)
+
+    def multipliers(self) -> Multipliers:
+        return {"parts": [part.multipliers() for part in self._parts]}
+
+    def step(self, best_priced: Floats, stride: float) -> None:
+        moving = max(sum(part.steps > 0 for part in self._parts), 1)
+        for part, weight in zip(self._parts, self._weights, strict=True):
+            part.step(best_priced, stride / weight / moving)

@@ -1,0 +1,165 @@
+"""From state to state: how a run opens, how a pass closes, and when to stop."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from .bound import certified
+from .errors import InputError
+from .guesses import open_lanes, still_possible
+from .local_search import LanePass, Progress
+from .problem import Problem
+from .refinement.refine import complete, refine
+from .rows import Rows
+from .scan import Harvest
+from .schedule import Threshold, bound_after_pass, passes_for, threshold
+from .state import Lane, PassRecord, State
+
+DEFAULT_PASSES = 10
+_STALL_WINDOW = 2  # passes
+_STALL_SHARE = 0.02  # of the gap between value and bound
+_CLOSEST_TARGET = 1 - 1e-8  # the allowance for rounding keeps a bound above any value
+
+
+def open_run(problem: Problem, sample: Rows) -> State:
+    """The state before the first pass."""
+    objective, request, included = problem.objective, problem.request, problem.included
+    if not problem.matchoid.is_independent(included):
+        raise InputError("The rows of --include break the limits, or leave no room for --at-least.")
+    limited = request.at_most or request.degree or request.acyclic or request.matroid
+    if objective.monotone and request.k is None and not limited:
+        raise InputError("Nothing limits the selection, so every row would be chosen. Give -k.")
+    state = State(included, problem.base, math.inf, None, objective.multipliers(included), {}, included, math.inf)
+    if request.refine or problem.matchoid.has_lower:
+        refined = refine(problem, objective.prepare(sample), [], None, 0)
+        state = replace(state, best=refined.best, value=objective.value(refined.best), pool=refined.best)
+        if request.refine:
+            state = replace(state, multipliers=refined.multipliers, tolls=refined.tolls, pool=refined.pool)
+    if objective.monotone:
+        state = replace(state, lanes=[Lane(state.best if request.refine else included)])
+    return state
+
+
+def next_threshold(problem: Problem, state: State) -> Threshold:
+    return threshold(problem.matchoid.p, len(state.history) + 1)
+
+
+def lane_passes(problem: Problem, state: State, threshold: Threshold) -> list[LanePass]:
+    return [LanePass(problem, lane, threshold) for lane in state.lanes or []]
+
+
+def close_pass(problem: Problem, state: State, ends: Sequence[Progress], harvest: Harvest) -> State:
+    """The state after a scan, given where each lane ended. The caller adds the time."""
+    if harvest.rows != problem.facts.rows:
+        raise InputError(
+            f"The input changed: it had {problem.facts.rows:,} rows, and now has {harvest.rows:,}."
+        )
+    objective = problem.objective
+    paper_bound = state.paper_bound
+    if objective.monotone:
+        paper_bound = min(paper_bound, _paper_bound(problem, state, ends[0].solution))
+    bound = min(state.bound, harvest.bound(), paper_bound)
+    if objective.integral:
+        bound = math.floor(bound)
+    after = _with_best(problem, state, ends, harvest)
+    after = replace(after, bound=_checked(problem, after.value, bound), paper_bound=paper_bound)
+    low, high = after.value - problem.base, after.bound - problem.base
+    if state.lanes is None:
+        single = harvest.best_single_gain()
+        lanes = open_lanes(problem, max(low, single), min(high, problem.facts.k * single)) if single else []
+        return replace(after, lanes=lanes)
+    lanes = [replace(lane, solution=end.solution) for lane, end in zip(state.lanes, ends, strict=True)]
+    if not objective.monotone:
+        lanes = still_possible(lanes, low, high)
+    elif problem.request.refine and (problem.completes or after.value >= objective.value(ends[0].solution)):
+        lanes = [Lane(after.best)]
+    survivors, accepted = sum(end.survivors for end in ends), sum(end.accepted for end in ends)
+    record = PassRecord(after.value, after.bound, survivors, accepted, 0.0)
+    maximal = len(after.best) == len(state.best) and bool(after.best.among(state.best).all())
+    return replace(after, lanes=lanes, maximal=maximal, history=[*state.history, record])
+
+
+def timed(state: State, seconds: float) -> State:
+    """The state, with the time of the pass that led to it."""
+    if not state.history:
+        return state
+    return replace(state, history=[*state.history[:-1], replace(state.history[-1], seconds=seconds)])
+
+
+def _paper_bound(problem: Problem, state: State, solution: Rows) -> float:
+    assert state.lanes
+    objective, base, p = problem.objective, problem.base, problem.matchoid.p
+    beta = next_threshold(problem, state).beta
+    before, after = objective.value(state.lanes[0].solution), objective.value(solution)
+    error = objective.rounding * (objective.magnitude(problem.included) + objective.magnitude(solution))
+    return base + bound_after_pass(p, beta, before - base - error, after - base + error)
+
+
+def _with_best(problem: Problem, state: State, ends: Sequence[Progress], harvest: Harvest) -> State:
+    objective = problem.objective
+    found = [end.solution for end in ends] + [end.buffer for end in ends if len(end.buffer)]
+    found = [complete(problem, rows, state.best) for rows in found]
+    if problem.request.refine:
+        pool = Rows.union([state.best, *found, state.pool, *harvest.promising(problem.pool_size)])
+        refined = refine(problem, pool, [state.best, *found], state.multipliers, len(state.history) + 1)
+        value = objective.value(refined.best)
+        return replace(state, **vars(refined), value=value)
+    feasible = [rows for rows in found if problem.matchoid.is_feasible(rows)]
+    # Without refinement, the survey's selection stands only until the passes have one.
+    earlier = [state.best] if state.history or not feasible or not problem.matchoid.has_lower else []
+    best = max(feasible + earlier, key=objective.value)
+    return replace(state, best=best, value=objective.value(best), multipliers=objective.multipliers(best))
+
+
+def _checked(problem: Problem, value: float, bound: float) -> float:
+    """A bound below a value that was reached is a false proof, and must never get out."""
+    if value - bound > 1e-12 * abs(value):
+        if problem.request.needs_whole_rows:
+            raise InputError(
+                f"A selection reached {value:g}, above the bound of {bound:g}. So your objective is "
+                "not submodular, or not monotone as it declares, or your matroid is none. "
+                "submod_core.check_objective and check_matroid can find a counterexample."
+            )
+        raise ArithmeticError(f"The bound {bound!r} is below the value {value!r}. This is a bug.")
+    if problem.request.objective_name == "facility-location":
+        bound = min(bound, 0.0)  # no cost is negative
+    return float(max(bound, value))
+
+
+def proven_factor(problem: Problem, state: State) -> float:
+    """The factor that the thresholds alone have proven for a monotone f."""
+    gain, most = state.value - problem.base, state.paper_bound - problem.base
+    if state.bound <= state.value:
+        return 1.0
+    return max(most / gain, 1.0) if gain > 0 else math.inf
+
+
+def most_passes(problem: Problem) -> int:
+    request = problem.request
+    if request.passes is None and request.epsilon is not None:
+        return max(passes_for(problem.matchoid.p, request.epsilon), DEFAULT_PASSES * request.refine)
+    return request.passes or DEFAULT_PASSES
+
+
+def stop_reason(problem: Problem, state: State) -> str | None:
+    """Why the run ends here: "target", "epsilon", "stalled" or "passes". None if it goes on."""
+    request, history, p = problem.request, state.history, problem.matchoid.p
+    if not history:
+        return None
+    last = len(history) >= most_passes(problem)
+    # With p > 1, a swap may free a place that only another scan can fill.
+    full = p == 1 or state.maximal or len(state.best) == problem.facts.k or not problem.objective.monotone
+    whole = len(state.pool) == problem.facts.rows - problem.facts.skipped
+    reached = certified(state.value, state.bound) >= min(request.target, _CLOSEST_TARGET)
+    if request.refine and reached and (full or whole or last):
+        return "target"
+    if request.epsilon is not None:
+        monotone = problem.objective.monotone
+        factor = proven_factor(problem, state) if monotone else threshold(p, len(history)).gamma
+        if factor <= p + 1 + request.epsilon:
+            return "epsilon"
+    elif request.refine and len(history) > _STALL_WINDOW:
+        earlier = history[-1 - _STALL_WINDOW]
+        if state.bound - state.value >= (1 - _STALL_SHARE) * (earlier.bound - earlier.value):
+            return "stalled"
+    return "passes" if last else None

@@ -1,0 +1,28 @@
+"""SimultaneousGreedys (Feldman, Harshaw and Karbasi): the offline step for a non-monotone f."""
+
+from ..problem import Problem
+from ..rows import Rows
+from .search import Search
+
+
+def simultaneous_greedys(problem: Problem, rows: Rows) -> Rows:
+    """The best of p + 1 disjoint greedy solutions: within (p + 1)²/p of the best of these rows."""
+    pool = Rows.union([problem.included, rows])
+    pinned = pool.positions(problem.included)
+    searches = [
+        Search(problem.objective.workset(pool), problem.matchoid.seats(pool), pinned, monotone=False)
+        for _ in range(problem.matchoid.p + 1)
+    ]
+    streams = [search.offers() for search in searches]
+    nothing = (-1, 0.0)
+    offers = [next(stream, nothing) for stream in streams]
+    while True:
+        taker = max(range(len(offers)), key=lambda at: offers[at][1])
+        row, gain = offers[taker]
+        if gain <= 0:
+            return pool.take(max(searches, key=lambda search: search.total).members)
+        searches[taker].add(row)
+        for at, search in enumerate(searches):
+            search.seats.closed[row] = True
+            if offers[at][0] == row:
+                offers[at] = next(streams[at], nothing)

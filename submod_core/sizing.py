@@ -1,0 +1,86 @@
+"""How much a run keeps in memory, and the limits past which it refuses to start."""
+
+from .errors import InputError
+from .request import Request
+
+MOST_K = 100_000
+MOST_WIDTH = 8_192
+MOST_DISTANCE_COLUMNS = 100_000
+MOST_REFERENCE_ROWS = 1_000_000
+MOST_CELLS = 2**25  # of the reference rows, and of the solution: 256 MB each
+MOST_GROUPS = 200_000  # counted per column, to find nested quotas and the largest feasible set
+_MOST_K_OF_SLOW_ORACLES = 2_000
+_MOST_LOG_DET_WIDTH = 2_048
+_DENSE_REFERENCE_ROWS = 2_048
+_MOST_DENSE_REFERENCE_ROWS = 20_000
+
+
+def _dense_similarity(request: Request) -> bool:
+    return request.uses("saturated-coverage", "graph-cut")
+
+
+def most_k(request: Request, width: int) -> int:
+    rbf_log_det = request.uses("log-det") and request.kernel_of("log-det") == "rbf"
+    if rbf_log_det or request.needs_whole_rows or request.uses("saturated-coverage"):
+        most = _MOST_K_OF_SLOW_ORACLES
+    else:
+        most = 10_000 if request.uses("graph-cut") else MOST_K
+    return min(most, MOST_CELLS // (2 * max(width, 1)))
+
+
+def most_reference_rows(request: Request, width: int) -> int:
+    most = _MOST_DENSE_REFERENCE_ROWS if _dense_similarity(request) else MOST_REFERENCE_ROWS
+    return min(most, MOST_CELLS // max(width, 1))
+
+
+def reference_rows(request: Request, k: int, width: int) -> int:
+    """A selection overfits a small reference sample, so the default grows with k."""
+    if request.reference_size is not None:
+        return request.reference_size
+    if _dense_similarity(request):
+        return _DENSE_REFERENCE_ROWS
+    return min(max(200 * k, 10_000), 200_000, most_reference_rows(request, width))
+
+
+def pool_rows(request: Request, k: int, width: int) -> int:
+    """The rows that refinement may choose from."""
+    if request.needs_whole_rows:
+        return max(256, 4 * k)
+    wanted = max(2_048, min(30 * k, 8 * k + 12_000))
+    if request.uses("saturated-coverage"):
+        width += reference_rows(request, k, width)
+    return max(2 * k, min(wanted, MOST_CELLS // max(width, 1)))
+
+
+def block_rows(request: Request, width: int) -> int:
+    """Blocks hold a few megabytes, and fewer rows where each row is much work."""
+    if request.needs_whole_rows:
+        return 1_024
+    most = 4_096 if request.takes("reference") or request.uses("log-det") else 65_536
+    return max(64, min(most, 2**20 // max(width, 1)))
+
+
+def check_sizes(request: Request, width: int) -> None:
+    widest = MOST_DISTANCE_COLUMNS if request.precomputed else MOST_WIDTH
+    if request.uses("log-det") and request.kernel_of("log-det") == "linear":
+        widest = _MOST_LOG_DET_WIDTH
+    if width > widest:
+        raise InputError(
+            f"The features are {width:,} wide, and the limit for {request.objective_name} is "
+            f"{widest:,}. Choose fewer --features, or project them first (PCA, truncated SVD)."
+        )
+    if request.k is not None:
+        check_k(request, request.k, width)
+    if (request.reference_size or 0) > (most := most_reference_rows(request, width)):
+        raise InputError(
+            f"--reference-size {request.reference_size:,} is past the limit of {most:,} for "
+            f"{width:,} features. Lower it, or use fewer features."
+        )
+
+
+def check_k(request: Request, k: int, width: int) -> None:
+    if k > (most := most_k(request, width)):
+        raise InputError(
+            f"The selection could have {k:,} rows, and the limit for this problem is {most:,}. "
+            "Give a smaller -k, or split the table and select from each part."
+        )

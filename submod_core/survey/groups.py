@@ -1,0 +1,179 @@
+"""What the survey learns about groups: their sizes, how they nest, and whether quotas can be met."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..arrays import Ints, no_ints
+from ..codes import NO_GROUP, Lookup, Numbering
+from ..constraints.base import UNLIMITED
+from ..constraints.groups import ColumnQuotas, column_quotas
+from ..errors import InputError, did_you_mean, quoted
+from ..inputs import cells
+from ..inputs.encoder import Block
+from ..request import Request
+from ..rows import Rows
+from ..sizing import MOST_GROUPS
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Rows per group. Past a limit on groups, only those that a quota names are still counted."""
+
+    codes: Ints = field(default_factory=no_ints)
+    counts: Ints = field(default_factory=no_ints)
+    labels: pa.Array = field(default_factory=lambda: pa.array([], pa.large_string()))
+    complete: bool = True
+
+    @staticmethod
+    def of(codes: Ints, label: Callable[[Ints], pa.Array] | None = None) -> Sizes:
+        groups = Numbering(codes)
+        labels = label(groups.first) if label else pa.nulls(len(groups), pa.large_string())
+        return Sizes(groups.codes, np.bincount(groups.numbers), labels)
+
+    def plus(self, other: Sizes, named: list[int]) -> Sizes:
+        groups = Numbering(np.append(self.codes, other.codes))
+        counts = np.bincount(groups.numbers, np.append(self.counts, other.counts)).astype(np.int64)
+        complete = self.complete and other.complete and len(groups) <= MOST_GROUPS
+        kept = np.isin(groups.codes, named) | complete
+        labels = pa.concat_arrays([self.labels, other.labels]).take(groups.first[kept])
+        return Sizes(groups.codes[kept], counts[kept], labels, complete)
+
+
+_Parents = tuple[Ints, Ints] | None  # the outer group of each inner one; None if one has two
+
+
+def _parents(inner: Ints, outer: Ints) -> _Parents:
+    groups = Numbering(inner)
+    parents = outer[groups.first]
+    nested = len(groups) <= MOST_GROUPS and (parents[groups.numbers] == outer).all()
+    return (groups.codes, parents) if nested else None
+
+
+class GroupCensus:
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._quotas = column_quotas(request)
+        self._sizes = dict.fromkeys(self._quotas, Sizes())
+        self._parents: dict[Any, _Parents] = dict.fromkeys(permutations(self._quotas, 2), (no_ints(), no_ints()))
+        self._vertices = [Sizes()] * (len(request.degree) + bool(request.acyclic))
+        self._ends = [(UNLIMITED, 0)] * len(request.degree)  # the fewest and the most of an edge
+
+    def of_block(self, block: Block, rows: Rows) -> GroupCensus:
+        """A census of this block alone, without the questions that are settled."""
+        part = GroupCensus(self._request)
+        limited = {}
+        for name, quotas in self._quotas.items():
+            codes, column = rows[f"group:{name}"], block.table[name]
+            part._sizes[name] = Sizes.of(
+                codes, lambda first, column=column: cells.labels(cells.plain(column).take(rows.keys[first] - block.first))  # type: ignore[misc]
+            )
+            limited[name] = np.where(quotas.limits(codes), codes, NO_GROUP)
+        for (inner, outer), parents in self._parents.items():
+            kept = limited[inner] != NO_GROUP
+            part._parents[inner, outer] = parents and _parents(limited[inner][kept], limited[outer][kept])
+        edges = [rows[f"vertices:{at}"] for at in range(len(self._ends))]
+        part._ends = [(int(e.lengths.min(initial=UNLIMITED)), int(e.lengths.max(initial=0))) for e in edges]
+        vertices = [each.codes for each in edges] + ([rows["ends"].reshape(-1)] if self._request.acyclic else [])
+        part._vertices = [
+            Sizes.of(codes) if known.complete else known
+            for codes, known in zip(vertices, self._vertices, strict=True)
+        ]
+        return part
+
+    def merge(self, other: GroupCensus) -> None:
+        for name, quotas in self._quotas.items():
+            self._sizes[name] = self._sizes[name].plus(other._sizes[name], list(quotas.named))
+        for pair, own in self._parents.items():
+            theirs = other._parents[pair]
+            self._parents[pair] = own and theirs and _parents(np.append(own[0], theirs[0]), np.append(own[1], theirs[1]))
+        self._vertices = [a.plus(b, []) for a, b in zip(self._vertices, other._vertices, strict=True)]
+        self._ends = [(min(a[0], b[0]), max(a[1], b[1])) for a, b in zip(self._ends, other._ends, strict=True)]
+
+    @property
+    def edge_ends(self) -> list[int]:
+        return [most for _, most in self._ends]
+
+    def capacities(self) -> Iterator[tuple[int, str]]:
+        """For each limit, how many rows it lets a selection have at most."""
+        for name, sizes in self._sizes.items():
+            if sizes.complete:
+                uppers = self._quotas[name].limit().upper(sizes.codes)
+                yield int(np.minimum(sizes.counts, uppers).sum()), f"--at-most on {name!r}"
+        for degree, sizes, (fewest, _) in zip(self._request.degree, self._vertices, self._ends, strict=False):
+            if sizes.complete and fewest:
+                yield int(np.minimum(sizes.counts, degree.limit).sum()) // fewest, "--degree"
+        if self._request.acyclic and self._vertices[-1].complete:
+            yield len(self._vertices[-1].codes) - 1, "--acyclic"
+
+    def nested(self) -> list[list[str]]:
+        """The fewest families of columns such that each family's quotas form one matroid."""
+        best = [[name] for name in self._quotas]
+
+        def place(names: list[str], families: list[list[str]]) -> None:
+            nonlocal best
+            if len(families) >= len(best):
+                return
+            if not names:
+                best = families
+                return
+            for at, family in enumerate(families):
+                if all(self._compatible(names[0], other) for other in family):
+                    place(names[1:], [*families[:at], [*family, names[0]], *families[at + 1 :]])
+            place(names[1:], [*families, [names[0]]])
+
+        place(list(self._quotas), [])
+        # The first family takes k, which a family with lower quotas needs in any case.
+        return sorted(best, key=lambda family: not any(self._quotas[name].has_lower for name in family))
+
+    def _compatible(self, first: str, second: str) -> bool:
+        """Lower quotas may only be on the outer of two nested columns."""
+        return any(
+            self._parents[inner, outer] is not None and not self._quotas[inner].has_lower
+            for inner, outer in ((first, second), (second, first))
+        )
+
+    def owed_groups(self, k: int, limited_by: str) -> dict[str, Ints]:
+        """The groups with a lower quota, once it is clear that each can be served."""
+        owed = {}
+        for name, quotas in self._quotas.items():
+            if quotas.has_lower:
+                owed[name] = np.sort(self._sizes[name].codes) if quotas.lower else no_ints()
+                self._check_sizes(quotas, owed[name])
+                if (needed := int(quotas.limit(owed[name]).owed_rows.sum())) > k:
+                    raise InputError(f"--at-least on {name!r} needs {needed:,} rows, but {limited_by} allows {k:,}.")
+        return owed
+
+    def _check_sizes(self, quotas: ColumnQuotas, groups: Ints) -> None:
+        sizes, limit = self._sizes[quotas.name], quotas.limit(groups)
+        if quotas.lower and not sizes.complete:
+            raise InputError(f"Column {quotas.name!r} has too many values for --at-least to serve each.")
+        counts = Lookup(sizes.codes, sizes.counts, 0)(limit.owed_groups)
+        for at in np.flatnonzero(counts < limit.owed_rows)[:1]:
+            code, count = int(limit.owed_groups[at]), int(counts[at])
+            if not count:
+                raise InputError(f"--at-least cannot be met: {self._absent(quotas, code)}")
+            label = sizes.labels[int(np.argmax(sizes.codes == code))].as_py()
+            raise InputError(
+                f"--at-least cannot be met: group {quoted(label)} of column {quotas.name!r} has "
+                f"{count} row{'s' * (count != 1)}, and needs {limit.owed_rows[at]}."
+            )
+
+    def notes(self) -> list[str]:
+        return [
+            f"A quota has no effect: {self._absent(quotas, code)}"
+            for quotas in self._quotas.values()
+            for code in quotas.named
+            if code not in self._sizes[quotas.name].codes
+        ]
+
+    def _absent(self, quotas: ColumnQuotas, code: int) -> str:
+        sizes, value = self._sizes[quotas.name], quotas.named[code]
+        hint = did_you_mean(value, sorted(sizes.labels.to_pylist())[:5_000]) if sizes.complete else ""
+        return f"no row has {quoted(value)} in column {quotas.name!r}. {hint}".strip()
