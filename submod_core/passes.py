@@ -16,8 +16,7 @@ from .schedule import Threshold, bound_after_pass, passes_for, threshold
 from .state import Lane, PassRecord, State
 
 DEFAULT_PASSES = 10
-_STALL_WINDOW = 2  # passes
-_STALL_SHARE = 0.02  # of the gap between value and bound
+_PATIENCE = 3  # passes
 _CLOSEST_TARGET = 1 - 1e-8  # the allowance for rounding keeps a bound above any value
 
 
@@ -158,8 +157,19 @@ def stop_reason(problem: Problem, state: State) -> str | None:
         factor = proven_factor(problem, state) if monotone else threshold(p, len(history)).gamma
         if factor <= p + 1 + request.epsilon:
             return "epsilon"
-    elif request.refine and len(history) > _STALL_WINDOW:
-        earlier = history[-1 - _STALL_WINDOW]
-        if state.bound - state.value >= (1 - _STALL_SHARE) * (earlier.bound - earlier.value):
-            return "stalled"
+    elif request.refine and not reached and _has_stalled(state, request.target):
+        return "stalled"
     return "passes" if last else None
+
+
+def _has_stalled(state: State, target: float) -> bool:
+    """Whether the last pass's gain, and what the next scan can take off the bound, are slight."""
+    history, allowed = state.history, (1 - target) * abs(state.value)
+    if len(history) < 2:
+        return False
+    gap = state.bound - state.value
+    slight = min(allowed / 5, (gap - allowed) / 2)
+    if state.value - history[-2].value + max(state.bound - state.hope, 0) <= slight:
+        return True
+    # Prices that suit the pool may never suit the table.
+    return len(history) > _PATIENCE and history[-1 - _PATIENCE].bound - history[-1 - _PATIENCE].value - gap <= slight

@@ -1,5 +1,6 @@
 """What one pass hands to the next. Its size does not depend on the number of rows."""
 
+import math
 from dataclasses import dataclass, field
 
 from .arrays import Floats, Ints
@@ -38,5 +39,6 @@ class State:
     tolls: Tolls
     pool: Rows  # rows worth another look
     paper_bound: float  # the bound from the thresholds alone
+    hope: float = -math.inf  # the bound that the multipliers give on the pool; no scan gives less
     maximal: bool = False  # a whole scan found no row that fits beside `best`
     history: list[PassRecord] = field(default_factory=list)

@@ -160,10 +160,11 @@ class Relaxation(ABC):
 
     cost = 0.0  # of one step, in arithmetic operations
     steps = 0  # how many are worth taking
+    can_focus = False
 
     @abstractmethod
-    def prices(self) -> tuple[float, Floats]:
-        """The constant, and the price of each pool row."""
+    def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
+        """The constant, and the price of each pool row. Outside the focus, it may be an old one."""
 
     @abstractmethod
     def multipliers(self) -> Multipliers: ...
@@ -179,7 +180,7 @@ class Fixed(Relaxation):
         prices = objective.prices(multipliers)
         self._prices = prices.constant, prices.of(pool)
 
-    def prices(self) -> tuple[float, Floats]:
+    def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
         return self._prices
 
     def multipliers(self) -> Multipliers:

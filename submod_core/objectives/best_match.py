@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Ints, Mask, kernel
+from ..arrays import Floats, Ints, Mask, kernel, simd_kernel
 from ..rows import Rows
 from .base import Multipliers, Workset
 from .descent import Subgradient
@@ -103,18 +103,16 @@ def _remove(by_row: Lists, by_target: Lists, row: int, chosen: Mask, best: Float
     return loss
 
 
-@kernel
-def _surplus(by_target: Lists, levels: Floats, size: int) -> Floats:
-    """For each row, Σ max(0, match − level) over the targets."""
-    offsets, rows, matches = by_target
-    surplus = np.zeros(size)
-    for target in range(len(levels)):
-        level = levels[target]
-        for at in range(np.uint64(offsets[target]), np.uint64(offsets[target + 1])):
-            if matches[at] <= level:
-                break
-            surplus[rows[at]] += matches[at] - level
-    return surplus
+@simd_kernel
+def _surplus(by_row: Lists, levels: Floats, rows: Ints, surplus: Floats) -> None:
+    """For each of these rows, Σ max(0, match − level) over its targets."""
+    offsets, targets, matches = by_row
+    for row in rows:
+        total = 0.0
+        for at in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+            above = matches[at] - levels[targets[at]]
+            total += above if above > 0 else 0.0
+        surplus[row] = total
 
 
 @kernel
@@ -138,7 +136,8 @@ class BestMatch(Workset):
         _sort_lists(self.by_target)
         self._best = np.zeros(count)
         self._chosen = np.zeros(len(pool), bool)
-        self.standing = self._gains = _surplus(self.by_target, self._best, len(pool))
+        self.standing = self._gains = np.empty(len(pool))
+        _surplus(self.by_row, self._best, np.arange(len(pool)), self._gains)
         self.step_cost = 1 + len(matches) / max(len(pool), 1) / 500
 
     def add(self, row: int) -> float:
@@ -153,6 +152,8 @@ class BestMatch(Workset):
 class Levels(Subgradient):
     """f(T) ≤ base + Σ level + Σ_{x ∈ T} Σ max(0, match − level), with a level for each target."""
 
+    can_focus = True
+
     def __init__(
         self,
         matrix: BestMatch,
@@ -166,11 +167,13 @@ class Levels(Subgradient):
         self._matrix = matrix
         self._base = base
         self._export = export
-        self.cost = len(matrix.by_row[1]) / 2 + 5 * len(levels)
+        self._prices = np.empty(len(matrix.pool))
+        self.cost = len(matrix.by_row[1]) / 4 + 5 * len(levels)
 
-    def prices(self) -> tuple[float, Floats]:
-        surplus = _surplus(self._matrix.by_target, self.point, len(self._matrix.pool))
-        return self._base + float(self.point.sum()), surplus
+    def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
+        rows = np.arange(len(self._prices)) if focus is None else focus
+        _surplus(self._matrix.by_row, self.point, rows, self._prices)
+        return self._base + float(self.point.sum()), self._prices.copy()
 
     def slope(self, best_priced: Floats) -> Floats:
         return _unserved(self._matrix.by_row, best_priced, self.point)

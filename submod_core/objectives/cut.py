@@ -103,7 +103,7 @@ class _Rebates(Subgradient):
         rebates = np.bincount(graph.tails, self.point, size) + np.bincount(graph.heads, self.point, size)
         return rebates.astype(np.float64)
 
-    def prices(self) -> tuple[float, Floats]:
+    def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
         return float(self.point.sum()), self._degrees - self._by_row()
 
     def slope(self, best_priced: Floats) -> Floats:

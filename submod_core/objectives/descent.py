@@ -7,7 +7,7 @@ import numpy as np
 from ..arrays import Floats, simd_kernel
 from .base import Relaxation
 
-_FRESH = 0.25  # the share of a new subgradient in the direction; the rest damps zigzags
+_FRESH = 0.15  # the share of a new subgradient in the direction; the rest damps zigzags
 
 
 @simd_kernel
@@ -30,7 +30,7 @@ def _deflected_step(
 class Subgradient(Relaxation):
     """Projected subgradient steps on a point in the box from 0 to `high`."""
 
-    steps = 300
+    steps = 600
 
     def __init__(self, point: Floats, high: Floats, scale: Floats) -> None:
         self.point = np.clip(point, 0, high)

@@ -18,7 +18,7 @@ from ..facts import Facts
 from ..request import Request
 from ..rows import Rows
 from .base import Appraisal, Multipliers, Objective, PerRow, Prices, Relaxation, Workset
-from .best_match import BestMatch, Levels
+from .best_match import BestMatch, Index, Levels
 from .geometry import Geometry
 from .neighbours import Listed, Neighbours, Pairs, Search, Tiles, neighbours_of
 
@@ -60,6 +60,14 @@ def _tally(pairs: Pairs, weights: Floats, bars: Floats, owners: Ints, sums: Floa
                 closest, home = distance, owners[r]
             i += 1
         sums[0, row], sums[1, row], sums[2, row], homes[row] = first, second, closest, home
+
+
+@kernel
+def _saved(references: Index, distances: Floats, weights: Floats, reach: Floats) -> Floats:
+    savings = np.empty(len(distances))
+    for i, r in enumerate(references):
+        savings[i] = weights[r] * max(reach[r] - distances[i], 0.0)
+    return savings
 
 
 @dataclass(frozen=True)
@@ -184,17 +192,16 @@ class FacilityLocation(Objective):
             return self._savings_matrix(pool, reach)
         if around is None:
             return super().workset(pool)
-        return self._savings_matrix(pool, self._service(pool.take(around)).nearest[-1])
+        nearest = self._service(pool.take(around)).nearest
+        return self._savings_matrix(pool, (nearest[1] + nearest[2]) / 2)
 
     def _savings_matrix(self, pool: Rows, reach: Floats) -> _Savings:
         """Distances past the reach count as the reach, which shrinks until the pairs fit."""
         for _ in range(200):
             batches, size = [], 0
             for rows, references, distances in self._within(reach, self._index)(pool["features"]):
-                savings = self._weights[references] * (reach[references] - distances)
-                kept = savings > 0
-                batches.append((rows[kept], references[kept], savings[kept]))
-                if (size := size + len(savings)) > _MOST_PAIRS:
+                batches.append((rows.copy(), references.copy(), _saved(references, distances, self._weights, reach)))
+                if (size := size + len(rows)) > _MOST_PAIRS:
                     break
             else:
                 break

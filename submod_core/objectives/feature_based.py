@@ -183,7 +183,7 @@ class _Tangent(FrankWolfe):
         self._entries, self._shape, self._point = entries, shape, point
         self.cost = len(entries.values)
 
-    def prices(self) -> tuple[float, Floats]:
+    def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
         tangents = _tangents(self._shape, self._point)
         return float(tangents[2].sum()), _prices(self._shape, *self._entries.arrays, tangents)
 

@@ -94,7 +94,7 @@ class _Tangent(FrankWolfe):
         self.cost = len(members) * (pool["features"].size + 10 * len(pool)) / 4
         self.blend(np.bincount(members, minlength=len(pool)).astype(np.float64), 1.0)
 
-    def prices(self) -> tuple[float, Floats]:
+    def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
         constant = float((self._shares * self._overlap).sum())
         return constant, self._pool["representation"] - 2 * self._overlap
 

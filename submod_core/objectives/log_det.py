@@ -107,7 +107,7 @@ class _Design(FrankWolfe):
         self.cost = vectors.size * (vectors.shape[1] + 8) / 4
         self.blend(np.bincount(members, minlength=len(vectors)).astype(np.float64), 1.0)
 
-    def prices(self) -> tuple[float, Floats]:
+    def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
         return _tangent_constant(self._factor)[0], _leverages(self._factor, self._vectors) + self._extras
 
     def multipliers(self) -> Multipliers:

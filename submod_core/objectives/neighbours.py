@@ -10,15 +10,15 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Ints, kernel, simd_kernel
+from ..arrays import Floats, Ints, kernel
 from .best_match import Index
 from .geometry import frozen, squared_distance
+from .simd import LANES, lowest_bit, near_boxes, near_points
 
 Pairs = tuple[Index, Index, Floats]  # rows, reference rows, distances; each ascends for the other
 Search = Callable[[Floats], Iterator[Pairs]]  # the next batch overwrites the one before
 _Singles = NDArray[np.float32]
 
-_FAN = 32  # points in a leaf, and leaves in a branch
 _WIDEST_FOR_BOXES = 16
 _BATCH = 2**15
 _TILE_ROWS, _TILE_REFERENCES = 256, 512  # half a megabyte, which stays in cache
@@ -57,65 +57,48 @@ class Listed(Neighbours):
         return search
 
 
-@simd_kernel
-def _box_gaps(point: Floats, low: Floats, high: Floats, gaps: Floats) -> None:
-    for box in range(len(gaps)):
-        gaps[box] = 0.0
-    for axis in range(len(point)):
-        x = point[axis]
-        for box in range(len(gaps)):
-            below, above = low[axis, box] - x, x - high[axis, box]
-            gap = below if below > above else above
-            gap = gap if gap > 0 else 0.0
-            gaps[box] += gap * gap
-
-
-@simd_kernel
-def _leaf_distances(point: Floats, leaf: Floats, squared: Floats) -> None:
-    for i in range(_FAN):
-        squared[i] = 0.0
-    for axis in range(len(point)):
-        x = point[axis]
-        for i in range(_FAN):
-            squared[i] += (leaf[axis, i] - x) ** 2
+@kernel
+def _branches_in_reach(points: Floats, boxes: Floats, reach: Floats) -> Ints:
+    masks, squared = np.empty((len(boxes), len(points)), np.int64), np.empty(LANES)
+    for group in range(len(boxes)):
+        for row in range(len(points)):
+            masks[group, row] = near_boxes(points, row, boxes, reach, group, squared)
+    return masks
 
 
 @kernel
-def _search_boxes(
+def _search_branches(
     points: Floats,
-    first: int,
-    leaves: Floats,
-    boxes: tuple[Floats, Floats, Floats, Floats],
-    reaches: tuple[Floats, Floats, Floats],
+    masks: Ints,
+    start: tuple[int, int],
+    branches: tuple[Floats, Floats],
+    leaves: tuple[Floats, Floats],
     out: Pairs,
-) -> tuple[int, int]:
-    branch_low, branch_high, leaf_low, leaf_high = boxes
-    branch_reach, leaf_reach, reach = reaches
+) -> tuple[tuple[int, int], int]:
+    """Branch by branch, so that its leaves stay in cache. Returns where to go on, and a count."""
+    boxes, box_reach = branches
+    members, reach = leaves
     rows, references, distances = out
-    branch_gaps, leaf_gaps, squared = np.empty(len(branch_reach)), np.empty(_FAN), np.empty(_FAN)
-    size, row = np.uint64(0), first
-    while row < len(points) and size < _BATCH:
-        point, start = points[row], size
-        _box_gaps(point, branch_low, branch_high, branch_gaps)
-        for branch in range(len(branch_reach)):
-            if branch_gaps[branch] >= branch_reach[branch]:
+    squared = np.empty(LANES)
+    size = 0
+    for branch in range(start[0], len(boxes)):
+        for row in range(start[1] if branch == start[0] else 0, len(points)):
+            if not masks[branch // LANES, row] >> (branch % LANES) & 1:
                 continue
-            _box_gaps(point, leaf_low[branch], leaf_high[branch], leaf_gaps)
-            for twig in range(_FAN):
-                leaf = branch * _FAN + twig
-                if leaf_gaps[twig] >= leaf_reach[leaf]:
-                    continue
-                _leaf_distances(point, leaves[leaf], squared)
-                near = False
-                for i in range(_FAN):
-                    near |= squared[i] < reach[leaf, i]
-                if near:
-                    for i in range(_FAN):
-                        references[size], distances[size] = leaf * _FAN + i, squared[i]
-                        size += np.uint64(squared[i] < reach[leaf, i])
-        rows[start:size] = row
-        row += 1
-    return row, int(size)
+            if size >= _BATCH:
+                return (branch, row), size
+            twigs = near_boxes(points, row, boxes, box_reach, branch, squared)
+            while twigs:
+                leaf = branch * LANES + lowest_bit(twigs)
+                twigs &= twigs - 1
+                near = near_points(points, row, members, reach, leaf, squared)
+                while near:
+                    lane, at = lowest_bit(near), np.uint64(size)
+                    near &= near - 1
+                    rows[at], references[at] = row, leaf * LANES + lane
+                    distances[at] = squared[lane]
+                    size += 1
+    return (len(boxes), 0), size
 
 
 class Boxes(Neighbours):
@@ -123,29 +106,44 @@ class Boxes(Neighbours):
 
     def __init__(self, points: Floats) -> None:
         self.order = _kd_order(points)
-        self._padding = -len(points) % _FAN**2
-        padded = np.pad(points[self.order], ((0, self._padding), (0, 0)), mode="edge")
-        self._leaves = _by_axis(padded)
-        low, high = _by_axis(self._leaves.min(axis=2)), _by_axis(self._leaves.max(axis=2))
-        self._boxes = low.min(axis=2).T.copy(), high.max(axis=2).T.copy(), low, high
+        leaves = _in_lanes(points[self.order])
+        low, high = _in_lanes(leaves.min(axis=2)), _in_lanes(leaves.max(axis=2))
+        branches = np.dstack([_in_lanes(low.min(axis=2)), _in_lanes(high.max(axis=2))])
+        self._levels = _aligned(branches), _aligned(np.dstack([low, high])), _aligned(leaves)
 
     def within(self, reach: Floats) -> Search:
-        by_leaf = np.pad(reach, (0, self._padding), constant_values=-1.0).reshape(-1, _FAN)
-        leaf_reach = by_leaf.max(axis=1) * (1 + 1e-9)
-        reaches = leaf_reach.reshape(-1, _FAN).max(axis=1), leaf_reach, by_leaf
+        def lanes(values: Floats) -> Floats:
+            padded = np.append(values, np.full(-len(values) % LANES, -1.0))
+            return _aligned(padded.reshape(-1, LANES))
+
+        by_leaf = lanes(reach)
+        by_branch = lanes(by_leaf.max(axis=1) * (1 + 1e-9))
+        trunk, boxes, members = self._levels
+        by_trunk = lanes(by_branch.max(axis=1))
 
         def search(points: Floats) -> Iterator[Pairs]:
-            points, out, row = frozen(points), _buffers(_BATCH + by_leaf.size + 1), 0
-            while row < len(points):
-                row, size = _search_boxes(points, row, self._leaves, self._boxes, reaches, out)
+            points, out, at = frozen(points), _buffers(_BATCH + LANES**2), (0, 0)
+            masks = _branches_in_reach(points, trunk, by_trunk)
+            while at[0] < len(boxes):
+                at, size = _search_branches(points, masks, at, (boxes, by_branch), (members, by_leaf), out)
                 yield out[0][:size], out[1][:size], out[2][:size]
 
         return search
 
 
-def _by_axis(points: Floats) -> Floats:
+def _in_lanes(points: Floats) -> Floats:
     """Groups of points with the coordinates of one axis side by side, as SIMD wants them."""
-    return points.reshape(-1, _FAN, points.shape[1]).transpose(0, 2, 1).copy()
+    padded = np.pad(points, ((0, -len(points) % LANES), (0, 0)), mode="edge")
+    return padded.reshape(-1, LANES, points.shape[1]).transpose(0, 2, 1)
+
+
+def _aligned(values: Floats) -> Floats:
+    """A copy that starts on a cache line, so that no vector load straddles two."""
+    space = np.empty(values.size + 8)
+    start = -space.ctypes.data % 64 // 8
+    copy = space[start : start + values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
 
 
 def _kd_order(points: Floats) -> Ints:
@@ -154,8 +152,8 @@ def _kd_order(points: Floats) -> Ints:
     spans = [order]
     while spans:
         span = spans.pop()
-        if len(span) > _FAN:
-            unit = _FAN**2 if len(span) > _FAN**2 else _FAN
+        if len(span) > LANES:
+            unit = LANES**2 if len(span) > LANES**2 else LANES
             half = -(-len(span) // unit) // 2 * unit
             sample = points[span[:: len(span) // 128 + 1]]
             axis = np.abs(sample - sample.mean(axis=0)).sum(axis=0).argmax()

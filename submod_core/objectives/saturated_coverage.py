@@ -106,7 +106,7 @@ class _Shares(Subgradient):
         self._room, self._worth = room, worth
         self.cost = room.similarities.size / 4
 
-    def prices(self) -> tuple[float, Floats]:
+    def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
         prices = row_products(self._room.similarities, self._room.weights * self.point)
         return float(((1 - self.point) * self._worth).sum()), prices
 

@@ -101,10 +101,11 @@ class _Relaxations(Relaxation):
     def __init__(self, parts: list[Relaxation], weights: _Weights) -> None:
         self._parts, self._weights = parts, weights
         self.cost = sum(part.cost for part in parts)
+        self.can_focus = any(part.can_focus for part in parts)
         self.steps = max(part.steps for part in parts)
 
-    def prices(self) -> tuple[float, Floats]:
-        constants, prices = zip(*(part.prices() for part in self._parts), strict=True)
+    def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
+        constants, prices = zip(*(part.prices(focus) for part in self._parts), strict=True)
         return self._weights.total(constants), self._weights.total(prices)
 
     def multipliers(self) -> Multipliers:

@@ -2,13 +2,17 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..arrays import Floats
 from ..objectives.base import Multipliers, Relaxation
 from .packing import Packing
 
-_BUDGET = 4e8  # arithmetic operations, for an effort of 1
+_BUDGET = 1e8  # arithmetic operations, for an effort of 1
 _LEAST_STEPS = 30
-_PATIENCE = 8
+_STRETCH = 20  # steps between looks at the whole pool
+_FIRST_PACE, _LAST_PACE = 0.3, 0.005  # as shares of the gap between bound and value
+_MEMORY = 0.03
 
 
 @dataclass(frozen=True)
@@ -24,19 +28,22 @@ def fit(relaxation: Relaxation, packing: Packing, value: float, enough: float, e
     affordable = max(_BUDGET / (relaxation.cost + packing.cost + 1), _LEAST_STEPS)
     steps = int(effort * min(relaxation.steps, affordable))
     best: Fit | None = None
-    shares, pace, idle = None, 1.0, 0
+    shares = focus = None
     for step in range(steps + 1):
-        constant, prices = relaxation.prices()
+        is_whole = step % _STRETCH == 0 or step == steps or not relaxation.can_focus
+        constant, prices = relaxation.prices(None if is_whole else focus)
         chosen = packing.best(prices)
-        bound = constant + float((prices * chosen).sum())
-        shares = chosen if shares is None else shares + max(1 / (step + 1), 0.03) * (chosen - shares)
-        idle += 1
-        if best is None or bound < best.bound:
-            best, idle = Fit(relaxation.multipliers(), prices, bound, shares), 0
-        if best.bound - value <= enough or step == steps or pace < 1e-3:
-            break
-        if idle == _PATIENCE:
-            pace, idle = pace * 0.6, 0
+        shares = chosen if shares is None else shares + max(1 / (step + 1), _MEMORY) * (chosen - shares)
+        if is_whole:
+            bound = constant + float((prices * chosen).sum())
+            if best is None or bound < best.bound:
+                best = Fit(relaxation.multipliers(), prices, bound, shares)
+            if best.bound - value <= enough or step == steps:
+                break
+            few = min(5 * int(chosen.sum()) + 64, len(prices))
+            focus = np.flatnonzero((prices >= np.partition(prices, -few)[-few]) | (shares > 0.01))
+        assert best is not None
+        pace = _FIRST_PACE * (_LAST_PACE / _FIRST_PACE) ** (step / steps)
         relaxation.step(chosen, pace * (best.bound - value))
     assert best is not None and shares is not None
     return Fit(best.multipliers, best.prices, best.bound, shares)

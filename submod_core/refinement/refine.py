@@ -1,5 +1,6 @@
 """One round of column generation: the best selection from the pool, and prices for the next scan."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,7 @@ class Refined:
     multipliers: Multipliers
     tolls: Tolls
     pool: Rows
+    hope: float
 
 
 def refine(
@@ -52,9 +54,12 @@ class _Refinement:
         self._random = np.random.default_rng([problem.request.seed, number])
         self._best: Ints | None = None
         self._value = -np.inf
-        # Each pass that the target asks for buys more work.
-        self._effort = min(1 + number / 2, 4.0)
-        self._allowance = self._effort * min(1_000 + 10 * problem.facts.k, 40 * len(pool))
+        # Work is counted, never timed, so that answers repeat. Each nine of the target buys more.
+        nines = -math.log10(max(1 - problem.request.target, 1e-4))
+        self._effort = max(3 * nines - 5, 1.0) * min(1 + number / 4, 2.0)
+        if not number and self._is_partial():
+            self._effort = 0.25  # a random sample deserves little
+        self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 40 * len(pool))
 
     def run(self, starts: list[Ints], multipliers: Multipliers | None) -> Refined:
         problem = self._problem
@@ -64,16 +69,17 @@ class _Refinement:
         if self._best is None:
             self._find_feasible(search)
         assert self._best is not None
-        if not search.workset.exact and not starts:
+        if not (search.workset.exact or starts or self._is_partial()):
             del search  # its matrix is the largest thing in memory
             search = self._descend(self._best)
         relaxation = problem.objective.relaxation(search.workset, self._best, multipliers)
         fitted = fit(relaxation, self._packing, self._value, self._enough() / 4, self._effort)
         tolls, net_prices = self._packing.tolls(fitted.prices)
         promise = np.lexsort((-net_prices, -fitted.shares.round(2)))
-        self._explore(search, fitted, promise)
+        if self._number or not self._is_partial():
+            self._explore(search, fitted, promise)
         carried = self._pool.take(promise[: problem.pool_size // 2 if self._is_partial() else None])
-        return Refined(self._pool.take(self._best), fitted.multipliers, tolls, carried)
+        return Refined(self._pool.take(self._best), fitted.multipliers, tolls, carried, fitted.bound)
 
     def _is_partial(self) -> bool:
         """A pool that holds the whole table stays whole."""
@@ -110,7 +116,7 @@ class _Refinement:
 
     def _settle(self, search: Search, preferred: Ints) -> None:
         search.become(preferred)
-        search.settle(search.work + self._allowance)
+        search.settle(search.work + 2_000 + self._allowance)
         self._consider(search.members)
 
     def _find_feasible(self, search: Search) -> None:

@@ -1,0 +1,72 @@
+"""The innermost loop of the k-d search, written as LLVM vector code.
+
+The compiler's own vectorization keeps the running sums in memory, and takes five times as long.
+LLVM splits these vectors into whatever registers the processor has.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 32
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+def _near_mask(boxes: bool) -> Any:
+    """A function (points, row, groups, reach, group, squared) → a bit for each lane in reach.
+
+    `groups[group, axis]` holds one coordinate of LANES points, or for boxes their low ends
+    followed by their high ends. The squared distances from `points[row]` go to `squared`.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        points, groups, reach, squared = (
+            context.make_array(signature.args[at])(context, builder, arguments[at]) for at in (0, 2, 3, 5)
+        )
+        row, group = arguments[1], arguments[4]
+        width = builder.extract_value(points.shape, 1)
+
+        def vector_at(array: Any, index: Any) -> Any:
+            return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [index])
+
+        def larger(a: Any, b: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+        zero, first_lane = _VECTOR([0.0] * LANES), ir.VectorType(ir.IntType(32), LANES)([0] * LANES)
+        total = cgutils.alloca_once_value(builder, zero)
+        with cgutils.for_range(builder, width) as axis:
+            x = builder.load(builder.gep(points.data, [builder.add(builder.mul(row, width), axis.index)]))
+            x = builder.shuffle_vector(builder.insert_element(zero, x, ir.IntType(32)(0)), zero, first_lane)
+            line = builder.mul(builder.add(builder.mul(group, width), axis.index), row.type(1 + boxes))
+            gap = builder.fsub(builder.load(vector_at(groups, line), align=8), x)
+            if boxes:
+                high = builder.load(vector_at(groups, builder.add(line, row.type(1))), align=8)
+                gap = larger(larger(gap, builder.fsub(x, high)), zero)
+            square = builder.fmul(gap, gap, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), square, flags=["contract"]), total)
+        sums = builder.load(total)
+        builder.store(sums, vector_at(squared, row.type(0)), align=8)
+        near = builder.fcmp_ordered("<", sums, builder.load(vector_at(reach, group), align=8))
+        return builder.zext(builder.bitcast(near, ir.IntType(LANES)), ir.IntType(64))
+
+    def typed(_: Any, points: Any, row: Any, groups: Any, reach: Any, group: Any, squared: Any) -> Any:
+        return types.int64(points, types.int64, groups, reach, types.int64, squared), generate
+
+    return intrinsic(typed)
+
+
+near_points = _near_mask(boxes=False)
+near_boxes = _near_mask(boxes=True)
+
+
+def _lowest_bit(_: Any, mask: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), generate
+
+
+lowest_bit: Any = intrinsic(_lowest_bit)
