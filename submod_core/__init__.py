@@ -14,7 +14,15 @@ if TYPE_CHECKING:
     from .memory import evaluate, select
     from .selector import Selector
 
-__all__ = ["InputError", "Result", "Selector", "check_matroid", "check_objective", "evaluate", "select"]
+__all__ = [
+    "InputError",
+    "Result",
+    "Selector",
+    "check_matroid",
+    "check_objective",
+    "evaluate",
+    "select",
+]
 
 # Loaded on first use, so that the command's help need not wait for numba.
 _HOMES = {

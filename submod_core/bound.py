@@ -41,7 +41,9 @@ def kept_matroid(matchoid: Matchoid) -> Matroid | None:
 class Ledger:
     """The best-priced independent set of the rows seen so far, and the bound that it proves."""
 
-    def __init__(self, problem: Problem, matroid: Matroid | None, prices: Prices, tolls: Tolls) -> None:
+    def __init__(
+        self, problem: Problem, matroid: Matroid | None, prices: Prices, tolls: Tolls
+    ) -> None:
         self._rounding = problem.objective.rounding
         self._included = problem.included.keys
         self._list = Shortlist(problem.matchoid.k, matroid)
@@ -54,7 +56,9 @@ class Ledger:
                 refund = toll * np.where(toll > 0, limit.upper(groups), limit.lower(groups))
                 constant += math.fsum(refund)
                 magnitude += math.fsum(np.abs(refund))
-                self._tolls.append((limit, Lookup(groups, toll - self._rounding * np.abs(toll), 0.0)))
+                self._tolls.append(
+                    (limit, Lookup(groups, toll - self._rounding * np.abs(toll), 0.0))
+                )
         self._constant = constant + self._rounding * magnitude
 
     def enter(self, rows: Rows, prices: Floats) -> Floats:
@@ -64,7 +68,11 @@ class Ledger:
             prices -= toll.sums(limit.groups(rows))
         if not np.isfinite(prices).all():
             raise ArithmeticError("A price overflowed, so no bound can be proven.")
-        scores = np.where(np.isin(rows.keys, self._included), np.inf, prices) if len(self._included) else prices
+        scores = (
+            np.where(np.isin(rows.keys, self._included), np.inf, prices)
+            if len(self._included)
+            else prices
+        )
         self._list.offer(rows.adding({_PRICE: prices}), scores)
         return prices
 

@@ -11,6 +11,7 @@ from .rows import Ragged
 EMPTY = -1  # the code of an empty cell
 NO_GROUP = -2  # the code of no text at all
 _MOST_DIGITS = 18
+_HASHES = 2**63 - 8
 LARGEST_PLAIN = 10**_MOST_DIGITS - 1
 
 
@@ -44,13 +45,13 @@ def text_codes(offsets: Ints, text: NDArray[np.uint8]) -> Ints:
             codes[i] = EMPTY
             continue
         plain = size <= _MOST_DIGITS and (size == 1 or cell[0] != 48)
-        number = 0
+        number = np.int64(0)
         bits = _mix(np.uint64(size))
         for byte in cell:
             plain = plain and 48 <= byte <= 57
             number = number * 10 + (np.int64(byte) - 48)
             bits = _mix(bits ^ np.uint64(byte))
-        codes[i] = number if plain else min(-np.int64(bits >> np.uint64(1)), NO_GROUP - 1)
+        codes[i] = number if plain else NO_GROUP - 1 - np.int64(bits >> np.uint64(1)) % _HASHES
     return codes
 
 
@@ -135,7 +136,7 @@ class Lookup:
 
     def __init__(self, codes: Ints, values: Floats | Ints, default: float) -> None:
         self._numbering = Numbering(codes)
-        self._values = np.append(values, np.array([default], values.dtype))
+        self._values: NDArray[Any] = np.append(values, np.array([default], values.dtype))
 
     def __call__(self, codes: Ints) -> NDArray[Any]:
         return self._values[self._numbering.find(codes)]

@@ -33,6 +33,7 @@ class Facts:
     high: Floats = field(default_factory=_no_floats)
     mean: Floats = field(default_factory=_no_floats)
     deviation: Floats = field(default_factory=_no_floats)
+    backdrop: Floats = field(default_factory=_no_floats)  # the features of some rows, to draw
     reference: Floats = field(default_factory=_no_floats)
     reference_weights: Floats = field(default_factory=_no_floats)  # they add up to the whole's
     reference_of: int = 0  # how many rows the reference rows were drawn from

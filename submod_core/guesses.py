@@ -19,7 +19,9 @@ def open_lanes(problem: Problem, low: float, high: float) -> list[Lane]:
     lanes: list[Lane] = []
     guess = low
     while guess > 0 and (guess < high or not lanes):
-        lanes.append(Lane(problem.included, guess, epsilon * guess / (2 * k), request.buffer or buffer))
+        lanes.append(
+            Lane(problem.included, guess, epsilon * guess / (2 * k), request.buffer or buffer)
+        )
         guess *= 2
     return lanes
 
@@ -40,7 +42,9 @@ def expected_factor(problem: Problem, state: State) -> float | None:
     if matchoid.has_lower or len(problem.included):
         return None
     lane, p = state.lanes[0], matchoid.p
-    chance = 0.0 if lane.buffer > problem.facts.rows else 2 * lane.guess / (lane.alpha * lane.buffer)
+    chance = (
+        0.0 if lane.buffer > problem.facts.rows else 2 * lane.guess / (lane.alpha * lane.buffer)
+    )
     kept = 1 - chance - matchoid.k * lane.alpha / lane.guess
     # Refinement stops early depending on the draws, so only the first pass is sure to count.
     passes = 1 if problem.request.refine else len(state.history)

@@ -2,18 +2,15 @@
 
 import operator
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, Unpack
 
-import pyarrow as pa
-
 from . import outcome
 from .inputs.cells import plain
-from .inputs.columns import needed_columns, resolve
 from .inputs.encoder import Block, Encoder
-from .inputs.tables import Table, blocks_of
+from .inputs.tables import Table, blocks_of, read_reference
 from .local_search import room_is_full
 from .passes import close_pass, lane_passes, next_threshold, open_run, stop_reason, timed
 from .problem import Problem
@@ -40,7 +37,9 @@ def select(data: Any, objective: Any, **options: Unpack[Options]) -> Result:
     return _run(data, make_request(objective, options))
 
 
-def evaluate(data: Any, selection: Iterable[Any], objective: Any, **options: Unpack[Options]) -> Result:
+def evaluate(
+    data: Any, selection: Iterable[Any], objective: Any, **options: Unpack[Options]
+) -> Result:
     """Score any selection, given by ids or row numbers, against the bound that `select` proves.
 
     `k` defaults to the selection's size. The limits that it breaks are in `violations`.
@@ -61,7 +60,10 @@ def _run(data: Any, request: Request) -> Result:
             state = run_pass(problem, state, blocks, threads)
         ranking, sums = outcome.ranked(problem, outcome.answer(problem, state)), None
         if outcome.needs_whole_table(problem):
-            sums = reduce(operator.add, in_parallel(partial(outcome.measure, problem, ranking), blocks, threads))
+            sums = reduce(
+                operator.add,
+                in_parallel(partial(outcome.measure, problem, ranking), blocks, threads),
+            )
         name = problem.request.id
         ids = plain(table.arrow([name])[name]).take(ranking.keys) if name else None
         result = outcome.build_result(problem, state, stopped, ranking, ids, sums)
@@ -69,24 +71,9 @@ def _run(data: Any, request: Request) -> Result:
 
 
 def prepare(table: Table, request: Request) -> tuple[Encoder, list[Block]]:
-    whole = _needed(table, request, "The table")
+    whole = table.block_for(request)
     encoder = Encoder(request, whole)
     return encoder, list(blocks_of(whole, block_rows(encoder.request, encoder.width)))
-
-
-def _needed(table: Table, request: Request, source: str) -> Block:
-    names = pa.schema([(name, pa.null()) for name in table.names])
-    resolved = resolve(request, names, source)
-    wanted = dict.fromkeys(needed_columns(resolved, names))
-    columns = table.arrow(list(wanted))
-    if resolved.id and resolved.id not in wanted:
-        columns = columns.append_column(resolved.id, pa.nulls(len(table)))
-    return Block(columns, source=source)
-
-
-def read_reference(reference: Any, wanted: Request) -> Iterator[Block]:
-    source = "The reference table"
-    yield _needed(Table(reference, source), wanted, source)
 
 
 def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem, State]:
@@ -108,5 +95,5 @@ def run_pass(problem: Problem, state: State, blocks: list[Block], threads: int) 
                 rooms[at].append(survivors)
                 if room_is_full(sum(map(len, rooms[at])), sum(rows.nbytes for rows in rooms[at])):
                     progress[at], rooms[at] = lanes[at].work_off(progress[at], rooms[at]), []
-    ends = [lane.finish(lane.work_off(*rest)) for lane, *rest in zip(lanes, progress, rooms, strict=True)]
+    ends = [lane.finish(lane.work_off(progress[at], rooms[at])) for at, lane in enumerate(lanes)]
     return timed(close_pass(problem, state, ends, scan.harvest), time.monotonic() - began)

@@ -82,4 +82,4 @@ class Moments:
             _total(squares) / self.count - (_total(sums) / self.count) ** 2
             for sums, squares in zip(*self.limbs, strict=True)
         )
-        return np.array([math.sqrt(max(variance, 0)) for variance in variances])
+        return np.array([math.sqrt(max(float(variance), 0.0)) for variance in variances])

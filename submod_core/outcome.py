@@ -64,7 +64,12 @@ def ranked(problem: Problem, chosen: Rows) -> Rows:
 
 
 def build_result(
-    problem: Problem, state: State, stopped: str, ranking: Rows, ids: pa.Array | None, sums: Moments | None
+    problem: Problem,
+    state: State,
+    stopped: str,
+    ranking: Rows,
+    ids: pa.Array | None,
+    sums: Moments | None,
 ) -> Result:
     """`ids` are those of the ranking. `sums` are from `measure`, if the whole table was scanned."""
     objective, facts, request = problem.objective, problem.facts, problem.request
@@ -79,7 +84,9 @@ def build_result(
     if sums is not None and figures["cost"] is not None:
         distance, weight = sums.means()
         all_rows = float(distance / weight)
-    factor = proven_factor(problem, state) if objective.monotone and facts.given is None else math.inf
+    factor = (
+        proven_factor(problem, state) if objective.monotone and facts.given is None else math.inf
+    )
     return Result(
         objective=request.objective_name,
         selected=ranking.keys.tolist() if ids is None else ids.to_pylist(),
@@ -89,7 +96,9 @@ def build_result(
         cost_all_rows=all_rows,
         unit={"haversine": "km", "sqeuclidean": "squared"}.get(request.metric),
         reference_rows=len(facts.reference_weights) or None,
-        proven_factor=factor if math.isfinite(factor) and problem.base >= -_offset(problem) else None,
+        proven_factor=factor
+        if math.isfinite(factor) and problem.base >= -_offset(problem)
+        else None,
         expected_factor=expected_factor(problem, state) if facts.given is None else None,
         p=problem.matchoid.p,
         k=facts.k if request.k is None else request.k,
@@ -109,9 +118,15 @@ def passes_of(problem: Problem, state: State) -> list[Pass]:
     passes = []
     for number, record in enumerate(state.history, 1):
         step = threshold(problem.matchoid.p, number)
-        counts = {"survivors": record.survivors, "accepted": record.accepted, "seconds": record.seconds}
+        counts: dict[str, Any] = {
+            "survivors": record.survivors,
+            "accepted": record.accepted,
+            "seconds": record.seconds,
+        }
         figures = _figures(problem, record.value, record.bound)
-        passes.append(Pass(beta=step.beta, guarantee=step.gamma if holds else None, **figures, **counts))
+        passes.append(
+            Pass(beta=step.beta, guarantee=step.gamma if holds else None, **figures, **counts)
+        )
     return passes
 
 
@@ -120,7 +135,11 @@ def _offset(problem: Problem) -> float:
 
 
 def _figures(problem: Problem, value: float, bound: float) -> dict[str, Any]:
-    is_cost, offset, is_proven = isinstance(problem.objective, FacilityLocation), _offset(problem), bound < math.inf
+    is_cost, offset, is_proven = (
+        isinstance(problem.objective, FacilityLocation),
+        _offset(problem),
+        bound < math.inf,
+    )
     upper_bound = bound + offset
     if offset and bound > value:
         upper_bound = math.nextafter(upper_bound, math.inf)
@@ -152,14 +171,21 @@ def _violations(problem: Problem, rows: Rows) -> Iterator[str]:
             yield f"a vertex is in more than {limit.default_upper} rows, which --degree forbids"
     for number, matroid in enumerate(other_matroids(request)):
         if len(matroid.greedy(rows, size)) < size:
-            yield "the edges close a cycle" if request.acyclic and not number else "a --matroid finds it dependent"
+            yield (
+                "the edges close a cycle"
+                if request.acyclic and not number
+                else "a --matroid finds it dependent"
+            )
 
 
 def _notes(problem: Problem, state: State, rows: Rows, all_rows: float | None) -> Iterator[str]:
     request, facts = problem.request, problem.facts
     if facts.given is not None:
         found = _figures(problem, state.value, state.bound)
-        yield f"submod's own selection reaches {figure(found['value'] if found['cost'] is None else found['cost'])}."
+        yield (
+            "submod's own selection reaches "
+            f"{figure(found['value'] if found['cost'] is None else found['cost'])}."
+        )
     elif request.k is not None and len(rows) < request.k:
         if len(rows) == facts.rows - facts.skipped:
             cause = "the table has no more"
@@ -170,7 +196,13 @@ def _notes(problem: Problem, state: State, rows: Rows, all_rows: float | None) -
         yield f"Only {len(rows):,} of the {request.k:,} rows asked for are selected: {cause}."
     if (used := len(facts.reference_weights)) < facts.reference_of:
         whole = "" if all_rows is None else f" On the whole table the cost is {figure(all_rows)}."
-        yield f"The figures and the proof are about {used:,} reference rows, drawn from {facts.reference_of:,}.{whole}"
+        yield (
+            f"The figures and the proof are about {used:,} reference rows, drawn from "
+            f"{facts.reference_of:,}.{whole}"
+        )
     if facts.skipped:
-        yield f"Skipped {facts.skipped:,} bad row{'s' * (facts.skipped > 1)}, such as {facts.skipped_rows[0]}."
+        yield (
+            f"Skipped {facts.skipped:,} bad row{'s' * (facts.skipped > 1)}, such as "
+            f"{facts.skipped_rows[0]}."
+        )
     yield from facts.notes

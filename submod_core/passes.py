@@ -28,12 +28,25 @@ def open_run(problem: Problem, sample: Rows) -> State:
     limited = request.at_most or request.degree or request.acyclic or request.matroid
     if objective.monotone and request.k is None and not limited:
         raise InputError("Nothing limits the selection, so every row would be chosen. Give -k.")
-    state = State(included, problem.base, math.inf, None, objective.multipliers(included), {}, included, math.inf)
+    state = State(
+        included,
+        problem.base,
+        math.inf,
+        None,
+        objective.multipliers(included),
+        {},
+        included,
+        math.inf,
+    )
     if request.refine or problem.matchoid.has_lower:
         refined = refine(problem, objective.prepare(sample), [], None, 0)
-        state = replace(state, best=refined.best, value=objective.value(refined.best), pool=refined.best)
+        state = replace(
+            state, best=refined.best, value=objective.value(refined.best), pool=refined.best
+        )
         if request.refine:
-            state = replace(state, multipliers=refined.multipliers, tolls=refined.tolls, pool=refined.pool)
+            state = replace(
+                state, multipliers=refined.multipliers, tolls=refined.tolls, pool=refined.pool
+            )
     if objective.monotone:
         state = replace(state, lanes=[Lane(state.best if request.refine else included)])
     return state
@@ -65,12 +78,20 @@ def close_pass(problem: Problem, state: State, ends: Sequence[Progress], harvest
     low, high = after.value - problem.base, after.bound - problem.base
     if state.lanes is None:
         single = harvest.best_single_gain()
-        lanes = open_lanes(problem, max(low, single), min(high, problem.facts.k * single)) if single else []
+        lanes = (
+            open_lanes(problem, max(low, single), min(high, problem.facts.k * single))
+            if single
+            else []
+        )
         return replace(after, lanes=lanes)
-    lanes = [replace(lane, solution=end.solution) for lane, end in zip(state.lanes, ends, strict=True)]
+    lanes = [
+        replace(lane, solution=end.solution) for lane, end in zip(state.lanes, ends, strict=True)
+    ]
     if not objective.monotone:
         lanes = still_possible(lanes, low, high)
-    elif problem.request.refine and (problem.completes or after.value >= objective.value(ends[0].solution)):
+    elif problem.request.refine and (
+        problem.completes or after.value >= objective.value(ends[0].solution)
+    ):
         lanes = [Lane(after.best)]
     survivors, accepted = sum(end.survivors for end in ends), sum(end.accepted for end in ends)
     record = PassRecord(after.value, after.bound, survivors, accepted, 0.0)
@@ -82,7 +103,9 @@ def timed(state: State, seconds: float) -> State:
     """The state, with the time of the pass that led to it."""
     if not state.history:
         return state
-    return replace(state, history=[*state.history[:-1], replace(state.history[-1], seconds=seconds)])
+    return replace(
+        state, history=[*state.history[:-1], replace(state.history[-1], seconds=seconds)]
+    )
 
 
 def _paper_bound(problem: Problem, state: State, solution: Rows) -> float:
@@ -90,7 +113,9 @@ def _paper_bound(problem: Problem, state: State, solution: Rows) -> float:
     objective, base, p = problem.objective, problem.base, problem.matchoid.p
     beta = next_threshold(problem, state).beta
     before, after = objective.value(state.lanes[0].solution), objective.value(solution)
-    error = objective.rounding * (objective.magnitude(problem.included) + objective.magnitude(solution))
+    error = objective.rounding * (
+        objective.magnitude(problem.included) + objective.magnitude(solution)
+    )
     return base + bound_after_pass(p, beta, before - base - error, after - base + error)
 
 
@@ -100,14 +125,20 @@ def _with_best(problem: Problem, state: State, ends: Sequence[Progress], harvest
     found = [complete(problem, rows, state.best) for rows in found]
     if problem.request.refine:
         pool = Rows.union([state.best, *found, state.pool, *harvest.promising(problem.pool_size)])
-        refined = refine(problem, pool, [state.best, *found], state.multipliers, len(state.history) + 1)
+        refined = refine(
+            problem, pool, [state.best, *found], state.multipliers, len(state.history) + 1
+        )
         value = objective.value(refined.best)
         return replace(state, **vars(refined), value=value)
     feasible = [rows for rows in found if problem.matchoid.is_feasible(rows)]
     # Without refinement, the survey's selection stands only until the passes have one.
-    earlier = [state.best] if state.history or not feasible or not problem.matchoid.has_lower else []
+    earlier = (
+        [state.best] if state.history or not feasible or not problem.matchoid.has_lower else []
+    )
     best = max(feasible + earlier, key=objective.value)
-    return replace(state, best=best, value=objective.value(best), multipliers=objective.multipliers(best))
+    return replace(
+        state, best=best, value=objective.value(best), multipliers=objective.multipliers(best)
+    )
 
 
 def _checked(problem: Problem, value: float, bound: float) -> float:
@@ -115,7 +146,8 @@ def _checked(problem: Problem, value: float, bound: float) -> float:
     if value - bound > 1e-12 * abs(value):
         if problem.request.needs_whole_rows:
             raise InputError(
-                f"A selection reached {value:g}, above the bound of {bound:g}. So your objective is "
+                f"A selection reached {value:g}, above the bound of {bound:g}. So your objective "
+                "is "
                 "not submodular, or not monotone as it declares, or your matroid is none. "
                 "submod_core.check_objective and check_matroid can find a counterexample."
             )
@@ -147,7 +179,12 @@ def stop_reason(problem: Problem, state: State) -> str | None:
         return None
     last = len(history) >= most_passes(problem)
     # With p > 1, a swap may free a place that only another scan can fill.
-    full = p == 1 or state.maximal or len(state.best) == problem.facts.k or not problem.objective.monotone
+    full = (
+        p == 1
+        or state.maximal
+        or len(state.best) == problem.facts.k
+        or not problem.objective.monotone
+    )
     whole = len(state.pool) == problem.facts.rows - problem.facts.skipped
     reached = certified(state.value, state.bound) >= min(request.target, _CLOSEST_TARGET)
     if request.refine and reached and (full or whole or last):
@@ -172,4 +209,7 @@ def _has_stalled(state: State, target: float) -> bool:
     if state.value - history[-2].value + max(state.bound - state.hope, 0) <= slight:
         return True
     # Prices that suit the pool may never suit the table.
-    return len(history) > _PATIENCE and history[-1 - _PATIENCE].bound - history[-1 - _PATIENCE].value - gap <= slight
+    return (
+        len(history) > _PATIENCE
+        and history[-1 - _PATIENCE].bound - history[-1 - _PATIENCE].value - gap <= slight
+    )

@@ -34,7 +34,9 @@ class Pool:
             buckets["home"] = homes, max(size // max(self._k, 1), 2)
         self._list("all", self._size // (8 if buckets else 1), None).offer(rows, scores)
         for name, (codes, each) in buckets.items():
-            self._list(name, size, min(each, size // 4 + 1)).offer(rows.adding({_BUCKET: codes}), scores)
+            self._list(name, size, min(each, size // 4 + 1)).offer(
+                rows.adding({_BUCKET: codes}), scores
+            )
 
     def _buckets(self, rows: Rows) -> dict[str, tuple[Ints, int]]:
         """Ways to group the rows, each with how many to keep of a group."""

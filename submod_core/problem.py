@@ -1,6 +1,10 @@
 """A request bound to the facts of one table."""
 
+import uuid
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
+from weakref import WeakValueDictionary
 
 from .constraints.matchoid import build_matchoid
 from .facts import Facts
@@ -11,15 +15,22 @@ from .sizing import pool_rows
 
 
 class Problem:
-    def __init__(self, encoder: Encoder, facts: Facts) -> None:
+    def __init__(self, encoder: Encoder, facts: Facts, name: str | None = None) -> None:
+        self._name = name or uuid.uuid4().hex
         self.encoder, self.facts = encoder, facts
         self.request = request = encoder.request
         self.objective = build_objective(request.terms, request, facts)
         self.matchoid = build_matchoid(request, facts)
         self.pool_size = pool_rows(request, facts.k, encoder.width)
+        _ALIVE[self._name] = self
 
-    def __reduce__(self) -> tuple[type["Problem"], tuple[Encoder, Facts]]:
-        return Problem, (self.encoder, self.facts)
+    @staticmethod
+    def shared(name: str, parts: Callable[[], tuple[Encoder, Facts]]) -> "Problem":
+        """The process's problem of this name. A problem never changes, and its index is costly."""
+        return _ALIVE.get(name) or Problem(*parts(), name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _revived, (self._name, self.encoder, self.facts)
 
     @cached_property
     def included(self) -> Rows:
@@ -35,3 +46,10 @@ class Problem:
     def completes(self) -> bool:
         """Whether every independent set can be filled up to the lower quotas."""
         return not self.matchoid.has_lower or len(self.matchoid.matroids) == 1
+
+
+_ALIVE: WeakValueDictionary[str, Problem] = WeakValueDictionary()
+
+
+def _revived(name: str, encoder: Encoder, facts: Facts) -> Problem:
+    return Problem.shared(name, lambda: (encoder, facts))

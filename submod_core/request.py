@@ -266,12 +266,18 @@ def _float_or_text(text: str) -> float | str:
 
 
 def _wrong(name: str, wanted: str, value: Any) -> InputError:
-    return InputError(f"{flag(name) if name in _PARSERS else 'The ' + name} must be {wanted}, not {value!r}.")
+    return InputError(
+        f"{flag(name) if name in _PARSERS else 'The ' + name} must be {wanted}, not {value!r}."
+    )
 
 
 def _whole(least: int) -> Callable[[str, Any], int]:
     def parse(name: str, value: Any) -> int:
-        if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**62:
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, Integral)
+            or not least <= int(value) < 2**62
+        ):
             raise _wrong(name, f"a whole number, {least} or more", value)
         return int(value)
 
@@ -343,7 +349,9 @@ def _quotas(name: str, value: Any) -> tuple[Quota, ...]:
     for column, limit in _assignments(name, value, "COL=N or COL:VALUE=N"):
         if isinstance(limit, Mapping):
             for group, number in limit.items():
-                quotas.append(Quota(str(column), "" if group is None else group, _count(name, number)))
+                quotas.append(
+                    Quota(str(column), "" if group is None else group, _count(name, number))
+                )
         else:
             quotas.append(Quota(str(column), None, _count(name, limit)))
     return tuple(quotas)

@@ -73,14 +73,18 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
-        content = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "table"}
+        content = {
+            each.name: getattr(self, each.name) for each in fields(self) if each.name != "table"
+        }
         return {"format": FORMAT, **content, "passes": [asdict(each) for each in self.passes]}
 
     @staticmethod
     def from_dict(content: dict[str, Any]) -> Result:
         """A result from the content of a result.json."""
         if content.get("format") != FORMAT:
-            raise InputError(f"This result has format {content.get('format')!r}, and this submod reads {FORMAT}.")
+            raise InputError(
+                f"This result has format {content.get('format')!r}, and this submod reads {FORMAT}."
+            )
         known = {each.name: content[each.name] for each in fields(Result) if each.name != "table"}
         return Result(**{**known, "passes": [Pass(**each) for each in content["passes"]]})
 
@@ -94,15 +98,17 @@ class Result:
         shown = list(zip(map(str, self.selected), map(figure, self.gains), strict=True))[:10]
         more = f"<p>… and {len(self.selected) - 10:,} more rows.</p>" * (len(self.selected) > 10)
         lines = "".join(f"<p>{html.escape(line)}</p>" for line in remarks(self))
-        tables = _html_table(pass_table(self)) + _html_table([("selected", "gain"), *shown])
+        tables = html_table(pass_table(self)) + html_table([("selected", "gain"), *shown])
         return f"<div><p><b>{html.escape(verdict(self))}</b></p>{lines}{tables}{more}</div>"
 
 
-def _html_table(lines: list[tuple[str, ...]]) -> str:
+def html_table(lines: list[tuple[str, ...]]) -> str:
     def line(cells: tuple[str, ...], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    return f"<table>{line(lines[0], 'th')}{''.join(line(cells, 'td') for cells in lines[1:])}</table>"
+    return (
+        f"<table>{line(lines[0], 'th')}{''.join(line(cells, 'td') for cells in lines[1:])}</table>"
+    )
 
 
 def figure(number: float, rounding: str = ROUND_HALF_EVEN) -> str:
@@ -138,8 +144,14 @@ def verdict(result: Result) -> str:
     if result.upper_bound is None:
         return f"{opening}; no pass has finished, so nothing is proven yet."
     if result.violations:
-        return f"{opening}, but it breaks the limits; within them, no selection can do better than {bound}{unit}."
-    return f"{opening}; no selection can do better than {bound}{unit} (certified {percent(result.certified)})."
+        return (
+            f"{opening}, but it breaks the limits; within them, no selection can do better than "
+            f"{bound}{unit}."
+        )
+    return (
+        f"{opening}; no selection can do better than {bound}{unit} (certified "
+        f"{percent(result.certified)})."
+    )
 
 
 def remarks(result: Result) -> Iterator[str]:
@@ -148,7 +160,10 @@ def remarks(result: Result) -> Iterator[str]:
     yield f"Stopped after {count} pass{'es' * (count != 1)}: {STOPS[result.stopped]}."
     if result.expected_factor is not None:
         factor = figure(result.expected_factor, ROUND_CEILING)
-        yield f"Apart from that bound, the mean over seeds is within a factor of {factor} of the best."
+        yield (
+            f"Apart from that bound, the mean over seeds is within a factor of {factor} of the "
+            "best."
+        )
     yield from (f"Breaks a limit: {violation}." for violation in result.violations)
     yield from result.notes
 
@@ -156,7 +171,15 @@ def remarks(result: Result) -> Iterator[str]:
 def pass_table(result: Result) -> list[tuple[str, ...]]:
     """A header, and a line for each pass."""
     measures = ("value", "upper bound") if result.cost is None else ("cost", "lower bound")
-    return [("pass", *measures, "certified", "survivors", "accepted", "seconds")] + [
-        (str(number), *standing(each), percent(each.certified), f"{each.survivors:,}", f"{each.accepted:,}", f"{each.seconds:.1f}")
+    header: tuple[str, ...] = ("pass", *measures, "certified", "survivors", "accepted", "seconds")
+    return [header] + [
+        (
+            str(number),
+            *standing(each),
+            percent(each.certified),
+            f"{each.survivors:,}",
+            f"{each.accepted:,}",
+            f"{each.seconds:.1f}",
+        )
         for number, each in enumerate(result.passes, 1)
     ]

@@ -109,7 +109,10 @@ class Scan:
         with harvest.lock:
             harvest.rows += len(block)
         survivors = [
-            rows.take(gate.passes(rows, gains if solution is self._anchor else None) & ~rows.among(solution))
+            rows.take(
+                gate.passes(rows, gains if solution is self._anchor else None)
+                & ~rows.among(solution)
+            )
             for solution, gate in self._lanes
         ]
         return Screened(len(block), survivors)

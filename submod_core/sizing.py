@@ -9,6 +9,8 @@ MOST_DISTANCE_COLUMNS = 100_000
 MOST_REFERENCE_ROWS = 1_000_000
 MOST_CELLS = 2**25  # of the reference rows, and of the solution: 256 MB each
 MOST_GROUPS = 200_000  # counted per column, to find nested quotas and the largest feasible set
+_LEAST_POOL, _POOL_PER_ROW = 2_048, 30
+_MOST_BLOCK_ROWS = 65_536
 _MOST_K_OF_SLOW_ORACLES = 2_000
 _MOST_LOG_DET_WIDTH = 2_048
 _DENSE_REFERENCE_ROWS = 2_048
@@ -44,20 +46,18 @@ def reference_rows(request: Request, k: int, width: int) -> int:
 
 def pool_rows(request: Request, k: int, width: int) -> int:
     """The rows that refinement may choose from."""
+    wanted = max(_LEAST_POOL, min(_POOL_PER_ROW * k, 8 * k + 12_000))
     if request.needs_whole_rows:
-        return max(256, 4 * k)
-    wanted = max(2_048, min(30 * k, 8 * k + 12_000))
+        wanted //= 8
     if request.uses("saturated-coverage"):
         width += reference_rows(request, k, width)
-    return max(2 * k, min(wanted, MOST_CELLS // max(width, 1)))
+    return max(2 * k, 1, min(wanted, MOST_CELLS // max(width, 1)))
 
 
 def block_rows(request: Request, width: int) -> int:
     """Blocks hold a few megabytes, and fewer rows where each row is much work."""
-    if request.needs_whole_rows:
-        return 1_024
-    most = 4_096 if request.takes("reference") or request.uses("log-det") else 65_536
-    return max(64, min(most, 2**20 // max(width, 1)))
+    is_slow = request.takes("reference") or request.uses("log-det") or request.needs_whole_rows
+    return min(_MOST_BLOCK_ROWS, 4_096 if is_slow else 2**20, max(2**20 // max(width, 1), 64))
 
 
 def check_sizes(request: Request, width: int) -> None:

@@ -1,0 +1,23 @@
+"""submod on Apache Beam: for files too large for memory, and inside users' own pipelines.
+
+The names listed here are the public interface. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import RunError
+
+if TYPE_CHECKING:
+    from .driver import select_files
+    from .transforms.select import Select
+
+__all__ = ["RunError", "Select", "select_files"]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that the command's help need not wait for Beam.
+    home = {"Select": ".transforms.select", "select_files": ".driver"}.get(name)
+    if home is None:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(home, __name__), name)

@@ -54,7 +54,8 @@ class _Graph:
 
     def fitting(self, chosen: Mask, candidates: Ints, most: int) -> Ints:
         parent, joined, _ = _grow(self.ends[chosen], len(self.vertices))
-        return candidates[_connecting_edge(parent, joined, self.ends[candidates]) == FITS][:most]
+        fits = _connecting_edge(parent, joined, self.ends[candidates]) == FITS
+        return candidates[np.flatnonzero(fits)[:most]]
 
 
 class Forest(Matroid):

@@ -71,5 +71,7 @@ def _by_code(
             named[code] = str(quota.value)
         if limits.setdefault(code, quota.limit) != quota.limit:
             group = name if code is None else f"{name}:{quota.value}"
-            raise InputError(f"{flag(option)} gives {group} two limits: {limits[code]} and {quota.limit}.")
+            raise InputError(
+                f"{flag(option)} gives {group} two limits: {limits[code]} and {quota.limit}."
+            )
     return limits

@@ -60,7 +60,9 @@ class Matchoid:
 
     def is_independent(self, rows: Rows) -> bool:
         size = len(rows)
-        return size <= self.k and all(len(each.greedy(rows, size)) == size for each in self.matroids)
+        return size <= self.k and all(
+            len(each.greedy(rows, size)) == size for each in self.matroids
+        )
 
     def is_feasible(self, rows: Rows) -> bool:
         """Independent, and with every lower quota met."""

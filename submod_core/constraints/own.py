@@ -44,7 +44,9 @@ class OwnMatroid(Matroid):
         def evicted(rows: Rows) -> Ints:
             records = rows["records"].dicts
             fits = self._addable(selected, records)
-            found = [FITS if fits(row) else last_of_circuit(each) for row, each in enumerate(records)]
+            found = [
+                FITS if fits(row) else last_of_circuit(each) for row, each in enumerate(records)
+            ]
             return np.array(found, np.int64)[:, None]
 
         return evicted

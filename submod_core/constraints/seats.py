@@ -88,7 +88,12 @@ class Incidence:
     def __init__(self, pool: Rows, limits: Sequence[GroupLimit]) -> None:
         self.size = len(pool)
         self.limits = limits
-        owners, groups, codes, tables = [no_ints()], [no_ints()], [no_ints()], [np.empty((0, 4), np.int64)]
+        owners, groups, codes, tables = (
+            [no_ints()],
+            [no_ints()],
+            [no_ints()],
+            [np.empty((0, 4), np.int64)],
+        )
         for number, limit in enumerate(limits):
             member_of = limit.groups(pool)
             numbering = Numbering(np.concatenate([member_of.codes, limit.owed_groups]))
@@ -141,7 +146,9 @@ class Seats:
 
     def _move(self, row: int, change: int) -> None:
         offsets = self._incidence.offsets
-        _count(self._incidence.groups[offsets[row] : offsets[row + 1]], self._table, self._owed, change)
+        _count(
+            self._incidence.groups[offsets[row] : offsets[row + 1]], self._table, self._owed, change
+        )
         self.chosen[row] = self.closed[row] = change > 0
         self.spare -= change
 
@@ -154,7 +161,9 @@ class Seats:
             repaying,
         )
         for tracker in self.trackers:
-            found = tracker.fitting(self.chosen, found, most if tracker is self.trackers[-1] else len(found))
+            found = tracker.fitting(
+                self.chosen, found, most if tracker is self.trackers[-1] else len(found)
+            )
         return found
 
     def greedy(self, order: Ints) -> Ints:

@@ -89,7 +89,9 @@ def _with_required_columns(request: Request, names: ColumnNames) -> Request:
         if term.built_in and not getattr(request, option := OBJECTIVES[term.kind][0]):
             if SOLE_COLUMN not in names:
                 raise InputError(f"{term.kind} needs {flag(option)}.")
-            default: dict[str, Any] = {option: (SOLE_COLUMN,) if option == "features" else SOLE_COLUMN}
+            default: dict[str, Any] = {
+                option: (SOLE_COLUMN,) if option == "features" else SOLE_COLUMN
+            }
             request = replace(request, **default)
     return request
 

@@ -99,9 +99,13 @@ class Encoder:
         self._advice = " Mend it, or leave such rows out with --on-bad-row skip." * may_skip
         self.request = request = resolve(request, head.table.schema, head.source)
         kinds = [head.table.schema.field(name).type for name in request.features]
-        self.sparse = len(kinds) == 1 and pa.types.is_map(kinds[0]) and not request.takes("standardize")
+        self.sparse = (
+            len(kinds) == 1 and pa.types.is_map(kinds[0]) and not request.takes("standardize")
+        )
         # None marks a column of single numbers.
-        self._widths = {} if self.sparse else {name: _width(head, name) for name in request.features}
+        self._widths = (
+            {} if self.sparse else {name: _width(head, name) for name in request.features}
+        )
         self.width = sum(width or 1 for width in self._widths.values())
         check_sizes(request, self.width)
         if request.metric == "haversine" and self.width != 2:
@@ -153,7 +157,9 @@ class Encoder:
         parts = []
         for name, width in self._widths.items():
             with _reading(block, name) as column:
-                parts.append(_vectors(column, width, name, faults) if width else cells.raw_numbers(column))
+                parts.append(
+                    _vectors(column, width, name, faults) if width else cells.raw_numbers(column)
+                )
         if any(self._widths.values()):
             points = parts[0] if len(parts) == 1 else np.column_stack(parts)
             points = np.require(points, np.float64, "C")
@@ -171,7 +177,7 @@ class Encoder:
         if "cosine" in (request.metric, request.kernel) and not request.standardize:
             names = ", ".join(map(repr, request.features[:3])) + ", …" * (len(request.features) > 3)
             fault = f"column {names}: a zero vector has no direction for cosine"
-            faults.add(~points.any(axis=1), lambda _: fault)
+            faults.add(np.asarray(~points.any(axis=1)), lambda _: fault)
         if request.metric == "haversine":
             latitude, longitude = request.features[0], request.features[-1]
             faults.in_column(np.abs(points[:, 0]) > 90, latitude, "is no latitude (it comes first)")
@@ -294,7 +300,7 @@ def _check_range(vectors: Floats, name: str, faults: Faults, low: float) -> None
             at = int(bad[row].argmax())
             return f"column {name!r}, entry {at}: {vectors[row, at]:g} {fault}"
 
-        faults.add(bad.any(axis=1), describe)
+        faults.add(np.asarray(bad.any(axis=1)), describe)
 
 
 def _check_entries(lists: Ragged, name: str, faults: Faults, low: float) -> None:

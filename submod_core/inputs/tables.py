@@ -9,7 +9,8 @@ import pyarrow as pa
 
 from ..arrays import Ints
 from ..errors import InputError
-from .columns import SOLE_COLUMN
+from ..request import Request
+from .columns import SOLE_COLUMN, needed_columns, resolve
 from .encoder import SPARSE_WIDTH, Block
 
 
@@ -33,8 +34,8 @@ class Table:
     def __init__(self, data: Any, source: str = "The table") -> None:
         self._data = data
         self._source = source
-        self._columns = _named_columns(data)
-        lengths = {name: _length(column) for name, column in self._columns.items()}
+        self.columns = _named_columns(data)
+        lengths = {name: _length(column) for name, column in self.columns.items()}
         if len(set(lengths.values())) > 1:
             raise InputError(f"The columns differ in length: {lengths}.")
         self._rows = next(iter(lengths.values()), 0)
@@ -44,14 +45,20 @@ class Table:
     def __len__(self) -> int:
         return self._rows
 
-    @property
-    def names(self) -> list[str]:
-        return list(self._columns)
+    def block_for(self, request: Request) -> Block:
+        """All rows, with every column by name, and the cells of those that are needed."""
+        names = pa.schema([(name, pa.null()) for name in self.columns])
+        needed = self.arrow(needed_columns(resolve(request, names, self._source), names))
+        filled = {field.name: field for field in needed.schema}
+        fields = [filled.get(field.name, field) for field in names]
+        nothing = pa.nulls(self._rows)
+        arrays = [nothing if field.type == pa.null() else needed[field.name] for field in fields]
+        return Block(pa.Table.from_arrays(arrays, schema=pa.schema(fields)), source=self._source)
 
     def arrow(self, names: Sequence[str]) -> pa.Table:
         fields, arrays = [], []
         for name in names:
-            column = self._columns[name]
+            column = self.columns[name]
             try:
                 arrays.append(as_arrow(column))
             except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
@@ -62,6 +69,10 @@ class Table:
 
     def take(self, index: Ints) -> Any:
         return take(self._data, index)
+
+
+def read_reference(reference: Any, wanted: Request) -> Iterator[Block]:
+    yield Table(reference, "The reference table").block_for(wanted)
 
 
 def blocks_of(whole: Block, size: int) -> Iterator[Block]:

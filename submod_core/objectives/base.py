@@ -1,4 +1,4 @@
-"""The objective protocol. Only `value` and `gains` are required; the rest makes it fast or tight."""
+"""The objective protocol. `value` and `gains` are required; the rest makes it fast or tight."""
 
 from __future__ import annotations
 

@@ -60,7 +60,9 @@ def _sort_lists(lists: Lists) -> None:
 
 
 @kernel
-def _shift(by_target: Lists, target: int, low: float, high: float, sign: float, gains: Floats) -> None:
+def _shift(
+    by_target: Lists, target: int, low: float, high: float, sign: float, gains: Floats
+) -> None:
     """Update the gains for a target whose best match moves between low and high."""
     offsets, rows, matches = by_target
     for at in range(np.uint64(offsets[target]), np.uint64(offsets[target + 1])):
@@ -83,7 +85,9 @@ def _add(by_row: Lists, by_target: Lists, row: int, best: Floats, gains: Floats)
 
 
 @kernel
-def _remove(by_row: Lists, by_target: Lists, row: int, chosen: Mask, best: Floats, gains: Floats) -> float:
+def _remove(
+    by_row: Lists, by_target: Lists, row: int, chosen: Mask, best: Floats, gains: Floats
+) -> float:
     offsets, targets, matches = by_row
     starts, rivals, rival_matches = by_target
     loss = 0.0
@@ -129,7 +133,9 @@ def _unserved(by_row: Lists, shares: Floats, levels: Floats) -> Floats:
 class BestMatch(Workset):
     """Keeps the gain of every pool row up to date, so one look finds a member's best swap."""
 
-    def __init__(self, pool: Rows, rows: Index, targets: Index, matches: Floats, count: int) -> None:
+    def __init__(
+        self, pool: Rows, rows: Index, targets: Index, matches: Floats, count: int
+    ) -> None:
         super().__init__(pool)
         self.by_row = _grouped(rows, targets, matches, len(pool))
         self.by_target = _grouped(targets, rows, matches, count)

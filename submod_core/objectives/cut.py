@@ -30,7 +30,9 @@ class Cut(Objective):
         inside, listed = Numbering(members["id"]), members["edges"]
         leaving = inside.find(listed.codes) < 0
         ends = Numbering(listed.codes[leaving])
-        incoming = Lookup(ends.codes, np.bincount(ends.numbers, listed.weights[leaving]).astype(np.float64), 0.0)
+        incoming = Lookup(
+            ends.codes, np.bincount(ends.numbers, listed.weights[leaving]).astype(np.float64), 0.0
+        )
 
         def gains(rows: Rows) -> Floats:
             edges: Ragged = rows["edges"]
@@ -61,7 +63,9 @@ def _degrees(rows: Rows) -> Floats:
 
 
 @kernel
-def _spread(offsets: Ints, others: Ints, weights: Floats, row: int, sign: float, gains: Floats) -> None:
+def _spread(
+    offsets: Ints, others: Ints, weights: Floats, row: int, sign: float, gains: Floats
+) -> None:
     for at in range(offsets[row], offsets[row + 1]):
         gains[others[at]] += sign * weights[at]
 
@@ -100,14 +104,16 @@ class _Rebates(Subgradient):
 
     def _by_row(self) -> Floats:
         graph, size = self._graph, len(self._degrees)
-        rebates = np.bincount(graph.tails, self.point, size) + np.bincount(graph.heads, self.point, size)
+        rebates = np.bincount(graph.tails, self.point, size) + np.bincount(
+            graph.heads, self.point, size
+        )
         return rebates.astype(np.float64)
 
     def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
         return float(self.point.sum()), self._degrees - self._by_row()
 
     def slope(self, best_priced: Floats) -> Floats:
-        return 1 - best_priced[self._graph.tails] - best_priced[self._graph.heads]
+        return np.asarray(1 - best_priced[self._graph.tails] - best_priced[self._graph.heads])
 
     def multipliers(self) -> Multipliers:
         return {"keys": self._graph.pool.keys, "rebates": self._by_row()}

@@ -46,7 +46,9 @@ class Subgradient(Relaxation):
         slope = self.slope(best_priced)
         if self._direction is None:
             self._direction = slope.copy()
-        self.point = _deflected_step(self.point, self._direction, slope, self._scale, self._high, stride)
+        self.point = _deflected_step(
+            self.point, self._direction, slope, self._scale, self._high, stride
+        )
 
 
 class FrankWolfe(Relaxation):

@@ -28,7 +28,9 @@ _MOST_PAIRS = 2**24
 
 
 @kernel
-def _absorb(pairs: Pairs, first: int, weights: Floats, nearest: Floats, owners: Ints, increments: Floats) -> None:
+def _absorb(
+    pairs: Pairs, first: int, weights: Floats, nearest: Floats, owners: Ints, increments: Floats
+) -> None:
     rows, references, distances = pairs
     for i in range(len(rows)):
         member, r, distance = first + rows[i], references[i], distances[i]
@@ -45,7 +47,9 @@ def _absorb(pairs: Pairs, first: int, weights: Floats, nearest: Floats, owners: 
 
 
 @kernel
-def _tally(pairs: Pairs, weights: Floats, bars: Floats, owners: Ints, sums: Floats, homes: Ints) -> None:
+def _tally(
+    pairs: Pairs, weights: Floats, bars: Floats, owners: Ints, sums: Floats, homes: Ints
+) -> None:
     """Add up each row's savings below two bars, and find the owner of its closest reference row."""
     rows, references, distances = pairs
     i = 0
@@ -141,7 +145,9 @@ class FacilityLocation(Objective):
     def distances(self, members: Rows, features: Floats) -> Floats:
         """The distance from each of these points to its nearest member."""
         index = Tiles(self._geometry.points(features))
-        return np.asarray(self._serve(members["features"], index, np.zeros(len(features)), 1).nearest[0])
+        return np.asarray(
+            self._serve(members["features"], index, np.zeros(len(features)), 1).nearest[0]
+        )
 
     def _savings(self, first: Floats, second: Floats, owners: Ints) -> Callable[[Rows], Appraisal]:
         search = self._within(np.maximum(first, second), self._index)
@@ -200,7 +206,13 @@ class FacilityLocation(Objective):
         for _ in range(200):
             batches, size = [], 0
             for rows, references, distances in self._within(reach, self._index)(pool["features"]):
-                batches.append((rows.copy(), references.copy(), _saved(references, distances, self._weights, reach)))
+                batches.append(
+                    (
+                        rows.copy(),
+                        references.copy(),
+                        _saved(references, distances, self._weights, reach),
+                    )
+                )
                 if (size := size + len(rows)) > _MOST_PAIRS:
                     break
             else:
@@ -216,7 +228,9 @@ class FacilityLocation(Objective):
         facts, kept = self._facts, max(_DENSE_PAIRS // max(size, 1), 1)
         if kept >= len(facts.reference_weights) or self._request.precomputed:
             return self
-        draws = lottery(np.arange(len(facts.reference)), 0) / np.maximum(facts.reference_weights, 1e-300)
+        draws = lottery(np.arange(len(facts.reference)), 0) / np.maximum(
+            facts.reference_weights, 1e-300
+        )
         sample = np.argsort(draws)[:kept]
         weights = np.maximum(facts.reference_weights[sample], 1 / draws[sample[-1]])
         fewer = replace(facts, reference=facts.reference[sample], reference_weights=weights)
@@ -230,7 +244,9 @@ class FacilityLocation(Objective):
         scale = weights * (nearest + (weights * nearest).sum())
 
         def export(levels: Floats) -> Multipliers:
-            return self._export(np.where(weights > 0, reach - levels / np.maximum(weights, 1e-300), 0))
+            return self._export(
+                np.where(weights > 0, reach - levels / np.maximum(weights, 1e-300), 0)
+            )
 
         base = -float((weights * reach).sum())
         return Levels(workset, base, weights * (reach - worth), weights * reach, scale, export)

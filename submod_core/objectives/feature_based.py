@@ -27,7 +27,9 @@ def _rise(shape: int, total: float, height: float, x: float) -> float:
 
 
 @simd_kernel
-def _gains(shape: int, values: Floats, offsets: Ints, slots: Ints | None, at: Floats, rows: Ints) -> Floats:
+def _gains(
+    shape: int, values: Floats, offsets: Ints, slots: Ints | None, at: Floats, rows: Ints
+) -> Floats:
     """`at` has a line of totals and a line of heights. Dense rows have no slots."""
     gains = np.empty(len(rows))
     totals, heights = at[0], at[1]
@@ -45,7 +47,9 @@ def _gains(shape: int, values: Floats, offsets: Ints, slots: Ints | None, at: Fl
 
 
 @simd_kernel
-def _prices(shape: int, values: Floats, offsets: Ints, slots: Ints | None, tangents: Floats) -> Floats:
+def _prices(
+    shape: int, values: Floats, offsets: Ints, slots: Ints | None, tangents: Floats
+) -> Floats:
     """An entry pays the tangent's slope up to the point of contact, and follows g beyond it.
 
     That price is concave, so the prices of several entries cover the price of their sum.
@@ -71,7 +75,9 @@ def _prices(shape: int, values: Floats, offsets: Ints, slots: Ints | None, tange
 
 
 @kernel
-def _move(shape: int, values: Floats, offsets: Ints, slots: Ints | None, at: Floats, row: int, sign: float) -> float:
+def _move(
+    shape: int, values: Floats, offsets: Ints, slots: Ints | None, at: Floats, row: int, sign: float
+) -> float:
     change = 0.0
     for entry in range(offsets[row], offsets[row + 1]):
         slot = entry - offsets[row] if slots is None else slots[entry]
@@ -119,7 +125,9 @@ class FeatureBased(Objective):
         known = _Entries(members)
         totals = np.append(known.totals(np.ones(len(members))), 0.0)
         at = np.stack([totals, _heights(self._shape, totals)])
-        return lambda rows: _gains(self._shape, *_Entries(rows, known.features).arrays, at, np.arange(len(rows)))
+        return lambda rows: _gains(
+            self._shape, *_Entries(rows, known.features).arrays, at, np.arange(len(rows))
+        )
 
     def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
         return _Totals(pool, self._shape)

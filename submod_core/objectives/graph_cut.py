@@ -40,7 +40,9 @@ class GraphCut(Objective):
 
     def gains(self, members: Rows) -> PerRow:
         ones = np.ones(len(members))
-        return lambda rows: rows["representation"] - self.redundancy - 2 * self.overlap(rows, members, ones)
+        return lambda rows: (
+            rows["representation"] - self.redundancy - 2 * self.overlap(rows, members, ones)
+        )
 
     def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
         return _Overlaps(self, pool)
@@ -99,8 +101,13 @@ class _Tangent(FrankWolfe):
         return constant, self._pool["representation"] - 2 * self._overlap
 
     def multipliers(self) -> Multipliers:
-        support = descending(self._shares)[: min(np.count_nonzero(self._shares), self._most_support)]
-        return {"support": self._pool.only("features").take(support), "shares": self._shares[support]}
+        support = descending(self._shares)[
+            : min(np.count_nonzero(self._shares), self._most_support)
+        ]
+        return {
+            "support": self._pool.only("features").take(support),
+            "shares": self._shares[support],
+        }
 
     def blend(self, best_priced: Floats, share: float) -> None:
         chosen = np.flatnonzero(best_priced)

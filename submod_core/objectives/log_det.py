@@ -108,7 +108,9 @@ class _Design(FrankWolfe):
         self.blend(np.bincount(members, minlength=len(vectors)).astype(np.float64), 1.0)
 
     def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
-        return _tangent_constant(self._factor)[0], _leverages(self._factor, self._vectors) + self._extras
+        return _tangent_constant(self._factor)[0], _leverages(
+            self._factor, self._vectors
+        ) + self._extras
 
     def multipliers(self) -> Multipliers:
         return {**self._fixed, "factor": self._factor}
@@ -156,7 +158,9 @@ class RbfLogDet(Objective):
 
     def _low_rank(self, anchors: Rows, rows: Rows) -> Floats:
         factor, axes = self._factored(anchors, _ANCHOR_RIDGE)
-        return whitened(factor, frozen(self._similarity.between(self._similarity.points(rows), axes)))
+        return whitened(
+            factor, frozen(self._similarity.between(self._similarity.points(rows), axes))
+        )
 
     def multipliers(self, members: Rows) -> Multipliers:
         anchors = members.only("features").between(0, _MOST_ANCHORS)
@@ -172,7 +176,11 @@ class RbfLogDet(Objective):
 
         constant, magnitude = _tangent_constant(factor)
         similarity = self._similarity
-        return Prices(constant, lambda rows: similarity.tiled(similarity.points(rows), axes, of_tile), magnitude)
+        return Prices(
+            constant,
+            lambda rows: similarity.tiled(similarity.points(rows), axes, of_tile),
+            magnitude,
+        )
 
     def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
         anchors = workset.pool.only("features").take(members[:_MOST_ANCHORS])

@@ -125,7 +125,9 @@ class Boxes(Neighbours):
             points, out, at = frozen(points), _buffers(_BATCH + LANES**2), (0, 0)
             masks = _branches_in_reach(points, trunk, by_trunk)
             while at[0] < len(boxes):
-                at, size = _search_branches(points, masks, at, (boxes, by_branch), (members, by_leaf), out)
+                at, size = _search_branches(
+                    points, masks, at, (boxes, by_branch), (members, by_leaf), out
+                )
                 yield out[0][:size], out[1][:size], out[2][:size]
 
         return search
@@ -174,7 +176,7 @@ def _search_tile(
     rows, references, distances = out
     row_bars, reference_bars = bars
     for i in range(len(products)):
-        line, bar, near = products[i], row_bars[i], 0
+        line, bar, near = products[i], row_bars[i], np.int32(0)
         for j in range(len(line)):
             near += np.int32(line[j] - reference_bars[j] >= bar)
         j = 0
@@ -184,7 +186,7 @@ def _search_tile(
                 rows[size], references[size] = row, reference
                 distances[size] = squared_distance(points[0][row], points[1][reference])
                 size += 1
-                near -= 1
+                near -= np.int32(1)
             j += 1
     return size
 
@@ -210,7 +212,9 @@ class Tiles(Neighbours):
         # A row too far out for float32 is measured against every reference row.
         beyond = norms > 1e30
         scaled[beyond] = 0
-        return scaled.astype(np.float32), np.where(beyond, -np.inf, norms * (0.5 - self._margin) - 1e-30)
+        return scaled.astype(np.float32), np.where(
+            beyond, -np.inf, norms * (0.5 - self._margin) - 1e-30
+        )
 
     def within(self, reach: Floats) -> Search:
         with np.errstate(over="ignore"):
@@ -227,7 +231,9 @@ class Tiles(Neighbours):
                 for left, tile in zip(self._starts, self._tiles, strict=True):
                     products = space[: len(singles) * tile.shape[1]].reshape(len(singles), -1)
                     np.matmul(singles, tile, out=products)
-                    size = _search_tile(products, (row_bars, bars[left:]), both, (top, left), out, size)
+                    size = _search_tile(
+                        products, (row_bars, bars[left:]), both, (top, left), out, size
+                    )
                     if size >= _BATCH:
                         yield out[0][:size], out[1][:size], out[2][:size]
                         size = 0

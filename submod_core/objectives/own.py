@@ -31,7 +31,9 @@ class OwnObjective(Objective):
     def _gains(self, selected: list[dict[str, Any]], records: list[dict[str, Any]]) -> Floats:
         if not (records and hasattr(self._oracle, "gains")):
             before = self._value(selected)
-            return np.array([self._value([*selected, record]) - before for record in records], np.float64)
+            return np.array(
+                [self._value([*selected, record]) - before for record in records], np.float64
+            )
         gains = np.array(guarded(self._oracle.gains)(list(selected), list(records)), np.float64)
         if gains.shape != (len(records),) or not np.isfinite(gains).all():
             raise InputError(f"{self._name}.gains must return one finite number for each row.")

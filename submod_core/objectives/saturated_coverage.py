@@ -37,7 +37,9 @@ class SaturatedCoverage(Objective):
 
     @cached_property
     def _caps(self) -> Floats:
-        return self._saturation * self._similarity.totals(self._reference, self._axes, self._weights)
+        return self._saturation * self._similarity.totals(
+            self._reference, self._axes, self._weights
+        )
 
     def _covered(self, rows: Rows) -> Floats:
         axes = Similarity.axes(self._similarity.points(rows))
@@ -52,12 +54,16 @@ class SaturatedCoverage(Objective):
         def of_tile(tile: Floats) -> Floats:
             return _gains(tile, np.arange(len(tile)), room, self._weights)
 
-        return lambda rows: self._similarity.tiled(self._similarity.points(rows), self._axes, of_tile)
+        return lambda rows: self._similarity.tiled(
+            self._similarity.points(rows), self._axes, of_tile
+        )
 
     def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
         similarities = self._similarity.between(self._similarity.points(pool), self._axes)
         # No row can give more than the cap, which also tightens the prices.
-        return _Room(pool, np.minimum(similarities, self._caps, out=similarities), self._caps, self._weights)
+        return _Room(
+            pool, np.minimum(similarities, self._caps, out=similarities), self._caps, self._weights
+        )
 
     def multipliers(self, members: Rows) -> Multipliers:
         return {"shares": (self._covered(members) < self._caps).astype(np.float64)}
@@ -102,7 +108,9 @@ class _Room(Workset):
 class _Shares(Subgradient):
     def __init__(self, room: _Room, shares: Floats) -> None:
         worth = room.weights * room.caps
-        super().__init__(shares, np.ones(len(shares)), 1 / np.maximum(worth, 1e-12 * worth.max() + 1e-100))
+        super().__init__(
+            shares, np.ones(len(shares)), 1 / np.maximum(worth, 1e-12 * worth.max() + 1e-100)
+        )
         self._room, self._worth = room, worth
         self.cost = room.similarities.size / 4
 

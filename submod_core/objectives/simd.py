@@ -24,7 +24,8 @@ def _near_mask(boxes: bool) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         points, groups, reach, squared = (
-            context.make_array(signature.args[at])(context, builder, arguments[at]) for at in (0, 2, 3, 5)
+            context.make_array(signature.args[at])(context, builder, arguments[at])
+            for at in (0, 2, 3, 5)
         )
         row, group = arguments[1], arguments[4]
         width = builder.extract_value(points.shape, 1)
@@ -38,9 +39,15 @@ def _near_mask(boxes: bool) -> Any:
         zero, first_lane = _VECTOR([0.0] * LANES), ir.VectorType(ir.IntType(32), LANES)([0] * LANES)
         total = cgutils.alloca_once_value(builder, zero)
         with cgutils.for_range(builder, width) as axis:
-            x = builder.load(builder.gep(points.data, [builder.add(builder.mul(row, width), axis.index)]))
-            x = builder.shuffle_vector(builder.insert_element(zero, x, ir.IntType(32)(0)), zero, first_lane)
-            line = builder.mul(builder.add(builder.mul(group, width), axis.index), row.type(1 + boxes))
+            x = builder.load(
+                builder.gep(points.data, [builder.add(builder.mul(row, width), axis.index)])
+            )
+            x = builder.shuffle_vector(
+                builder.insert_element(zero, x, ir.IntType(32)(0)), zero, first_lane
+            )
+            line = builder.mul(
+                builder.add(builder.mul(group, width), axis.index), row.type(1 + boxes)
+            )
             gap = builder.fsub(builder.load(vector_at(groups, line), align=8), x)
             if boxes:
                 high = builder.load(vector_at(groups, builder.add(line, row.type(1))), align=8)
@@ -52,7 +59,9 @@ def _near_mask(boxes: bool) -> Any:
         near = builder.fcmp_ordered("<", sums, builder.load(vector_at(reach, group), align=8))
         return builder.zext(builder.bitcast(near, ir.IntType(LANES)), ir.IntType(64))
 
-    def typed(_: Any, points: Any, row: Any, groups: Any, reach: Any, group: Any, squared: Any) -> Any:
+    def typed(
+        _: Any, points: Any, row: Any, groups: Any, reach: Any, group: Any, squared: Any
+    ) -> Any:
         return types.int64(points, types.int64, groups, reach, types.int64, squared), generate
 
     return intrinsic(typed)

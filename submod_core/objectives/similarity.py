@@ -67,7 +67,9 @@ class Similarity:
         """A number from each point's similarities, without holding them all."""
         size = max(_TILE_CELLS // max(axes.shape[1], 1), 1)
         starts = range(0, max(len(points), 1), size)
-        return np.concatenate([per_row(self.between(points[at : at + size], axes)) for at in starts])
+        return np.concatenate(
+            [per_row(self.between(points[at : at + size], axes)) for at in starts]
+        )
 
     def totals(self, points: Floats, axes: Floats, weights: Floats) -> Floats:
         """Σ weight(y)·similarity(x, y) for each point x."""

@@ -49,7 +49,9 @@ class WeightedSum(Objective):
         return {"parts": [part.multipliers(members) for part in self._parts]}
 
     def prices(self, multipliers: Multipliers) -> Prices:
-        parts = [part.prices(own) for part, own in zip(self._parts, multipliers["parts"], strict=True)]
+        parts = [
+            part.prices(own) for part, own in zip(self._parts, multipliers["parts"], strict=True)
+        ]
         return Prices(
             self._weights.total(part.constant for part in parts),
             lambda rows: self._weights.total(part.of(rows) for part in parts),
@@ -74,7 +76,9 @@ class WeightedSum(Objective):
         assert isinstance(workset, _Worksets)
         starts = start["parts"] if start else [None] * len(self._parts)
         triples = zip(self._parts, workset.parts, starts, strict=True)
-        return _Relaxations([part.relaxation(own, members, at) for part, own, at in triples], self._weights)
+        return _Relaxations(
+            [part.relaxation(own, members, at) for part, own, at in triples], self._weights
+        )
 
 
 class _Worksets(Workset):

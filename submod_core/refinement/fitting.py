@@ -23,7 +23,9 @@ class Fit:
     shares: Floats  # how often each row was among the best priced, of late
 
 
-def fit(relaxation: Relaxation, packing: Packing, value: float, enough: float, effort: float) -> Fit:
+def fit(
+    relaxation: Relaxation, packing: Packing, value: float, enough: float, effort: float
+) -> Fit:
     """Step towards a bound of `value`, which some selection has, until it is within `enough`."""
     affordable = max(_BUDGET / (relaxation.cost + packing.cost + 1), _LEAST_STEPS)
     steps = int(effort * min(relaxation.steps, affordable))
@@ -33,7 +35,9 @@ def fit(relaxation: Relaxation, packing: Packing, value: float, enough: float, e
         is_whole = step % _STRETCH == 0 or step == steps or not relaxation.can_focus
         constant, prices = relaxation.prices(None if is_whole else focus)
         chosen = packing.best(prices)
-        shares = chosen if shares is None else shares + max(1 / (step + 1), _MEMORY) * (chosen - shares)
+        shares = (
+            chosen if shares is None else shares + max(1 / (step + 1), _MEMORY) * (chosen - shares)
+        )
         if is_whole:
             bound = constant + float((prices * chosen).sum())
             if best is None or bound < best.bound:

@@ -28,7 +28,9 @@ class Packing:
         self._unit = 1.0
         self._has_oracle = bool(matchoid.seats(pool, self.incidence).trackers)
         # In arithmetic operations, as for a relaxation.
-        self.cost = len(pool) * (2_000 if "records" in pool.columns else 5 if self.is_greedy else 300)
+        self.cost = len(pool) * (
+            2_000 if "records" in pool.columns else 5 if self.is_greedy else 300
+        )
 
     def best(self, prices: Floats) -> Floats:
         """How much of each row the best-priced selection has."""
@@ -88,6 +90,7 @@ class Packing:
 
     def _circuit(self, chosen: Ints) -> Ints | None:
         """A minimal dependent subset, for a matroid that the program knows nothing of."""
+
         def independent(rows: Ints) -> bool:
             return self._matchoid.is_independent(self._pool.take(rows))
 
@@ -104,7 +107,7 @@ class Packing:
         self._set_prices(self._program, prices)
         self._program.setOptionValue("simplex_strategy", 1 if first else 4)  # dual, then primal
         self._program.run()
-        return np.clip(np.array(self._program.getSolution().col_value), 0, 1)
+        return np.array(self._program.getSolution().col_value, np.float64).clip(0, 1)
 
     def _set_prices(self, program: Any, prices: Floats) -> None:
         self._unit = float(np.abs(prices).max(initial=0.0)) or 1.0
@@ -122,7 +125,9 @@ class Packing:
         model.row_lower_ = np.where(lower > 0, lower, -highspy.kHighsInf)
         model.row_upper_ = np.where(upper < UNLIMITED, upper, highspy.kHighsInf)
         model.a_matrix_.start_ = incidence.offsets + np.arange(size + 1)
-        model.a_matrix_.index_ = np.insert(incidence.groups, incidence.offsets[1:], len(incidence.codes))
+        model.a_matrix_.index_ = np.insert(
+            incidence.groups, incidence.offsets[1:], len(incidence.codes)
+        )
         model.a_matrix_.value_ = np.ones(len(incidence.groups) + size)
         program = highspy.Highs()
         program.setOptionValue("output_flag", False)

@@ -1,4 +1,4 @@
-"""One round of column generation: the best selection from the pool, and prices for the next scan."""
+"""One round of column generation: the best selection from the pool, and the next prices."""
 
 import math
 from dataclasses import dataclass
@@ -32,8 +32,10 @@ class Refined:
 def refine(
     problem: Problem, pool: Rows, starts: list[Rows], multipliers: Multipliers | None, number: int
 ) -> Refined:
-    """The pool is sorted by key and holds the starts. The answer is no worse than a feasible start."""
-    return _Refinement(problem, pool, number).run([pool.positions(rows) for rows in starts], multipliers)
+    """The pool is sorted by key and holds the starts. No feasible start beats the answer."""
+    return _Refinement(problem, pool, number).run(
+        [pool.positions(rows) for rows in starts], multipliers
+    )
 
 
 def complete(problem: Problem, rows: Rows, spare: Rows) -> Rows:
@@ -41,7 +43,9 @@ def complete(problem: Problem, rows: Rows, spare: Rows) -> Rows:
     if not problem.matchoid.has_lower:
         return rows
     pool = Rows.union([rows, spare])
-    search = Search(problem.objective.workset(pool), problem.matchoid.seats(pool), pool.positions(rows), False)
+    search = Search(
+        problem.objective.workset(pool), problem.matchoid.seats(pool), pool.positions(rows), False
+    )
     search.repay()
     return pool.take(search.members)
 
@@ -79,7 +83,9 @@ class _Refinement:
         if self._number or not self._is_partial():
             self._explore(search, fitted, promise)
         carried = self._pool.take(promise[: problem.pool_size // 2 if self._is_partial() else None])
-        return Refined(self._pool.take(self._best), fitted.multipliers, tolls, carried, fitted.bound)
+        return Refined(
+            self._pool.take(self._best), fitted.multipliers, tolls, carried, fitted.bound
+        )
 
     def _is_partial(self) -> bool:
         """A pool that holds the whole table stays whole."""
@@ -98,7 +104,11 @@ class _Refinement:
         rows = self._pool.take(chosen)
         if self._problem.matchoid.is_feasible(rows):
             value = self._problem.objective.value(rows)
-            fuller = self._best is not None and len(chosen) > len(self._best) and self._problem.objective.monotone
+            fuller = (
+                self._best is not None
+                and len(chosen) > len(self._best)
+                and self._problem.objective.monotone
+            )
             if value > self._value or (fuller and value >= self._value - 1e-13 * abs(value)):
                 self._best, self._value = chosen, value
 
@@ -106,8 +116,12 @@ class _Refinement:
         """Local optima from the start, and from greedy."""
         problem, pool = self._problem, self._pool
         seats = problem.matchoid.seats(pool, self._packing.incidence)
-        around = seats.greedy(descending(lottery(pool.keys, self._number))) if start is None else start
-        search = Search(problem.objective.workset(pool, around), seats, self._pinned, problem.objective.monotone)
+        around = (
+            seats.greedy(descending(lottery(pool.keys, self._number))) if start is None else start
+        )
+        search = Search(
+            problem.objective.workset(pool, around), seats, self._pinned, problem.objective.monotone
+        )
         if search.workset.exact or start is None:
             self._settle(search, self._pinned)
         if start is not None:
@@ -136,6 +150,7 @@ class _Refinement:
 
     def _explore(self, search: Search, fitted: Fit, promise: Ints) -> None:
         """Round the relaxation's solution, then kick the best set and let it settle, repeatedly."""
+
         def is_close() -> bool:
             return fitted.bound - self._value <= self._enough() / 4
 

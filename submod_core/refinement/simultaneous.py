@@ -10,7 +10,9 @@ def simultaneous_greedys(problem: Problem, rows: Rows) -> Rows:
     pool = Rows.union([problem.included, rows])
     pinned = pool.positions(problem.included)
     searches = [
-        Search(problem.objective.workset(pool), problem.matchoid.seats(pool), pinned, monotone=False)
+        Search(
+            problem.objective.workset(pool), problem.matchoid.seats(pool), pinned, monotone=False
+        )
         for _ in range(problem.matchoid.p + 1)
     ]
     streams = [search.offers() for search in searches]

@@ -30,6 +30,7 @@ from .groups import GroupCensus
 from .reference import ReadReference, Reference, ReferenceSample, external_reference
 
 _LISTED_BAD_ROWS = 1_000
+_BACKDROP_ROWS = 4_000
 _SALT = 0x5EED_0002
 _KNOWN_WITHOUT_SURVEY = ("linear", "feature-based", "coverage", "cut")
 
@@ -69,7 +70,9 @@ class Census(Locked):
             self._lists["cells"] = Shortlist.per_group(8 * size, "cell", most_owed)
         self._reference = None
         if request.takes("reference") and request.reference is None and not request.precomputed:
-            self._reference = ReferenceSample(reference_rows(request, k, encoder.width), request.seed)
+            self._reference = ReferenceSample(
+                reference_rows(request, k, encoder.width), request.seed
+            )
         named = request.include + (request.given or ())
         self._named = Numbering(codes_of(named))
 
@@ -102,9 +105,13 @@ class Census(Locked):
                 shortlist.offer(rows, draws)
         if self._reference:
             self._reference.offer(rows)
-        terms = [term for term in request.terms if term.built_in and term.kind in _KNOWN_WITHOUT_SURVEY]
+        terms = [
+            term for term in request.terms if term.built_in and term.kind in _KNOWN_WITHOUT_SURVEY
+        ]
         if terms:
-            self._singles.offer(rows, build_objective(terms, request, Facts()).gains(rows.none())(rows))
+            self._singles.offer(
+                rows, build_objective(terms, request, Facts()).gains(rows.none())(rows)
+            )
 
     def merge(self, other: Census) -> None:
         self._totals.merge(other._totals, 2 * len(self._named))
@@ -121,7 +128,11 @@ class Census(Locked):
         request, totals, width = self._request, self._totals, self._encoder.width
         usable = totals.read - totals.skipped
         if not usable:
-            first = f" All {totals.read:,} are bad, such as {totals.faults[0][1]}." if totals.faults else ""
+            first = (
+                f" All {totals.read:,} are bad, such as {totals.faults[0][1]}."
+                if totals.faults
+                else ""
+            )
             raise InputError(f"The input has no rows to select from.{first}")
         k, limited_by = min([(usable, "the table"), *self._groups.capacities()])
         k_binds = request.k is not None and request.k < k
@@ -136,7 +147,9 @@ class Census(Locked):
             k=k,
             k_binds=k_binds,
             included=self._find(named, request.include, "--include"),
-            given=None if request.given is None else self._find(named, request.given, "The selection"),
+            given=None
+            if request.given is None
+            else self._find(named, request.given, "The selection"),
             nested=self._groups.nested(),
             owed_groups=self._groups.owed_groups(k, limited_by),
             edge_ends=self._groups.edge_ends,
@@ -144,10 +157,18 @@ class Census(Locked):
             notes=self._groups.notes(),
         )
         size = pool_rows(request, k, width)
-        lists = [each.best().between(0, size if name == "any" else usable) for name, each in self._lists.items()]
+        if width:
+            shown = self._lists["any"].best().between(0, 2**19 // width)
+            facts = replace(facts, backdrop=shown["features"][:_BACKDROP_ROWS])
+        lists = [
+            each.best().between(0, size if name == "any" else usable)
+            for name, each in self._lists.items()
+        ]
         sample = Rows.union([named, *lists, *self._sample.rows(size), *self._singles.rows(size)])
         if request.uses("cut") and len(Numbering(sample["id"])) < len(sample):
-            raise InputError(f"cut needs one row for each node, but column {request.id!r} repeats a value.")
+            raise InputError(
+                f"cut needs one row for each node, but column {request.id!r} repeats a value."
+            )
         return self._with_points(facts, read_reference), sample
 
     def _with_points(self, facts: Facts, read_reference: ReadReference) -> Facts:
@@ -155,9 +176,13 @@ class Census(Locked):
         if totals.ranges is not None:
             facts = replace(facts, low=totals.ranges[0], high=totals.ranges[1])
         if totals.moments is not None:
-            facts = replace(facts, mean=totals.moments.means(), deviation=totals.moments.deviations())
+            facts = replace(
+                facts, mean=totals.moments.means(), deviation=totals.moments.deviations()
+            )
         if self._reference:
-            reference = self._reference.drawn(reference_rows(request, facts.k, width), facts.rows - facts.skipped)
+            reference = self._reference.drawn(
+                reference_rows(request, facts.k, width), facts.rows - facts.skipped
+            )
         elif request.reference is not None:
             reference = external_reference(request, width, read_reference)
         elif request.precomputed:
@@ -166,7 +191,9 @@ class Census(Locked):
             return facts
         if len(reference.points):
             low, high = reference.points.min(axis=0), reference.points.max(axis=0)
-            facts = replace(facts, low=np.minimum(facts.low, low), high=np.maximum(facts.high, high))
+            facts = replace(
+                facts, low=np.minimum(facts.low, low), high=np.maximum(facts.high, high)
+            )
         return replace(
             facts,
             reference=reference.points,
@@ -182,16 +209,26 @@ class Census(Locked):
             raise InputError(f"{who} names {quoted(twice)} twice.")
         places = wanted.find(named.columns.get("id", named.keys))
         counts = np.bincount(places[places >= 0], minlength=len(ids))
-        what = f"in column {self._request.id!r}" if self._request.id else "as its number (give --id for other ids)"
+        what = (
+            f"in column {self._request.id!r}"
+            if self._request.id
+            else "as its number (give --id for other ids)"
+        )
         if (counts > 1).any():
-            raise InputError(f"{who} names {quoted(ids[int(counts.argmax())])}, which several rows have {what}.")
+            raise InputError(
+                f"{who} names {quoted(ids[int(counts.argmax())])}, which several rows have {what}."
+            )
         if not counts.all():
-            raise InputError(f"{who} names {quoted(ids[int(counts.argmin())])}, which no usable row has {what}.")
+            raise InputError(
+                f"{who} names {quoted(ids[int(counts.argmin())])}, which no usable row has {what}."
+            )
         return named.take(np.argsort(places)[len(places) - len(ids) :])
 
 
 class _Totals:
-    def __init__(self, read: int = 0, skipped: int = 0, faults: list[tuple[int, str]] | None = None) -> None:
+    def __init__(
+        self, read: int = 0, skipped: int = 0, faults: list[tuple[int, str]] | None = None
+    ) -> None:
         self.read, self.skipped, self.faults = read, skipped, faults or []
         self.least_weight = 0.0
         self.ranges: Floats | None = None
@@ -213,7 +250,9 @@ class _Totals:
         self.least_weight = min(self.least_weight, other.least_weight)
         if other.ranges is not None:
             own = other.ranges if self.ranges is None else self.ranges
-            self.ranges = np.stack([np.minimum(own[0], other.ranges[0]), np.maximum(own[1], other.ranges[1])])
+            self.ranges = np.stack(
+                [np.minimum(own[0], other.ranges[0]), np.maximum(own[1], other.ranges[1])]
+            )
         if other.moments is not None:
             self.moments = other.moments if self.moments is None else self.moments + other.moments
         if other.named and (not self.named or len(other.named[0])):

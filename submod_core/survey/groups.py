@@ -1,4 +1,4 @@
-"""What the survey learns about groups: their sizes, how they nest, and whether quotas can be met."""
+"""What the survey learns about groups: their sizes, their nesting, and if quotas can be met."""
 
 from __future__ import annotations
 
@@ -61,7 +61,9 @@ class GroupCensus:
         self._request = request
         self._quotas = column_quotas(request)
         self._sizes = dict.fromkeys(self._quotas, Sizes())
-        self._parents: dict[Any, _Parents] = dict.fromkeys(permutations(self._quotas, 2), (no_ints(), no_ints()))
+        self._parents: dict[Any, _Parents] = dict.fromkeys(
+            permutations(self._quotas, 2), (no_ints(), no_ints())
+        )
         self._vertices = [Sizes()] * (len(request.degree) + bool(request.acyclic))
         self._ends = [(UNLIMITED, 0)] * len(request.degree)  # the fewest and the most of an edge
 
@@ -72,15 +74,24 @@ class GroupCensus:
         for name, quotas in self._quotas.items():
             codes, column = rows[f"group:{name}"], block.table[name]
             part._sizes[name] = Sizes.of(
-                codes, lambda first, column=column: cells.labels(cells.plain(column).take(rows.keys[first] - block.first))  # type: ignore[misc]
+                codes,
+                lambda first, column=column: cells.labels(
+                    cells.plain(column).take(rows.keys[first] - block.first)
+                ),  # type: ignore[misc]
             )
             limited[name] = np.where(quotas.limits(codes), codes, NO_GROUP)
         for (inner, outer), parents in self._parents.items():
             kept = limited[inner] != NO_GROUP
-            part._parents[inner, outer] = parents and _parents(limited[inner][kept], limited[outer][kept])
+            part._parents[inner, outer] = parents and _parents(
+                limited[inner][kept], limited[outer][kept]
+            )
         edges = [rows[f"vertices:{at}"] for at in range(len(self._ends))]
-        part._ends = [(int(e.lengths.min(initial=UNLIMITED)), int(e.lengths.max(initial=0))) for e in edges]
-        vertices = [each.codes for each in edges] + ([rows["ends"].reshape(-1)] if self._request.acyclic else [])
+        part._ends = [
+            (int(e.lengths.min(initial=UNLIMITED)), int(e.lengths.max(initial=0))) for e in edges
+        ]
+        vertices = [each.codes for each in edges] + (
+            [rows["ends"].reshape(-1)] if self._request.acyclic else []
+        )
         part._vertices = [
             Sizes.of(codes) if known.complete else known
             for codes, known in zip(vertices, self._vertices, strict=True)
@@ -92,9 +103,17 @@ class GroupCensus:
             self._sizes[name] = self._sizes[name].plus(other._sizes[name], list(quotas.named))
         for pair, own in self._parents.items():
             theirs = other._parents[pair]
-            self._parents[pair] = own and theirs and _parents(np.append(own[0], theirs[0]), np.append(own[1], theirs[1]))
-        self._vertices = [a.plus(b, []) for a, b in zip(self._vertices, other._vertices, strict=True)]
-        self._ends = [(min(a[0], b[0]), max(a[1], b[1])) for a, b in zip(self._ends, other._ends, strict=True)]
+            self._parents[pair] = (
+                own
+                and theirs
+                and _parents(np.append(own[0], theirs[0]), np.append(own[1], theirs[1]))
+            )
+        self._vertices = [
+            a.plus(b, []) for a, b in zip(self._vertices, other._vertices, strict=True)
+        ]
+        self._ends = [
+            (min(a[0], b[0]), max(a[1], b[1])) for a, b in zip(self._ends, other._ends, strict=True)
+        ]
 
     @property
     def edge_ends(self) -> list[int]:
@@ -106,7 +125,9 @@ class GroupCensus:
             if sizes.complete:
                 uppers = self._quotas[name].limit().upper(sizes.codes)
                 yield int(np.minimum(sizes.counts, uppers).sum()), f"--at-most on {name!r}"
-        for degree, sizes, (fewest, _) in zip(self._request.degree, self._vertices, self._ends, strict=False):
+        for degree, sizes, (fewest, _) in zip(
+            self._request.degree, self._vertices, self._ends, strict=False
+        ):
             if sizes.complete and fewest:
                 yield int(np.minimum(sizes.counts, degree.limit).sum()) // fewest, "--degree"
         if self._request.acyclic and self._vertices[-1].complete:
@@ -130,7 +151,9 @@ class GroupCensus:
 
         place(list(self._quotas), [])
         # The first family takes k, which a family with lower quotas needs in any case.
-        return sorted(best, key=lambda family: not any(self._quotas[name].has_lower for name in family))
+        return sorted(
+            best, key=lambda family: not any(self._quotas[name].has_lower for name in family)
+        )
 
     def _compatible(self, first: str, second: str) -> bool:
         """Lower quotas may only be on the outer of two nested columns."""
@@ -147,13 +170,18 @@ class GroupCensus:
                 owed[name] = np.sort(self._sizes[name].codes) if quotas.lower else no_ints()
                 self._check_sizes(quotas, owed[name])
                 if (needed := int(quotas.limit(owed[name]).owed_rows.sum())) > k:
-                    raise InputError(f"--at-least on {name!r} needs {needed:,} rows, but {limited_by} allows {k:,}.")
+                    raise InputError(
+                        f"--at-least on {name!r} needs {needed:,} rows, but {limited_by} allows "
+                        f"{k:,}."
+                    )
         return owed
 
     def _check_sizes(self, quotas: ColumnQuotas, groups: Ints) -> None:
         sizes, limit = self._sizes[quotas.name], quotas.limit(groups)
         if quotas.lower and not sizes.complete:
-            raise InputError(f"Column {quotas.name!r} has too many values for --at-least to serve each.")
+            raise InputError(
+                f"Column {quotas.name!r} has too many values for --at-least to serve each."
+            )
         counts = Lookup(sizes.codes, sizes.counts, 0)(limit.owed_groups)
         for at in np.flatnonzero(counts < limit.owed_rows)[:1]:
             code, count = int(limit.owed_groups[at]), int(counts[at])
@@ -175,5 +203,7 @@ class GroupCensus:
 
     def _absent(self, quotas: ColumnQuotas, code: int) -> str:
         sizes, value = self._sizes[quotas.name], quotas.named[code]
-        hint = did_you_mean(value, sorted(sizes.labels.to_pylist())[:5_000]) if sizes.complete else ""
+        hint = (
+            did_you_mean(value, sorted(sizes.labels.to_pylist())[:5_000]) if sizes.complete else ""
+        )
         return f"no row has {quoted(value)} in column {quotas.name!r}. {hint}".strip()

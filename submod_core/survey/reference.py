@@ -38,8 +38,12 @@ class ReferenceSample:
         self._seed = seed ^ _SALT
 
     def offer(self, rows: Rows) -> None:
-        kept = rows.only(*(name for name in ("features", "reference_weight") if name in rows.columns))
-        self.list.offer(kept, kept.columns.get("reference_weight", 1.0) / lottery(rows.keys, self._seed))
+        kept = rows.only(
+            *(name for name in ("features", "reference_weight") if name in rows.columns)
+        )
+        self.list.offer(
+            kept, kept.columns.get("reference_weight", 1.0) / lottery(rows.keys, self._seed)
+        )
 
     def drawn(self, size: int, count: int) -> Reference:
         best = self.list.best()
@@ -47,7 +51,9 @@ class ReferenceSample:
         if "reference_weight" not in rows.columns:
             weights = np.full(len(rows), count / len(rows))
         else:
-            weights = np.maximum(rows["reference_weight"], best[SCORE][size] if count > size else 0.0)
+            weights = np.maximum(
+                rows["reference_weight"], best[SCORE][size] if count > size else 0.0
+            )
         return Reference(rows["features"], weights, count)
 
 
@@ -69,7 +75,9 @@ def external_reference(request: Request, width: int, read: ReadReference) -> Ref
     sample, count = ReferenceSample(size, request.seed), 0
     for rows, found in _encoded(wanted, read):
         if found != width:
-            raise InputError(f"The reference rows have {found} features, and the table has {width}.")
+            raise InputError(
+                f"The reference rows have {found} features, and the table has {width}."
+            )
         sample.offer(rows)
         count += len(rows)
         if count > size and request.reference_size is None:

@@ -1,0 +1,46 @@
+"""Writes the selection, the report and, last of all, result.json."""
+
+import io
+import json
+import math
+from dataclasses import replace
+from typing import Any
+
+import pyarrow.parquet as pq
+
+from submod_core import outcome
+from submod_core.problem import Problem
+from submod_core.result import Result
+from submod_core.state import State
+
+from ..jobs import Run
+from .report import report_page
+from .spreadsheet import spreadsheet_csv
+
+
+def publish(run: Run, problem: Problem, state: State, stopped: str) -> Result:
+    rows = run.load(f"rows-{len(state.history)}")
+    table, ranking, name = rows["table"], rows["ranking"], problem.request.id
+    result = outcome.build_result(
+        problem, state, stopped, ranking, table[name] if name else None, rows["sums"]
+    )
+    pq.write_table(table, parquet := io.BytesIO())
+    content = {**result.to_dict(), "selected": [_json_id(each) for each in result.selected]}
+    files = {
+        "selection.parquet": parquet.getvalue(),
+        "selection.csv": spreadsheet_csv(rows["as_typed"]),
+        "report.html": report_page(result, problem, ranking, rows["as_typed"]).encode(),
+        "result.json": (
+            json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+        ).encode(),
+    }
+    run.folder.withdraw_result()
+    for file_name, data in files.items():
+        run.folder.write(file_name, data)
+    return replace(result, table=table)
+
+
+def _json_id(value: Any) -> Any:
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)

@@ -1,0 +1,107 @@
+"""The rows of a planned part: as blocks for a scan, or a few whole ones for the output."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from submod_core.arrays import Ints
+from submod_core.errors import InputError
+from submod_core.inputs.encoder import Block, Encoder
+from submod_core.inputs.tables import blocks_of
+from submod_core.sizing import block_rows
+
+from ..storage import storage_of
+from . import delimited, json_lines
+from .formats import read_part
+from .plan import Part, Plan
+
+_FETCH_ROWS = 8_192
+
+
+def read_blocks(plan: Plan, part: Part, encoder: Encoder, threads: int) -> Iterator[Block]:
+    file, size, done = plan.files[part.file], block_rows(encoder.request, encoder.width), 0
+    tables: Iterator[pa.Table]
+    if file.is_text:
+        tables = (_staged(f"{plan.work_folder}/{name}") for name in part.staged)
+    else:
+        tables = read_part(file, part, plan.needed, size, threads)
+    for table in tables:
+        if encoder.request.needs_whole_rows and file.kind == "csv":
+            table = delimited.typed(table, output_types(plan, encoder))
+        yield from blocks_of(
+            Block(table, part.first + done, file.name, part.first_in_file + done, 1), size
+        )
+        done += table.num_rows
+
+
+def _staged(path: str) -> pa.Table:
+    with storage_of(path).open(path) as raw:
+        try:
+            return pa.ipc.open_stream(raw.read_buffer()).read_all()
+        except (pa.ArrowInvalid, OSError) as error:
+            raise InputError(
+                f"The work file {path} is damaged ({error}). Delete its folder."
+            ) from None
+
+
+def output_types(plan: Plan, encoder: Encoder) -> dict[str, str]:
+    """The types of delimited columns. Ids and groups such as 1.10 and 1.1 must stay apart."""
+    names = (
+        {encoder.request.id, *(set(plan.needed) - set(plan.numeric))}
+        if not encoder.request.needs_whole_rows
+        else {encoder.request.id, *encoder.request.quota_columns}
+    )
+    return {
+        name: kind for name, kind in plan.types.items() if not (name in names and kind == "double")
+    }
+
+
+@dataclass(frozen=True)
+class Fetched:
+    keys: Ints
+    table: pa.Table  # typed
+    as_typed: pa.Table  # the same, but that cells of delimited text are still text
+
+
+def fetch(plan: Plan, part: Part, keys: Ints, encoder: Encoder) -> Iterator[Fetched]:
+    """The whole rows of the part that have these keys."""
+    wanted = np.sort(keys[(keys >= part.first) & (keys < part.first + part.rows)])
+    if not len(wanted):
+        return
+    file, first = plan.files[part.file], part.first
+    for table in read_part(file, part, None, _FETCH_ROWS):
+        inside = wanted[(wanted >= first) & (wanted < first + table.num_rows)]
+        if len(inside):
+            rows = table.take(inside - first)
+            if file.kind == "csv":
+                types = output_types(plan, encoder)
+                yield Fetched(
+                    inside, delimited.typed(rows, types), delimited.with_points(rows, types)
+                )
+            else:
+                yield Fetched(inside, rows, rows)
+        if (first := first + table.num_rows) > wanted[-1]:
+            return
+
+
+def in_order(tables: Sequence[pa.Table], found: Ints, keys: Ints, names: list[str]) -> pa.Table:
+    """One table from these, which hold the `found` keys, in the order of `keys`."""
+    if not tables:
+        return pa.table({name: pa.array([], pa.string()) for name in names})
+    try:
+        table = pa.concat_tables(tables, promote_options="permissive")
+    except (pa.ArrowInvalid, pa.ArrowTypeError):
+        rows = [row for each in tables for row in each.to_pylist()]
+        present = dict.fromkeys(name for each in tables for name in each.column_names)
+        table = pa.table(
+            {name: json_lines.column_of([row.get(name) for row in rows]) for name in present}
+        )
+    order = np.argsort(found)
+    columns = list(dict.fromkeys([*names, *table.column_names]))
+    return (
+        table.select(columns)
+        .take(order[np.searchsorted(found[order], keys)])
+        .replace_schema_metadata()
+    )

@@ -1,0 +1,95 @@
+"""Finds the input files, and notices when they change."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+
+from submod_core.errors import InputError, did_you_mean
+
+from .. import storage
+from ..storage import Entry, shown, storage_of
+from .plan import InputFile
+
+_ENDINGS = {".parquet", ".pq", ".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".npy"}
+_HASHED_BYTES = 2**25
+_HASH = "sha256:"
+
+
+def find_files(
+    inputs: Sequence[str], own: Callable[[str], bool]
+) -> tuple[list[InputFile], list[str]]:
+    """The files in name order without the run's own, and those of folders that were passed over."""
+    found: dict[str, Entry] = {}
+    passed_over: list[str] = []
+    for name in inputs:
+        where = storage_of(name)
+        if entry := where.stat(name):
+            if own(entry.path):
+                raise InputError(f"{shown(name)} would be overwritten. Give another --output.")
+            found[entry.path] = entry
+            continue
+        inside = [
+            each
+            for each in where.below(name)
+            if _is_visible(each.path[len(name) :]) and not own(each.path)
+        ]
+        entries = [each for each in inside if _has_data_ending(each.path)] or inside
+        passed_over += [
+            shown(each.path)
+            for each in inside
+            if not _has_data_ending(each.path) and entries is not inside
+        ]
+        if not entries and any(mark in name for mark in "*?["):
+            entries = [each for each in where.matching(name) if not own(each.path)]
+        if not entries:
+            raise InputError(_nothing_at(name))
+        found.update((each.path, each) for each in entries)
+    entries = [found[path] for path in sorted(found)]
+    # A small local input is known by its content, so that a copy or a touch is no change.
+    hashed = sum(each.size for each in entries) <= _HASHED_BYTES
+    files = [InputFile(each.path, each.size, each.version) for each in entries]
+    return [
+        replace(f, version=_digest(f.path)) if hashed and not storage.is_remote(f.path) else f
+        for f in files
+    ], sorted(passed_over)
+
+
+def check_unchanged(files: Sequence[InputFile]) -> None:
+    for file in files:
+        entry = storage_of(file.path).stat(file.path)
+        version = entry and (
+            _digest(file.path) if file.version.startswith(_HASH) else entry.version
+        )
+        if entry is None or (entry.size, version) != (file.size, file.version):
+            what = "changed" if entry else "disappeared"
+            raise InputError(
+                f"The input {file.name} {what} during the run. Give --restart to start afresh."
+            )
+
+
+def _digest(path: str) -> str:
+    return _HASH + hashlib.sha256(storage.read(path)).hexdigest()
+
+
+def _is_visible(path: str) -> bool:
+    return not any(part.startswith((".", "_")) for part in path.split("/"))
+
+
+def _has_data_ending(path: str) -> bool:
+    return PurePosixPath(path.lower().removesuffix(".gz")).suffix in _ENDINGS
+
+
+def _nothing_at(name: str) -> str:
+    path = Path(name)
+    if any(mark in name for mark in "*?["):
+        return f"No file matches {shown(name)}."
+    if path.is_dir():
+        return f"The folder {shown(name)} holds no files."
+    if path.exists():
+        return f"{shown(name)} is not a regular file. The passes must be able to read it again."
+    others = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
+    hint = did_you_mean(path.name, others)
+    return f"There is no file or folder {shown(name)}." + (
+        f" {hint}" if hint.startswith("Did") else ""
+    )

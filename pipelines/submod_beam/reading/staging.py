@@ -1,0 +1,91 @@
+"""Parses text once, into Arrow files that every pass reads. This also counts its rows."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+from submod_core.errors import InputError
+
+from .. import codec
+from ..storage import storage_of
+from . import delimited
+from .formats import read_text
+from .plan import Part, Plan
+from .streams import SplitInQuotes
+
+
+@dataclass(frozen=True)
+class Staged:
+    part: Part
+    types: dict[str, int] = field(default_factory=dict)
+    misplaced: bool = False  # it ended inside quotes
+    fault: str | None = None  # which counts only if the part began in the right place
+
+
+def stage(plan: Plan, part: Part) -> Staged:
+    file, rows = plan.files[part.file], 0
+    names: list[str] = []
+    types: dict[str, int] = {}
+    try:
+        for table in read_text(file, part):
+            if not table.num_rows:
+                continue
+            needed = table.select(plan.needed)
+            if file.kind == "csv":
+                types = _wider(types, delimited.column_types(file, table))
+                needed = delimited.trimmed(file, needed, plan.numeric)
+            names.append(f"{part.file}-{part.start}-{part.stop}-{len(names)}.arrow")
+            path = f"{plan.work_folder}/{names[-1]}"
+            storage_of(path).write(path, codec.table_bytes(needed), durable=False)
+            rows += table.num_rows
+    except SplitInQuotes:
+        return Staged(part, misplaced=True)
+    except InputError as error:
+        if not part.start:
+            raise
+        return Staged(part, fault=str(error))
+    return Staged(replace(part, rows=rows, staged=names), types)
+
+
+def _wider(first: dict[str, int], second: dict[str, int]) -> dict[str, int]:
+    return {name: max(first.get(name, 0), second.get(name, 0)) for name in first | second}
+
+
+def unstaged(plan: Plan) -> list[Part]:
+    return [part for part in plan.parts if part.rows < 0]
+
+
+def with_staged(plan: Plan, staged: Iterable[Staged]) -> Plan:
+    """The plan with these parts done. A file that was split inside quotes is left to do whole.
+
+    A file's first part begins rightly, and so does each part after one that ended rightly.
+    """
+    parts = [part for part in plan.parts if part.rows >= 0]
+    types = {name: delimited.TYPES.index(kind) for name, kind in plan.types.items()}
+    by_file: dict[int, list[Staged]] = {}
+    for each in sorted(staged, key=lambda each: (each.part.file, each.part.start)):
+        by_file.setdefault(each.part.file, []).append(each)
+    for number, own in by_file.items():
+        trouble = next((each for each in own if each.misplaced or each.fault), None)
+        if trouble and trouble.fault:
+            raise InputError(trouble.fault)
+        if trouble:
+            parts.append(Part(number, 0, plan.files[number].size))
+            continue
+        for each in own:
+            parts.append(each.part)
+            types = _wider(types, each.types)
+    return replace(
+        plan, parts=numbered(parts), types={name: delimited.TYPES[at] for name, at in types.items()}
+    )
+
+
+def numbered(parts: Sequence[Part]) -> list[Part]:
+    """The parts in order, each with the key of its first row."""
+    done, first = [], 0
+    starts: dict[int, int] = {}
+    for part in sorted(parts, key=lambda part: (part.file, part.start)):
+        done.append(
+            replace(part, first=first, first_in_file=first - starts.setdefault(part.file, first))
+        )
+        first += max(part.rows, 0)
+    return done

@@ -1,0 +1,131 @@
+"""Text files as chunks of UTF-8 that end where a record ends."""
+
+import codecs
+import gzip
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from numpy.typing import NDArray
+
+from submod_core.arrays import kernel
+from submod_core.errors import InputError
+
+from ..storage import storage_of
+from .plan import InputFile
+
+LONGEST_RECORD = 16 * 2**20
+CHUNK = 4 * 2**20
+
+
+class SplitInQuotes(Exception):
+    """A part of a file ends inside a quoted cell, so the next part began in the wrong place."""
+
+
+@contextmanager
+def reading_errors(file: InputFile) -> Iterator[None]:
+    try:
+        yield
+    except UnicodeError:
+        raise not_encoded(file) from None
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{file.name} is cut short or damaged: {error}.") from None
+
+
+def not_encoded(file: InputFile) -> InputError:
+    return InputError(
+        f"{file.name} is not {file.dialect.encoding} text. Name its encoding, for example "
+        "--encoding cp1252 for a file from Windows in Western Europe or the Americas."
+    )
+
+
+def pieces(file: InputFile, size: int = CHUNK) -> Iterator[bytes]:
+    """The whole file from its first byte, unpacked and as UTF-8."""
+    encoding = file.dialect.encoding
+    with storage_of(file.path).open(file.path) as raw, reading_errors(file):
+        stream = gzip.GzipFile(fileobj=raw, mode="rb") if file.dialect.gzip else raw
+        decoder = codecs.getincrementaldecoder(encoding)()
+        while piece := stream.read(size):
+            yield piece if encoding == "utf-8" else decoder.decode(piece).encode()
+        decoder.decode(b"", final=True)
+
+
+def _range_pieces(file: InputFile, start: int, stop: int) -> Iterator[bytes]:
+    """The lines that begin from `start` up to `stop`."""
+    with storage_of(file.path).open(file.path) as raw:
+
+        def line_start(at: int) -> int:
+            if at <= file.dialect.start or at >= file.size:
+                return min(max(at, file.dialect.start), file.size)
+            raw.seek(at - 1)
+            while (piece := raw.read(2**16)) and raw.tell() - at < 2 * LONGEST_RECORD:
+                if (found := piece.find(b"\n")) >= 0:
+                    return int(raw.tell() - len(piece) + found + 1)
+            if piece:
+                raise SplitInQuotes  # or no line feeds at all; one reader for the file settles it
+            return file.size
+
+        begin, end = line_start(start), line_start(stop)
+        raw.seek(begin)
+        for at in range(begin, end, CHUNK):
+            yield raw.read(min(CHUNK, end - at))
+
+
+def _after_header(file: InputFile) -> Iterator[bytes]:
+    left = file.dialect.start
+    for piece in pieces(file):
+        yield piece[left:]
+        left = max(left - len(piece), 0)
+
+
+@kernel
+def _last_record_end(text: NDArray[np.uint8], delimiter: int) -> tuple[int, bool]:
+    """Also whether the text ends inside quotes. As for Arrow, a quote opens only a cell."""
+    end, quoted, may_open = 0, False, True
+    for at in range(len(text)):
+        byte = text[at]
+        if quoted:
+            quoted, may_open = byte != 34, True  # a doubled quote closes, and opens again
+        elif byte == 34:
+            quoted = may_open
+        else:
+            is_break = byte == 10 or byte == 13
+            may_open = is_break or byte == delimiter
+            end = at + 1 if is_break else end
+    return end, quoted
+
+
+def _record_end(file: InputFile, text: bytes) -> tuple[int, bool]:
+    if file.kind == "csv" and b'"' in text:
+        return _last_record_end(np.frombuffer(text, np.uint8), ord(file.dialect.delimiter))
+    return max(text.rfind(b"\n"), text.rfind(b"\r") if file.kind == "csv" else -1) + 1, False
+
+
+def chunks(file: InputFile, start: int, stop: int) -> Iterator[bytes]:
+    source = _range_pieces(file, start, stop) if file.dialect.is_seekable else _after_header(file)
+    rest, quoted = b"", False
+    for piece in source:
+        text = rest + piece
+        end, quoted = _record_end(file, text)
+        if end:
+            yield text[:end]
+        rest = text[end:]
+        if len(rest) > LONGEST_RECORD:
+            raise too_long(file)
+    if quoted and stop < file.size:
+        raise SplitInQuotes
+    if quoted:
+        raise InputError(
+            f"{file.name} ends inside a quoted cell, which begins in "
+            f"{rest[:60].decode(errors='replace')!r}."
+        )
+    if rest:
+        yield rest
+
+
+def too_long(file: InputFile) -> InputError:
+    return InputError(
+        f"{file.name} has a line or a quoted cell of more than {LONGEST_RECORD >> 20} MB, which is "
+        "the limit. Look for an unclosed quote, or use Parquet."
+    )

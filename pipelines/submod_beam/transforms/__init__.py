@@ -1,0 +1,1 @@
+"""The Beam transforms: the survey, a pass, and a whole selection."""

@@ -1,0 +1,49 @@
+"""The last step: rank the selection, and measure it on all rows where its proof used a sample."""
+
+import operator
+from collections.abc import Iterable
+from functools import reduce
+from typing import Any
+
+from submod_core import outcome
+from submod_core.inputs.encoder import Block
+from submod_core.moments import Moments
+from submod_core.problem import Problem
+from submod_core.rows import Rows
+from submod_core.state import State
+from submod_core.threads import single_threaded_blas
+
+from ..progress import count_rows
+from .gathering import Threaded
+
+
+def rank(state: State, problem: Problem) -> Rows:
+    with single_threaded_blas():
+        return outcome.ranked(problem, outcome.answer(problem, state))
+
+
+class Measure(Threaded):
+    """From blocks to sums for the cost on the whole table. Takes the problem and the ranking."""
+
+    def begin(self, *side_inputs: Any) -> None:
+        self._problem, self._ranking = side_inputs
+        self._sums: list[Moments] = []
+
+    def work(self, element: Block) -> Moments | None:
+        if not outcome.needs_whole_table(self._problem):
+            return None
+        return outcome.measure(self._problem, self._ranking, element)
+
+    def outputs(self, result: Moments | None) -> Iterable[Any]:
+        if result is not None:
+            count_rows(result.count)
+            self._sums = [reduce(operator.add, self._sums, result)]
+        return []
+
+    def last_outputs(self) -> Iterable[Any]:
+        return self._sums
+
+
+def total(sums: Iterable[Moments]) -> Moments | None:
+    parts = list(sums)
+    return reduce(operator.add, parts) if parts else None

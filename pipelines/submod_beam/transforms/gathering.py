@@ -1,0 +1,85 @@
+"""Work on the blocks of a bundle with several threads, and merge what bundles gathered."""
+
+import copy
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.window import GlobalWindows
+
+from submod_core.threads import Conveyor, single_threaded_blas
+
+
+class Threaded(beam.DoFn):
+    """Hands each element to a thread, so that reading goes on meanwhile.
+
+    What it keeps on `self` lasts for one bundle, and a replayed bundle starts afresh.
+    """
+
+    def __init__(self, threads: int) -> None:
+        super().__init__()
+        self._threads = threads
+
+    def begin(self, *side_inputs: Any) -> None:
+        """Called before the first element of a bundle."""
+
+    def work(self, element: Any) -> Any:
+        """Called on a thread."""
+        raise NotImplementedError
+
+    def outputs(self, result: Any) -> Iterable[Any]:
+        return [result]
+
+    def last_outputs(self) -> Iterable[Any]:
+        return []
+
+    def start_bundle(self) -> None:
+        self._conveyor: Conveyor[Any] | None = None
+        self._open = ExitStack()
+
+    def process(self, element: Any, *side_inputs: Any) -> Iterator[Any]:
+        if self._conveyor is None:
+            self._open.enter_context(single_threaded_blas())
+            self.begin(*side_inputs)
+            self._conveyor = Conveyor(self._threads)
+            self._open.callback(self._conveyor.close)
+        for result in self._conveyor.push(self.work, element):
+            yield from self.outputs(result)
+
+    def finish_bundle(self) -> Iterator[Any]:
+        if self._conveyor is None:
+            return
+        with self._open:
+            rest = [output for result in self._conveyor.drain() for output in self.outputs(result)]
+            rest += self.last_outputs()
+        for output in rest:
+            if isinstance(output, beam.pvalue.TaggedOutput):
+                yield beam.pvalue.TaggedOutput(
+                    output.tag, GlobalWindows.windowed_value(output.value)
+                )
+            else:
+                yield GlobalWindows.windowed_value(output)
+
+
+class Merge(beam.CombineFn):
+    """Combines objects that have `merge(other)`. With no input, the result is None."""
+
+    def create_accumulator(self) -> Any:
+        return None
+
+    def add_input(self, merged: Any, part: Any) -> Any:
+        if merged is None:
+            return copy.deepcopy(part)  # Beam forbids changing an input
+        merged.merge(part)
+        return merged
+
+    def merge_accumulators(self, parts: Iterable[Any]) -> Any:
+        merged = None
+        for part in parts:
+            if part is not None:
+                merged = self.add_input(merged, part)
+        return merged
+
+    def extract_output(self, merged: Any) -> Any:
+        return merged

@@ -1,0 +1,180 @@
+"""A whole selection inside a user's own pipeline."""
+
+import hashlib
+import uuid
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, Unpack
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+from apache_beam.pvalue import AsList, AsSingleton
+
+from submod_core import outcome
+from submod_core.errors import InputError
+from submod_core.inputs.columns import needed_columns
+from submod_core.inputs.encoder import Block, Encoder
+from submod_core.inputs.tables import blocks_of, read_reference
+from submod_core.moments import Moments
+from submod_core.passes import DEFAULT_PASSES, stop_reason
+from submod_core.problem import Problem
+from submod_core.request import Options, Request, make_request
+from submod_core.result import Result
+from submod_core.rows import Rows
+from submod_core.sizing import block_rows
+from submod_core.state import State
+
+from ..codec import table_bytes
+from ..reading.blocks import in_order
+from ..reading.json_lines import column_of
+from .finish import Measure, rank, total
+from .one_pass import OnePass
+from .survey import Survey
+
+_BATCH_ROWS = 4_096
+_SOURCE = "The collection"
+
+
+class Select(beam.PTransform):
+    """Selects from a bounded `PCollection` of dicts, named tuples, `beam.Row`s or Arrow batches.
+
+    It takes the options of `submod_core.select`, and gives a dict of two collections: "rows", the
+    selected rows as dicts, and "result", one `Result`. The graph has room for `passes` passes,
+    and those after the run has stopped do no arithmetic.
+    """
+
+    def __init__(self, objective: Any, **options: Unpack[Options]) -> None:
+        super().__init__()
+        request = make_request(objective, options)
+        if isinstance(request.reference, str):
+            raise InputError("Select takes its reference rows as a table in memory, not as a path.")
+        self._request = replace(request, passes=request.passes or DEFAULT_PASSES)
+
+    def display_data(self) -> dict[str, Any]:
+        return {"objective": self._request.objective_name, "passes": self._request.passes}
+
+    def expand(self, rows: beam.PCollection) -> Any:
+        if not rows.is_bounded or not rows.windowing.is_default():
+            raise InputError("Select needs a bounded collection in the global window.")
+        request, threads = self._request, self._request.workers or 1
+        numbered, encoder = rows | "Number" >> _Number(request)
+        blocks = numbered | "Blocks" >> beam.FlatMap(_resized, AsSingleton(encoder))
+
+        def source(*_: Any) -> beam.PCollection:
+            return blocks
+
+        problem, state = encoder | Survey(
+            source, request, partial(read_reference, request.reference), threads
+        )
+        for number in range(1, (request.passes or 0) + 1):
+            state = state | f"Pass {number}" >> OnePass(source, problem, threads)
+        ranking = state | "Rank" >> beam.Map(rank, AsSingleton(problem))
+        sums = blocks | beam.ParDo(Measure(threads), AsSingleton(problem), AsSingleton(ranking))
+        picked = numbered | "Pick" >> beam.FlatMap(_pick, AsSingleton(ranking))
+        sides = AsSingleton(problem), AsSingleton(ranking), AsList(picked), AsList(sums)
+        result = state | "Result" >> beam.Map(_result, *sides)
+        return {
+            "rows": result | "Rows" >> beam.FlatMap(lambda done: done.table.to_pylist()),
+            "result": result,
+        }
+
+
+class _Number(beam.PTransform):
+    """Gives every row a fixed key: batches are ordered by content, and counted."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__()
+        self._request = request
+
+    def expand(self, rows: beam.PCollection) -> Any:
+        # The shuffle fixes the batches, which a retried bundle might otherwise form anew.
+        batches = rows | beam.ParDo(_Batch()) | "Fix" >> beam.Reshuffle()
+        sizes = batches | "Sizes" >> beam.MapTuple(lambda name, table: (name, table.num_rows))
+        once = rows.pipeline | beam.Impulse()
+        firsts = once | "Firsts" >> beam.Map(_firsts, AsList(sizes))
+        numbered = batches | "Keys" >> beam.MapTuple(_keyed, AsSingleton(firsts))
+        head = numbered | "Head" >> beam.Filter(lambda block: block.first == 0)
+        return numbered, once | "Encoder" >> beam.Map(_encoder, AsList(head), self._request)
+
+
+class _Batch(beam.DoFn):
+    def start_bundle(self) -> None:
+        self._rows: list[Mapping[str, Any]] = []
+
+    def process(self, element: Any) -> Iterator[tuple[str, pa.Table]]:
+        if isinstance(element, pa.Table | pa.RecordBatch):
+            yield from _named(pa.table(element))
+            return
+        row = element._asdict() if hasattr(element, "_asdict") else element
+        if not isinstance(row, Mapping):
+            raise InputError(
+                f"Select takes dicts, named rows or Arrow batches, not {type(element).__name__}."
+            )
+        self._rows.append(row)
+        if len(self._rows) == _BATCH_ROWS:
+            yield from self._flush()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        yield from map(beam.window.GlobalWindows.windowed_value, self._flush())
+
+    def _flush(self) -> Iterator[tuple[str, pa.Table]]:
+        rows, self._rows = self._rows, []
+        names = dict.fromkeys(name for row in rows for name in row)
+        return _named(
+            pa.table({name: column_of([row.get(name) for row in rows]) for name in names})
+        )
+
+
+def _named(table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
+    if table.num_rows:
+        yield hashlib.sha256(table_bytes(table)).hexdigest()[:16] + uuid.uuid4().hex, table
+
+
+def _firsts(_: bytes, sizes: list[tuple[str, int]]) -> dict[str, int]:
+    firsts, first = {}, 0
+    for name, size in sorted(sizes):
+        firsts[name], first = first, first + size
+    return firsts
+
+
+def _keyed(name: str, table: pa.Table, firsts: dict[str, int]) -> Block:
+    return Block(table, firsts[name], _SOURCE, firsts[name])
+
+
+def _encoder(_: bytes, heads: list[Block], request: Request) -> Encoder:
+    for head in heads:
+        return Encoder(request, head)
+    raise InputError(f"{_SOURCE} has no rows.")
+
+
+def _resized(block: Block, encoder: Encoder) -> Iterator[Block]:
+    table = block.table
+    for name in needed_columns(encoder.request, table.schema):
+        if name not in table.column_names:  # dicts may leave out what is empty
+            table = table.append_column(name, pa.nulls(table.num_rows))
+    return blocks_of(replace(block, table=table), block_rows(encoder.request, encoder.width))
+
+
+def _pick(block: Block, ranking: Rows) -> Iterator[tuple[Any, pa.Table]]:
+    keys = ranking.keys[(ranking.keys >= block.first) & (ranking.keys < block.first + len(block))]
+    if len(keys):
+        yield keys, block.table.take(keys - block.first)
+
+
+def _result(
+    state: State,
+    problem: Problem,
+    ranking: Rows,
+    picked: list[tuple[Any, pa.Table]],
+    sums: list[Moments],
+) -> Result:
+    pieces, name = list(picked), problem.request.id
+    found = np.concatenate([ranking.keys[:0], *(keys for keys, _ in pieces)])
+    table = in_order([table for _, table in pieces], found, ranking.keys, [])
+    ids = table[name] if name and pieces else None
+    result = outcome.build_result(
+        problem, state, stop_reason(problem, state) or "passes", ranking, ids, total(sums)
+    )
+    return replace(result, table=table)

@@ -1,0 +1,76 @@
+"""The survey as a transform: from blocks of rows to the problem and its first state."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.pvalue import AsSingleton
+
+from submod_core.inputs.encoder import Block, Encoder
+from submod_core.passes import open_run
+from submod_core.problem import Problem
+from submod_core.request import Request
+from submod_core.survey.census import Census
+from submod_core.survey.reference import ReadReference
+from submod_core.threads import single_threaded_blas
+
+from ..progress import count_rows
+from .gathering import Merge, Threaded
+from .one_pass import OnePass, Source
+
+
+@dataclass(eq=False)
+class Survey(beam.PTransform):
+    """Takes one encoder, and gives one problem and one state.
+
+    Where f may not be monotone, a second scan brackets the optimum for the guesses.
+    """
+
+    source: Source
+    request: Request
+    read_reference: ReadReference
+    threads: int
+
+    def __post_init__(self) -> None:
+        super().__init__()
+
+    def expand(self, encoder: beam.PCollection) -> Any:
+        census = (
+            self.source(encoder, "Read")
+            | "Count" >> beam.ParDo(_Count(self.threads), AsSingleton(encoder))
+            | "Merge" >> beam.CombineGlobally(Merge())
+        )
+        opened = census | "Open" >> beam.FlatMap(
+            _open, AsSingleton(encoder), self.read_reference
+        ).with_outputs("problem", main="state")
+        state = opened.state
+        if self.request.has_own_objective or self.request.uses("linear", "cut", "graph-cut"):
+            state = state | "Bracket" >> OnePass(
+                self.source, opened.problem, self.threads, only_bracket=True
+            )
+        return opened.problem, state
+
+
+class _Count(Threaded):
+    def begin(self, *side_inputs: Any) -> None:
+        self._census = Census(*side_inputs)
+
+    def work(self, element: Block) -> int:
+        return self._census.add(element)
+
+    def outputs(self, result: int) -> Iterable[Any]:
+        count_rows(result)
+        return []
+
+    def last_outputs(self) -> Iterable[Any]:
+        return [self._census]
+
+
+def _open(census: Census | None, encoder: Encoder, read_reference: ReadReference) -> Iterator[Any]:
+    with single_threaded_blas():
+        facts, sample = (census or Census(encoder)).conclude(read_reference)
+        problem = Problem(encoder, facts)
+        state = open_run(problem, sample)
+    yield beam.pvalue.TaggedOutput("problem", problem)
+    yield state

@@ -1,0 +1,34 @@
+import os
+import tempfile
+
+import pytest
+from hypothesis import settings
+
+# No Google client may look for credentials or a metadata server, here or in a child process.
+os.environ.pop("GOOGLE_APPLICATION_CREDENTIALS", None)
+_EMPTY = tempfile.TemporaryDirectory()
+os.environ.update(
+    NO_GCE_CHECK="true",
+    GCE_METADATA_IP="127.0.0.1:9",
+    GCE_METADATA_HOST="127.0.0.1:9",
+    CLOUDSDK_CONFIG=_EMPTY.name,
+    STORAGE_EMULATOR_HOST="http://127.0.0.1:9",
+)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cramped(monkeypatch):
+    """Pools, blocks and matrices so small that a tiny table is handled as a huge one is."""
+    monkeypatch.setattr("submod_core.sizing._LEAST_POOL", 1)
+    monkeypatch.setattr("submod_core.sizing._POOL_PER_ROW", 1)
+    monkeypatch.setattr("submod_core.sizing._MOST_BLOCK_ROWS", 5)
+    monkeypatch.setattr("submod_core.objectives.facility_location._DENSE_PAIRS", 0)
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

@@ -1,0 +1,432 @@
+"""Seeded small problems, each with its value and its limits written out plainly.
+
+Nothing here uses the product, so that it can judge the product.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+import scipy.sparse
+
+CONCAVE = {"sqrt": math.sqrt, "log": math.log1p, "sigmoid": lambda t: t / (1 + t)}
+
+
+@dataclass
+class Instance:
+    n: int
+    table: dict = field(default_factory=dict)
+    options: dict = field(default_factory=dict)
+    objective: object = None
+    value: Callable = None  # for distances: minus the cost
+    monotone: bool = True
+    # Each matroid is a test of independence; rows that it does not hold never matter to it.
+    matroids: list = field(default_factory=list)
+    demands: list = field(default_factory=list)
+    p: int = 1
+
+    def independent(self, rows):
+        return all(matroid(rows) for matroid in self.matroids)
+
+    def feasible(self, rows):
+        return self.independent(rows) and all(demand(rows) for demand in self.demands)
+
+    def optimum(self):
+        sizes = range(min(self.options.get("k", self.n), self.n) + 1)
+        sets = (rows for size in sizes for rows in combinations(range(self.n), size))
+        return max((self.value(rows) for rows in sets if self.feasible(rows)), default=None)
+
+
+def numbers(random, shape, wild=True):
+    """Non-negative numbers with ties, duplicate rows, or very different sizes."""
+    style = random.integers(5 if wild else 3)
+    if style == 0:
+        return random.integers(0, 3, shape).astype(float)
+    values = random.random(shape)
+    if style == 1:
+        return values[random.integers(0, max(shape[0] // 2, 1), shape[0])]
+    if style == 3:
+        return values * 10.0 ** random.integers(-8, 9, shape)
+    return values * 10.0 ** random.integers(-12, 13) if style == 4 else values
+
+
+def haversine(a, b):
+    lat1, lon1, lat2, lon2 = map(math.radians, (*a, *b))
+    h = math.sin((lat2 - lat1) / 2) ** 2
+    h += math.cos(lat1) * math.cos(lat2) * math.sin((lon2 - lon1) / 2) ** 2
+    return 2 * 6371.0088 * math.asin(min(math.sqrt(h), 1))
+
+
+def cosine(a, b):
+    return math.dist(a / np.linalg.norm(a), b / np.linalg.norm(b)) ** 2 / 2
+
+
+METRICS = {
+    "euclidean": math.dist,
+    "sqeuclidean": lambda a, b: math.dist(a, b) ** 2,
+    "cosine": cosine,
+    "haversine": haversine,
+}
+
+
+def standardized(points):
+    deviation = points.std(axis=0)
+    varies = (points != points[0]).any(axis=0)
+    return np.where(varies, (points - points.mean(axis=0)) / np.where(varies, deviation, 1), 0)
+
+
+def facility_location(random, it, metric):
+    n, width = it.n, int(random.choice([1, 2, 3, 20]))
+    points = numbers(random, (n, width)) + random.choice([0, 0, -1, 1e7])
+    if metric == "haversine":
+        points = random.uniform([-90, -180], [90, 180], (n, 2)).round(int(random.choice([-1, 3])))
+    elif metric == "cosine":
+        points = random.normal(size=(n, width + 1))[random.integers(0, n, n)]
+    elif metric == "precomputed":
+        points = numbers(random, (n, 6))
+    it.table["x"] = points
+    it.options |= {"features": "x", "metric": metric}
+    weights = np.ones(n)
+    if metric == "precomputed":
+        distances, weights = points, random.integers(1, 5, 6) * 1.0
+        it.options |= {"reference": {"w": weights}, "reference_weight": "w"}
+    else:
+        served = points
+        if random.random() < 0.3:
+            weights = it.table["w"] = np.append(random.integers(0, 4, n - 1), 1.0)
+            it.options["reference_weight"] = "w"
+        elif random.random() < 0.3:
+            served, weights = points[random.integers(0, n, 5)] * 0.75, np.ones(5)
+            it.options["reference"] = {"x": served}
+        elif metric == "euclidean" and np.abs(points).max() < 10 and random.random() < 0.5:
+            points = served = standardized(points)
+            it.options["standardize"] = True
+        distances = np.array([[METRICS[metric](a, b) for b in served] for a in points])
+    radius = math.inf
+    if random.random() < 0.3 and np.median(distances) > 1e-12:
+        radius = it.options["radius"] = float(np.median(distances))
+
+    def value(rows):
+        nearest = distances[list(rows)].min(axis=0, initial=radius)
+        return -float(nearest @ weights / weights.sum()) if rows else -radius
+
+    it.objective, it.value = "facility-location", value
+
+
+def feature_based(random, it, sparse=False):
+    concave, features = str(random.choice(list(CONCAVE))), numbers(random, (it.n, 4))
+    features *= random.random((it.n, 4)) < (0.4 if sparse else 0.9)
+    it.table["x"] = scipy.sparse.csr_array(features) if sparse else features
+    it.options |= {"features": "x", "concave": concave}
+    it.objective = "feature-based"
+    it.value = lambda rows: sum(map(CONCAVE[concave], features[list(rows)].sum(axis=0)))
+
+
+def coverage(random, it):
+    items = [random.integers(0, 12, random.integers(0, 6)).tolist() for _ in range(it.n)]
+    it.table["items"] = [",".join(f"i{item}" for item in row) for row in items]
+    it.options["items"] = "items"
+    it.objective = "coverage"
+    it.value = lambda rows: len({item for row in rows for item in items[row]})
+
+
+def linear(random, it, signed=False):
+    weights = numbers(random, (it.n,)) * (random.choice([-1, 1], it.n) if signed else 1)
+    it.table["weight"] = weights
+    it.options["weight"] = "weight"
+    it.objective, it.monotone = "linear", bool((weights >= 0).all())
+    it.value = lambda rows: math.fsum(weights[list(rows)])
+
+
+def _kernel_matrix(random, it, kernel):
+    points = random.normal(size=(it.n, 3))[random.integers(0, it.n, it.n)]
+    it.table["x"] = points
+    it.options |= {"features": "x", "kernel": kernel}
+    if kernel == "cosine":
+        return np.array([[1 - cosine(a, b) / 2 for a in points] for b in points])
+    bandwidth = it.options["bandwidth"] = float(random.choice([0.1, 1, 5, 100]))
+    return np.exp(-((points[:, None] - points) ** 2).sum(axis=2) / (2 * bandwidth**2))
+
+
+def log_det(random, it, kernel):
+    it.objective = "log-det"
+    if kernel == "rbf":
+        matrix = _kernel_matrix(random, it, kernel) + np.eye(it.n)
+        it.value = lambda rows: np.linalg.slogdet(matrix[np.ix_(rows, rows)])[1] if rows else 0.0
+        return
+    points = numbers(random, (it.n, 3), wild=False) * 10.0 ** random.integers(-5, 6, 3)
+    it.table["x"] = points
+    it.options["features"] = "x"
+    it.value = lambda rows: float(np.log1p(np.linalg.svdvals(points[list(rows)]) ** 2).sum())
+
+
+def saturated_coverage(random, it):
+    matrix = _kernel_matrix(random, it, str(random.choice(["rbf", "cosine"])))
+    share = it.options["saturation"] = float(random.choice([0.05, 0.3, 1]))
+    it.objective = "saturated-coverage"
+    it.value = lambda rows: np.minimum(matrix[list(rows)].sum(0), share * matrix.sum(0)).sum()
+
+
+def graph_cut(random, it):
+    matrix = _kernel_matrix(random, it, str(random.choice(["rbf", "cosine"])))
+    weight = it.options["redundancy"] = float(random.choice([0.4, 1, 1, 3]))
+    it.objective, it.monotone = "graph-cut", weight <= 0.5
+    it.value = lambda rows: (
+        matrix[list(rows)].sum() - weight * matrix[np.ix_(rows, rows)].sum() if rows else 0.0
+    )
+
+
+def cut(random, it):
+    weights = numbers(random, (it.n, it.n + 2)) * (random.random((it.n, it.n + 2)) < 0.4)
+    if random.random() < 0.3:
+        weights = (weights > 0) * 1.0
+    else:
+        it.table["edge"] = [row[row > 0].tolist() for row in weights]
+        it.options["edge_weights"] = "edge"
+    it.table |= {"node": list(range(it.n)), "to": [np.flatnonzero(row).tolist() for row in weights]}
+    it.options |= {"id": "node", "neighbors": "to"}
+    it.objective, it.monotone = "cut", False
+    it.value = lambda rows: math.fsum(np.delete(weights[list(rows)], list(rows), axis=1).flat)
+
+
+class Budgeted:
+    """A user's objective: a capped total, less a cost for each row if it is not monotone."""
+
+    def __init__(self, cap, cost):
+        self.cap, self.cost, self.monotone = cap, cost, cost == 0
+
+    def value(self, rows):
+        return min(sum(row["worth"] for row in rows), self.cap) - self.cost * len(rows)
+
+
+def own(random, it):
+    worth = it.table["worth"] = numbers(random, (it.n,), wild=False)
+    it.objective = oracle = Budgeted(
+        float(random.choice([1, 2, 9])), float(random.choice([0, 0.3]))
+    )
+    it.monotone = oracle.monotone
+    it.value = lambda rows: oracle.value([{"worth": worth[row]} for row in rows])
+
+
+def weighted_sum(random, it):
+    first, second = Instance(it.n, it.table, it.options), Instance(it.n, it.table, it.options)
+    (linear, coverage, own, cut)[random.integers(4)](random, first)
+    OBJECTIVES[str(random.choice(["euclidean", "feature-based", "log-det", "graph-cut"]))](
+        random, second
+    )
+    weight = float(random.choice([0.01, 1, 30]))
+    it.objective = {first.objective: 1, second.objective: weight}
+    it.monotone = first.monotone and second.monotone
+    if second.objective == "facility-location" and "radius" not in it.options:
+        it.options["radius"] = 1e9
+        it.value = lambda rows: first.value(rows) + weight * max(second.value(rows), -1e9)
+        if np.abs(it.table["x"]).max() < 1e8:
+            return
+        it.options["radius"] = 1e14
+        it.value = lambda rows: first.value(rows) + weight * max(second.value(rows), -1e14)
+    else:
+        it.value = lambda rows: first.value(rows) + weight * second.value(rows)
+
+
+OBJECTIVES = {
+    **{m: lambda r, it, m=m: facility_location(r, it, m) for m in (*METRICS, "precomputed")},
+    "feature-based": feature_based,
+    "sparse": lambda r, it: feature_based(r, it, sparse=True),
+    "coverage": coverage,
+    "linear": linear,
+    "signed": lambda r, it: linear(r, it, signed=True),
+    "log-det": lambda r, it: log_det(r, it, "linear"),
+    "log-det-rbf": lambda r, it: log_det(r, it, "rbf"),
+    "saturated-coverage": saturated_coverage,
+    "graph-cut": graph_cut,
+    "cut": cut,
+    "own": own,
+    "sum": weighted_sum,
+}
+
+
+def _within(groups, limit):
+    return lambda rows: all(n <= limit(g) for g, n in Counter(groups[r] for r in rows).items())
+
+
+def _all(*tests):
+    return lambda rows: all(test(rows) for test in tests)
+
+
+def _cardinality(random, it):
+    k = it.options["k"] = int(random.integers(1, 5))
+    return lambda rows: len(rows) <= k
+
+
+def _quota(random, it, name, groups=None):
+    groups = random.integers(0, 3, it.n).tolist() if groups is None else groups
+    it.table[name] = [f"g{group}" for group in groups]
+    general, special = int(random.integers(1, 3)), int(random.integers(0, 3))
+    it.options.setdefault("at_most", []).extend([f"{name}={general}", f"{name}:g0={special}"])
+    return _within(groups, lambda group: general if group else special)
+
+
+def cardinality(random, it):
+    it.matroids = [_cardinality(random, it)]
+
+
+def quota(random, it):
+    it.matroids = [_all(_cardinality(random, it), _quota(random, it, "a"))]
+
+
+def nested(random, it):
+    cities = random.integers(0, 8, it.n)
+    levels = [
+        _quota(random, it, name, (cities // size).tolist())
+        for name, size in (("city", 1), ("land", 2), ("region", 4))
+    ]
+    it.matroids = [_all(_cardinality(random, it), *levels)]
+
+
+def crossing(random, it, columns=2):
+    quota(random, it)
+    it.matroids += [_quota(random, it, name) for name in "bc"[: columns - 1]]
+    it.p = columns
+
+
+def degree(random, it, ends=2):
+    edges = random.integers(0, 3 * ends, (it.n, ends))
+    names, limit = list("uvw"[:ends]), int(random.integers(1, 3))
+    it.table |= {f"end_{name}": column for name, column in zip(names, edges.T, strict=True)}
+    it.options["degree"] = f"end_*={limit}"
+    it.matroids = [
+        lambda rows, v=v: sum(v in edges[r] for r in rows) <= limit for v in range(3 * ends)
+    ]
+    it.p = ends
+
+
+def degree_and_k(random, it):
+    degree(random, it)
+    it.matroids.append(_cardinality(random, it))
+    it.p = 3
+
+
+def _forest(random, it):
+    edges = random.integers(0, 5, (it.n, 2))
+    it.table |= {"from": edges[:, 0], "until": edges[:, 1]}
+    it.options["acyclic"] = "from,until"
+    incidence = np.eye(5)[edges[:, 0]] - np.eye(5)[edges[:, 1]]
+    rank = cache(lambda rows: np.linalg.matrix_rank(incidence[list(rows)]) if rows else 0)
+    return lambda rows: rank(tuple(sorted(rows))) == len(rows)
+
+
+def forest(random, it):
+    it.matroids = [_all(_cardinality(random, it), _forest(random, it))]
+
+
+def forest_and_quota(random, it):
+    quota(random, it)
+    it.matroids.append(_forest(random, it))
+    it.p = 2
+
+
+def _lower(random, it, name):
+    groups = random.permutation(np.arange(it.n) % 3).tolist()
+    it.table[name] = [f"g{group}" for group in groups]
+    lowers, upper = random.integers(0, 2, 3).tolist(), int(random.integers(1, 4))
+    k = it.options["k"] = it.options.get("k") or int(random.integers(3, 6))
+    it.options.setdefault("at_least", []).extend(f"{name}:g{g}={n}" for g, n in enumerate(lowers))
+    it.options.setdefault("at_most", []).append(f"{name}={upper}")
+
+    def counts(rows):
+        return [sum(groups[row] == group for row in rows) for group in range(3)]
+
+    it.demands.append(lambda rows: all(map(int.__ge__, counts(rows), lowers)))
+    return lambda rows: max(counts(rows)) <= upper and sum(map(max, counts(rows), lowers)) <= k
+
+
+def lower(random, it):
+    it.matroids = [_lower(random, it, "a")]
+
+
+def lower_and_nested(random, it):
+    outer = _lower(random, it, "a")
+    towns = [2 * int(group[1]) + int(random.integers(2)) + 1 for group in it.table["a"]]
+    it.matroids = [_all(outer, _quota(random, it, "town", towns))]
+
+
+def lower_crossing(random, it):
+    first = _lower(random, it, "a")
+    second = (_lower, _quota, lambda r, it, _: _forest(r, it))[random.integers(3)](random, it, "b")
+    it.matroids, it.p = [first, second], 2
+
+
+class Spanning:
+    """A user's matroid: the rows' vectors are linearly independent."""
+
+    def is_independent(self, rows):
+        return not rows or np.linalg.matrix_rank([row["vector"] for row in rows]) == len(rows)
+
+
+def own_matroid(random, it):
+    vectors = it.table["vector"] = random.integers(0, 2, (it.n, 3))
+    it.options["matroid"] = oracle = Spanning()
+    spans = cache(lambda rows: oracle.is_independent([{"vector": vectors[row]} for row in rows]))
+    it.matroids = [_all(_cardinality(random, it), lambda rows: spans(tuple(rows)))]
+
+
+def include(random, it):
+    (quota, crossing, lower, degree)[random.integers(4)](random, it)
+    row = int(random.integers(it.n))
+    it.options["include"] = [row]
+    it.demands.append(lambda rows: row in rows)
+
+
+CONSTRAINTS = {
+    "k": cardinality,
+    "quota": quota,
+    "nested": nested,
+    "crossing": crossing,
+    "three-crossing": lambda r, it: crossing(r, it, 3),
+    "matching": degree,
+    "hypergraph": lambda r, it: degree(r, it, 3),
+    "matching-and-k": degree_and_k,
+    "forest": forest,
+    "forest-and-quota": forest_and_quota,
+    "lower": lower,
+    "lower-and-nested": lower_and_nested,
+    "lower-crossing": lower_crossing,
+    "own-matroid": own_matroid,
+    "include": include,
+}
+
+
+def instance(objective, constraint, seed, n=9):
+    random = np.random.default_rng([seed, *f"{objective} {constraint}".encode()])
+    made = Instance(n)
+    OBJECTIVES[objective](random, made)
+    CONSTRAINTS[constraint](random, made)
+    return made
+
+
+def check_against_enumeration(it, result):
+    """The answer is feasible and rightly valued, and no stated bound is below the optimum."""
+    rows, best = tuple(sorted(result.ranking)), it.optimum()
+    assert it.feasible(rows) and len(set(rows)) == len(rows)
+    is_cost = it.objective == "facility-location"
+    if best == -math.inf:  # no row may be chosen, so no distance is defined
+        return
+    # Only for this module's own rounding; the product's allowance is a thousand times larger.
+    slack = 1e-13 * max(abs(best), 1 if it.options.get("metric") in ("cosine", "haversine") else 0)
+    reported = -result.cost if is_cost else result.value
+    assert math.isclose(reported, it.value(rows), rel_tol=1e-8, abs_tol=10 * slack)
+    for record in (result, *result.passes):
+        assert record.value <= record.upper_bound
+        assert (-record.cost_lower_bound if is_cost else record.upper_bound) >= best - slack
+    if best > 0:
+        assert result.certified * best <= result.value + slack
+    if best > 0 and "facility-location" not in result.objective:
+        for record in result.passes:
+            assert record.guarantee is None or best <= record.guarantee * record.value + slack
+        assert result.proven_factor is None or best <= result.proven_factor * result.value + slack
+    if it.monotone and result.stopped == "target" and not it.demands:
+        assert not any(it.feasible((*rows, row)) for row in range(it.n) if row not in rows)
