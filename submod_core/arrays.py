@@ -1,10 +1,11 @@
 """Array types, and the decorators that compile loops over them."""
 
-from collections.abc import Callable
-from typing import TypeVar, cast
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
@@ -40,3 +41,32 @@ def offsets_of(lengths: Ints) -> Ints:
 def descending(scores: Floats) -> Ints:
     """Positions from the highest score down; equal scores keep their order."""
     return np.argsort(-scores, kind="stable")
+
+
+def frozen(values: NDArray[Any]) -> Floats:
+    """A read-only view, as of Arrow's memory, so that each kernel compiles for one array type."""
+    view = np.ascontiguousarray(values, np.float64).view()
+    view.flags.writeable = False
+    return view
+
+
+@kernel
+def _interleave(columns: tuple[Floats, ...], matrix: Floats, start: int) -> None:
+    """Eight columns fill a cache line of each row."""
+    a, b, c, d, e, f, g, h = columns
+    for i in range(len(matrix)):
+        row = matrix[i, start:]
+        row[0], row[1], row[2], row[3] = a[i], b[i], c[i], d[i]
+        row[4], row[5], row[6], row[7] = e[i], f[i], g[i], h[i]
+
+
+def side_by_side(columns: Sequence[NDArray[Any]]) -> Floats:
+    """`np.column_stack`, several times as fast."""
+    rows, width = len(columns[0]), len(columns)
+    # Arrow's pool reuses memory, where malloc would have each page faulted in anew.
+    matrix = np.frombuffer(pa.allocate_buffer(8 * rows * width)).reshape(rows, width)
+    if width < 8:
+        return np.stack(columns, axis=1, out=matrix)
+    for start in {min(at, width - 8) for at in range(0, width, 8)}:
+        _interleave(tuple(map(frozen, columns[start : start + 8])), matrix, start)
+    return matrix

@@ -45,7 +45,7 @@ class Ledger:
         self, problem: Problem, matroid: Matroid | None, prices: Prices, tolls: Tolls
     ) -> None:
         self._rounding = problem.objective.rounding
-        self._included = problem.included.keys
+        self._included = problem.included.only()
         self._list = Shortlist(problem.matchoid.k, matroid)
         self._tolls = []
         constant, magnitude = prices.constant, prices.magnitude
@@ -69,9 +69,7 @@ class Ledger:
         if not np.isfinite(prices).all():
             raise ArithmeticError("A price overflowed, so no bound can be proven.")
         scores = (
-            np.where(np.isin(rows.keys, self._included), np.inf, prices)
-            if len(self._included)
-            else prices
+            np.where(rows.among(self._included), np.inf, prices) if len(self._included) else prices
         )
         self._list.offer(rows.adding({_PRICE: prices}), scores)
         return prices

@@ -38,3 +38,7 @@ class Facts:
     reference_weights: Floats = field(default_factory=_no_floats)  # they add up to the whole's
     reference_of: int = 0  # how many rows the reference rows were drawn from
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def usable(self) -> int:
+        return self.rows - self.skipped

@@ -12,7 +12,7 @@ from .inputs.cells import plain
 from .inputs.encoder import Block, Encoder
 from .inputs.tables import Table, blocks_of, read_reference
 from .local_search import room_is_full
-from .passes import close_pass, lane_passes, next_threshold, open_run, stop_reason, timed
+from .passes import close_pass, lane_passes, next_threshold, open_run, timed
 from .problem import Problem
 from .request import Options, Request, make_request
 from .result import Result
@@ -20,6 +20,7 @@ from .rows import Rows
 from .scan import Scan
 from .sizing import block_rows
 from .state import State
+from .stopping import stop_reason
 from .survey.census import Census
 from .threads import in_parallel, single_threaded_blas, usable_cores
 

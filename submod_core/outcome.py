@@ -16,13 +16,13 @@ from .guesses import expected_factor
 from .inputs.encoder import Block
 from .moments import Moments
 from .objectives.facility_location import FacilityLocation
-from .passes import proven_factor
 from .problem import Problem
 from .refinement.search import Search
 from .result import Pass, Result, figure
 from .rows import Rows
 from .schedule import threshold
 from .state import State
+from .stopping import proven_factor
 
 
 def answer(problem: Problem, state: State) -> Rows:
@@ -187,7 +187,7 @@ def _notes(problem: Problem, state: State, rows: Rows, all_rows: float | None) -
             f"{figure(found['value'] if found['cost'] is None else found['cost'])}."
         )
     elif request.k is not None and len(rows) < request.k:
-        if len(rows) == facts.rows - facts.skipped:
+        if len(rows) == facts.usable:
             cause = "the table has no more"
         elif problem.objective.monotone:
             cause = "the other limits allow no more beside these"

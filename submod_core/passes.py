@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from .bound import certified
 from .errors import InputError
 from .guesses import open_lanes, still_possible
 from .local_search import LanePass, Progress
@@ -12,12 +11,9 @@ from .problem import Problem
 from .refinement.refine import complete, refine
 from .rows import Rows
 from .scan import Harvest
-from .schedule import Threshold, bound_after_pass, passes_for, threshold
+from .schedule import Threshold, bound_after_pass, threshold
 from .state import Lane, PassRecord, State
-
-DEFAULT_PASSES = 10
-_PATIENCE = 3  # passes
-_CLOSEST_TARGET = 1 - 1e-8  # the allowance for rounding keeps a bound above any value
+from .stopping import needs_refinement, pool_is_raw
 
 
 def open_run(problem: Problem, sample: Rows) -> State:
@@ -39,14 +35,19 @@ def open_run(problem: Problem, sample: Rows) -> State:
         math.inf,
     )
     if request.refine or problem.matchoid.has_lower:
-        refined = refine(problem, objective.prepare(sample), [], None, 0)
+        refined = refine(
+            problem,
+            objective.prepare(sample),
+            [],
+            None,
+            0,
+            rough=len(sample) < problem.facts.usable,
+        )
         state = replace(
             state, best=refined.best, value=objective.value(refined.best), pool=refined.best
         )
         if request.refine:
-            state = replace(
-                state, multipliers=refined.multipliers, tolls=refined.tolls, pool=refined.pool
-            )
+            state = replace(state, **vars(refined))
     if objective.monotone:
         state = replace(state, lanes=[Lane(state.best if request.refine else included)])
     return state
@@ -73,7 +74,7 @@ def close_pass(problem: Problem, state: State, ends: Sequence[Progress], harvest
     bound = min(state.bound, harvest.bound(), paper_bound)
     if objective.integral:
         bound = math.floor(bound)
-    after = _with_best(problem, state, ends, harvest)
+    after = _with_best(problem, state, ends, harvest, bound)
     after = replace(after, bound=_checked(problem, after.value, bound), paper_bound=paper_bound)
     low, high = after.value - problem.base, after.bound - problem.base
     if state.lanes is None:
@@ -119,14 +120,24 @@ def _paper_bound(problem: Problem, state: State, solution: Rows) -> float:
     return base + bound_after_pass(p, beta, before - base - error, after - base + error)
 
 
-def _with_best(problem: Problem, state: State, ends: Sequence[Progress], harvest: Harvest) -> State:
+def _with_best(
+    problem: Problem, state: State, ends: Sequence[Progress], harvest: Harvest, bound: float
+) -> State:
     objective = problem.objective
     found = [end.solution for end in ends] + [end.buffer for end in ends if len(end.buffer)]
     found = [complete(problem, rows, state.best) for rows in found]
     if problem.request.refine:
+        is_news = any(end.accepted or len(end.buffer) for end in ends)
+        if not (is_news or needs_refinement(problem, state, bound)):
+            return state
         pool = Rows.union([state.best, *found, state.pool, *harvest.promising(problem.pool_size)])
         refined = refine(
-            problem, pool, [state.best, *found], state.multipliers, len(state.history) + 1
+            problem,
+            pool,
+            [state.best, *found],
+            state.multipliers,
+            len(state.history) + 1,
+            rough=pool_is_raw(problem, state, bound),
         )
         value = objective.value(refined.best)
         return replace(state, **vars(refined), value=value)
@@ -155,61 +166,3 @@ def _checked(problem: Problem, value: float, bound: float) -> float:
     if problem.request.objective_name == "facility-location":
         bound = min(bound, 0.0)  # no cost is negative
     return float(max(bound, value))
-
-
-def proven_factor(problem: Problem, state: State) -> float:
-    """The factor that the thresholds alone have proven for a monotone f."""
-    gain, most = state.value - problem.base, state.paper_bound - problem.base
-    if state.bound <= state.value:
-        return 1.0
-    return max(most / gain, 1.0) if gain > 0 else math.inf
-
-
-def most_passes(problem: Problem) -> int:
-    request = problem.request
-    if request.passes is None and request.epsilon is not None:
-        return max(passes_for(problem.matchoid.p, request.epsilon), DEFAULT_PASSES * request.refine)
-    return request.passes or DEFAULT_PASSES
-
-
-def stop_reason(problem: Problem, state: State) -> str | None:
-    """Why the run ends here: "target", "epsilon", "stalled" or "passes". None if it goes on."""
-    request, history, p = problem.request, state.history, problem.matchoid.p
-    if not history:
-        return None
-    last = len(history) >= most_passes(problem)
-    # With p > 1, a swap may free a place that only another scan can fill.
-    full = (
-        p == 1
-        or state.maximal
-        or len(state.best) == problem.facts.k
-        or not problem.objective.monotone
-    )
-    whole = len(state.pool) == problem.facts.rows - problem.facts.skipped
-    reached = certified(state.value, state.bound) >= min(request.target, _CLOSEST_TARGET)
-    if request.refine and reached and (full or whole or last):
-        return "target"
-    if request.epsilon is not None:
-        monotone = problem.objective.monotone
-        factor = proven_factor(problem, state) if monotone else threshold(p, len(history)).gamma
-        if factor <= p + 1 + request.epsilon:
-            return "epsilon"
-    elif request.refine and not reached and _has_stalled(state, request.target):
-        return "stalled"
-    return "passes" if last else None
-
-
-def _has_stalled(state: State, target: float) -> bool:
-    """Whether the last pass's gain, and what the next scan can take off the bound, are slight."""
-    history, allowed = state.history, (1 - target) * abs(state.value)
-    if len(history) < 2:
-        return False
-    gap = state.bound - state.value
-    slight = min(allowed / 5, (gap - allowed) / 2)
-    if state.value - history[-2].value + max(state.bound - state.hope, 0) <= slight:
-        return True
-    # Prices that suit the pool may never suit the table.
-    return (
-        len(history) > _PATIENCE
-        and history[-1 - _PATIENCE].bound - history[-1 - _PATIENCE].value - gap <= slight
-    )

@@ -123,6 +123,13 @@ class Rows:
         return Rows(self.keys, {name: self.columns[name] for name in names})
 
     def among(self, other: Rows) -> Mask:
+        if (
+            len(self) > len(other) and (self.keys[1:] > self.keys[:-1]).all()
+        ):  # a block of the input
+            places = np.minimum(self.positions(other), len(self) - 1)
+            found = np.zeros(len(self), bool)
+            found[places[self.keys[places] == other.keys]] = True
+            return found
         return np.isin(self.keys, other.keys)
 
     def positions(self, other: Rows) -> Ints:

@@ -1,13 +1,14 @@
 """The `submod` command."""
 
+import gc
 import json
 import logging
 import os
 import sys
 import tempfile
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from submod_core.errors import InputError
@@ -51,6 +52,20 @@ def _set_logging(verbose: bool, stack: ExitStack) -> None:
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Beam's import makes many lasting objects, which the collector would walk over and over."""
+    if "apache_beam" in sys.modules:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def _run(options: dict[str, Any], stack: ExitStack) -> None:
     evaluating = options.pop("command") == "evaluate"
     for name in ("input", "objective", "selection" if evaluating else "output"):
@@ -72,11 +87,12 @@ def _run(options: dict[str, Any], stack: ExitStack) -> None:
             filter(None, [os.environ.get("PYTHONPATH"), os.getcwd()])
         )
 
-    from submod_core.passes import stop_reason
+    with _without_collection():
+        from submod_core.stopping import stop_reason
 
-    from . import progress
-    from .driver import open_driver
-    from .reading.selection import read_selection
+        from . import progress
+        from .driver import open_driver
+        from .reading.selection import read_selection
 
     given = read_selection(selection, options.get("id")) if selection else None
     folder = output or stack.enter_context(tempfile.TemporaryDirectory())

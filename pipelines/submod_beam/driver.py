@@ -11,11 +11,11 @@ from typing import Any, Unpack
 from submod_core import outcome
 from submod_core.errors import InputError
 from submod_core.inputs.encoder import Encoder
-from submod_core.passes import most_passes, stop_reason
 from submod_core.problem import Problem
 from submod_core.request import Request, make_request
 from submod_core.result import Result, percent, standing
 from submod_core.state import State
+from submod_core.stopping import most_passes, stop_reason
 from submod_core.threads import single_threaded_blas
 
 from . import jobs, progress

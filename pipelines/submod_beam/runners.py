@@ -40,6 +40,16 @@ _KNOWN = (
 _OUR_ERROR = re.compile(r"\b(InputError|RunError): (.+?)(?: \[while running .*)?$", re.MULTILINE)
 
 
+class _Options(PipelineOptions):  # type: ignore[misc]
+    """Beam asks for a view at every transform, and builds a new argument parser each time."""
+
+    def view_as(self, cls: type) -> Any:
+        views = vars(self).setdefault("_views", {})
+        if cls not in views:
+            views[cls] = super().view_as(cls)
+        return views[cls]
+
+
 class Runner:
     def __init__(self, settings: Settings, request: Request) -> None:
         self._name, self._flags, self._request = (
@@ -108,7 +118,7 @@ class Runner:
             yield
 
     def _options(self, step: str) -> PipelineOptions:
-        options = PipelineOptions(self._flags)
+        options = _Options(self._flags)
         cloud, setup, workers = (
             options.view_as(v) for v in (GoogleCloudOptions, SetupOptions, WorkerOptions)
         )

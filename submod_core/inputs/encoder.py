@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..arrays import Floats, Ints, Mask, kernel
+from ..arrays import Floats, Ints, Mask, frozen, kernel, side_by_side
 from ..codes import EMPTY, as_sets
 from ..errors import InputError, quoted
 from ..request import Request
@@ -77,19 +77,6 @@ def _all_within(values: Floats, low: float, high: float) -> bool:
     for i in range(len(values)):
         within &= (values[i] >= low) & (values[i] <= high)
     return within
-
-
-@kernel
-def _transposed(columns: Floats) -> Floats:
-    width, count = columns.shape
-    rows = np.empty((count, width))
-    for start in range(0, count, 32):
-        tile = rows[start : start + 32]
-        for j in range(width):
-            column = columns[j, start : start + 32]
-            for i in range(len(column)):
-                tile[i, j] = column[i]
-    return rows
 
 
 class Encoder:
@@ -162,10 +149,9 @@ class Encoder:
                 )
         if any(self._widths.values()):
             points = parts[0] if len(parts) == 1 else np.column_stack(parts)
-            points = np.require(points, np.float64, "C")
         else:
-            points = _transposed(np.stack(parts, dtype=np.float64))
-        points.flags.writeable = False  # as Arrow's memory is, so that kernels compile once
+            points = side_by_side(parts)
+        points = frozen(points)
         if not _all_within(points.reshape(-1), low, LARGEST):
             for name, part in zip(self._widths, parts, strict=True):
                 _check_range(part.reshape(len(block), -1), name, faults, low)

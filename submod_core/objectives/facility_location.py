@@ -199,7 +199,7 @@ class FacilityLocation(Objective):
         if around is None:
             return super().workset(pool)
         nearest = self._service(pool.take(around)).nearest
-        return self._savings_matrix(pool, (nearest[1] + nearest[2]) / 2)
+        return self._savings_matrix(pool, 0.75 * nearest[1] + 0.25 * nearest[2])
 
     def _savings_matrix(self, pool: Rows, reach: Floats) -> _Savings:
         """Distances past the reach count as the reach, which shrinks until the pairs fit."""

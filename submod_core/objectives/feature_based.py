@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from ..arrays import Floats, Ints, kernel, simd_kernel
+from ..arrays import Floats, Ints, frozen, kernel, simd_kernel
 from ..codes import Lookup, Numbering
 from ..facts import Facts
 from ..request import CHOICES, Request
 from ..rows import Ragged, Rows
 from .base import Multipliers, Objective, PerRow, Prices, Relaxation, Workset
 from .descent import FrankWolfe
-from .geometry import frozen
 
 _SQRT, _LOG, _SIGMOID = range(3)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Floats, simd_kernel
+from ..arrays import Floats, frozen, simd_kernel
 from ..facts import Facts
 from ..request import Request
 
@@ -86,10 +86,3 @@ class Geometry:
         else:
             squared = squared_distance(*self.points(np.stack([low, high])))
         return float(self.distances(np.array([squared]))[0]) * (1 + 1e-9)
-
-
-def frozen(points: Floats) -> Floats:
-    """A read-only view, so that each kernel is compiled for one array type alone."""
-    view = np.ascontiguousarray(points).view()
-    view.flags.writeable = False
-    return view

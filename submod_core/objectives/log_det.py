@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, frozen
 from ..facts import Facts
 from ..request import Request
 from ..rows import Rows
 from .base import ROUNDING, Multipliers, Objective, PerRow, Prices, Relaxation, Workset
 from .cholesky import rank_one, ridge_factor, squared_norms, whitened
 from .descent import FrankWolfe
-from .geometry import Geometry, frozen
+from .geometry import Geometry
 from .similarity import Similarity
 
 _ANCHOR_RIDGE = 1e-3  # keeps the kernel matrix of the anchors well conditioned

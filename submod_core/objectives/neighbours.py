@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Ints, kernel
+from ..arrays import Floats, Ints, frozen, kernel
 from .best_match import Index
-from .geometry import frozen, squared_distance
+from .geometry import squared_distance
 from .simd import LANES, lowest_bit, near_boxes, near_points
 
 Pairs = tuple[Index, Index, Floats]  # rows, reference rows, distances; each ascends for the other

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Floats, simd_kernel
+from ..arrays import Floats, frozen, simd_kernel
 from ..facts import Facts
 from ..request import Request
 from ..rows import Rows
-from .geometry import Geometry, frozen
+from .geometry import Geometry
 
 _TILE_CELLS = 2**16
 

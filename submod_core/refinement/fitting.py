@@ -13,6 +13,7 @@ _LEAST_STEPS = 30
 _STRETCH = 20  # steps between looks at the whole pool
 _FIRST_PACE, _LAST_PACE = 0.3, 0.005  # as shares of the gap between bound and value
 _MEMORY = 0.03
+_FOCUS, _RECENT = 5, 0.01  # the focus: so many times k of the best priced, and all chosen of late
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,10 @@ def fit(
                 best = Fit(relaxation.multipliers(), prices, bound, shares)
             if best.bound - value <= enough or step == steps:
                 break
-            few = min(5 * int(chosen.sum()) + 64, len(prices))
-            focus = np.flatnonzero((prices >= np.partition(prices, -few)[-few]) | (shares > 0.01))
+            few = min(_FOCUS * int(chosen.sum()) + 64, len(prices))
+            focus = np.flatnonzero(
+                (prices >= np.partition(prices, -few)[-few]) | (shares > _RECENT)
+            )
         assert best is not None
         pace = _FIRST_PACE * (_LAST_PACE / _FIRST_PACE) ** (step / steps)
         relaxation.step(chosen, pace * (best.bound - value))

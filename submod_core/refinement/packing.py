@@ -15,6 +15,7 @@ from ..state import Tolls
 
 _MOST_NODES = 500  # a limit in nodes, unlike one in seconds, gives the same answer on any machine
 _MOST_CUTS = 50
+_FEW_ROWS = 5_000
 
 
 class Packing:
@@ -105,7 +106,11 @@ class Packing:
         first = self._program is None
         self._program = self._program or self._model()
         self._set_prices(self._program, prices)
-        self._program.setOptionValue("simplex_strategy", 1 if first else 4)  # dual, then primal
+        # Interior point is the quickest from nothing, and primal simplex after new prices.
+        self._program.setOptionValue(
+            "solver", "ipm" if first and len(prices) > _FEW_ROWS else "simplex"
+        )
+        self._program.setOptionValue("simplex_strategy", 1 if first else 4)
         self._program.run()
         return np.array(self._program.getSolution().col_value, np.float64).clip(0, 1)
 

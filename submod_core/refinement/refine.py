@@ -30,10 +30,15 @@ class Refined:
 
 
 def refine(
-    problem: Problem, pool: Rows, starts: list[Rows], multipliers: Multipliers | None, number: int
+    problem: Problem,
+    pool: Rows,
+    starts: list[Rows],
+    multipliers: Multipliers | None,
+    number: int,
+    rough: bool,
 ) -> Refined:
     """The pool is sorted by key and holds the starts. No feasible start beats the answer."""
-    return _Refinement(problem, pool, number).run(
+    return _Refinement(problem, pool, number, rough).run(
         [pool.positions(rows) for rows in starts], multipliers
     )
 
@@ -51,7 +56,8 @@ def complete(problem: Problem, rows: Rows, spare: Rows) -> Rows:
 
 
 class _Refinement:
-    def __init__(self, problem: Problem, pool: Rows, number: int) -> None:
+    def __init__(self, problem: Problem, pool: Rows, number: int, rough: bool) -> None:
+        self._rough = rough
         self._problem, self._pool, self._number = problem, pool, number
         self._pinned = pool.positions(problem.included)
         self._packing = Packing(problem.matchoid, pool, self._pinned, problem.objective.monotone)
@@ -60,10 +66,14 @@ class _Refinement:
         self._value = -np.inf
         # Work is counted, never timed, so that answers repeat. Each nine of the target buys more.
         nines = -math.log10(max(1 - problem.request.target, 1e-4))
-        self._effort = max(3 * nines - 5, 1.0) * min(1 + number / 4, 2.0)
-        if not number and self._is_partial():
-            self._effort = 0.25  # a random sample deserves little
-        self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 40 * len(pool))
+        self._effort = max(3 * nines - 5, 1.0)
+        if self._is_partial():
+            # The longer a scan takes, the more work it is worth to save one.
+            scan = math.sqrt(problem.facts.rows / (40 * problem.pool_size))
+            self._effort *= min(max(scan, 0.75), 2.0)
+        if rough:
+            self._effort = self._effort / 2 if number else 0.25
+        self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 10_000, 40 * len(pool))
 
     def run(self, starts: list[Ints], multipliers: Multipliers | None) -> Refined:
         problem = self._problem
@@ -80,7 +90,7 @@ class _Refinement:
         fitted = fit(relaxation, self._packing, self._value, self._enough() / 4, self._effort)
         tolls, net_prices = self._packing.tolls(fitted.prices)
         promise = np.lexsort((-net_prices, -fitted.shares.round(2)))
-        if self._number or not self._is_partial():
+        if not self._rough:
             self._explore(search, fitted, promise)
         carried = self._pool.take(promise[: problem.pool_size // 2 if self._is_partial() else None])
         return Refined(
@@ -89,8 +99,7 @@ class _Refinement:
 
     def _is_partial(self) -> bool:
         """A pool that holds the whole table stays whole."""
-        facts = self._problem.facts
-        return len(self._pool) < facts.rows - facts.skipped
+        return len(self._pool) < self._problem.facts.usable
 
     def _enough(self) -> float:
         """A gap between value and bound that the target allows."""

@@ -180,9 +180,7 @@ class Census(Locked):
                 facts, mean=totals.moments.means(), deviation=totals.moments.deviations()
             )
         if self._reference:
-            reference = self._reference.drawn(
-                reference_rows(request, facts.k, width), facts.rows - facts.skipped
-            )
+            reference = self._reference.drawn(reference_rows(request, facts.k, width), facts.usable)
         elif request.reference is not None:
             reference = external_reference(request, width, read_reference)
         elif request.precomputed:

@@ -24,12 +24,13 @@ from apache_beam.transforms.userstate import (
 
 from submod_core.inputs.encoder import Block
 from submod_core.local_search import LanePass, Progress, room_is_full
-from submod_core.passes import close_pass, next_threshold, stop_reason, timed
+from submod_core.passes import close_pass, next_threshold, timed
 from submod_core.problem import Problem
 from submod_core.rows import Rows
 from submod_core.scan import Harvest, Scan, Screened
 from submod_core.schedule import Threshold
 from submod_core.state import State
+from submod_core.stopping import stop_reason
 from submod_core.threads import single_threaded_blas
 
 from ..progress import count_rows

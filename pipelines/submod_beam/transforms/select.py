@@ -18,13 +18,13 @@ from submod_core.inputs.columns import needed_columns
 from submod_core.inputs.encoder import Block, Encoder
 from submod_core.inputs.tables import blocks_of, read_reference
 from submod_core.moments import Moments
-from submod_core.passes import DEFAULT_PASSES, stop_reason
 from submod_core.problem import Problem
 from submod_core.request import Options, Request, make_request
 from submod_core.result import Result
 from submod_core.rows import Rows
 from submod_core.sizing import block_rows
 from submod_core.state import State
+from submod_core.stopping import DEFAULT_PASSES, stop_reason
 
 from ..codec import table_bytes
 from ..reading.blocks import in_order

@@ -1,0 +1,89 @@
+"""One tool on one input, in a process of its own: `contenders.py TOOL FILE K`.
+
+It prints the rows that the tool chose, and the seconds from data in memory to those rows.
+"""
+
+import json
+import sys
+import time
+
+import numpy as np
+import scipy.sparse
+
+
+def _squared_distances(points):
+    from sklearn.metrics import pairwise_distances
+
+    return pairwise_distances(points.astype(np.float32), squared=True)
+
+
+def _apricot(name, **options):
+    import apricot
+
+    return lambda data, k: getattr(apricot, name)(k, **options).fit(data).ranking
+
+
+def _sieve():
+    from apricot import FacilityLocationSelection
+
+    return lambda data, k: (
+        FacilityLocationSelection(k, metric="euclidean").partial_fit(data).ranking
+    )
+
+
+def _submodlib():
+    from submodlib import FacilityLocationFunction
+
+    def run(points, k):
+        similarity = _squared_distances(points)
+        np.subtract(similarity.max(), similarity, out=similarity)
+        function = FacilityLocationFunction(
+            len(points), "dense", sijs=similarity, separate_rep=False
+        )
+        return [row for row, _ in function.maximize(k, "LazyGreedy", show_progress=False)]
+
+    return run
+
+
+def _faster_pam():
+    import kmedoids
+
+    return lambda points, k: (
+        kmedoids.fasterpam(_squared_distances(points), k, random_state=0).medoids
+    )
+
+
+def _submod(objective, **options):
+    from submod_core import select
+
+    return lambda data, k: select(data, objective, k=k, **options)
+
+
+TOOLS = {
+    "submod facility-location": lambda: _submod("facility-location", metric="sqeuclidean"),
+    "submod feature-based": lambda: _submod("feature-based"),
+    "submod coverage": lambda: _submod("coverage"),
+    "submod linear": lambda: _submod("linear"),
+    "submod log-det": lambda: _submod("log-det"),
+    # apricot's "euclidean" is the squared distance.
+    "apricot lazy greedy": lambda: _apricot(
+        "FacilityLocationSelection", metric="euclidean", optimizer="lazy"
+    ),
+    "apricot sieve": _sieve,
+    "submodlib lazy greedy": _submodlib,
+    "kmedoids FasterPAM": _faster_pam,
+    "apricot feature-based": lambda: _apricot("FeatureBasedSelection"),
+    "apricot coverage": lambda: _apricot("MaxCoverageSelection"),
+}
+
+if __name__ == "__main__":
+    name, path, k = sys.argv[1:]
+    tool = TOOLS[name]()
+    data = scipy.sparse.load_npz(path) if path.endswith(".npz") else np.load(path)
+    began = time.perf_counter()
+    chosen = tool(data, int(k))
+    seconds = time.perf_counter() - began
+    report = (
+        chosen.to_dict() if hasattr(chosen, "to_dict") else {"ranking": np.asarray(chosen).tolist()}
+    )
+    print(json.dumps({**report, "seconds": seconds}))

@@ -1,0 +1,98 @@
+"""Runs commands in fresh processes, and takes medians of their time and peak memory."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+# A child starts with its parent's peak memory on record, so a small process launches the command.
+_LAUNCHER = """
+import os, subprocess, sys
+child = subprocess.Popen(sys.argv[2:])
+_, status, usage = os.wait4(child.pid, 0)
+open(sys.argv[1], "w").write(str(usage.ru_maxrss * 1024))
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
+@dataclass(frozen=True)
+class Measured:
+    whole: float  # seconds of the whole process
+    call: float  # seconds that the tool reported for its own call, or of the first pass
+    gigabytes: float
+    result: dict
+
+
+def _once(command, cores):
+    with tempfile.NamedTemporaryFile("r") as peak:
+        began = time.perf_counter()
+        done = subprocess.run(
+            [sys.executable, "-S", "-c", _LAUNCHER, peak.name, sys.executable, *map(str, command)],
+            capture_output=True,
+            text=True,
+            preexec_fn=cores
+            and (lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])),
+        )
+        seconds = time.perf_counter() - began
+        if done.returncode:
+            raise RuntimeError(f"{command} failed:\n{done.stderr[-2000:]}")
+        return seconds, int(peak.read()) / 1e9, done.stdout
+
+
+def tool(name, path, k):
+    def run():
+        seconds, gigabytes, printed = _once(
+            [Path(__file__).with_name("contenders.py"), name, path, k], None
+        )
+        result = json.loads(printed.splitlines()[-1])
+        return Measured(seconds, result["seconds"], gigabytes, result)
+
+    return run
+
+
+def command(*words, cores=None):
+    def run():
+        with tempfile.TemporaryDirectory() as output:
+            seconds, gigabytes, _ = _once(
+                ["-m", "submod_beam", "select", *words, "--output", output], cores
+            )
+            result = json.loads(Path(output, "result.json").read_text())
+        return Measured(seconds, result["passes"][0]["seconds"], gigabytes, result)
+
+    return run
+
+
+def timed(job):
+    def run():
+        began = time.perf_counter()
+        job()
+        seconds = time.perf_counter() - began
+        return Measured(seconds, seconds, 0.0, {})
+
+    return run
+
+
+def medians(runs, repeats):
+    """The contenders take turns, so that a slow spell of the machine falls on all of them."""
+    rounds = [{name: run() for name, run in runs.items()} for _ in range(repeats)]
+    return {
+        name: Measured(
+            *(
+                median(getattr(each[name], field) for each in rounds)
+                for field in ("whole", "call", "gigabytes")
+            ),
+            rounds[0][name].result,
+        )
+        for name in runs
+    }
+
+
+def print_table(title, header, lines):
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|---|{'--:|' * (len(header) - 1)}")
+    for line in lines:
+        print(f"| {' | '.join(map(str, line))} |", flush=True)
