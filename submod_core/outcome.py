@@ -77,7 +77,8 @@ def build_result(
     violations = list(_violations(problem, ranking))
     if violations and facts.given is None:
         raise ArithmeticError(f"The selection breaks a limit: {violations[0]}. This is a bug.")
-    figures = _figures(problem, value, state.bound if violations else max(state.bound, value))
+    bound = state.bound if violations else max(state.bound, value)
+    figures = _figures(problem, value, bound, len(ranking) > 0)
     if violations:
         figures["certified"] = 0.0
     all_rows = None if needs_whole_table(problem) else figures["cost"]
@@ -123,7 +124,7 @@ def passes_of(problem: Problem, state: State) -> list[Pass]:
             "accepted": record.accepted,
             "seconds": record.seconds,
         }
-        figures = _figures(problem, record.value, record.bound)
+        figures = _figures(problem, record.value, record.bound, len(state.best) > 0)
         passes.append(
             Pass(beta=step.beta, guarantee=step.gamma if holds else None, **figures, **counts)
         )
@@ -134,12 +135,11 @@ def _offset(problem: Problem) -> float:
     return problem.objective.radius if isinstance(problem.objective, FacilityLocation) else 0.0
 
 
-def _figures(problem: Problem, value: float, bound: float) -> dict[str, Any]:
-    is_cost, offset, is_proven = (
-        isinstance(problem.objective, FacilityLocation),
-        _offset(problem),
-        bound < math.inf,
-    )
+def _figures(problem: Problem, value: float, bound: float, any_row: bool) -> dict[str, Any]:
+    """Without any row, and without a radius, there is no distance to speak of."""
+    has_distance = any_row or problem.request.radius is not None
+    is_cost = isinstance(problem.objective, FacilityLocation) and has_distance
+    offset, is_proven = _offset(problem), bound < math.inf
     upper_bound = bound + offset
     if offset and bound > value:
         upper_bound = math.nextafter(upper_bound, math.inf)
@@ -181,7 +181,7 @@ def _violations(problem: Problem, rows: Rows) -> Iterator[str]:
 def _notes(problem: Problem, state: State, rows: Rows, all_rows: float | None) -> Iterator[str]:
     request, facts = problem.request, problem.facts
     if facts.given is not None:
-        found = _figures(problem, state.value, state.bound)
+        found = _figures(problem, state.value, state.bound, len(state.best) > 0)
         yield (
             "submod's own selection reaches "
             f"{figure(found['value'] if found['cost'] is None else found['cost'])}."

@@ -15,6 +15,8 @@ from .schedule import Threshold, bound_after_pass, threshold
 from .state import Lane, PassRecord, State
 from .stopping import needs_refinement, pool_is_raw
 
+_MOST_REHEARSALS = 4
+
 
 def open_run(problem: Problem, sample: Rows) -> State:
     """The state before the first pass."""
@@ -35,22 +37,28 @@ def open_run(problem: Problem, sample: Rows) -> State:
         math.inf,
     )
     if request.refine or problem.matchoid.has_lower:
-        refined = refine(
-            problem,
-            objective.prepare(sample),
-            [],
-            None,
-            0,
-            rough=len(sample) < problem.facts.usable,
-        )
+        sample = objective.prepare(sample)
+        refined = refine(problem, sample, [], None, 0, rough=len(sample) < problem.facts.usable)
         state = replace(
             state, best=refined.best, value=objective.value(refined.best), pool=refined.best
         )
         if request.refine:
             state = replace(state, **vars(refined))
     if objective.monotone:
-        state = replace(state, lanes=[Lane(state.best if request.refine else included)])
+        start = _weathered(problem, state.best, sample) if request.refine else included
+        state = replace(state, lanes=[Lane(start)])
     return state
+
+
+def _weathered(problem: Problem, solution: Rows, sample: Rows) -> Rows:
+    """A start that rejects the whole sample, and so nearly the whole table."""
+    for _ in range(_MOST_REHEARSALS):
+        rehearsal = LanePass(problem, Lane(solution), threshold(problem.matchoid.p, 1))
+        end = rehearsal.work_off(rehearsal.start(), [sample.take(~sample.among(solution))])
+        if not end.accepted:
+            break
+        solution = end.solution
+    return solution
 
 
 def next_threshold(problem: Problem, state: State) -> Threshold:
@@ -127,7 +135,7 @@ def _with_best(
     found = [end.solution for end in ends] + [end.buffer for end in ends if len(end.buffer)]
     found = [complete(problem, rows, state.best) for rows in found]
     if problem.request.refine:
-        is_news = any(end.accepted or len(end.buffer) for end in ends)
+        is_news = any(objective.value(rows) > state.value for rows in found)
         if not (is_news or needs_refinement(problem, state, bound)):
             return state
         pool = Rows.union([state.best, *found, state.pool, *harvest.promising(problem.pool_size)])

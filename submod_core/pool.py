@@ -26,11 +26,17 @@ class Pool:
         self._size, self._k, self._limits = size, k, limits
         self._lists: dict[str, Shortlist] = {}
 
-    def offer(self, rows: Rows, scores: Floats, homes: Ints | None = None) -> None:
+    def offer(
+        self, rows: Rows, scores: Floats, homes: Ints | None = None, spots: Floats | None = None
+    ) -> None:
         buckets = self._buckets(rows)
         size = self._size // max(len(buckets), 1)
         if homes is not None:
             size //= 1 + bool(buckets)
+            if spots is not None:
+                # Prices fitted without rows from everywhere would peak just beside the pool's.
+                size = size * 4 // 5
+                buckets["spot"] = (spots * size).astype(np.int64), 1
             buckets["home"] = homes, max(size // max(self._k, 1), 2)
         self._list("all", self._size // (8 if buckets else 1), None).offer(rows, scores)
         for name, (codes, each) in buckets.items():

@@ -101,7 +101,7 @@ class Scan:
         if self._singles:
             harvest.ledgers["singles"].enter(rows, self._singles.of(rows))
         if problem.request.refine:
-            harvest.pool.offer(rows, net_prices, found.homes)
+            harvest.pool.offer(rows, net_prices, found.homes, found.spots)
             harvest.gainers.offer(rows, gains, found.homes)
         if self._state.lanes is None:
             allowed = problem.matchoid.allowed_alone(rows, problem.included)

@@ -82,7 +82,7 @@ def _has_stalled(problem: Problem, state: State) -> bool:
 
 
 def needs_refinement(problem: Problem, state: State, bound: float) -> bool:
-    """After a scan that accepted no row and proved this bound."""
+    """After a scan that found no better selection, and proved this bound."""
     if len(state.pool) == problem.facts.usable and _reaches_target(problem, state.value, bound):
         return False
     return not _is_spent(problem, state, bound)

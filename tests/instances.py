@@ -414,6 +414,7 @@ def check_against_enumeration(it, result):
     assert it.feasible(rows) and len(set(rows)) == len(rows)
     is_cost = it.objective == "facility-location"
     if best == -math.inf:  # no row may be chosen, so no distance is defined
+        assert result.cost is None
         return
     # Only for this module's own rounding; the product's allowance is a thousand times larger.
     slack = 1e-13 * max(abs(best), 1 if it.options.get("metric") in ("cosine", "haversine") else 0)

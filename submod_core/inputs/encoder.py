@@ -19,7 +19,7 @@ from . import cells
 from .columns import resolve
 
 LARGEST = 1e100  # squares and their sums must stay finite
-SPARSE_WIDTH = b"submod.width"  # field metadata of a map column that came from a sparse matrix
+MATRIX_WIDTH = b"submod.width"  # field metadata of a column that came from a matrix
 
 
 @dataclass(frozen=True)
@@ -117,9 +117,7 @@ class Encoder:
         if request.reference_weight and request.reference is None:
             yield "reference_weight", _numbers(block, request.reference_weight, faults, 0)
         if request.items:
-            with _reading(block, request.items) as column:
-                offsets, items = cells.split_items(column, request.item_separator)
-                yield "items", as_sets(offsets, cells.codes(items))
+            yield "items", self._items(block, request.items, faults)
         if request.id and (request.include or request.given is not None or request.neighbors):
             yield "id", _codes(block, request.id)
         if request.neighbors:
@@ -169,6 +167,18 @@ class Encoder:
             faults.in_column(np.abs(points[:, 0]) > 90, latitude, "is no latitude (it comes first)")
             faults.in_column(np.abs(points[:, 1]) > 360, longitude, "is no longitude")
 
+    def _items(self, block: Block, name: str, faults: Faults) -> Ragged:
+        """The items of a matrix's row are its non-zero columns."""
+        with _reading(block, name) as column:
+            is_matrix = MATRIX_WIDTH in (block.table.schema.field(name).metadata or {})
+            if is_matrix and cells.is_list(column.type):
+                matrix = _vectors(column, column.type.list_size, name, faults)
+                _check_range(matrix, name, faults, -LARGEST)
+                rows, columns = np.nonzero(matrix)
+                return Ragged(np.searchsorted(rows, np.arange(len(block) + 1)), columns.copy())
+            offsets, items = cells.split_items(column, self.request.item_separator)
+            return as_sets(offsets, cells.codes(items))
+
     def _edges(self, block: Block, name: str, faults: Faults) -> Ragged:
         request = self.request
         with _reading(block, name) as column:
@@ -210,12 +220,12 @@ def _width(head: Block, name: str) -> int | None:
     field = head.table.schema.field(name)
     column = cells.plain(head.table[name].slice(0, 1024))
     if pa.types.is_map(column.type):
-        if SPARSE_WIDTH not in (field.metadata or {}):
+        if MATRIX_WIDTH not in (field.metadata or {}):
             raise InputError(
                 f"{head.source}: column {name!r} is a map, which only feature-based and coverage "
                 "take, and only by itself."
             )
-        return int(field.metadata[SPARSE_WIDTH])
+        return int(field.metadata[MATRIX_WIDTH])
     if cells.is_bracketed(column):
         column = cells.split_numbers(column.filter(pc.match_substring(column, "[")))
     if not cells.is_list(column.type):

@@ -11,7 +11,7 @@ from ..arrays import Ints
 from ..errors import InputError
 from ..request import Request
 from .columns import SOLE_COLUMN, needed_columns, resolve
-from .encoder import SPARSE_WIDTH, Block
+from .encoder import MATRIX_WIDTH, Block
 
 
 def _is(data: Any, module: str, *classes: str) -> bool:
@@ -60,10 +60,12 @@ class Table:
         for name in names:
             column = self.columns[name]
             try:
-                arrays.append(as_arrow(column))
+                arrays.append(_as_arrow(column))
             except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
                 raise InputError(f"{self._source}: cannot read column {name!r}: {error}") from None
-            metadata = {SPARSE_WIDTH: str(column.shape[1])} if _is_sparse(column) else None
+            metadata = (
+                {MATRIX_WIDTH: str(column.shape[1])} if getattr(column, "ndim", 1) == 2 else None
+            )
             fields.append(pa.field(name, arrays[-1].type, metadata=metadata))
         return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
 
@@ -115,7 +117,7 @@ def _length(column: Any) -> int:
         raise InputError(f"A column must be an array or a list, not {column!r}.") from None
 
 
-def as_arrow(column: Any) -> pa.Array | pa.ChunkedArray:
+def _as_arrow(column: Any) -> pa.Array | pa.ChunkedArray:
     if isinstance(column, pa.Array | pa.ChunkedArray):
         return column
     if _is(column, "polars", "Series"):
@@ -131,7 +133,7 @@ def as_arrow(column: Any) -> pa.Array | pa.ChunkedArray:
         matrix = np.ascontiguousarray(column)
         if matrix.ndim > 2 or not matrix.shape[1]:
             raise ValueError(f"its shape is {matrix.shape}, not (rows, features)")
-        return pa.FixedSizeListArray.from_arrays(as_arrow(matrix.reshape(-1)), matrix.shape[1])
+        return pa.FixedSizeListArray.from_arrays(_as_arrow(matrix.reshape(-1)), matrix.shape[1])
     if isinstance(column, np.ndarray) and column.dtype.kind in "fiu":
         return pa.array(column.astype(column.dtype.newbyteorder("="), copy=False))
     return pa.array(column, from_pandas=True)

@@ -32,11 +32,12 @@ class Prices:
 
 @dataclass(frozen=True)
 class Appraisal:
-    """What a scan finds for a block. Rows of one `home` compete for the same place."""
+    """What a scan finds for a block."""
 
     gains: Floats
     prices: Floats
-    homes: Ints | None = None
+    homes: Ints | None = None  # the member whose place each row competes for
+    spots: Floats | None = None  # from 0 to 1, and close for rows that are alike
 
 
 class Objective(ABC):

@@ -4,6 +4,7 @@ Coverage has this form, and so has facility location once far pairs are cut off.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,7 @@ from .base import Multipliers, Workset
 from .descent import Subgradient
 
 Index = NDArray[np.uint32]  # unsigned, so that numba skips its check for negative indices
-Lists = tuple[Ints, Index, Floats]  # offsets, entries, and the match of each entry
+Lists = tuple[Ints, Index, NDArray[Any]]  # offsets, entries, and the match of each entry
 
 
 @kernel
@@ -134,7 +135,7 @@ class BestMatch(Workset):
     """Keeps the gain of every pool row up to date, so one look finds a member's best swap."""
 
     def __init__(
-        self, pool: Rows, rows: Index, targets: Index, matches: Floats, count: int
+        self, pool: Rows, rows: Index, targets: Index, matches: NDArray[Any], count: int
     ) -> None:
         super().__init__(pool)
         self.by_row = _grouped(rows, targets, matches, len(pool))

@@ -61,4 +61,4 @@ class _Holdings(BestMatch):
         numbering = Numbering(held.codes)
         self.items = numbering.codes
         rows, targets = held.owners.astype(np.uint32), numbering.numbers.astype(np.uint32)
-        super().__init__(pool, rows, targets, held.weights, len(numbering))
+        super().__init__(pool, rows, targets, np.ones(len(rows), np.float32), len(numbering))

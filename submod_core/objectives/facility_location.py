@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -47,31 +48,29 @@ def _absorb(
 
 
 @kernel
-def _tally(
-    pairs: Pairs, weights: Floats, bars: Floats, owners: Ints, sums: Floats, homes: Ints
-) -> None:
-    """Add up each row's savings below two bars, and find the owner of its closest reference row."""
+def _tally(pairs: Pairs, weights: Floats, bars: Floats, sums: Floats, closest: Ints) -> None:
+    """Add up each row's savings below two bars, and find its closest reference row."""
     rows, references, distances = pairs
     i = 0
     while i < len(rows):
         row = rows[i]
-        first, second, closest, home = sums[0, row], sums[1, row], sums[2, row], homes[row]
+        first, second, least, at = sums[0, row], sums[1, row], sums[2, row], closest[row]
         while i < len(rows) and rows[i] == row:
             r, distance = references[i], distances[i]
             first += weights[r] * max(bars[r, 0] - distance, 0.0)
             second += weights[r] * max(bars[r, 1] - distance, 0.0)
-            if distance < closest and distance < bars[r, 1]:
-                closest, home = distance, owners[r]
+            if distance < least and distance < bars[r, 1]:
+                least, at = distance, r
             i += 1
-        sums[0, row], sums[1, row], sums[2, row], homes[row] = first, second, closest, home
+        sums[0, row], sums[1, row], sums[2, row], closest[row] = first, second, least, at
 
 
 @kernel
-def _saved(references: Index, distances: Floats, weights: Floats, reach: Floats) -> Floats:
-    savings = np.empty(len(distances))
+def _save(
+    references: Index, distances: Floats, weights: Floats, reach: Floats, savings: Floats
+) -> None:
     for i, r in enumerate(references):
         savings[i] = weights[r] * max(reach[r] - distances[i], 0.0)
-    return savings
 
 
 @dataclass(frozen=True)
@@ -154,11 +153,13 @@ class FacilityLocation(Objective):
         bars = np.stack([first, second], axis=1)
 
         def appraise(rows: Rows) -> Appraisal:
-            sums, homes = np.zeros((3, len(rows))), np.full(len(rows), -1)
+            sums, closest = np.zeros((3, len(rows))), np.full(len(rows), -1)
             sums[2] = np.inf
             for pairs in search(rows["features"]):
-                _tally(pairs, self._weights, bars, owners, sums, homes)
-            return Appraisal(sums[0], sums[1], homes)
+                _tally(pairs, self._weights, bars, sums, closest)
+            return Appraisal(
+                sums[0], sums[1], owners[closest], np.maximum(closest, 0) / len(owners)
+            )
 
         return appraise
 
@@ -203,16 +204,16 @@ class FacilityLocation(Objective):
 
     def _savings_matrix(self, pool: Rows, reach: Floats) -> _Savings:
         """Distances past the reach count as the reach, which shrinks until the pairs fit."""
+        # A matrix that is cut off only guides the search, and smaller numbers make that faster.
+        typical = float((self._weights * reach).mean())
+        is_rough = (reach < self.radius).all() and 1e-25 < typical < 1e25
+        precision: Any = np.float32 if is_rough else np.float64
         for _ in range(200):
             batches, size = [], 0
             for rows, references, distances in self._within(reach, self._index)(pool["features"]):
-                batches.append(
-                    (
-                        rows.copy(),
-                        references.copy(),
-                        _saved(references, distances, self._weights, reach),
-                    )
-                )
+                savings = np.empty(len(rows), precision)
+                _save(references, distances, self._weights, reach, savings)
+                batches.append((rows.copy(), references.copy(), savings))
                 if (size := size + len(rows)) > _MOST_PAIRS:
                     break
             else:

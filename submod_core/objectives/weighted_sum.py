@@ -64,10 +64,12 @@ class WeightedSum(Objective):
 
         def appraise(rows: Rows) -> Appraisal:
             found = [part(rows) for part in parts]
+            placed = next((each for each in found if each.homes is not None), found[0])
             return Appraisal(
                 self._weights.total(each.gains for each in found),
                 self._weights.total(each.prices for each in found),
-                next((each.homes for each in found if each.homes is not None), None),
+                placed.homes,
+                placed.spots,
             )
 
         return appraise

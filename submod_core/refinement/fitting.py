@@ -9,9 +9,11 @@ from ..objectives.base import Multipliers, Relaxation
 from .packing import Packing
 
 _BUDGET = 1e8  # arithmetic operations, for an effort of 1
-_LEAST_STEPS = 30
+_STEPS_PER_ROW = 8
 _STRETCH = 20  # steps between looks at the whole pool
-_FIRST_PACE, _LAST_PACE = 0.3, 0.005  # as shares of the gap between bound and value
+# Strides, as shares of the gap between bound and value. Short ones keep the multipliers near a
+# start that suits the whole table, and not just the pool.
+_FIRST_PACE, _LAST_PACE = 0.1, 0.008
 _MEMORY = 0.03
 _FOCUS, _RECENT = 5, 0.01  # the focus: so many times k of the best priced, and all chosen of late
 
@@ -28,8 +30,8 @@ def fit(
     relaxation: Relaxation, packing: Packing, value: float, enough: float, effort: float
 ) -> Fit:
     """Step towards a bound of `value`, which some selection has, until it is within `enough`."""
-    affordable = max(_BUDGET / (relaxation.cost + packing.cost + 1), _LEAST_STEPS)
-    steps = int(effort * min(relaxation.steps, affordable))
+    affordable = max(_BUDGET / (relaxation.cost + packing.cost + 1), relaxation.steps / 4)
+    steps = int(effort * min(relaxation.steps, affordable, _STEPS_PER_ROW * packing.incidence.size))
     best: Fit | None = None
     shares = focus = None
     for step in range(steps + 1):
@@ -50,7 +52,8 @@ def fit(
                 (prices >= np.partition(prices, -few)[-few]) | (shares > _RECENT)
             )
         assert best is not None
-        pace = _FIRST_PACE * (_LAST_PACE / _FIRST_PACE) ** (step / steps)
+        first, last = _FIRST_PACE * effort**0.5, _LAST_PACE / effort**0.5
+        pace = first * (last / first) ** (step / steps)
         relaxation.step(chosen, pace * (best.bound - value))
     assert best is not None and shares is not None
     return Fit(best.multipliers, best.prices, best.bound, shares)

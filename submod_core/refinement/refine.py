@@ -83,10 +83,15 @@ class _Refinement:
         if self._best is None:
             self._find_feasible(search)
         assert self._best is not None
-        if not (search.workset.exact or starts or self._is_partial()):
+        if not (search.workset.exact or starts):  # it was built around a random set
             del search  # its matrix is the largest thing in memory
             search = self._descend(self._best)
         relaxation = problem.objective.relaxation(search.workset, self._best, multipliers)
+        if multipliers is not None and relaxation.can_focus:
+            fresh = problem.objective.relaxation(search.workset, self._best, None)
+            relaxation = min(
+                relaxation, fresh, key=lambda each: fit(each, self._packing, 0, 0, effort=0).bound
+            )
         fitted = fit(relaxation, self._packing, self._value, self._enough() / 4, self._effort)
         tolls, net_prices = self._packing.tolls(fitted.prices)
         promise = np.lexsort((-net_prices, -fitted.shares.round(2)))

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from submod_core.errors import InputError
 from submod_core.inputs.columns import SOLE_COLUMN
-from submod_core.inputs.tables import as_arrow
+from submod_core.inputs.tables import Table
 
 from ..storage import storage_of
 from . import delimited, json_lines
@@ -133,4 +133,4 @@ def _read_npy(file: InputFile, part: Part, size: int) -> Iterator[pa.Table]:
                 )
             else:
                 matrix = cells(at * width, rows * width).reshape(rows, width)
-            yield pa.table({file.names[0]: as_arrow(matrix)})
+            yield Table({file.names[0]: matrix}).arrow(file.names)

@@ -1,0 +1,86 @@
+"""Short ways to drive the product from tests."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from submod_beam.cli import main
+from submod_core import memory
+from submod_core.inputs.tables import Table
+from submod_core.request import make_request
+from submod_core.rows import Rows
+
+ROOT = Path(__file__).parent.parent
+
+
+@dataclass
+class Opened:
+    """A problem after its survey, for tests that take the passes one by one."""
+
+    problem: object
+    state: object
+    blocks: list
+
+    def run_pass(self):
+        self.state = memory.run_pass(self.problem, self.state, self.blocks, 1)
+        return self.state
+
+    def all_rows(self):
+        rows = Rows.concat([self.problem.encoder(block)[0] for block in self.blocks])
+        return self.problem.objective.prepare(rows)
+
+
+def opened(table, objective, **options):
+    encoder, blocks = memory.prepare(Table(table), make_request(objective, options))
+    return Opened(*memory.survey(encoder, blocks, 1), blocks)
+
+
+def submod(*words):
+    return main([str(word) for word in words])
+
+
+def result_in(folder):
+    return json.loads(Path(folder, "result.json").read_text("utf-8"))
+
+
+def run(*words, output="out"):
+    """Run `submod select`, which must succeed, and return its result.json."""
+    assert submod("select", "--output", output, *words) == 0
+    return result_in(output)
+
+
+def refusal(capsys, *words, output="out"):
+    """Run `submod select`, which must refuse cleanly, and return its message."""
+    capsys.readouterr()
+    assert submod("select", "--output", output, *words) == 2
+    errors = capsys.readouterr().err
+    assert "Traceback" not in errors and errors.count("submod: ") == 1
+    return errors[errors.index("submod: ") :]
+
+
+def places(count=300, seed=0):
+    random = np.random.default_rng(seed)
+    return pa.table(
+        {
+            "name": [f"p{number:03}" for number in range(count)],
+            "x": random.normal(size=count).round(4),
+            "y": random.normal(size=count).round(4),
+            "worth": random.integers(1, 100, count),
+            "kind": random.choice(["red", "green", "blue"], count),
+        }
+    )
+
+
+PLACES_FLAGS = (
+    *("--objective", "facility-location", "--features", "x,y", "-k", 6),
+    *("--at-most", "kind=2", "--id", "name"),
+)
+PLACES_OPTIONS = {"features": "x,y", "k": 6, "at_most": {"kind": 2}, "id": "name"}
+
+
+def without_times(result):
+    content = result if isinstance(result, dict) else result.to_dict()
+    return {**content, "passes": [{**each, "seconds": 0} for each in content["passes"]]}

@@ -1,0 +1,66 @@
+"""report.html in headless Chromium."""
+
+import os
+import shutil
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from playwright.sync_api import sync_playwright
+
+from harness import PLACES_FLAGS, places, run
+
+HOSTILE = ["<script>document.title = 'ran'</script>", '"><img src="pixel.png">', "</svg><h1>x</h1>"]
+QUIET = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--host-resolver-rules=MAP * ~NOTFOUND",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    )
+    if path is None and not os.environ.get("CI"):
+        pytest.skip("needs Chromium on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        PLACES_FLAGS,
+        (*PLACES_FLAGS, "--metric", "haversine"),
+        (*PLACES_FLAGS, "--features", "x,y,worth", "--standardize"),
+        ("--objective", "linear", "--weight", "worth", "--at-most", "kind=2", "--id", "name"),
+    ],
+    ids=["plane", "map", "projection", "gains"],
+)
+def test_the_report_is_whole_silent_and_keeps_markup_as_text(browser, flags, here):
+    table = places(90)
+    names, kinds = [f"{HOSTILE[row % 3]}{row}" for row in range(90)], HOSTILE * 30
+    table = table.set_column(0, "name", pa.array(names)).set_column(4, "kind", pa.array(kinds))
+    pq.write_table(table.append_column(HOSTILE[0], pa.array(kinds)), "in.parquet")
+    result = run("in.parquet", *flags)
+    page, address, trouble = browser.new_page(), (here / "out" / "report.html").as_uri(), []
+    page.on("console", lambda message: trouble.append(message.text))
+    page.on("pageerror", lambda error: trouble.append(error))
+    page.on("request", lambda request: request.url == address or trouble.append(request.url))
+    page.goto(address)
+    assert not trouble and page.title() == "submod: 6 of 90 rows"
+    assert page.locator("script, img").count() == 0
+    assert "no selection can do better than" in page.locator("h1").inner_text()
+    assert page.locator("#rows td:nth-child(3)").all_inner_texts() == result["selected"]
+    assert page.locator("svg").count() == 2
+    assert (
+        page.locator(".quotas div").count() == 4
+        and "2 of 2" in page.locator(".quotas").last.inner_text()
+    )
+    if "facility-location" in flags:
+        assert page.locator("svg").first.locator("circle.chosen").count() == 6
+        assert page.locator("circle.rest").count() > 80
