@@ -80,7 +80,9 @@ def close_pass(problem: Problem, state: State, ends: Sequence[Progress], harvest
     if objective.monotone:
         paper_bound = min(paper_bound, _paper_bound(problem, state, ends[0].solution))
     bound = min(state.bound, harvest.bound(), paper_bound)
-    if objective.integral:
+    if problem.facts.k == len(problem.included):  # there is nothing to choose
+        bound = problem.base
+    elif objective.integral:
         bound = math.floor(bound)
     after = _with_best(problem, state, ends, harvest, bound)
     after = replace(after, bound=_checked(problem, after.value, bound), paper_bound=paper_bound)

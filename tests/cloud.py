@@ -103,13 +103,13 @@ def cloud_storage():
 _WORKER = """
 import json, sys, traceback
 from apache_beam.options.pipeline_options import PipelineOptions
-from apache_beam.portability.api.beam_runner_api_pb2 import Pipeline
+from apache_beam.portability.api import beam_runner_api_pb2
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 import submod_core
 assert submod_core.__file__.startswith(sys.prefix)
 for line in sys.stdin:
-    graph = Pipeline.FromString(open(line.strip(), "rb").read())
+    graph = beam_runner_api_pb2.Pipeline.FromString(open(line.strip(), "rb").read())
     for environment in graph.components.environments.values():
         environment.CopyFrom(EmbeddedPythonEnvironment.default().to_runner_api(None))
     try:
@@ -128,6 +128,7 @@ class Job:
     request: dict
     graph: object
     error: str | None = None
+    polls: int = 0
     counters: dict = field(default_factory=dict)
 
 
@@ -152,6 +153,8 @@ class Dataflow:
             }
             return as_json({"jobMessages": [said] if job.error else []})
         state = self.forced_state or ("JOB_STATE_FAILED" if job.error else "JOB_STATE_DONE")
+        job.polls += 1
+        state = "JOB_STATE_RUNNING" if job.polls < 5 else state
         return as_json({"id": route[0], "name": job.request["name"], "currentState": state})
 
     def _run(self, request):

@@ -258,8 +258,8 @@ def _all(*tests):
 
 
 def _cardinality(random, it):
-    k = it.options["k"] = int(random.integers(1, 5))
-    return lambda rows: len(rows) <= k
+    it.options["k"] = int(random.integers(1, 5))
+    return lambda rows: len(rows) <= it.options.get("k", it.n)
 
 
 def _quota(random, it, name, groups=None):

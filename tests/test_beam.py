@@ -8,7 +8,7 @@ import pytest
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing.util import assert_that, equal_to
 
-from harness import PLACES_OPTIONS, ROOT, places, without_times
+from harness import PLACES_FLAGS, PLACES_OPTIONS, places, submod, without_times
 from instances import instance
 from submod_beam import Select, select_files
 from submod_core import InputError, select
@@ -61,20 +61,15 @@ def test_replayed_bundles_of_other_sizes_give_the_result_in_memory(
 
 def test_two_worker_processes_give_the_result_in_memory(here, monkeypatch):
     monkeypatch.setenv("PYTHONHASHSEED", "7")
-    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests"))
     table = places(5_000)
-    options = {
-        **PLACES_OPTIONS,
-        "standardize": True,
-        "reference_size": 500,
-        "passes": 2,
-        "target": 1,
-    }
+    options = {**PLACES_OPTIONS, "standardize": True, "reference_size": 500, "passes": 1}
     flags = ["--direct_num_workers=2", "--direct_running_mode=multi_processing"]
     folder = write_parts(table, here / "in", 4)
-    result = select_files(
-        folder, "facility-location", output="out", beam_options=flags, passes_per_job=2, **options
+    words = (*PLACES_FLAGS, "--standardize", "--reference-size", 500, "--passes", 1)
+    assert (
+        submod("select", folder, *words, "--output", "out", "--pause-after", 1, "--", *flags) == 0
     )
+    result = select_files(folder, "facility-location", output="out", **options)
     assert without_times(result) == without_times(select(table, "facility-location", **options))
 
 

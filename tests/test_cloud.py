@@ -108,7 +108,7 @@ def par_dos(job, ending):
     return [
         beam_runner_api_pb2.ParDoPayload.FromString(t.spec.payload)
         for t in transforms
-        if t.unique_name.endswith(ending)
+        if t.unique_name.endswith(ending) and "pardo" in t.spec.urn
     ]
 
 
@@ -135,7 +135,8 @@ def test_dataflow_jobs_chain_to_the_local_answer(dataflow, monkeypatch):
         searches = par_dos(job, "/LocalSearch")
         assert len(searches) == passes
         assert all("solution" in each.state_specs and each.timer_family_specs for each in searches)
-        assert all(len(each.side_inputs) == 3 for each in searches + par_dos(job, "/Screen"))
+        screens = par_dos(job, "/Screen/ParDo(Screen)")
+        assert [len(each.side_inputs) for each in searches + screens] == [3] * (2 * passes)
     first_two = local["passes"][:2]
     assert dataflow.jobs[2].counters == {
         "rows_read": 600,

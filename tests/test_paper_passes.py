@@ -113,6 +113,8 @@ def test_monotone_passes_equal_the_plain_pass(objective, constraint, cramped):
         it = exact_instance(objective, constraint, seed)
         run = opened(it.table, it.objective, refine=False, **it.options)
         assert run.problem.matchoid.p == it.p
+        if not run.problem.facts.k_binds:  # then it is in no matroid, and evicts nobody
+            it.options.pop("k", None)
         solution = []
         for number in range(1, 5):
             solution, _, accepted = plain_pass(it, solution, threshold(it.p, number).beta)
@@ -141,9 +143,11 @@ def test_a_pass_from_a_warm_start_equals_the_plain_pass(constraint):
 @pytest.mark.parametrize("constraint", ["k", "quota", "crossing", "matching", "forest"])
 def test_randomized_passes_equal_the_plain_pass_with_the_same_draws(constraint):
     draws = 0
-    for seed in range(6):
+    for seed in range(12):
         it = exact_instance("cut", constraint, seed)
         run = opened(it.table, "cut", refine=False, buffer=3, seed=seed, **it.options)
+        if not run.problem.facts.k_binds:
+            it.options.pop("k", None)
         rows, lanes = run.all_rows(), run.run_pass().lanes
         assert lanes and not any(len(lane.solution) for lane in lanes)
         for lane in lanes:

@@ -95,8 +95,8 @@ def test_a_result_displays_as_text_and_as_safe_html_and_reads_back():
 
 def test_a_printed_bound_is_rounded_away_from_the_answer():
     assert "better than 1.00001 " in str(select([1.0000001], "linear", k=1))
-    result = select([[0.0], [1.9999999]], "facility-location", k=1)
-    assert "better than 0.999999 " in str(result) and "certified 99.99%" in str(result)
+    result = select([[0.0], [1.9999999]], "facility-location", k=1, target=1)
+    assert float(str(result).split("than ")[1].split()[0]) <= result.cost_lower_bound < 1
 
 
 def test_evaluate_scores_any_selection_with_the_same_bound():

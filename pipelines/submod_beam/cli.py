@@ -12,7 +12,6 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from submod_core.errors import InputError
-from submod_core.request import make_request
 from submod_core.result import Result, pass_table, remarks
 
 from .arguments import parse
@@ -81,7 +80,7 @@ def _run(options: dict[str, Any], stack: ExitStack) -> None:
     selection, until = options.pop("selection", None), options.pop("pause_after", None)
     if until is not None and until < 0:
         raise InputError(f"--pause-after must be 0 or more, not {until}.")
-    if make_request(objective, {"matroid": options.get("matroid")}).needs_whole_rows:
+    if ":" in str(objective) or options.get("matroid"):
         sys.path.append(os.getcwd())  # where users' own modules are, for us and for local workers
         os.environ["PYTHONPATH"] = os.pathsep.join(
             filter(None, [os.environ.get("PYTHONPATH"), os.getcwd()])

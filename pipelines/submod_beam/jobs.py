@@ -217,7 +217,12 @@ def commit_rows(
     ranking: Rows, fetched: list[Fetched], sums: list[Moments], run: Run, done: int
 ) -> None:
     run.check_input()
-    pieces, names = list(fetched), run.plan().files[0].names
+    plan, pieces = run.plan(), list(fetched)
+    names = plan.files[0].names
+    if not pieces:  # an empty selection still gets the columns' types
+        pieces = [
+            each for part in plan.parts for each in fetch(plan, part, np.array([0]), run.encoder)
+        ]
     found = np.concatenate([ranking.keys[:0], *(each.keys for each in pieces)])
     content = {
         "ranking": ranking,

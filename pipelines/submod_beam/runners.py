@@ -44,7 +44,7 @@ class _Options(PipelineOptions):  # type: ignore[misc]
     """Beam asks for a view at every transform, and builds a new argument parser each time."""
 
     def view_as(self, cls: type) -> Any:
-        views = vars(self).setdefault("_views", {})
+        views = self.__dict__.setdefault("_views", {})
         if cls not in views:
             views[cls] = super().view_as(cls)
         return views[cls]
@@ -173,5 +173,6 @@ def _explained(error: Exception, job: str, named: bool) -> Exception:
             return type(cause)(re.sub(r" \[while running .*", "", str(cause)) + where)
     if found := _OUR_ERROR.search(str(error)):
         return (InputError if found[1] == "InputError" else RunError)(found[2] + where)
-    last_line = (str(error).strip().splitlines() or [""])[-1]
+    lines = str(error).removesuffix(", Error:\nNone").strip().splitlines()
+    last_line = lines[-1] if lines else "no message"
     return RunError(f"{job} failed: {type(error).__name__}: {last_line}")

@@ -11,11 +11,14 @@ from .packing import Packing
 _BUDGET = 1e8  # arithmetic operations, for an effort of 1
 _STEPS_PER_ROW = 8
 _STRETCH = 20  # steps between looks at the whole pool
-# Strides, as shares of the gap between bound and value. Short ones keep the multipliers near a
-# start that suits the whole table, and not just the pool.
-_FIRST_PACE, _LAST_PACE = 0.1, 0.008
+_LAST_PACE = 0.008
 _MEMORY = 0.03
 _FOCUS, _RECENT = 5, 0.01  # the focus: so many times k of the best priced, and all chosen of late
+
+
+def pool_bound(relaxation: Relaxation, packing: Packing) -> float:
+    constant, prices = relaxation.prices()
+    return constant + float((prices * packing.best(prices)).sum())
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,21 @@ class Fit:
 
 
 def fit(
-    relaxation: Relaxation, packing: Packing, value: float, enough: float, effort: float
+    relaxation: Relaxation,
+    packing: Packing,
+    value: float,
+    enough: float,
+    effort: float,
+    first_pace: float,
 ) -> Fit:
-    """Step towards a bound of `value`, which some selection has, until it is within `enough`."""
+    """Step towards a bound of `value`, which some selection has, until it is within `enough`.
+
+    A stride is a share of the gap between bound and value, which starts at the first pace.
+    """
     affordable = max(_BUDGET / (relaxation.cost + packing.cost + 1), relaxation.steps / 4)
-    steps = int(effort * min(relaxation.steps, affordable, _STEPS_PER_ROW * packing.incidence.size))
+    steps = int(
+        effort * min(relaxation.steps, affordable, _STEPS_PER_ROW * (packing.incidence.size + 4))
+    )
     best: Fit | None = None
     shares = focus = None
     for step in range(steps + 1):
@@ -52,8 +65,7 @@ def fit(
                 (prices >= np.partition(prices, -few)[-few]) | (shares > _RECENT)
             )
         assert best is not None
-        first, last = _FIRST_PACE * effort**0.5, _LAST_PACE / effort**0.5
-        pace = first * (last / first) ** (step / steps)
+        pace = first_pace * (_LAST_PACE / effort**0.5 / first_pace) ** (step / steps)
         relaxation.step(chosen, pace * (best.bound - value))
     assert best is not None and shares is not None
     return Fit(best.multipliers, best.prices, best.bound, shares)

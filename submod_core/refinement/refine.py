@@ -12,7 +12,7 @@ from ..objectives.base import Multipliers
 from ..problem import Problem
 from ..rows import Rows
 from ..state import Tolls
-from .fitting import Fit, fit
+from .fitting import Fit, fit, pool_bound
 from .packing import Packing
 from .search import Search
 
@@ -89,10 +89,10 @@ class _Refinement:
         relaxation = problem.objective.relaxation(search.workset, self._best, multipliers)
         if multipliers is not None and relaxation.can_focus:
             fresh = problem.objective.relaxation(search.workset, self._best, None)
-            relaxation = min(
-                relaxation, fresh, key=lambda each: fit(each, self._packing, 0, 0, effort=0).bound
-            )
-        fitted = fit(relaxation, self._packing, self._value, self._enough() / 4, self._effort)
+            relaxation = min(relaxation, fresh, key=lambda each: pool_bound(each, self._packing))
+        # Short strides stay near multipliers that suit the whole table, and not just the pool.
+        pace = 0.1 * self._effort**0.5 if self._is_partial() else 0.5
+        fitted = fit(relaxation, self._packing, self._value, self._enough() / 4, self._effort, pace)
         tolls, net_prices = self._packing.tolls(fitted.prices)
         promise = np.lexsort((-net_prices, -fitted.shares.round(2)))
         if not self._rough:

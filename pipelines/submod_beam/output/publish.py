@@ -6,9 +6,11 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from submod_core import outcome
+from submod_core.inputs.cells import is_text
 from submod_core.problem import Problem
 from submod_core.result import Result
 from submod_core.state import State
@@ -21,9 +23,10 @@ from .spreadsheet import spreadsheet_csv
 def publish(run: Run, problem: Problem, state: State, stopped: str) -> Result:
     rows = run.load(f"rows-{len(state.history)}")
     table, ranking, name = rows["table"], rows["ranking"], problem.request.id
-    result = outcome.build_result(
-        problem, state, stopped, ranking, table[name] if name else None, rows["sums"]
-    )
+    ids = table[name] if name else None
+    if ids is not None and is_text(ids.type) and any(f.kind == "csv" for f in run.plan().files):
+        ids = pc.utf8_trim_whitespace(ids)  # as --include reads them
+    result = outcome.build_result(problem, state, stopped, ranking, ids, rows["sums"])
     pq.write_table(table, parquet := io.BytesIO())
     content = {**result.to_dict(), "selected": [_json_id(each) for each in result.selected]}
     files = {

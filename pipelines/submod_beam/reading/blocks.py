@@ -89,7 +89,7 @@ def fetch(plan: Plan, part: Part, keys: Ints, encoder: Encoder) -> Iterator[Fetc
 def in_order(tables: Sequence[pa.Table], found: Ints, keys: Ints, names: list[str]) -> pa.Table:
     """One table from these, which hold the `found` keys, in the order of `keys`."""
     if not tables:
-        return pa.table({name: pa.array([], pa.string()) for name in names})
+        return pa.table({})
     try:
         table = pa.concat_tables(tables, promote_options="permissive")
     except (pa.ArrowInvalid, pa.ArrowTypeError):

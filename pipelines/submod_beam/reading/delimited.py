@@ -161,6 +161,10 @@ def _widest_type(offsets: Ints, text: NDArray[np.uint8], decimal: int) -> int:
     widest = 0
     for cell in range(len(offsets) - 1):
         at, end = offsets[cell], offsets[cell + 1]
+        while at < end and text[at] == 32:
+            at += 1
+        while at < end and text[end - 1] == 32:
+            end -= 1
         if at == end:
             continue
         at += text[at] == 45
@@ -200,8 +204,8 @@ def typed(table: pa.Table, types: dict[str, str]) -> pa.Table:
     for name, column in zip(table.column_names, table.columns, strict=True):
         kind = types.get(name, "string")
         if pa.types.is_large_string(column.type) and kind in ("int64", "double"):
-            column = pc.if_else(pc.equal(column, ""), None, pc.replace_substring(column, ",", "."))
-            column = column.cast(kind)
+            column = pc.replace_substring(pc.utf8_trim_whitespace(column), ",", ".")
+            column = pc.if_else(pc.equal(column, ""), None, column).cast(kind)
         elif pa.types.is_floating(column.type) and kind == "int64":
             column = column.cast(kind, safe=False)
         columns[name] = (

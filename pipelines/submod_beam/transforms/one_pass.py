@@ -68,13 +68,10 @@ class OnePass(beam.PTransform):
         screened = self.source(schedule, "Read") | "Screen" >> beam.ParDo(
             Screen(self.threads), *sides
         ).with_outputs("harvest", main="survivors")
-        # A timer fires only for a key that had an element, and most passes have no survivors.
-        sentinels = schedule | "Sentinels" >> beam.FlatMap(_sentinels, AsSingleton(state))
-        ends = (
-            (screened.survivors, sentinels)
-            | beam.Flatten().with_output_types(tuple[int, Any])
-            | "LocalSearch" >> beam.ParDo(LocalSearch(), *sides)
+        survivors = screened.survivors | "Keyed" >> beam.Map(lambda pair: pair).with_output_types(
+            tuple[int, Any]
         )
+        ends = survivors | "LocalSearch" >> beam.ParDo(LocalSearch(), *sides)
         harvest = screened.harvest | "Merge" >> beam.CombineGlobally(Merge())
         return harvest | "Close" >> beam.Map(_close, *sides, AsList(ends))
 
@@ -84,13 +81,10 @@ def _schedule(state: State, problem: Problem, only_bracket: bool) -> Iterator[_S
         yield _Schedule(next_threshold(problem, state), time.time())
 
 
-def _sentinels(_: _Schedule, state: State) -> Iterator[tuple[int, Any]]:
-    return ((lane, None) for lane in range(len(state.lanes or [])))
-
-
 class Screen(Threaded):
     def begin(self, *side_inputs: Any) -> None:
         problem, state, schedule = side_inputs
+        self._lanes = len(state.lanes or [])
         self._scan = Scan(problem, state, schedule[0].threshold) if schedule else None
 
     def work(self, element: Block) -> Screened | None:
@@ -104,7 +98,11 @@ class Screen(Threaded):
         return [(lane, rows) for lane, rows in enumerate(result.survivors) if len(rows)]
 
     def last_outputs(self) -> Iterable[Any]:
-        return [TaggedOutput("harvest", self._scan.harvest)] if self._scan else []
+        if self._scan is None:
+            return []
+        # A timer fires only for a key that had an element, and most passes have no survivors.
+        sentinels = [(lane, None) for lane in range(self._lanes)]
+        return [*sentinels, TaggedOutput("harvest", self._scan.harvest)]
 
 
 class LocalSearch(beam.DoFn):

@@ -94,7 +94,7 @@ class _Number(beam.PTransform):
         sizes = batches | "Sizes" >> beam.MapTuple(lambda name, table: (name, table.num_rows))
         once = rows.pipeline | beam.Impulse()
         firsts = once | "Firsts" >> beam.Map(_firsts, AsList(sizes))
-        numbered = batches | "Keys" >> beam.MapTuple(_keyed, AsSingleton(firsts))
+        numbered = batches | "Keys" >> beam.Map(_keyed, AsSingleton(firsts))
         head = numbered | "Head" >> beam.Filter(lambda block: block.first == 0)
         return numbered, once | "Encoder" >> beam.Map(_encoder, AsList(head), self._request)
 
@@ -139,7 +139,8 @@ def _firsts(_: bytes, sizes: list[tuple[str, int]]) -> dict[str, int]:
     return firsts
 
 
-def _keyed(name: str, table: pa.Table, firsts: dict[str, int]) -> Block:
+def _keyed(batch: tuple[str, pa.Table], firsts: dict[str, int]) -> Block:
+    name, table = batch
     return Block(table, firsts[name], _SOURCE, firsts[name])
 
 
