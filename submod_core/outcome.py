@@ -88,9 +88,10 @@ def build_result(
     factor = (
         proven_factor(problem, state) if objective.monotone and facts.given is None else math.inf
     )
+    selected = ranking.keys.tolist() if ids is None else ids.to_pylist()
     return Result(
         objective=request.objective_name,
-        selected=ranking.keys.tolist() if ids is None else ids.to_pylist(),
+        selected=selected,
         ranking=ranking.keys.tolist(),
         gains=objective.increments(ranking).tolist(),
         **figures,
@@ -109,7 +110,7 @@ def build_result(
         stopped=stopped,
         passes=passes_of(problem, state),
         violations=violations,
-        notes=list(_notes(problem, state, ranking, all_rows)),
+        notes=[*_notes(problem, state, ranking, all_rows), *_notes_on_ids(problem, selected)],
     )
 
 
@@ -206,3 +207,11 @@ def _notes(problem: Problem, state: State, rows: Rows, all_rows: float | None) -
             f"{facts.skipped_rows[0]}."
         )
     yield from facts.notes
+
+
+def _notes_on_ids(problem: Problem, selected: list[Any]) -> Iterator[str]:
+    if len(set(map(repr, selected))) < len(selected):
+        yield (
+            f"Column {problem.request.id!r} repeats among the selected rows; `ranking` has their "
+            "numbers."
+        )

@@ -236,3 +236,11 @@ def test_random_tables_in_random_dialects_read_back_equal(
         path = Path(folder, "table")
         path.write_bytes(gzip.compress(content) if packed else content)
         assert read_back(path, {"encoding": encoding} if encoding == "cp1252" else {}) == rows
+
+
+def test_what_may_not_be_meant_gets_a_note():
+    Path("towns.csv").write_text(
+        CLEAN.replace("7.59,north", "7.59,North.") + "Total,280,48,\n", "utf-8"
+    )
+    groups, total = run("towns.csv", *FLAGS)["notes"]
+    assert "'North.' and 'north' in column 'side'" in groups and "says 'Total'" in total

@@ -67,7 +67,7 @@ def open_driver(
         raise InputError("Name at least one input: a file, a folder or a pattern.")
     runner = Runner(settings, request)
     runner.check_paths([*paths, *references, output])
-    files, passed_over = find_files(paths, partial(is_own, output))
+    files, notes = find_files(paths, partial(is_own, output))
     reference = find_files(references, partial(is_own, output))[0]
     manifest = inspect(files, request, settings)
     encoder = Encoder(manifest.request, manifest.head())
@@ -81,7 +81,7 @@ def open_driver(
         manifest.numeric,
         {},
         reference,
-        passed_over,
+        notes,
     )
     run = jobs.Run(folder, encoder, settings, runner.threads, uuid.uuid4().hex)
     with locked(f"{output}/checkpoints"), runner.packaged(), single_threaded_blas():
@@ -161,7 +161,7 @@ class Driver:
         if "plan" in present:
             earlier: Plan = run.load("plan")
             if all(name in present for part in earlier.parts for name in part.staged):
-                plan = replace(plan, parts=earlier.parts, types=earlier.types)
+                plan = replace(plan, parts=earlier.parts, types=earlier.types, notes=earlier.notes)
         run.save("plan", plan)
         while parts := staging.unstaged(plan):
             progress.begin("Parsing text", sum(part.stop - part.start for part in parts), "bytes")

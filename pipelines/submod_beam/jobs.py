@@ -152,17 +152,8 @@ class _ReadReference:
 def _commit_survey(state: State, problem: Problem, run: Run) -> None:
     run.check_input()
     identity: Identity = run.load("identity")
-    passed_over = run.plan().passed_over
-    notes = (
-        [
-            f"Passed over {len(passed_over):,} of the folder's files for their endings, such as "
-            f"{passed_over[0]}."
-        ]
-        if passed_over
-        else []
-    )
     run.folder.commit_survey(
-        identity, replace(problem.facts, notes=problem.facts.notes + notes), state
+        identity, replace(problem.facts, notes=problem.facts.notes + run.plan().notes), state
     )
 
 

@@ -49,8 +49,8 @@ def _arrays(limits: Mapping[int, int]) -> tuple[Ints, Ints]:
 class Tracker(Protocol):
     """Independence of a changing subset of fixed rows, by position."""
 
-    def fitting(self, chosen: Mask, candidates: Ints, most: int) -> Ints:
-        """The first `most` candidates that could each join the chosen rows."""
+    def fitting(self, chosen: Mask, candidates: Ints) -> Ints:
+        """The candidates that could each join the chosen rows."""
 
 
 class Matroid(ABC):

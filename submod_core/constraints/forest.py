@@ -52,16 +52,36 @@ class _Graph:
         self.vertices = Numbering(rows["ends"].reshape(-1))
         self.ends = self.vertices.numbers.reshape(-1, 2)
 
-    def fitting(self, chosen: Mask, candidates: Ints, most: int) -> Ints:
-        parent, joined, _ = _grow(self.ends[chosen], len(self.vertices))
-        fits = _connecting_edge(parent, joined, self.ends[candidates]) == FITS
-        return candidates[np.flatnonzero(fits)[:most]]
+    def grown(self, edges: Ints | slice) -> tuple[Ints, Ints, Mask]:
+        return _grow(self.ends[edges], len(self.vertices))
+
+
+class _Components:
+    """The tree of each vertex. A new edge merges two of them; a lost one means starting over."""
+
+    def __init__(self, pool: Rows) -> None:
+        self._graph = _Graph(pool)
+        self._chosen = np.zeros(len(pool), bool)
+        self._tree = np.arange(len(self._graph.vertices))
+
+    def fitting(self, chosen: Mask, candidates: Ints) -> Ints:
+        ends, changed = self._graph.ends, np.flatnonzero(chosen != self._chosen)
+        if len(changed) == 1 and chosen[changed[0]]:
+            first, second = self._tree[ends[changed[0]]]
+            self._tree[self._tree == first] = second
+        elif len(changed):
+            self._tree = self._graph.grown(np.flatnonzero(chosen))[0]
+            while ((roots := self._tree[self._tree]) != self._tree).any():
+                self._tree = roots
+        self._chosen[changed] = chosen[changed]
+        trees = self._tree[ends[candidates]]
+        return candidates[np.flatnonzero(trees[:, 0] != trees[:, 1])]
 
 
 class Forest(Matroid):
     def exchange(self, members: Rows) -> Exchange:
         graph = _Graph(members)
-        parent, joined, _ = _grow(graph.ends, len(graph.vertices))
+        parent, joined, _ = graph.grown(slice(None))
 
         def evicted(rows: Rows) -> Ints:
             ends = rows["ends"]
@@ -73,7 +93,7 @@ class Forest(Matroid):
 
     def greedy(self, rows: Rows, most: int) -> Ints:
         graph = _Graph(rows)
-        return np.flatnonzero(_grow(graph.ends, len(graph.vertices))[2])[:most]
+        return np.flatnonzero(graph.grown(slice(None))[2])[:most]
 
     def tracker(self, pool: Rows) -> Tracker:
-        return _Graph(pool)
+        return _Components(pool)

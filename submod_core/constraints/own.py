@@ -2,7 +2,6 @@
 
 from bisect import bisect_left
 from collections.abc import Callable
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -72,7 +71,7 @@ class _Asker:
         self._records = records
         self._addable = addable
 
-    def fitting(self, chosen: Mask, candidates: Ints, most: int) -> Ints:
+    def fitting(self, chosen: Mask, candidates: Ints) -> Ints:
         selected = [self._records[row] for row in np.flatnonzero(chosen)]
         fits = self._addable(selected, [self._records[row] for row in candidates])
-        return candidates[list(islice(filter(fits, range(len(candidates))), most))]
+        return candidates[list(filter(fits, range(len(candidates))))]

@@ -155,16 +155,22 @@ class Seats:
     def fitting(self, candidates: Ints, most: int | None = None, repaying: int = 0) -> Ints:
         """The first open candidates that fit, and serve at least `repaying` lower quotas."""
         most = len(candidates) if most is None else most
-        found = _fitting(
-            *(self._incidence.offsets, self._incidence.groups, self._table, self._owed),
-            *(self.spare, self.closed, candidates, len(candidates) if self.trackers else most),
-            repaying,
-        )
-        for tracker in self.trackers:
-            found = tracker.fitting(
-                self.chosen, found, most if tracker is self.trackers[-1] else len(found)
-            )
-        return found
+        if not self.trackers:
+            return self._within_limits(candidates, most, repaying)
+        # Trackers are slow, so they see the candidates in growing batches, until there are enough.
+        found, start = no_ints(), 0
+        while len(found) < most and start < len(candidates):
+            batch = candidates[start : 2 * start + most]
+            start += len(batch)
+            batch = self._within_limits(batch, len(batch), repaying)
+            for tracker in self.trackers:
+                batch = tracker.fitting(self.chosen, batch)
+            found = np.append(found, batch)
+        return found[:most]
+
+    def _within_limits(self, candidates: Ints, most: int, repaying: int) -> Ints:
+        groups = self._incidence.offsets, self._incidence.groups, self._table, self._owed
+        return _fitting(*groups, self.spare, self.closed, candidates, most, repaying)
 
     def greedy(self, order: Ints) -> Ints:
         """What a scan of distinct rows in this order would take, from an empty selection."""

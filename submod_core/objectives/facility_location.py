@@ -18,6 +18,7 @@ from ..codes import lottery
 from ..facts import Facts
 from ..request import Request
 from ..rows import Rows
+from ..threads import in_parallel, usable_cores
 from .base import Appraisal, Multipliers, Objective, PerRow, Prices, Relaxation, Workset
 from .best_match import BestMatch, Index, Levels
 from .geometry import Geometry
@@ -26,6 +27,7 @@ from .neighbours import Listed, Neighbours, Pairs, Search, Tiles, neighbours_of
 _DEPTH = 3  # nearest members kept for each reference row
 _DENSE_PAIRS = 2**20  # a pool × reference matrix this small is kept whole
 _MOST_PAIRS = 2**24
+_ROWS_AT_ONCE = 512
 
 
 @kernel
@@ -204,26 +206,33 @@ class FacilityLocation(Objective):
 
     def _savings_matrix(self, pool: Rows, reach: Floats) -> _Savings:
         """Distances past the reach count as the reach, which shrinks until the pairs fit."""
+        while (pairs := self._saving_pairs(pool["features"], reach)) is None:
+            reach = np.where(reach > 1e-9 * self.radius, 0.8 * reach, 0.0)
+        return _Savings(pool, pairs, reach, self.radius)
+
+    def _saving_pairs(self, features: Floats, reach: Floats) -> Pairs | None:
         # A matrix that is cut off only guides the search, and smaller numbers make that faster.
-        typical = float((self._weights * reach).mean())
-        is_rough = (reach < self.radius).all() and 1e-25 < typical < 1e25
+        is_rough = (reach < self.radius).all() and 1e-25 < (self._weights * reach).mean() < 1e25
         precision: Any = np.float32 if is_rough else np.float64
-        for _ in range(200):
-            batches, size = [], 0
-            for rows, references, distances in self._within(reach, self._index)(pool["features"]):
+        search = self._within(reach, self._index)
+
+        def pairs_from(start: int) -> list[Pairs]:
+            found = []
+            for rows, references, distances in search(features[start : start + _ROWS_AT_ONCE]):
                 savings = np.empty(len(rows), precision)
                 _save(references, distances, self._weights, reach, savings)
-                batches.append((rows.copy(), references.copy(), savings))
-                if (size := size + len(rows)) > _MOST_PAIRS:
-                    break
-            else:
-                break
-            reach = reach * 0.8
-        if not batches:
-            batches = [(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))]
+                kept: Any = slice(None) if savings.all() else savings > 0
+                found.append(((rows + start)[kept], references[kept].copy(), savings[kept]))
+            return found
+
+        batches, size = [], 0
+        starts = range(0, max(len(features), 1), _ROWS_AT_ONCE)
+        for found in in_parallel(pairs_from, starts, self._request.workers or usable_cores()):
+            batches += found
+            if (size := size + sum(len(each[0]) for each in found)) > _MOST_PAIRS:
+                return None
         rows, references, savings = map(np.concatenate, zip(*batches, strict=True))
-        del batches
-        return _Savings(pool, (rows, references, savings), reach, self.radius)
+        return rows, references, savings
 
     def sketch(self, size: int) -> Objective:
         facts, kept = self._facts, max(_DENSE_PAIRS // max(size, 1), 1)

@@ -134,8 +134,10 @@ class Search:
         workset = self.workset
         if ranking is None:
             assert workset.standing is not None
-            rivals = self.seats.fitting((workset.standing > bar).nonzero()[0], repaying=repaying)
-            self.work += (len(self._everyone) + 4 * len(rivals)) / 50_000
+            better = (workset.standing > bar).nonzero()[0]
+            rivals = self.seats.fitting(better, repaying=repaying)
+            each = 200 if self.seats.trackers else 8
+            self.work += (len(self._everyone) + each * len(better)) / 50_000
         else:
             rivals = self.seats.fitting(ranking, 4 * workset.batch, repaying)
         return rivals, workset.gains(rivals)

@@ -154,7 +154,7 @@ class Census(Locked):
             owed_groups=self._groups.owed_groups(k, limited_by),
             edge_ends=self._groups.edge_ends,
             least_weight=totals.least_weight,
-            notes=self._groups.notes(),
+            notes=list(self._groups.notes()),
         )
         size = pool_rows(request, k, width)
         if width:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import permutations
@@ -16,6 +17,7 @@ from ..constraints.base import UNLIMITED
 from ..constraints.groups import ColumnQuotas, column_quotas
 from ..errors import InputError, did_you_mean, quoted
 from ..inputs import cells
+from ..inputs.columns import folded
 from ..inputs.encoder import Block
 from ..request import Request
 from ..rows import Rows
@@ -54,6 +56,19 @@ def _parents(inner: Ints, outer: Ints) -> _Parents:
     parents = outer[groups.first]
     nested = len(groups) <= MOST_GROUPS and (parents[groups.numbers] == outer).all()
     return (groups.codes, parents) if nested else None
+
+
+def _composed(label: str) -> str:
+    return unicodedata.normalize("NFKC", label)
+
+
+def _look_alikes(labels: list[str]) -> tuple[str, str] | None:
+    """Two labels that differ only in case, spacing, a final stop or their Unicode form."""
+    seen: dict[str, str] = {}
+    for label in sorted(labels):
+        if (other := seen.setdefault(folded(_composed(label)).rstrip("."), label)) != label:
+            return other, label
+    return None
 
 
 class GroupCensus:
@@ -193,13 +208,14 @@ class GroupCensus:
                 f"{count} row{'s' * (count != 1)}, and needs {limit.owed_rows[at]}."
             )
 
-    def notes(self) -> list[str]:
-        return [
-            f"A quota has no effect: {self._absent(quotas, code)}"
-            for quotas in self._quotas.values()
-            for code in quotas.named
-            if code not in self._sizes[quotas.name].codes
-        ]
+    def notes(self) -> Iterator[str]:
+        for name, quotas in self._quotas.items():
+            for code in quotas.named:
+                if code not in self._sizes[name].codes:
+                    yield f"A quota has no effect: {self._absent(quotas, code)}"
+            if alike := _look_alikes(self._sizes[name].labels.to_pylist()):
+                first, second = map(ascii if len({*map(_composed, alike)}) == 1 else quoted, alike)
+                yield f"{first} and {second} in column {name!r} count as different groups."
 
     def _absent(self, quotas: ColumnQuotas, code: int) -> str:
         sizes, value = self._sizes[quotas.name], quotas.named[code]

@@ -1,5 +1,6 @@
 """Delimited text: every cell is read as typed, and only then as a number where one is wanted."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -19,6 +20,7 @@ from .plan import InputFile
 from .streams import not_encoded
 
 TYPES = ("null", "int64", "double", "string")  # each holds the cells of those before it
+_TOTAL = re.compile(r"((grand )?totals?|totaal|totale|sum|summe|gesamt):?", re.IGNORECASE)
 _SPACES = " \u00a0\u202f'’"  # marks that only ever set off thousands
 
 
@@ -62,6 +64,17 @@ def parse(file: InputFile, chunk: bytes) -> pa.Table:
     if not pc.any(_is_blank(table.column(0))).as_py():
         return table
     return table.filter(pc.invert(reduce(pc.and_, map(_is_blank, table.columns))))
+
+
+def note_on_total(file: InputFile, last_rows: pa.Table) -> str | None:
+    """A spreadsheet's line of totals cannot be told from data, but should not pass unremarked."""
+    for column in last_rows.columns[:3]:
+        if _TOTAL.fullmatch(cell := column[-1].as_py().strip()):
+            return (
+                f"The last row of {file.name} says {cell!r}, and was read as data. Remove it if it "
+                "is a total."
+            )
+    return None
 
 
 def _is_blank(text: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -121,7 +134,9 @@ def _numbers(file: InputFile, name: str, text: pa.ChunkedArray) -> pa.ChunkedArr
         raise InputError(
             f"{file.name}: column {name!r} has {quoted(cell)}, but the file's decimal mark is "
             "taken "
-            f"to be {decimal!r}. Use one mark throughout, and name it with --decimal."
+            f"to be {decimal!r}. If {other!r} sets off thousands, confirm it with --decimal "
+            f"{decimal!r}."
+            " Otherwise use one decimal mark throughout."
         )
     text = pc.replace_substring(text, ",", ".") if decimal == "," else text
     return _as_numbers(text) or text

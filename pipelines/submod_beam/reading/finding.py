@@ -2,13 +2,12 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path, PurePosixPath
 
 from submod_core.errors import InputError, did_you_mean
 
 from .. import storage
-from ..storage import Entry, shown, storage_of
+from ..storage import Entry, is_remote, shown, storage_of
 from .plan import InputFile
 
 _ENDINGS = {".parquet", ".pq", ".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".npy"}
@@ -19,40 +18,45 @@ _HASH = "sha256:"
 def find_files(
     inputs: Sequence[str], own: Callable[[str], bool]
 ) -> tuple[list[InputFile], list[str]]:
-    """The files in name order without the run's own, and those of folders that were passed over."""
+    """The files in name order without the run's own, and notes on any that were passed over."""
     found: dict[str, Entry] = {}
-    passed_over: list[str] = []
+    notes: list[str] = []
     for name in inputs:
-        where = storage_of(name)
-        if entry := where.stat(name):
-            if own(entry.path):
-                raise InputError(f"{shown(name)} would be overwritten. Give another --output.")
-            found[entry.path] = entry
-            continue
-        inside = [
-            each
-            for each in where.below(name)
-            if _is_visible(each.path[len(name) :]) and not own(each.path)
-        ]
-        entries = [each for each in inside if _has_data_ending(each.path)] or inside
-        passed_over += [
-            shown(each.path)
-            for each in inside
-            if not _has_data_ending(each.path) and entries is not inside
-        ]
-        if not entries and any(mark in name for mark in "*?["):
-            entries = [each for each in where.matching(name) if not own(each.path)]
-        if not entries:
-            raise InputError(_nothing_at(name))
-        found.update((each.path, each) for each in entries)
-    entries = [found[path] for path in sorted(found)]
+        found.update((each.path, each) for each in _entries_at(name, own, notes))
     # A small local input is known by its content, so that a copy or a touch is no change.
-    hashed = sum(each.size for each in entries) <= _HASHED_BYTES
-    files = [InputFile(each.path, each.size, each.version) for each in entries]
-    return [
-        replace(f, version=_digest(f.path)) if hashed and not storage.is_remote(f.path) else f
-        for f in files
-    ], sorted(passed_over)
+    is_small = sum(each.size for each in found.values()) <= _HASHED_BYTES
+    files = [
+        InputFile(
+            path, each.size, _digest(path) if is_small and not is_remote(path) else each.version
+        )
+        for path, each in sorted(found.items())
+    ]
+    return files, notes
+
+
+def _entries_at(name: str, own: Callable[[str], bool], notes: list[str]) -> list[Entry]:
+    where = storage_of(name)
+    if entry := where.stat(name):
+        if own(entry.path):
+            raise InputError(f"{shown(name)} would be overwritten. Give another --output.")
+        return [entry]
+    entries = [e for e in where.below(name) if _is_visible(e.path[len(name) :]) and not own(e.path)]
+    others = sorted(shown(each.path) for each in entries if not _has_data_ending(each.path))
+    if 0 < len(others) < len(entries):
+        notes.append(
+            f"Passed over {len(others):,} of a folder's files for their endings, such as "
+            f"{others[0]}."
+        )
+        return [each for each in entries if _has_data_ending(each.path)]
+    if not entries and _is_pattern(name):
+        entries = [each for each in where.matching(name) if not own(each.path)]
+    if not entries:
+        raise InputError(_nothing_at(name))
+    return entries
+
+
+def _is_pattern(name: str) -> bool:
+    return any(mark in name for mark in "*?[")
 
 
 def check_unchanged(files: Sequence[InputFile]) -> None:
@@ -82,7 +86,7 @@ def _has_data_ending(path: str) -> bool:
 
 def _nothing_at(name: str) -> str:
     path = Path(name)
-    if any(mark in name for mark in "*?["):
+    if _is_pattern(name):
         return f"No file matches {shown(name)}."
     if path.is_dir():
         return f"The folder {shown(name)} holds no files."

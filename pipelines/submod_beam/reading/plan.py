@@ -63,7 +63,7 @@ class Plan:
     numeric: list[str]  # those of them that hold numbers
     types: dict[str, str]  # of each column of delimited text: int64, double or string
     reference: list[InputFile]
-    passed_over: list[str]  # files in input folders that do not look like data
+    notes: list[str]  # what the user should know about the files
 
     @property
     def rows(self) -> int:

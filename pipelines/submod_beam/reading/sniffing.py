@@ -21,6 +21,7 @@ from .plan import Dialect, InputFile
 from .streams import LONGEST_RECORD, pieces, reading_errors, too_long
 
 _DELIMITERS = "\t;,|"
+_ARRAY = re.compile(r"\s*\[\s*[{\[]")
 _HEAD = 2**16
 _ROWS_SEEN, _LAST_HEADER = 100, 30
 _MARKS = {  # the longer ones first, as UTF-32's begins with UTF-16's
@@ -73,10 +74,10 @@ def sniff(file: InputFile, settings: Settings, wanted: Sequence[str]) -> InputFi
         raise InputError(
             f"{file.name} is not text, Parquet or .npy. If it is text, give --encoding."
         )
-    if re.match(r'\s*\{\s*["}]', text):
-        return replace(file, kind="jsonl")
-    if re.match(r"\s*\[\s*[{\[]", text):
+    if _ARRAY.match(text):
         raise InputError(f"{file.name} is a JSON array. Write JSON Lines: one object on each line.")
+    if re.match(r'\s*\{\s*["}]', text) or file.path.lower().endswith((".jsonl", ".ndjson")):
+        return replace(file, kind="jsonl")
     return _with_layout(file, text, settings, [folded(name) for name in wanted if name.strip("*")])
 
 

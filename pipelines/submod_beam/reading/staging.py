@@ -19,12 +19,14 @@ class Staged:
     types: dict[str, int] = field(default_factory=dict)
     misplaced: bool = False  # it ended inside quotes
     fault: str | None = None  # which counts only if the part began in the right place
+    note: str | None = None
 
 
 def stage(plan: Plan, part: Part) -> Staged:
     file, rows = plan.files[part.file], 0
     names: list[str] = []
     types: dict[str, int] = {}
+    note = None
     try:
         for table in read_text(file, part):
             if not table.num_rows:
@@ -33,6 +35,7 @@ def stage(plan: Plan, part: Part) -> Staged:
             if file.kind == "csv":
                 types = _wider(types, delimited.column_types(file, table))
                 needed = delimited.trimmed(file, needed, plan.numeric)
+                note = delimited.note_on_total(file, table)
             names.append(f"{part.file}-{part.start}-{part.stop}-{len(names)}.arrow")
             path = f"{plan.work_folder}/{names[-1]}"
             storage_of(path).write(path, codec.table_bytes(needed), durable=False)
@@ -43,7 +46,7 @@ def stage(plan: Plan, part: Part) -> Staged:
         if not part.start:
             raise
         return Staged(part, fault=str(error))
-    return Staged(replace(part, rows=rows, staged=names), types)
+    return Staged(replace(part, rows=rows, staged=names), types, note=note)
 
 
 def _wider(first: dict[str, int], second: dict[str, int]) -> dict[str, int]:
@@ -61,6 +64,7 @@ def with_staged(plan: Plan, staged: Iterable[Staged]) -> Plan:
     """
     parts = [part for part in plan.parts if part.rows >= 0]
     types = {name: delimited.TYPES.index(kind) for name, kind in plan.types.items()}
+    notes = list(plan.notes)
     by_file: dict[int, list[Staged]] = {}
     for each in sorted(staged, key=lambda each: (each.part.file, each.part.start)):
         by_file.setdefault(each.part.file, []).append(each)
@@ -74,8 +78,13 @@ def with_staged(plan: Plan, staged: Iterable[Staged]) -> Plan:
         for each in own:
             parts.append(each.part)
             types = _wider(types, each.types)
+        last = next((each for each in reversed(own) if each.part.rows), own[-1])
+        notes += [last.note] if last.note else []
     return replace(
-        plan, parts=numbered(parts), types={name: delimited.TYPES[at] for name, at in types.items()}
+        plan,
+        parts=numbered(parts),
+        notes=notes,
+        types={name: delimited.TYPES[at] for name, at in types.items()},
     )
 
 
