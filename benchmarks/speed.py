@@ -127,8 +127,8 @@ def limits(folder, options):
     """A pass beside the bare read, and a scan beside the bare matrix product."""
     from submod_core import memory
     from submod_core.inputs.tables import Table
+    from submod_core.options import make_request
     from submod_core.passes import next_threshold
-    from submod_core.request import make_request
     from submod_core.scan import Scan
     from submod_core.threads import in_parallel, single_threaded_blas, usable_cores
 

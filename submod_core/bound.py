@@ -14,6 +14,7 @@ from .arrays import Floats
 from .codes import Lookup
 from .constraints.base import Matroid
 from .constraints.matchoid import Matchoid
+from .errors import InputError
 from .objectives.base import Prices
 from .problem import Problem
 from .rows import Rows
@@ -30,6 +31,19 @@ def certified(value: float, bound: float) -> float:
     if value > 0:
         return value / bound
     return bound / value if bound < 0 else 0.0
+
+
+def checked(problem: Problem, value: float, bound: float) -> float:
+    """A bound below a value that was reached is a false proof, and must never get out."""
+    if value - bound > 1e-12 * abs(value):
+        if problem.request.needs_whole_rows:
+            raise InputError(
+                f"A selection reached {value:g}, above the bound of {bound:g}. So your objective "
+                "is not submodular, or not monotone as it declares, or your matroid is none. "
+                "submod_core.check_objective and check_matroid can find a counterexample."
+            )
+        raise ArithmeticError(f"The bound {bound!r} is below the value {value!r}. This is a bug.")
+    return float(max(min(bound, problem.objective.ceiling), value))
 
 
 def kept_matroid(matchoid: Matchoid) -> Matroid | None:

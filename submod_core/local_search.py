@@ -25,7 +25,9 @@ class Gate:
     def __init__(self, problem: Problem, solution: Rows, alpha: float, beta: float) -> None:
         self._solution, self._alpha, self._beta = solution, alpha, beta
         increments = problem.objective.increments(solution).copy()
-        increments[solution.among(problem.included)] = np.inf
+        pinned = len(problem.included)
+        assert (solution.keys[:pinned] == problem.included.keys).all()
+        increments[:pinned] = np.inf
         self._evictions = problem.matchoid.exchange(solution, increments)
         self._gains = problem.objective.gains(solution)
 

@@ -12,9 +12,10 @@ from .inputs.cells import plain
 from .inputs.encoder import Block, Encoder
 from .inputs.tables import Table, blocks_of, read_reference
 from .local_search import room_is_full
+from .options import Options, make_request
 from .passes import close_pass, lane_passes, next_threshold, open_run, timed
 from .problem import Problem
-from .request import Options, Request, make_request
+from .request import Request
 from .result import Result
 from .rows import Rows
 from .scan import Scan

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .bound import certified
+from .bound import certified, checked
 from .constraints.groups import column_quotas
 from .constraints.matchoid import degree_limits, other_matroids
 from .constraints.quotas import Occupancy, Quotas
@@ -77,7 +77,7 @@ def build_result(
     violations = list(_violations(problem, ranking))
     if violations and facts.given is None:
         raise ArithmeticError(f"The selection breaks a limit: {violations[0]}. This is a bug.")
-    bound = state.bound if violations else max(state.bound, value)
+    bound = state.bound if violations else checked(problem, value, state.bound)
     figures = _figures(problem, value, bound, len(ranking) > 0)
     if violations:
         figures["certified"] = 0.0

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from .bound import checked
 from .errors import InputError
 from .guesses import open_lanes, still_possible
 from .local_search import LanePass, Progress
@@ -45,20 +46,29 @@ def open_run(problem: Problem, sample: Rows) -> State:
         if request.refine:
             state = replace(state, **vars(refined))
     if objective.monotone:
-        start = _weathered(problem, state.best, sample) if request.refine else included
-        state = replace(state, lanes=[Lane(start)])
+        start = (
+            _weathered(problem, lane_from(problem, state.best), sample)
+            if request.refine
+            else Lane(included)
+        )
+        state = replace(state, lanes=[start])
     return state
 
 
-def _weathered(problem: Problem, solution: Rows, sample: Rows) -> Rows:
+def lane_from(problem: Problem, selection: Rows) -> Lane:
+    """Any order will do, but that included rows come first: f is the gain over them."""
+    return Lane(Rows.concat([problem.included, selection.take(~selection.among(problem.included))]))
+
+
+def _weathered(problem: Problem, lane: Lane, sample: Rows) -> Lane:
     """A start that rejects the whole sample, and so nearly the whole table."""
     for _ in range(_MOST_REHEARSALS):
-        rehearsal = LanePass(problem, Lane(solution), threshold(problem.matchoid.p, 1))
-        end = rehearsal.work_off(rehearsal.start(), [sample.take(~sample.among(solution))])
+        rehearsal = LanePass(problem, lane, threshold(problem.matchoid.p, 1))
+        end = rehearsal.work_off(rehearsal.start(), [sample.take(~sample.among(lane.solution))])
         if not end.accepted:
             break
-        solution = end.solution
-    return solution
+        lane = Lane(end.solution)
+    return lane
 
 
 def next_threshold(problem: Problem, state: State) -> Threshold:
@@ -85,7 +95,7 @@ def close_pass(problem: Problem, state: State, ends: Sequence[Progress], harvest
     elif objective.integral:
         bound = math.floor(bound)
     after = _with_best(problem, state, ends, harvest, bound)
-    after = replace(after, bound=_checked(problem, after.value, bound), paper_bound=paper_bound)
+    after = replace(after, bound=checked(problem, after.value, bound), paper_bound=paper_bound)
     low, high = after.value - problem.base, after.bound - problem.base
     if state.lanes is None:
         single = harvest.best_single_gain()
@@ -103,7 +113,7 @@ def close_pass(problem: Problem, state: State, ends: Sequence[Progress], harvest
     elif problem.request.refine and (
         problem.completes or after.value >= objective.value(ends[0].solution)
     ):
-        lanes = [Lane(after.best)]
+        lanes = [lane_from(problem, after.best)]
     survivors, accepted = sum(end.survivors for end in ends), sum(end.accepted for end in ends)
     record = PassRecord(after.value, after.bound, survivors, accepted, 0.0)
     maximal = len(after.best) == len(state.best) and bool(after.best.among(state.best).all())
@@ -160,19 +170,3 @@ def _with_best(
     return replace(
         state, best=best, value=objective.value(best), multipliers=objective.multipliers(best)
     )
-
-
-def _checked(problem: Problem, value: float, bound: float) -> float:
-    """A bound below a value that was reached is a false proof, and must never get out."""
-    if value - bound > 1e-12 * abs(value):
-        if problem.request.needs_whole_rows:
-            raise InputError(
-                f"A selection reached {value:g}, above the bound of {bound:g}. So your objective "
-                "is "
-                "not submodular, or not monotone as it declares, or your matroid is none. "
-                "submod_core.check_objective and check_matroid can find a counterexample."
-            )
-        raise ArithmeticError(f"The bound {bound!r} is below the value {value!r}. This is a bug.")
-    if problem.request.objective_name == "facility-location":
-        bound = min(bound, 0.0)  # no cost is negative
-    return float(max(bound, value))

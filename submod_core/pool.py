@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
@@ -64,8 +65,10 @@ class Pool:
 
     def merge(self, other: Pool) -> None:
         for name, theirs in other._lists.items():
-            if self._lists.setdefault(name, theirs) is not theirs:
+            if name in self._lists:
                 self._lists[name].merge(theirs)
+            else:
+                self._lists[name] = copy.deepcopy(theirs)
 
     def rows(self, most: int) -> list[Rows]:
         """The lists, each cut to its best `most` rows."""

@@ -65,6 +65,22 @@ class Conveyor(Generic[_Out]):
         self._executor.shutdown(cancel_futures=True)
 
 
+@cache
+def _helper(process: int) -> ThreadPoolExecutor:
+    """One for each process, as a thread does not survive a fork."""
+    return ThreadPoolExecutor(1)
+
+
+def both(
+    first: Callable[[], _Item], second: Callable[[], _Out], at_once: bool
+) -> tuple[_Item, _Out]:
+    """Two short jobs, for which starting threads would take too long."""
+    if not at_once:
+        return first(), second()
+    other = _helper(os.getpid()).submit(second)
+    return first(), other.result()
+
+
 def in_parallel(
     job: Callable[[_Item], _Out], items: Iterable[_Item], threads: int
 ) -> Iterator[_Out]:

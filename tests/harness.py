@@ -10,7 +10,7 @@ import pyarrow as pa
 from submod_beam.cli import main
 from submod_core import memory
 from submod_core.inputs.tables import Table
-from submod_core.request import make_request
+from submod_core.options import make_request
 from submod_core.rows import Rows
 
 ROOT = Path(__file__).parent.parent

@@ -12,6 +12,7 @@ from instances import CONSTRAINTS, OBJECTIVES, check_against_enumeration, instan
 from submod_core import InputError, select
 from submod_core.moments import Moments
 from submod_core.objectives.neighbours import Boxes, Tiles
+from submod_core.passes import lane_from
 
 SEEDS = 4  # times 17 objectives, 15 kinds of limits, and 2 sizes of pool
 
@@ -191,3 +192,22 @@ def test_a_bound_that_a_false_oracle_breaks_is_an_error():
 
     with pytest.raises(InputError, match="not submodular"):
         select({"x": range(9)}, Supermodular(), k=3)
+
+
+def test_members_are_valued_after_the_included_rows():
+    """Or a member would look worth keeping for what an included row provides anyway."""
+    shared = ",".join(f"s{item}" for item in range(50))
+    table = {"items": [shared + ",a", shared, "b,c,d,e,f,g,h,i"]}
+    run = opened(table, "coverage", items="items", k=2, include=[1])
+    poor = run.all_rows().take([0, 1])
+    run.state = replace(run.state, best=poor, value=51.0, lanes=[lane_from(run.problem, poor)])
+    state = run.run_pass()
+    assert state.history[0].accepted == 1 and state.paper_bound >= state.value == 58
+    assert state.lanes[0].solution.keys[0] == 1
+
+
+def test_a_row_at_the_very_mean_keeps_the_cosine_kernel_positive_semi_definite():
+    run = opened([-1.0, 0.0, 1.0], "graph-cut", kernel="cosine", standardize=True, k=2)
+    similarity = run.problem.objective.similarity
+    points = similarity.points(run.all_rows())
+    assert np.linalg.eigvalsh(similarity.between(points, similarity.axes(points))).min() >= -1e-15

@@ -26,13 +26,12 @@ def objective_and_rows(request):
 
 def test_gains_are_differences_of_values_and_diminish(objective_and_rows):
     objective, rows, _ = objective_and_rows
-    base = objective.value(rows.none())
     check_set_function(
         list(range(N)),
         lambda subset: objective.value(rows.take(sorted(subset))),
         lambda subset, others: objective.gains(rows.take(sorted(subset)))(rows.take(others)),
         objective.monotone,
-        objective.non_negative and base >= 0,
+        objective.non_negative,
     )
 
 

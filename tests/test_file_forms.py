@@ -23,7 +23,7 @@ from submod_beam.reading.plan import Plan
 from submod_beam.settings import Settings
 from submod_core import select
 from submod_core.inputs.encoder import Encoder
-from submod_core.request import make_request
+from submod_core.options import make_request
 
 ROWS = [
     ("Zürich", 47.37, 8.54, "north"),

@@ -11,8 +11,9 @@ from typing import Any, Unpack
 from submod_core import outcome
 from submod_core.errors import InputError
 from submod_core.inputs.encoder import Encoder
+from submod_core.options import make_request
 from submod_core.problem import Problem
-from submod_core.request import Request, make_request
+from submod_core.request import Request
 from submod_core.result import Result, percent, standing
 from submod_core.state import State
 from submod_core.stopping import most_passes, stop_reason

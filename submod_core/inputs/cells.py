@@ -46,7 +46,9 @@ def raw_numbers(column: pa.Array) -> NDArray[Any]:
         column = column.cast(pa.float64())
     elif not (pa.types.is_floating(column.type) or pa.types.is_integer(column.type)):
         raise TypeError(f"holds {column.type}, not numbers")
-    return np.asarray(column.to_numpy(zero_copy_only=False))
+    if column.null_count:
+        return np.asarray(column.to_numpy(zero_copy_only=False))
+    return np.from_dlpack(column)
 
 
 def numbers(column: pa.Array) -> Floats:
@@ -63,6 +65,8 @@ def _parsed(text: pa.Array) -> pa.Array:
 
 def flattened(lists: pa.Array) -> tuple[Ints, pa.Array]:
     """The offsets and the entries of a column of lists. A missing list is an empty one."""
+    if isinstance(lists.type, pa.FixedSizeListType) and not lists.null_count:
+        return np.arange(len(lists) + 1) * lists.type.list_size, plain(lists.flatten())
     if pa.types.is_map(lists.type):
         lists = lists.cast(pa.list_(pa.struct([lists.type.key_field, lists.type.item_field])))
     lengths = pc.list_value_length(lists).fill_null(0).to_numpy().astype(np.int64)
@@ -159,6 +163,8 @@ def codes(column: pa.Array) -> Ints:
 
 def codes_of(values: Sequence[Any]) -> Ints:
     """The codes of values that an option names."""
+    if not values:
+        return np.empty(0, np.int64)
     try:
         texts = [
             value if isinstance(value, str) else labels(pa.array([value]))[0].as_py()

@@ -130,12 +130,16 @@ def _as_arrow(column: Any) -> pa.Array | pa.ChunkedArray:
         values = matrix.data.astype(np.float64, copy=False)
         return pa.MapArray.from_arrays(matrix.indptr, pa.array(matrix.indices), pa.array(values))
     if getattr(column, "ndim", 1) > 1:
-        matrix = np.ascontiguousarray(column)
+        matrix = column if np.ma.is_masked(column) else np.ascontiguousarray(column)
         if matrix.ndim > 2 or not matrix.shape[1]:
             raise ValueError(f"its shape is {matrix.shape}, not (rows, features)")
         return pa.FixedSizeListArray.from_arrays(_as_arrow(matrix.reshape(-1)), matrix.shape[1])
-    if isinstance(column, np.ndarray) and column.dtype.kind in "fiu":
-        return pa.array(column.astype(column.dtype.newbyteorder("="), copy=False))
+    if type(column) is np.ndarray and column.dtype.kind in "fiu":
+        # pa.array would import pandas, which takes longer than a small selection.
+        cells = np.ascontiguousarray(column, column.dtype.newbyteorder("="))
+        return pa.Array.from_buffers(
+            pa.from_numpy_dtype(cells.dtype), len(cells), [None, pa.py_buffer(cells)]
+        )
     return pa.array(column, from_pandas=True)
 
 

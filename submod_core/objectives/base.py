@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -45,6 +46,7 @@ class Objective(ABC):
 
     monotone = True
     non_negative = True
+    ceiling = math.inf  # no value is higher
     integral = False  # every value is a whole number
     loose_for_few = False  # f(T) ≤ Σ f({x}) can beat its own prices
     rounding = ROUNDING

@@ -11,8 +11,11 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints, Mask, kernel, simd_kernel
 from ..rows import Rows
+from ..threads import both
 from .base import Multipliers, Workset
 from .descent import Subgradient
+
+_WORTH_A_THREAD = 500_000  # matches
 
 Index = NDArray[np.uint32]  # unsigned, so that numba skips its check for negative indices
 Lists = tuple[Ints, Index, NDArray[Any]]  # offsets, entries, and the match of each entry
@@ -36,10 +39,10 @@ def _grouped(group: Index, entry: Index, match: Floats, groups: int) -> Lists:
 
 
 @kernel
-def _sort_lists(lists: Lists) -> None:
+def _sort_lists(lists: Lists, targets: Ints) -> None:
     """Best match first: a counting sort into as many bins as entries, then insertion."""
     offsets, entries, matches = lists
-    for target in range(len(offsets) - 1):
+    for target in targets:
         entry = entries[offsets[target] : offsets[target + 1]]
         match = matches[offsets[target] : offsets[target + 1]]
         size = len(match)
@@ -135,17 +138,34 @@ class BestMatch(Workset):
     """Keeps the gain of every pool row up to date, so one look finds a member's best swap."""
 
     def __init__(
-        self, pool: Rows, rows: Index, targets: Index, matches: NDArray[Any], count: int
+        self,
+        pool: Rows,
+        rows: Index,
+        targets: Index,
+        matches: NDArray[Any],
+        count: int,
+        threads: int = 1,
     ) -> None:
         super().__init__(pool)
-        self.by_row = _grouped(rows, targets, matches, len(pool))
-        self.by_target = _grouped(targets, rows, matches, count)
-        _sort_lists(self.by_target)
+        self._is_large = threads > 1 and len(matches) > _WORTH_A_THREAD
+        self.by_row, self.by_target = both(
+            lambda: _grouped(rows, targets, matches, len(pool)),
+            lambda: _grouped(targets, rows, matches, count),
+            self._is_large,
+        )
+        self._in_halves(lambda some: _sort_lists(self.by_target, some), np.arange(count))
         self._best = np.zeros(count)
         self._chosen = np.zeros(len(pool), bool)
         self.standing = self._gains = np.empty(len(pool))
-        _surplus(self.by_row, self._best, np.arange(len(pool)), self._gains)
+        self.surplus(self._best, np.arange(len(pool)), self._gains)
         self.step_cost = 1 + len(matches) / max(len(pool), 1) / 500
+
+    def _in_halves(self, job: Callable[[Ints], None], items: Ints) -> None:
+        half = len(items) // 2
+        both(lambda: job(items[:half]), lambda: job(items[half:]), self._is_large)
+
+    def surplus(self, levels: Floats, rows: Ints, out: Floats) -> None:
+        self._in_halves(lambda some: _surplus(self.by_row, levels, some, out), rows)
 
     def add(self, row: int) -> float:
         self._chosen[row] = True
@@ -179,7 +199,7 @@ class Levels(Subgradient):
 
     def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
         rows = np.arange(len(self._prices)) if focus is None else focus
-        _surplus(self._matrix.by_row, self.point, rows, self._prices)
+        self._matrix.surplus(self.point, rows, self._prices)
         return self._base + float(self.point.sum()), self._prices.copy()
 
     def slope(self, best_priced: Floats) -> Floats:

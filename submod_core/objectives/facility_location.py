@@ -85,6 +85,9 @@ class _Service:
 
 
 class FacilityLocation(Objective):
+    non_negative = False
+    ceiling = 0.0
+
     def __init__(self, request: Request, facts: Facts) -> None:
         self._request, self._facts = request, facts
         self._geometry = Geometry(request.metric, request, facts)
@@ -92,6 +95,7 @@ class FacilityLocation(Objective):
             self.radius = request.radius or float(facts.high.max())
         else:
             self.radius = request.radius or self._geometry.diameter(facts.low, facts.high)
+        self._threads = request.workers or usable_cores()
         self._last: tuple[bytes, _Service] | None = None
 
     @cached_property
@@ -208,7 +212,7 @@ class FacilityLocation(Objective):
         """Distances past the reach count as the reach, which shrinks until the pairs fit."""
         while (pairs := self._saving_pairs(pool["features"], reach)) is None:
             reach = np.where(reach > 1e-9 * self.radius, 0.8 * reach, 0.0)
-        return _Savings(pool, pairs, reach, self.radius)
+        return _Savings(pool, pairs, reach, self.radius, self._threads)
 
     def _saving_pairs(self, features: Floats, reach: Floats) -> Pairs | None:
         # A matrix that is cut off only guides the search, and smaller numbers make that faster.
@@ -227,7 +231,7 @@ class FacilityLocation(Objective):
 
         batches, size = [], 0
         starts = range(0, max(len(features), 1), _ROWS_AT_ONCE)
-        for found in in_parallel(pairs_from, starts, self._request.workers or usable_cores()):
+        for found in in_parallel(pairs_from, starts, self._threads):
             batches += found
             if (size := size + sum(len(each[0]) for each in found)) > _MOST_PAIRS:
                 return None
@@ -263,7 +267,9 @@ class FacilityLocation(Objective):
 
 
 class _Savings(BestMatch):
-    def __init__(self, pool: Rows, savings: Pairs, reach: Floats, radius: float) -> None:
-        super().__init__(pool, *savings, len(reach))
+    def __init__(
+        self, pool: Rows, savings: Pairs, reach: Floats, radius: float, threads: int
+    ) -> None:
+        super().__init__(pool, *savings, len(reach), threads)
         self.exact = bool((reach == radius).all())
         self.reach = reach

@@ -19,19 +19,16 @@ def squared_distance(a: Floats, b: Floats) -> float:
 
 @simd_kernel
 def _unit_vectors(points: Floats) -> Floats:
-    """Standardizing can make a zero vector, which stays at the origin."""
     units = np.zeros(points.shape)
     for row in range(len(points)):
         largest = 0.0
         for x in points[row]:
             largest = max(largest, abs(x))
-        if largest > 0:
-            for j in range(points.shape[1]):
-                units[row, j] = points[row, j] / largest
-            length = 0.0
-            for x in units[row]:
-                length += x * x
-            units[row] /= np.sqrt(length)
+        length = 0.0
+        for j in range(points.shape[1]):
+            units[row, j] = points[row, j] / largest
+            length += units[row, j] ** 2
+        units[row] /= np.sqrt(length)
     return units
 
 
@@ -56,6 +53,8 @@ class Geometry:
     def points(self, features: Floats) -> Floats:
         if self._standardize:
             features = (features - self._mean) / self._deviation
+            if self._metric == "cosine":  # a row at the very mean gets a direction of its own
+                features = np.column_stack([features, ~features.any(axis=1)])
         points = frozen(features)
         if self._metric == "cosine":
             return frozen(_unit_vectors(points))

@@ -20,7 +20,8 @@ class OwnObjective(Objective):
         self._oracle = load(oracle, "value")
         self._name = type(self._oracle).__name__
         self.monotone = bool(getattr(self._oracle, "monotone", False))
-        self.non_negative = self.monotone or bool(getattr(self._oracle, "non_negative", False))
+        declared = bool(getattr(self._oracle, "non_negative", False))
+        self.non_negative = declared or (self.monotone and self._value([]) >= 0)
 
     def _value(self, records: list[dict[str, Any]]) -> float:
         value = guarded(self._oracle.value)(list(records))

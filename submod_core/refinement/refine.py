@@ -163,23 +163,31 @@ class _Refinement:
             )
 
     def _explore(self, search: Search, fitted: Fit, promise: Ints) -> None:
-        """Round the relaxation's solution, then kick the best set and let it settle, repeatedly."""
-
-        def is_close() -> bool:
-            return fitted.bound - self._value <= self._enough() / 4
-
-        if is_close():
+        """Start anew from the relaxation's solution, rounded."""
+        if self._is_close(fitted):
             return
         self._settle(search, promise[: np.count_nonzero(fitted.shares > 0.3)])
-        if not self._packing.is_greedy and len(promise) <= _SMALL_PROGRAM and not is_close():
+        if (
+            not self._packing.is_greedy
+            and len(promise) <= _SMALL_PROGRAM
+            and not self._is_close(fitted)
+        ):
             chosen = self._packing.whole(fitted.prices)
             if chosen is not None:
                 self._settle(search, chosen)
+        if self._effort >= 1:
+            self._wander(search, fitted)
+
+    def _is_close(self, fitted: Fit) -> bool:
+        return fitted.bound - self._value <= self._enough() / 4
+
+    def _wander(self, search: Search, fitted: Fit) -> None:
+        """Kick the best set and let it settle, again and again."""
         assert self._best is not None
         search.become(self._best)
         current, total = self._best, search.total
         budget = search.work + self._allowance
-        while search.work < budget and not is_close() and len(search.movable):
+        while search.work < budget and not self._is_close(fitted) and len(search.movable):
             search.work += 10 * search.workset.step_cost
             search.become(self._kick(search, fitted.shares))
             search.settle(budget, sideways=self._random)

@@ -55,7 +55,8 @@ class Census(Locked):
         self._totals = _Totals()
         self._groups = GroupCensus(request)
         k = most_k(request, encoder.width) if request.k is None else request.k
-        size = pool_rows(request, k, encoder.width)
+        # Without -k, the size of the selection is known only once the survey is over.
+        size = pool_rows(request, min(k, 25_000) if request.k is None else k, encoder.width)
         quotas = column_quotas(request).values()
         limits = [each.limit() for each in quotas] + degree_limits(request)
         self._sample, self._singles = Pool(size, k, limits), Pool(size, k, limits)

@@ -30,7 +30,7 @@ class Sizes:
 
     codes: Ints = field(default_factory=no_ints)
     counts: Ints = field(default_factory=no_ints)
-    labels: pa.Array = field(default_factory=lambda: pa.array([], pa.large_string()))
+    labels: pa.Array = field(default_factory=lambda: pa.nulls(0, pa.large_string()))
     complete: bool = True
 
     @staticmethod

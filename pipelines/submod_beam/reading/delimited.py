@@ -133,10 +133,8 @@ def _numbers(file: InputFile, name: str, text: pa.ChunkedArray) -> pa.ChunkedArr
     if cell := _first(text, _with_mark(other)):
         raise InputError(
             f"{file.name}: column {name!r} has {quoted(cell)}, but the file's decimal mark is "
-            "taken "
-            f"to be {decimal!r}. If {other!r} sets off thousands, confirm it with --decimal "
-            f"{decimal!r}."
-            " Otherwise use one decimal mark throughout."
+            f"taken to be {decimal!r}. If {other!r} sets off thousands, confirm that with "
+            f"--decimal {decimal!r}. Otherwise use one decimal mark throughout."
         )
     text = pc.replace_substring(text, ",", ".") if decimal == "," else text
     return _as_numbers(text) or text

@@ -38,6 +38,10 @@ class Threaded(beam.DoFn):
         self._conveyor: Conveyor[Any] | None = None
         self._open = ExitStack()
 
+    def teardown(self) -> None:
+        if hasattr(self, "_open"):  # still open if the bundle failed
+            self._open.close()
+
     def process(self, element: Any, *side_inputs: Any) -> Iterator[Any]:
         if self._conveyor is None:
             self._open.enter_context(single_threaded_blas())

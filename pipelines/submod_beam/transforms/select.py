@@ -18,8 +18,9 @@ from submod_core.inputs.columns import needed_columns
 from submod_core.inputs.encoder import Block, Encoder
 from submod_core.inputs.tables import blocks_of, read_reference
 from submod_core.moments import Moments
+from submod_core.options import Options, make_request
 from submod_core.problem import Problem
-from submod_core.request import Options, Request, make_request
+from submod_core.request import Request
 from submod_core.result import Result
 from submod_core.rows import Rows
 from submod_core.sizing import block_rows

@@ -1,0 +1,119 @@
+"""Finds the delimiter and the header of delimited text, and asks where they are ambiguous."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from itertools import islice
+
+from submod_core.errors import InputError, quoted
+from submod_core.inputs.cells import NUMBER
+from submod_core.inputs.columns import folded
+
+from ..settings import Settings
+from .plan import InputFile
+from .streams import LONGEST_RECORD
+
+ROWS_SEEN = 100
+_LAST_HEADER = 30
+_DELIMITERS = "\t;,|"
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """One way to read the head: a delimiter, and a record as the header."""
+
+    delimiter: str
+    header: list[str]
+    end: int  # of the header, in characters
+    hits: int  # wanted columns that it names
+    agreement: float  # the share of later records that have as many cells
+    is_title: bool
+
+    @property
+    def rank(self) -> tuple[int, bool, float, int]:
+        splits_well = len(self.header) > 1 and self.agreement > 0.5
+        return self.hits, splits_well, round(self.agreement, 1), -self.end
+
+
+def with_header(
+    file: InputFile, head: str, settings: Settings, wanted: Sequence[str]
+) -> InputFile | None:
+    """The file as delimited text, or None if it has no record."""
+    delimiters = settings.delimiter or _DELIMITERS
+    if declared := re.match(r'"?sep=([ -~\t])"?[ \t]*(?=[\r\n])', head):  # Excel's hint
+        delimiters, head = declared[1], " " * declared.end() + head[declared.end() :]
+    wanted = [folded(name) for name in wanted if name.strip("*")]
+    readings = [
+        r for each in delimiters if (r := _best_reading(head, each, settings.header_line, wanted))
+    ]
+    if not readings:
+        return None
+    best = max(readings, key=lambda reading: reading.rank)
+    for rival in readings:
+        if rival.rank == best.rank and rival.header != best.header and len(best.header) > 1:
+            raise InputError(
+                f"{file.name} could be split at {best.delimiter!r} or at {rival.delimiter!r}. "
+                "Give --delimiter."
+            )
+    names = [" ".join(cell.split()) or f"column {at}" for at, cell in enumerate(best.header, 1)]
+    if not settings.header_line and _looks_like_data(names):
+        raise InputError(
+            f"{file.name} starts with numbers, {quoted(names[0])}, where column names belong. "
+            "Add a header, or give --header-line 1 if these are the names."
+        )
+    start = file.dialect.start + len(head[: best.end].encode())
+    dialect = replace(file.dialect, start=start, delimiter=best.delimiter)
+    return replace(file, kind="csv", names=names, dialect=dialect)
+
+
+def _best_reading(
+    head: str, delimiter: str, header_line: int | None, wanted: list[str]
+) -> _Reading | None:
+    """The first record that names the most wanted columns, and is no title if it names none."""
+    records = list(islice(_records(head, delimiter, header_line or 1), ROWS_SEEN))
+    readings = []
+    for at, (cells, end) in enumerate(records[: 1 if header_line else _LAST_HEADER]):
+        later = Counter(len(record) for record, _ in records[at + 1 :])
+        width = max(later.most_common(1)[0][0] if later else 0, len(cells))
+        agreement = later[len(cells)] / later.total() if later else float(at == 0)
+        readings.append(
+            _Reading(
+                delimiter, cells, end, _hits(cells, wanted), agreement, _is_title(cells, width)
+            )
+        )
+    return max(readings, key=lambda reading: (reading.hits, not reading.is_title), default=None)
+
+
+def _records(head: str, delimiter: str, first_line: int) -> Iterator[tuple[list[str], int]]:
+    """Each record that is not blank, with where it ends."""
+    csv.field_size_limit(max(csv.field_size_limit(), 8 * LONGEST_RECORD))
+    source = io.StringIO(head, newline="")
+    for _ in range(first_line - 1):
+        source.readline()
+    for cells in csv.reader(iter(source.readline, ""), delimiter=delimiter):
+        if any(cell.strip() for cell in cells):
+            yield cells, source.tell()
+
+
+def _hits(cells: list[str], wanted: list[str]) -> int:
+    names = {folded(cell) for cell in cells}
+    return sum(
+        name in names or ("*" in name and any(fnmatchcase(n, name) for n in names))
+        for name in wanted
+    )
+
+
+def _is_title(cells: list[str], width: int) -> bool:
+    """It starts in the first cell, and leaves most of the table's width empty."""
+    filled = sum(bool(cell.strip()) for cell in cells)
+    return bool(cells[0].strip()) and filled < width and filled <= max(width // 3, 1)
+
+
+def _looks_like_data(names: list[str]) -> bool:
+    """All numbers, but not the 0, 1, 2, … that pandas writes for unnamed columns."""
+    is_counting = names in ([str(at + first) for at in range(len(names))] for first in (0, 1))
+    return not is_counting and all(re.match(NUMBER, name.replace(",", ".")) for name in names)
