@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
+# The test set is installed without bytecode, in half the time, and writes what it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint benchmark-quality benchmark-speed
 
 demo: .venv/base
@@ -29,7 +32,10 @@ $(BIN)/python:
 	$(INSTALL) --editable .
 	@touch $@
 
-# Without bytecode these large sets install in half the time. Python writes it on first import.
-.venv/test .venv/benchmark: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --no-compile --editable ".[$(@F)]"
+.venv/benchmark: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable ".[benchmark]"
+	@touch $@
+
+.venv/test: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --no-compile --editable ".[test]"
 	@touch $@

@@ -113,7 +113,7 @@ def greedy_cut(adjacency):
     return float(side @ adjacency @ (1 - side))
 
 
-def maximize(gains, matrix, caps, whole, seconds=120):
+def maximize(gains, matrix, caps, whole, seconds=60):
     """HiGHS on 0 ≤ x ≤ 1 with `matrix @ x <= caps`: the optimum, or None, and the LP bound."""
     limits = LinearConstraint(matrix, -np.inf, caps)
     solved = [

@@ -201,10 +201,15 @@ def _cover(name, sets, columns, caps, k):
 
 
 def coverage(_):
-    for rows, items, k in ((2_000, 1_000, 30), (20_000, 5_000, 50), (5_000, 2_000, 100)):
+    for rows, items, size, k in (
+        (500, 300, 6, 20),
+        (3_000, 5_000, 6, 50),
+        (2_000, 3_000, 4, 200),
+        (5_000, 2_000, 8, 100),
+    ):
         groups = {"group": np.random.default_rng(1).integers(10, size=rows)}
         name = f"coverage, {rows:,} sets, {items:,} items, {k // 10} per group"
-        _cover(name, datasets.item_sets(rows, items, 8), groups, {"group": k // 10}, k)
+        _cover(name, datasets.item_sets(rows, items, size), groups, {"group": k // 10}, k)
 
 
 def bank(data):

@@ -187,7 +187,8 @@ def test_runs_stored_in_format_1_open_and_go_on(job):
     assert submod("select", "--job", f"old/{job}.toml", "--passes", 2) == 0
     resumed = result_in(f"old/{job}")
     assert len(resumed["passes"]) == 2
-    assert resumed["passes"][0] == pytest.approx(stored["passes"][0], rel=1e-12)
+    for key, figure in stored["passes"][0].items():
+        assert resumed["passes"][0][key] == (figure and pytest.approx(figure, rel=1e-12))
     assert (
         resumed["value"] >= stored["value"] - 1e-9
         and resumed["upper_bound"] <= stored["upper_bound"] + 1e-9

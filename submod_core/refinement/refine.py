@@ -73,7 +73,7 @@ class _Refinement:
             self._effort *= min(max(scan, 0.75), 2.0)
         if rough:
             self._effort = self._effort / 2 if number else 0.25
-        self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 10_000, 40 * len(pool))
+        self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 10_000, len(pool) ** 2)
 
     def run(self, starts: list[Ints], multipliers: Multipliers | None) -> Refined:
         problem = self._problem
