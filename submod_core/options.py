@@ -8,7 +8,7 @@ from numbers import Integral, Real
 from typing import Any, TypedDict
 
 from .errors import InputError, did_you_mean
-from .request import CHOICES, KERNELS, OBJECTIVES, Degree, Quota, Request, Term, flag
+from .request import CHOICES, KERNELS, NO_LIMIT, OBJECTIVES, Degree, Quota, Request, Term, flag
 
 _TERM = re.compile(r"\s*(?:([0-9.]+(?:[eE][-+]?[0-9]+)?)\s*\*)?\s*([^+*\s][^+*]*?)\s*(?:\+(?!$)|$)")
 
@@ -101,6 +101,8 @@ def _check_objective_options(request: Request) -> None:
 
 
 def _check_limits(request: Request) -> None:
+    if request.is_unlimited and not request.may_be_non_monotone:
+        raise InputError(NO_LIMIT)
     if request.acyclic and len(request.acyclic) != 2:
         raise InputError("--acyclic takes the two columns of an edge's ends, as in U,V.")
 

@@ -10,6 +10,7 @@ from .guesses import open_lanes, still_possible
 from .local_search import LanePass, Progress
 from .problem import Problem
 from .refinement.refine import complete, refine
+from .request import NO_LIMIT
 from .rows import Rows
 from .scan import Harvest
 from .schedule import Threshold, bound_after_pass, threshold
@@ -24,18 +25,17 @@ def open_run(problem: Problem, sample: Rows) -> State:
     objective, request, included = problem.objective, problem.request, problem.included
     if not problem.matchoid.is_independent(included):
         raise InputError("The rows of --include break the limits, or leave no room for --at-least.")
-    limited = request.at_most or request.degree or request.acyclic or request.matroid
-    if objective.monotone and request.k is None and not limited:
-        raise InputError("Nothing limits the selection, so every row would be chosen. Give -k.")
+    if objective.monotone and request.is_unlimited:
+        raise InputError(NO_LIMIT)
     state = State(
-        included,
-        problem.base,
-        math.inf,
-        None,
-        objective.multipliers(included),
-        {},
-        included,
-        math.inf,
+        best=included,
+        value=problem.base,
+        bound=math.inf,
+        lanes=None,
+        multipliers=objective.multipliers(included),
+        tolls={},
+        pool=included,
+        paper_bound=math.inf,
     )
     if request.refine or problem.matchoid.has_lower:
         sample = objective.prepare(sample)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+NO_LIMIT = "Nothing limits the selection, so every row would be chosen. Give -k."
+
 _POINTS = ("features", "standardize")
 _REFERENCE = ("reference", "reference_size", "reference_weight")
 _KERNEL = ("kernel", "bandwidth")
@@ -121,6 +123,14 @@ class Request:
     @property
     def has_own_objective(self) -> bool:
         return not all(term.built_in for term in self.terms)
+
+    @property
+    def may_be_non_monotone(self) -> bool:
+        return self.has_own_objective or self.uses("linear", "cut", "graph-cut")
+
+    @property
+    def is_unlimited(self) -> bool:
+        return self.k is None and not (self.at_most or self.degree or self.acyclic or self.matroid)
 
     @property
     def needs_whole_rows(self) -> bool:

@@ -37,7 +37,10 @@ def refine(
     number: int,
     rough: bool,
 ) -> Refined:
-    """The pool is sorted by key and holds the starts. No feasible start beats the answer."""
+    """The pool is sorted by key and holds the starts. No feasible start beats the answer.
+
+    `number` is that of the pass. A rough round spares the work that a later one would undo.
+    """
     return _Refinement(problem, pool, number, rough).run(
         [pool.positions(rows) for rows in starts], multipliers
     )
@@ -64,15 +67,7 @@ class _Refinement:
         self._random = np.random.default_rng([problem.request.seed, number])
         self._best: Ints | None = None
         self._value = -np.inf
-        # Work is counted, never timed, so that answers repeat. Each nine of the target buys more.
-        nines = -math.log10(max(1 - problem.request.target, 1e-4))
-        self._effort = max(3 * nines - 5, 1.0)
-        if self._is_partial():
-            # The longer a scan takes, the more work it is worth to save one.
-            scan = math.sqrt(problem.facts.rows / (40 * problem.pool_size))
-            self._effort *= min(max(scan, 0.75), 2.0)
-        if rough:
-            self._effort = self._effort / 2 if number else 0.25
+        self._effort = self._deserved_effort()
         self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 10_000, len(pool) ** 2)
 
     def run(self, starts: list[Ints], multipliers: Multipliers | None) -> Refined:
@@ -101,6 +96,17 @@ class _Refinement:
         return Refined(
             self._pool.take(self._best), fitted.multipliers, tolls, carried, fitted.bound
         )
+
+    def _deserved_effort(self) -> float:
+        """Work is counted, never timed, so that answers repeat. The usual amount is 1."""
+        problem = self._problem
+        if self._rough and not self._number:  # a random sample
+            return 0.25
+        nines = -math.log10(max(1 - problem.request.target, 1e-4))
+        effort = max(3 * nines - 5, 1.0)
+        if self._is_partial():  # the longer a scan takes, the more work it is worth to save one
+            effort *= min(max(math.sqrt(problem.facts.rows / (40 * problem.pool_size)), 0.75), 2.0)
+        return effort / 2 if self._rough else effort
 
     def _is_partial(self) -> bool:
         """A pool that holds the whole table stays whole."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import permutations
 from typing import Any
@@ -34,9 +34,12 @@ class Sizes:
     complete: bool = True
 
     @staticmethod
-    def of(codes: Ints, label: Callable[[Ints], pa.Array] | None = None) -> Sizes:
+    def of(codes: Ints, column: pa.Array | None = None, places: Ints | None = None) -> Sizes:
+        """The labels come from these places in the column, if there is one."""
         groups = Numbering(codes)
-        labels = label(groups.first) if label else pa.nulls(len(groups), pa.large_string())
+        labels = pa.nulls(len(groups), pa.large_string())
+        if column is not None and places is not None:
+            labels = cells.labels(cells.plain(column).take(places[groups.first]))
         return Sizes(groups.codes, np.bincount(groups.numbers), labels)
 
     def plus(self, other: Sizes, named: list[int]) -> Sizes:
@@ -87,13 +90,8 @@ class GroupCensus:
         part = GroupCensus(self._request)
         limited = {}
         for name, quotas in self._quotas.items():
-            codes, column = rows[f"group:{name}"], block.table[name]
-            part._sizes[name] = Sizes.of(
-                codes,
-                lambda first, column=column: cells.labels(
-                    cells.plain(column).take(rows.keys[first] - block.first)
-                ),  # type: ignore[misc]
-            )
+            codes = rows[f"group:{name}"]
+            part._sizes[name] = Sizes.of(codes, block.table[name], rows.keys - block.first)
             limited[name] = np.where(quotas.limits(codes), codes, NO_GROUP)
         for (inner, outer), parents in self._parents.items():
             kept = limited[inner] != NO_GROUP
@@ -104,9 +102,9 @@ class GroupCensus:
         part._ends = [
             (int(e.lengths.min(initial=UNLIMITED)), int(e.lengths.max(initial=0))) for e in edges
         ]
-        vertices = [each.codes for each in edges] + (
-            [rows["ends"].reshape(-1)] if self._request.acyclic else []
-        )
+        vertices = [each.codes for each in edges]
+        if self._request.acyclic:
+            vertices.append(rows["ends"].reshape(-1))
         part._vertices = [
             Sizes.of(codes) if known.complete else known
             for codes, known in zip(vertices, self._vertices, strict=True)

@@ -1,7 +1,7 @@
 """The reference rows that facility location and the similarity objectives are measured on."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -68,9 +68,10 @@ def external_reference(request: Request, width: int, read: ReadReference) -> Ref
                 f"in order. It has {len(weights)}, and the least is {weights.min():g}."
             )
         return Reference(np.empty(0), weights, width)
-    wanted = Request((Term("facility-location"),), features=request.features, metric=request.metric)
-    wanted = replace(wanted, standardize=request.standardize, kernel=request.kernel)
-    wanted = replace(wanted, reference_weight=request.reference_weight)
+    points_only = ("features", "metric", "standardize", "kernel", "reference_weight")
+    wanted = Request(
+        (Term("facility-location"),), **{name: getattr(request, name) for name in points_only}
+    )
     size = request.reference_size or most_reference_rows(request, width)
     sample, count = ReferenceSample(size, request.seed), 0
     for rows, found in _encoded(wanted, read):

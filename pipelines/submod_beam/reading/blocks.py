@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from submod_core.arrays import Ints
 from submod_core.errors import InputError
+from submod_core.inputs.columns import label_columns
 from submod_core.inputs.encoder import Block, Encoder
 from submod_core.inputs.tables import blocks_of
 from submod_core.sizing import block_rows
@@ -48,11 +49,7 @@ def _staged(path: str) -> pa.Table:
 
 def output_types(plan: Plan, encoder: Encoder) -> dict[str, str]:
     """The types of delimited columns. Ids and groups such as 1.10 and 1.1 must stay apart."""
-    names = (
-        {encoder.request.id, *(set(plan.needed) - set(plan.numeric))}
-        if not encoder.request.needs_whole_rows
-        else {encoder.request.id, *encoder.request.quota_columns}
-    )
+    names = {encoder.request.id, *label_columns(encoder.request)}
     return {
         name: kind for name, kind in plan.types.items() if not (name in names and kind == "double")
     }

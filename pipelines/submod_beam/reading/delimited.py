@@ -20,6 +20,7 @@ from .plan import InputFile
 from .streams import not_encoded
 
 TYPES = ("null", "int64", "double", "string")  # each holds the cells of those before it
+_ROWS_FOR_DECIMAL = 5_000
 _TOTAL = re.compile(r"((grand )?totals?|totaal|totale|sum|summe|gesamt):?", re.IGNORECASE)
 _SPACES = " \u00a0\u202f'’"  # marks that only ever set off thousands
 
@@ -146,7 +147,7 @@ def with_decimal(
     """The file with the decimal mark that its first rows show."""
     if given:
         return replace(file, dialect=replace(file.dialect, decimal=given, decimal_given=True))
-    chunks = [chunk for name in numeric for chunk in head[name].chunks]
+    chunks = [chunk for name in numeric for chunk in head[name][:_ROWS_FOR_DECIMAL].chunks]
     text = pc.utf8_trim_whitespace(pa.chunked_array(chunks, pa.large_string()))
     clear, unclear = [], []
     for mark, other in (".,", ",."):

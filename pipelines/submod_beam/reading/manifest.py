@@ -90,21 +90,17 @@ def inspect(found: Sequence[InputFile], request: Request, settings: Settings) ->
     ]
     schema = pa.schema([(name, pa.null()) for name in names])
     request = resolve(request, schema, files[0].name)
-    # A column that also names groups or rows must keep its spelling.
-    numeric = [name for name in numeric_columns(request) if name not in label_columns(request)]
+    numeric = numeric_columns(request)
 
     def with_decimal(file: InputFile) -> InputFile:
         if file.kind != "csv":
             return file
-        return delimited.with_decimal(
-            file, first_rows(file).slice(0, 5_000), numeric_columns(request), settings.decimal
-        )
+        return delimited.with_decimal(file, first_rows(file), numeric, settings.decimal)
 
     files = list(in_parallel(with_decimal, files, _OPEN_AT_ONCE))
-    if len(both := set(numeric_columns(request)) - set(numeric)) and any(
-        f.kind == "csv" and f.dialect.decimal == "," for f in files
-    ):
-        numeric += sorted(both)
+    if all(file.dialect.decimal == "." or file.kind != "csv" for file in files):
+        # A column that also names groups or rows keeps its spelling, and the encoder parses it.
+        numeric = [name for name in numeric if name not in label_columns(request)]
     parts = [part for _, own in described for part in own]
     return Manifest(files, parts, request, needed_columns(request, schema) or names[:1], numeric)
 
@@ -121,16 +117,10 @@ def _named(file: InputFile, own: list[str], names: list[str], first: InputFile) 
     spelling = {folded(name): name for name in names} | {name: name for name in names}
     renamed = [spelling.get(name) or spelling.get(folded(name), name) for name in own]
     if sorted(renamed) != sorted(names):
-        missing, extra = (
-            [n for n in names if n not in renamed],
-            [n for n in renamed if n not in names],
-        )
-        if missing:
-            difference = (
-                f"it has no column {missing[0]!r}. {did_you_mean(missing[0], extra or own)}"
-            )
-        else:
-            difference = f"it also has {(extra or own)[0]!r}."
+        extra = [name for name in renamed if name not in names] or own
+        difference = f"it also has {extra[0]!r}."
+        if missing := [name for name in names if name not in renamed]:
+            difference = f"it has no column {missing[0]!r}. {did_you_mean(missing[0], extra)}"
         raise InputError(
             f"The columns of {file.name} differ from those of {first.name}: {difference}"
         )

@@ -45,7 +45,7 @@ class Survey(beam.PTransform):
             _open, AsSingleton(encoder), self.read_reference
         ).with_outputs("problem", main="state")
         state = opened.state
-        if self.request.has_own_objective or self.request.uses("linear", "cut", "graph-cut"):
+        if self.request.may_be_non_monotone:
             state = state | "Bracket" >> OnePass(
                 self.source, opened.problem, self.threads, only_bracket=True
             )
