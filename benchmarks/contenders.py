@@ -26,9 +26,12 @@ def _apricot(name, **options):
 def _sieve():
     from apricot import FacilityLocationSelection
 
-    return lambda data, k: (
-        FacilityLocationSelection(k, metric="euclidean").partial_fit(data).ranking
-    )
+    def run(points, k):
+        sieve = FacilityLocationSelection(k, metric="euclidean")
+        sieve.partial_fit(points)
+        return sieve.ranking
+
+    return run
 
 
 def _submodlib():

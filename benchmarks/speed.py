@@ -5,6 +5,7 @@ python benchmarks/speed.py [--repeats 3] [--chart FILE.png] [SECTION ...]
 
 import argparse
 import tempfile
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +42,7 @@ def flights(folder, options):
             folder / "all.parquet", *problem, "--at-most", "carrier=10"
         ),
     }
+    runs["submodlib lazy greedy"] = cache(runs["submodlib lazy greedy"])  # once, as it is slow
     found, lines, costs = medians(runs, options.repeats), [], {}
     for name, each in found.items():
         rows = points["all" if name.startswith("all") else "some"]
@@ -205,7 +207,10 @@ def growth(folder, options):
         "From 1,000,000 to 10,000,000 rows", ("input", "process, s", "GB", "most survivors"), lines
     )
     lines = []
-    for name, words in (("feature-based", FEATURE_BASED), ("facility location, 2 passes", problem)):
+    for name, words in (
+        ("feature-based", FEATURE_BASED),
+        ("facility location, 1 pass", (*problem, "--passes", 1)),
+    ):
         one, two = medians(
             {n: command(paths[10], *words, cores=n) for n in (1, 2)}, options.repeats
         ).values()
