@@ -1,31 +1,17 @@
-"""Array types, and the decorators that compile loops over them."""
+"""Array types, and small helpers for arrays."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from collections.abc import Sequence
+from typing import Any
 
-import numba
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from .compiling import kernel
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
-
-_Function = TypeVar("_Function", bound=Callable[..., object])
-
-
-def kernel(function: _Function) -> _Function:
-    """Compile once, cache on disk, and release the GIL so that threads use all cores."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
-
-
-def simd_kernel(function: _Function) -> _Function:
-    """A kernel whose sums may be regrouped for SIMD. One row still always gives the same bits."""
-    compiler = numba.njit(
-        cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
-    )
-    return cast(_Function, compiler(function))
 
 
 def no_ints() -> Ints:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Floats, Ints, kernel, offsets_of
+from .arrays import Floats, Ints, offsets_of
+from .compiling import kernel
 from .rows import Ragged
 
 EMPTY = -1  # the code of an empty cell

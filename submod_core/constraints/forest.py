@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Ints, Mask, kernel
+from ..arrays import Ints, Mask
 from ..codes import Numbering
+from ..compiling import kernel
 from ..rows import Rows
 from .base import FITS, LOOP, Exchange, Matroid, Tracker
 

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Ints, Mask, kernel, no_ints, offsets_of
+from ..arrays import Ints, Mask, no_ints, offsets_of
 from ..codes import Numbering
+from ..compiling import kernel
 from ..rows import Rows
 from .base import GroupLimit, Tracker
 
@@ -53,12 +54,15 @@ def _fitting(
     for row in candidates:
         if size == len(found) or spare <= 0:
             break
-        own = groups[offsets[row] : offsets[row + 1]]
-        if closed[row] or not _fits(own, table, owed, spare):
+        if closed[row]:
             continue
         repaid = 0
-        for group in own:
-            repaid += table[group, _COUNT] < table[group, _LOWER]
+        if len(owed):
+            own = groups[offsets[row] : offsets[row + 1]]
+            if not _fits(own, table, owed, spare):
+                continue
+            for group in own:
+                repaid += table[group, _COUNT] < table[group, _LOWER]
         if repaid >= repaying:
             found[size] = row
             size += 1
@@ -145,10 +149,9 @@ class Seats:
         self._move(row, -1)
 
     def _move(self, row: int, change: int) -> None:
-        offsets = self._incidence.offsets
-        _count(
-            self._incidence.groups[offsets[row] : offsets[row + 1]], self._table, self._owed, change
-        )
+        if self._incidence.limits:
+            start, stop = self._incidence.offsets[row : row + 2]
+            _count(self._incidence.groups[start:stop], self._table, self._owed, change)
         self.chosen[row] = self.closed[row] = change > 0
         self.spare -= change
 

@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..arrays import Floats, Ints, Mask, frozen, kernel, side_by_side
+from ..arrays import Floats, Ints, Mask, frozen, side_by_side
 from ..codes import EMPTY, as_sets
+from ..compiling import kernel
 from ..errors import InputError, quoted
 from ..request import Request
 from ..rows import Ragged, Records, Rows

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Ints, Mask, kernel, simd_kernel
+from ..arrays import Floats, Ints, Mask
+from ..compiling import kernel, simd_kernel
 from ..rows import Rows
 from ..threads import both
 from .base import Multipliers, Workset

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from ..arrays import Floats, kernel, simd_kernel
+from ..arrays import Floats
+from ..compiling import kernel, simd_kernel
 
 
 @kernel

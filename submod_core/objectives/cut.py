@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Floats, Ints, kernel, no_ints
+from ..arrays import Floats, Ints, no_ints
 from ..codes import Lookup, Numbering
+from ..compiling import kernel
 from ..facts import Facts
 from ..request import Request
 from ..rows import Ragged, Rows

@@ -4,7 +4,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ..arrays import Floats, simd_kernel
+from ..arrays import Floats
+from ..compiling import simd_kernel
 from .base import Relaxation
 
 _FRESH = 0.15  # the share of a new subgradient in the direction; the rest damps zigzags

@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints, kernel
+from ..arrays import Floats, Ints
 from ..codes import lottery
+from ..compiling import kernel
 from ..facts import Facts
 from ..request import Request
 from ..rows import Rows

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from ..arrays import Floats, Ints, frozen, kernel, simd_kernel
+from ..arrays import Floats, Ints, frozen
 from ..codes import Lookup, Numbering
+from ..compiling import kernel, simd_kernel
 from ..facts import Facts
 from ..request import CHOICES, Request
 from ..rows import Ragged, Rows

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Floats, frozen, simd_kernel
+from ..arrays import Floats, frozen
+from ..compiling import simd_kernel
 from ..facts import Facts
 from ..request import Request
 

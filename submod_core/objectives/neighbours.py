@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Ints, frozen, kernel
+from ..arrays import Floats, Ints, frozen
+from ..compiling import kernel
 from .best_match import Index
 from .geometry import squared_distance
 from .simd import LANES, lowest_bit, near_boxes, near_points

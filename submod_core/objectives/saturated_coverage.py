@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Floats, Ints, simd_kernel
+from ..arrays import Floats, Ints
+from ..compiling import simd_kernel
 from ..facts import Facts
 from ..request import Request
 from ..rows import Rows

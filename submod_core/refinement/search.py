@@ -8,6 +8,7 @@ import numpy as np
 from ..arrays import Floats, Ints, descending
 from ..constraints.seats import Seats
 from ..objectives.base import Workset
+from .queue import GainQueue
 
 _MOST_SWEEPS = 30
 
@@ -60,25 +61,22 @@ class Search:
         rest gained when last asked.
         """
         workset, seats = self.workset, self.seats
-        rest = seats.fitting(self._everyone, repaying=repaying)
-        stale = np.zeros(len(self._everyone))
-        stale[rest] = workset.gains(rest)
+        rows = seats.fitting(self._everyone, repaying=repaying)
+        rest = GainQueue(rows, workset.gains(rows))
         size = workset.batch if workset.batch < 32 else 32 + math.isqrt(len(rest))
-        while len(rest):
-            barrier, front = -np.inf, rest
-            if len(rest) > size:
-                barrier = np.partition(stale[rest], -size)[-size]
-                front = rest[stale[rest] > barrier]
-                front = np.union1d(front, rest[stale[rest] == barrier][: size - len(front)])
-            best = np.inf
+        while len(rest) and seats.spare > 0:
+            front = rest.take(size)
+            barrier = rest.most
             while len(front := seats.fitting(front, repaying=repaying)):
-                stale[front] = gains = workset.gains(front)
-                if (best := gains.max()) < barrier:
+                gains = workset.gains(front)
+                at = gains.argmax()
+                if gains[at] < barrier:
+                    doubtful = seats.fitting(rest.take_above(gains[at]), repaying=repaying)
+                    rest.put_back(
+                        np.append(front, doubtful), np.append(gains, workset.gains(doubtful))
+                    )
                     break
-                yield int(front[gains.argmax()]), float(best)
-            rest = seats.fitting(rest, repaying=repaying)
-            doubtful = rest[stale[rest] > best]
-            stale[doubtful] = workset.gains(doubtful)
+                yield int(front[at]), float(gains[at])
 
     def fill(self) -> None:
         """Add rows while they gain, and then those that lower quotas still need."""

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, kernel
+from ..arrays import Floats
 from ..codes import Numbering, lottery, paired
+from ..compiling import kernel
 from ..constraints.base import GroupLimit
 from ..constraints.groups import column_quotas
 from ..constraints.matchoid import degree_limits

@@ -1,0 +1,58 @@
+"""The decorators that compile loops over arrays, and keep the machine code on disk."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """numba would first load its whole compiler and scipy, which takes half a second."""
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        """numba would miss a change to a kernel in another file, and run the old code."""
+        return super()._index_key(sig, codegen), _digest_of_callees(self._py_func)
+
+
+@cache
+def _digest_of_callees(function: FunctionType) -> str:
+    digest = hashlib.sha256()
+    for name in function.__code__.co_names:
+        callee = getattr(function.__globals__.get(name), "__wrapped__", None)
+        if isinstance(callee, FunctionType) and callee is not function:
+            digest.update(_source_of(callee.__module__) + _digest_of_callees(callee).encode())
+    return digest.hexdigest()
+
+
+@cache
+def _source_of(module: str) -> bytes:
+    return inspect.getsource(import_module(module)).encode()
+
+
+def _compiled(function: _Function, **options: Any) -> _Function:
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    compiled._cache = _Cache(function)
+    return cast(_Function, compiled)
+
+
+def kernel(function: _Function) -> _Function:
+    """Compile once, cache on disk, and release the GIL so that threads use all cores."""
+    return _compiled(function)
+
+
+def simd_kernel(function: _Function) -> _Function:
+    """A kernel whose sums may be regrouped for SIMD. One row still always gives the same bits."""
+    return _compiled(function, fastmath={"reassoc", "contract", "nsz"})
