@@ -8,6 +8,7 @@ import numpy as np
 
 from .arrays import Floats, Mask
 from .codes import lottery
+from .objectives.base import Chain
 from .problem import Problem
 from .refinement.simultaneous import simultaneous_greedys
 from .rows import Rows
@@ -22,27 +23,29 @@ _FIRST_LOOK = 16
 class Gate:
     """The acceptance test against one solution: f(x | S) ≥ α + (1 + β)·Σ ν(evicted)."""
 
-    def __init__(self, problem: Problem, solution: Rows, alpha: float, beta: float) -> None:
-        self._solution, self._alpha, self._beta = solution, alpha, beta
-        increments = problem.objective.increments(solution).copy()
-        pinned = len(problem.included)
+    def __init__(
+        self, problem: Problem, solution: Rows, chain: Chain, alpha: float, beta: float
+    ) -> None:
+        self._problem, self.solution, self._chain = problem, solution, chain
+        self._alpha, self._beta = alpha, beta
+        increments, pinned = chain.increments.copy(), len(problem.included)
         assert (solution.keys[:pinned] == problem.included.keys).all()
         increments[:pinned] = np.inf
         self._evictions = problem.matchoid.exchange(solution, increments)
-        self._gains = problem.objective.gains(solution)
 
     def passes(self, rows: Rows, gains: Floats | None = None) -> Mask:
-        gains = self._gains(rows) if gains is None else gains
+        gains = self._chain.gains(rows) if gains is None else gains
         evicted, worth = self._evictions(rows)
         # A row of no gain may take a free place, but not another's.
         useful = (gains > 0) | (evicted.max(axis=1) < 0)
         return np.asarray((gains >= self._alpha + (1 + self._beta) * worth) & useful)
 
-    def admit(self, row: Rows) -> Rows:
-        """The solution with this one row at its end, and without those it evicts."""
-        evicted = self._evictions(row)[0][0]
-        staying = np.setdiff1d(np.arange(len(self._solution)), evicted)
-        return Rows.concat([self._solution.take(staying), row])
+    def admitting(self, row: Rows) -> Gate:
+        """For the solution with this one row at its end, and without those it evicts."""
+        staying = ~np.isin(np.arange(len(self.solution)), self._evictions(row)[0][0])
+        solution = Rows.concat([self.solution.take(staying), row])
+        chain = self._chain.exchanged(staying, solution)
+        return Gate(self._problem, solution, chain, self._alpha, self._beta)
 
 
 def room_is_full(rows: int, size: int) -> bool:
@@ -70,15 +73,16 @@ class LanePass:
         return Progress(self.lane.solution, self.lane.solution.none())
 
     def gate(self, solution: Rows) -> Gate:
-        return Gate(self.problem, solution, self.lane.alpha, self.threshold.beta)
+        chain = self.problem.objective.chain(solution)
+        return Gate(self.problem, solution, chain, self.lane.alpha, self.threshold.beta)
 
     def work_off(self, progress: Progress, waiting: list[Rows]) -> Progress:
         """Offer the waiting survivors, in the order of their keys."""
         rows = Rows.union([progress.buffer.none(), *waiting])
         if not len(rows):
             return progress
-        solution, buffer, accepted = progress.solution, [progress.buffer], progress.accepted
-        capacity, gate = max(self.lane.buffer, 1), self.gate(solution)
+        buffer, accepted = [progress.buffer], progress.accepted
+        capacity, gate = max(self.lane.buffer, 1), self.gate(progress.solution)
         at, look, held = 0, _FIRST_LOOK, len(progress.buffer)
         while at < len(rows):
             ahead = rows.between(at, at + look)
@@ -91,11 +95,13 @@ class LanePass:
             # The buffer is full. That of the monotone algorithm holds just the row that passed.
             at, look = at + int(passing[-1]) + 1, _FIRST_LOOK
             full, drawn = Rows.concat(buffer), self.draw(accepted)
-            solution, accepted = gate.admit(full.take([drawn])), accepted + 1
-            gate, rest = self.gate(solution), full.take(np.arange(capacity) != drawn)
+            gate, accepted = gate.admitting(full.take([drawn])), accepted + 1
+            rest = full.take(np.arange(capacity) != drawn)
             buffer = [rest.take(gate.passes(rest)) if len(rest) else rest]
             held = len(buffer[0])
-        return Progress(solution, Rows.concat(buffer), progress.survivors + len(rows), accepted)
+        return Progress(
+            gate.solution, Rows.concat(buffer), progress.survivors + len(rows), accepted
+        )
 
     def draw(self, accepted: int) -> int:
         """A place in the full buffer. It follows from the seed, so a retry draws the same."""

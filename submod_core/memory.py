@@ -64,7 +64,7 @@ def _run(data: Any, request: Request) -> Result:
         if outcome.needs_whole_table(problem):
             sums = reduce(
                 operator.add,
-                in_parallel(partial(outcome.measure, problem, ranking), blocks, threads),
+                in_parallel(outcome.measurer(problem, ranking), blocks, threads),
             )
         name = problem.request.id
         ids = plain(table.arrow([name])[name]).take(ranking.keys) if name else None

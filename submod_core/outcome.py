@@ -1,7 +1,7 @@
 """Turns the last state into a result: ranks the rows, and measures them on the whole table."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -39,15 +39,19 @@ def needs_whole_table(problem: Problem) -> bool:
     return request.reference is not None or len(facts.reference) < facts.reference_of
 
 
-def measure(problem: Problem, chosen: Rows, block: Block) -> Moments:
-    """The sums of weighted distances, and of weights, over a block."""
+def measurer(problem: Problem, chosen: Rows) -> Callable[[Block], Moments]:
+    """For a block: the sums of weighted distances, and of weights."""
     assert isinstance(problem.objective, FacilityLocation)
-    rows = problem.encoder(block)[0]
-    if not len(rows):
-        return Moments.of(np.empty((0, 2)))
-    weights = rows.columns.get("reference_weight", np.ones(len(rows)))
-    distances = problem.objective.distances(chosen, rows["features"])
-    return Moments.of(np.stack([weights * distances, weights], axis=1))
+    distances = problem.objective.distances(chosen)
+
+    def measure(block: Block) -> Moments:
+        rows = problem.encoder(block)[0]
+        if not len(rows):
+            return Moments.of(np.empty((0, 2)))
+        weights = rows.columns.get("reference_weight", np.ones(len(rows)))
+        return Moments.of(np.stack([weights * distances(rows["features"]), weights], axis=1))
+
+    return measure
 
 
 def ranked(problem: Problem, chosen: Rows) -> Rows:
@@ -71,7 +75,7 @@ def build_result(
     ids: pa.Array | None,
     sums: Moments | None,
 ) -> Result:
-    """`ids` are those of the ranking. `sums` are from `measure`, if the whole table was scanned."""
+    """`ids` are those of the ranking. `sums` are the `measurer`'s, if the table was scanned."""
     objective, facts, request = problem.objective, problem.facts, problem.request
     value = state.value if facts.given is None else objective.value(ranking)
     violations = list(_violations(problem, ranking))

@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
@@ -66,19 +66,30 @@ class Conveyor(Generic[_Out]):
 
 
 @cache
-def _helper(process: int) -> ThreadPoolExecutor:
-    """One for each process, as a thread does not survive a fork."""
-    return ThreadPoolExecutor(1)
+def _helpers(process: int, count: int) -> ThreadPoolExecutor:
+    """For each process anew, as threads do not survive a fork."""
+    return ThreadPoolExecutor(count)
 
 
-def both(
-    first: Callable[[], _Item], second: Callable[[], _Out], at_once: bool
-) -> tuple[_Item, _Out]:
-    """Two short jobs, for which starting threads would take too long."""
-    if not at_once:
-        return first(), second()
-    other = _helper(os.getpid()).submit(second)
-    return first(), other.result()
+def at_once(job: Callable[[_Item], _Out], items: Sequence[_Item], threads: int) -> list[_Out]:
+    """Short jobs, for which starting threads would take too long. The caller does its share."""
+    results: dict[int, _Out] = {}
+    waiting = iter(range(len(items)))
+
+    def work() -> None:
+        for at in waiting:
+            results[at] = job(items[at])
+
+    wanted = min(threads, len(items)) - 1
+    helping = [_helpers(os.getpid(), threads - 1).submit(work) for _ in range(wanted)]
+    try:
+        work()
+    finally:
+        deque(waiting, maxlen=0)  # after an error, the helpers take nothing new
+        for helper in helping:
+            if not helper.cancel():
+                helper.result()
+    return [results[at] for at in range(len(items))]
 
 
 def in_parallel(

@@ -11,7 +11,6 @@ from harness import opened
 from instances import CONSTRAINTS, OBJECTIVES, check_against_enumeration, instance
 from submod_core import InputError, select
 from submod_core.moments import Moments
-from submod_core.objectives.neighbours import Boxes, Tiles
 from submod_core.passes import lane_from
 
 SEEDS = 4  # times 17 objectives, 15 kinds of limits, and 2 sizes of pool
@@ -118,26 +117,6 @@ def test_against_highs(objective, monkeypatch):
         assert result.value - 1e-6 <= best <= min(each.upper_bound for each in result.passes) + 1e-6
         shares.append(result.value / best)
     assert np.mean(shares) >= 0.99
-
-
-@pytest.mark.parametrize("index", [Boxes, Tiles])
-@pytest.mark.parametrize(
-    ("offset", "spread", "stray"),
-    [(0, 1, 1), (1e7, 1, 1), (0, 1e-30, 1), (0, 1e60, 1), (0, 1, 1e9), (0, 1, 1e40)],
-)
-def test_no_pair_in_reach_is_filtered_out(index, offset, spread, stray):
-    random = np.random.default_rng(0)
-    reference, points = (offset + spread * random.normal(size=(n, 5)) for n in (1_300, 300))
-    points[::50] *= stray
-    reference[0] *= min(stray, 1e9)
-    neighbours = index(reference)
-    squared = ((points[:, None] - reference[neighbours.order]) ** 2).sum(axis=2)
-    # Each reach is a hair beyond some pair's distance.
-    reach = squared[random.integers(0, 300, 1_300), np.arange(1_300)] * (1 + 1e-14)
-    found = np.full(squared.shape, np.nan)
-    for rows, references, distances in neighbours.within(reach)(points):
-        found[rows, references] = distances
-    np.testing.assert_allclose(found[squared < reach], squared[squared < reach], rtol=1e-14)
 
 
 def test_moments_are_exact_in_any_order():

@@ -53,6 +53,30 @@ def test_increments_and_worksets_agree_with_values(objective_and_rows):
         assert workset.gains(outside) == pytest.approx(
             objective.gains(rows.take(chosen))(rows)[outside], abs=slack
         )
+        for member in chosen[:2]:
+            if (challengers := workset.challengers(member, 0.0)) is not None:
+                gains = objective.gains(rows.take([each for each in chosen if each != member]))(
+                    rows
+                )
+                lead = gains[outside] - gains[member]
+                assert (
+                    set(outside[lead > slack]) <= set(challengers) <= set(outside[lead >= -slack])
+                )
+
+
+def test_chains_agree_with_values_after_every_exchange(objective_and_rows):
+    objective, rows, slack = objective_and_rows
+    random, order = np.random.default_rng(0), []
+    chain = objective.chain(rows.none())
+    for _ in range(20):
+        staying = random.random(len(order)) < 0.8
+        staying[random.integers(N - 1) if len(order) == N - 1 else []] = False
+        order = [*np.array(order, int)[staying], random.choice(np.setdiff1d(range(N), order))]
+        chain, members = chain.exchanged(staying, rows.take(order)), rows.take(order)
+        values = [objective.value(members.between(0, size)) for size in range(len(order) + 1)]
+        assert chain.increments == pytest.approx(np.diff(values), abs=slack)
+        outside = rows.take(~rows.among(members))
+        assert chain.gains(outside) == pytest.approx(objective.gains(members)(outside), abs=slack)
 
 
 def test_prices_hold_for_every_set_wherever_the_multipliers_wander(objective_and_rows):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Floats, Ints, Mask
 from ..rows import Rows
 
 ROUNDING = 2.0**-32  # relative; above the worst case for a float64 sum of a million terms
@@ -71,12 +71,18 @@ class Objective(ABC):
         workset = self.workset(members)
         return np.array([workset.add(row) for row in range(len(members))], np.float64)
 
+    def chain(self, members: Rows) -> Chain:
+        """By default, an exchange starts from nothing."""
+        return Chain(
+            self.increments(members), self.gains(members), lambda _, after: self.chain(after)
+        )
+
     def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
         """An empty selection from the pool. Given `around`, it may be exact only near that set."""
         return Rebuilding(self, pool)
 
-    def sketch(self, size: int) -> Objective:
-        """An objective close enough to this one to rank `size` rows by."""
+    def sketch(self, size: int, detail: int = 1) -> Objective:
+        """A cheaper likeness for a pool of `size` rows, on at least `detail` reference rows."""
         return self
 
     def multipliers(self, members: Rows) -> Multipliers:
@@ -103,6 +109,16 @@ def gain_prices(objective: Objective, given: Rows) -> Prices:
     return Prices(value, lambda rows: np.where(rows.among(given), 0.0, gains(rows)), magnitude)
 
 
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Members in their order of entry: the worth of each, and the gains over them all."""
+
+    increments: Floats
+    gains: PerRow
+    # Given which members stay, and those with one new row at their end: the chain of the latter.
+    exchanged: Callable[[Mask, Rows], Chain]
+
+
 class Workset(ABC):
     """A changing selection from a fixed pool of rows, by position."""
 
@@ -125,6 +141,13 @@ class Workset(ABC):
     @abstractmethod
     def remove(self, row: int) -> float:
         """Deselect a row, and return the loss."""
+
+    def challengers(self, member: int, margin: float) -> Ints | None:
+        """The rows that would gain more than the member's loss plus the margin, in its place.
+
+        None where it is no cheaper to tell than to try.
+        """
+        return None
 
     def gain(self, row: int) -> float:
         return float(self.gains(np.array([row]))[0])

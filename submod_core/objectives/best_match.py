@@ -4,64 +4,22 @@ Coverage has this form, and so has facility location once far pairs are cut off.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..arrays import Floats, Ints, Mask
 from ..compiling import kernel, simd_kernel
 from ..rows import Rows
-from ..threads import both
+from ..threads import at_once
 from .base import Multipliers, Workset
 from .descent import Subgradient
+from .sparse import Lists
 
-_WORTH_A_THREAD = 500_000  # matches
+_WORTH_A_THREAD = 150_000  # matches
+_UNKNOWN = -1.0
 
-Index = NDArray[np.uint32]  # unsigned, so that numba skips its check for negative indices
-Lists = tuple[Ints, Index, NDArray[Any]]  # offsets, entries, and the match of each entry
-
-
-@kernel
-def _grouped(group: Index, entry: Index, match: Floats, groups: int) -> Lists:
-    """A stable counting sort."""
-    offsets = np.zeros(groups + 1, np.int64)
-    for each in group:
-        offsets[each + 1] += 1
-    for each in range(groups):
-        offsets[each + 1] += offsets[each]
-    place = offsets[:-1].copy()
-    entries, matches = np.empty_like(entry), np.empty_like(match)
-    for i in range(len(group)):
-        at = place[group[i]]
-        entries[at], matches[at] = entry[i], match[i]
-        place[group[i]] = at + 1
-    return offsets, entries, matches
-
-
-@kernel
-def _sort_lists(lists: Lists, targets: Ints) -> None:
-    """Best match first: a counting sort into as many bins as entries, then insertion."""
-    offsets, entries, matches = lists
-    for target in targets:
-        entry = entries[offsets[target] : offsets[target + 1]]
-        match = matches[offsets[target] : offsets[target + 1]]
-        size = len(match)
-        top, bottom = 0.0, np.inf
-        for each in match:
-            top, bottom = max(top, each), min(bottom, each)
-        if top <= bottom:
-            continue
-        bins = np.empty(size, np.uint32)
-        for i in range(size):
-            bins[i] = int((top - match[i]) / (top - bottom) * (size - 1))
-        _, binned_entry, binned_match = _grouped(bins, entry, match, size)
-        for i in range(size):
-            at = i
-            while at and match[at - 1] < binned_match[i]:
-                entry[at], match[at] = entry[at - 1], match[at - 1]
-                at -= 1
-            entry[at], match[at] = binned_entry[i], binned_match[i]
+_Matrix = tuple[Lists, Lists]  # by row, and by target with the best match first
+_Tops = tuple[Floats, Floats]  # each target's best and second-best match among the chosen rows
 
 
 @kernel
@@ -77,39 +35,96 @@ def _shift(
 
 
 @kernel
-def _add(by_row: Lists, by_target: Lists, row: int, best: Floats, gains: Floats) -> float:
-    offsets, targets, matches = by_row
+def _add(matrix: _Matrix, row: int, tops: _Tops, gains: Floats) -> float:
+    (offsets, targets, matches), by_target = matrix
+    best, second = tops
     gain = 0.0
     for at in range(offsets[row], offsets[row + 1]):
-        target = targets[at]
-        if matches[at] > best[target]:
-            gain += matches[at] - best[target]
-            _shift(by_target, target, best[target], matches[at], -1.0, gains)
-            best[target] = matches[at]
+        target, match = targets[at], matches[at]
+        if match > best[target]:
+            gain += match - best[target]
+            _shift(by_target, target, best[target], match, -1.0, gains)
+            best[target], second[target] = match, best[target]
+        elif second[target] != _UNKNOWN:
+            second[target] = max(second[target], match)
     return gain
 
 
 @kernel
-def _remove(
-    by_row: Lists, by_target: Lists, row: int, chosen: Mask, best: Floats, gains: Floats
-) -> float:
-    offsets, targets, matches = by_row
-    starts, rivals, rival_matches = by_target
+def _best_other(by_target: Lists, target: int, row: int, chosen: Mask) -> float:
+    offsets, rows, matches = by_target
+    for at in range(np.uint64(offsets[target]), np.uint64(offsets[target + 1])):
+        if chosen[rows[at]] and rows[at] != row:
+            return float(matches[at])
+    return 0.0
+
+
+@kernel
+def _remove(matrix: _Matrix, row: int, chosen: Mask, tops: _Tops, gains: Floats) -> float:
+    (offsets, targets, matches), by_target = matrix
+    best, second = tops
     loss = 0.0
     for at in range(offsets[row], offsets[row + 1]):
-        target = targets[at]
-        if matches[at] < best[target]:
-            continue
-        second = 0.0
-        for other in range(np.uint64(starts[target]), np.uint64(starts[target + 1])):
-            if chosen[rivals[other]]:
-                second = rival_matches[other]
-                break
-        if second < best[target]:
-            loss += best[target] - second
-            _shift(by_target, target, second, best[target], 1.0, gains)
-            best[target] = second
+        target, match = targets[at], matches[at]
+        if match == best[target]:
+            if second[target] == _UNKNOWN:
+                second[target] = _best_other(by_target, target, row, chosen)
+            if second[target] < match:
+                loss += match - second[target]
+                _shift(by_target, target, second[target], match, 1.0, gains)
+                best[target] = second[target]
+        if match >= second[target]:
+            second[target] = _UNKNOWN
     return loss
+
+
+@kernel
+def _challengers(
+    matrix: _Matrix,
+    member: int,
+    margin: float,
+    chosen: Mask,
+    tops: _Tops,
+    gains: Floats,
+    scratch: tuple[Floats, Ints],
+) -> Ints:
+    """What each row would inherit from the member goes into the scratch, and is wiped again."""
+    (offsets, targets, matches), by_target = matrix
+    starts, rivals, rival_matches = by_target
+    (best, second), (inherited, heirs) = tops, scratch
+    bar, count = margin, np.uint64(0)
+    for at in range(offsets[member], offsets[member + 1]):
+        target, high = targets[at], matches[at]
+        if high < best[target]:
+            continue
+        if second[target] == _UNKNOWN:
+            second[target] = _best_other(by_target, target, member, chosen)
+        low = second[target]
+        if low == high:
+            continue
+        bar += high - low
+        for other in range(np.uint64(starts[target]), np.uint64(starts[target + 1])):
+            if rival_matches[other] <= low:
+                break
+            rival = rivals[other]
+            heirs[count] = rival
+            count += np.uint64(inherited[rival] == 0)
+            inherited[rival] += min(rival_matches[other], high) - low
+    size = 0
+    for heir in heirs[:count]:
+        # A row that gains enough without its inheritance is listed below.
+        if gains[heir] <= bar < gains[heir] + inherited[heir] and not chosen[heir]:
+            heirs[size] = heir
+            size += 1
+        inherited[heir] = 0
+    above = False
+    for row in range(len(gains)):  # by itself, so that it compiles to SIMD
+        above |= gains[row] > bar
+    for row in range(len(gains) if above else 0):
+        if gains[row] > bar and not chosen[row]:
+            heirs[size] = row
+            size += 1
+    return heirs[:size].copy()
 
 
 @simd_kernel
@@ -138,43 +153,37 @@ def _unserved(by_row: Lists, shares: Floats, levels: Floats) -> Floats:
 class BestMatch(Workset):
     """Keeps the gain of every pool row up to date, so one look finds a member's best swap."""
 
-    def __init__(
-        self,
-        pool: Rows,
-        rows: Index,
-        targets: Index,
-        matches: NDArray[Any],
-        count: int,
-        threads: int = 1,
-    ) -> None:
+    def __init__(self, pool: Rows, by_row: Lists, by_target: Lists, threads: int = 1) -> None:
         super().__init__(pool)
-        self._is_large = threads > 1 and len(matches) > _WORTH_A_THREAD
-        self.by_row, self.by_target = both(
-            lambda: _grouped(rows, targets, matches, len(pool)),
-            lambda: _grouped(targets, rows, matches, count),
-            self._is_large,
-        )
-        self._in_halves(lambda some: _sort_lists(self.by_target, some), np.arange(count))
-        self._best = np.zeros(count)
+        self.by_row, self._matrix, self._threads = by_row, (by_row, by_target), threads
+        count = len(by_target[0]) - 1
+        self._tops = np.zeros(count), np.zeros(count)
         self._chosen = np.zeros(len(pool), bool)
+        self._scratch = np.zeros(len(pool)), np.empty(len(pool) + 1, np.int64)
+        self._per_row = len(by_row[1]) / max(len(pool), 1)
+        self.step_cost = 1 + self._per_row / 500
         self.standing = self._gains = np.empty(len(pool))
-        self.surplus(self._best, np.arange(len(pool)), self._gains)
-        self.step_cost = 1 + len(matches) / max(len(pool), 1) / 500
-
-    def _in_halves(self, job: Callable[[Ints], None], items: Ints) -> None:
-        half = len(items) // 2
-        both(lambda: job(items[:half]), lambda: job(items[half:]), self._is_large)
+        self.surplus(np.zeros(count), np.arange(len(pool)), self._gains)
 
     def surplus(self, levels: Floats, rows: Ints, out: Floats) -> None:
-        self._in_halves(lambda some: _surplus(self.by_row, levels, some, out), rows)
+        shares = max(min(self._threads, int(len(rows) * self._per_row / _WORTH_A_THREAD)), 1)
+        pieces = [
+            rows[at * len(rows) // shares : (at + 1) * len(rows) // shares] for at in range(shares)
+        ]
+        at_once(lambda some: _surplus(self.by_row, levels, some, out), pieces, self._threads)
 
     def add(self, row: int) -> float:
         self._chosen[row] = True
-        return _add(self.by_row, self.by_target, row, self._best, self._gains)
+        return _add(self._matrix, row, self._tops, self._gains)
 
     def remove(self, row: int) -> float:
         self._chosen[row] = False
-        return _remove(self.by_row, self.by_target, row, self._chosen, self._best, self._gains)
+        return _remove(self._matrix, row, self._chosen, self._tops, self._gains)
+
+    def challengers(self, member: int, margin: float) -> Ints:
+        return _challengers(
+            self._matrix, member, margin, self._chosen, self._tops, self._gains, self._scratch
+        )
 
 
 class Levels(Subgradient):

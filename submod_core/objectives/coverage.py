@@ -7,8 +7,10 @@ from ..codes import Lookup, Numbering
 from ..facts import Facts
 from ..request import Request
 from ..rows import Ragged, Rows
+from ..threads import usable_cores
 from .base import Multipliers, Objective, PerRow, Prices, Relaxation, Workset
 from .best_match import BestMatch, Levels
+from .sparse import transposed
 
 
 class Coverage(Objective):
@@ -17,7 +19,7 @@ class Coverage(Objective):
     integral = True
 
     def __init__(self, request: Request, facts: Facts) -> None:
-        pass
+        self._threads = request.workers or usable_cores()
 
     def value(self, rows: Rows) -> float:
         return float(len(Numbering(rows["items"].codes)))
@@ -32,7 +34,7 @@ class Coverage(Objective):
         return np.bincount(first_holders, minlength=len(members)).astype(np.float64)
 
     def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
-        return _Holdings(pool)
+        return _Holdings(pool, self._threads)
 
     def multipliers(self, members: Rows) -> Multipliers:
         items = Numbering(members["items"].codes)
@@ -56,9 +58,10 @@ class Coverage(Objective):
 
 
 class _Holdings(BestMatch):
-    def __init__(self, pool: Rows) -> None:
+    def __init__(self, pool: Rows, threads: int) -> None:
         held: Ragged = pool["items"]
         numbering = Numbering(held.codes)
         self.items = numbering.codes
-        rows, targets = held.owners.astype(np.uint32), numbering.numbers.astype(np.uint32)
-        super().__init__(pool, rows, targets, np.ones(len(rows), np.float32), len(numbering))
+        targets = numbering.numbers.astype(np.uint32)
+        by_row = held.offsets, targets, np.ones(len(targets), np.float32)
+        super().__init__(pool, by_row, transposed(by_row, len(numbering)), threads)

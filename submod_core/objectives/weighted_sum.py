@@ -5,7 +5,7 @@ from typing import Any
 
 from ..arrays import Floats, Ints
 from ..rows import Rows
-from .base import Appraisal, Multipliers, Objective, PerRow, Prices, Relaxation, Workset
+from .base import Appraisal, Chain, Multipliers, Objective, PerRow, Prices, Relaxation, Workset
 
 
 class _Weights(tuple[float, ...]):
@@ -42,8 +42,19 @@ class WeightedSum(Objective):
     def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
         return _Worksets(pool, [part.workset(pool, around) for part in self._parts], self._weights)
 
-    def sketch(self, size: int) -> Objective:
-        return WeightedSum([part.sketch(size) for part in self._parts], self._weights)
+    def chain(self, members: Rows) -> Chain:
+        return self._joined([part.chain(members) for part in self._parts])
+
+    def _joined(self, parts: list[Chain]) -> Chain:
+        return Chain(
+            self._weights.total(part.increments for part in parts),
+            lambda rows: self._weights.total(part.gains(rows) for part in parts),
+            lambda *exchange: self._joined([part.exchanged(*exchange) for part in parts]),
+        )
+
+    def sketch(self, size: int, detail: int = 1) -> Objective:
+        parts = [part.sketch(size, detail) for part in self._parts]
+        return self if parts == list(self._parts) else WeightedSum(parts, self._weights)
 
     def multipliers(self, members: Rows) -> Multipliers:
         return {"parts": [part.multipliers(members) for part in self._parts]}

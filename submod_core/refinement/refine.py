@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Floats, Ints, descending
 from ..codes import lottery
 from ..errors import InputError
-from ..objectives.base import Multipliers
+from ..objectives.base import Multipliers, Objective
 from ..problem import Problem
 from ..rows import Rows
 from ..state import Tolls
@@ -17,6 +17,8 @@ from .packing import Packing
 from .search import Search
 
 _MOST_KICK = 6
+_MOST_BUDGETS = 30
+_DETAIL = 25  # reference rows for each selected one
 _SMALL_PROGRAM = 3_000  # rows for which an integer program is quick
 
 
@@ -71,19 +73,25 @@ class _Refinement:
         self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 10_000, len(pool) ** 2)
 
     def run(self, starts: list[Ints], multipliers: Multipliers | None) -> Refined:
-        problem = self._problem
+        problem, objective = self._problem, self._problem.objective
         for start in starts:
             self._consider(start)
-        search = self._descend(self._best if self._best is not None else next(iter(starts), None))
+        # The first selection only says where to look, so a likeness of the objective will do.
+        guide = (
+            objective if starts else objective.sketch(len(self._pool), _DETAIL * problem.facts.k)
+        )
+        search = self._descend(
+            guide, self._best if self._best is not None else next(iter(starts), None)
+        )
         if self._best is None:
             self._find_feasible(search)
         assert self._best is not None
-        if not (search.workset.exact or starts):  # it was built around a random set
+        if not starts and (guide is not objective or not search.workset.exact):
             del search  # its matrix is the largest thing in memory
-            search = self._descend(self._best)
-        relaxation = problem.objective.relaxation(search.workset, self._best, multipliers)
+            search = self._descend(objective, self._best)
+        relaxation = objective.relaxation(search.workset, self._best, multipliers)
         if multipliers is not None and relaxation.can_focus:
-            fresh = problem.objective.relaxation(search.workset, self._best, None)
+            fresh = objective.relaxation(search.workset, self._best, None)
             relaxation = min(relaxation, fresh, key=lambda each: pool_bound(each, self._packing))
         # Short strides stay near multipliers that suit the whole table, and not just the pool.
         pace = 0.1 * self._effort**0.5 if self._is_partial() else 0.5
@@ -132,16 +140,14 @@ class _Refinement:
             if value > self._value or (fuller and value >= self._value - 1e-13 * abs(value)):
                 self._best, self._value = chosen, value
 
-    def _descend(self, start: Ints | None) -> Search:
+    def _descend(self, objective: Objective, start: Ints | None) -> Search:
         """Local optima from the start, and from greedy."""
         problem, pool = self._problem, self._pool
         seats = problem.matchoid.seats(pool, self._packing.incidence)
         around = (
             seats.greedy(descending(lottery(pool.keys, self._number))) if start is None else start
         )
-        search = Search(
-            problem.objective.workset(pool, around), seats, self._pinned, problem.objective.monotone
-        )
+        search = Search(objective.workset(pool, around), seats, self._pinned, objective.monotone)
         if search.workset.exact or start is None:
             self._settle(search, self._pinned)
         if start is not None:
@@ -149,8 +155,14 @@ class _Refinement:
         return search
 
     def _settle(self, search: Search, preferred: Ints) -> None:
+        """With a large k one budget falls short, and more follow while they bring enough."""
         search.become(preferred)
-        search.settle(search.work + 2_000 + self._allowance)
+        search.fill()
+        for _ in range(_MOST_BUDGETS):
+            before, budget = search.total, search.work + 2_000 + self._allowance
+            search.settle(budget)
+            if search.work < budget or search.total - before <= self._enough() / 20:
+                break
         self._consider(search.members)
 
     def _find_feasible(self, search: Search) -> None:

@@ -22,6 +22,7 @@ class Search:
         self._everyone = np.arange(len(workset.pool))
         self.total = 0.0  # as the workset has it, over the empty set
         self.work = 0.0
+        self._resume = 0  # the member at which the last sweep ran out of budget
         for row in pinned.tolist():
             self.add(row)
 
@@ -112,13 +113,18 @@ class Search:
             outside = np.flatnonzero(~seats.closed)
             ranking = outside[descending(workset.gains(outside))]
             self.work += workset.step_cost * len(outside) / (4 * workset.batch)
-        for member in self.movable.tolist():
+        members, self._resume = np.roll(self.movable, -self._resume), 0
+        margin = -tolerance if sideways else tolerance
+        for member in members.tolist():
             if self.work >= budget:
+                self._resume = int(self.movable.searchsorted(member))
                 break
+            if self._is_unchallenged(member, margin):
+                continue
             owed = seats.owed
             loss = self.remove(member)
             may_drop = not self._monotone and seats.owed <= owed and loss < -tolerance
-            bar = tolerance if may_drop else loss + (-tolerance if sideways else tolerance)
+            bar = tolerance if may_drop else loss + margin
             seats.closed[member] = True
             rivals, gains = self._rivals(ranking, bar, max(seats.owed - owed, 0))
             seats.closed[member] = False
@@ -127,6 +133,19 @@ class Search:
                 self.add(int(sideways.choice(best) if sideways and len(best) > 1 else best[0]))
             elif not may_drop:
                 self.add(member)
+
+    def _is_unchallenged(self, member: int, margin: float) -> bool:
+        """A look ahead, which spares taking the member out and putting it back."""
+        seats = self.seats
+        if seats.trackers or (challengers := self.workset.challengers(member, margin)) is None:
+            return False
+        self.work += self.workset.step_cost / 3 + len(self._everyone) / 200_000
+        if len(challengers):
+            owed = seats.owed
+            seats.remove(member)
+            challengers = seats.fitting(challengers, 1, max(seats.owed - owed, 0))
+            seats.add(member)
+        return not len(challengers)
 
     def _rivals(self, ranking: Ints | None, bar: float, repaying: int) -> tuple[Ints, Floats]:
         workset = self.workset

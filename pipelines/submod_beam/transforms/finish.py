@@ -26,13 +26,13 @@ class Measure(Threaded):
     """From blocks to sums for the cost on the whole table. Takes the problem and the ranking."""
 
     def begin(self, *side_inputs: Any) -> None:
-        self._problem, self._ranking = side_inputs
+        problem, ranking = side_inputs
+        is_needed = outcome.needs_whole_table(problem)
+        self._measure = outcome.measurer(problem, ranking) if is_needed else None
         self._sums: list[Moments] = []
 
     def work(self, element: Block) -> Moments | None:
-        if not outcome.needs_whole_table(self._problem):
-            return None
-        return outcome.measure(self._problem, self._ranking, element)
+        return self._measure(element) if self._measure else None
 
     def outputs(self, result: Moments | None) -> Iterable[Any]:
         if result is not None:
