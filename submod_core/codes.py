@@ -12,6 +12,7 @@ from .rows import Ragged
 EMPTY = -1  # the code of an empty cell
 NO_GROUP = -2  # the code of no text at all
 _MOST_DIGITS = 18
+_CACHED_CODES = 2**16
 _HASHES = 2**63 - 8
 LARGEST_PLAIN = 10**_MOST_DIGITS - 1
 
@@ -76,12 +77,12 @@ def _probe(table: Ints, code: int) -> int:
 
 
 @kernel
-def _enter(table: Ints, codes: Ints, numbers: Ints, first: Ints) -> int:
+def _enter(table: Ints, codes: Ints, numbers: Ints, first: Ints, most: int) -> int:
     count = 0
     for i in range(len(codes)):
         line = _probe(table, codes[i])
         if table[line, 1] < 0:
-            if 4 * count >= len(table):
+            if count >= most:
                 return -1
             table[line, 0] = codes[i]
             table[line, 1] = count
@@ -110,17 +111,25 @@ def _sums(table: Ints, values: Floats, offsets: Ints, codes: Ints) -> Floats:
     return sums
 
 
+def distinct_codes(codes: Ints) -> Ints:
+    """In ascending order. For many codes, sorting is several times as fast as hashing."""
+    ordered = np.sort(codes)
+    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
+
+
 class Numbering:
     """Numbers the distinct codes from 0, in order of first appearance."""
 
-    def __init__(self, codes: Ints) -> None:
+    def __init__(self, codes: Ints, distinct: bool = False) -> None:
         self.numbers = np.empty(len(codes), np.int64)
         first = np.empty(len(codes), np.int64)
-        lines, count = 16 if len(codes) < 8 else 1024, -1
+        most, count = len(codes) if distinct else min(len(codes), 256), -1
         while count < 0:
+            # Empty lines spare probes, but a table past the cache loses more by its size.
+            lines = (4 if most <= _CACHED_CODES else 2) << max(most - 1, 1).bit_length()
             self.table = np.full((lines, 2), -1, np.int64)
-            count = _enter(self.table, codes, self.numbers, first)
-            lines *= 4
+            count = _enter(self.table, codes, self.numbers, first, most)
+            most = min(4 * most, len(codes))
         self.first = first[:count].copy()
         self.codes = codes[self.first]
 
@@ -136,7 +145,7 @@ class Lookup:
     """A mapping from distinct codes to values, with a default."""
 
     def __init__(self, codes: Ints, values: Floats | Ints, default: float) -> None:
-        self._numbering = Numbering(codes)
+        self._numbering = Numbering(codes, distinct=True)
         self._values: NDArray[Any] = np.append(values, np.array([default], values.dtype))
 
     def __call__(self, codes: Ints) -> NDArray[Any]:

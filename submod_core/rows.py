@@ -85,6 +85,11 @@ class Records:
         return Records(pa.concat_tables(tables, promote_options="permissive").combine_chunks())
 
 
+def _taken(column: Any, index: Ints) -> Any:
+    """`take` copies the rows of a matrix several times as fast as indexing does."""
+    return column.take(index, axis=0) if isinstance(column, np.ndarray) else column[index]
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Rows by key. The key is the row's number in the input, so equal rows stay distinct.
@@ -108,7 +113,9 @@ class Rows:
     def take(self, which: Ints | Mask | Sequence[int]) -> Rows:
         index = np.asarray(which)
         index = np.flatnonzero(index) if index.dtype == bool else index.astype(np.int64, copy=False)
-        return Rows(self.keys[index], {name: data[index] for name, data in self.columns.items()})
+        return Rows(
+            self.keys[index], {name: _taken(data, index) for name, data in self.columns.items()}
+        )
 
     def between(self, start: int, stop: int) -> Rows:
         return self.take(np.arange(start, min(stop, len(self))))

@@ -25,6 +25,7 @@ class Shortlist(Locked):
     def __init__(self, size: int, matroid: Matroid | None = None) -> None:
         super().__init__()
         self._size = size
+        self._is_plain = matroid is None
         self._matroid = Truncated(matroid or Quotas([]), size)
         self._parts: list[Rows] = []
         self._waiting = 0
@@ -80,8 +81,9 @@ class Shortlist(Locked):
             if settle or self._waiting > self._size // 2:
                 every = Rows.concat(self._parts)
                 order = np.lexsort((every.keys, -every[SCORE]))
-                every = every.take(order)
-                kept = every.take(self._matroid.greedy(every, self._size))
+                if not self._is_plain:
+                    order = order[self._matroid.greedy(every.take(order), self._size)]
+                kept = every.take(order[: self._size])
                 self._parts, self._waiting = [kept], 0
                 self._bar = kept, self._matroid.exchange(kept)
 

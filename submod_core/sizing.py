@@ -56,7 +56,8 @@ def pool_rows(request: Request, k: int, width: int) -> int:
 
 def block_rows(request: Request, width: int) -> int:
     """Blocks hold a few megabytes, and fewer rows where each row is much work."""
-    is_slow = request.takes("reference") or request.uses("log-det") or request.needs_whole_rows
+    is_slow = request.takes("reference") or request.needs_whole_rows
+    is_slow |= request.uses("log-det") and (request.kernel_of("log-det") == "rbf" or width > 64)
     return min(_MOST_BLOCK_ROWS, 4_096 if is_slow else 2**20, max(2**21 // max(width, 1), 64))
 
 

@@ -86,6 +86,7 @@ def _challengers(
     chosen: Mask,
     tops: _Tops,
     gains: Floats,
+    most_gain: float,
     scratch: tuple[Floats, Ints],
 ) -> Ints:
     """What each row would inherit from the member goes into the scratch, and is wiped again."""
@@ -117,10 +118,7 @@ def _challengers(
             heirs[size] = heir
             size += 1
         inherited[heir] = 0
-    above = False
-    for row in range(len(gains)):  # by itself, so that it compiles to SIMD
-        above |= gains[row] > bar
-    for row in range(len(gains) if above else 0):
+    for row in range(len(gains) if most_gain > bar else 0):
         if gains[row] > bar and not chosen[row]:
             heirs[size] = row
             size += 1
@@ -160,6 +158,7 @@ class BestMatch(Workset):
         self._tops = np.zeros(count), np.zeros(count)
         self._chosen = np.zeros(len(pool), bool)
         self._scratch = np.zeros(len(pool)), np.empty(len(pool) + 1, np.int64)
+        self._most_gain: float | None = None  # or more than that, after additions
         self._per_row = len(by_row[1]) / max(len(pool), 1)
         self.step_cost = 1 + self._per_row / 500
         self.standing = self._gains = np.empty(len(pool))
@@ -177,13 +176,14 @@ class BestMatch(Workset):
         return _add(self._matrix, row, self._tops, self._gains)
 
     def remove(self, row: int) -> float:
-        self._chosen[row] = False
+        self._chosen[row], self._most_gain = False, None
         return _remove(self._matrix, row, self._chosen, self._tops, self._gains)
 
     def challengers(self, member: int, margin: float) -> Ints:
-        return _challengers(
-            self._matrix, member, margin, self._chosen, self._tops, self._gains, self._scratch
-        )
+        if self._most_gain is None:
+            self._most_gain = float(self._gains.max())
+        standing = self._chosen, self._tops, self._gains, self._most_gain
+        return _challengers(self._matrix, member, margin, *standing, self._scratch)
 
 
 class Levels(Subgradient):

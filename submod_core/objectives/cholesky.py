@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Ints
 from ..compiling import kernel, simd_kernel
+
+_SIDE_BY_SIDE = 32
 
 
 @kernel
@@ -38,6 +40,32 @@ def whitened(factor: Floats, vectors: Floats) -> Floats:
                 total += line[j] * z[j]
             z[i] = (vectors[row, i] - total) / line[i]
     return solved
+
+
+@simd_kernel
+def leverages(factor: Floats, vectors: Floats, rows: Ints) -> Floats:
+    """xᵀA⁻¹x for these rows. They are solved side by side, always in full groups."""
+    found = np.empty(len(rows) + _SIDE_BY_SIDE)
+    solved, total = np.zeros((vectors.shape[1], _SIDE_BY_SIDE)), np.empty(_SIDE_BY_SIDE)
+    for start in range(0, len(rows), _SIDE_BY_SIDE):
+        for lane, row in enumerate(rows[start : start + _SIDE_BY_SIDE]):
+            for i in range(len(solved)):
+                solved[i, lane] = vectors[row, i]
+        norms = found[start : start + _SIDE_BY_SIDE]
+        norms[:] = 0
+        for i in range(len(solved)):
+            for lane in range(_SIDE_BY_SIDE):
+                total[lane] = solved[i, lane]
+            for j in range(i):
+                weight = factor[i, j]
+                for lane in range(_SIDE_BY_SIDE):
+                    total[lane] -= weight * solved[j, lane]
+            diagonal = factor[i, i]
+            for lane in range(_SIDE_BY_SIDE):
+                solved[i, lane] = total[lane] / diagonal
+            for lane in range(_SIDE_BY_SIDE):
+                norms[lane] += solved[i, lane] ** 2
+    return found[: len(rows)]
 
 
 @simd_kernel

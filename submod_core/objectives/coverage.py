@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..codes import Lookup, Numbering
+from ..codes import Lookup, Numbering, distinct_codes
 from ..facts import Facts
 from ..request import Request
 from ..rows import Ragged, Rows
@@ -22,10 +22,10 @@ class Coverage(Objective):
         self._threads = request.workers or usable_cores()
 
     def value(self, rows: Rows) -> float:
-        return float(len(Numbering(rows["items"].codes)))
+        return float(len(distinct_codes(rows["items"].codes)))
 
     def gains(self, members: Rows) -> PerRow:
-        covered = Numbering(members["items"].codes).codes
+        covered = distinct_codes(members["items"].codes)
         return self.prices({"items": covered, "levels": np.ones(len(covered))}).of
 
     def increments(self, members: Rows) -> Floats:

@@ -59,8 +59,9 @@ def _note_leads(leads: list[Ints], service: Service, numbers: Ints) -> None:
     if not service.leads:
         return
     members, references = map(np.concatenate, zip(*service.leads, strict=True))
-    order = np.argsort(members)
-    leaders, starts = np.unique(members[order], return_index=True)
-    for leader, own in zip(leaders, np.split(numbers[references[order]], starts)[1:], strict=True):
+    ordered = np.sort(members.astype(np.int64) * len(numbers) + references)
+    members, references = np.divmod(ordered, len(numbers))
+    starts = np.flatnonzero(np.diff(members, prepend=-1))
+    for leader, own in zip(members[starts], np.split(numbers[references], starts)[1:], strict=True):
         known = leads[leader]
         leads[leader] = np.append(known[~np.isin(known, own)], own) if len(known) else own

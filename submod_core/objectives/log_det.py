@@ -9,7 +9,7 @@ from ..facts import Facts
 from ..request import Request
 from ..rows import Rows
 from .base import ROUNDING, Multipliers, Objective, PerRow, Prices, Relaxation, Workset
-from .cholesky import rank_one, ridge_factor, squared_norms, whitened
+from .cholesky import leverages, rank_one, ridge_factor, squared_norms, whitened
 from .descent import FrankWolfe
 from .geometry import Geometry
 from .similarity import Similarity
@@ -25,7 +25,7 @@ def log_det(request: Request, facts: Facts) -> Objective:
 
 def _leverages(factor: Floats, vectors: Floats) -> Floats:
     """xᵀA⁻¹x for each vector."""
-    return squared_norms(whitened(factor, frozen(vectors)))
+    return leverages(factor, frozen(vectors), np.arange(len(vectors)))
 
 
 def _tangent_constant(factor: Floats) -> tuple[float, float]:
@@ -82,7 +82,10 @@ class _Scatter(Workset):
         self.step_cost = 1 + self._factor.size / 1_000
 
     def gains(self, rows: Ints) -> Floats:
-        return np.log1p(_leverages(self._factor, self._vectors[rows]))
+        return np.log1p(leverages(self._factor, self._vectors, rows))
+
+    def gain(self, row: int) -> float:
+        return math.log1p(squared_norms(whitened(self._factor, self._vectors[row : row + 1]))[0])
 
     def add(self, row: int) -> float:
         gain = self.gain(row)

@@ -5,7 +5,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from ..arrays import Floats, Ints, descending
+from ..arrays import Floats, Ints, Mask, descending
 from ..bound import kept_matroid
 from ..constraints.base import UNLIMITED
 from ..constraints.matchoid import Matchoid
@@ -16,6 +16,16 @@ from ..state import Tolls
 _MOST_NODES = 500  # a limit in nodes, unlike one in seconds, gives the same answer on any machine
 _MOST_CUTS = 50
 _FEW_ROWS = 5_000
+
+
+def _highest(scores: Floats, count: int) -> Mask:
+    """Up to so many of the positive scores. Of equal ones, the first."""
+    count = min(count, len(scores))
+    bar = max(np.partition(scores, -count)[-count], 0.0) if count else np.inf
+    taken: Mask = scores > bar
+    if bar > 0:
+        taken[np.flatnonzero(scores == bar)[: count - np.count_nonzero(taken)]] = True
+    return taken
 
 
 class Packing:
@@ -39,6 +49,8 @@ class Packing:
             return self._relaxed(prices)
         k, scores = self._matchoid.k, prices.copy()
         scores[self._pinned] = np.inf
+        if not (self._matchoid.limits or self._has_oracle):
+            return _highest(scores, k).astype(np.float64)
         few = min(4 * k + 64, len(scores))
         for bar in (max(np.partition(scores, -few)[-few], 0.0), 0.0):
             hopeful = np.flatnonzero(scores >= bar if bar else scores > 0)

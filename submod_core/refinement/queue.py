@@ -1,4 +1,4 @@
-"""Rows in the order of their last known gains, taken out and put back in batches."""
+"""Rows by their last known gains, in a heap that takes and gives them in batches."""
 
 import numpy as np
 
@@ -7,41 +7,60 @@ from ..compiling import kernel
 
 
 @kernel
-def _merge(rows: Ints, losses: Floats, head: int, new_rows: Ints, new_losses: Floats) -> None:
-    """Merge sorted rows into the sorted ones from `head` on, using the room before it."""
-    at = head - len(new_rows)
+def _precedes(gain: float, row: int, other_gain: float, other_row: int) -> bool:
+    return (gain > other_gain) | ((gain == other_gain) & (row < other_row))
+
+
+@kernel
+def _rise(rows: Ints, gains: Floats, at: int, row: int, gain: float) -> None:
+    while at and _precedes(gain, row, gains[(at - 1) // 2], rows[(at - 1) // 2]):
+        rows[at], gains[at] = rows[(at - 1) // 2], gains[(at - 1) // 2]
+        at = (at - 1) // 2
+    rows[at], gains[at] = row, gain
+
+
+@kernel
+def _push(rows: Ints, gains: Floats, size: int, new_rows: Ints, new_gains: Floats) -> None:
     for i in range(len(new_rows)):
-        while head < len(rows) and (losses[head], rows[head]) < (new_losses[i], new_rows[i]):
-            rows[at], losses[at] = rows[head], losses[head]
-            at, head = at + 1, head + 1
-        rows[at], losses[at] = new_rows[i], new_losses[i]
-        at += 1
+        _rise(rows, gains, size + i, new_rows[i], new_gains[i])
+
+
+@kernel
+def _pop(rows: Ints, gains: Floats, size: int, staying: int, least: float) -> int:
+    """The rows that are taken end up just past the new size, which is returned."""
+    while size > staying and not gains[0] < least:
+        size -= 1
+        last_row, last_gain, rows[size] = rows[size], gains[size], rows[0]
+        hole = 0
+        while 2 * hole + 1 < size:
+            child = 2 * hole + 1
+            if child + 1 < size:
+                child += _precedes(gains[child + 1], rows[child + 1], gains[child], rows[child])
+            rows[hole], gains[hole], hole = rows[child], gains[child], child
+        _rise(rows, gains, hole, last_row, last_gain)
+    return size
 
 
 class GainQueue:
     """The most gain first, and of equal gains the lower row."""
 
     def __init__(self, rows: Ints, gains: Floats) -> None:
-        self._rows, self._losses = np.empty(len(rows), np.int64), np.empty(len(rows))
-        self._head = len(rows)
+        self._heap, self._size = (np.empty(len(rows), np.int64), np.empty(len(rows))), 0
         self.put_back(rows, gains)
 
     def __len__(self) -> int:
-        return len(self._rows) - self._head
+        return self._size
 
     @property
     def most(self) -> float:
-        return -float(self._losses[self._head]) if len(self) else -np.inf
+        return float(self._heap[1][0]) if self._size else -np.inf
 
-    def take(self, count: int) -> Ints:
-        rows = np.sort(self._rows[self._head : self._head + count])
-        self._head += len(rows)
-        return rows
-
-    def take_above(self, gain: float) -> Ints:
-        return self.take(int(self._losses[self._head :].searchsorted(-gain)))
+    def take(self, count: int, least: float = -np.inf) -> Ints:
+        """Up to so many of the first rows that gain at least so much, in ascending order."""
+        before = self._size
+        self._size = _pop(*self._heap, before, max(before - count, 0), least)
+        return np.sort(self._heap[0][self._size : before])
 
     def put_back(self, rows: Ints, gains: Floats) -> None:
-        order = np.lexsort((rows, -gains))
-        _merge(self._rows, self._losses, self._head, rows[order], -gains[order])
-        self._head -= len(rows)
+        _push(*self._heap, self._size, rows, gains)
+        self._size += len(rows)

@@ -158,9 +158,10 @@ class _Refinement:
         """With a large k one budget falls short, and more follow while they bring enough."""
         search.become(preferred)
         search.fill()
+        slight = self._enough() / 50 if self._is_partial() and self._best is not None else 0.0
         for _ in range(_MOST_BUDGETS):
             before, budget = search.total, search.work + 2_000 + self._allowance
-            search.settle(budget)
+            search.settle(budget, slight)
             if search.work < budget or search.total - before <= self._enough() / 20:
                 break
         self._consider(search.members)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..arrays import Floats, Ints, descending
+from ..arrays import Ints, descending
 from ..constraints.seats import Seats
 from ..objectives.base import Workset
 from .queue import GainQueue
@@ -72,7 +72,8 @@ class Search:
                 gains = workset.gains(front)
                 at = gains.argmax()
                 if gains[at] < barrier:
-                    doubtful = seats.fitting(rest.take_above(gains[at]), repaying=repaying)
+                    doubtful = rest.take(len(rest), math.nextafter(gains[at], math.inf))
+                    doubtful = seats.fitting(doubtful, repaying=repaying)
                     rest.put_back(
                         np.append(front, doubtful), np.append(gains, workset.gains(doubtful))
                     )
@@ -92,8 +93,10 @@ class Search:
             for row, _ in self.offers(repaying=1):
                 self.add(row)
 
-    def settle(self, budget: float, sideways: np.random.Generator | None = None) -> None:
-        """Fill, swap and drop until nothing improves, or the work reaches the budget."""
+    def settle(
+        self, budget: float, slight: float = 0.0, sideways: np.random.Generator | None = None
+    ) -> None:
+        """Fill, swap and drop until a sweep gains no more than `slight`, or the budget is spent."""
         self.fill()
         for _ in range(_MOST_SWEEPS):
             if self.work >= budget:
@@ -102,7 +105,7 @@ class Search:
             tolerance = 1e-12 * abs(before)
             self._sweep(budget, tolerance, sideways)
             self.fill()
-            if self.total <= before + tolerance:
+            if self.total <= before + max(tolerance, slight):
                 break
 
     def _sweep(self, budget: float, tolerance: float, sideways: np.random.Generator | None) -> None:
@@ -119,42 +122,42 @@ class Search:
             if self.work >= budget:
                 self._resume = int(self.movable.searchsorted(member))
                 break
-            if self._is_unchallenged(member, margin):
+            rivals = self._challengers(member, margin)
+            if rivals is not None and not len(rivals):
                 continue
             owed = seats.owed
             loss = self.remove(member)
             may_drop = not self._monotone and seats.owed <= owed and loss < -tolerance
             bar = tolerance if may_drop else loss + margin
-            seats.closed[member] = True
-            rivals, gains = self._rivals(ranking, bar, max(seats.owed - owed, 0))
-            seats.closed[member] = False
-            if len(rivals) and (most := gains.max()) > bar:
+            if rivals is None:
+                seats.closed[member] = True
+                rivals = self._rivals(ranking, bar, max(seats.owed - owed, 0))
+                seats.closed[member] = False
+            if len(rivals) and (most := (gains := workset.gains(rivals)).max()) > bar:
                 best = rivals[gains == most]
                 self.add(int(sideways.choice(best) if sideways and len(best) > 1 else best[0]))
             elif not may_drop:
                 self.add(member)
 
-    def _is_unchallenged(self, member: int, margin: float) -> bool:
-        """A look ahead, which spares taking the member out and putting it back."""
+    def _challengers(self, member: int, margin: float) -> Ints | None:
+        """The rivals that fit, where the workset can tell without taking the member out."""
         seats = self.seats
-        if seats.trackers or (challengers := self.workset.challengers(member, margin)) is None:
-            return False
-        self.work += self.workset.step_cost / 3 + len(self._everyone) / 200_000
-        if len(challengers):
+        if seats.trackers or (rivals := self.workset.challengers(member, margin)) is None:
+            return None
+        self.work += self.workset.step_cost / 3 + len(rivals) / 5_000
+        if len(rivals):
             owed = seats.owed
             seats.remove(member)
-            challengers = seats.fitting(challengers, 1, max(seats.owed - owed, 0))
+            rivals = seats.fitting(rivals, repaying=max(seats.owed - owed, 0))
             seats.add(member)
-        return not len(challengers)
+        return rivals
 
-    def _rivals(self, ranking: Ints | None, bar: float, repaying: int) -> tuple[Ints, Floats]:
+    def _rivals(self, ranking: Ints | None, bar: float, repaying: int) -> Ints:
         workset = self.workset
-        if ranking is None:
-            assert workset.standing is not None
-            better = (workset.standing > bar).nonzero()[0]
-            rivals = self.seats.fitting(better, repaying=repaying)
-            each = 200 if self.seats.trackers else 8
-            self.work += (len(self._everyone) + each * len(better)) / 50_000
-        else:
-            rivals = self.seats.fitting(ranking, 4 * workset.batch, repaying)
-        return rivals, workset.gains(rivals)
+        if ranking is not None:
+            return self.seats.fitting(ranking, 4 * workset.batch, repaying)
+        assert workset.standing is not None
+        better = (workset.standing > bar).nonzero()[0]
+        each = 200 if self.seats.trackers else 8
+        self.work += (len(self._everyone) + each * len(better)) / 50_000
+        return self.seats.fitting(better, repaying=repaying)
