@@ -10,8 +10,9 @@ import math
 
 import numpy as np
 
-from .arrays import Floats
+from .arrays import Floats, frozen
 from .codes import Lookup
+from .compiling import kernel
 from .constraints.base import Matroid
 from .constraints.matchoid import Matchoid
 from .errors import InputError
@@ -22,6 +23,14 @@ from .shortlist import SCORE, Shortlist
 from .state import Tolls
 
 _PRICE = "price"
+
+
+@kernel
+def _rounded_up(prices: Floats, rounding: float) -> Floats:
+    raised = np.empty(len(prices))
+    for i in range(len(prices)):
+        raised[i] = prices[i] + rounding * abs(prices[i])
+    return raised
 
 
 def certified(value: float, bound: float) -> float:
@@ -77,7 +86,7 @@ class Ledger:
 
     def enter(self, rows: Rows, prices: Floats) -> Floats:
         """Take note of priced rows. Returns their prices after tolls, rounded up."""
-        prices = prices + self._rounding * np.abs(prices)
+        prices = _rounded_up(frozen(prices), self._rounding)
         for limit, toll in self._tolls:
             prices -= toll.sums(limit.groups(rows))
         if not np.isfinite(prices).all():

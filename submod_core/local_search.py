@@ -32,9 +32,15 @@ class Gate:
         assert (solution.keys[:pinned] == problem.included.keys).all()
         increments[:pinned] = np.inf
         self._evictions = problem.matchoid.exchange(solution, increments)
+        # To enter a full solution, a row must evict at least the weakest member.
+        weakest = increments.min(initial=np.inf)
+        is_full = len(solution) == problem.matchoid.k
+        self._least_bar = alpha + (1 + beta) * weakest if is_full and weakest >= 0 else -np.inf
 
     def passes(self, rows: Rows, gains: Floats | None = None) -> Mask:
         gains = self._chain.gains(rows) if gains is None else gains
+        if gains.max(initial=-np.inf) < self._least_bar:
+            return np.zeros(len(rows), bool)
         evicted, worth = self._evictions(rows)
         # A row of no gain may take a free place, but not another's.
         useful = (gains > 0) | (evicted.max(axis=1) < 0)

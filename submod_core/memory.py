@@ -91,7 +91,8 @@ def run_pass(problem: Problem, state: State, blocks: list[Block], threads: int) 
     scan, lanes = Scan(problem, state, threshold), lane_passes(problem, state, threshold)
     progress = [lane.start() for lane in lanes]
     rooms: list[list[Rows]] = [[] for _ in lanes]
-    for screened in in_parallel(scan.add, blocks, threads):
+    pieces = (piece for block in blocks for piece in scan.pieces(block, threads))
+    for screened in in_parallel(scan.add, pieces, threads):
         for at, survivors in enumerate(screened.survivors):
             if len(survivors):
                 rooms[at].append(survivors)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from .bound import Ledger, kept_matroid
 from .inputs.encoder import Block
+from .inputs.tables import blocks_of
 from .local_search import LanePass
 from .objectives.base import Prices, gain_prices
 from .pool import Pool
@@ -15,6 +17,7 @@ from .problem import Problem
 from .rows import Rows
 from .schedule import Threshold
 from .shortlist import SCORE, Shortlist
+from .sizing import piece_rows
 from .state import State
 from .threads import Locked
 
@@ -86,6 +89,12 @@ class Scan:
         size = problem.pool_size
         pools = (Pool(share, matchoid.k, matchoid.limits) for share in (size // 2, size // 6))
         self.harvest = Harvest(ledgers, *pools)
+
+    def pieces(self, block: Block, threads: int) -> Iterator[Block]:
+        """The block in the sizes that are best to add."""
+        problem = self._problem
+        size = piece_rows(problem.request, problem.encoder.width, problem.facts.rows, threads)
+        return blocks_of(block, size)
 
     def add(self, block: Block) -> Screened:
         problem, harvest = self._problem, self.harvest

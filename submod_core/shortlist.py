@@ -61,9 +61,10 @@ class Shortlist(Locked):
         if len(kept) < self._size:
             return self._beats(rows, kept, exchange)
         clearing: Mask = scores >= (kept[SCORE][-1] if len(kept) else np.inf)
-        if clearing.sum() * 8 > len(rows):
+        if (count := np.count_nonzero(clearing)) * 8 > len(rows):
             return self._beats(rows, kept, exchange)
-        clearing[clearing] = self._beats(rows.take(clearing), kept, exchange)
+        if count:
+            clearing[clearing] = self._beats(rows.take(clearing), kept, exchange)
         return clearing
 
     @staticmethod

@@ -10,7 +10,8 @@ MOST_REFERENCE_ROWS = 1_000_000
 MOST_CELLS = 2**25  # of the reference rows, and of the solution: 256 MB each
 MOST_GROUPS = 200_000  # counted per column, to find nested quotas and the largest feasible set
 _LEAST_POOL, _POOL_PER_ROW = 2_048, 30
-_MOST_BLOCK_ROWS = 65_536
+_MOST_BLOCK_ROWS, _BLOCK_CELLS = 131_072, 2**20
+_SLOW_ROWS, _NARROW = 4_096, 16
 _MOST_K_OF_SLOW_ORACLES = 2_000
 _MOST_LOG_DET_WIDTH = 2_048
 _DENSE_REFERENCE_ROWS = 2_048
@@ -55,10 +56,20 @@ def pool_rows(request: Request, k: int, width: int) -> int:
 
 
 def block_rows(request: Request, width: int) -> int:
-    """Blocks hold a few megabytes, and fewer rows where each row is much work."""
-    is_slow = request.takes("reference") or request.needs_whole_rows
-    is_slow |= request.uses("log-det") and (request.kernel_of("log-det") == "rbf" or width > 64)
-    return min(_MOST_BLOCK_ROWS, 4_096 if is_slow else 2**20, max(2**21 // max(width, 1), 64))
+    """Blocks hold a few megabytes. Of whole rows, the width is not known."""
+    most = _SLOW_ROWS if request.needs_whole_rows else _MOST_BLOCK_ROWS
+    return min(_MOST_BLOCK_ROWS, most, max(_BLOCK_CELLS // max(width, 1), 64))
+
+
+def piece_rows(request: Request, width: int, rows: int, threads: int) -> int:
+    """What a thread screens at a time: less than a block, where each row is much work."""
+    uses_log_det = request.uses("log-det")
+    if not (request.takes("reference") or uses_log_det):
+        return _MOST_BLOCK_ROWS
+    is_rbf = uses_log_det and request.kernel_of("log-det") == "rbf"
+    is_slow = width > _NARROW or is_rbf or _dense_similarity(request)
+    fair_share = max(-(-rows // (2 * threads)), _SLOW_ROWS // 4)
+    return min(_SLOW_ROWS if is_slow else 4 * _SLOW_ROWS, fair_share)
 
 
 def check_sizes(request: Request, width: int) -> None:

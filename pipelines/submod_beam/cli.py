@@ -14,6 +14,7 @@ from typing import Any
 from submod_core.errors import InputError
 from submod_core.result import Result, pass_table, remarks
 
+from .allocator import keep_freed_memory
 from .arguments import parse
 from .errors import RunError
 
@@ -86,6 +87,7 @@ def _run(options: dict[str, Any], stack: ExitStack) -> None:
             filter(None, [os.environ.get("PYTHONPATH"), os.getcwd()])
         )
 
+    keep_freed_memory()
     with _without_collection():
         from submod_core.stopping import stop_reason
 

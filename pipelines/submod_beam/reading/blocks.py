@@ -15,8 +15,9 @@ from submod_core.sizing import block_rows
 
 from ..storage import storage_of
 from . import delimited, json_lines
-from .formats import read_part
-from .plan import Part, Plan
+from .formats import parse, read_part
+from .plan import InputFile, Part, Plan
+from .streams import chunks
 
 _FETCH_ROWS = 8_192
 
@@ -25,7 +26,7 @@ def read_blocks(plan: Plan, part: Part, encoder: Encoder, threads: int) -> Itera
     file, size, done = plan.files[part.file], block_rows(encoder.request, encoder.width), 0
     tables: Iterator[pa.Table]
     if file.is_text:
-        tables = (_staged(f"{plan.work_folder}/{name}") for name in part.staged)
+        tables = _joined((_staged(f"{plan.work_folder}/{name}") for name in part.staged), size)
     else:
         tables = read_part(file, part, plan.needed, size, threads)
     for table in tables:
@@ -35,6 +36,18 @@ def read_blocks(plan: Plan, part: Part, encoder: Encoder, threads: int) -> Itera
             Block(table, part.first + done, file.name, part.first_in_file + done, 1), size
         )
         done += table.num_rows
+
+
+def _joined(tables: Iterator[pa.Table], size: int) -> Iterator[pa.Table]:
+    """Neighbours of one schema together, up to a block's rows, as each block has its overhead."""
+    held: list[pa.Table] = []
+    for table in tables:
+        if held and (sum(map(len, held)) + len(table) > size or table.schema != held[0].schema):
+            yield pa.concat_tables(held)
+            held = []
+        held.append(table)
+    if held:
+        yield pa.concat_tables(held)
 
 
 def _staged(path: str) -> pa.Table:
@@ -64,13 +77,12 @@ class Fetched:
 
 def fetch(plan: Plan, part: Part, keys: Ints, encoder: Encoder) -> Iterator[Fetched]:
     """The whole rows of the part that have these keys."""
-    wanted = np.sort(keys[(keys >= part.first) & (keys < part.first + part.rows)])
+    wanted = np.sort(_within(keys, part.first, part.rows))
     if not len(wanted):
         return
-    file, first = plan.files[part.file], part.first
-    for table in read_part(file, part, None, _FETCH_ROWS):
-        inside = wanted[(wanted >= first) & (wanted < first + table.num_rows)]
-        if len(inside):
+    file = plan.files[part.file]
+    for first, table in _tables_holding(file, part, wanted):
+        if len(inside := _within(wanted, first, table.num_rows)):
             rows = table.take(inside - first)
             if file.kind == "csv":
                 types = output_types(plan, encoder)
@@ -79,8 +91,33 @@ def fetch(plan: Plan, part: Part, keys: Ints, encoder: Encoder) -> Iterator[Fetc
                 )
             else:
                 yield Fetched(inside, rows, rows)
-        if (first := first + table.num_rows) > wanted[-1]:
+        if first + table.num_rows > wanted[-1]:
             return
+
+
+def _within(keys: Ints, first: int, count: int) -> Ints:
+    return keys[(keys >= first) & (keys < first + count)]
+
+
+def _tables_holding(file: InputFile, part: Part, keys: Ints) -> Iterator[tuple[int, pa.Table]]:
+    """Each with the key of its first row. Text that is known to hold no key is not parsed."""
+    first = part.first
+    if not file.is_text:
+        for table in read_part(file, part, None, _FETCH_ROWS):
+            yield first, table
+            first += table.num_rows
+        return
+    known = iter(part.chunks)
+    for chunk in chunks(file, part.start, part.stop):
+        size, rows = next(known, (0, 0))
+        if size != len(chunk):  # staged by a release that noted no chunks, or cut them otherwise
+            known = iter(())
+        elif not len(_within(keys, first, rows)):
+            first += rows
+            continue
+        table = parse(file, chunk)
+        yield first, table
+        first += table.num_rows
 
 
 def in_order(tables: Sequence[pa.Table], found: Ints, keys: Ints, names: list[str]) -> pa.Table:

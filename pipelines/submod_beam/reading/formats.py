@@ -19,6 +19,7 @@ from .plan import InputFile, Part
 from .streams import chunks
 
 PART_BYTES = 32 * 2**20  # what one worker takes at a time
+_FED_BY_ONE_READER = 2  # threads; for so few, those of Arrow would only get in their way
 
 
 def describe(file: InputFile, number: int) -> tuple[list[str], list[Part]]:
@@ -46,8 +47,11 @@ def first_rows(file: InputFile) -> pa.Table:
 
 
 def read_text(file: InputFile, part: Part) -> Iterator[pa.Table]:
-    parse = delimited.parse if file.kind == "csv" else json_lines.parse
     return (parse(file, chunk) for chunk in chunks(file, part.start, part.stop))
+
+
+def parse(file: InputFile, chunk: bytes) -> pa.Table:
+    return delimited.parse(file, chunk) if file.kind == "csv" else json_lines.parse(file, chunk)
 
 
 def read_part(
@@ -91,7 +95,7 @@ def _read_parquet(
         own = dict(zip(file.names, parquet.schema_arrow.names, strict=True))
         wanted = [own[name] for name in columns]
         for batch in parquet.iter_batches(
-            size, range(part.start, part.stop), wanted, use_threads=threads > 1
+            size, range(part.start, part.stop), wanted, use_threads=threads > _FED_BY_ONE_READER
         ):
             yield pa.Table.from_batches([batch]).select(wanted).rename_columns(columns)
 

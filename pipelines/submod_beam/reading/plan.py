@@ -52,6 +52,7 @@ class Part:
     staged: list[str] = field(default_factory=list)  # the parsed text, in the work folder
     first: int = 0  # the key of its first row
     first_in_file: int = 0
+    chunks: list[list[int]] = field(default_factory=list)  # of text: the bytes and rows of each
 
 
 @dataclass(frozen=True)

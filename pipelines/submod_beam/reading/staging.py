@@ -8,9 +8,9 @@ from submod_core.errors import InputError
 from .. import codec
 from ..storage import storage_of
 from . import delimited
-from .formats import read_text
+from .formats import parse
 from .plan import Part, Plan
-from .streams import SplitInQuotes
+from .streams import SplitInQuotes, chunks
 
 
 @dataclass(frozen=True)
@@ -23,12 +23,15 @@ class Staged:
 
 
 def stage(plan: Plan, part: Part) -> Staged:
-    file, rows = plan.files[part.file], 0
+    file = plan.files[part.file]
     names: list[str] = []
     types: dict[str, int] = {}
+    sizes: list[list[int]] = []
     note = None
     try:
-        for table in read_text(file, part):
+        for chunk in chunks(file, part.start, part.stop):
+            table = parse(file, chunk)
+            sizes.append([len(chunk), table.num_rows])
             if not table.num_rows:
                 continue
             needed = table.select(plan.needed)
@@ -39,14 +42,14 @@ def stage(plan: Plan, part: Part) -> Staged:
             names.append(f"{part.file}-{part.start}-{part.stop}-{len(names)}.arrow")
             path = f"{plan.work_folder}/{names[-1]}"
             storage_of(path).write(path, codec.table_bytes(needed), durable=False)
-            rows += table.num_rows
     except SplitInQuotes:
         return Staged(part, misplaced=True)
     except InputError as error:
         if not part.start:
             raise
         return Staged(part, fault=str(error))
-    return Staged(replace(part, rows=rows, staged=names), types, note=note)
+    rows = sum(count for _, count in sizes)
+    return Staged(replace(part, rows=rows, staged=names, chunks=sizes), types, note=note)
 
 
 def _wider(first: dict[str, int], second: dict[str, int]) -> dict[str, int]:

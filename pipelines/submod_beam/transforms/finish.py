@@ -31,13 +31,16 @@ class Measure(Threaded):
         self._measure = outcome.measurer(problem, ranking) if is_needed else None
         self._sums: list[Moments] = []
 
-    def work(self, element: Block) -> Moments | None:
-        return self._measure(element) if self._measure else None
+    def pieces(self, element: Block) -> Iterable[Block]:
+        return [element] if self._measure else []
 
-    def outputs(self, result: Moments | None) -> Iterable[Any]:
-        if result is not None:
-            count_rows(result.count)
-            self._sums = [reduce(operator.add, self._sums, result)]
+    def work(self, element: Block) -> Moments:
+        assert self._measure is not None
+        return self._measure(element)
+
+    def outputs(self, result: Moments) -> Iterable[Any]:
+        count_rows(result.count)
+        self._sums = [reduce(operator.add, self._sums, result)]
         return []
 
     def last_outputs(self) -> Iterable[Any]:

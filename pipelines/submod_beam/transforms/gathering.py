@@ -24,6 +24,10 @@ class Threaded(beam.DoFn):
     def begin(self, *side_inputs: Any) -> None:
         """Called before the first element of a bundle."""
 
+    def pieces(self, element: Any) -> Iterable[Any]:
+        """What the threads are handed of an element."""
+        return [element]
+
     def work(self, element: Any) -> Any:
         """Called on a thread."""
         raise NotImplementedError
@@ -48,8 +52,9 @@ class Threaded(beam.DoFn):
             self.begin(*side_inputs)
             self._conveyor = Conveyor(self._threads)
             self._open.callback(self._conveyor.close)
-        for result in self._conveyor.push(self.work, element):
-            yield from self.outputs(result)
+        for piece in self.pieces(element):
+            for result in self._conveyor.push(self.work, piece):
+                yield from self.outputs(result)
 
     def finish_bundle(self) -> Iterator[Any]:
         if self._conveyor is None:

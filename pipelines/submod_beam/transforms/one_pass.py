@@ -87,12 +87,14 @@ class Screen(Threaded):
         self._lanes = len(state.lanes or [])
         self._scan = Scan(problem, state, schedule[0].threshold) if schedule else None
 
-    def work(self, element: Block) -> Screened | None:
-        return self._scan.add(element) if self._scan else None
+    def pieces(self, element: Block) -> Iterable[Block]:
+        return self._scan.pieces(element, self._threads) if self._scan else []
 
-    def outputs(self, result: Screened | None) -> Iterable[Any]:
-        if result is None:
-            return []
+    def work(self, element: Block) -> Screened:
+        assert self._scan is not None
+        return self._scan.add(element)
+
+    def outputs(self, result: Screened) -> Iterable[Any]:
         count_rows(result.rows)
         Metrics.counter("submod", "rows_screened_in").inc(sum(map(len, result.survivors)))
         return [(lane, rows) for lane, rows in enumerate(result.survivors) if len(rows)]
