@@ -41,9 +41,8 @@ def _interleave(columns: tuple[Floats, ...], matrix: Floats, start: int) -> None
     """Eight columns fill a cache line of each row."""
     a, b, c, d, e, f, g, h = columns
     for i in range(len(matrix)):
-        row = matrix[i, start:]
-        row[0], row[1], row[2], row[3] = a[i], b[i], c[i], d[i]
-        row[4], row[5], row[6], row[7] = e[i], f[i], g[i], h[i]
+        for j, cell in enumerate((a[i], b[i], c[i], d[i], e[i], f[i], g[i], h[i])):
+            matrix[i, np.uint64(start + j)] = cell
 
 
 def side_by_side(columns: Sequence[NDArray[Any]]) -> Floats:

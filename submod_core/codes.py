@@ -12,7 +12,7 @@ from .rows import Ragged
 EMPTY = -1  # the code of an empty cell
 NO_GROUP = -2  # the code of no text at all
 _MOST_DIGITS = 18
-_CACHED_CODES = 2**16
+_CACHED_CODES = 2**15
 _HASHES = 2**63 - 8
 LARGEST_PLAIN = 10**_MOST_DIGITS - 1
 
@@ -67,11 +67,19 @@ def paired(first: Ints, second: Ints) -> Ints:
 
 
 @kernel
+def _first_line(code: int, lines: int) -> int:
+    """Fibonacci hashing. Only the product's top bits spread neighbouring codes evenly."""
+    top = (np.uint64(code) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)
+    return int(np.int64((top * np.uint64(lines)) >> np.uint64(32)))
+
+
+@kernel
 def _probe(table: Ints, code: int) -> int:
     """The line of the hash table that holds this code, or the free one where it belongs."""
     mask = len(table) - 1
-    line = np.int64((np.uint64(code) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)) & mask
-    while table[line, 1] >= 0 and table[line, 0] != code:
+    line = _first_line(code, len(table))
+    # One branch, which rarely loops, is predicted better than two.
+    while min(np.uint64(table[line, 1] + 1), np.uint64(table[line, 0] ^ code)):
         line = (line + 1) & mask
     return int(line)
 
@@ -126,7 +134,7 @@ class Numbering:
         most, count = len(codes) if distinct else min(len(codes), 256), -1
         while count < 0:
             # Empty lines spare probes, but a table past the cache loses more by its size.
-            lines = (4 if most <= _CACHED_CODES else 2) << max(most - 1, 1).bit_length()
+            lines = (8 if most <= _CACHED_CODES else 2) << max(most - 1, 1).bit_length()
             self.table = np.full((lines, 2), -1, np.int64)
             count = _enter(self.table, codes, self.numbers, first, most)
             most = min(4 * most, len(codes))
@@ -167,8 +175,7 @@ def _merge_repeats(offsets: Ints, codes: Ints, values: Floats, lengths: Ints, ta
             code = codes[entry]
             if code == EMPTY:
                 continue
-            line = np.int64((np.uint64(code) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32))
-            line &= mask
+            line = _first_line(code, len(table))
             while table[line] >= start and codes[table[line]] != code:
                 line = (line + 1) & mask
             if table[line] < start:

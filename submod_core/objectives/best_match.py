@@ -15,7 +15,7 @@ from .base import Multipliers, Workset
 from .descent import Subgradient
 from .sparse import Lists
 
-_WORTH_A_THREAD = 150_000  # matches
+_WORTH_A_THREAD = 400_000  # matches
 _UNKNOWN = -1.0
 
 _Matrix = tuple[Lists, Lists]  # by row, and by target with the best match first
