@@ -58,11 +58,12 @@ def _fitting(
             continue
         repaid = 0
         if len(owed):
-            own = groups[offsets[row] : offsets[row + 1]]
-            if not _fits(own, table, owed, spare):
+            is_full = False  # the usual reason, and quicker to see than with a call
+            for at in range(offsets[row], offsets[row + 1]):
+                is_full |= table[groups[at], _COUNT] >= table[groups[at], _UPPER]
+                repaid += table[groups[at], _COUNT] < table[groups[at], _LOWER]
+            if is_full or not _fits(groups[offsets[row] : offsets[row + 1]], table, owed, spare):
                 continue
-            for group in own:
-                repaid += table[group, _COUNT] < table[group, _LOWER]
         if repaid >= repaying:
             found[size] = row
             size += 1

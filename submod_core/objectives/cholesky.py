@@ -6,8 +6,7 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..compiling import kernel, simd_kernel
-
-_SIDE_BY_SIDE = 32
+from .simd import LANES, substitute
 
 
 @kernel
@@ -42,29 +41,19 @@ def whitened(factor: Floats, vectors: Floats) -> Floats:
     return solved
 
 
-@simd_kernel
+@kernel
 def leverages(factor: Floats, vectors: Floats, rows: Ints) -> Floats:
-    """xᵀA⁻¹x for these rows. They are solved side by side, always in full groups."""
-    found = np.empty(len(rows) + _SIDE_BY_SIDE)
-    solved, total = np.zeros((vectors.shape[1], _SIDE_BY_SIDE)), np.empty(_SIDE_BY_SIDE)
-    for start in range(0, len(rows), _SIDE_BY_SIDE):
-        for lane, row in enumerate(rows[start : start + _SIDE_BY_SIDE]):
+    """xᵀA⁻¹x for these rows. They are solved side by side, and each lane by the same steps."""
+    found, solved = np.zeros(len(rows) + LANES), np.zeros((vectors.shape[1], LANES))
+    for start in range(0, len(rows), LANES):
+        for lane in range(min(LANES, len(rows) - start)):
+            row = np.uint64(rows[start + lane])
             for i in range(len(solved)):
                 solved[i, lane] = vectors[row, i]
-        norms = found[start : start + _SIDE_BY_SIDE]
-        norms[:] = 0
         for i in range(len(solved)):
-            for lane in range(_SIDE_BY_SIDE):
-                total[lane] = solved[i, lane]
-            for j in range(i):
-                weight = factor[i, j]
-                for lane in range(_SIDE_BY_SIDE):
-                    total[lane] -= weight * solved[j, lane]
-            diagonal = factor[i, i]
-            for lane in range(_SIDE_BY_SIDE):
-                solved[i, lane] = total[lane] / diagonal
-            for lane in range(_SIDE_BY_SIDE):
-                norms[lane] += solved[i, lane] ** 2
+            substitute(factor[i], solved, i)
+            for lane in range(LANES):
+                found[np.uint64(start + lane)] += solved[i, lane] * solved[i, lane]
     return found[: len(rows)]
 
 

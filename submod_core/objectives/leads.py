@@ -37,31 +37,34 @@ def _exchanged(
 ) -> Chain:
     if leads is None:
         leads = [no_ints()] * len(features)
-        _note_leads(leads, demand.serve(features, 1, leads=True), np.arange(len(nearest)))
+        _note(leads, *np.divmod(_lead_codes(demand.serve(features, 1, leads=True)), len(nearest)))
     left, leads = [no_ints()], list(leads)
     for leaving in np.flatnonzero(~staying)[::-1].tolist():
         left.append(leads.pop(leaving))
     increments, nearest = increments[staying], nearest.copy()
     if len(concerned := np.unique(np.concatenate(left))):
         part = demand.part(concerned)
-        before, after = part.serve(features, 1), part.serve(features[staying], 1, leads=True)
+        before, after = (part.serve(each, 1, leads=True) for each in (features, features[staying]))
         increments += after.increments - before.increments[staying]
         nearest[concerned] = after.nearest[0]
-        _note_leads(leads, after, concerned)
+        leaders, references = np.divmod(_lead_codes(after), len(concerned))
+        as_before = np.flatnonzero(staying)[leaders] * len(concerned) + references
+        is_new = ~np.isin(as_before, _lead_codes(before), assume_unique=True)
+        _note(leads, leaders[is_new], concerned[references[is_new]])
     entry = demand.serve(members["features"][-1:], 1, leads=True, before=nearest)
-    leads.append(np.concatenate([no_ints(), *(references for _, references in entry.leads)]))
+    leads.append(_lead_codes(entry))
     increments = np.append(increments, entry.increments)
     return _chain(demand, members["features"], increments, entry.nearest[0], leads)
 
 
-def _note_leads(leads: list[Ints], service: Service, numbers: Ints) -> None:
-    """Add those of a service. `numbers` says which reference rows it was about."""
-    if not service.leads:
-        return
-    members, references = map(np.concatenate, zip(*service.leads, strict=True))
-    ordered = np.sort(members.astype(np.int64) * len(numbers) + references)
-    members, references = np.divmod(ordered, len(numbers))
+def _lead_codes(service: Service) -> Ints:
+    """One number for each pair of a member and a reference row, in the order of the members."""
+    count = len(service.owners)
+    codes = [members.astype(np.int64) * count + references for members, references in service.leads]
+    return np.sort(np.concatenate([no_ints(), *codes]))
+
+
+def _note(leads: list[Ints], members: Ints, references: Ints) -> None:
     starts = np.flatnonzero(np.diff(members, prepend=-1))
-    for leader, own in zip(members[starts], np.split(numbers[references], starts)[1:], strict=True):
-        known = leads[leader]
-        leads[leader] = np.append(known[~np.isin(known, own)], own) if len(known) else own
+    for member, own in zip(members[starts], np.split(references, starts)[1:], strict=True):
+        leads[member] = np.append(leads[member], own)

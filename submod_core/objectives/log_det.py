@@ -206,15 +206,16 @@ class _Gram(Workset):
         self._members: list[int] = []
         self._factor = np.empty((0, 0))
 
-    def _whitened(self, rows: Ints) -> Floats:
+    def _similarities(self, rows: Ints) -> Floats:
         axes = Similarity.axes(self._points[self._members])
-        return whitened(self._factor, frozen(self._similarity.between(self._points[rows], axes)))
+        return frozen(self._similarity.between(self._points[rows], axes))
 
     def gains(self, rows: Ints) -> Floats:
-        return np.log(2 - squared_norms(self._whitened(rows)))
+        return np.log(2 - _leverages(self._factor, self._similarities(rows)))
 
     def add(self, row: int) -> float:
-        line, size = self._whitened(np.array([row]))[0], len(self._members)
+        line = whitened(self._factor, self._similarities(np.array([row])))[0]
+        size = len(self._members)
         if size == len(self._factor):
             self._factor = np.pad(self._factor, (0, size // 4 + 8))
         remaining = 2 - float(line @ line)

@@ -1,9 +1,10 @@
-"""The innermost loop of the k-d search, written as LLVM vector code.
+"""The innermost loops of the k-d search and of triangular solves, as LLVM vector code.
 
 The compiler's own vectorization keeps the running sums in memory, and takes five times as long.
 LLVM splits these vectors into whatever registers the processor has.
 """
 
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -13,6 +14,16 @@ from numba.extending import intrinsic
 
 LANES = 32
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_ZERO = _VECTOR([0.0] * LANES)
+
+
+def _vector_at(builder: Any, array: Any, index: Any) -> Any:
+    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [index])
+
+
+def _in_all_lanes(builder: Any, pointer: Any) -> Any:
+    first = builder.insert_element(_ZERO, builder.load(pointer), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, _ZERO, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
 
 
 def _near_mask(boxes: bool) -> Any:
@@ -30,28 +41,22 @@ def _near_mask(boxes: bool) -> Any:
         row, group = arguments[1], arguments[4]
         width = builder.extract_value(points.shape, 1)
 
-        def vector_at(array: Any, index: Any) -> Any:
-            return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [index])
+        vector_at = partial(_vector_at, builder)
 
         def larger(a: Any, b: Any) -> Any:
             return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
-        zero, first_lane = _VECTOR([0.0] * LANES), ir.VectorType(ir.IntType(32), LANES)([0] * LANES)
-        total = cgutils.alloca_once_value(builder, zero)
+        total = cgutils.alloca_once_value(builder, _ZERO)
         with cgutils.for_range(builder, width) as axis:
-            x = builder.load(
-                builder.gep(points.data, [builder.add(builder.mul(row, width), axis.index)])
-            )
-            x = builder.shuffle_vector(
-                builder.insert_element(zero, x, ir.IntType(32)(0)), zero, first_lane
-            )
+            cell = builder.add(builder.mul(row, width), axis.index)
+            x = _in_all_lanes(builder, builder.gep(points.data, [cell]))
             line = builder.mul(
                 builder.add(builder.mul(group, width), axis.index), row.type(1 + boxes)
             )
             gap = builder.fsub(builder.load(vector_at(groups, line), align=8), x)
             if boxes:
                 high = builder.load(vector_at(groups, builder.add(line, row.type(1))), align=8)
-                gap = larger(larger(gap, builder.fsub(x, high)), zero)
+                gap = larger(larger(gap, builder.fsub(x, high)), _ZERO)
             square = builder.fmul(gap, gap, flags=["contract"])
             builder.store(builder.fadd(builder.load(total), square, flags=["contract"]), total)
         sums = builder.load(total)
@@ -99,3 +104,30 @@ def _least_lane(_: Any, values: Any) -> Any:
 
 
 least_lane: Any = intrinsic(_least_lane)
+
+
+def _substitute(_: Any, line: Any, solved: Any, i: Any) -> Any:
+    """In each lane, solved[i] = (solved[i] − Σ line[j]·solved[j] over j < i) / line[i]."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        line, solved = (
+            context.make_array(signature.args[at])(context, builder, arguments[at]) for at in (0, 1)
+        )
+        i = arguments[2]
+        own = _vector_at(builder, solved, i)
+        total = cgutils.alloca_once_value(builder, builder.load(own, align=8))
+        with cgutils.for_range(builder, i) as j:
+            weight = _in_all_lanes(builder, builder.gep(line.data, [j.index]))
+            earlier = builder.load(_vector_at(builder, solved, j.index), align=8)
+            term = builder.fmul(weight, earlier, flags=["contract"])
+            builder.store(builder.fsub(builder.load(total), term, flags=["contract"]), total)
+        diagonal = _in_all_lanes(builder, builder.gep(line.data, [i]))
+        builder.store(builder.fdiv(builder.load(total), diagonal), own, align=8)
+        return context.get_dummy_value()
+
+    if line.layout != "C" or solved.layout != "C":
+        return None
+    return types.none(line, solved, types.int64), generate
+
+
+substitute: Any = intrinsic(_substitute)
