@@ -109,14 +109,12 @@ def _find(table: Ints, codes: Ints) -> Ints:
 
 
 @kernel
-def _sums(table: Ints, values: Floats, offsets: Ints, codes: Ints) -> Floats:
-    sums = np.empty(len(offsets) - 1)
+def _add_values(table: Ints, values: Floats, offsets: Ints, codes: Ints, sums: Floats) -> None:
     for row in range(len(sums)):
-        total = 0.0
-        for code in codes[offsets[row] : offsets[row + 1]]:
-            total += values[table[_probe(table, code), 1]]
+        total = sums[row]
+        for at in range(offsets[row], offsets[row + 1]):
+            total += values[table[_probe(table, codes[at]), 1]]
         sums[row] = total
-    return sums
 
 
 def distinct_codes(codes: Ints) -> Ints:
@@ -152,16 +150,18 @@ class Numbering:
 class Lookup:
     """A mapping from distinct codes to values, with a default."""
 
-    def __init__(self, codes: Ints, values: Floats | Ints, default: float) -> None:
+    def __init__(self, codes: Ints, values: NDArray[Any], default: complex) -> None:
         self._numbering = Numbering(codes, distinct=True)
         self._values: NDArray[Any] = np.append(values, np.array([default], values.dtype))
 
     def __call__(self, codes: Ints) -> NDArray[Any]:
         return self._values[self._numbering.find(codes)]
 
-    def sums(self, lists: Ragged) -> Floats:
+    def sums(self, lists: Ragged) -> NDArray[Any]:
         """The total value of each list of codes."""
-        return _sums(self._numbering.table, self._values, lists.offsets, lists.codes)
+        sums = np.zeros(len(lists), np.result_type(self._values, np.float64))
+        _add_values(self._numbering.table, self._values, lists.offsets, lists.codes, sums)
+        return sums
 
 
 @kernel

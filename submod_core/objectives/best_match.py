@@ -138,14 +138,12 @@ def _surplus(by_row: Lists, levels: Floats, rows: Ints, surplus: Floats) -> None
 
 
 @kernel
-def _unserved(by_row: Lists, shares: Floats, levels: Floats) -> Floats:
+def _unserved(by_row: Lists, shares: Floats, levels: Floats, unserved: Floats) -> None:
     offsets, targets, matches = by_row
-    unserved = np.ones(len(levels))
     for row in range(len(shares)):
         if shares[row] > 0:
             for at in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
                 unserved[targets[at]] -= shares[row] * (matches[at] > levels[targets[at]])
-    return unserved
 
 
 class BestMatch(Workset):
@@ -204,7 +202,7 @@ class Levels(Subgradient):
         self._matrix = matrix
         self._base = base
         self._export = export
-        self._prices = np.empty(len(matrix.pool))
+        self._prices, self._slope = np.empty(len(matrix.pool)), np.empty(len(levels))
         self.cost = len(matrix.by_row[1]) / 4 + 5 * len(levels)
 
     def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
@@ -213,7 +211,9 @@ class Levels(Subgradient):
         return self._base + float(self.point.sum()), self._prices.copy()
 
     def slope(self, best_priced: Floats) -> Floats:
-        return _unserved(self._matrix.by_row, best_priced, self.point)
+        self._slope.fill(1.0)
+        _unserved(self._matrix.by_row, best_priced, self.point, self._slope)
+        return self._slope
 
     def multipliers(self) -> Multipliers:
         return self._export(self.point)

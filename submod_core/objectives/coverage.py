@@ -1,5 +1,7 @@
 """f(S) = the number of distinct items that the rows of S hold."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..arrays import Floats, Ints
@@ -8,7 +10,7 @@ from ..facts import Facts
 from ..request import Request
 from ..rows import Ragged, Rows
 from ..threads import usable_cores
-from .base import Multipliers, Objective, PerRow, Prices, Relaxation, Workset
+from .base import Appraisal, Multipliers, Objective, PerRow, Prices, Relaxation, Workset
 from .best_match import BestMatch, Levels
 from .sparse import transposed
 
@@ -44,6 +46,21 @@ class Coverage(Objective):
         price = Lookup(multipliers["items"], 1 - multipliers["levels"], 1.0)
         constant = float(multipliers["levels"].sum())
         return Prices(constant, lambda rows: price.sums(rows["items"]), constant)
+
+    def appraiser(self, members: Rows, multipliers: Multipliers) -> Callable[[Rows], Appraisal]:
+        """One look-up of each item, which finds its gain and its price as one complex number."""
+        covered = distinct_codes(members["items"].codes)
+        items = Numbering(np.append(covered, multipliers["items"]))
+        worth = np.full(len(items), 1 + 1j)
+        worth.real[: len(covered)] = 0
+        worth.imag[items.numbers[len(covered) :]] = 1 - multipliers["levels"]
+        both = Lookup(items.codes, worth, 1 + 1j)
+
+        def appraise(rows: Rows) -> Appraisal:
+            sums = both.sums(rows["items"])
+            return Appraisal(sums.real.copy(), sums.imag.copy())
+
+        return appraise
 
     def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
         assert isinstance(workset, _Holdings)

@@ -14,7 +14,7 @@ _FRESH = 0.15  # the share of a new subgradient in the direction; the rest damps
 @simd_kernel
 def _deflected_step(
     point: Floats, direction: Floats, slope: Floats, scale: Floats, high: Floats, stride: float
-) -> Floats:
+) -> None:
     norm = 0.0
     for i in range(len(point)):
         heading = direction[i] + _FRESH * (slope[i] - direction[i])
@@ -22,14 +22,12 @@ def _deflected_step(
         free = point[i] > 0 if heading > 0 else point[i] < high[i]
         norm += scale[i] * heading * heading if free else 0.0
     length = stride / norm if norm > 0 else 0.0
-    moved = np.empty(len(point))
     for i in range(len(point)):
-        moved[i] = min(max(point[i] - length * scale[i] * direction[i], 0.0), high[i])
-    return moved
+        point[i] = min(max(point[i] - length * scale[i] * direction[i], 0.0), high[i])
 
 
 class Subgradient(Relaxation):
-    """Projected subgradient steps on a point in the box from 0 to `high`."""
+    """Projected subgradient steps on a point in the box from 0 to `high`, which moves in place."""
 
     steps = 600
 
@@ -47,9 +45,7 @@ class Subgradient(Relaxation):
         slope = self.slope(best_priced)
         if self._direction is None:
             self._direction = slope.copy()
-        self.point = _deflected_step(
-            self.point, self._direction, slope, self._scale, self._high, stride
-        )
+        _deflected_step(self.point, self._direction, slope, self._scale, self._high, stride)
 
 
 class FrankWolfe(Relaxation):

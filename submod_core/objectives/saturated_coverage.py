@@ -125,4 +125,4 @@ class _Shares(Subgradient):
         return np.asarray(self._room.weights * covered - self._worth)
 
     def multipliers(self) -> Multipliers:
-        return {"shares": self.point}
+        return {"shares": self.point.copy()}
