@@ -3,6 +3,7 @@
 import csv
 import gzip
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
 
-from harness import opened, places, refusal, run
+from harness import opened, places, refusal, run, submod
+from submod_beam import codec
 from submod_core import InputError, select
 
 LINEAR = ("--objective", "linear", "--weight", "worth")
@@ -217,6 +219,32 @@ def test_quoted_newlines_where_a_file_is_split(monkeypatch):
     result = run("in.csv", *LINEAR, "-k", 2)
     assert (result["rows"], result["selected"]) == (30, [29, 28])
     assert pq.read_table("out/selection.parquet")["note"].to_pylist() == [note] * 2
+
+
+@pytest.mark.parametrize("later", ["same", "larger chunks", "no chunks noted"])
+def test_the_selected_rows_are_found_among_many_chunks(later, monkeypatch):
+    """Also if the text was staged by a release that cut it otherwise, or noted less."""
+    monkeypatch.setattr("submod_beam.reading.streams.CHUNK", 50)
+    worth = np.random.default_rng(0).permutation(200)
+    cells = [
+        f"{each},row {at}" + "\n" * (70 if at % 45 == 0 else 1) for at, each in enumerate(worth)
+    ]
+    cells[100] = "bad,row 100\n"  # its chunk stays text, and cannot be joined to the others
+    Path("in.csv").write_text("worth,note\n" + "".join(cells))
+    words = ("in.csv", *LINEAR, "-k", 8, "--on-bad-row", "skip")
+    assert submod("select", *words, "--output", "out", "--pause-after", 1) == 0
+    if later == "larger chunks":
+        monkeypatch.setattr("submod_beam.reading.streams.CHUNK", 51)
+    elif later == "no chunks noted":
+        (path,) = Path("out/checkpoints").glob("work-*/plan")
+        plan = codec.load(str(path), "")
+        parts = [replace(part, chunks=[]) for part in plan.parts]
+        path.write_bytes(codec.dumps(replace(plan, parts=parts)))
+    best = [at for at in np.argsort(-worth).tolist() if at != 100][:8]
+    assert run(*words)["selected"] == best
+    assert pq.read_table("out/selection.parquet")["note"].to_pylist() == [
+        f"row {at}" for at in best
+    ]
 
 
 def test_empty_parts_are_passed_over_and_no_rows_is_an_error(capsys):

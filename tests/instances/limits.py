@@ -1,0 +1,157 @@
+"""Each kind of limit: seeded columns, and plain tests of independence."""
+
+from collections import Counter
+from functools import cache
+
+import numpy as np
+
+
+def _within(groups, limit):
+    return lambda rows: all(n <= limit(g) for g, n in Counter(groups[r] for r in rows).items())
+
+
+def _all(*tests):
+    return lambda rows: all(test(rows) for test in tests)
+
+
+def _cardinality(random, it):
+    it.options["k"] = int(random.integers(1, 5))
+    return lambda rows: len(rows) <= it.options.get("k", it.n)
+
+
+def _quota(random, it, name, groups=None):
+    groups = random.integers(0, 3, it.n).tolist() if groups is None else groups
+    it.table[name] = [f"g{group}" for group in groups]
+    general, special = int(random.integers(1, 3)), int(random.integers(0, 3))
+    it.options.setdefault("at_most", []).extend([f"{name}={general}", f"{name}:g0={special}"])
+    return _within(groups, lambda group: general if group else special)
+
+
+def cardinality(random, it):
+    it.matroids = [_cardinality(random, it)]
+
+
+def quota(random, it):
+    it.matroids = [_all(_cardinality(random, it), _quota(random, it, "a"))]
+
+
+def nested(random, it):
+    cities = random.integers(0, 8, it.n)
+    levels = [
+        _quota(random, it, name, (cities // size).tolist())
+        for name, size in (("city", 1), ("land", 2), ("region", 4))
+    ]
+    it.matroids = [_all(_cardinality(random, it), *levels)]
+
+
+def crossing(random, it, columns=2):
+    quota(random, it)
+    it.matroids += [_quota(random, it, name) for name in "bc"[: columns - 1]]
+    it.p = columns
+
+
+def degree(random, it, ends=2):
+    edges = random.integers(0, 3 * ends, (it.n, ends))
+    names, limit = list("uvw"[:ends]), int(random.integers(1, 3))
+    it.table |= {f"end_{name}": column for name, column in zip(names, edges.T, strict=True)}
+    it.options["degree"] = f"end_*={limit}"
+    it.matroids = [
+        lambda rows, v=v: sum(v in edges[r] for r in rows) <= limit for v in range(3 * ends)
+    ]
+    it.p = ends
+
+
+def degree_and_k(random, it):
+    degree(random, it)
+    it.matroids.append(_cardinality(random, it))
+    it.p = 3
+
+
+def _forest(random, it):
+    edges = random.integers(0, 5, (it.n, 2))
+    it.table |= {"from": edges[:, 0], "until": edges[:, 1]}
+    it.options["acyclic"] = "from,until"
+    incidence = np.eye(5)[edges[:, 0]] - np.eye(5)[edges[:, 1]]
+    rank = cache(lambda rows: np.linalg.matrix_rank(incidence[list(rows)]) if rows else 0)
+    return lambda rows: rank(tuple(sorted(rows))) == len(rows)
+
+
+def forest(random, it):
+    it.matroids = [_all(_cardinality(random, it), _forest(random, it))]
+
+
+def forest_and_quota(random, it):
+    quota(random, it)
+    it.matroids.append(_forest(random, it))
+    it.p = 2
+
+
+def _lower(random, it, name):
+    groups = random.permutation(np.arange(it.n) % 3).tolist()
+    it.table[name] = [f"g{group}" for group in groups]
+    lowers, upper = random.integers(0, 2, 3).tolist(), int(random.integers(1, 4))
+    k = it.options["k"] = it.options.get("k") or int(random.integers(3, 6))
+    it.options.setdefault("at_least", []).extend(f"{name}:g{g}={n}" for g, n in enumerate(lowers))
+    it.options.setdefault("at_most", []).append(f"{name}={upper}")
+
+    def counts(rows):
+        return [sum(groups[row] == group for row in rows) for group in range(3)]
+
+    it.demands.append(lambda rows: all(map(int.__ge__, counts(rows), lowers)))
+    return lambda rows: max(counts(rows)) <= upper and sum(map(max, counts(rows), lowers)) <= k
+
+
+def lower(random, it):
+    it.matroids = [_lower(random, it, "a")]
+
+
+def lower_and_nested(random, it):
+    outer = _lower(random, it, "a")
+    towns = [2 * int(group[1]) + int(random.integers(2)) + 1 for group in it.table["a"]]
+    it.matroids = [_all(outer, _quota(random, it, "town", towns))]
+
+
+def lower_crossing(random, it):
+    first = _lower(random, it, "a")
+    second = (_lower, _quota, lambda r, it, _: _forest(r, it))[random.integers(3)](random, it, "b")
+    it.matroids, it.p = [first, second], 2
+
+
+class Spanning:
+    """A user's matroid: the rows' vectors are linearly independent."""
+
+    def is_independent(self, rows):
+        return not rows or np.linalg.matrix_rank([row["vector"] for row in rows]) == len(rows)
+
+
+def own_matroid(random, it):
+    vectors = it.table["vector"] = random.integers(0, 2, (it.n, 3))
+    it.options["matroid"] = oracle = Spanning()
+    spans = cache(lambda rows: oracle.is_independent([{"vector": vectors[row]} for row in rows]))
+    it.matroids = [_all(_cardinality(random, it), lambda rows: spans(tuple(rows)))]
+
+
+def include(random, it):
+    (quota, crossing, lower, degree)[random.integers(4)](random, it)
+    row = int(random.integers(it.n))
+    it.options["include"] = [row]
+    it.demands.append(lambda rows: row in rows)
+
+
+CONSTRAINTS = {
+    "k": cardinality,
+    "quota": quota,
+    "nested": nested,
+    "crossing": crossing,
+    "three-crossing": lambda r, it: crossing(r, it, 3),
+    "matching": degree,
+    "hypergraph": lambda r, it: degree(r, it, 3),
+    "matching-and-k": degree_and_k,
+    "forest": forest,
+    "forest-and-quota": forest_and_quota,
+    "lower": lower,
+    "lower-and-nested": lower_and_nested,
+    "lower-crossing": lower_crossing,
+    "own-matroid": own_matroid,
+    "include": include,
+}
