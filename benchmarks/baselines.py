@@ -15,6 +15,14 @@ def mean_squared_distance(points, chosen):
     )
 
 
+def total(weights, rows):
+    return float(weights[rows].sum())
+
+
+def log_det_of(vectors, rows):
+    return float(np.linalg.slogdet(np.eye(vectors.shape[1]) + vectors[rows].T @ vectors[rows])[1])
+
+
 def sqrt_features(features, rows):
     return float(np.sqrt(features[rows].sum(axis=0)).sum())
 

@@ -25,7 +25,11 @@ class Measured:
     whole: float  # seconds of the whole process
     call: float  # seconds that the tool reported for its own call, or of the first pass
     gigabytes: float
-    result: dict
+    result: object  # of submod, as in result.json
+
+    @property
+    def survivors(self):
+        return max(each["survivors"] for each in self.result["passes"])
 
 
 def _once(command, cores):
@@ -70,9 +74,9 @@ def command(*words, cores=None):
 def timed(job):
     def run():
         began = time.perf_counter()
-        job()
+        result = job()
         seconds = time.perf_counter() - began
-        return Measured(seconds, seconds, 0.0, {})
+        return Measured(seconds, seconds, 0.0, result)
 
     return run
 

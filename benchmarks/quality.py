@@ -9,6 +9,7 @@ worse of the two runs. Cases whose public files are not in DIR are left out.
 import argparse
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -153,8 +154,7 @@ def log_det(_):
     table = datasets.flights()
     points, carriers = table[datasets.FLIGHT_FEATURES].to_numpy(), table.carrier.to_numpy(str)
 
-    def value(rows):
-        return np.linalg.slogdet(np.eye(8) + points[rows].T @ points[rows])[1]
+    value = partial(baselines.log_det_of, points)
 
     chosen, groups = [], np.unique(carriers, return_inverse=True)[1]
     for _step in range(50):  # greedy, holding seats back for the lower quotas

@@ -4,8 +4,10 @@ python benchmarks/speed.py [--repeats 3] [--chart FILE.png] [SECTION ...]
 """
 
 import argparse
+import os
 import tempfile
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +15,9 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import scipy.sparse
+from threadpoolctl import threadpool_limits
 
+import bare_greedy
 import baselines
 import datasets
 from measuring import command, medians, print_table, timed, tool
@@ -90,23 +94,29 @@ def _chart(figures, path):
     figure.savefig(path)
 
 
+def _saved(stem, data):
+    if scipy.sparse.issparse(data):
+        scipy.sparse.save_npz(stem.with_suffix(".npz"), data, compressed=False)
+        return stem.with_suffix(".npz")
+    np.save(stem.with_suffix(".npy"), data)
+    return stem.with_suffix(".npy")
+
+
 def million(folder, options):
     """A million rows in memory, beside apricot."""
-    features, sets = datasets.counts(MILLION, 32), datasets.item_sets(MILLION, 100_000, 20)
-    np.save(folder / "counts.npy", features)
-    scipy.sparse.save_npz(folder / "sets.npz", sets, compressed=False)
     cases = {
-        "feature-based": ("counts.npy", lambda rows: baselines.sqrt_features(features, rows)),
-        "coverage": ("sets.npz", lambda rows: baselines.covered(sets, rows)),
+        "feature-based": (datasets.counts(MILLION, 32), baselines.sqrt_features),
+        "coverage": (datasets.item_sets(MILLION, 100_000, 20), baselines.covered),
     }
     lines = []
-    for objective, (file, score) in cases.items():
+    for objective, (data, score) in cases.items():
+        path = _saved(folder / objective, data)
         names = [f"{maker} {objective}" for maker in ("submod", "apricot")]
-        found = medians({name: tool(name, folder / file, 100) for name in names}, options.repeats)
+        found = medians({name: tool(name, path, 100) for name in names}, options.repeats)
         for name, each in found.items():
             call = f"{each.call:.1f} ({each.call / found[names[0]].call:.1f}×)"
             lines.append(
-                (name, call, f"{each.gigabytes:.2f}", f"{score(each.result['ranking']):,.3f}")
+                (name, call, f"{each.gigabytes:.2f}", f"{score(data, each.result['ranking']):,.3f}")
             )
     print_table("1,000,000 rows, k=100", ("tool", "call, s", "GB", "value"), lines)
 
@@ -139,23 +149,21 @@ def limits(folder, options):
     encoder, blocks = memory.prepare(Table(vectors), make_request("facility-location", {"k": 100}))
     problem, state = memory.survey(encoder, blocks, usable_cores())
 
-    def scan():
+    def scan_all():
         with single_threaded_blas():
-            list(
-                in_parallel(
-                    Scan(problem, state, next_threshold(problem, state)).add, blocks, usable_cores()
-                )
-            )
+            scan, threads = Scan(problem, state, next_threshold(problem, state)), usable_cores()
+            pieces = (piece for block in blocks for piece in scan.pieces(block, threads))
+            list(in_parallel(scan.add, pieces, threads))
 
     singles, reference = vectors.astype(np.float32), problem.facts.reference.astype(np.float32)
     products = np.zeros((2_000, len(reference)), np.float32)
     runs = {
         "pass": command(path, *FEATURE_BASED),
-        "read_table": timed(lambda: pq.read_table(path)),
+        "read_table": timed(lambda: len(pq.read_table(path))),
         "iter_batches": timed(
             lambda: sum(map(len, pq.ParquetFile(path, pre_buffer=False).iter_batches()))
         ),
-        "scan": timed(scan),
+        "scan": timed(scan_all),
         "product": timed(
             lambda: [np.matmul(part, reference.T, out=products) for part in np.split(singles, 50)]
         ),
@@ -174,86 +182,106 @@ def limits(folder, options):
     path.unlink()
 
 
+def _from_to(before, after, ratio, digits=1):
+    return f"{before:.{digits}f} → {after:.{digits}f} ({ratio:.2f}×)"
+
+
 def growth(folder, options):
     """From one million rows to ten, and from one core to two."""
-    lines = []
-    for name, ending, worst_first, problem in (
-        ("feature-based, Parquet", "parquet", False, FEATURE_BASED),
-        ("feature-based, one CSV", "csv", False, FEATURE_BASED),
-        ("feature-based, worst first", "parquet", True, FEATURE_BASED),
-        (
-            "facility location, worst first, 2 passes",
-            "parquet",
-            True,
-            (*MEDIANS, "--features", "x0,x1,x2", "--passes", 2),
-        ),
+    medians_of_three = (*MEDIANS, "--features", "x0,x1,x2", "--passes", 2)
+    by_rows, by_cores = [], []
+    for name, ending, width, worst_first, problem in (
+        ("feature-based, Parquet", "parquet", 32, False, FEATURE_BASED),
+        ("feature-based, one CSV", "csv", 8, False, FEATURE_BASED),
+        ("feature-based, Parquet, worst first", "parquet", 8, True, FEATURE_BASED),
+        ("facility location, Parquet, worst first", "parquet", 8, True, medians_of_three),
     ):
-        paths = {
-            size: _write(folder / f"{size}.{ending}", size, 8, worst_first) for size in (1, 10)
+        few, many = (_write(folder / f"{n}.{ending}", n, width, worst_first) for n in (1, 10))
+        runs = {
+            "small": command(few, *problem, cores=2),
+            "large": command(many, *problem, cores=2),
+            "one core": command(many, *problem, cores=1),
         }
-        small, large = medians(
-            {size: command(path, *problem) for size, path in paths.items()}, options.repeats
-        ).values()
-        survivors = max(
-            each["survivors"] for run in (small, large) for each in run.result["passes"]
-        )
-        times = f"{small.whole:.1f} → {large.whole:.1f} ({large.whole / small.whole:.1f}×)"
-        memory = (
-            f"{small.gigabytes:.2f} → {large.gigabytes:.2f} "
-            f"({large.gigabytes / small.gigabytes:.2f}×)"
-        )
-        lines.append((name, times, memory, survivors))
-    print_table(
-        "From 1,000,000 to 10,000,000 rows", ("input", "process, s", "GB", "most survivors"), lines
-    )
-    lines = []
-    for name, words in (
-        ("feature-based", FEATURE_BASED),
-        ("facility location, 1 pass", (*problem, "--passes", 1)),
-    ):
-        one, two = medians(
-            {n: command(paths[10], *words, cores=n) for n in (1, 2)}, options.repeats
-        ).values()
-        lines.append(
+        small, large, alone = medians(runs, options.repeats).values()
+        by_rows.append(
             (
                 name,
-                *(
-                    f"{a:.1f} → {b:.1f} ({a / b:.2f}×)"
-                    for a, b in ((one.call, two.call), (one.whole, two.whole))
-                ),
+                _from_to(small.whole, large.whole, large.whole / small.whole),
+                _from_to(small.gigabytes, large.gigabytes, large.gigabytes / small.gigabytes, 2),
+                max(small.survivors, large.survivors),
             )
         )
-    print_table(
-        "From one core to two, 10,000,000 rows", ("objective", "first pass, s", "process, s"), lines
-    )
-
-
-def large_k(folder, _):
-    """One run each, as these are long."""
-    np.save(
-        folder / "facility-location.npy", datasets.flights()[datasets.FLIGHT_FEATURES].to_numpy()
-    )
-    np.save(folder / "feature-based.npy", datasets.counts(MILLION, 32))
-    np.save(folder / "log-det.npy", datasets.clusters(MILLION, 16))
-    np.save(folder / "linear.npy", np.random.default_rng(0).random(MILLION))
-    scipy.sparse.save_npz(
-        folder / "coverage.npz", datasets.item_sets(MILLION, MILLION, 20), compressed=False
-    )
-
-    def line(objective):
-        path = next(folder.glob(f"{objective}.np?"))
-        runs = (tool(f"submod {objective}", path, k)() for k in (100, 1_000, 10_000))
-        return objective, *(
-            f"{each.call:.1f} s, {each.gigabytes:.2f} GB, {each.result['certified']:.3f}"
-            for each in runs
+        by_cores.append(
+            (
+                name,
+                _from_to(alone.call, large.call, alone.call / large.call),
+                _from_to(alone.whole, large.whole, alone.whole / large.whole),
+            )
         )
+    header = ("input", "process, s", "GB", "most survivors")
+    print_table("From 1,000,000 to 10,000,000 rows", header, by_rows)
+    header = ("input", "first pass, s", "process, s")
+    print_table("From one core to two, 10,000,000 rows", header, by_cores)
 
-    objectives = ("linear", "feature-based", "coverage", "log-det", "facility-location")
-    print_table(
-        "Large k: time, memory, certified",
-        ("objective", "k=100", "k=1,000", "k=10,000"),
-        map(line, objectives),
-    )
+
+def _bare_products(points, result):
+    """Seconds for one float32 product of all rows with the reference rows in each pass."""
+    singles = points.astype(np.float32)
+    reference = singles[: result["reference_rows"]]
+    tiles = [part.T.copy() for part in np.array_split(reference, len(reference) // 1_024)]
+
+    def products(rows):
+        space = np.empty((len(rows), 2_048), np.float32)
+        for tile in tiles:
+            np.matmul(rows, tile, out=space[:, : tile.shape[1]])
+
+    def scan():
+        with threadpool_limits(1), ThreadPoolExecutor(os.cpu_count()) as threads:
+            list(threads.map(products, np.array_split(singles, len(singles) // 256)))
+
+    return timed(scan)().call * len(result["passes"])
+
+
+def large_k(folder, options):
+    """Beside the bare arithmetic: compiled lazy greedy, or one matrix product for each pass."""
+    cases = {
+        "linear": (np.random.default_rng(0).random(MILLION), bare_greedy.linear, baselines.total),
+        "feature-based": (
+            datasets.counts(MILLION, 32),
+            bare_greedy.feature_based,
+            baselines.sqrt_features,
+        ),
+        "coverage": (
+            datasets.item_sets(MILLION, MILLION, 20),
+            bare_greedy.coverage,
+            baselines.covered,
+        ),
+        "log-det": (datasets.clusters(MILLION, 16), bare_greedy.log_det, baselines.log_det_of),
+        "facility-location": (datasets.flights()[datasets.FLIGHT_FEATURES].to_numpy(), None, None),
+    }
+
+    def lines():
+        for objective, (data, greedy, score) in cases.items():
+            path = _saved(folder / objective, data)
+            for k in (100, 1_000, 10_000):
+                (run,) = medians(
+                    {k: tool(f"submod {objective}", path, k)}, options.repeats
+                ).values()
+                if greedy:
+                    greedy(data[:100], 5)  # to compile it
+                    bare = timed(partial(greedy, data, k))()
+                    seconds = bare.call
+                    lead = f"{score(data, run.result['ranking']) / score(data, bare.result):.4f}"
+                else:
+                    seconds, lead = _bare_products(data, run.result), "–"
+                yield (
+                    *(objective, f"{k:,}", f"{run.call:.1f}", f"{run.call / seconds:.2f}"),
+                    *(f"{run.gigabytes:.2f}", lead, f"{run.result['certified']:.3f}"),
+                    run.survivors,
+                )
+
+    header = ("objective", "k", "call, s", "÷ bare", "GB", "÷ greedy", "certified", "survivors")
+    print_table("Large k", header, lines())
 
 
 SECTIONS = {

@@ -18,9 +18,11 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 class _Cache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """numba would first load its whole compiler and scipy, which takes half a second."""
-        rtsys.initialize(target_context)
-        with self._guard_against_spurious_io_errors():
+        try:
+            rtsys.initialize(target_context)
             return self._load_overload(sig, target_context)
+        except (AttributeError, TypeError, OSError):  # another numba, or a file in use
+            return super().load_overload(sig, target_context)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         """numba would miss a change to a kernel in another file, and run the old code."""

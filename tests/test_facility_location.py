@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from harness import opened
+from submod_core.objectives.boxes import Boxes
 from submod_core.objectives.kd_order import kd_order
-from submod_core.objectives.neighbours import Boxes, Tiles
 from submod_core.objectives.sparse import best_first, transposed
+from submod_core.objectives.tiles import Tiles
 
 
 @pytest.mark.parametrize("index", [Boxes, Tiles])

@@ -20,11 +20,13 @@ from ..survey.reference import ReferenceSample
 from ..threads import usable_cores
 from .base import Appraisal, Chain, Multipliers, Objective, PerRow, Prices, Relaxation, Workset
 from .best_match import Levels
+from .boxes import WIDEST_FOR_BOXES, Boxes
 from .demand import Demand, Service
 from .geometry import Geometry
 from .leads import chain_of
-from .neighbours import WIDEST_FOR_BOXES, Boxes, Listed, Neighbours, Tiles, neighbours_of
+from .neighbours import Listed, Neighbours
 from .savings import Savings
+from .tiles import Tiles
 
 _DEPTH = 3  # nearest members kept for each reference row
 _DENSE_PAIRS = 2**20  # a pool × reference matrix this small is kept whole
@@ -52,7 +54,8 @@ class FacilityLocation(Objective):
         if self._request.precomputed:
             index = Listed(np.arange(len(weights)))
         else:
-            index = neighbours_of(self._geometry.points(self._facts.reference))
+            points = self._geometry.points(self._facts.reference)
+            index = Boxes(points) if points.shape[1] <= WIDEST_FOR_BOXES else Tiles(points)
         shares = weights[index.order] / weights.sum()
         return Demand(index, shares, self._geometry, self.radius, self._threads)
 

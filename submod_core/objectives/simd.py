@@ -40,7 +40,6 @@ def _near_mask(boxes: bool) -> Any:
         )
         row, group = arguments[1], arguments[4]
         width = builder.extract_value(points.shape, 1)
-
         vector_at = partial(_vector_at, builder)
 
         def larger(a: Any, b: Any) -> Any:

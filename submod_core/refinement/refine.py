@@ -76,10 +76,9 @@ class _Refinement:
         problem, objective = self._problem, self._problem.objective
         for start in starts:
             self._consider(start)
-        # The first selection only says where to look, so a likeness of the objective will do.
-        guide = (
-            objective if starts else objective.sketch(len(self._pool), _DETAIL * problem.facts.k)
-        )
+        guide = objective
+        if not starts:  # the first selection only says where to look, so a likeness will do
+            guide = objective.sketch(len(self._pool), _DETAIL * problem.facts.k)
         search = self._descend(
             guide, self._best if self._best is not None else next(iter(starts), None)
         )
