@@ -43,7 +43,7 @@ def _search_branches(
         for row in range(start[1] if branch == start[0] else 0, len(points)):
             if not masks[branch // LANES, row] >> (branch % LANES) & 1:
                 continue
-            if size >= BATCH:
+            if size + LANES**2 > len(rows):
                 return (branch, row), size
             twigs = near_boxes(points, row, boxes, box_reach, branch, squared)
             while twigs:

@@ -20,7 +20,7 @@ Pairs = tuple[Index, Index, Floats]  # rows, reference rows, distances; each asc
 Search = Callable[[Floats, Sequence[range]], list[Iterator[Pairs]]]
 
 SPAN_UNIT = LANES**2  # a span starts at a multiple of this
-BATCH = 2**15  # pairs
+BATCH = 2**17  # pairs; between batches, a thread has to wait for the GIL
 
 
 class Neighbours(ABC):
