@@ -80,12 +80,12 @@ def _chart(figures, path):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 2.4), dpi=110, layout="constrained")
-    titles = ("seconds", "peak memory, GB", "mean squared distance")
+    titles = {"seconds": "%.1f", "peak memory, GB": "%.2f", "mean squared distance": "%.3f"}
     for axes, title, values in zip(
         figure.subplots(1, 3, sharey=True), titles, zip(*figures.values(), strict=True), strict=True
     ):
         bars = axes.barh(list(figures), values, color=["#d1491f"] + ["#9fb0c3"] * len(PEERS))
-        axes.bar_label(bars, fmt="%.4g" if "distance" in title else "%.2g", padding=3)
+        axes.bar_label(bars, fmt=titles[title], padding=3)
         axes.set(
             title=title, xticks=[], xlim=(0, 1.25 * max(values)), ylim=(len(values) - 0.5, -0.5)
         )
