@@ -188,13 +188,13 @@ def _from_to(before, after, ratio, digits=1):
 
 def growth(folder, options):
     """From one million rows to ten, and from one core to two."""
-    medians_of_three = (*MEDIANS, "--features", "x0,x1,x2", "--passes", 2)
+    on_three_columns = (*MEDIANS, "--features", "x0,x1,x2", "--passes", 2)
     by_rows, by_cores = [], []
     for name, ending, width, worst_first, problem in (
         ("feature-based, Parquet", "parquet", 32, False, FEATURE_BASED),
         ("feature-based, one CSV", "csv", 8, False, FEATURE_BASED),
         ("feature-based, Parquet, worst first", "parquet", 8, True, FEATURE_BASED),
-        ("facility location, Parquet, worst first", "parquet", 8, True, medians_of_three),
+        ("facility location, Parquet, worst first", "parquet", 8, True, on_three_columns),
     ):
         few, many = (_write(folder / f"{n}.{ending}", n, width, worst_first) for n in (1, 10))
         runs = {

@@ -118,7 +118,7 @@ def _add_values(table: Ints, values: Floats, offsets: Ints, codes: Ints, sums: F
 
 
 def distinct_codes(codes: Ints) -> Ints:
-    """In ascending order. For many codes, sorting is several times as fast as hashing."""
+    """In ascending order. For very many codes, sorting is faster than hashing."""
     ordered = np.sort(codes)
     return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
 

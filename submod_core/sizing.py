@@ -9,9 +9,10 @@ MOST_DISTANCE_COLUMNS = 100_000
 MOST_REFERENCE_ROWS = 1_000_000
 MOST_CELLS = 2**25  # of the reference rows, and of the solution: 256 MB each
 MOST_GROUPS = 200_000  # counted per column, to find nested quotas and the largest feasible set
+WIDEST_FOR_BOXES = 16  # columns, past which a k-d tree no longer pays
 _LEAST_POOL, _POOL_PER_ROW = 2_048, 30
 _MOST_BLOCK_ROWS, _BLOCK_CELLS = 131_072, 2**21
-_SLOW_ROWS, _NARROW = 4_096, 16
+_SLOW_ROWS = 4_096
 _MOST_K_OF_SLOW_ORACLES = 2_000
 _MOST_LOG_DET_WIDTH = 2_048
 _DENSE_REFERENCE_ROWS = 2_048
@@ -67,7 +68,7 @@ def piece_rows(request: Request, width: int, rows: int, threads: int) -> int:
     if not (request.takes("reference") or uses_log_det):
         return _MOST_BLOCK_ROWS
     is_rbf = uses_log_det and request.kernel_of("log-det") == "rbf"
-    is_slow = width > _NARROW or is_rbf or _dense_similarity(request)
+    is_slow = width > WIDEST_FOR_BOXES or is_rbf or _dense_similarity(request)
     fair_share = max(-(-rows // (2 * threads)), _SLOW_ROWS // 4)
     return min(_SLOW_ROWS if is_slow else 4 * _SLOW_ROWS, fair_share)
 

@@ -12,8 +12,6 @@ from .kd_order import kd_order
 from .neighbours import BATCH, SPAN_UNIT, Neighbours, Pairs, Search, buffers
 from .simd import LANES, least_lane, lowest_bit, near_boxes, near_points
 
-WIDEST_FOR_BOXES = 16
-
 
 @kernel
 def _branches_in_reach(points: Floats, boxes: Floats, reach: Floats) -> Ints:

@@ -16,11 +16,12 @@ from ..arrays import Floats, Ints
 from ..facts import Facts
 from ..request import Request
 from ..rows import Rows
+from ..sizing import WIDEST_FOR_BOXES
 from ..survey.reference import ReferenceSample
 from ..threads import usable_cores
 from .base import Appraisal, Chain, Multipliers, Objective, PerRow, Prices, Relaxation, Workset
 from .best_match import Levels
-from .boxes import WIDEST_FOR_BOXES, Boxes
+from .boxes import Boxes
 from .demand import Demand, Service
 from .geometry import Geometry
 from .leads import chain_of

@@ -85,6 +85,7 @@ class _Scatter(Workset):
         return np.log1p(leverages(self._factor, self._vectors, rows))
 
     def gain(self, row: int) -> float:
+        """Not by `leverages`, which would solve a whole group of lanes for the one row."""
         return math.log1p(squared_norms(whitened(self._factor, self._vectors[row : row + 1]))[0])
 
     def add(self, row: int) -> float:
