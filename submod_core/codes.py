@@ -78,8 +78,7 @@ def _probe(table: Ints, code: int) -> int:
     """The line of the hash table that holds this code, or the free one where it belongs."""
     mask = len(table) - 1
     line = _first_line(code, len(table))
-    # One branch, which rarely loops, is predicted better than two.
-    while min(np.uint64(table[line, 1] + 1), np.uint64(table[line, 0] ^ code)):
+    while table[line, 1] >= 0 and table[line, 0] != code:
         line = (line + 1) & mask
     return int(line)
 
