@@ -18,6 +18,7 @@ lint: .venv/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	PYTHONPATH=.:pipelines $(BIN)/lint-imports --no-cache --no-logo
 
 benchmark-quality: .venv/benchmark
 	$(BIN)/python benchmarks/quality.py $(if $(DATA),--data "$(DATA)")

@@ -7,12 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .errors import InputError
-from .result import Result
+from .results.result import Result
 
 if TYPE_CHECKING:
-    from .conformance import check_matroid, check_objective
-    from .memory import evaluate, select
-    from .selector import Selector
+    from .api.conformance import check_matroid, check_objective
+    from .api.memory import evaluate, select
+    from .api.selector import Selector
 
 __all__ = [
     "InputError",
@@ -24,20 +24,20 @@ __all__ = [
     "select",
 ]
 
-# Loaded on first use, so that the command's help need not wait for numba.
-_HOMES = {
-    "check_matroid": "conformance",
-    "check_objective": "conformance",
-    "evaluate": "memory",
-    "select": "memory",
-    "Selector": "selector",
+# Loaded on first use, so that importing the package is quick.
+_MODULES = {
+    "check_matroid": "api.conformance",
+    "check_objective": "api.conformance",
+    "evaluate": "api.memory",
+    "select": "api.memory",
+    "Selector": "api.selector",
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
 
 
 def __dir__() -> list[str]:

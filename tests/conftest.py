@@ -27,10 +27,10 @@ def pytest_collection_finish():
 @pytest.fixture
 def cramped(monkeypatch):
     """Pools, blocks and matrices so small that a tiny table is handled as a huge one is."""
-    monkeypatch.setattr("submod_core.sizing._LEAST_POOL", 1)
-    monkeypatch.setattr("submod_core.sizing._POOL_PER_ROW", 1)
-    monkeypatch.setattr("submod_core.sizing._MOST_BLOCK_ROWS", 5)
-    monkeypatch.setattr("submod_core.objectives.facility_location._DENSE_PAIRS", 0)
+    monkeypatch.setattr("submod_core.request.sizing._LEAST_POOL", 1)
+    monkeypatch.setattr("submod_core.request.sizing._POOL_PER_ROW", 1)
+    monkeypatch.setattr("submod_core.request.sizing._MOST_BLOCK_ROWS", 5)
+    monkeypatch.setattr("submod_core.objectives.facility_location.objective._DENSE_PAIRS", 0)
 
 
 @pytest.fixture

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from submod_beam.cli import main
-from submod_core import memory
+from submod_beam.command.cli import main
+from submod_core.api import memory
+from submod_core.blocks.rows import Rows
 from submod_core.inputs.tables import Table
-from submod_core.options import make_request
-from submod_core.rows import Rows
+from submod_core.problem.parsing import make_request
 
 ROOT = Path(__file__).parent.parent
 

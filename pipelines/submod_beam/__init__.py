@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .errors import RunError
 
 if TYPE_CHECKING:
-    from .driver import select_files
+    from .driver.driver import select_files
     from .transforms.select import Select
 
 __all__ = ["RunError", "Select", "select_files"]
@@ -17,7 +17,7 @@ __all__ = ["RunError", "Select", "select_files"]
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that the command's help need not wait for Beam.
-    home = {"Select": ".transforms.select", "select_files": ".driver"}.get(name)
-    if home is None:
+    module = {"Select": ".transforms.select", "select_files": ".driver.driver"}.get(name)
+    if module is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(home, __name__), name)
+    return getattr(import_module(module, __name__), name)

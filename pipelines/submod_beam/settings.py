@@ -2,67 +2,94 @@
 
 import codecs
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Annotated, Any, TypedDict
 
 from submod_core.errors import InputError
-from submod_core.options import Options
+from submod_core.problem.parsing import Options
+from submod_core.request.options import (
+    Option,
+    OptionValues,
+    anything,
+    checked_values,
+    declared_in,
+    switch,
+    whole,
+    wrong,
+)
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 
 
-class FileOptions(Options, total=False):
+def _beam_flags(_: str, value: Any) -> Sequence[str]:
+    if not isinstance(value, list | tuple) or not all(isinstance(each, str) for each in value):
+        raise InputError("beam_options must be a list of text, such as ['--project=demo'].")
+    return value
+
+
+def _encoding(label: str, value: Any) -> str:
+    try:
+        "".encode(value)
+    except (LookupError, TypeError):
+        raise InputError(f"There is no {label} {value!r}. Try cp1252 or utf-16.") from None
+    return codecs.lookup(value).name.removesuffix("-sig")
+
+
+def _delimiter(label: str, value: Any) -> str:
+    delimiter = _DELIMITER_NAMES.get(str(value), str(value))
+    if len(delimiter.encode()) != 1 or delimiter in '"\r\n\0':
+        raise wrong(label, "one ASCII character, or tab", value)
+    return delimiter
+
+
+def _decimal_mark(label: str, value: Any) -> str:
+    if value not in (".", ","):
+        raise InputError(f"{label} must be . or , and not {value!r}.")
+    return str(value)
+
+
+class JobOptions(TypedDict, total=False):
+    restart: Annotated[
+        bool, Option("", "discard the checkpoints in DIR", switch, False, may_change=True)
+    ]
+    runner: Annotated[
+        str,
+        Option(
+            "NAME",
+            "a Beam runner, whose options follow --",
+            anything,
+            "DirectRunner",
+            may_change=True,
+        ),
+    ]
+    beam_options: Annotated[Sequence[str], Option("", "", _beam_flags, (), may_change=True)]
+    passes_per_job: Annotated[
+        int, Option("N", "unroll this many passes in each job", whole(1), 1, may_change=True)
+    ]
+
+
+class ReadingOptions(TypedDict, total=False):
+    encoding: Annotated[
+        str,
+        Option("NAME", "of text files (default: UTF-8, or what a byte-order mark says)", _encoding),
+    ]
+    delimiter: Annotated[str, Option("CHAR", "between cells (default: detected)", _delimiter)]
+    decimal: Annotated[
+        str, Option("CHAR", "the decimal mark, . or , (default: detected)", _decimal_mark)
+    ]
+    header_line: Annotated[
+        int, Option("N", "the line of the column names, from 1 (default: detected)", whole(1))
+    ]
+
+
+class FileOptions(Options, JobOptions, ReadingOptions, total=False):
     """The keyword arguments of `select_files`. Each is also a flag of the command."""
 
-    runner: str
-    beam_options: Sequence[str]
-    passes_per_job: int
-    restart: bool
-    encoding: str
-    delimiter: str
-    decimal: str
-    header_line: int
+
+SETTINGS = declared_in(JobOptions) | declared_in(ReadingOptions)
 
 
-@dataclass(frozen=True)
-class Settings:
-    runner: str = "DirectRunner"
-    beam_options: Sequence[str] = ()
-    passes_per_job: int = 1
-    restart: bool = False
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header_line: int | None = None
+class Settings(OptionValues):
+    """Each option of `SETTINGS` is an attribute."""
 
-    def __post_init__(self) -> None:
-        for name in ("passes_per_job", "header_line"):
-            value = getattr(self, name)
-            if value is not None and (type(value) is not int or value < 1):
-                raise InputError(
-                    f"--{name.replace('_', '-')} must be a whole number, 1 or more, not {value!r}."
-                )
-        if not isinstance(self.restart, bool):
-            raise InputError(f"--restart must be true or false, not {self.restart!r}.")
-        if not isinstance(self.beam_options, list | tuple) or not all(
-            isinstance(o, str) for o in self.beam_options
-        ):
-            raise InputError("beam_options must be a list of text, such as ['--project=demo'].")
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal must be . or , and not {self.decimal!r}.")
-        if self.delimiter is not None:
-            delimiter = _DELIMITER_NAMES.get(str(self.delimiter), str(self.delimiter))
-            if len(delimiter.encode()) != 1 or delimiter in '"\r\n\0':
-                raise InputError(
-                    f"--delimiter must be one ASCII character, or tab, not {self.delimiter!r}."
-                )
-            object.__setattr__(self, "delimiter", delimiter)
-        if self.encoding is not None:
-            try:
-                "".encode(self.encoding)
-            except (LookupError, TypeError):
-                raise InputError(
-                    f"There is no --encoding {self.encoding!r}. Try cp1252 or utf-16."
-                ) from None
-            object.__setattr__(
-                self, "encoding", codecs.lookup(self.encoding).name.removesuffix("-sig")
-            )
+    def __init__(self, **given: Any) -> None:
+        self.options = checked_values(SETTINGS, given)

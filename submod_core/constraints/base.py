@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Ints, Mask
-from ..codes import Lookup
-from ..rows import Ragged, Rows
+from ..blocks.arrays import Ints, Mask
+from ..blocks.codes import Lookup
+from ..blocks.rows import Ragged, Rows
 
 FITS = -1  # the row can be added as it is
 LOOP = -2  # the row is infeasible by itself
@@ -30,12 +30,14 @@ class GroupLimit:
         self.column = column
         self.default_upper = upper
         self.upper = Lookup(*_arrays(uppers or {}), upper)
-        self.owed_groups, self.owed_rows = _arrays({c: n for c, n in (lowers or {}).items() if n})
-        self.lower = Lookup(self.owed_groups, self.owed_rows, 0)
+        self.lower_groups, self.lower_quotas = _arrays(
+            {c: n for c, n in (lowers or {}).items() if n}
+        )
+        self.lower = Lookup(self.lower_groups, self.lower_quotas, 0)
 
     @property
     def has_lower(self) -> bool:
-        return len(self.owed_groups) > 0
+        return len(self.lower_groups) > 0
 
     def groups(self, rows: Rows) -> Ragged:
         codes = rows[self.column]

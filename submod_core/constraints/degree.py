@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..arrays import Ints
-from ..rows import Rows
+from ..blocks.arrays import Ints
+from ..blocks.rows import Rows
 from .base import FITS, UNLIMITED, Exchange, GroupLimit, Matroid
+from .independent_set import Incidence
 from .quotas import Occupancy
-from .seats import Incidence
 
 
 class DegreeLimit(Matroid):

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Ints, Mask
+from ..blocks.arrays import Ints, Mask
 from ..errors import InputError
 from ..inputs.cells import codes_of
-from ..request import Quota, Request, flag
+from ..request.limits import Quota
+from ..request.options import flag
+from ..request.request import Request
 from .base import UNLIMITED, GroupLimit
 
 

@@ -4,17 +4,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Mask
-from ..facts import Facts
-from ..request import Request
-from ..rows import Rows
+from ..blocks.arrays import Floats, Ints, Mask
+from ..blocks.rows import Rows
+from ..inputs.facts import Facts
+from ..request.request import Request
 from .base import FITS, LOOP, UNLIMITED, GroupLimit, Matroid, Truncated
 from .degree import DegreeLimit
 from .forest import Forest
 from .groups import column_quotas
+from .independent_set import Incidence, IndependentSet
 from .own import OwnMatroid
 from .quotas import Occupancy, Quotas
-from .seats import Incidence, Seats
 
 
 class Matchoid:
@@ -27,31 +27,32 @@ class Matchoid:
         self.limits = [limit for matroid in matroids for limit in matroid.limits]
         self.has_lower = any(limit.has_lower for limit in self.limits)
 
-    def exchange(self, members: Rows, worth: Floats) -> Callable[[Rows], tuple[Ints, Floats]]:
-        """The paper's Exchange for a block: whom each row evicts, and their total worth.
+    def exchange(self, members: Rows, increments: Floats) -> Callable[[Rows], tuple[Ints, Floats]]:
+        """The paper's Exchange, given each member's ν: whom each row of a block evicts, and their Σ
+        ν.
 
         Unused places hold FITS. Of equal members the later one goes. A row that is infeasible by
         itself costs infinitely much.
         """
-        order = np.argsort(-worth, kind="stable")
+        order = np.argsort(-increments, kind="stable")
         strongest_first = members.take(order)
         exchanges = [matroid.exchange(strongest_first) for matroid in self.matroids]
         # Negative positions wrap around to the entries for LOOP and FITS.
         member_at = np.append(order, [LOOP, FITS])
-        worth_at = np.append(worth, [np.inf, 0.0])
+        value_at = np.append(increments, [np.inf, 0.0])
 
         def evictions(rows: Rows) -> tuple[Ints, Floats]:
             evicted = member_at[np.hstack([exchange(rows) for exchange in exchanges])]
             if self.p > 1:
                 evicted.sort(axis=1)
                 evicted[:, 1:][evicted[:, 1:] == evicted[:, :-1]] = FITS
-            return evicted, worth_at[evicted].sum(axis=1)
+            return evicted, value_at[evicted].sum(axis=1)
 
         return evictions
 
-    def seats(self, pool: Rows, incidence: Incidence | None = None) -> Seats:
+    def independent_set(self, pool: Rows, incidence: Incidence | None = None) -> IndependentSet:
         trackers = [tracker for each in self.matroids if (tracker := each.tracker(pool))]
-        return Seats(incidence or Incidence(pool, self.limits), self.k, trackers)
+        return IndependentSet(incidence or Incidence(pool, self.limits), self.k, trackers)
 
     def allowed_alone(self, rows: Rows, included: Rows) -> Mask:
         """Which rows could join the included ones."""
@@ -67,7 +68,7 @@ class Matchoid:
     def is_feasible(self, rows: Rows) -> bool:
         """Independent, and with every lower quota met."""
         return self.is_independent(rows) and not any(
-            (Occupancy(limit, rows).count(limit.owed_groups) < limit.owed_rows).any()
+            (Occupancy(limit, rows).count(limit.lower_groups) < limit.lower_quotas).any()
             for limit in self.limits
             if limit.has_lower
         )
@@ -75,7 +76,7 @@ class Matchoid:
 
 def group_limits(request: Request, facts: Facts) -> dict[str, GroupLimit]:
     return {
-        name: quotas.limit(facts.owed_groups.get(name))
+        name: quotas.limit(facts.lower_groups.get(name))
         for name, quotas in column_quotas(request).items()
     }
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Ints, Mask
-from ..plugins import guarded, load
-from ..rows import Rows
+from ..blocks.arrays import Ints, Mask
+from ..blocks.rows import Rows
+from ..request.plugins import guarded, load
 from .base import FITS, LOOP, Exchange, Matroid, Tracker
 
 _Record = dict[str, Any]
@@ -59,10 +59,10 @@ class OwnMatroid(Matroid):
         return np.array(taken, np.int64)
 
     def tracker(self, pool: Rows) -> Tracker:
-        return _Asker(pool["records"].dicts, self._addable)
+        return _OracleTracker(pool["records"].dicts, self._addable)
 
 
-class _Asker:
+class _OracleTracker:
     def __init__(
         self,
         records: list[_Record],

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Ints
-from ..codes import Lookup, Numbering
-from ..rows import Rows
+from ..blocks.arrays import Ints
+from ..blocks.codes import Lookup, Numbering
+from ..blocks.rows import Rows
 from .base import FITS, LOOP, UNLIMITED, Exchange, GroupLimit, Matroid
-from .seats import Incidence
+from .independent_set import Incidence
 
 
 class Occupancy:
@@ -52,22 +52,22 @@ class Quotas(Matroid):
         return evicted
 
     def _beyond_k(self, members: Rows, occupancies: list[Occupancy]) -> Exchange:
-        """Whom k alone would evict, counting the seats that lower quotas hold back."""
+        """Whom k alone would evict, counting the places reserved for lower quotas."""
         floors = [pair for pair in zip(self.limits, occupancies, strict=True) if pair[0].has_lower]
         if not floors:
             last = len(members) - 1 if len(members) else LOOP
             return lambda rows: np.full(len(rows), FITS if len(members) < self._k else last)
         ((limit, occupancy),) = floors
-        owed = np.maximum(limit.owed_rows - occupancy.count(limit.owed_groups), 0).sum()
-        if len(members) + owed < self._k:
+        deficit = np.maximum(limit.lower_quotas - occupancy.count(limit.lower_groups), 0).sum()
+        if len(members) + deficit < self._k:
             return lambda rows: np.full(len(rows), FITS)
         groups = members[limit.column]
         last_spare = np.flatnonzero(occupancy.count(groups) > limit.lower(groups)).max(initial=LOOP)
 
         def evicted(rows: Rows) -> Ints:
             codes = rows[limit.column]
-            is_owed = occupancy.count(codes) < limit.lower(codes)
-            return np.where(is_owed, FITS, np.maximum(occupancy.last(codes), last_spare))
+            is_short = occupancy.count(codes) < limit.lower(codes)
+            return np.where(is_short, FITS, np.maximum(occupancy.last(codes), last_spare))
 
         return evicted
 

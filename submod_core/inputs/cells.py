@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ..arrays import Floats, Ints, offsets_of
-from ..codes import LARGEST_PLAIN, text_codes
+from ..blocks.arrays import Floats, Ints, offsets_of
+from ..blocks.codes import LARGEST_PLAIN, text_codes
 from ..errors import InputError
 
 NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"

@@ -8,10 +8,11 @@ from typing import Any
 import pyarrow as pa
 
 from ..errors import InputError, did_you_mean
-from ..request import OBJECTIVES, Degree, Quota, Request, flag
+from ..request.limits import Degree, Quota
+from ..request.options import flag
+from ..request.request import Request
 
 SOLE_COLUMN = "features"  # the name of the one column that a bare array becomes
-_SINGLE = ("items", "weight", "neighbors", "edge_weights", "id")
 
 
 def folded(name: str) -> str:
@@ -68,14 +69,13 @@ def resolve(request: Request, schema: pa.Schema, source: str) -> Request:
     """The request with the table's own names in place of patterns and near spellings."""
     names = ColumnNames(schema.names, source)
     request = _with_required_columns(request, names)
+    singles = [name for column in request.needs.columns for name in column.numbers + column.labels]
     changes: dict[str, Any] = {
-        option: names.one(name) for option in _SINGLE if (name := getattr(request, option))
+        option: names.one(name) for option in (*singles, "id") if (name := request.options[option])
     }
-    if request.reference_weight and request.reference is None:
-        changes["reference_weight"] = names.one(request.reference_weight)
-    return replace(
-        request,
-        features=names.many(request.features),
+    if request.needs.features:
+        changes["features"] = names.many(request.features)
+    return request.with_options(
         at_most=tuple(map(names.quota, request.at_most)),
         at_least=tuple(map(names.quota, request.at_least)),
         degree=tuple(Degree(names.many(each.columns), each.limit) for each in request.degree),
@@ -85,33 +85,32 @@ def resolve(request: Request, schema: pa.Schema, source: str) -> Request:
 
 
 def _with_required_columns(request: Request, names: ColumnNames) -> Request:
-    for term in request.terms:
-        if term.built_in and not getattr(request, option := OBJECTIVES[term.kind][0]):
+    for objective, option in request.needs.required:
+        if not request.options[option]:
             if SOLE_COLUMN not in names:
-                raise InputError(f"{term.kind} needs {flag(option)}.")
-            default: dict[str, Any] = {
-                option: (SOLE_COLUMN,) if option == "features" else SOLE_COLUMN
-            }
-            request = replace(request, **default)
+                raise InputError(f"{objective} needs {flag(option)}.")
+            sole = (SOLE_COLUMN,) if option == "features" else SOLE_COLUMN
+            request = request.with_options(**{option: sole})
     return request
 
 
+def feature_columns(request: Request) -> tuple[str, ...]:
+    return tuple(request.features) if request.needs.features else ()
+
+
 def numeric_columns(request: Request) -> list[str]:
-    own_weight = request.reference_weight if request.reference is None else None
-    return [name for name in (*request.features, request.weight, own_weight) if name]
+    named = (request.options[option] for each in request.needs.columns for option in each.numbers)
+    return [*feature_columns(request), *filter(None, named)]
 
 
 def label_columns(request: Request) -> list[str]:
     """Columns that are read as typed: groups, items, lists and ids."""
-    names_rows = request.include or request.given is not None or request.uses("cut")
     names = [
         *request.quota_columns,
         *(name for degree in request.degree for name in degree.columns),
         *request.acyclic,
-        request.items,
-        request.neighbors,
-        request.edge_weights,
-        request.id if names_rows else None,
+        *(request.options[option] for each in request.needs.columns for option in each.labels),
+        request.id if request.reads_ids else None,
     ]
     return [name for name in names if name]
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..arrays import Ints
+from ..blocks.arrays import Ints
+from ..blocks.block import Block
 from ..errors import InputError
-from ..request import Request
+from ..request.request import Request
 from .columns import SOLE_COLUMN, needed_columns, resolve
-from .encoder import MATRIX_WIDTH, Block
+from .readers import MATRIX_WIDTH
 
 
 def _is(data: Any, module: str, *classes: str) -> bool:
@@ -75,13 +76,6 @@ class Table:
 
 def read_reference(reference: Any, wanted: Request) -> Iterator[Block]:
     yield Table(reference, "The reference table").block_for(wanted)
-
-
-def blocks_of(whole: Block, size: int) -> Iterator[Block]:
-    for start in range(0, len(whole), size):
-        table = whole.table.slice(start, size)
-        first_in_source = whole.first_in_source + start
-        yield Block(table, whole.first + start, whole.source, first_in_source, whole.numbered_from)
 
 
 def _named_columns(data: Any) -> dict[str, Any]:

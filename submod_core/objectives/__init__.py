@@ -1,38 +1,68 @@
-"""The objectives, by name."""
+"""The objectives. Each declares itself in its own file or folder, and is registered here."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from importlib import import_module
 
-from ..facts import Facts
-from ..request import Request, Term
-from .base import Objective
-from .coverage import Coverage
-from .cut import Cut
-from .facility_location import FacilityLocation
-from .feature_based import FeatureBased
-from .graph_cut import GraphCut
-from .linear import Linear
-from .log_det import log_det
-from .own import OwnObjective
-from .saturated_coverage import SaturatedCoverage
+from ..inputs.facts import Facts
+from ..request.options import Option, declared_in
+from ..request.request import Request, Term
+from . import (
+    coverage,
+    cut,
+    facility_location,
+    feature_based,
+    graph_cut,
+    linear,
+    log_det,
+    own,
+    saturated_coverage,
+)
+from .common.declaration import Declaration
+from .common.objective import Objective
 from .weighted_sum import WeightedSum
 
-_BUILT_IN: dict[str, Callable[[Request, Facts], Objective]] = {
-    "facility-location": FacilityLocation,
-    "feature-based": FeatureBased,
-    "coverage": Coverage,
-    "linear": Linear,
-    "log-det": log_det,
-    "saturated-coverage": SaturatedCoverage,
-    "graph-cut": GraphCut,
-    "cut": Cut,
-}
+_MODULES = (
+    "facility_location",
+    "feature_based",
+    "coverage",
+    "linear",
+    "log_det",
+    "saturated_coverage",
+    "graph_cut",
+    "cut",
+)
+_DECLARATIONS = [import_module(f".{module}", __name__).DECLARATION for module in _MODULES]
+BUILT_IN: dict[str, Declaration] = {each.name: each for each in _DECLARATIONS}
+
+
+class ObjectiveOptions(
+    facility_location.Options,
+    feature_based.Options,
+    coverage.Options,
+    linear.Options,
+    log_det.Options,
+    saturated_coverage.Options,
+    graph_cut.Options,
+    cut.Options,
+    total=False,
+):
+    """For type checkers, which cannot follow the registry."""
+
+
+def objective_options() -> dict[str, Option]:
+    return {
+        name: option
+        for each in BUILT_IN.values()
+        for name, option in declared_in(each.options).items()
+    }
+
+
+def declaration_of(term: Term) -> Declaration:
+    return BUILT_IN[term.kind] if term.built_in else own.declaration(term.kind)
 
 
 def build_objective(terms: Sequence[Term], request: Request, facts: Facts) -> Objective:
-    parts = [
-        _BUILT_IN[term.kind](request, facts) if term.built_in else OwnObjective(term.kind)
-        for term in terms
-    ]
+    parts = [declaration_of(term).build(request, facts) for term in terms]
     if len(terms) == 1 and terms[0].weight == 1:
         return parts[0]
     return WeightedSum(parts, [term.weight for term in terms])

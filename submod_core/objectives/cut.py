@@ -1,21 +1,32 @@
 """f(S) = the weight of the edges that the rows of S list and that end outside S."""
 
+from typing import Annotated
+
 import numpy as np
 
-from ..arrays import Floats, Ints, no_ints
-from ..codes import Lookup, Numbering
-from ..compiling import kernel
-from ..facts import Facts
-from ..request import Request
-from ..rows import Ragged, Rows
-from .base import Multipliers, Objective, PerRow, Prices, Relaxation, Workset
-from .descent import Subgradient
+from ..blocks.arrays import Floats, Ints, no_ints
+from ..blocks.block import Block, Faults
+from ..blocks.codes import EMPTY, Lookup, Numbering, as_sets
+from ..blocks.compiling import kernel
+from ..blocks.rows import Ragged, Rows
+from ..errors import InputError
+from ..inputs import cells
+from ..inputs.facts import Facts
+from ..inputs.readers import check_entries, read_codes, reading
+from ..request.needs import Column, Needs
+from ..request.options import Option, text
+from ..request.request import Request
+from .common.declaration import Declaration
+from .common.descent import Subgradient
+from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
+from .common.options import ListOptions
 
 
 class Cut(Objective):
-    """An edge u → v is cut at most θ·[u ∈ T] + (1 − θ)·[v ∉ T], for any θ from 0 to 1.
+    """An edge u → v of weight w is cut at most w·[u ∈ T] + θ·(1 − [u ∈ T] − [v ∈ T]), for 0 ≤ θ ≤
+    w.
 
-    So an edge may move part of its weight into the constant, as a rebate to both of its ends.
+    So the constant is Σ θ, and a row's price is the weight that it lists less the θ of its edges.
     """
 
     monotone = False
@@ -42,20 +53,22 @@ class Cut(Objective):
 
         return gains
 
-    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
+    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
         return _Subgraph(pool)
 
     def multipliers(self, members: Rows) -> Multipliers:
-        return {"keys": no_ints(), "rebates": np.empty(0)}
+        return {"keys": no_ints(), "row_duals": np.empty(0)}
 
     def prices(self, multipliers: Multipliers) -> Prices:
-        rebate = Lookup(multipliers["keys"], multipliers["rebates"], 0.0)
-        constant = float(multipliers["rebates"].sum()) / 2
-        return Prices(constant, lambda rows: _degrees(rows) - rebate(rows.keys), 3 * constant)
+        row_dual = Lookup(multipliers["keys"], multipliers["row_duals"], 0.0)
+        constant = float(multipliers["row_duals"].sum()) / 2
+        return Prices(constant, lambda rows: _degrees(rows) - row_dual(rows.keys), 3 * constant)
 
-    def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
-        assert isinstance(workset, _Subgraph)
-        return _Rebates(workset)
+    def relaxation(
+        self, evaluator: Evaluator, members: Ints, start: Multipliers | None
+    ) -> Relaxation:
+        assert isinstance(evaluator, _Subgraph)
+        return _EdgeDuals(evaluator)
 
 
 def _degrees(rows: Rows) -> Floats:
@@ -71,7 +84,7 @@ def _spread(
         gains[others[at]] += sign * weights[at]
 
 
-class _Subgraph(Workset):
+class _Subgraph(Evaluator):
     """The edges within the pool: each is lost once both of its ends are chosen."""
 
     def __init__(self, pool: Rows) -> None:
@@ -85,7 +98,7 @@ class _Subgraph(Workset):
         order = np.argsort(ends, kind="stable")
         offsets = np.searchsorted(ends[order], np.arange(len(pool) + 1))
         self._adjacent = offsets, others[order], np.tile(self.weights, 2)[order]
-        self.standing = self._gains = _degrees(pool)
+        self.all_gains = self._gains = _degrees(pool)
         self.step_cost = 0.3
 
     def add(self, row: int) -> float:
@@ -97,7 +110,7 @@ class _Subgraph(Workset):
         return float(self._gains[row])
 
 
-class _Rebates(Subgradient):
+class _EdgeDuals(Subgradient):
     def __init__(self, graph: _Subgraph) -> None:
         super().__init__(graph.weights / 2, graph.weights, graph.weights)
         self._graph, self._degrees = graph, _degrees(graph.pool)
@@ -105,16 +118,75 @@ class _Rebates(Subgradient):
 
     def _by_row(self) -> Floats:
         graph, size = self._graph, len(self._degrees)
-        rebates = np.bincount(graph.tails, self.point, size) + np.bincount(
+        row_duals = np.bincount(graph.tails, self.point, size) + np.bincount(
             graph.heads, self.point, size
         )
-        return rebates.astype(np.float64)
+        return row_duals.astype(np.float64)
 
     def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
         return float(self.point.sum()), self._degrees - self._by_row()
 
-    def slope(self, best_priced: Floats) -> Floats:
-        return np.asarray(1 - best_priced[self._graph.tails] - best_priced[self._graph.heads])
+    def slope(self, selection: Floats) -> Floats:
+        return np.asarray(1 - selection[self._graph.tails] - selection[self._graph.heads])
 
     def multipliers(self) -> Multipliers:
-        return {"keys": self._graph.pool.keys, "rebates": self._by_row()}
+        return {"keys": self._graph.pool.keys, "row_duals": self._by_row()}
+
+
+class Options(ListOptions, total=False):
+    neighbors: Annotated[str, Option("COL", "cut: the ids that a row has an edge to", text)]
+    edge_weights: Annotated[
+        str, Option("COL", "cut: the weights of those edges (default: 1)", text)
+    ]
+
+
+def _read_nodes(request: Request, block: Block, faults: Faults) -> Ints:
+    return read_codes(block, request.id)
+
+
+def _read_edges(request: Request, block: Block, faults: Faults) -> Ragged:
+    with reading(block, request.neighbors) as column:
+        offsets, neighbours = cells.split_items(column, request.item_separator)
+        targets = Ragged(offsets, cells.codes(neighbours))
+    nodes = read_codes(block, request.id)
+    faults.in_column(nodes == EMPTY, request.id, "names no node")
+    weights = targets.weights
+    if request.edge_weights:
+        weights = _read_edge_weights(request, block, targets, faults)
+    loops = targets.codes == nodes[targets.owners]
+    return as_sets(offsets, np.where(loops, EMPTY, targets.codes), weights)
+
+
+def _read_edge_weights(request: Request, block: Block, targets: Ragged, faults: Faults) -> Floats:
+    name = request.edge_weights
+    with reading(block, name) as column:
+        offsets, entries = cells.split_items(column, request.item_separator)
+        listed = Ragged(offsets, np.arange(len(entries)), cells.numbers(entries))
+    isolated = targets.row_sums((targets.codes != EMPTY).astype(float)) == 0
+    matched = listed.lengths == targets.lengths
+    faults.in_column(~matched & ~isolated, name, "does not hold one weight for each neighbour")
+    weights = np.zeros(len(targets.codes))
+    weights[matched[targets.owners]] = listed.weights[matched[listed.owners]]
+    weights[targets.codes == EMPTY] = 0
+    check_entries(Ragged(targets.offsets, targets.codes, weights), name, faults, 0)
+    return weights
+
+
+def _check_nodes_differ(request: Request, sample: Rows) -> None:
+    if len(Numbering(sample["id"])) < len(sample):
+        raise InputError(
+            f"cut needs one row for each node, but column {request.id!r} repeats a value."
+        )
+
+
+def _needs(request: Request) -> Needs:
+    if request.id is None:
+        raise InputError("cut needs --id: the column of the names that --neighbors lists.")
+    columns = (
+        Column("id", _read_nodes, labels=("id",)),
+        Column("edges", _read_edges, labels=("neighbors", "edge_weights")),
+    )
+    return Needs(columns=columns, sample_checks=(_check_nodes_differ,), may_be_non_monotone=True)
+
+
+DECLARATION = Declaration("cut", Options, "neighbors", _needs, Cut, uses_facts=False)

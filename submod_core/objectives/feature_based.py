@@ -1,18 +1,25 @@
 """f(S) = Σ over features of g(the feature's total in S), for a concave g."""
 
 import math
+from typing import Annotated
 
 import numpy as np
 
-from ..arrays import Floats, Ints, frozen
-from ..codes import Lookup, Numbering
-from ..compiling import kernel, simd_kernel
-from ..facts import Facts
-from ..request import CHOICES, Request
-from ..rows import Ragged, Rows
-from .base import Multipliers, Objective, PerRow, Prices, Relaxation, Workset
-from .descent import FrankWolfe
+from ..blocks.arrays import Floats, Ints
+from ..blocks.codes import Lookup, Numbering
+from ..blocks.compiling import kernel, simd_kernel
+from ..blocks.rows import Rows
+from ..inputs.facts import Facts
+from ..request.needs import Features, Needs
+from ..request.options import Option, one_of
+from ..request.request import Request
+from .common.declaration import Declaration
+from .common.descent import FrankWolfe
+from .common.entries import Entries
+from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
+from .common.options import FeatureOptions
 
+_SHAPES = ("sqrt", "log", "sigmoid")
 _SQRT, _LOG, _SIGMOID = range(3)
 
 
@@ -50,9 +57,10 @@ def _gains(
 def _prices(
     shape: int, values: Floats, offsets: Ints, slots: Ints | None, tangents: Floats
 ) -> Floats:
-    """An entry pays the tangent's slope up to the point of contact, and follows g beyond it.
+    """Σ over a row's entries x of x·g′(y) up to the tangent's point y, and of g(x) − constant
+    beyond.
 
-    That price is concave, so the prices of several entries cover the price of their sum.
+    That price is concave in x, so the prices of several entries cover the price of their sum.
     """
     prices = np.empty(len(offsets) - 1)
     points, slopes, constants = tangents[0], tangents[1], tangents[2]
@@ -88,52 +96,26 @@ def _move(
     return change
 
 
-class _Entries:
-    """Dense or sparse rows in one form: values, where each row starts, and their features."""
-
-    def __init__(self, rows: Rows, features: Numbering | None = None) -> None:
-        data = rows["features"]
-        self.slots: Ints | None = None
-        if isinstance(data, Ragged):
-            self.features = Numbering(data.codes) if features is None else features
-            self.values, self.offsets = frozen(data.weights), data.offsets
-            self.slots = self.features.find(data.codes)  # −1, the spare last slot, if unknown
-        else:
-            self.features = Numbering(np.arange(data.shape[1])) if features is None else features
-            self.values = frozen(data).reshape(-1)
-            self.offsets = np.arange(len(data) + 1) * data.shape[1]
-        self.arrays = self.values, self.offsets, self.slots
-
-    def totals(self, shares: Floats) -> Floats:
-        """Each feature's total, with the rows weighted."""
-        if self.slots is None:
-            chosen = np.flatnonzero(shares)
-            dense = self.values.reshape(-1, len(self.features))
-            return np.asarray((shares[chosen, None] * dense[chosen]).sum(axis=0))
-        weighted = self.values * np.repeat(shares, np.diff(self.offsets))
-        return np.bincount(self.slots, weighted, len(self.features)).astype(np.float64)
-
-
 class FeatureBased(Objective):
     def __init__(self, request: Request, facts: Facts) -> None:
-        self._shape = CHOICES["concave"].index(request.concave)
+        self._shape = _SHAPES.index(request.concave)
 
     def value(self, rows: Rows) -> float:
-        return float(_heights(self._shape, _Entries(rows).totals(np.ones(len(rows)))).sum())
+        return float(_heights(self._shape, Entries(rows).totals(np.ones(len(rows)))).sum())
 
     def gains(self, members: Rows) -> PerRow:
-        known = _Entries(members)
+        known = Entries(members)
         totals = np.append(known.totals(np.ones(len(members))), 0.0)
         at = np.stack([totals, _heights(self._shape, totals)])
         return lambda rows: _gains(
-            self._shape, *_Entries(rows, known.features).arrays, at, np.arange(len(rows))
+            self._shape, *Entries(rows, known.features).arrays, at, np.arange(len(rows))
         )
 
-    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
+    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
         return _Totals(pool, self._shape)
 
     def multipliers(self, members: Rows) -> Multipliers:
-        entries = _Entries(members)
+        entries = Entries(members)
         return {"features": entries.features.codes, "point": entries.totals(np.ones(len(members)))}
 
     def prices(self, multipliers: Multipliers) -> Prices:
@@ -141,15 +123,17 @@ class FeatureBased(Objective):
         tangents = _tangents(self._shape, multipliers["point"])
         return Prices(
             float(tangents[2].sum()),
-            lambda rows: _prices(self._shape, *_Entries(rows, features).arrays, tangents),
+            lambda rows: _prices(self._shape, *Entries(rows, features).arrays, tangents),
             float(_heights(self._shape, multipliers["point"]).sum()),
         )
 
-    def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
-        assert isinstance(workset, _Totals)
-        start = self.multipliers(workset.pool.take(members))
-        point = Lookup(start["features"], start["point"], 0.0)(workset.entries.features.codes)
-        return _Tangent(workset.entries, self._shape, point)
+    def relaxation(
+        self, evaluator: Evaluator, members: Ints, start: Multipliers | None
+    ) -> Relaxation:
+        assert isinstance(evaluator, _Totals)
+        start = self.multipliers(evaluator.pool.take(members))
+        point = Lookup(start["features"], start["point"], 0.0)(evaluator.entries.features.codes)
+        return _Tangent(evaluator.entries, self._shape, point)
 
 
 def _heights(shape: int, totals: Floats) -> Floats:
@@ -168,10 +152,10 @@ def _tangents(shape: int, point: Floats) -> Floats:
     return np.stack([point, slopes, _heights(shape, point) - point * slopes])
 
 
-class _Totals(Workset):
+class _Totals(Evaluator):
     def __init__(self, pool: Rows, shape: int) -> None:
         super().__init__(pool)
-        self.entries = _Entries(pool)
+        self.entries = Entries(pool)
         self._arguments = shape, *self.entries.arrays, np.zeros((2, len(self.entries.features)))
         self.step_cost = 1 + len(self.entries.values) / max(len(pool), 1) / 100
 
@@ -186,7 +170,7 @@ class _Totals(Workset):
 
 
 class _Tangent(FrankWolfe):
-    def __init__(self, entries: _Entries, shape: int, point: Floats) -> None:
+    def __init__(self, entries: Entries, shape: int, point: Floats) -> None:
         super().__init__()
         self._entries, self._shape, self._point = entries, shape, point
         self.cost = len(entries.values)
@@ -198,5 +182,20 @@ class _Tangent(FrankWolfe):
     def multipliers(self) -> Multipliers:
         return {"features": self._entries.features.codes, "point": self._point}
 
-    def blend(self, best_priced: Floats, share: float) -> None:
-        self._point = self._point + share * (self._entries.totals(best_priced) - self._point)
+    def blend(self, selection: Floats, share: float) -> None:
+        self._point = self._point + share * (self._entries.totals(selection) - self._point)
+
+
+class Options(FeatureOptions, total=False):
+    concave: Annotated[
+        str, Option("NAME", "feature-based: sqrt, log or sigmoid", one_of(*_SHAPES), "sqrt")
+    ]
+
+
+def _needs(request: Request) -> Needs:
+    return Needs(features=Features(low=0.0, may_be_sparse=True))
+
+
+DECLARATION = Declaration(
+    "feature-based", Options, "features", _needs, FeatureBased, uses_facts=False
+)

@@ -1,22 +1,28 @@
 """f(S) = Σ_{x ∈ S} Σ_r weight(r)·sim(x, r) − λ·Σ_{x, y ∈ S} sim(x, y)."""
 
+from typing import Annotated
+
 import numpy as np
 
-from ..arrays import Floats, Ints, descending
-from ..facts import Facts
-from ..request import Request
-from ..rows import Rows
-from .base import Multipliers, Objective, PerRow, Prices, Relaxation, Workset
-from .descent import FrankWolfe
-from .similarity import Similarity
+from ..blocks.arrays import Floats, Ints, descending
+from ..blocks.rows import Rows
+from ..inputs.facts import Facts
+from ..request.needs import Needs
+from ..request.options import Option, real
+from ..request.request import Request
+from .common.declaration import Declaration
+from .common.descent import FrankWolfe
+from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
+from .common.options import ReferenceOptions
+from .common.similarity import KernelOptions, Similarity, similarity_needs
 
 
 class GraphCut(Objective):
-    """Redundancy is a squared norm in the kernel's space, so it lies above any of its tangents."""
+    """Prices use −zᵀKz ≤ yᵀKy − 2·zᵀKy, for any weights y, as K is positive semi-definite."""
 
     def __init__(self, request: Request, facts: Facts) -> None:
-        self.similarity = Similarity(request.kernel_of("graph-cut"), request, facts)
-        self.redundancy = request.redundancy
+        self.similarity = Similarity(request, facts)
+        self.redundancy: float = request.redundancy
         self._axes = Similarity.axes(self.similarity.points(facts.reference))
         self._weights = facts.reference_weights
         # With every row a reference row, a member's representation includes its redundancy.
@@ -44,7 +50,7 @@ class GraphCut(Objective):
             rows["representation"] - self.redundancy - 2 * self.overlap(rows, members, ones)
         )
 
-    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
+    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
         return _Overlaps(self, pool)
 
     def multipliers(self, members: Rows) -> Multipliers:
@@ -59,18 +65,20 @@ class GraphCut(Objective):
             constant + 2 * self._most_redundancy,
         )
 
-    def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
-        return _Tangent(self, workset.pool, members)
+    def relaxation(
+        self, evaluator: Evaluator, members: Ints, start: Multipliers | None
+    ) -> Relaxation:
+        return _Tangent(self, evaluator.pool, members)
 
 
-class _Overlaps(Workset):
+class _Overlaps(Evaluator):
     def __init__(self, objective: GraphCut, pool: Rows) -> None:
         super().__init__(pool)
         self._objective = objective
         self._points = objective.similarity.points(pool)
         self._axes = Similarity.axes(self._points)
         self._gains: Floats = pool["representation"] - objective.redundancy
-        self.standing = self._gains
+        self.all_gains = self._gains
         self.step_cost = 1 + (self._axes.size + 10 * len(pool)) / 50_000
 
     def _penalties(self, row: int) -> Floats:
@@ -109,8 +117,27 @@ class _Tangent(FrankWolfe):
             "shares": self._shares[support],
         }
 
-    def blend(self, best_priced: Floats, share: float) -> None:
-        chosen = np.flatnonzero(best_priced)
-        overlap = self._objective.overlap(self._pool, self._pool.take(chosen), best_priced[chosen])
-        self._shares += share * (best_priced - self._shares)
+    def blend(self, selection: Floats, share: float) -> None:
+        chosen = np.flatnonzero(selection)
+        overlap = self._objective.overlap(self._pool, self._pool.take(chosen), selection[chosen])
+        self._shares += share * (selection - self._shares)
         self._overlap += share * (overlap - self._overlap)
+
+
+class Options(KernelOptions, ReferenceOptions, total=False):
+    redundancy: Annotated[
+        float,
+        Option(
+            "L",
+            "graph-cut: the weight of redundancy",
+            real("a number, 0 or more", lambda number: 0 <= number < 1e100),
+            1.0,
+        ),
+    ]
+
+
+def _needs(request: Request) -> Needs:
+    return similarity_needs(request, "graph-cut") + Needs(most_k=10_000, may_be_non_monotone=True)
+
+
+DECLARATION = Declaration("graph-cut", Options, "features", _needs, GraphCut)

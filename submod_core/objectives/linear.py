@@ -1,14 +1,20 @@
 """f(S) = Σ weight(x)."""
 
 import math
+from typing import Annotated, TypedDict
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..facts import Facts
-from ..request import Request
-from ..rows import Rows
-from .base import Multipliers, Objective, PerRow, Prices, Workset
+from ..blocks.arrays import Floats, Ints
+from ..blocks.block import Block, Faults
+from ..blocks.rows import Rows
+from ..inputs.facts import Facts
+from ..inputs.readers import read_numbers
+from ..request.needs import LARGEST, Column, Needs
+from ..request.options import Option, text
+from ..request.request import Request
+from .common.declaration import Declaration
+from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices
 
 
 class Linear(Objective):
@@ -24,7 +30,7 @@ class Linear(Objective):
     def increments(self, members: Rows) -> Floats:
         return _weights(members)
 
-    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
+    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
         return _Weights(pool)
 
     def multipliers(self, members: Rows) -> Multipliers:
@@ -38,13 +44,29 @@ def _weights(rows: Rows) -> Floats:
     return np.asarray(rows["weight"])
 
 
-class _Weights(Workset):
+class _Weights(Evaluator):
     def __init__(self, pool: Rows) -> None:
         super().__init__(pool)
-        self.standing = self._weights = _weights(pool)
+        self.all_gains = self._weights = _weights(pool)
 
     def add(self, row: int) -> float:
         return float(self._weights[row])
 
     def remove(self, row: int) -> float:
         return float(self._weights[row])
+
+
+class Options(TypedDict, total=False):
+    weight: Annotated[str, Option("COL", "linear: the weight of a row", text)]
+
+
+def _read_weights(request: Request, block: Block, faults: Faults) -> Floats:
+    return read_numbers(block, request.weight, faults, -LARGEST)
+
+
+def _needs(request: Request) -> Needs:
+    column = Column("weight", _read_weights, numbers=("weight",))
+    return Needs(columns=(column,), least_weight=True, may_be_non_monotone=True)
+
+
+DECLARATION = Declaration("linear", Options, "weight", _needs, Linear, uses_facts=False)

@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..blocks.arrays import Floats, Ints
+from ..blocks.rows import Rows
 from ..errors import InputError
-from ..plugins import guarded, load
-from ..rows import Rows
-from .base import Objective, PerRow, Workset
+from ..request.needs import Needs
+from ..request.plugins import guarded, load
+from .common.declaration import Declaration
+from .common.objective import Evaluator, Objective, PerRow
 
 
 class OwnObjective(Objective):
@@ -54,11 +56,11 @@ class OwnObjective(Objective):
 
         return gains
 
-    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
-        return _Asking(pool, self._gains)
+    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+        return _OracleEvaluator(pool, self._gains)
 
 
-class _Asking(Workset):
+class _OracleEvaluator(Evaluator):
     batch = 4
 
     def __init__(self, pool: Rows, gains: Callable[[list[Any], list[Any]], Floats]) -> None:
@@ -78,3 +80,12 @@ class _Asking(Workset):
     def remove(self, row: int) -> float:
         del self._selected[row]
         return self.gain(row)
+
+
+class Options(TypedDict):
+    """An oracle has none."""
+
+
+def declaration(oracle: Any) -> Declaration:
+    needs = Needs(whole_rows=True, may_be_non_monotone=True)
+    return Declaration("your own", Options, None, lambda _: needs, lambda *_: OwnObjective(oracle))

@@ -1,36 +1,42 @@
 """f(S) = Σ_r weight(r)·min(Σ_{x ∈ S} sim(x, r), α·Σ_x sim(x, r)) over the reference rows r."""
 
 from functools import cached_property
+from typing import Annotated
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..compiling import simd_kernel
-from ..facts import Facts
-from ..request import Request
-from ..rows import Rows
-from .base import Multipliers, Objective, PerRow, Prices, Relaxation, Workset
-from .descent import Subgradient
-from .similarity import Similarity, row_products
+from ..blocks.arrays import Floats, Ints
+from ..blocks.compiling import simd_kernel
+from ..blocks.rows import Rows
+from ..inputs.facts import Facts
+from ..request.needs import Needs
+from ..request.options import Option, share
+from ..request.request import Request
+from ..request.sizing import MOST_K_OF_SLOW_ORACLES
+from .common.declaration import Declaration
+from .common.descent import Subgradient
+from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
+from .common.options import ReferenceOptions
+from .common.similarity import KernelOptions, Similarity, row_products, similarity_needs
 
 
 @simd_kernel
-def _gains(similarities: Floats, rows: Ints, room: Floats, weights: Floats) -> Floats:
+def _gains(similarities: Floats, rows: Ints, residual: Floats, weights: Floats) -> Floats:
     gains = np.empty(len(rows))
     for i, row in enumerate(rows):
         line, gain = similarities[row], 0.0
-        for r in range(len(room)):
-            taken = line[r] if line[r] < room[r] else room[r]
+        for r in range(len(residual)):
+            taken = line[r] if line[r] < residual[r] else residual[r]
             gain += weights[r] * (taken if taken > 0 else 0.0)
         gains[i] = gain
     return gains
 
 
 class SaturatedCoverage(Objective):
-    """Each reference row counts a `share` of its uncapped total, and the rest of its cap."""
+    """Prices use min(total, cap) ≤ s·total + (1 − s)·cap, with a share s for each reference row."""
 
     def __init__(self, request: Request, facts: Facts) -> None:
-        self._similarity = Similarity(request.kernel_of("saturated-coverage"), request, facts)
+        self._similarity = Similarity(request, facts)
         self._reference = self._similarity.points(facts.reference)
         self._axes = Similarity.axes(self._reference)
         self._weights = facts.reference_weights
@@ -50,19 +56,19 @@ class SaturatedCoverage(Objective):
         return float((self._weights * np.minimum(self._covered(rows), self._caps)).sum())
 
     def gains(self, members: Rows) -> PerRow:
-        room = self._caps - self._covered(members)
+        residual = self._caps - self._covered(members)
 
         def of_tile(tile: Floats) -> Floats:
-            return _gains(tile, np.arange(len(tile)), room, self._weights)
+            return _gains(tile, np.arange(len(tile)), residual, self._weights)
 
         return lambda rows: self._similarity.tiled(
             self._similarity.points(rows), self._axes, of_tile
         )
 
-    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
+    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
         similarities = self._similarity.between(self._similarity.points(pool), self._axes)
         # No row can give more than the cap, which also tightens the prices.
-        return _Room(
+        return _Residuals(
             pool, np.minimum(similarities, self._caps, out=similarities), self._caps, self._weights
         )
 
@@ -81,48 +87,68 @@ class SaturatedCoverage(Objective):
             float((self._weights * self._caps).sum()),
         )
 
-    def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
-        assert isinstance(workset, _Room)
-        return _Shares(workset, (start or self.multipliers(workset.pool.take(members)))["shares"])
+    def relaxation(
+        self, evaluator: Evaluator, members: Ints, start: Multipliers | None
+    ) -> Relaxation:
+        assert isinstance(evaluator, _Residuals)
+        return _Shares(
+            evaluator, (start or self.multipliers(evaluator.pool.take(members)))["shares"]
+        )
 
 
-class _Room(Workset):
+class _Residuals(Evaluator):
     def __init__(self, pool: Rows, similarities: Floats, caps: Floats, weights: Floats) -> None:
         super().__init__(pool)
         self.similarities, self.caps, self.weights = similarities, caps, weights
-        self._room = caps.copy()
+        self._residual = caps.copy()
         self.step_cost = 1 + len(caps) / 500
 
     def gains(self, rows: Ints) -> Floats:
-        return _gains(self.similarities, rows, self._room, self.weights)
+        return _gains(self.similarities, rows, self._residual, self.weights)
 
     def add(self, row: int) -> float:
         gain = self.gain(row)
-        self._room -= self.similarities[row]
+        self._residual -= self.similarities[row]
         return gain
 
     def remove(self, row: int) -> float:
-        self._room += self.similarities[row]
+        self._residual += self.similarities[row]
         return self.gain(row)
 
 
 class _Shares(Subgradient):
-    def __init__(self, room: _Room, shares: Floats) -> None:
-        worth = room.weights * room.caps
+    def __init__(self, residual: _Residuals, shares: Floats) -> None:
+        weighted_caps = residual.weights * residual.caps
         super().__init__(
-            shares, np.ones(len(shares)), 1 / np.maximum(worth, 1e-12 * worth.max() + 1e-100)
+            shares,
+            np.ones(len(shares)),
+            1 / np.maximum(weighted_caps, 1e-12 * weighted_caps.max() + 1e-100),
         )
-        self._room, self._worth = room, worth
-        self.cost = room.similarities.size / 4
+        self._residual, self._weighted_caps = residual, weighted_caps
+        self.cost = residual.similarities.size / 4
 
     def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
-        prices = row_products(self._room.similarities, self._room.weights * self.point)
-        return float(((1 - self.point) * self._worth).sum()), prices
+        prices = row_products(self._residual.similarities, self._residual.weights * self.point)
+        return float(((1 - self.point) * self._weighted_caps).sum()), prices
 
-    def slope(self, best_priced: Floats) -> Floats:
-        chosen = np.flatnonzero(best_priced)
-        covered = best_priced[chosen] @ self._room.similarities[chosen]
-        return np.asarray(self._room.weights * covered - self._worth)
+    def slope(self, selection: Floats) -> Floats:
+        chosen = np.flatnonzero(selection)
+        covered = selection[chosen] @ self._residual.similarities[chosen]
+        return np.asarray(self._residual.weights * covered - self._weighted_caps)
 
     def multipliers(self) -> Multipliers:
         return {"shares": self.point.copy()}
+
+
+class Options(KernelOptions, ReferenceOptions, total=False):
+    saturation: Annotated[
+        float, Option("A", "saturated-coverage: the share that saturates (default: k/rows)", share)
+    ]
+
+
+def _needs(request: Request) -> Needs:
+    sizes = Needs(most_k=MOST_K_OF_SLOW_ORACLES, pools_reference=True)
+    return similarity_needs(request, "saturated-coverage") + sizes
+
+
+DECLARATION = Declaration("saturated-coverage", Options, "features", _needs, SaturatedCoverage)

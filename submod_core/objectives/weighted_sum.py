@@ -3,9 +3,19 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from ..arrays import Floats, Ints
-from ..rows import Rows
-from .base import Appraisal, Chain, Multipliers, Objective, PerRow, Prices, Relaxation, Workset
+from ..blocks.arrays import Floats, Ints
+from ..blocks.rows import Rows
+from .common.objective import (
+    Chain,
+    Evaluator,
+    Multipliers,
+    Objective,
+    PerRow,
+    Prices,
+    Pricing,
+    Relaxation,
+    Wording,
+)
 
 
 class _Weights(tuple[float, ...]):
@@ -19,6 +29,7 @@ class WeightedSum(Objective):
         self.monotone = all(part.monotone for part in parts)
         self.non_negative = all(part.non_negative for part in parts)
         self.rounding = max(part.rounding for part in parts)
+        self.wording = Wording(next(filter(None, (part.wording.unit for part in parts)), None))
 
     def prepare(self, rows: Rows) -> Rows:
         for part in self._parts:
@@ -39,8 +50,10 @@ class WeightedSum(Objective):
         increments: Floats = self._weights.total(part.increments(members) for part in self._parts)
         return increments
 
-    def workset(self, pool: Rows, around: Ints | None = None) -> Workset:
-        return _Worksets(pool, [part.workset(pool, around) for part in self._parts], self._weights)
+    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+        return _Evaluators(
+            pool, [part.evaluator(pool, around) for part in self._parts], self._weights
+        )
 
     def chain(self, members: Rows) -> Chain:
         return self._joined([part.chain(members) for part in self._parts])
@@ -69,36 +82,38 @@ class WeightedSum(Objective):
             self._weights.total(part.magnitude for part in parts),
         )
 
-    def appraiser(self, members: Rows, multipliers: Multipliers) -> Callable[[Rows], Appraisal]:
+    def pricer(self, members: Rows, multipliers: Multipliers) -> Callable[[Rows], Pricing]:
         pairs = zip(self._parts, multipliers["parts"], strict=True)
-        parts = [part.appraiser(members, own) for part, own in pairs]
+        parts = [part.pricer(members, own) for part, own in pairs]
 
-        def appraise(rows: Rows) -> Appraisal:
+        def price(rows: Rows) -> Pricing:
             found = [part(rows) for part in parts]
-            placed = next((each for each in found if each.homes is not None), found[0])
-            return Appraisal(
+            placed = next((each for each in found if each.nearest_member is not None), found[0])
+            return Pricing(
                 self._weights.total(each.gains for each in found),
                 self._weights.total(each.prices for each in found),
-                placed.homes,
-                placed.spots,
+                placed.nearest_member,
+                placed.locality,
             )
 
-        return appraise
+        return price
 
-    def relaxation(self, workset: Workset, members: Ints, start: Multipliers | None) -> Relaxation:
-        assert isinstance(workset, _Worksets)
+    def relaxation(
+        self, evaluator: Evaluator, members: Ints, start: Multipliers | None
+    ) -> Relaxation:
+        assert isinstance(evaluator, _Evaluators)
         starts = start["parts"] if start else [None] * len(self._parts)
-        triples = zip(self._parts, workset.parts, starts, strict=True)
+        triples = zip(self._parts, evaluator.parts, starts, strict=True)
         return _Relaxations(
             [part.relaxation(own, members, at) for part, own, at in triples], self._weights
         )
 
 
-class _Worksets(Workset):
-    def __init__(self, pool: Rows, parts: list[Workset], weights: _Weights) -> None:
+class _Evaluators(Evaluator):
+    def __init__(self, pool: Rows, parts: list[Evaluator], weights: _Weights) -> None:
         super().__init__(pool)
         self.parts, self._weights = parts, weights
-        kept_up = all(part.standing is not None for part in parts)
+        kept_up = all(part.all_gains is not None for part in parts)
         self.batch = max(len(pool), 1) if kept_up else min(part.batch for part in parts)
         self.exact = all(part.exact for part in parts)
         self.step_cost = sum(part.step_cost for part in parts)
@@ -118,7 +133,7 @@ class _Relaxations(Relaxation):
     def __init__(self, parts: list[Relaxation], weights: _Weights) -> None:
         self._parts, self._weights = parts, weights
         self.cost = sum(part.cost for part in parts)
-        self.can_focus = any(part.can_focus for part in parts)
+        self.has_partial_pricing = any(part.has_partial_pricing for part in parts)
         self.steps = max(part.steps for part in parts)
 
     def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
@@ -128,7 +143,7 @@ class _Relaxations(Relaxation):
     def multipliers(self) -> Multipliers:
         return {"parts": [part.multipliers() for part in self._parts]}
 
-    def step(self, best_priced: Floats, stride: float) -> None:
+    def step(self, selection: Floats, decrease: float) -> None:
         moving = max(sum(part.steps > 0 for part in self._parts), 1)
         for part, weight in zip(self._parts, self._weights, strict=True):
-            part.step(best_priced, stride / weight / moving)
+            part.step(selection, decrease / weight / moving)

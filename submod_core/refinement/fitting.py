@@ -1,24 +1,26 @@
-"""Fits multipliers so that the bound on the pool is low. Any multipliers give a true bound."""
+"""Minimises the Lagrangian dual on the pool. Any multipliers give a true bound, so this only
+tightens.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats
-from ..objectives.base import Multipliers, Relaxation
-from .packing import Packing
+from ..blocks.arrays import Floats
+from ..objectives.common.objective import Multipliers, Relaxation
+from .subproblem import Subproblem
 
 _BUDGET = 1e8  # arithmetic operations, for an effort of 1
 _STEPS_PER_ROW = 8
-_STRETCH = 20  # steps between looks at the whole pool
-_LAST_PACE = 0.008
+_FULL_PRICING_EVERY = 20  # steps; between them, pricing is partial
+_LAST_FACTOR = 0.008
 _MEMORY = 0.03
 _FOCUS, _RECENT = 5, 0.01  # the focus: so many times k of the best priced, and all chosen of late
 
 
-def pool_bound(relaxation: Relaxation, packing: Packing) -> float:
+def bound_on_pool(relaxation: Relaxation, subproblem: Subproblem) -> float:
     constant, prices = relaxation.prices()
-    return constant + float((prices * packing.best(prices)).sum())
+    return constant + float((prices * subproblem.best(prices)).sum())
 
 
 @dataclass(frozen=True)
@@ -31,26 +33,29 @@ class Fit:
 
 def fit(
     relaxation: Relaxation,
-    packing: Packing,
+    subproblem: Subproblem,
     value: float,
-    enough: float,
+    tolerance: float,
     effort: float,
-    first_pace: float,
+    first_factor: float,
 ) -> Fit:
-    """Step towards a bound of `value`, which some selection has, until it is within `enough`.
+    """The multipliers of the least bound found, stopping once it is within `tolerance` of `value`.
 
-    A stride is a share of the gap between bound and value, which starts at the first pace.
+    Steps are Polyak's: each aims to lower the bound by a factor times (bound − value), where
+    `value` is the incumbent's. The factor falls geometrically from `first_factor`.
     """
-    affordable = max(_BUDGET / (relaxation.cost + packing.cost + 1), relaxation.steps / 4)
+    affordable = max(_BUDGET / (relaxation.cost + subproblem.cost + 1), relaxation.steps / 4)
     steps = int(
-        effort * min(relaxation.steps, affordable, _STEPS_PER_ROW * (packing.incidence.size + 4))
+        effort * min(relaxation.steps, affordable, _STEPS_PER_ROW * (subproblem.incidence.size + 4))
     )
     best: Fit | None = None
     shares = focus = None
     for step in range(steps + 1):
-        is_whole = step % _STRETCH == 0 or step == steps or not relaxation.can_focus
+        is_whole = (
+            step % _FULL_PRICING_EVERY == 0 or step == steps or not relaxation.has_partial_pricing
+        )
         constant, prices = relaxation.prices(None if is_whole else focus)
-        chosen = packing.best(prices)
+        chosen = subproblem.best(prices)
         shares = (
             chosen if shares is None else shares + max(1 / (step + 1), _MEMORY) * (chosen - shares)
         )
@@ -58,14 +63,14 @@ def fit(
             bound = constant + float((prices * chosen).sum())
             if best is None or bound < best.bound:
                 best = Fit(relaxation.multipliers(), prices, bound, shares)
-            if best.bound - value <= enough or step == steps:
+            if best.bound - value <= tolerance or step == steps:
                 break
             few = min(_FOCUS * int(chosen.sum()) + 64, len(prices))
             focus = np.flatnonzero(
                 (prices >= np.partition(prices, -few)[-few]) | (shares > _RECENT)
             )
         assert best is not None
-        pace = first_pace * (_LAST_PACE / effort**0.5 / first_pace) ** (step / steps)
-        relaxation.step(chosen, pace * (best.bound - value))
+        step_factor = first_factor * (_LAST_FACTOR / effort**0.5 / first_factor) ** (step / steps)
+        relaxation.step(chosen, step_factor * (best.bound - value))
     assert best is not None and shares is not None
     return Fit(best.multipliers, best.prices, best.bound, shares)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..compiling import kernel
+from ..blocks.arrays import Floats, Ints
+from ..blocks.compiling import kernel
 
 
 @kernel

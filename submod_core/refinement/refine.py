@@ -5,18 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Floats, Ints, descending
-from ..codes import lottery
+from ..blocks.arrays import Floats, Ints, descending
+from ..blocks.codes import uniform_hash
+from ..blocks.rows import Rows
 from ..errors import InputError
-from ..objectives.base import Multipliers, Objective
-from ..problem import Problem
-from ..rows import Rows
-from ..state import Tolls
-from .fitting import Fit, fit, pool_bound
-from .packing import Packing
+from ..objectives.common.objective import Multipliers, Objective
+from ..problem.problem import Problem
+from ..proof.bound import LimitDuals
+from .fitting import Fit, bound_on_pool, fit
 from .search import Search
+from .subproblem import Subproblem
 
-_MOST_KICK = 6
+_MOST_PERTURBED = 6
 _MOST_BUDGETS = 30
 _DETAIL = 25  # reference rows for each selected one
 _SMALL_PROGRAM = 3_000  # rows for which an integer program is quick
@@ -24,11 +24,11 @@ _SMALL_PROGRAM = 3_000  # rows for which an integer program is quick
 
 @dataclass(frozen=True)
 class Refined:
-    best: Rows
+    incumbent: Rows
     multipliers: Multipliers
-    tolls: Tolls
+    limit_duals: LimitDuals
     pool: Rows
-    hope: float
+    pool_bound: float
 
 
 def refine(
@@ -39,9 +39,10 @@ def refine(
     number: int,
     rough: bool,
 ) -> Refined:
-    """The pool is sorted by key and holds the starts. No feasible start beats the answer.
+    """The best selection found in the pool, and multipliers fitted on it.
 
-    `number` is that of the pass. A rough round spares the work that a later one would undo.
+    The pool is sorted by key and holds the starts, and no feasible start beats the answer. `number`
+    is that of the pass. A rough round leaves out the work that a later one would undo.
     """
     return _Refinement(problem, pool, number, rough).run(
         [pool.positions(rows) for rows in starts], multipliers
@@ -54,9 +55,12 @@ def complete(problem: Problem, rows: Rows, spare: Rows) -> Rows:
         return rows
     pool = Rows.union([rows, spare])
     search = Search(
-        problem.objective.workset(pool), problem.matchoid.seats(pool), pool.positions(rows), False
+        problem.objective.evaluator(pool),
+        problem.matchoid.independent_set(pool),
+        pool.positions(rows),
+        False,
     )
-    search.repay()
+    search.meet_lower_quotas()
     return pool.take(search.members)
 
 
@@ -64,12 +68,14 @@ class _Refinement:
     def __init__(self, problem: Problem, pool: Rows, number: int, rough: bool) -> None:
         self._rough = rough
         self._problem, self._pool, self._number = problem, pool, number
-        self._pinned = pool.positions(problem.included)
-        self._packing = Packing(problem.matchoid, pool, self._pinned, problem.objective.monotone)
+        self._fixed = pool.positions(problem.included)
+        self._subproblem = Subproblem(
+            problem.matchoid, pool, self._fixed, problem.objective.monotone
+        )
         self._random = np.random.default_rng([problem.request.seed, number])
-        self._best: Ints | None = None
+        self._incumbent: Ints | None = None
         self._value = -np.inf
-        self._effort = self._deserved_effort()
+        self._effort = self._planned_effort()
         self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 10_000, len(pool) ** 2)
 
     def run(self, starts: list[Ints], multipliers: Multipliers | None) -> Refined:
@@ -77,34 +83,43 @@ class _Refinement:
         for start in starts:
             self._consider(start)
         guide = objective
-        if not starts:  # the first selection only says where to look, so a likeness will do
+        if not starts:  # the first selection only says where to look, so a sketch will do
             guide = objective.sketch(len(self._pool), _DETAIL * problem.facts.k)
-        search = self._descend(
-            guide, self._best if self._best is not None else next(iter(starts), None)
+        search = self._local_optima(
+            guide, self._incumbent if self._incumbent is not None else next(iter(starts), None)
         )
-        if self._best is None:
+        if self._incumbent is None:
             self._find_feasible(search)
-        assert self._best is not None
-        if not starts and (guide is not objective or not search.workset.exact):
+        assert self._incumbent is not None
+        if not starts and (guide is not objective or not search.evaluator.exact):
             del search  # its matrix is the largest thing in memory
-            search = self._descend(objective, self._best)
-        relaxation = objective.relaxation(search.workset, self._best, multipliers)
-        if multipliers is not None and relaxation.can_focus:
-            fresh = objective.relaxation(search.workset, self._best, None)
-            relaxation = min(relaxation, fresh, key=lambda each: pool_bound(each, self._packing))
-        # Short strides stay near multipliers that suit the whole table, and not just the pool.
-        pace = 0.1 * self._effort**0.5 if self._is_partial() else 0.5
-        fitted = fit(relaxation, self._packing, self._value, self._enough() / 4, self._effort, pace)
-        tolls, net_prices = self._packing.tolls(fitted.prices)
-        promise = np.lexsort((-net_prices, -fitted.shares.round(2)))
+            search = self._local_optima(objective, self._incumbent)
+        relaxation = objective.relaxation(search.evaluator, self._incumbent, multipliers)
+        if multipliers is not None and relaxation.has_partial_pricing:
+            fresh = objective.relaxation(search.evaluator, self._incumbent, None)
+            relaxation = min(
+                relaxation, fresh, key=lambda each: bound_on_pool(each, self._subproblem)
+            )
+        # Short steps stay near multipliers that suit the whole table, and not just the pool.
+        step_factor = 0.1 * self._effort**0.5 if self._is_partial() else 0.5
+        fitted = fit(
+            relaxation,
+            self._subproblem,
+            self._value,
+            self._allowed_gap() / 4,
+            self._effort,
+            step_factor,
+        )
+        limit_duals, net_prices = self._subproblem.limit_duals(fitted.prices)
+        order = np.lexsort((-net_prices, -fitted.shares.round(2)))
         if not self._rough:
-            self._explore(search, fitted, promise)
-        carried = self._pool.take(promise[: problem.pool_size // 2 if self._is_partial() else None])
+            self._round_and_perturb(search, fitted, order)
+        carried = self._pool.take(order[: problem.pool_size // 2 if self._is_partial() else None])
         return Refined(
-            self._pool.take(self._best), fitted.multipliers, tolls, carried, fitted.bound
+            self._pool.take(self._incumbent), fitted.multipliers, limit_duals, carried, fitted.bound
         )
 
-    def _deserved_effort(self) -> float:
+    def _planned_effort(self) -> float:
         """Work is counted, never timed, so that answers repeat. The usual amount is 1."""
         problem = self._problem
         if self._rough and not self._number:  # a random sample
@@ -119,107 +134,117 @@ class _Refinement:
         """A pool that holds the whole table stays whole."""
         return len(self._pool) < self._problem.facts.usable
 
-    def _enough(self) -> float:
-        """A gap between value and bound that the target allows."""
+    def _allowed_gap(self) -> float:
+        """The gap between value and bound that the target allows."""
         return max(1 - self._problem.request.target, 1e-9) * abs(self._value)
 
     def _consider(self, chosen: Ints) -> None:
-        """Judge by the true value and the true limits, whatever the search made of them."""
+        """Make these rows the incumbent if they are feasible and better, by the true value and
+        limits.
+        """
         chosen = np.sort(chosen)
-        if self._best is not None and np.array_equal(chosen, self._best):
+        if self._incumbent is not None and np.array_equal(chosen, self._incumbent):
             return
         rows = self._pool.take(chosen)
         if self._problem.matchoid.is_feasible(rows):
             value = self._problem.objective.value(rows)
             fuller = (
-                self._best is not None
-                and len(chosen) > len(self._best)
+                self._incumbent is not None
+                and len(chosen) > len(self._incumbent)
                 and self._problem.objective.monotone
             )
             if value > self._value or (fuller and value >= self._value - 1e-13 * abs(value)):
-                self._best, self._value = chosen, value
+                self._incumbent, self._value = chosen, value
 
-    def _descend(self, objective: Objective, start: Ints | None) -> Search:
+    def _local_optima(self, objective: Objective, start: Ints | None) -> Search:
         """Local optima from the start, and from greedy."""
         problem, pool = self._problem, self._pool
-        seats = problem.matchoid.seats(pool, self._packing.incidence)
+        independent_set = problem.matchoid.independent_set(pool, self._subproblem.incidence)
         around = (
-            seats.greedy(descending(lottery(pool.keys, self._number))) if start is None else start
+            independent_set.greedy(descending(uniform_hash(pool.keys, self._number)))
+            if start is None
+            else start
         )
-        search = Search(objective.workset(pool, around), seats, self._pinned, objective.monotone)
-        if search.workset.exact or start is None:
-            self._settle(search, self._pinned)
+        search = Search(
+            objective.evaluator(pool, around), independent_set, self._fixed, objective.monotone
+        )
+        if search.evaluator.exact or start is None:
+            self._descend_from(search, self._fixed)
         if start is not None:
-            self._settle(search, start)
+            self._descend_from(search, start)
         return search
 
-    def _settle(self, search: Search, preferred: Ints) -> None:
-        """With a large k one budget falls short, and more follow while they bring enough."""
-        search.become(preferred)
+    def _descend_from(self, search: Search, preferred: Ints) -> None:
+        """Local search from these rows. At a large k it gets further budgets while they gain
+        enough.
+        """
+        search.reset_to(preferred)
         search.fill()
-        slight = self._enough() / 50 if self._is_partial() and self._best is not None else 0.0
+        negligible = (
+            self._allowed_gap() / 50 if self._is_partial() and self._incumbent is not None else 0.0
+        )
         for _ in range(_MOST_BUDGETS):
             before, budget = search.total, search.work + 2_000 + self._allowance
-            search.settle(budget, slight)
-            if search.work < budget or search.total - before <= self._enough() / 20:
+            search.descend(budget, negligible)
+            if search.work < budget or search.total - before <= self._allowed_gap() / 20:
                 break
         self._consider(search.members)
 
     def _find_feasible(self, search: Search) -> None:
-        """Greedy can miss lower quotas that cross other limits."""
-        search.become(self._pinned)
-        chosen = self._packing.whole(search.workset.gains(np.arange(len(self._pool))))
+        """A first incumbent by an integer program, as greedy can miss crossing lower quotas."""
+        search.reset_to(self._fixed)
+        chosen = self._subproblem.integral(search.evaluator.gains(np.arange(len(self._pool))))
         if chosen is not None:
             self._consider(chosen)
-            self._settle(search, chosen)
-        if self._best is None:
-            columns = ", ".join(map(repr, self._problem.facts.owed_groups))
+            self._descend_from(search, chosen)
+        if self._incumbent is None:
+            columns = ", ".join(map(repr, self._problem.facts.lower_groups))
             among = f" among {len(self._pool):,} rows sampled from all groups" * self._is_partial()
             raise InputError(
                 f"--at-least on {columns} conflicts with the other limits: no selection that keeps "
                 f"them all was found{among}. Lower --at-least, or loosen -k or another limit."
             )
 
-    def _explore(self, search: Search, fitted: Fit, promise: Ints) -> None:
-        """Start anew from the relaxation's solution, rounded."""
+    def _round_and_perturb(self, search: Search, fitted: Fit, order: Ints) -> None:
+        """Local search from the relaxation's rounded solution, then from perturbed ones."""
         if self._is_close(fitted):
             return
-        self._settle(search, promise[: np.count_nonzero(fitted.shares > 0.3)])
+        self._descend_from(search, order[: np.count_nonzero(fitted.shares > 0.3)])
         if (
-            not self._packing.is_greedy
-            and len(promise) <= _SMALL_PROGRAM
+            not self._subproblem.is_greedy
+            and len(order) <= _SMALL_PROGRAM
             and not self._is_close(fitted)
         ):
-            chosen = self._packing.whole(fitted.prices)
+            chosen = self._subproblem.integral(fitted.prices)
             if chosen is not None:
-                self._settle(search, chosen)
+                self._descend_from(search, chosen)
         if self._effort >= 1:
-            self._wander(search, fitted)
+            self._iterated_local_search(search, fitted)
 
     def _is_close(self, fitted: Fit) -> bool:
-        return fitted.bound - self._value <= self._enough() / 4
+        return fitted.bound - self._value <= self._allowed_gap() / 4
 
-    def _wander(self, search: Search, fitted: Fit) -> None:
-        """Kick the best set and let it settle, again and again."""
-        assert self._best is not None
-        search.become(self._best)
-        current, total = self._best, search.total
+    def _iterated_local_search(self, search: Search, fitted: Fit) -> None:
+        """Perturb the current set, descend to a local optimum, and keep it if it is no worse."""
+        assert self._incumbent is not None
+        search.reset_to(self._incumbent)
+        current, total = self._incumbent, search.total
         budget = search.work + self._allowance
         while search.work < budget and not self._is_close(fitted) and len(search.movable):
-            search.work += 10 * search.workset.step_cost
-            search.become(self._kick(search, fitted.shares))
-            search.settle(budget, sideways=self._random)
-            if search.total >= total - 1e-12 * abs(total) and not search.seats.owed:
+            search.work += 10 * search.evaluator.step_cost
+            search.reset_to(self._perturbed(search, fitted.shares))
+            search.descend(budget, sideways=self._random)
+            if search.total >= total - 1e-12 * abs(total) and not search.independent_set.deficit:
                 if search.total > total:
                     self._consider(search.members)
                 current, total = search.members, search.total
             else:
-                search.become(current)
+                search.reset_to(current)
 
-    def _kick(self, search: Search, shares: Floats) -> Ints:
-        """A few outsiders, mostly ones that the relaxation favours, ahead of the members."""
-        outside = np.flatnonzero(~search.seats.chosen)
+    def _perturbed(self, search: Search, shares: Floats) -> Ints:
+        """A few outsiders, mostly of high share, followed by all members but one."""
+        outside = np.flatnonzero(~search.independent_set.chosen)
         odds = shares[outside] + (shares[outside].sum() + 1) / (4 * len(outside) + 1)
-        size = int(self._random.integers(1, _MOST_KICK + 1))
+        size = int(self._random.integers(1, _MOST_PERTURBED + 1))
         entering = outside[descending(odds / self._random.exponential(size=len(outside)))[:size]]
         return np.concatenate([entering, self._random.permutation(search.movable)[1:]])

@@ -1,21 +1,24 @@
 """SimultaneousGreedys (Feldman, Harshaw and Karbasi): the offline step for a non-monotone f."""
 
-from ..problem import Problem
-from ..rows import Rows
+from ..blocks.rows import Rows
+from ..problem.problem import Problem
 from .search import Search
 
 
 def simultaneous_greedys(problem: Problem, rows: Rows) -> Rows:
     """The best of p + 1 disjoint greedy solutions: within (p + 1)²/p of the best of these rows."""
     pool = Rows.union([problem.included, rows])
-    pinned = pool.positions(problem.included)
+    fixed = pool.positions(problem.included)
     searches = [
         Search(
-            problem.objective.workset(pool), problem.matchoid.seats(pool), pinned, monotone=False
+            problem.objective.evaluator(pool),
+            problem.matchoid.independent_set(pool),
+            fixed,
+            monotone=False,
         )
         for _ in range(problem.matchoid.p + 1)
     ]
-    streams = [search.offers() for search in searches]
+    streams = [search.lazy_greedy() for search in searches]
     nothing = (-1, 0.0)
     offers = [next(stream, nothing) for stream in streams]
     while True:
@@ -25,6 +28,6 @@ def simultaneous_greedys(problem: Problem, rows: Rows) -> Rows:
             return pool.take(max(searches, key=lambda search: search.total).members)
         searches[taker].add(row)
         for at, search in enumerate(searches):
-            search.seats.closed[row] = True
+            search.independent_set.closed[row] = True
             if offers[at][0] == row:
                 offers[at] = next(streams[at], nothing)

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..arrays import Ints, no_ints
-from ..codes import NO_GROUP, Lookup, Numbering
+from ..blocks.arrays import Ints, no_ints
+from ..blocks.block import Block
+from ..blocks.codes import NO_GROUP, Lookup, Numbering
+from ..blocks.rows import Rows
 from ..constraints.base import UNLIMITED
 from ..constraints.groups import ColumnQuotas, column_quotas
 from ..errors import InputError, did_you_mean, quoted
 from ..inputs import cells
 from ..inputs.columns import folded
-from ..inputs.encoder import Block
-from ..request import Request
-from ..rows import Rows
-from ..sizing import MOST_GROUPS
+from ..request.request import Request
+from ..request.sizing import MOST_GROUPS
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def _look_alikes(labels: list[str]) -> tuple[str, str] | None:
     return None
 
 
-class GroupCensus:
+class GroupCounts:
     def __init__(self, request: Request) -> None:
         self._request = request
         self._quotas = column_quotas(request)
@@ -85,9 +85,9 @@ class GroupCensus:
         self._vertices = [Sizes()] * (len(request.degree) + bool(request.acyclic))
         self._ends = [(UNLIMITED, 0)] * len(request.degree)  # the fewest and the most of an edge
 
-    def of_block(self, block: Block, rows: Rows) -> GroupCensus:
-        """A census of this block alone, without the questions that are settled."""
-        part = GroupCensus(self._request)
+    def of_block(self, block: Block, rows: Rows) -> GroupCounts:
+        """The counts of this block alone, without those that have already overflowed."""
+        part = GroupCounts(self._request)
         limited = {}
         for name, quotas in self._quotas.items():
             codes = rows[f"group:{name}"]
@@ -111,7 +111,7 @@ class GroupCensus:
         ]
         return part
 
-    def merge(self, other: GroupCensus) -> None:
+    def merge(self, other: GroupCounts) -> None:
         for name, quotas in self._quotas.items():
             self._sizes[name] = self._sizes[name].plus(other._sizes[name], list(quotas.named))
         for pair, own in self._parents.items():
@@ -175,19 +175,19 @@ class GroupCensus:
             for inner, outer in ((first, second), (second, first))
         )
 
-    def owed_groups(self, k: int, limited_by: str) -> dict[str, Ints]:
+    def lower_groups(self, k: int, limited_by: str) -> dict[str, Ints]:
         """The groups with a lower quota, once it is clear that each can be served."""
-        owed = {}
+        groups = {}
         for name, quotas in self._quotas.items():
             if quotas.has_lower:
-                owed[name] = np.sort(self._sizes[name].codes) if quotas.lower else no_ints()
-                self._check_sizes(quotas, owed[name])
-                if (needed := int(quotas.limit(owed[name]).owed_rows.sum())) > k:
+                groups[name] = np.sort(self._sizes[name].codes) if quotas.lower else no_ints()
+                self._check_sizes(quotas, groups[name])
+                if (needed := int(quotas.limit(groups[name]).lower_quotas.sum())) > k:
                     raise InputError(
                         f"--at-least on {name!r} needs {needed:,} rows, but {limited_by} allows "
                         f"{k:,}."
                     )
-        return owed
+        return groups
 
     def _check_sizes(self, quotas: ColumnQuotas, groups: Ints) -> None:
         sizes, limit = self._sizes[quotas.name], quotas.limit(groups)
@@ -195,15 +195,15 @@ class GroupCensus:
             raise InputError(
                 f"Column {quotas.name!r} has too many values for --at-least to serve each."
             )
-        counts = Lookup(sizes.codes, sizes.counts, 0)(limit.owed_groups)
-        for at in np.flatnonzero(counts < limit.owed_rows)[:1]:
-            code, count = int(limit.owed_groups[at]), int(counts[at])
+        counts = Lookup(sizes.codes, sizes.counts, 0)(limit.lower_groups)
+        for at in np.flatnonzero(counts < limit.lower_quotas)[:1]:
+            code, count = int(limit.lower_groups[at]), int(counts[at])
             if not count:
                 raise InputError(f"--at-least cannot be met: {self._absent(quotas, code)}")
             label = sizes.labels[int(np.argmax(sizes.codes == code))].as_py()
             raise InputError(
                 f"--at-least cannot be met: group {quoted(label)} of column {quotas.name!r} has "
-                f"{count} row{'s' * (count != 1)}, and needs {limit.owed_rows[at]}."
+                f"{count} row{'s' * (count != 1)}, and needs {limit.lower_quotas[at]}."
             )
 
     def notes(self) -> Iterator[str]:

@@ -1,66 +1,34 @@
 """The reference rows that facility location and the similarity objectives are measured on."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Floats
-from ..codes import lottery
+from ..blocks.arrays import Floats
+from ..blocks.block import Block, Faults
+from ..blocks.rows import Rows
 from ..errors import InputError
-from ..inputs.encoder import Block, Encoder
-from ..request import Request, Term
-from ..rows import Rows
-from ..shortlist import SCORE, Shortlist
-from ..sizing import most_reference_rows
-
-_SALT = 0x5EED_0001
+from ..inputs.encoder import Encoder
+from ..inputs.readers import read_numbers
+from ..inputs.reference import REFERENCE_WEIGHT
+from ..request.needs import LARGEST, Column, Needs
+from ..request.request import Request
+from ..request.sizing import most_reference_rows
+from ..sampling.priority import PrioritySample, Reference
 
 ReadReference = Callable[[Request], Iterator[Block]]
 
 
-@dataclass(frozen=True)
-class Reference:
-    points: Floats
-    weights: Floats
-    drawn_from: int
-
-    def __post_init__(self) -> None:
-        if not self.weights.sum() > 0:
-            raise InputError("Every --reference-weight is 0. Some must be above it.")
-
-
-class ReferenceSample:
-    """Priority sampling: heavy rows are likelier to be drawn, and the weights stay unbiased."""
-
-    def __init__(self, size: int, seed: int) -> None:
-        self.list = Shortlist(size + 1)
-        self._seed = seed ^ _SALT
-
-    def offer(self, rows: Rows) -> None:
-        kept = rows.only(
-            *(name for name in ("features", "reference_weight") if name in rows.columns)
-        )
-        self.list.offer(
-            kept, kept.columns.get("reference_weight", 1.0) / lottery(rows.keys, self._seed)
-        )
-
-    def drawn(self, size: int, count: int) -> Reference:
-        best = self.list.best()
-        rows = Rows.union([best.between(0, size)])
-        if "reference_weight" not in rows.columns:
-            weights = np.full(len(rows), count / len(rows))
-        else:
-            weights = np.maximum(
-                rows["reference_weight"], best[SCORE][size] if count > size else 0.0
-            )
-        return Reference(rows["features"], weights, count)
-
-
 def external_reference(request: Request, width: int, read: ReadReference) -> Reference:
     """The rows of --reference: all of them, unless --reference-size asks for fewer."""
-    if request.precomputed:
-        wanted = Request((Term("linear"),), weight=request.reference_weight)
+    needs = request.needs
+    assert needs.reference is not None
+    if needs.reference.are_columns:
+        column = Column("weight", _signed_weights, numbers=("reference_weight",))
+        wanted = Request.to_read(
+            Needs(columns=(column,)), reference_weight=request.reference_weight
+        )
         weights = np.concatenate([rows["weight"] for rows, _ in _encoded(wanted, read)])
         if len(weights) != width or weights.min() < 0:
             raise InputError(
@@ -68,12 +36,17 @@ def external_reference(request: Request, width: int, read: ReadReference) -> Ref
                 f"in order. It has {len(weights)}, and the least is {weights.min():g}."
             )
         return Reference(np.empty(0), weights, width)
-    points_only = ("features", "metric", "standardize", "kernel", "reference_weight")
-    wanted = Request(
-        (Term("facility-location"),), **{name: getattr(request, name) for name in points_only}
+    assert needs.features is not None
+    # Another term of a sum may ask more of the candidates, such as no negative features.
+    points = replace(needs.features, low=-LARGEST, high=LARGEST)
+    columns = (REFERENCE_WEIGHT,) if request.reference_weight else ()
+    wanted = Request.to_read(
+        Needs(features=points, columns=columns),
+        features=request.features,
+        reference_weight=request.reference_weight,
     )
     size = request.reference_size or most_reference_rows(request, width)
-    sample, count = ReferenceSample(size, request.seed), 0
+    sample, count = PrioritySample(size, request.seed), 0
     for rows, found in _encoded(wanted, read):
         if found != width:
             raise InputError(
@@ -87,6 +60,10 @@ def external_reference(request: Request, width: int, read: ReadReference) -> Ref
                 "Give --reference-size to use a sample of them."
             )
     return sample.drawn(size, count)
+
+
+def _signed_weights(request: Request, block: Block, faults: Faults) -> Floats:
+    return read_numbers(block, request.reference_weight, faults, -LARGEST)
 
 
 def _encoded(wanted: Request, read: ReadReference) -> Iterator[tuple[Rows, int]]:

@@ -7,8 +7,8 @@ from html import escape
 
 import numpy as np
 
-from submod_core.arrays import Floats
-from submod_core.result import figure
+from submod_core.blocks.arrays import Floats
+from submod_core.results.result import figure
 
 _WIDTH = 912
 _MOST_TAGS = 40

@@ -9,22 +9,24 @@ from typing import Any
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from submod_core import outcome
 from submod_core.inputs.cells import is_text
-from submod_core.problem import Problem
-from submod_core.result import Result
-from submod_core.state import State
+from submod_core.problem.problem import Problem
+from submod_core.results import outcome
+from submod_core.results.result import Result
+from submod_core.streaming.state import State
 
-from ..jobs import Run
+from ..checkpoints.folder import Folder
+from ..reading.plan import Plan
 from .report import report_page
 from .spreadsheet import spreadsheet_csv
 
 
-def publish(run: Run, problem: Problem, state: State, stopped: str) -> Result:
-    rows = run.load(f"rows-{len(state.history)}")
+def publish(
+    folder: Folder, plan: Plan, rows: dict[str, Any], problem: Problem, state: State, stopped: str
+) -> Result:
     table, ranking, name = rows["table"], rows["ranking"], problem.request.id
     ids = table[name] if name else None
-    if ids is not None and is_text(ids.type) and any(f.kind == "csv" for f in run.plan().files):
+    if ids is not None and is_text(ids.type) and any(f.kind == "csv" for f in plan.files):
         ids = pc.utf8_trim_whitespace(ids)  # as --include reads them
     result = outcome.build_result(problem, state, stopped, ranking, ids, rows["sums"])
     pq.write_table(table, parquet := io.BytesIO())
@@ -37,9 +39,9 @@ def publish(run: Run, problem: Problem, state: State, stopped: str) -> Result:
             json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
         ).encode(),
     }
-    run.folder.withdraw_result()
+    folder.withdraw_result()
     for file_name, data in files.items():
-        run.folder.write(file_name, data)
+        folder.write(file_name, data)
     return replace(result, table=table)
 
 

@@ -8,12 +8,12 @@ from importlib.resources import files
 import numpy as np
 import pyarrow as pa
 
+from submod_core.blocks.rows import Rows
 from submod_core.constraints.base import UNLIMITED
 from submod_core.constraints.matchoid import group_limits
-from submod_core.objectives.geometry import Geometry
-from submod_core.problem import Problem
-from submod_core.result import Result, figure, html_table, pass_table, remarks, verdict
-from submod_core.rows import Rows
+from submod_core.neighbours.geometry import Geometry
+from submod_core.problem.problem import Problem
+from submod_core.results.result import Result, figure, html_table, pass_table, remarks, verdict
 
 from . import charts
 from .spreadsheet import text_columns
@@ -44,7 +44,7 @@ def report_page(result: Result, problem: Problem, ranking: Rows, table: pa.Table
 
 
 def _picture(result: Result, problem: Problem, ranking: Rows) -> Iterator[str]:
-    request, rest = problem.request, problem.facts.backdrop
+    request, rest = problem.request, problem.facts.plot_sample
     if not len(ranking):
         return
     if not len(rest):

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from submod_core.arrays import Ints
+from submod_core.blocks.arrays import Ints
+from submod_core.blocks.block import Block, blocks_of
 from submod_core.errors import InputError
 from submod_core.inputs.columns import label_columns
-from submod_core.inputs.encoder import Block, Encoder
-from submod_core.inputs.tables import blocks_of
-from submod_core.sizing import block_rows
+from submod_core.inputs.encoder import Encoder
+from submod_core.request.sizing import block_rows
 
 from ..storage import storage_of
 from . import delimited, json_lines

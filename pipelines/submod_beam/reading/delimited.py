@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 from pyarrow import csv
 
-from submod_core.arrays import Ints
-from submod_core.compiling import kernel
+from submod_core.blocks.arrays import Ints
+from submod_core.blocks.compiling import kernel
 from submod_core.errors import InputError, quoted
 from submod_core.inputs.cells import is_bracketed, text_buffers
 

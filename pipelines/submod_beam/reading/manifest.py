@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
+from submod_core.blocks.block import Block
+from submod_core.blocks.threads import in_parallel
 from submod_core.errors import InputError, did_you_mean
 from submod_core.inputs.columns import (
     folded,
@@ -14,9 +16,7 @@ from submod_core.inputs.columns import (
     numeric_columns,
     resolve,
 )
-from submod_core.inputs.encoder import Block
-from submod_core.request import Request
-from submod_core.threads import in_parallel
+from submod_core.request.request import Request
 
 from ..settings import Settings
 from . import delimited

@@ -4,7 +4,8 @@ import json
 from typing import Any
 
 from submod_core.errors import InputError
-from submod_core.request import Request, Term
+from submod_core.request.needs import Column, Needs
+from submod_core.request.request import Request
 
 from ..settings import Settings
 from ..storage import located
@@ -29,7 +30,8 @@ def read_selection(path: str, id_column: str | None) -> list[Any]:
     column = "features" if file.kind == "npy" else id_column
     if column is None:
         raise InputError(f"Give --id, to say which column of {file.name} names the rows.")
-    manifest = inspect(files, Request((Term("coverage"),), items=column), settings)
+    as_typed = Column("ids", lambda _, block, __: block.table, labels=("ids",))
+    manifest = inspect(files, Request.to_read(Needs(columns=(as_typed,)), ids=column), settings)
     ids = [cell for block in manifest.blocks(8_192) for cell in block.table.column(0).to_pylist()]
     if file.kind == "npy":
         return [each for line in ids for each in line]

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 from submod_core.errors import InputError
 
-from .. import codec
 from ..storage import storage_of
 from . import delimited
+from .arrow_stream import table_bytes
 from .formats import parse
 from .plan import Part, Plan
 from .streams import SplitInQuotes, chunks
@@ -41,7 +41,7 @@ def stage(plan: Plan, part: Part) -> Staged:
                 note = delimited.note_on_total(file, table)
             names.append(f"{part.file}-{part.start}-{part.stop}-{len(names)}.arrow")
             path = f"{plan.work_folder}/{names[-1]}"
-            storage_of(path).write(path, codec.table_bytes(needed), durable=False)
+            storage_of(path).write(path, table_bytes(needed), durable=False)
     except SplitInQuotes:
         return Staged(part, misplaced=True)
     except InputError as error:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import NDArray
 
-from submod_core.compiling import kernel
+from submod_core.blocks.compiling import kernel
 from submod_core.errors import InputError
 
 from ..storage import storage_of

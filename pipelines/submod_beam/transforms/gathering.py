@@ -8,7 +8,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
-from submod_core.threads import Conveyor, single_threaded_blas
+from submod_core.blocks.threads import OrderedExecutor, single_threaded_blas
 
 
 class Threaded(beam.DoFn):
@@ -39,7 +39,7 @@ class Threaded(beam.DoFn):
         return []
 
     def start_bundle(self) -> None:
-        self._conveyor: Conveyor[Any] | None = None
+        self._executor: OrderedExecutor[Any] | None = None
         self._open = ExitStack()
 
     def teardown(self) -> None:
@@ -47,20 +47,20 @@ class Threaded(beam.DoFn):
             self._open.close()
 
     def process(self, element: Any, *side_inputs: Any) -> Iterator[Any]:
-        if self._conveyor is None:
+        if self._executor is None:
             self._open.enter_context(single_threaded_blas())
             self.begin(*side_inputs)
-            self._conveyor = Conveyor(self._threads)
-            self._open.callback(self._conveyor.close)
+            self._executor = OrderedExecutor(self._threads)
+            self._open.callback(self._executor.close)
         for piece in self.pieces(element):
-            for result in self._conveyor.push(self.work, piece):
+            for result in self._executor.push(self.work, piece):
                 yield from self.outputs(result)
 
     def finish_bundle(self) -> Iterator[Any]:
-        if self._conveyor is None:
+        if self._executor is None:
             return
         with self._open:
-            rest = [output for result in self._conveyor.drain() for output in self.outputs(result)]
+            rest = [output for result in self._executor.drain() for output in self.outputs(result)]
             rest += self.last_outputs()
         for output in rest:
             if isinstance(output, beam.pvalue.TaggedOutput):

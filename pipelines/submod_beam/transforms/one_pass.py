@@ -22,16 +22,16 @@ from apache_beam.transforms.userstate import (
     on_timer,
 )
 
-from submod_core.inputs.encoder import Block
-from submod_core.local_search import LanePass, Progress, room_is_full
-from submod_core.passes import close_pass, next_threshold, timed
-from submod_core.problem import Problem
-from submod_core.rows import Rows
-from submod_core.scan import Harvest, Scan, Screened
-from submod_core.schedule import Threshold
-from submod_core.state import State
-from submod_core.stopping import stop_reason
-from submod_core.threads import single_threaded_blas
+from submod_core.blocks.block import Block
+from submod_core.blocks.rows import Rows
+from submod_core.blocks.threads import single_threaded_blas
+from submod_core.problem.problem import Problem
+from submod_core.streaming.local_search import LocalSearchPass, Progress, must_process
+from submod_core.streaming.passes import close_pass, next_threshold, timed
+from submod_core.streaming.scan import Scan, ScanSummary, Screened
+from submod_core.streaming.schedule import Threshold
+from submod_core.streaming.state import State
+from submod_core.streaming.stopping import stop_reason
 
 from ..progress import count_rows
 from .gathering import Merge, Threaded
@@ -67,24 +67,24 @@ class OnePass(beam.PTransform):
         sides = problem, AsSingleton(state), AsList(schedule)
         screened = self.source(schedule, "Read") | "Screen" >> beam.ParDo(
             Screen(self.threads), *sides
-        ).with_outputs("harvest", main="survivors")
+        ).with_outputs("summary", main="survivors")
         survivors = screened.survivors | "Keyed" >> beam.Map(lambda pair: pair).with_output_types(
             tuple[int, Any]
         )
         ends = survivors | "LocalSearch" >> beam.ParDo(LocalSearch(), *sides)
-        harvest = screened.harvest | "Merge" >> beam.CombineGlobally(Merge())
-        return harvest | "Close" >> beam.Map(_close, *sides, AsList(ends))
+        summary = screened.summary | "Merge" >> beam.CombineGlobally(Merge())
+        return summary | "Close" >> beam.Map(_close, *sides, AsList(ends))
 
 
 def _schedule(state: State, problem: Problem, only_bracket: bool) -> Iterator[_Schedule]:
-    if state.lanes is None if only_bracket else stop_reason(problem, state) is None:
+    if state.searches is None if only_bracket else stop_reason(problem, state) is None:
         yield _Schedule(next_threshold(problem, state), time.time())
 
 
 class Screen(Threaded):
     def begin(self, *side_inputs: Any) -> None:
         problem, state, schedule = side_inputs
-        self._lanes = len(state.lanes or [])
+        self._searches = len(state.searches or [])
         self._scan = Scan(problem, state, schedule[0].threshold) if schedule else None
 
     def pieces(self, element: Block) -> Iterable[Block]:
@@ -97,23 +97,23 @@ class Screen(Threaded):
     def outputs(self, result: Screened) -> Iterable[Any]:
         count_rows(result.rows)
         Metrics.counter("submod", "rows_screened_in").inc(sum(map(len, result.survivors)))
-        return [(lane, rows) for lane, rows in enumerate(result.survivors) if len(rows)]
+        return [(search, rows) for search, rows in enumerate(result.survivors) if len(rows)]
 
     def last_outputs(self) -> Iterable[Any]:
         if self._scan is None:
             return []
         # A timer fires only for a key that had an element, and most passes have no survivors.
-        sentinels = [(lane, None) for lane in range(self._lanes)]
-        return [*sentinels, TaggedOutput("harvest", self._scan.harvest)]
+        sentinels = [(search, None) for search in range(self._searches)]
+        return [*sentinels, TaggedOutput("summary", self._scan.summary)]
 
 
 class LocalSearch(beam.DoFn):
-    """The paper's pass, with one key for each lane. All that it knows is in Beam state."""
+    """The paper's pass, with one key for each search. All that it knows is in Beam state."""
 
     SETTING = ReadModifyWriteStateSpec("setting", PickleCoder())  # timers get no side inputs
     SOLUTION = ReadModifyWriteStateSpec("solution", PickleCoder())
-    ROOM = BagStateSpec("room", PickleCoder())
-    LOAD = ReadModifyWriteStateSpec("load", PickleCoder())
+    PENDING = BagStateSpec("pending", PickleCoder())
+    PENDING_SIZE = ReadModifyWriteStateSpec("pending_size", PickleCoder())
     END = TimerSpec("end", beam.TimeDomain.WATERMARK)
 
     def process(
@@ -125,27 +125,27 @@ class LocalSearch(beam.DoFn):
         window: Any = beam.DoFn.WindowParam,
         setting: Any = beam.DoFn.StateParam(SETTING),
         solution: Any = beam.DoFn.StateParam(SOLUTION),
-        room: Any = beam.DoFn.StateParam(ROOM),
-        load: Any = beam.DoFn.StateParam(LOAD),
+        pending: Any = beam.DoFn.StateParam(PENDING),
+        pending_size: Any = beam.DoFn.StateParam(PENDING_SIZE),
         end: Any = beam.DoFn.TimerParam(END),
     ) -> None:
         number, survivors = element
-        assert state.lanes is not None
-        lane = LanePass(problem, state.lanes[number], schedule[0].threshold)
-        if (waiting := load.read()) is None:
-            setting.write(lane)
-            solution.write(lane.start())
+        assert state.searches is not None
+        search = LocalSearchPass(problem, state.searches[number], schedule[0].threshold)
+        if (waiting := pending_size.read()) is None:
+            setting.write(search)
+            solution.write(search.start())
             end.set(window.max_timestamp())
             waiting = (0, 0)
         if survivors is not None:
-            room.add(survivors)
+            pending.add(survivors)
             waiting = (waiting[0] + len(survivors), waiting[1] + survivors.nbytes)
-            if room_is_full(*waiting):
+            if must_process(*waiting):
                 with single_threaded_blas():
-                    solution.write(lane.work_off(solution.read(), list(room.read())))
-                room.clear()
+                    solution.write(search.process(solution.read(), list(pending.read())))
+                pending.clear()
                 waiting = (0, 0)
-        load.write(waiting)
+        pending_size.write(waiting)
 
     @on_timer(END)
     def finish(
@@ -153,17 +153,17 @@ class LocalSearch(beam.DoFn):
         number: Any = beam.DoFn.KeyParam,
         setting: Any = beam.DoFn.StateParam(SETTING),
         solution: Any = beam.DoFn.StateParam(SOLUTION),
-        room: Any = beam.DoFn.StateParam(ROOM),
+        pending: Any = beam.DoFn.StateParam(PENDING),
     ) -> Iterator[tuple[int, Progress]]:
-        lane: LanePass = setting.read()
+        search: LocalSearchPass = setting.read()
         with single_threaded_blas():
-            progress = lane.finish(lane.work_off(solution.read(), list(room.read())))
+            progress = search.finish(search.process(solution.read(), list(pending.read())))
         Metrics.counter("submod", "rows_accepted").inc(progress.accepted)
         yield number, progress
 
 
 def _close(
-    harvest: Harvest | None,
+    summary: ScanSummary | None,
     problem: Problem,
     state: State,
     schedule: list[_Schedule],
@@ -171,10 +171,13 @@ def _close(
 ) -> State:
     if not schedule:
         return state
-    assert harvest is not None
-    by_lane = dict(ends)
+    assert summary is not None
+    by_search = dict(ends)
     with single_threaded_blas():
         state = close_pass(
-            problem, state, [by_lane[lane] for lane in range(len(state.lanes or []))], harvest
+            problem,
+            state,
+            [by_search[search] for search in range(len(state.searches or []))],
+            summary,
         )
     return timed(state, time.time() - schedule[0].began)

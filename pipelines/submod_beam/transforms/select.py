@@ -12,22 +12,23 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import AsList, AsSingleton
 
-from submod_core import outcome
+from submod_core.blocks.block import Block, blocks_of
+from submod_core.blocks.moments import Moments
+from submod_core.blocks.rows import Rows
 from submod_core.errors import InputError
 from submod_core.inputs.columns import needed_columns
-from submod_core.inputs.encoder import Block, Encoder
-from submod_core.inputs.tables import blocks_of, read_reference
-from submod_core.moments import Moments
-from submod_core.options import Options, make_request
-from submod_core.problem import Problem
-from submod_core.request import Request
-from submod_core.result import Result
-from submod_core.rows import Rows
-from submod_core.sizing import block_rows
-from submod_core.state import State
-from submod_core.stopping import DEFAULT_PASSES, stop_reason
+from submod_core.inputs.encoder import Encoder
+from submod_core.inputs.tables import read_reference
+from submod_core.problem.parsing import Options, make_request
+from submod_core.problem.problem import Problem
+from submod_core.request.request import Request
+from submod_core.request.sizing import block_rows
+from submod_core.results import outcome
+from submod_core.results.result import Result
+from submod_core.streaming.state import State
+from submod_core.streaming.stopping import DEFAULT_PASSES, stop_reason
 
-from ..codec import table_bytes
+from ..reading.arrow_stream import table_bytes
 from ..reading.blocks import in_order
 from ..reading.json_lines import column_of
 from .finish import Measure, rank, total
@@ -51,7 +52,7 @@ class Select(beam.PTransform):
         request = make_request(objective, options)
         if isinstance(request.reference, str):
             raise InputError("Select takes its reference rows as a table in memory, not as a path.")
-        self._request = replace(request, passes=request.passes or DEFAULT_PASSES)
+        self._request = request.with_options(passes=request.passes or DEFAULT_PASSES)
 
     def display_data(self) -> dict[str, Any]:
         return {"objective": self._request.objective_name, "passes": self._request.passes}

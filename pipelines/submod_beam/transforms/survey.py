@@ -7,13 +7,14 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.pvalue import AsSingleton
 
-from submod_core.inputs.encoder import Block, Encoder
-from submod_core.passes import open_run
-from submod_core.problem import Problem
-from submod_core.request import Request
-from submod_core.survey.census import Census
+from submod_core.blocks.block import Block
+from submod_core.blocks.threads import single_threaded_blas
+from submod_core.inputs.encoder import Encoder
+from submod_core.problem.problem import Problem
+from submod_core.request.request import Request
+from submod_core.streaming.passes import open_run
+from submod_core.survey.accumulator import SurveyAccumulator
 from submod_core.survey.reference import ReadReference
-from submod_core.threads import single_threaded_blas
 
 from ..progress import count_rows
 from .gathering import Merge, Threaded
@@ -36,16 +37,16 @@ class Survey(beam.PTransform):
         super().__init__()
 
     def expand(self, encoder: beam.PCollection) -> Any:
-        census = (
+        accumulator = (
             self.source(encoder, "Read")
             | "Count" >> beam.ParDo(_Count(self.threads), AsSingleton(encoder))
             | "Merge" >> beam.CombineGlobally(Merge())
         )
-        opened = census | "Open" >> beam.FlatMap(
+        opened = accumulator | "Open" >> beam.FlatMap(
             _open, AsSingleton(encoder), self.read_reference
         ).with_outputs("problem", main="state")
         state = opened.state
-        if self.request.may_be_non_monotone:
+        if self.request.needs.may_be_non_monotone:
             state = state | "Bracket" >> OnePass(
                 self.source, opened.problem, self.threads, only_bracket=True
             )
@@ -54,22 +55,24 @@ class Survey(beam.PTransform):
 
 class _Count(Threaded):
     def begin(self, *side_inputs: Any) -> None:
-        self._census = Census(*side_inputs)
+        self._accumulator = SurveyAccumulator(*side_inputs)
 
     def work(self, element: Block) -> int:
-        return self._census.add(element)
+        return self._accumulator.add(element)
 
     def outputs(self, result: int) -> Iterable[Any]:
         count_rows(result)
         return []
 
     def last_outputs(self) -> Iterable[Any]:
-        return [self._census]
+        return [self._accumulator]
 
 
-def _open(census: Census | None, encoder: Encoder, read_reference: ReadReference) -> Iterator[Any]:
+def _open(
+    accumulator: SurveyAccumulator | None, encoder: Encoder, read_reference: ReadReference
+) -> Iterator[Any]:
     with single_threaded_blas():
-        facts, sample = (census or Census(encoder)).conclude(read_reference)
+        facts, sample = (accumulator or SurveyAccumulator(encoder)).conclude(read_reference)
         problem = Problem(encoder, facts)
         state = open_run(problem, sample)
     yield beam.pvalue.TaggedOutput("problem", problem)

@@ -1,0 +1,103 @@
+"""The checkpoint format: a zip of one JSON document and the arrays that it points to. No pickle."""
+
+import io
+import json
+import math
+import zipfile
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from submod_core.blocks.rows import Records
+from submod_core.errors import InputError
+
+from .. import storage
+from ..reading.arrow_stream import table_bytes
+from .stored_names import class_named, renamed_for_storing, renamed_from_stored, stored_name
+
+FORMAT = 1
+
+
+def dumps(content: Any) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+
+        def attach(ending: str, data: bytes) -> str:
+            name = f"{len(archive.filelist)}.{ending}"
+            archive.writestr(zipfile.ZipInfo(name), data)
+            return name
+
+        def encode(value: Any) -> Any:
+            if isinstance(value, np.ndarray):
+                np.save(data := io.BytesIO(), value, allow_pickle=False)
+                return {"array": attach("npy", data.getvalue())}
+            if isinstance(value, Records):
+                return {"records": encode(value.table)}
+            if isinstance(value, pa.Table):
+                return {"table": attach("arrow", table_bytes(value))}
+            if is_dataclass(value):
+                named = {field.name: getattr(value, field.name) for field in fields(value)}
+                named = renamed_for_storing(type(value), named)
+                return {
+                    stored_name(type(value)): {key: encode(each) for key, each in named.items()}
+                }
+            if isinstance(value, dict):
+                return {"dict": {key: encode(each) for key, each in value.items()}}
+            if isinstance(value, list | tuple):
+                return [encode(each) for each in value]
+            if isinstance(value, float) and not math.isfinite(value):
+                return {"float": str(value)}
+            return value.item() if isinstance(value, np.generic) else value
+
+        document = json.dumps({"format": FORMAT, "content": encode(content)})
+        archive.writestr(zipfile.ZipInfo("content.json"), document)
+    return buffer.getvalue()
+
+
+def load(path: str, remedy: str) -> Any:
+    """The content of a checkpoint. Each member's CRC is checked as it is read."""
+    data = storage.read(path)
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            document = json.loads(archive.read("content.json"))
+            if document["format"] == FORMAT:
+                return _decode(document["content"], archive)
+    except (
+        zipfile.BadZipFile,
+        KeyError,
+        TypeError,
+        ValueError,
+        OSError,
+        EOFError,
+        RuntimeError,
+    ) as error:
+        raise InputError(
+            f"The checkpoint {storage.shown(path)} is damaged ({error}). {remedy}"
+        ) from None
+    raise InputError(
+        f"The checkpoint {storage.shown(path)} has format {document['format']}, and this submod "
+        f"reads format {FORMAT}. Upgrade submod, or give --restart."
+    )
+
+
+def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_decode(each, archive) for each in value]
+    if not isinstance(value, dict):
+        return value
+    ((kind, inner),) = value.items()
+    if kind == "array":
+        return np.load(io.BytesIO(archive.read(inner)), allow_pickle=False)
+    if kind == "table":
+        return pa.ipc.open_stream(archive.read(inner)).read_all()
+    if kind == "records":
+        return Records(_decode(inner, archive))
+    if kind == "float":
+        return float(inner)
+    named = {key: _decode(each, archive) for key, each in inner.items()}
+    if kind == "dict":
+        return named
+    stored_class = class_named(kind)
+    return stored_class(**renamed_from_stored(stored_class, named))

@@ -1,0 +1,133 @@
+"""The output folder of a run: its checkpoints, work files and results."""
+
+import os
+import posixpath
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from glob import escape as glob_escape
+from typing import Any
+
+from submod_core.errors import InputError
+from submod_core.inputs.facts import Facts
+from submod_core.streaming.state import State
+
+from ..storage import PARTIAL, Storage, shown, storage_of
+from . import codec
+from .identity import Identity, differences
+
+RESULTS = ("result.json", "selection.parquet", "selection.csv", "report.html")
+_OWN = re.compile(
+    rf"({'|'.join(map(re.escape, RESULTS))}"
+    r"|checkpoints/(lock|survey\.ckpt|pass-\d+-[0-9a-f]{12}\.ckpt"
+    rf"|work-[0-9a-f]{{12}}/.+))(\.[0-9a-f]{{8}}{re.escape(PARTIAL)})?"
+)
+
+
+def is_own(output: str, path: str) -> bool:
+    """Whether a run with this output folder would have written the file."""
+    return path.startswith(output + "/") and bool(_OWN.fullmatch(path[len(output) + 1 :]))
+
+
+@dataclass(frozen=True)
+class Folder:
+    """Checkpoints are written once and never changed, and each pass's is complete by itself.
+
+    Their names carry the token of the run's identity, so that no other run can take them up.
+    """
+
+    path: str
+    token: str
+
+    @property
+    def _storage(self) -> Storage:
+        return storage_of(self.path)
+
+    @property
+    def work(self) -> str:
+        return f"{self.path}/checkpoints/work-{self.token}"
+
+    @property
+    def _survey(self) -> str:
+        return f"{self.path}/checkpoints/survey.ckpt"
+
+    def _pass(self, number: int) -> str:
+        return f"{self.path}/checkpoints/pass-{number:03}-{self.token}.ckpt"
+
+    def commit_survey(self, identity: Identity, facts: Facts, state: State) -> None:
+        content = {"identity": identity, "token": self.token, "facts": facts, "state": state}
+        self._storage.write(self._survey, codec.dumps(content), replace=False)
+
+    def commit_pass(self, state: State) -> None:
+        self._storage.write(self._pass(len(state.history)), codec.dumps(state), replace=False)
+
+    def has_survey(self) -> bool:
+        return self._storage.stat(self._survey) is not None
+
+    def survey(self, identity: Identity | None = None) -> dict[str, Any]:
+        content: dict[str, Any] = codec.load(self._survey, "Give --restart to start afresh.")
+        changes = list(differences(content["identity"], identity)) if identity else []
+        if changes or content["token"] != self.token:
+            listed = (
+                "; ".join(changes[:4]) + "; and more" * (len(changes) > 4)
+                or "another run has replaced them"
+            )
+            raise InputError(
+                f"The checkpoints in {shown(self.path)} are of a different run: {listed}. "
+                "Give --restart to discard them, or another --output."
+            )
+        return content
+
+    def last_pass(self) -> int:
+        paths = (
+            entry.path
+            for entry in self._storage.matching(f"{glob_escape(self.path)}/checkpoints/pass-*")
+        )
+        found = (re.search(rf"/pass-(\d+)-{self.token}\.ckpt$", path) for path in paths)
+        return max((int(match[1]) for match in found if match), default=0)
+
+    def state(self, number: int) -> State:
+        if not number:
+            state: State = self.survey()["state"]
+        else:
+            state = codec.load(
+                self._pass(number), "Delete it, and the same command goes on from the pass before."
+            )
+        return state
+
+    def write(self, name: str, content: bytes) -> None:
+        self._storage.write(f"{self.path}/{name}", content)
+
+    def withdraw_result(self) -> None:
+        """Without result.json, the folder does not claim to hold a finished result."""
+        self._storage.delete(f"{self.path}/result.json")
+
+    def tidy(self) -> None:
+        """Delete the work files, their plan first, and what killed writers left."""
+        self._delete(
+            lambda path: "/checkpoints/work-" in path[len(self.path) :] or path.endswith(PARTIAL)
+        )
+
+    def clear(self) -> None:
+        """Delete what runs wrote here, in an order that a kill cannot turn into a wrong resume."""
+        self.withdraw_result()
+        self.tidy()
+        self._delete(lambda path: path != self._survey and not path.endswith("/lock"))
+        self._storage.delete(self._survey)
+
+    def _delete(self, chosen: Callable[[str], bool]) -> None:
+        entries = self._storage.below(f"{self.path}/checkpoints")
+        entries += [
+            e
+            for name in RESULTS
+            for e in self._storage.matching(f"{glob_escape(self.path)}/{name}*")
+        ]
+        paths = [
+            entry.path for entry in entries if is_own(self.path, entry.path) and chosen(entry.path)
+        ]
+        for path in sorted(paths, key=lambda path: not path.endswith("/plan")):
+            self._storage.delete(path)
+        for folder in {posixpath.dirname(path) for path in paths if "/checkpoints/work-" in path}:
+            with suppress(OSError):
+                os.rmdir(folder)

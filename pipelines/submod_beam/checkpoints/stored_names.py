@@ -1,0 +1,58 @@
+"""The classes that checkpoints may hold, and the stored names that differ from the code's."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from submod_core.blocks.moments import Moments
+from submod_core.blocks.rows import Ragged, Rows
+from submod_core.inputs.facts import Facts
+from submod_core.streaming.state import PassRecord, SearchState, State
+
+from ..reading.plan import Dialect, InputFile, Part, Plan
+
+_SAME = (Facts, State, PassRecord, Rows, Ragged, Moments, Plan, InputFile, Dialect, Part)
+_CLASSES: dict[str, type] = {each.__name__: each for each in _SAME} | {"Lane": SearchState}
+# From the code's name to the stored one.
+_FIELDS: dict[type, dict[str, str]] = {
+    Facts: {"lower_groups": "owed_groups", "plot_sample": "backdrop"},
+    State: {"incumbent": "best", "searches": "lanes", "limit_duals": "tolls", "pool_bound": "hope"},
+}
+_MULTIPLIERS = {
+    "mu": "worth",
+    "empty_set": "nobody",
+    "item_duals": "levels",
+    "row_duals": "rebates",
+}
+
+
+def class_named(stored: str) -> type:
+    return _CLASSES[stored]
+
+
+def stored_name(kind: type) -> str:
+    return next(name for name, each in _CLASSES.items() if each is kind)
+
+
+def renamed_for_storing(kind: type, fields: dict[str, Any]) -> dict[str, Any]:
+    return _renamed(kind, fields, _FIELDS.get(kind, {}), _MULTIPLIERS)
+
+
+def renamed_from_stored(kind: type, fields: dict[str, Any]) -> dict[str, Any]:
+    return _renamed(kind, fields, _inverse(_FIELDS.get(kind, {})), _inverse(_MULTIPLIERS))
+
+
+def _inverse(names: Mapping[str, str]) -> dict[str, str]:
+    return {stored: name for name, stored in names.items()}
+
+
+def _renamed(
+    kind: type, fields: dict[str, Any], names: Mapping[str, str], multipliers: Mapping[str, str]
+) -> dict[str, Any]:
+    def within(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {multipliers.get(key, key): within(each) for key, each in value.items()}
+        return list(map(within, value)) if isinstance(value, list) else value
+
+    if kind is State:
+        fields = fields | {"multipliers": within(fields["multipliers"])}
+    return {names.get(name, name): value for name, value in fields.items()}

@@ -1,0 +1,1 @@
+"""The `submod` command: its arguments, job files and display."""

@@ -1,0 +1,178 @@
+"""The command line and job files, as one dict of options."""
+
+import argparse
+from collections.abc import Sequence
+from importlib import metadata
+from typing import Annotated, Any, NoReturn, TypedDict
+
+from submod_core.errors import InputError, did_you_mean
+from submod_core.objectives import BUILT_IN, objective_options
+from submod_core.request.limits import LimitOptions
+from submod_core.request.options import Option, anything, declared_in, flag
+from submod_core.request.request import RunOptions
+
+from ..settings import JobOptions, ReadingOptions
+from .job_file import read_job
+
+_EXAMPLES = """\
+examples:
+  25 hubs, at most one in each state:
+    submod select airports.csv --objective facility-location --metric haversine \\
+        --features latitude,longitude -k 25 --at-most state=1 --id iata --output hubs
+
+  a class-balanced training subset from embeddings:
+    submod select 'train/*.parquet' --objective facility-location --metric cosine \\
+        --features embedding -k 1000 --at-most label=100 --output subset
+
+  three reviewers for each paper, and at most five papers for each reviewer:
+    submod select bids.csv --objective linear --weight score \\
+        --at-most paper=3 --at-most reviewer=5 --output assignment
+
+  on Dataflow, with the problem in a job file:
+    submod select --job job.toml --runner DataflowRunner -- \\
+        --project=P --region=R --temp_location=gs://B/tmp
+
+  score another tool's selection:
+    submod evaluate --job job.toml --selection theirs.csv
+
+exit status: 0 done, 1 the run failed, 2 wrong input or options, 130 interrupted
+"""
+
+
+class _CommandOptions(TypedDict, total=False):
+    objective: Annotated[
+        str,
+        Option(
+            "NAME",
+            f"{', '.join(BUILT_IN)}, module:Class, or a sum such as 'linear + 0.5*log-det'",
+            anything,
+        ),
+    ]
+    output: Annotated[
+        str,
+        Option(
+            "DIR",
+            "for the selection, the report and the checkpoints; local or gs://",
+            anything,
+            is_path=True,
+        ),
+    ]
+    job: Annotated[
+        str,
+        Option(
+            "FILE.toml", "read options from a job file; the command line overrides it", anything
+        ),
+    ]
+    pause_after: Annotated[
+        int, Option("N", "for schedulers: go up to pass N, and print the status as JSON", anything)
+    ]
+    verbose: Annotated[bool, Option("", "show Beam's log, and tracebacks", anything, False)]
+
+
+_GROUPS = {
+    "command": declared_in(_CommandOptions),
+    "objective": objective_options(),
+    "limits": declared_in(LimitOptions),
+    "run": declared_in(RunOptions) | declared_in(JobOptions),
+    "reading": declared_in(ReadingOptions),
+}
+_OPTIONS = {name: option for group in _GROUPS.values() for name, option in group.items()}
+_FLAGS = [flag(name) for name, option in _OPTIONS.items() if option.help]
+_JOB_KEYS = {name: each for name, each in _OPTIONS.items() if name not in ("job", "pause_after")}
+_COMMANDS = {
+    "select": "pick the best rows, and prove how close to the best possible they are",
+    "evaluate": "score a given selection with the same objective, limits and bound",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {
+        "epilog": _EXAMPLES,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    about = (
+        "Pick the best k rows of a large table under quotas, with a proven bound on the optimum."
+    )
+    parser = _Parser(prog="submod", description=about, **style)
+    parser.add_argument(
+        "--version", action="version", version=f"submod {metadata.version('submod-beam')}"
+    )
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        needs = "--output DIR" if name == "select" else "--selection FILE"
+        usage = f"submod {name} INPUT... --objective NAME [options] {needs} [-- BEAM_OPTIONS]"
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=purpose,
+            usage=usage,
+            argument_default=argparse.SUPPRESS,
+            **style,
+        )
+        command.add_argument(
+            "input",
+            nargs="*",
+            metavar="INPUT",
+            help="Parquet, CSV, JSON Lines or .npy: files, folders or patterns",
+        )
+        if name == "evaluate":
+            command.add_argument(
+                "--selection",
+                metavar="FILE",
+                help="a result.json, a table with the --id column, or one id on each line",
+            )
+        for title, options in _GROUPS.items():
+            group = command.add_argument_group(title)
+            for keyword, option in options.items():
+                if option.help:  # Beam's options have no flag, and follow the --
+                    group.add_argument(flag(keyword), dest=keyword, **_as_argument(option))
+    return parser
+
+
+def _as_argument(option: Option) -> dict[str, Any]:
+    text = option.help.replace("%", "%%")
+    if option.keyword_type is bool:
+        return {"help": text, "action": "store_false" if option.default else "store_true"}
+    if option.default not in (None, ()):
+        text += f" (default: {option.default})"
+    if option.repeatable:
+        return {"help": text + " (repeatable)", "metavar": option.metavar, "action": "append"}
+    convert = {int: int, int | None: int, float: float}.get(option.keyword_type, str)
+    return {"help": text, "metavar": option.metavar, "type": convert}
+
+
+def parse(words: Sequence[str]) -> dict[str, Any]:
+    """The options of the job file, overridden by those of the command line."""
+    cut = words.index("--") if "--" in words else len(words)
+    parser = _parser()
+    if not words:
+        parser.print_help()
+        raise SystemExit(2)
+    if words[0] not in _COMMANDS and not words[0].startswith("-"):
+        raise InputError(f"There is no command {words[0]!r}. {did_you_mean(words[0], _COMMANDS)}")
+    known, rest = parser.parse_known_args(words[:cut])
+    for word in rest:
+        if word.startswith("-"):
+            raise InputError(
+                f"There is no option {word}. {did_you_mean(word.split('=')[0], _FLAGS)}"
+            )
+    options = vars(known)
+    if options["command"] is None:
+        raise InputError("Name a command: select or evaluate. See submod --help.")
+    if rest:  # inputs that stand after an option
+        options["input"] = options.get("input", []) + rest
+    if "include" in options:
+        options["include"] = ",".join(options["include"])
+    job = read_job(options.pop("job"), _JOB_KEYS) if "job" in options else {}
+    if options["command"] == "evaluate":
+        job.pop("output", None)  # that folder holds the job's own selection
+    beam_options = job.get("beam_options", [])
+    if words[cut + 1 :] and isinstance(beam_options, list):
+        options["beam_options"] = [*beam_options, *words[cut + 1 :]]
+    return job | options

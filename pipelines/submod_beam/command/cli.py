@@ -1,0 +1,133 @@
+"""The `submod` command."""
+
+import gc
+import json
+import logging
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from submod_core.errors import InputError
+from submod_core.results.result import Result, pass_table, remarks
+
+from ..errors import RunError
+from .allocator import keep_freed_memory
+from .arguments import parse
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    verbose = False
+    try:
+        options = parse(sys.argv[1:] if words is None else words)
+        verbose = bool(options.pop("verbose", False))
+        with ExitStack() as stack:
+            _set_logging(verbose, stack)
+            _run(options, stack)
+    except KeyboardInterrupt:
+        print("submod: interrupted. The same command goes on from the last pass.", file=sys.stderr)
+        return 130
+    except Exception as error:
+        if verbose:
+            logging.exception("The run ended with an error.")
+        known = isinstance(error, InputError | RunError)
+        message = (
+            str(error) if known else f"{type(error).__name__}: {error}. --verbose shows where."
+        )
+        print(f"submod: {message}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
+def _set_logging(verbose: bool, stack: ExitStack) -> None:
+    if verbose:
+        logging.basicConfig(level=logging.INFO)
+        return
+    stack.enter_context(warnings.catch_warnings(action="ignore"))
+    logging.disable(logging.CRITICAL)
+    stack.callback(logging.disable, logging.NOTSET)
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Beam's import makes many lasting objects, which the collector would walk over and over."""
+    if "apache_beam" in sys.modules:
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _run(options: dict[str, Any], stack: ExitStack) -> None:
+    evaluating = options.pop("command") == "evaluate"
+    for name in ("input", "objective", "selection" if evaluating else "output"):
+        if not options.get(name):
+            raise InputError(
+                f"Give {'an INPUT' if name == 'input' else '--' + name}. See submod --help."
+            )
+    inputs, objective, output = (
+        options.pop("input"),
+        options.pop("objective"),
+        options.pop("output", None),
+    )
+    selection, until = options.pop("selection", None), options.pop("pause_after", None)
+    if until is not None and until < 0:
+        raise InputError(f"--pause-after must be 0 or more, not {until}.")
+    if ":" in str(objective) or options.get("matroid"):
+        sys.path.append(os.getcwd())  # where users' own modules are, for us and for local workers
+        os.environ["PYTHONPATH"] = os.pathsep.join(
+            filter(None, [os.environ.get("PYTHONPATH"), os.getcwd()])
+        )
+
+    keep_freed_memory()
+    with _without_collection():
+        from submod_core.streaming.stopping import stop_reason
+
+        from .. import progress
+        from ..driver.driver import open_driver
+        from ..reading.selection import read_selection
+
+    given = read_selection(selection, options.get("id")) if selection else None
+    folder = output or stack.enter_context(tempfile.TemporaryDirectory())
+    with progress.displayed(), open_driver(inputs, objective, folder, options, given) as driver:
+        if until is None:
+            result = driver.complete()
+        else:
+            problem, state = driver.advance(until)
+    if until is None:
+        _show(result, output)
+    else:
+        print(json.dumps({"passes": len(state.history), "stopped": stop_reason(problem, state)}))
+
+
+def _show(result: Result, output: str | None) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    console = Console(
+        markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200
+    )
+    header, *lines = pass_table(result)
+    table = Table(box=box.SIMPLE_HEAD)
+    for name in header:
+        table.add_column(name, justify="right", overflow="fold")
+    for line in lines:
+        table.add_row(*line)
+    console.print(table)
+    for remark in remarks(result):
+        console.print(remark, soft_wrap=True)
+    if output:
+        console.print(
+            f"Wrote selection.parquet, selection.csv, report.html and result.json to {output}.",
+            soft_wrap=True,
+        )
+    console.print(str(result), style="bold", soft_wrap=True)

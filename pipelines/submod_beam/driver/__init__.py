@@ -1,0 +1,1 @@
+"""The chain of jobs that makes a run on files."""

@@ -1,0 +1,108 @@
+"""Selection from a table in memory: the same steps as the pipelines, in a plain loop."""
+
+import operator
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any, Unpack
+
+from ..blocks.block import Block, blocks_of
+from ..blocks.rows import Rows
+from ..blocks.threads import in_parallel, single_threaded_blas, usable_cores
+from ..inputs.cells import plain
+from ..inputs.encoder import Encoder
+from ..inputs.tables import Table, read_reference
+from ..problem.parsing import Options, make_request
+from ..problem.problem import Problem
+from ..request.request import Request
+from ..request.sizing import block_rows
+from ..results import outcome
+from ..results.result import Result
+from ..streaming.local_search import must_process
+from ..streaming.passes import close_pass, next_threshold, open_run, search_passes, timed
+from ..streaming.scan import Scan
+from ..streaming.state import State
+from ..streaming.stopping import stop_reason
+from ..survey.accumulator import SurveyAccumulator
+
+
+def select(data: Any, objective: Any, **options: Unpack[Options]) -> Result:
+    """The best rows that the limits allow, with a proven bound on the best possible.
+
+    `data` is a numpy array, a scipy sparse matrix, a pandas, Polars or Arrow table, or a dict of
+    columns, which may be matrices. `objective` is a name, a sum such as "linear + 2*coverage", an
+    object with `value(rows)`, or a dict from those to weights. Wrong input raises `InputError`.
+
+    >>> print(select({"tags": ["a,b", "b,c,d", "a", "e"]}, "coverage", items="tags", k=2))
+    2 of 4 rows: value 4; no selection can do better than 4 (certified 100%).
+    """
+    return _run(data, make_request(objective, options))
+
+
+def evaluate(
+    data: Any, selection: Iterable[Any], objective: Any, **options: Unpack[Options]
+) -> Result:
+    """Score any selection, given by ids or row numbers, against the bound that `select` proves.
+
+    `k` defaults to the selection's size. The limits that it breaks are in `violations`.
+
+    >>> evaluate([5.0, 1.0, 3.0], [0, 1], "linear").value
+    6.0
+    """
+    return _run(data, make_request(objective, options, given=selection))
+
+
+def _run(data: Any, request: Request) -> Result:
+    table = Table(data)
+    encoder, blocks = prepare(table, request)
+    threads = request.workers or usable_cores()
+    with single_threaded_blas():
+        problem, state = survey(encoder, blocks, threads)
+        while (stopped := stop_reason(problem, state)) is None:
+            state = run_pass(problem, state, blocks, threads)
+        ranking, sums = outcome.ranked(problem, outcome.answer(problem, state)), None
+        if outcome.needs_whole_table(problem):
+            sums = reduce(
+                operator.add,
+                in_parallel(outcome.measurer(problem, ranking), blocks, threads),
+            )
+        name = problem.request.id
+        ids = plain(table.arrow([name])[name]).take(ranking.keys) if name else None
+        result = outcome.build_result(problem, state, stopped, ranking, ids, sums)
+    return replace(result, table=table.take(ranking.keys))
+
+
+def prepare(table: Table, request: Request) -> tuple[Encoder, list[Block]]:
+    whole = table.block_for(request)
+    encoder = Encoder(request, whole)
+    return encoder, list(blocks_of(whole, block_rows(encoder.request, encoder.width)))
+
+
+def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem, State]:
+    accumulator = SurveyAccumulator(encoder)
+    sum(in_parallel(accumulator.add, blocks, threads))
+    facts, sample = accumulator.conclude(partial(read_reference, encoder.request.reference))
+    problem = Problem(encoder, facts)
+    return problem, open_run(problem, sample)
+
+
+def run_pass(problem: Problem, state: State, blocks: list[Block], threads: int) -> State:
+    began, threshold = time.monotonic(), next_threshold(problem, state)
+    scan, searches = Scan(problem, state, threshold), search_passes(problem, state, threshold)
+    progress = [search.start() for search in searches]
+    pending: list[list[Rows]] = [[] for _ in searches]
+    pieces = (piece for block in blocks for piece in scan.pieces(block, threads))
+    for screened in in_parallel(scan.add, pieces, threads):
+        for at, survivors in enumerate(screened.survivors):
+            if len(survivors):
+                pending[at].append(survivors)
+                if must_process(
+                    sum(map(len, pending[at])), sum(rows.nbytes for rows in pending[at])
+                ):
+                    progress[at], pending[at] = searches[at].process(progress[at], pending[at]), []
+    ends = [
+        search.finish(search.process(progress[at], pending[at]))
+        for at, search in enumerate(searches)
+    ]
+    return timed(close_pass(problem, state, ends, scan.summary), time.monotonic() - began)

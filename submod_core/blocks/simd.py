@@ -1,0 +1,142 @@
+"""The innermost loops of the k-d search and of triangular solves, as LLVM vector code.
+
+The compiler's own vectorization keeps the running sums in memory, and takes five times as long.
+LLVM splits these vectors into whatever registers the processor has.
+"""
+
+from functools import partial
+from typing import Any
+
+from llvmlite import ir
+
+from .compiling import intrinsic
+
+LANES = 32
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_ZERO = _VECTOR([0.0] * LANES)
+
+
+def _vector_at(builder: Any, array: Any, index: Any) -> Any:
+    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [index])
+
+
+def _in_all_lanes(builder: Any, pointer: Any) -> Any:
+    first = builder.insert_element(_ZERO, builder.load(pointer), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, _ZERO, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
+
+
+def _near_mask(boxes: bool) -> Any:
+    """A function (points, row, groups, reach, group, squared) → a bit for each lane in reach.
+
+    `groups[group, axis]` holds one coordinate of LANES points, or for boxes their low ends
+    followed by their high ends. The squared distances from `points[row]` go to `squared`.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from numba.core import cgutils
+
+        points, groups, reach, squared = (
+            context.make_array(signature.args[at])(context, builder, arguments[at])
+            for at in (0, 2, 3, 5)
+        )
+        row, group = arguments[1], arguments[4]
+        width = builder.extract_value(points.shape, 1)
+        vector_at = partial(_vector_at, builder)
+
+        def larger(a: Any, b: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+        total = cgutils.alloca_once_value(builder, _ZERO)
+        with cgutils.for_range(builder, width) as axis:
+            cell = builder.add(builder.mul(row, width), axis.index)
+            x = _in_all_lanes(builder, builder.gep(points.data, [cell]))
+            line = builder.mul(
+                builder.add(builder.mul(group, width), axis.index), row.type(1 + boxes)
+            )
+            gap = builder.fsub(builder.load(vector_at(groups, line), align=8), x)
+            if boxes:
+                high = builder.load(vector_at(groups, builder.add(line, row.type(1))), align=8)
+                gap = larger(larger(gap, builder.fsub(x, high)), _ZERO)
+            square = builder.fmul(gap, gap, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), square, flags=["contract"]), total)
+        sums = builder.load(total)
+        builder.store(sums, vector_at(squared, row.type(0)), align=8)
+        near = builder.fcmp_ordered("<", sums, builder.load(vector_at(reach, group), align=8))
+        return builder.zext(builder.bitcast(near, ir.IntType(LANES)), ir.IntType(64))
+
+    def typed(
+        _: Any, points: Any, row: Any, groups: Any, reach: Any, group: Any, squared: Any
+    ) -> Any:
+        from numba import types
+
+        return types.int64(points, types.int64, groups, reach, types.int64, squared), generate
+
+    return intrinsic(typed)
+
+
+near_points = _near_mask(boxes=False)
+near_boxes = _near_mask(boxes=True)
+
+
+def _lowest_bit(_: Any, mask: Any) -> Any:
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.cttz(arguments[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), generate
+
+
+lowest_bit: Any = intrinsic(_lowest_bit)
+
+
+def _least_lane(_: Any, values: Any) -> Any:
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        vector, width = builder.load(builder.bitcast(data, _VECTOR.as_pointer()), align=8), LANES
+        while width := width // 2:
+            low, high = (
+                builder.shuffle_vector(
+                    vector, vector, ir.VectorType(ir.IntType(32), width)([*range(at, at + width)])
+                )
+                for at in (0, width)
+            )
+            vector = builder.select(builder.fcmp_ordered("<", low, high), low, high)
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(values), generate
+
+
+least_lane: Any = intrinsic(_least_lane)
+
+
+def _substitute(_: Any, line: Any, solved: Any, i: Any) -> Any:
+    """In each lane, solved[i] = (solved[i] − Σ line[j]·solved[j] over j < i) / line[i]."""
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from numba.core import cgutils
+
+        line, solved = (
+            context.make_array(signature.args[at])(context, builder, arguments[at]) for at in (0, 1)
+        )
+        i = arguments[2]
+        own = _vector_at(builder, solved, i)
+        total = cgutils.alloca_once_value(builder, builder.load(own, align=8))
+        with cgutils.for_range(builder, i) as j:
+            weight = _in_all_lanes(builder, builder.gep(line.data, [j.index]))
+            earlier = builder.load(_vector_at(builder, solved, j.index), align=8)
+            term = builder.fmul(weight, earlier, flags=["contract"])
+            builder.store(builder.fsub(builder.load(total), term, flags=["contract"]), total)
+        diagonal = _in_all_lanes(builder, builder.gep(line.data, [i]))
+        builder.store(builder.fdiv(builder.load(total), diagonal), own, align=8)
+        return context.get_dummy_value()
+
+    if line.layout != "C" or solved.layout != "C":
+        return None
+    return types.none(line, solved, types.int64), generate
+
+
+substitute: Any = intrinsic(_substitute)

@@ -1,0 +1,104 @@
+"""Work on blocks with all cores, in order, with a bounded number of blocks in memory."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, Generic, TypeVar, cast
+
+from threadpoolctl import ThreadpoolController
+
+_Item = TypeVar("_Item")
+_Out = TypeVar("_Out")
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def single_threaded_blas() -> AbstractContextManager[object]:
+    """Our threads fill the cores already, and BLAS sums must not depend on the core count."""
+    return cast(AbstractContextManager[object], _controller().limit(limits=1, user_api="blas"))
+
+
+class Locked:
+    """An object with a lock, which can still travel between workers."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, lock=threading.Lock())
+
+
+class OrderedExecutor(Generic[_Out]):
+    """Runs jobs on threads while the caller reads ahead, and hands results back in order."""
+
+    def __init__(self, threads: int) -> None:
+        self._executor = ThreadPoolExecutor(threads)
+        self._depth = threads + 1 if threads > 1 else 0
+        self._running: deque[Future[_Out]] = deque()
+
+    def push(self, job: Callable[[_Item], _Out], item: _Item) -> Iterator[_Out]:
+        self._running.append(self._executor.submit(job, item))
+        while len(self._running) > self._depth:
+            yield self._running.popleft().result()
+
+    def drain(self) -> Iterator[_Out]:
+        while self._running:
+            yield self._running.popleft().result()
+
+    def close(self) -> None:
+        self._executor.shutdown(cancel_futures=True)
+
+
+@cache
+def _helpers(process: int, count: int) -> ThreadPoolExecutor:
+    """For each process anew, as threads do not survive a fork."""
+    return ThreadPoolExecutor(count)
+
+
+def at_once(job: Callable[[_Item], _Out], items: Sequence[_Item], threads: int) -> list[_Out]:
+    """Short jobs, for which starting threads would take too long. The caller does its share."""
+    results: dict[int, _Out] = {}
+    waiting = iter(range(len(items)))
+
+    def work() -> None:
+        for at in waiting:
+            results[at] = job(items[at])
+
+    wanted = min(threads, len(items)) - 1
+    helping = [_helpers(os.getpid(), threads - 1).submit(work) for _ in range(wanted)]
+    try:
+        work()
+    finally:
+        deque(waiting, maxlen=0)  # after an error, the helpers take nothing new
+        for helper in helping:
+            if not helper.cancel():
+                helper.result()
+    return [results[at] for at in range(len(items))]
+
+
+def in_parallel(
+    job: Callable[[_Item], _Out], items: Iterable[_Item], threads: int
+) -> Iterator[_Out]:
+    executor = OrderedExecutor[_Out](threads)
+    try:
+        for item in items:
+            yield from executor.push(job, item)
+        yield from executor.drain()
+    finally:
+        executor.close()

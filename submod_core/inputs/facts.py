@@ -1,0 +1,44 @@
+"""What the survey learns about the table. With the request, it fixes the problem."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..blocks.arrays import Floats, Ints, no_ints
+from ..blocks.rows import Rows
+
+
+def _no_floats() -> Floats:
+    return np.empty(0)
+
+
+def _no_rows() -> Rows:
+    return Rows(no_ints(), {})
+
+
+@dataclass(frozen=True, eq=False)
+class Facts:
+    rows: int = 0  # read, the skipped ones too
+    skipped: int = 0
+    skipped_rows: list[str] = field(default_factory=list)  # the first few, each with its fault
+    k: int = 0  # no feasible set is larger
+    k_binds: bool = True  # false where the other limits imply it
+    included: Rows = field(default_factory=_no_rows)
+    given: Rows | None = None  # the selection to evaluate
+    nested: list[list[str]] = field(default_factory=list)  # quota columns, a matroid per list
+    lower_groups: dict[str, Ints] = field(default_factory=dict)  # those with a lower quota
+    edge_ends: list[int] = field(default_factory=list)  # the most, for each degree limit
+    least_weight: float = 0.0
+    low: Floats = field(default_factory=_no_floats)  # this and the next three: for each feature
+    high: Floats = field(default_factory=_no_floats)
+    mean: Floats = field(default_factory=_no_floats)
+    deviation: Floats = field(default_factory=_no_floats)
+    plot_sample: Floats = field(default_factory=_no_floats)  # the features of some rows, to draw
+    reference: Floats = field(default_factory=_no_floats)
+    reference_weights: Floats = field(default_factory=_no_floats)  # they add up to the whole's
+    reference_of: int = 0  # how many rows the reference rows were drawn from
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def usable(self) -> int:
+        return self.rows - self.skipped

@@ -1,0 +1,1 @@
+"""Metrics, and the indexes that find near pairs of rows."""

@@ -1,0 +1,128 @@
+"""Features as points in a space where every metric is a function of squared Euclidean distance."""
+
+from typing import Annotated, TypedDict
+
+import numpy as np
+
+from ..blocks.arrays import Floats, frozen
+from ..blocks.block import Faults
+from ..blocks.compiling import simd_kernel
+from ..errors import InputError
+from ..inputs.facts import Facts
+from ..request.needs import Features
+from ..request.options import Option, one_of
+from ..request.request import Request
+
+EARTH_RADIUS_KM = 6371.0088
+UNITS = {"haversine": "km", "sqeuclidean": "squared"}
+_METRICS = ("euclidean", "sqeuclidean", "cosine", "haversine", "precomputed")
+
+
+class MetricOptions(TypedDict, total=False):
+    metric: Annotated[str, Option("NAME", ", ".join(_METRICS), one_of(*_METRICS), "euclidean")]
+
+
+def features_for(metric: str, standardize: bool) -> Features:
+    """What the metric asks of the features."""
+    if standardize and metric in ("haversine", "precomputed"):
+        raise InputError(f"--standardize contradicts --metric {metric}.")
+    if metric == "haversine":
+        return Features(checks=(_check_degrees,), width_checks=(_check_two_wide,))
+    if metric == "cosine" and not standardize:
+        return Features(checks=(_check_direction,))
+    return Features(low=0.0) if metric == "precomputed" else Features()
+
+
+def _check_two_wide(width: int) -> None:
+    if width != 2:
+        raise InputError("--metric haversine takes two --features: latitude, then longitude.")
+
+
+def _check_degrees(request: Request, points: Floats, faults: Faults) -> None:
+    latitude, longitude = request.features[0], request.features[-1]
+    faults.in_column(np.abs(points[:, 0]) > 90, latitude, "is no latitude (it comes first)")
+    faults.in_column(np.abs(points[:, 1]) > 360, longitude, "is no longitude")
+
+
+def _check_direction(request: Request, points: Floats, faults: Faults) -> None:
+    names = ", ".join(map(repr, request.features[:3])) + ", …" * (len(request.features) > 3)
+    fault = f"column {names}: a zero vector has no direction for cosine"
+    faults.add(np.asarray(~points.any(axis=1)), lambda _: fault)
+
+
+@simd_kernel
+def squared_distance(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += (a[i] - b[i]) ** 2
+    return total
+
+
+@simd_kernel
+def _unit_vectors(points: Floats) -> Floats:
+    units = np.zeros(points.shape)
+    for row in range(len(points)):
+        largest = 0.0
+        for x in points[row]:
+            largest = max(largest, abs(x))
+        length = 0.0
+        for j in range(points.shape[1]):
+            units[row, j] = points[row, j] / largest
+            length += units[row, j] ** 2
+        units[row] /= np.sqrt(length)
+    return units
+
+
+@simd_kernel
+def _on_globe(degrees: Floats) -> Floats:
+    points = np.empty((len(degrees), 3))
+    for row in range(len(degrees)):
+        latitude, longitude = np.radians(degrees[row, 0]), np.radians(degrees[row, 1])
+        points[row, 0] = np.cos(latitude) * np.cos(longitude)
+        points[row, 1] = np.cos(latitude) * np.sin(longitude)
+        points[row, 2] = np.sin(latitude)
+    return points
+
+
+class Geometry:
+    def __init__(self, metric: str, request: Request, facts: Facts) -> None:
+        self._metric = metric
+        self._standardize = request.standardize
+        self._mean = facts.mean
+        self._deviation = np.where(facts.deviation > 0, facts.deviation, 1.0)
+
+    def points(self, features: Floats) -> Floats:
+        if self._standardize:
+            features = (features - self._mean) / self._deviation
+            if self._metric == "cosine":  # a row at the very mean gets a direction of its own
+                features = np.column_stack([features, ~features.any(axis=1)])
+        points = frozen(features)
+        if self._metric == "cosine":
+            return frozen(_unit_vectors(points))
+        return frozen(_on_globe(points)) if self._metric == "haversine" else points
+
+    def distances(self, squared: Floats) -> Floats:
+        """The metric from squared distances between points. It may overwrite them."""
+        if self._metric == "euclidean":
+            return np.sqrt(squared, out=squared)
+        if self._metric == "haversine":
+            return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(np.sqrt(squared) / 2, 1))
+        return squared / 2 if self._metric == "cosine" else squared
+
+    def squared(self, distances: Floats) -> Floats:
+        """Squared distances between points that are surely no less than these distances."""
+        if self._metric == "euclidean":
+            distances = distances**2
+        elif self._metric == "haversine":
+            distances = (2 * np.sin(np.minimum(distances / (2 * EARTH_RADIUS_KM), np.pi / 2))) ** 2
+        elif self._metric == "cosine":
+            distances = 2 * distances
+        return distances * (1 + 1e-9)
+
+    def diameter(self, low: Floats, high: Floats) -> float:
+        """No two rows within these ranges are further apart."""
+        if self._metric in ("cosine", "haversine"):
+            squared = 4.0
+        else:
+            squared = squared_distance(*self.points(np.stack([low, high])))
+        return float(self.distances(np.array([squared]))[0]) * (1 + 1e-9)

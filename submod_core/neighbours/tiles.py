@@ -1,0 +1,103 @@
+"""The index for many dimensions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..blocks.arrays import Floats, Ints, frozen
+from ..blocks.compiling import kernel
+from .geometry import squared_distance
+from .index import BATCH, Neighbours, Pairs, Search, buffers
+
+_Singles = NDArray[np.float32]
+_RowTile = tuple[int, _Singles, Floats]  # the first row, the rows, and half their squared norms
+_TILE_ROWS, _TILE_REFERENCES = 256, 512  # half a megabyte, which stays in cache
+
+
+@kernel
+def _search_tile(
+    products: _Singles,
+    thresholds: tuple[_Singles, _Singles],
+    points: tuple[Floats, Floats],
+    corner: tuple[int, int],
+    out: Pairs,
+    size: int,
+) -> int:
+    rows, references, distances = out
+    row_thresholds, reference_thresholds = thresholds
+    for i in range(len(products)):
+        line, threshold, near = products[i], row_thresholds[i], np.int32(0)
+        for j in range(len(line)):
+            near += np.int32(line[j] - reference_thresholds[j] >= threshold)
+        j = 0
+        while near:
+            if line[j] - reference_thresholds[j] >= threshold:
+                row, reference = corner[0] + i, corner[1] + j
+                rows[size], references[size] = row, reference
+                distances[size] = squared_distance(points[0][row], points[1][reference])
+                size += 1
+                near -= np.int32(1)
+            j += 1
+    return size
+
+
+class Tiles(Neighbours):
+    """Float32 matrix products, with a margin for their rounding."""
+
+    def __init__(self, points: Floats) -> None:
+        self.order = np.arange(len(points))
+        self._points = frozen(points)
+        self._centre = points.mean(axis=0)
+        self._unit = max(float(np.abs(points - self._centre).max()), 1e-100)
+        # A float32 product x·r, and the comparison, err by less than this times |x|² + |r|².
+        self._margin = (points.shape[1] + 16) * 2.0**-23
+        singles, self._half_norms = self._reduced(points)
+        starts = range(0, len(points), _TILE_REFERENCES)
+        self._tiles = [singles[at : at + _TILE_REFERENCES].T.copy() for at in starts]
+
+    def _reduced(self, points: Floats) -> tuple[_Singles, Floats]:
+        scaled = (points - self._centre) / self._unit
+        with np.errstate(over="ignore"):
+            norms = np.einsum("ij,ij->i", scaled, scaled)
+        # A row too far out for float32 is measured against every reference row.
+        beyond = norms > 1e30
+        scaled[beyond] = 0
+        return scaled.astype(np.float32), np.where(
+            beyond, -np.inf, norms * (0.5 - self._margin) - 1e-30
+        )
+
+    def within(self, reach: Floats) -> Search:
+        with np.errstate(over="ignore"):
+            half_reach = reach / self._unit / self._unit * (0.5 + self._margin)
+            thresholds = (self._half_norms - half_reach).astype(np.float32)
+
+        def batches(points: Floats, tiles: list[_RowTile], span: range) -> Iterator[Pairs]:
+            both = frozen(points), self._points
+            out, size = buffers(BATCH + _TILE_ROWS * _TILE_REFERENCES), 0
+            space = np.empty(_TILE_ROWS * _TILE_REFERENCES, np.float32)
+            for top, singles, half_norms in tiles:
+                row_thresholds = half_norms.astype(np.float32)
+                for left in span[::_TILE_REFERENCES]:
+                    tile = self._tiles[left // _TILE_REFERENCES]
+                    products = space[: len(singles) * tile.shape[1]].reshape(len(singles), -1)
+                    np.matmul(singles, tile, out=products)
+                    size = _search_tile(
+                        products, (row_thresholds, thresholds[left:]), both, (top, left), out, size
+                    )
+                    if size >= BATCH:
+                        yield out[0][:size], out[1][:size], out[2][:size]
+                        size = 0
+            yield out[0][:size], out[1][:size], out[2][:size]
+
+        def search(points: Floats, spans: Sequence[range]) -> list[Iterator[Pairs]]:
+            tops = range(0, len(points), _TILE_ROWS)
+            tiles = [(top, *self._reduced(points[top : top + _TILE_ROWS])) for top in tops]
+            return [batches(points, tiles, span) for span in spans]
+
+        return search
+
+    def part(self, references: Ints) -> Neighbours:
+        return Tiles(self._points[references])

@@ -1,0 +1,1 @@
+"""What objectives share: their protocol, common options, and ways to fit multipliers."""

@@ -1,0 +1,23 @@
+"""All that the rest of the code knows of an objective before it is built."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ...inputs.facts import Facts
+from ...request.needs import Needs
+from ...request.request import Request
+from .objective import Objective
+
+
+@dataclass(frozen=True)
+class Declaration:
+    name: str
+    options: type  # a TypedDict of annotated options
+    required: str | None  # the option that names its main column, which a bare array fills
+    needs: Callable[[Request], Needs]  # which also refuses options that contradict each other
+    build: Callable[[Request, Facts], Objective]
+    uses_facts: bool = True  # if not, the survey can already keep the best single rows
+
+    def needs_of(self, request: Request) -> Needs:
+        required = ((self.name, self.required),) if self.required else ()
+        return self.needs(request) + Needs(required=required)

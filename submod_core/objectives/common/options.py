@@ -1,0 +1,52 @@
+"""The options that several objectives take, and what they make a run need."""
+
+from typing import Annotated, Any, TypedDict
+
+from ...inputs.reference import REFERENCE_WEIGHT
+from ...neighbours.geometry import features_for
+from ...request.needs import Needs, ReferenceRows
+from ...request.options import Names, Option, anything, names, switch, text, whole
+from ...request.request import Request
+
+
+class FeatureOptions(TypedDict, total=False):
+    features: Annotated[
+        Names,
+        Option(
+            "COLS", "columns of numbers or vectors, with commas between; * is a wildcard", names, ()
+        ),
+    ]
+
+
+class PointOptions(FeatureOptions, total=False):
+    standardize: Annotated[
+        bool, Option("", "scale each feature to mean 0 and deviation 1", switch, False)
+    ]
+
+
+class ReferenceOptions(TypedDict, total=False):
+    reference: Annotated[
+        Any,
+        Option("FILE", "the rows to be served (default: the input's own)", anything, is_path=True),
+    ]
+    reference_size: Annotated[
+        int, Option("N", "how many reference rows to draw (default: grows with k)", whole(1))
+    ]
+    reference_weight: Annotated[str, Option("COL", "the weight of each reference row", text)]
+
+
+class ListOptions(TypedDict, total=False):
+    item_separator: Annotated[
+        str, Option("TEXT", "between the items of a cell (default: a comma)", text)
+    ]
+
+
+def point_needs(request: Request, metric: str) -> Needs:
+    """For features that are points under this metric."""
+    features = features_for(metric, request.standardize)
+    return Needs(features=features, ranges=True, moments=request.standardize)
+
+
+def reference_needs(request: Request, rows: ReferenceRows) -> Needs:
+    weighs_own_rows = request.reference_weight and request.reference is None
+    return Needs(reference=rows, columns=(REFERENCE_WEIGHT,) if weighs_own_rows else ())

@@ -1,0 +1,39 @@
+"""facility-location: a low mean distance from the reference rows to their nearest selected row."""
+
+from dataclasses import replace
+from typing import Annotated
+
+from ...errors import InputError
+from ...neighbours.geometry import MetricOptions
+from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE
+from ...request.needs import Needs, ReferenceRows
+from ...request.options import Option, positive
+from ...request.request import Request
+from ..common.declaration import Declaration
+from ..common.options import PointOptions, ReferenceOptions, point_needs, reference_needs
+from .objective import FacilityLocation
+
+_REFERENCE = ReferenceRows(per_selected=200, usual=(10_000, 200_000), most=1_000_000)
+_MOST_DISTANCE_COLUMNS = 100_000
+
+
+class Options(PointOptions, MetricOptions, ReferenceOptions, total=False):
+    radius: Annotated[float, Option("R", "count any longer distance as R", positive)]
+
+
+def _needs(request: Request) -> Needs:
+    needs = point_needs(request, request.metric) + Needs(slow_past_width=WIDEST_FOR_KD_TREE)
+    if request.metric != "precomputed":
+        return needs + reference_needs(request, _REFERENCE)
+    if request.reference_size is not None:
+        raise InputError("--reference-size contradicts --metric precomputed.")
+    if (request.reference is None) != (request.reference_weight is None):
+        raise InputError(
+            "With --metric precomputed, give --reference and --reference-weight together: "
+            "a table with one weight for each distance column."
+        )
+    columns = replace(_REFERENCE, are_columns=True)
+    return needs + Needs(reference=columns, widest=_MOST_DISTANCE_COLUMNS)
+
+
+DECLARATION = Declaration("facility-location", Options, "features", _needs, FacilityLocation)

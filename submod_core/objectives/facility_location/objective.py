@@ -1,0 +1,177 @@
+"""value(S) = −(weighted mean distance from each reference row to its nearest row of S).
+
+Distances are capped at a radius, which is also the cost of the empty set. Working in cost terms
+keeps that offset out of every ratio and every rounding error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ...blocks.arrays import Floats, Ints
+from ...blocks.rows import Rows
+from ...blocks.threads import usable_cores
+from ...inputs.facts import Facts
+from ...neighbours.geometry import UNITS, Geometry
+from ...neighbours.index import Neighbours, Precomputed
+from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE, KdTree
+from ...neighbours.tiles import Tiles
+from ...request.request import Request
+from ...sampling.priority import PrioritySample
+from ..common.best_match import TargetDuals
+from ..common.objective import (
+    Chain,
+    Evaluator,
+    Multipliers,
+    Objective,
+    PerRow,
+    Prices,
+    Pricing,
+    Relaxation,
+    Wording,
+)
+from .demand import Assignment, Demand
+from .exchanges import chain_of
+from .savings import Savings
+
+_DEPTH = 3  # nearest members kept for each reference row
+_DENSE_PAIRS = 2**20  # a pool × reference matrix this small is kept whole
+_REMEMBERED = 3  # selections, as refinement goes back and forth between a few
+
+
+class FacilityLocation(Objective):
+    non_negative = False
+    ceiling = 0.0
+
+    def __init__(self, request: Request, facts: Facts) -> None:
+        self._request, self._facts = request, facts
+        self._geometry = Geometry(request.metric, request, facts)
+        self._precomputed = request.metric == "precomputed"
+        if self._precomputed:
+            self.radius = request.radius or float(facts.high.max())
+        else:
+            self.radius = request.radius or self._geometry.diameter(facts.low, facts.high)
+        self.wording = Wording(UNITS.get(request.metric), self.radius, request.radius is not None)
+        is_sampled = len(facts.reference) < facts.reference_of
+        self.needs_table_scan = not self._precomputed and (
+            request.reference is not None or is_sampled
+        )
+        self._threads = request.workers or usable_cores()
+        self._assignments: dict[bytes, Assignment] = {}
+
+    @cached_property
+    def _demand(self) -> Demand:
+        weights = self._facts.reference_weights
+        index: Neighbours
+        if self._precomputed:
+            index = Precomputed(np.arange(len(weights)))
+        else:
+            points = self._geometry.points(self._facts.reference)
+            index = KdTree(points) if points.shape[1] <= WIDEST_FOR_KD_TREE else Tiles(points)
+        shares = weights[index.order] / weights.sum()
+        return Demand(index, shares, self._geometry, self.radius, self._threads)
+
+    def _assignment(self, members: Rows) -> Assignment:
+        assignments, identity = dict(self._assignments), members.keys.tobytes()
+        assignment = assignments.pop(identity, None) or self._demand.assign(
+            members["features"], _DEPTH
+        )
+        self._assignments = dict([*assignments.items(), (identity, assignment)][-_REMEMBERED:])
+        return assignment
+
+    def value(self, rows: Rows) -> float:
+        if not len(rows):
+            return -self.radius
+        return -float((self._demand.weights * self._assignment(rows).nearest[0]).sum())
+
+    def increments(self, members: Rows) -> Floats:
+        return self._assignment(members).increments
+
+    def gains(self, members: Rows) -> PerRow:
+        return self._demand.gains(self._assignment(members).nearest[0])
+
+    def chain(self, members: Rows) -> Chain:
+        return chain_of(self._demand, members, self._assignment(members))
+
+    def distances(self, members: Rows) -> Callable[[Floats], Floats]:
+        """From features, the distance of each row to its nearest member."""
+        geometry, radius = self._geometry, self.radius
+        centres = geometry.points(members["features"])
+        if len(centres) and centres.shape[1] <= WIDEST_FOR_KD_TREE:
+            boxes = KdTree(centres)
+            return lambda features: np.minimum(
+                geometry.distances(boxes.nearest(geometry.points(features))), radius
+            )
+
+        def by_products(features: Floats) -> Floats:
+            index = Tiles(geometry.points(features))
+            demand = Demand(index, np.zeros(len(features)), geometry, radius, 1)
+            return np.asarray(demand.assign(members["features"], 1).nearest[0])
+
+        return by_products
+
+    def multipliers(self, members: Rows) -> Multipliers:
+        nearest = self._assignment(members).nearest
+        second = np.where(nearest[1] < self.radius, nearest[1], nearest[0])
+        return self._export(nearest[0] + 0.25 * (second - nearest[0]))
+
+    def _export(self, mu: Floats) -> Multipliers:
+        """Stored multipliers are in the order of the reference rows, not of the index."""
+        stored = np.empty(len(mu))
+        stored[self._demand.index.order] = mu
+        return {"mu": stored}
+
+    def _mu(self, multipliers: Multipliers) -> Floats:
+        """The dual value μ of each reference row, in the index's order, from 0 to the radius."""
+        return np.asarray(np.clip(multipliers["mu"][self._demand.index.order], 0, self.radius))
+
+    def prices(self, multipliers: Multipliers) -> Prices:
+        """−cost(T) ≤ −Σ u·μ + Σ_{x ∈ T} Σ u·max(0, μ − distance(x, r))."""
+        mu = self._mu(multipliers)
+        total = float((self._demand.weights * mu).sum())
+        return Prices(-total, self._demand.gains(mu), total)
+
+    def pricer(self, members: Rows, multipliers: Multipliers) -> Callable[[Rows], Pricing]:
+        assignment = self._assignment(members)
+        return self._demand.savings(assignment.nearest[0], self._mu(multipliers), assignment.owners)
+
+    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+        reach = np.full(len(self._demand.weights), self.radius)
+        if len(pool) * len(reach) <= _DENSE_PAIRS:
+            return Savings(self._demand, pool, reach)
+        if around is None:
+            return super().evaluator(pool)
+        nearest = self._assignment(pool.take(around)).nearest
+        return Savings(self._demand, pool, 0.75 * nearest[1] + 0.25 * nearest[2])
+
+    def sketch(self, size: int, detail: int = 1) -> Objective:
+        facts, kept = self._facts, max(_DENSE_PAIRS // max(size, 1), detail, 1)
+        if kept >= (count := len(facts.reference_weights)) or self._precomputed:
+            return self
+        columns = {"features": facts.reference, "reference_weight": facts.reference_weights}
+        sample = PrioritySample(kept, 0)
+        sample.offer(Rows(np.arange(count), columns))
+        drawn = sample.drawn(kept, count)
+        fewer = replace(facts, reference=drawn.points, reference_weights=drawn.weights)
+        return FacilityLocation(self._request, fewer)
+
+    def relaxation(
+        self, evaluator: Evaluator, members: Ints, start: Multipliers | None
+    ) -> Relaxation:
+        assert isinstance(evaluator, Savings)
+        weights, reach, chosen = self._demand.weights, evaluator.reach, evaluator.pool.take(members)
+        mu = self._mu(start or self.multipliers(chosen))
+        nearest = self._assignment(chosen).nearest[0]
+        scale = weights * (nearest + (weights * nearest).sum())
+
+        def export(duals: Floats) -> Multipliers:
+            return self._export(
+                np.where(weights > 0, reach - duals / np.maximum(weights, 1e-300), 0)
+            )
+
+        base = -float((weights * reach).sum())
+        return TargetDuals(evaluator, base, weights * (reach - mu), weights * reach, scale, export)

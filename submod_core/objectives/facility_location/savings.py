@@ -1,0 +1,70 @@
+"""The evaluator of facility location: what each pool row saves each reference row nearby."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...blocks.arrays import Floats
+from ...blocks.compiling import kernel
+from ...blocks.rows import Rows
+from ...blocks.sparse import Lists, best_first, stacked, transposed
+from ...blocks.threads import in_parallel
+from ...neighbours.index import SPAN_UNIT, Pairs
+from ..common.best_match import BestMatch
+from .demand import Demand
+
+_MOST_PAIRS = 2**24
+
+
+class Savings(BestMatch):
+    """Matches are u·max(0, reach − distance). The reach is a cutoff, which shrinks until the pairs
+    fit.
+    """
+
+    def __init__(self, demand: Demand, pool: Rows, reach: Floats) -> None:
+        while (by_target := _by_target(demand, pool["features"], reach)) is None:
+            reach = np.where(reach > 1e-9 * demand.radius, 0.8 * reach, 0.0)
+        super().__init__(pool, transposed(by_target, len(pool)), by_target, demand.threads)
+        self.exact = bool((reach == demand.radius).all())
+        self.reach = reach
+
+
+@kernel
+def _save(pairs: Pairs, weights: Floats, reach: Floats, first: int, out: Pairs) -> int:
+    """Keep the pairs that save anything, with the reference rows numbered from the first."""
+    rows, references, distances = pairs
+    lines, entries, savings = out
+    size = np.uint64(0)
+    for i, r in enumerate(references):
+        lines[size], entries[size] = r - first, rows[i]
+        savings[size] = weights[r] * (reach[r] - distances[i])
+        size += np.uint64(savings[size] > 0)
+    return int(size)
+
+
+def _by_target(demand: Demand, features: Floats, reach: Floats) -> Lists | None:
+    """Span by span, so that each is sorted in cache. None if the pairs are too many."""
+    # A matrix that is cut off only guides the search, and smaller numbers make that faster.
+    is_rough = (reach < demand.radius).all() and 1e-25 < (demand.weights * reach).mean() < 1e25
+    precision: Any = np.float32 if is_rough else np.float64
+
+    def lists_of(job: tuple[range, Iterator[Pairs]]) -> Lists | None:
+        span, batches = job
+        found, total = [], 0
+        for pairs in batches:
+            out: Any = [np.empty(len(pairs[0]), kind) for kind in (np.uint32, np.uint32, precision)]
+            size = _save(pairs, demand.weights, reach, span.start, tuple(out))
+            found.append([each[:size] for each in out])
+            if (total := total + size) > _MOST_PAIRS:
+                return None
+        lines, entries, savings = map(np.concatenate, zip(*found, strict=True))
+        return best_first(lines, entries, savings, len(span))
+
+    spans, parts, size = demand.spans(SPAN_UNIT), [], 0
+    jobs = zip(spans, demand.within(reach)(features, spans), strict=True)
+    for part in in_parallel(lists_of, jobs, demand.threads):
+        if part is None or (size := size + len(part[1])) > _MOST_PAIRS:
+            return None
+        parts.append(part)
+    return stacked(parts)

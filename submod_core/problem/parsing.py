@@ -1,0 +1,78 @@
+"""Makes a checked request of the objective and the options that users give."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..errors import InputError, did_you_mean
+from ..objectives import BUILT_IN, ObjectiveOptions, declaration_of, objective_options
+from ..request.limits import NO_LIMIT
+from ..request.needs import Needs
+from ..request.options import Option, checked_values, declared_in, flag, listed, positive
+from ..request.request import GeneralOptions, Request, Term
+
+_TERM = re.compile(r"\s*(?:([0-9.]+(?:[eE][-+]?[0-9]+)?)\s*\*)?\s*([^+*\s][^+*]*?)\s*(?:\+(?!$)|$)")
+
+
+class Options(GeneralOptions, ObjectiveOptions, total=False):
+    """The keyword arguments of `select`. Each is also a flag of the command."""
+
+
+def request_options() -> dict[str, Option]:
+    return objective_options() | declared_in(GeneralOptions)
+
+
+def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) -> Request:
+    """`given` is a selection to evaluate. An option set to None is left out."""
+    values = checked_values(request_options(), options)
+    if given is not None:
+        given = listed("The selection", given)
+        values["k"] = len(given) if values["k"] is None else values["k"]
+    request = Request(_terms(objective), values, Needs(), given)
+    declarations = [declaration_of(term) for term in request.terms]
+    taken = {name for each in declarations for name in declared_in(each.options)}
+    for name, option in sorted(objective_options().items()):
+        is_set = (
+            values[name] is not None if option.default is None else values[name] != option.default
+        )
+        if is_set and name not in taken:
+            raise InputError(f"{flag(name)} does not apply to {request.objective_name}.")
+    request = replace(
+        request, needs=sum((each.needs_of(request) for each in declarations), Needs())
+    )
+    for check in request.needs.request_checks:
+        check(request)
+    if request.is_unlimited and not request.needs.may_be_non_monotone:
+        raise InputError(NO_LIMIT)
+    return request
+
+
+def _terms(objective: Any) -> tuple[Term, ...]:
+    if isinstance(objective, Mapping):
+        pairs = list(objective.items())
+    elif isinstance(objective, str):
+        found = list(_TERM.finditer(objective))
+        if not found or "".join(match[0] for match in found) != objective:
+            raise InputError(
+                f"Cannot read the objective {objective!r}. Give a name, or a sum such as "
+                "'linear + 0.5*log-det'."
+            )
+        pairs = [(match[2], _float_or_text(match[1] or "1")) for match in found]
+    else:
+        pairs = [(objective, 1.0)]
+    terms = tuple(Term(kind, positive("The objective's weight", weight)) for kind, weight in pairs)
+    if not terms:
+        raise InputError("The objective has no terms.")
+    for term in terms:
+        if term.built_in and term.kind not in BUILT_IN:
+            hint = did_you_mean(term.kind, BUILT_IN)
+            raise InputError(f"There is no objective {term.kind!r}. {hint}")
+    return terms
+
+
+def _float_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,55 @@
+"""A request bound to the facts of one table."""
+
+import uuid
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+from weakref import WeakValueDictionary
+
+from ..blocks.rows import Rows
+from ..constraints.matchoid import build_matchoid
+from ..inputs.encoder import Encoder
+from ..inputs.facts import Facts
+from ..objectives import build_objective
+from ..request.sizing import pool_rows
+
+
+class Problem:
+    def __init__(self, encoder: Encoder, facts: Facts, name: str | None = None) -> None:
+        self._name = name or uuid.uuid4().hex
+        self.encoder, self.facts = encoder, facts
+        self.request = request = encoder.request
+        self.objective = build_objective(request.terms, request, facts)
+        self.matchoid = build_matchoid(request, facts)
+        self.pool_size = pool_rows(request, facts.k, encoder.width)
+        _ALIVE[self._name] = self
+
+    @staticmethod
+    def shared(name: str, parts: Callable[[], tuple[Encoder, Facts]]) -> "Problem":
+        """The process's problem of this name. A problem never changes, and its index is costly."""
+        return _ALIVE.get(name) or Problem(*parts(), name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _revived, (self._name, self.encoder, self.facts)
+
+    @cached_property
+    def included(self) -> Rows:
+        """The rows that every selection starts with."""
+        return self.objective.prepare(self.facts.included)
+
+    @cached_property
+    def base(self) -> float:
+        """The value of the included rows alone. The paper's f is the gain over it."""
+        return self.objective.value(self.included)
+
+    @property
+    def completes(self) -> bool:
+        """Whether every independent set can be filled up to the lower quotas."""
+        return not self.matchoid.has_lower or len(self.matchoid.matroids) == 1
+
+
+_ALIVE: WeakValueDictionary[str, Problem] = WeakValueDictionary()
+
+
+def _revived(name: str, encoder: Encoder, facts: Facts) -> Problem:
+    return Problem.shared(name, lambda: (encoder, facts))

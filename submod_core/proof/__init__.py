@@ -1,0 +1,1 @@
+"""Lagrangian bounds on the optimum, with their allowance for rounding."""

@@ -1,0 +1,115 @@
+"""Lagrangian bounds: OPT ≤ constant + the best total price of a feasible set.
+
+One matroid is kept as a constraint, so that greedy finds its best set. Each other limit on a group
+g is relaxed with a dual value π_g: the price of the group's rows falls by π_g, and the constant
+rises by π_g·limit(g).
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..blocks.arrays import Floats, Ints, frozen
+from ..blocks.codes import Lookup
+from ..blocks.compiling import kernel
+from ..blocks.rows import Rows
+from ..constraints.base import Matroid
+from ..constraints.matchoid import Matchoid
+from ..errors import InputError
+from ..objectives.common.objective import Prices
+from ..problem.problem import Problem
+from ..sampling.greedy_basis import SCORE, GreedyBasis
+
+_PRICE = "price"
+
+LimitDuals = dict[str, tuple[Ints, Floats]]  # by column: some groups, and the dual value of each
+
+
+@kernel
+def _rounded_up(prices: Floats, rounding: float) -> Floats:
+    raised = np.empty(len(prices))
+    for i in range(len(prices)):
+        raised[i] = prices[i] + rounding * abs(prices[i])
+    return raised
+
+
+def certified(value: float, bound: float) -> float:
+    """The share of the optimum that is proven. Negative values are costs, so their ratio flips."""
+    if value >= bound:
+        return 1.0
+    if value > 0:
+        return value / bound
+    return bound / value if bound < 0 else 0.0
+
+
+def checked(problem: Problem, value: float, bound: float) -> float:
+    """The bound, between the value and the objective's ceiling. One below the value is an error."""
+    if value - bound > 1e-12 * abs(value):
+        if problem.request.needs_whole_rows:
+            raise InputError(
+                f"A selection reached {value:g}, above the bound of {bound:g}. So your objective "
+                "is not submodular, or not monotone as it declares, or your matroid is none. "
+                "submod_core.check_objective and check_matroid can find a counterexample."
+            )
+        raise ArithmeticError(f"The bound {bound!r} is below the value {value!r}. This is a bug.")
+    return float(max(min(bound, problem.objective.ceiling), value))
+
+
+def kept_matroid(matchoid: Matchoid) -> Matroid | None:
+    """The matroid that is not relaxed. Degree limits come last, and are many matroids, so never
+    they.
+    """
+    first = matchoid.matroids[0]
+    return first if first.overlap == 1 else None
+
+
+class DualBound:
+    """The independent set of highest reduced price so far, and the bound that it proves."""
+
+    def __init__(
+        self, problem: Problem, matroid: Matroid | None, prices: Prices, limit_duals: LimitDuals
+    ) -> None:
+        self._rounding = problem.objective.rounding
+        self._included = problem.included.only()
+        self._list = GreedyBasis(problem.matchoid.k, matroid)
+        self._limit_duals = []
+        constant, magnitude = prices.constant, prices.magnitude
+        for limit in problem.matchoid.limits:
+            if limit.column in limit_duals:
+                groups, dual = limit_duals[limit.column]
+                # A positive dual value belongs to the upper quota, a negative one to the lower.
+                right_hand_side = dual * np.where(
+                    dual > 0, limit.upper(groups), limit.lower(groups)
+                )
+                constant += math.fsum(right_hand_side)
+                magnitude += math.fsum(np.abs(right_hand_side))
+                self._limit_duals.append(
+                    (limit, Lookup(groups, dual - self._rounding * np.abs(dual), 0.0))
+                )
+        self._constant = constant + self._rounding * magnitude
+
+    def add(self, rows: Rows, prices: Floats) -> Floats:
+        """Take note of priced rows. Returns their reduced prices, rounded up."""
+        prices = _rounded_up(frozen(prices), self._rounding)
+        for limit, dual in self._limit_duals:
+            prices -= dual.sums(limit.groups(rows))
+        if not np.isfinite(prices).all():
+            raise ArithmeticError("A price overflowed, so no bound can be proven.")
+        scores = (
+            np.where(rows.among(self._included), np.inf, prices) if len(self._included) else prices
+        )
+        self._list.offer(rows.adding({_PRICE: prices}), scores)
+        return prices
+
+    def merge(self, other: DualBound) -> None:
+        self._list.merge(other._list)
+
+    def best(self) -> Rows:
+        return self._list.best()
+
+    def bound(self) -> float:
+        """Valid once every row of the table has been added."""
+        best = self.best()
+        return math.fsum([self._constant, *best[_PRICE][best[SCORE] > 0]])

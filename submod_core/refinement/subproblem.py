@@ -1,0 +1,151 @@
+"""The Lagrangian subproblem: the pool's best-priced selection, by greedy or by a linear program."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+
+from ..blocks.arrays import Floats, Ints, Mask, descending
+from ..blocks.rows import Rows
+from ..constraints.base import UNLIMITED
+from ..constraints.independent_set import Incidence
+from ..constraints.matchoid import Matchoid
+from ..proof.bound import LimitDuals, kept_matroid
+
+_MOST_NODES = 500  # a limit in nodes, unlike one in seconds, gives the same answer on any machine
+_MOST_CUTS = 50
+_FEW_ROWS = 5_000
+
+
+def _highest(scores: Floats, count: int) -> Mask:
+    """Up to so many of the positive scores. Of equal ones, the first."""
+    count = min(count, len(scores))
+    threshold = max(np.partition(scores, -count)[-count], 0.0) if count else np.inf
+    taken: Mask = scores > threshold
+    if threshold > 0:
+        taken[np.flatnonzero(scores == threshold)[: count - np.count_nonzero(taken)]] = True
+    return taken
+
+
+class Subproblem:
+    def __init__(self, matchoid: Matchoid, pool: Rows, fixed: Ints, monotone: bool) -> None:
+        self._matchoid, self._pool, self._fixed = matchoid, pool, fixed
+        self.incidence = Incidence(pool, matchoid.limits)
+        self._kept = kept_matroid(matchoid)
+        alone = self._kept is not None and len(matchoid.matroids) == 1
+        self.is_greedy = (alone and (monotone or not matchoid.has_lower)) or not matchoid.limits
+        self._program: Any = None
+        self._unit = 1.0
+        self._has_oracle = bool(matchoid.independent_set(pool, self.incidence).trackers)
+        # In arithmetic operations, as for a relaxation.
+        self.cost = len(pool) * (
+            2_000 if "records" in pool.columns else 5 if self.is_greedy else 300
+        )
+
+    def best(self, prices: Floats) -> Floats:
+        """The share from 0 to 1 of each row in the selection of highest total price."""
+        if not self.is_greedy:
+            return self._relaxed(prices)
+        k, scores = self._matchoid.k, prices.copy()
+        scores[self._fixed] = np.inf
+        if not (self._matchoid.limits or self._has_oracle):
+            return _highest(scores, k).astype(np.float64)
+        few = min(4 * k + 64, len(scores))
+        for threshold in (max(np.partition(scores, -few)[-few], 0.0), 0.0):
+            candidates = np.flatnonzero(scores >= threshold if threshold else scores > 0)
+            taken = self._greedy(candidates[descending(scores[candidates])])
+            if len(taken) == k or not threshold:
+                break
+        return np.bincount(taken, minlength=len(scores)).astype(np.float64)
+
+    def _greedy(self, order: Ints) -> Ints:
+        k = self._matchoid.k
+        if self._has_oracle and self._kept:
+            return order[self._kept.greedy(self._pool.take(order), k)]
+        return self.incidence.take_in_order(order, k, k)
+
+    def limit_duals(self, prices: Floats) -> tuple[LimitDuals, Floats]:
+        """The linear program's dual values of the limits, and the pool's reduced prices."""
+        if self.is_greedy:
+            return {}, prices
+        self._relaxed(prices)
+        incidence = self.incidence
+        duals = np.array(self._program.getSolution().row_dual)[:-1] * self._unit
+        duals = np.where(np.isfinite(duals), duals, 0.0)
+        duals[(duals > 0) & (incidence.upper >= UNLIMITED)] = 0
+        duals[(duals < 0) & (incidence.lower == 0)] = 0
+        paid = np.add.reduceat(np.append(duals[incidence.groups], 0.0), incidence.offsets[:-1])
+        net = prices - np.where(np.diff(incidence.offsets) > 0, paid, 0.0)
+        limit_duals = {}
+        for number, limit in enumerate(incidence.limits):
+            # The kept matroid enforces its upper limits itself, which is never looser.
+            is_kept = self._kept is not None and limit in self._kept.limits
+            charged = (incidence.limit_of == number) & (duals < 0 if is_kept else duals != 0)
+            limit_duals[limit.column] = incidence.codes[charged], duals[charged]
+        return limit_duals, net
+
+    def integral(self, prices: Floats) -> Ints | None:
+        """A feasible selection of high total price, or None if the integer program finds none."""
+        program, size = self._model(), len(prices)
+        program.setOptionValue("mip_max_nodes", _MOST_NODES)
+        program.changeColsIntegrality(size, np.arange(size), np.ones(size, np.uint8))
+        self._set_prices(program, prices)
+        for _ in range(_MOST_CUTS):
+            program.run()
+            if program.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
+                return None
+            chosen = np.flatnonzero(np.array(program.getSolution().col_value) > 0.5)
+            if (circuit := self._circuit(chosen)) is None:
+                return chosen
+            program.addRow(0, len(circuit) - 1, len(circuit), circuit, np.ones(len(circuit)))
+        return None
+
+    def _circuit(self, chosen: Ints) -> Ints | None:
+        """A minimal dependent subset, for a matroid that the program knows nothing of."""
+
+        def independent(rows: Ints) -> bool:
+            return self._matchoid.is_independent(self._pool.take(rows))
+
+        if independent(chosen):
+            return None
+        for row in chosen.tolist():
+            if not independent(fewer := chosen[chosen != row]):
+                chosen = fewer
+        return chosen
+
+    def _relaxed(self, prices: Floats) -> Floats:
+        first = self._program is None
+        self._program = self._program or self._model()
+        self._set_prices(self._program, prices)
+        # Interior point is the quickest from nothing, and primal simplex after new prices.
+        self._program.setOptionValue(
+            "solver", "ipm" if first and len(prices) > _FEW_ROWS else "simplex"
+        )
+        self._program.setOptionValue("simplex_strategy", 1 if first else 4)
+        self._program.run()
+        return np.array(self._program.getSolution().col_value, np.float64).clip(0, 1)
+
+    def _set_prices(self, program: Any, prices: Floats) -> None:
+        self._unit = float(np.abs(prices).max(initial=0.0)) or 1.0
+        program.changeColsCost(len(prices), np.arange(len(prices)), prices / self._unit)
+
+    def _model(self) -> Any:
+        """A line for each group, and a last one for k."""
+        incidence, size = self.incidence, len(self._pool)
+        model = highspy.HighsLp()
+        model.sense_ = highspy.ObjSense.kMaximize
+        model.num_col_, model.num_row_ = size, len(incidence.codes) + 1
+        model.col_cost_, model.col_upper_ = np.zeros(size), np.ones(size)
+        model.col_lower_ = np.bincount(self._fixed, minlength=size).astype(np.float64)
+        lower, upper = np.append(incidence.lower, 0), np.append(incidence.upper, self._matchoid.k)
+        model.row_lower_ = np.where(lower > 0, lower, -highspy.kHighsInf)
+        model.row_upper_ = np.where(upper < UNLIMITED, upper, highspy.kHighsInf)
+        model.a_matrix_.start_ = incidence.offsets + np.arange(size + 1)
+        model.a_matrix_.index_ = np.insert(
+            incidence.groups, incidence.offsets[1:], len(incidence.codes)
+        )
+        model.a_matrix_.value_ = np.ones(len(incidence.groups) + size)
+        program = highspy.Highs()
+        program.setOptionValue("output_flag", False)
+        program.passModel(model)
+        return program

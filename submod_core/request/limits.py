@@ -1,0 +1,105 @@
+"""The options that limit a selection."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, TypedDict
+
+from ..errors import InputError
+from .options import Names, Option, count, listed, names, wrong
+
+NO_LIMIT = "Nothing limits the selection, so every row would be chosen. Give -k."
+
+Limits = str | Sequence[str] | Mapping[Any, Any]
+
+
+@dataclass(frozen=True)
+class Quota:
+    """A limit on each value of a column, or on one value."""
+
+    column: str
+    value: Any
+    limit: int
+
+
+@dataclass(frozen=True)
+class Degree:
+    columns: tuple[str, ...]
+    limit: int
+
+
+def _assignments(label: str, value: Any, form: str) -> list[tuple[Any, Any]]:
+    """Pairs from a mapping, or from text such as 'state=1'."""
+    if isinstance(value, Mapping):
+        return list(value.items())
+    pairs = []
+    for text in [value] if isinstance(value, str) else listed(label, value):
+        left, _, right = str(text).rpartition("=")
+        if not left or not re.fullmatch(r"\s*[0-9]+\s*", right):
+            raise wrong(label, f"{form}, with N a whole number", text)
+        pairs.append((left, int(right)))
+    return pairs
+
+
+def _quotas(label: str, value: Any) -> tuple[Quota, ...]:
+    """`COL:VALUE` stays whole here, as only the table can say where the column's name ends."""
+    quotas = []
+    for column, limit in _assignments(label, value, "COL=N or COL:VALUE=N"):
+        if isinstance(limit, Mapping):
+            for group, number in limit.items():
+                quotas.append(
+                    Quota(str(column), "" if group is None else group, count(label, number))
+                )
+        else:
+            quotas.append(Quota(str(column), None, count(label, limit)))
+    return tuple(quotas)
+
+
+def _degrees(label: str, value: Any) -> tuple[Degree, ...]:
+    pairs = _assignments(label, value, "COLS=N")
+    return tuple(Degree(names(label, columns), count(label, limit)) for columns, limit in pairs)
+
+
+def _edge_ends(label: str, value: Any) -> tuple[str, ...]:
+    if len(ends := names(label, value)) not in (0, 2):
+        raise InputError(f"{label} takes the two columns of an edge's ends, as in U,V.")
+    return ends
+
+
+def _oracles(_: str, value: Any) -> tuple[Any, ...]:
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+class LimitOptions(TypedDict, total=False):
+    k: Annotated[int | None, Option("N", "at most N rows", count)]
+    at_most: Annotated[
+        Limits,
+        Option(
+            "COL[:VALUE]=N",
+            "a quota for each value of a column, or for one",
+            _quotas,
+            (),
+            repeatable=True,
+        ),
+    ]
+    at_least: Annotated[
+        Limits, Option("COL[:VALUE]=N", "a lower quota", _quotas, (), repeatable=True)
+    ]
+    degree: Annotated[
+        Limits,
+        Option(
+            "COLS=N",
+            "rows are edges, and each vertex is in at most N of them",
+            _degrees,
+            (),
+            repeatable=True,
+        ),
+    ]
+    acyclic: Annotated[Names, Option("U,V", "the selected edges form a forest", _edge_ends, ())]
+    matroid: Annotated[
+        Any, Option("module:Class", "a matroid of your own", _oracles, (), repeatable=True)
+    ]
+    include: Annotated[
+        str | Sequence[Any],
+        Option("ID,…", "rows that must be selected", listed, (), repeatable=True),
+    ]

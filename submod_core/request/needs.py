@@ -1,0 +1,117 @@
+"""What an objective asks of a run: columns to read, facts from the survey, and size limits.
+
+Reading, the survey and sizing look only at this, and never at which objective it came from.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from ..blocks.arrays import Floats
+from ..blocks.block import Block, Faults
+from ..blocks.rows import Rows
+
+if TYPE_CHECKING:
+    from .request import Request
+
+LARGEST = 1e100  # of any number that is read: squares and their sums must stay finite
+
+_Part = TypeVar("_Part")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of the encoded rows, and the options that name its sources in the table."""
+
+    name: str
+    encode: Callable[[Request, Block, Faults], Any]
+    numbers: tuple[str, ...] = ()  # options whose columns hold numbers
+    labels: tuple[str, ...] = ()  # options whose columns are read as typed
+
+
+@dataclass(frozen=True)
+class Features:
+    """What the vectors of --features must be like. All terms of a sum share them."""
+
+    low: float = -LARGEST
+    high: float = LARGEST
+    may_be_sparse: bool = False
+    checks: tuple[Callable[[Request, Floats, Faults], None], ...] = ()  # of each block's vectors
+    width_checks: tuple[Callable[[int], None], ...] = ()
+
+    def __add__(self, other: Features) -> Features:
+        return Features(
+            max(self.low, other.low),
+            min(self.high, other.high),
+            self.may_be_sparse and other.may_be_sparse,
+            tuple(dict.fromkeys(self.checks + other.checks)),
+            self.width_checks + other.width_checks,
+        )
+
+
+@dataclass(frozen=True)
+class ReferenceRows:
+    """By default the survey draws `per_selected`·k reference rows, kept within `usual`."""
+
+    per_selected: int
+    usual: tuple[int, int]
+    most: int
+    are_columns: bool = False  # each feature is the distance to one of them
+
+    def __add__(self, other: ReferenceRows) -> ReferenceRows:
+        return min(self, other, key=lambda each: each.most)
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Adding the needs of two terms gives those of their sum."""
+
+    request_checks: tuple[Callable[[Request], None], ...] = ()  # once all terms' needs are known
+    # To read.
+    features: Features | None = None
+    columns: tuple[Column, ...] = ()
+    whole_rows: bool = False
+    required: tuple[tuple[str, str], ...] = ()  # an objective, and an option that it must have
+    # From the survey.
+    ranges: bool = False  # of each feature
+    moments: bool = False  # each feature's mean and deviation
+    least_weight: bool = False
+    bandwidth: bool = False  # of an RBF kernel, which by default comes from the moments
+    reference: ReferenceRows | None = None
+    sample_checks: tuple[Callable[[Request, Rows], None], ...] = ()
+    may_be_non_monotone: bool = False  # then a second scan brackets the optimum
+    # Sizes. None leaves a limit at its default.
+    most_k: int | None = None
+    widest: int | None = None
+    slow_past_width: int | None = None  # a row is much work, and past this width very much
+    pools_reference: bool = False  # refinement holds a number for each pool and reference row
+
+    def __add__(self, other: Needs) -> Needs:
+        return Needs(
+            request_checks=self.request_checks + other.request_checks,
+            features=_joined(self.features, other.features, Features.__add__),
+            columns=tuple(dict.fromkeys(self.columns + other.columns)),
+            whole_rows=self.whole_rows or other.whole_rows,
+            required=self.required + other.required,
+            ranges=self.ranges or other.ranges,
+            moments=self.moments or other.moments,
+            bandwidth=self.bandwidth or other.bandwidth,
+            least_weight=self.least_weight or other.least_weight,
+            reference=_joined(self.reference, other.reference, ReferenceRows.__add__),
+            sample_checks=self.sample_checks + other.sample_checks,
+            may_be_non_monotone=self.may_be_non_monotone or other.may_be_non_monotone,
+            most_k=_joined(self.most_k, other.most_k, min),
+            widest=_joined(self.widest, other.widest, min),
+            slow_past_width=_joined(self.slow_past_width, other.slow_past_width, min),
+            pools_reference=self.pools_reference or other.pools_reference,
+        )
+
+
+def _joined(
+    first: _Part | None, second: _Part | None, join: Callable[[_Part, _Part], _Part]
+) -> _Part | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return join(first, second)

@@ -1,0 +1,126 @@
+"""What the user asks for: the objective's terms and every option, checked and in one form."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, TypedDict
+
+from .limits import LimitOptions
+from .needs import Needs
+from .options import (
+    Option,
+    OptionValues,
+    checked_values,
+    count,
+    declared_in,
+    one_of,
+    real,
+    share,
+    switch,
+    text,
+    whole,
+)
+
+
+class RunOptions(TypedDict, total=False):
+    id: Annotated[
+        str, Option("COL", "names the rows in results (default: row numbers from 0)", text)
+    ]
+    target: Annotated[
+        float,
+        Option(
+            "SHARE",
+            "stop once this share of the optimum is certified",
+            share,
+            0.99,
+            may_change=True,
+        ),
+    ]
+    passes: Annotated[int, Option("N", "the most passes (default: 10)", whole(1), may_change=True)]
+    epsilon: Annotated[
+        float,
+        Option(
+            "E",
+            "stop once the thresholds prove the factor p + 1 + E",
+            real("0.001 or more", lambda number: number >= 0.001),
+            may_change=True,
+        ),
+    ]
+    buffer: Annotated[int, Option("N", "rows in the buffer of the randomized algorithm", whole(1))]
+    refine: Annotated[
+        bool, Option("", "the paper's algorithm alone, from an empty start", switch, True)
+    ]
+    seed: Annotated[int, Option("N", "for sampling and every random choice", count, 0)]
+    workers: Annotated[
+        int,
+        Option(
+            "N",
+            "local threads (default: all cores), or the most Dataflow workers",
+            whole(1),
+            may_change=True,
+        ),
+    ]
+    on_bad_row: Annotated[
+        str,
+        Option("fail|skip", "for an empty or non-finite number", one_of("fail", "skip"), "fail"),
+    ]
+
+
+class GeneralOptions(LimitOptions, RunOptions, total=False):
+    """The options that apply to every objective."""
+
+
+@dataclass(frozen=True)
+class Term:
+    """One summand of the objective: a built-in name, `module:Class`, or a user's object."""
+
+    kind: Any
+    weight: float = 1.0
+
+    @property
+    def built_in(self) -> bool:
+        return isinstance(self.kind, str) and ":" not in self.kind
+
+    def __str__(self) -> str:
+        name = self.kind if isinstance(self.kind, str) else type(self.kind).__name__
+        return name if self.weight == 1 else f"{self.weight:g}*{name}"
+
+
+@dataclass(frozen=True)
+class Request(OptionValues):
+    """Each option is an attribute, as in `request.k`."""
+
+    terms: tuple[Term, ...]
+    options: Mapping[str, Any]
+    needs: Needs
+    given: tuple[Any, ...] | None = None  # a selection to evaluate
+
+    @staticmethod
+    def to_read(needs: Needs, **options: Any) -> Request:
+        """A request with no objective and no limit, to read these columns of another table."""
+        return Request((), options | checked_values(declared_in(GeneralOptions), {}), needs)
+
+    def with_options(self, **changes: Any) -> Request:
+        return replace(self, options={**self.options, **changes})
+
+    @property
+    def is_unlimited(self) -> bool:
+        return self.k is None and not (self.at_most or self.degree or self.acyclic or self.matroid)
+
+    @property
+    def needs_whole_rows(self) -> bool:
+        return self.needs.whole_rows or bool(self.matroid)
+
+    @property
+    def reads_ids(self) -> bool:
+        """Whether options name rows by their id, so that the passes must know it."""
+        return bool(self.id and (self.include or self.given is not None))
+
+    @property
+    def quota_columns(self) -> list[str]:
+        return sorted({quota.column for quota in self.at_most + self.at_least})
+
+    @property
+    def objective_name(self) -> str:
+        return " + ".join(map(str, self.terms))

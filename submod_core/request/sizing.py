@@ -1,0 +1,85 @@
+"""How much a run keeps in memory, and the limits past which it refuses to start."""
+
+from ..errors import InputError
+from .request import Request
+
+MOST_K = 100_000
+MOST_WIDTH = 8_192
+MOST_CELLS = 2**25  # of the reference rows, and of the solution: 256 MB each
+MOST_GROUPS = 200_000  # counted per column, to find nested quotas and the largest feasible set
+MOST_K_OF_SLOW_ORACLES = 2_000
+_LEAST_POOL, _POOL_PER_ROW = 2_048, 30
+_MOST_BLOCK_ROWS, _BLOCK_CELLS = 131_072, 2**21
+_SLOW_ROWS = 4_096
+
+
+def most_k(request: Request, width: int) -> int:
+    most = MOST_K_OF_SLOW_ORACLES if request.needs_whole_rows else request.needs.most_k or MOST_K
+    return min(most, MOST_CELLS // (2 * max(width, 1)))
+
+
+def most_reference_rows(request: Request, width: int) -> int:
+    assert request.needs.reference is not None
+    return min(request.needs.reference.most, MOST_CELLS // max(width, 1))
+
+
+def reference_rows(request: Request, k: int, width: int) -> int:
+    """A selection overfits a small reference sample, so the default may grow with k."""
+    if request.reference_size is not None:
+        return int(request.reference_size)
+    wanted = request.needs.reference
+    assert wanted is not None
+    fewest, most = wanted.usual
+    return min(max(wanted.per_selected * k, fewest), most, most_reference_rows(request, width))
+
+
+def pool_rows(request: Request, k: int, width: int) -> int:
+    """The rows that refinement may choose from."""
+    wanted = max(_LEAST_POOL, min(_POOL_PER_ROW * k, 8 * k + 12_000))
+    if request.needs_whole_rows:
+        wanted //= 8
+    if request.needs.pools_reference:
+        width += reference_rows(request, k, width)
+    return max(2 * k, 1, min(wanted, MOST_CELLS // max(width, 1)))
+
+
+def block_rows(request: Request, width: int) -> int:
+    """Blocks hold a few megabytes. Of whole rows, the width is not known."""
+    most = _SLOW_ROWS if request.needs_whole_rows else _MOST_BLOCK_ROWS
+    return min(_MOST_BLOCK_ROWS, most, max(_BLOCK_CELLS // max(width, 1), 64))
+
+
+def piece_rows(request: Request, width: int, rows: int, threads: int) -> int:
+    """What a thread screens at a time: less than a block, where each row is much work."""
+    if (slow_past_width := request.needs.slow_past_width) is None:
+        return _MOST_BLOCK_ROWS
+    fair_share = max(-(-rows // (2 * threads)), _SLOW_ROWS // 4)
+    return min(_SLOW_ROWS if width > slow_past_width else 4 * _SLOW_ROWS, fair_share)
+
+
+def check_sizes(request: Request, width: int) -> None:
+    if not request.terms:
+        return
+    widest = request.needs.widest or MOST_WIDTH
+    if width > widest:
+        raise InputError(
+            f"The features are {width:,} wide, and the limit for {request.objective_name} is "
+            f"{widest:,}. Choose fewer --features, or project them first (PCA, truncated SVD)."
+        )
+    if request.k is not None:
+        check_k(request, request.k, width)
+    if request.reference_size and request.reference_size > (
+        most := most_reference_rows(request, width)
+    ):
+        raise InputError(
+            f"--reference-size {request.reference_size:,} is past the limit of {most:,} for "
+            f"{width:,} features. Lower it, or use fewer features."
+        )
+
+
+def check_k(request: Request, k: int, width: int) -> None:
+    if k > (most := most_k(request, width)):
+        raise InputError(
+            f"The selection could have {k:,} rows, and the limit for this problem is {most:,}. "
+            "Give a smaller -k, or split the table and select from each part."
+        )

@@ -1,0 +1,185 @@
+"""The outcome of a run."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, fields
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
+from typing import Any
+
+from ..errors import InputError
+
+FORMAT = 1
+
+STOPS = {
+    "target": "the target is certified",
+    "epsilon": "the factor p + 1 + epsilon is reached",
+    "stalled": "neither value nor bound still moves",
+    "passes": "the passes ran out",
+    "interrupted": "it was interrupted",
+}
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One pass. `guarantee` is the schedule's γ, where it holds: OPT ≤ γ·value."""
+
+    beta: float
+    guarantee: float | None
+    value: float
+    upper_bound: float
+    certified: float
+    cost: float | None
+    cost_lower_bound: float | None
+    survivors: int
+    accepted: int
+    seconds: float
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """A selection, and a proven bound on the best possible one.
+
+    `selected`, `ranking`, `gains` and `table` are in one order: each row adds the most to those
+    before it. The fields but `table` are the keys of result.json, which docs/results.md explains.
+    """
+
+    objective: str
+    selected: list[Any]
+    ranking: list[int]
+    gains: list[float]
+    value: float
+    upper_bound: float | None
+    certified: float
+    cost: float | None
+    cost_lower_bound: float | None
+    cost_all_rows: float | None
+    unit: str | None
+    reference_rows: int | None
+    proven_factor: float | None
+    expected_factor: float | None
+    p: int
+    k: int
+    rows: int
+    skipped: int
+    skipped_rows: list[str]
+    stopped: str
+    passes: list[Pass]
+    violations: list[str]
+    notes: list[str]
+    table: Any = field(default=None, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of result.json."""
+        content = {
+            each.name: getattr(self, each.name) for each in fields(self) if each.name != "table"
+        }
+        return {"format": FORMAT, **content, "passes": [asdict(each) for each in self.passes]}
+
+    @staticmethod
+    def from_dict(content: dict[str, Any]) -> Result:
+        """A result from the content of a result.json."""
+        if content.get("format") != FORMAT:
+            raise InputError(
+                f"This result has format {content.get('format')!r}, and this submod reads {FORMAT}."
+            )
+        known = {each.name: content[each.name] for each in fields(Result) if each.name != "table"}
+        return Result(**{**known, "passes": [Pass(**each) for each in content["passes"]]})
+
+    def __str__(self) -> str:
+        return verdict(self)
+
+    def __repr__(self) -> str:
+        return f"<Result: {verdict(self)}>"
+
+    def _repr_html_(self) -> str:
+        shown = list(zip(map(str, self.selected), map(figure, self.gains), strict=True))[:10]
+        more = f"<p>… and {len(self.selected) - 10:,} more rows.</p>" * (len(self.selected) > 10)
+        lines = "".join(f"<p>{html.escape(line)}</p>" for line in remarks(self))
+        tables = html_table(pass_table(self)) + html_table([("selected", "gain"), *shown])
+        return f"<div><p><b>{html.escape(verdict(self))}</b></p>{lines}{tables}{more}</div>"
+
+
+def html_table(lines: list[tuple[str, ...]]) -> str:
+    def line(cells: tuple[str, ...], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return (
+        f"<table>{line(lines[0], 'th')}{''.join(line(cells, 'td') for cells in lines[1:])}</table>"
+    )
+
+
+def figure(number: float, rounding: str = ROUND_HALF_EVEN) -> str:
+    """Six significant digits, or all whole ones."""
+    if not number or not 1e-4 <= abs(number) < 1e15:
+        return f"{float(Context(6, rounding).create_decimal(number)):g}"
+    digits = max(6, int(math.log10(abs(number))) + 1)
+    return f"{Context(digits, rounding).create_decimal(number).normalize():,f}"
+
+
+def percent(share: float) -> str:
+    """Rounded down, as it is a claim."""
+    return f"{math.floor(share * 10_000) / 100:g}%"
+
+
+def standing(record: Result | Pass) -> tuple[str, str]:
+    """What was reached, and the bound, which is rounded away from it so that it stays true."""
+    if record.cost is not None and record.cost_lower_bound is not None:
+        return figure(record.cost), figure(record.cost_lower_bound, ROUND_FLOOR)
+    bound = "none" if record.upper_bound is None else figure(record.upper_bound, ROUND_CEILING)
+    return figure(record.value if record.cost is None else record.cost), bound
+
+
+def verdict(result: Result) -> str:
+    reached, bound = standing(result)
+    count = f"{len(result.selected):,} of {result.rows:,} rows"
+    if result.cost is None:
+        unit, what = "", "value"
+    else:
+        unit = " km" * (result.unit == "km")
+        what = "mean squared distance" if result.unit == "squared" else "mean distance"
+    opening = f"{count}: {what} {reached}{unit}"
+    if result.upper_bound is None:
+        return f"{opening}; no pass has finished, so nothing is proven yet."
+    if result.violations:
+        return (
+            f"{opening}, but it breaks the limits; within them, no selection can do better than "
+            f"{bound}{unit}."
+        )
+    return (
+        f"{opening}; no selection can do better than {bound}{unit} (certified "
+        f"{percent(result.certified)})."
+    )
+
+
+def remarks(result: Result) -> Iterator[str]:
+    """What a reader should know besides the verdict."""
+    count = len(result.passes)
+    yield f"Stopped after {count} pass{'es' * (count != 1)}: {STOPS[result.stopped]}."
+    if result.expected_factor is not None:
+        factor = figure(result.expected_factor, ROUND_CEILING)
+        yield (
+            f"Apart from that bound, the mean over seeds is within a factor of {factor} of the "
+            "best."
+        )
+    yield from (f"Breaks a limit: {violation}." for violation in result.violations)
+    yield from result.notes
+
+
+def pass_table(result: Result) -> list[tuple[str, ...]]:
+    """A header, and a line for each pass."""
+    measures = ("value", "upper bound") if result.cost is None else ("cost", "lower bound")
+    header: tuple[str, ...] = ("pass", *measures, "certified", "survivors", "accepted", "seconds")
+    return [header] + [
+        (
+            str(number),
+            *standing(each),
+            percent(each.certified),
+            f"{each.survivors:,}",
+            f"{each.accepted:,}",
+            f"{each.seconds:.1f}",
+        )
+        for number, each in enumerate(result.passes, 1)
+    ]

@@ -1,0 +1,92 @@
+"""The best-scoring rows of a stream, in bounded memory, whatever the order of arrival."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..blocks.arrays import Floats, Mask
+from ..blocks.rows import Rows
+from ..blocks.threads import Locked
+from ..constraints.base import FITS, LOOP, Exchange, GroupLimit, Matroid, Truncated
+from ..constraints.quotas import Quotas
+
+SCORE = "score"
+
+
+class GreedyBasis(Locked):
+    """The greedy basis of a matroid, by score and then by key, of at most `size` rows.
+
+    A row outside the basis of some rows is outside the basis of all, so lists merge in any
+    order. Threads may offer rows at the same time.
+    """
+
+    def __init__(self, size: int, matroid: Matroid | None = None) -> None:
+        super().__init__()
+        self._size = size
+        self._is_plain = matroid is None
+        self._matroid = Truncated(matroid or Quotas([]), size)
+        self._parts: list[Rows] = []
+        self._waiting = 0
+        self._threshold: tuple[Rows, Exchange] | None = None
+
+    @staticmethod
+    def per_group(size: int, column: str, each: int) -> GreedyBasis:
+        return GreedyBasis(size, Quotas([GroupLimit(column, each)]))
+
+    def offer(self, rows: Rows, scores: Floats) -> None:
+        rows = rows.adding({SCORE: scores})
+        if self._threshold is None:
+            # A first batch sets a threshold that spares sorting and copying most of the block.
+            head = min(len(rows), 2 * self._size + 1024)
+            self._keep(rows.between(0, head), compact=True)
+            self._keep(rows.take(self._can_enter(rows) & (np.arange(len(rows)) >= head)))
+        elif (entering := self._can_enter(rows)).any():
+            self._keep(rows.take(entering))
+
+    def merge(self, other: GreedyBasis) -> None:
+        for part in other._parts:
+            self._keep(part)
+
+    def best(self) -> Rows:
+        """The list, best first, with its scores. Some block must have been offered."""
+        self._keep(self._parts[0].none(), compact=True)
+        return self._parts[0]
+
+    def _can_enter(self, rows: Rows) -> Mask:
+        assert self._threshold is not None
+        kept, exchange = self._threshold
+        scores = rows[SCORE]
+        if len(kept) < self._size:
+            return self._beats(rows, kept, exchange)
+        entering: Mask = scores >= (kept[SCORE][-1] if len(kept) else np.inf)
+        if (count := np.count_nonzero(entering)) * 8 > len(rows):
+            return self._beats(rows, kept, exchange)
+        if count:
+            entering[entering] = self._beats(rows.take(entering), kept, exchange)
+        return entering
+
+    @staticmethod
+    def _beats(rows: Rows, kept: Rows, exchange: Exchange) -> Mask:
+        evicted = exchange(rows)[:, 0]
+        scores = np.append(kept[SCORE], [0.0, 0.0])[evicted]
+        keys = np.append(kept.keys, [0, 0])[evicted]
+        better = (rows[SCORE] > scores) | ((rows[SCORE] == scores) & (rows.keys < keys))
+        return np.asarray((evicted == FITS) | (better & (evicted != LOOP)))
+
+    def _keep(self, rows: Rows, compact: bool = False) -> None:
+        with self.lock:
+            self._parts.append(rows)
+            self._waiting += len(rows)
+            if compact or self._waiting > self._size // 2:
+                every = Rows.concat(self._parts)
+                order = np.lexsort((every.keys, -every[SCORE]))
+                if not self._is_plain:
+                    order = order[self._matroid.greedy(every.take(order), self._size)]
+                kept = every.take(order[: self._size])
+                self._parts, self._waiting = [kept], 0
+                self._threshold = kept, self._matroid.exchange(kept)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_threshold": None}

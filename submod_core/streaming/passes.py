@@ -1,0 +1,192 @@
+"""From state to state: how a run opens, how a pass closes, and when to stop."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..blocks.rows import Rows
+from ..errors import InputError
+from ..problem.problem import Problem
+from ..proof.bound import checked
+from ..refinement.refine import complete, refine
+from ..request.limits import NO_LIMIT
+from .guesses import open_searches, still_possible
+from .local_search import LocalSearchPass, Progress
+from .scan import ScanSummary
+from .schedule import Threshold, bound_after_pass, threshold
+from .state import PassRecord, SearchState, State
+from .stopping import needs_refinement, pool_is_poor
+
+_MOST_SAMPLE_PASSES = 4
+
+
+def open_run(problem: Problem, sample: Rows) -> State:
+    """The state before the first pass."""
+    objective, request, included = problem.objective, problem.request, problem.included
+    if not problem.matchoid.is_independent(included):
+        raise InputError("The rows of --include break the limits, or leave no room for --at-least.")
+    if objective.monotone and request.is_unlimited:
+        raise InputError(NO_LIMIT)
+    state = State(
+        incumbent=included,
+        value=problem.base,
+        bound=math.inf,
+        searches=None,
+        multipliers=objective.multipliers(included),
+        limit_duals={},
+        pool=included,
+        paper_bound=math.inf,
+    )
+    if request.refine or problem.matchoid.has_lower:
+        sample = objective.prepare(sample)
+        refined = refine(problem, sample, [], None, 0, rough=len(sample) < problem.facts.usable)
+        state = replace(
+            state,
+            incumbent=refined.incumbent,
+            value=objective.value(refined.incumbent),
+            pool=refined.incumbent,
+        )
+        if request.refine:
+            state = replace(state, **vars(refined))
+    if objective.monotone:
+        start = (
+            _stable_on_sample(problem, search_from(problem, state.incumbent), sample)
+            if request.refine
+            else SearchState(included)
+        )
+        state = replace(state, searches=[start])
+    return state
+
+
+def search_from(problem: Problem, selection: Rows) -> SearchState:
+    """A search that starts from this selection. Included rows come first, as f is the gain over
+    them.
+    """
+    return SearchState(
+        Rows.concat([problem.included, selection.take(~selection.among(problem.included))])
+    )
+
+
+def _stable_on_sample(problem: Problem, search: SearchState, sample: Rows) -> SearchState:
+    """The search after passes over the sample, until one accepts no row.
+
+    A solution that rejects all m rows of a random sample rejects all but about 1/m of the table, so
+    few rows survive the first screen.
+    """
+    for _ in range(_MOST_SAMPLE_PASSES):
+        sample_pass = LocalSearchPass(problem, search, threshold(problem.matchoid.p, 1))
+        end = sample_pass.process(
+            sample_pass.start(), [sample.take(~sample.among(search.solution))]
+        )
+        if not end.accepted:
+            break
+        search = SearchState(end.solution)
+    return search
+
+
+def next_threshold(problem: Problem, state: State) -> Threshold:
+    return threshold(problem.matchoid.p, len(state.history) + 1)
+
+
+def search_passes(problem: Problem, state: State, threshold: Threshold) -> list[LocalSearchPass]:
+    return [LocalSearchPass(problem, search, threshold) for search in state.searches or []]
+
+
+def close_pass(
+    problem: Problem, state: State, ends: Sequence[Progress], summary: ScanSummary
+) -> State:
+    """The state after a scan, given where each search ended. The caller adds the time."""
+    if summary.rows != problem.facts.rows:
+        raise InputError(
+            f"The input changed: it had {problem.facts.rows:,} rows, and now has {summary.rows:,}."
+        )
+    objective = problem.objective
+    paper_bound = state.paper_bound
+    if objective.monotone:
+        paper_bound = min(paper_bound, _paper_bound(problem, state, ends[0].solution))
+    bound = min(state.bound, summary.bound(), paper_bound)
+    if problem.facts.k == len(problem.included):  # there is nothing to choose
+        bound = problem.base
+    elif objective.integral:
+        bound = math.floor(bound)
+    after = _with_incumbent(problem, state, ends, summary, bound)
+    after = replace(after, bound=checked(problem, after.value, bound), paper_bound=paper_bound)
+    low, high = after.value - problem.base, after.bound - problem.base
+    if state.searches is None:
+        single = summary.best_single_gain()
+        searches = (
+            open_searches(problem, max(low, single), min(high, problem.facts.k * single))
+            if single
+            else []
+        )
+        return replace(after, searches=searches)
+    searches = [
+        replace(search, solution=end.solution)
+        for search, end in zip(state.searches, ends, strict=True)
+    ]
+    if not objective.monotone:
+        searches = still_possible(searches, low, high)
+    elif problem.request.refine and (
+        problem.completes or after.value >= objective.value(ends[0].solution)
+    ):
+        searches = [search_from(problem, after.incumbent)]
+    survivors, accepted = sum(end.survivors for end in ends), sum(end.accepted for end in ends)
+    record = PassRecord(after.value, after.bound, survivors, accepted, 0.0)
+    maximal = len(after.incumbent) == len(state.incumbent) and bool(
+        after.incumbent.among(state.incumbent).all()
+    )
+    return replace(after, searches=searches, maximal=maximal, history=[*state.history, record])
+
+
+def timed(state: State, seconds: float) -> State:
+    """The state, with the time of the pass that led to it."""
+    if not state.history:
+        return state
+    return replace(
+        state, history=[*state.history[:-1], replace(state.history[-1], seconds=seconds)]
+    )
+
+
+def _paper_bound(problem: Problem, state: State, solution: Rows) -> float:
+    assert state.searches
+    objective, base, p = problem.objective, problem.base, problem.matchoid.p
+    beta = next_threshold(problem, state).beta
+    before, after = objective.value(state.searches[0].solution), objective.value(solution)
+    error = objective.rounding * (
+        objective.magnitude(problem.included) + objective.magnitude(solution)
+    )
+    return base + bound_after_pass(p, beta, before - base - error, after - base + error)
+
+
+def _with_incumbent(
+    problem: Problem, state: State, ends: Sequence[Progress], summary: ScanSummary, bound: float
+) -> State:
+    objective = problem.objective
+    found = [end.solution for end in ends] + [end.buffer for end in ends if len(end.buffer)]
+    found = [complete(problem, rows, state.incumbent) for rows in found]
+    if problem.request.refine:
+        is_better = any(objective.value(rows) > state.value for rows in found)
+        if not (is_better or needs_refinement(problem, state, bound)):
+            return state
+        pool = Rows.union(
+            [state.incumbent, *found, state.pool, *summary.promising(problem.pool_size)]
+        )
+        refined = refine(
+            problem,
+            pool,
+            [state.incumbent, *found],
+            state.multipliers,
+            len(state.history) + 1,
+            rough=pool_is_poor(problem, state, bound),
+        )
+        value = objective.value(refined.incumbent)
+        return replace(state, **vars(refined), value=value)
+    feasible = [rows for rows in found if problem.matchoid.is_feasible(rows)]
+    # Without refinement, the survey's selection stands only until the passes have one.
+    earlier = (
+        [state.incumbent] if state.history or not feasible or not problem.matchoid.has_lower else []
+    )
+    best = max(feasible + earlier, key=objective.value)
+    return replace(
+        state, incumbent=best, value=objective.value(best), multipliers=objective.multipliers(best)
+    )

@@ -1,0 +1,131 @@
+"""The parallel part of a pass: screen each block, price it, and keep its promising rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..blocks.block import Block, blocks_of
+from ..blocks.rows import Rows
+from ..blocks.threads import Locked
+from ..objectives.common.objective import Prices, gain_prices
+from ..problem.problem import Problem
+from ..proof.bound import DualBound, kept_matroid
+from ..request.sizing import piece_rows
+from ..sampling.greedy_basis import SCORE, GreedyBasis
+from ..sampling.pool import Pool
+from .local_search import LocalSearchPass
+from .schedule import Threshold
+from .state import State
+
+
+class ScanSummary(Locked):
+    """A scan's dual bounds and pools. Summaries of parts merge in any order to the same result."""
+
+    def __init__(self, dual_bounds: dict[str, DualBound], pool: Pool, by_gain: Pool) -> None:
+        super().__init__()
+        self.dual_bounds, self.pool, self.by_gain = dual_bounds, pool, by_gain
+        self.best_single = GreedyBasis(1)
+        self.rows = 0
+
+    def merge(self, other: ScanSummary) -> None:
+        for name, dual_bound in self.dual_bounds.items():
+            dual_bound.merge(other.dual_bounds[name])
+        self.pool.merge(other.pool)
+        self.by_gain.merge(other.by_gain)
+        self.best_single.merge(other.best_single)
+        self.rows += other.rows
+
+    def bound(self) -> float:
+        return min(dual_bound.bound() for dual_bound in self.dual_bounds.values())
+
+    def best_single_gain(self) -> float:
+        return float(self.best_single.best()[SCORE].max(initial=0.0))
+
+    def promising(self, most: int) -> list[Rows]:
+        best_priced = [dual_bound.best() for dual_bound in self.dual_bounds.values()]
+        return [*best_priced, *self.pool.rows(most), *self.by_gain.rows(most)]
+
+
+@dataclass(frozen=True)
+class Screened:
+    rows: int
+    survivors: list[Rows]  # for each search
+
+
+class Scan:
+    """Screens and prices blocks. Threads may add them at the same time.
+
+    A row that a search's initial solution rejects counts as having arrived before all others, and
+    so changes nothing. Only the other rows survive.
+    """
+
+    def __init__(self, problem: Problem, state: State, threshold: Threshold) -> None:
+        self._problem, self._state = problem, state
+        objective, matchoid = problem.objective, problem.matchoid
+        self._searches = [
+            (
+                search.solution,
+                LocalSearchPass(problem, search, threshold).acceptance(search.solution),
+            )
+            for search in state.searches or []
+        ]
+        # The set that gains are measured against: before any search, the included rows.
+        self._anchor = problem.included if state.searches is None else state.incumbent
+        if objective.monotone:
+            self._anchor = self._searches[0][0]
+        self._price = objective.pricer(self._anchor, state.multipliers)
+        kept, fitted = kept_matroid(matchoid), objective.prices(state.multipliers)
+        dual_bounds = {"fitted": DualBound(problem, kept, fitted, state.limit_duals)}
+        for at, matroid in enumerate(matchoid.matroids[1:]):
+            if not matroid.limits:
+                dual_bounds[f"fitted:{at}"] = DualBound(problem, matroid, fitted, {})
+        if objective.monotone:
+            dual_bounds["gains"] = DualBound(
+                problem, kept, gain_prices(objective, self._anchor), {}
+            )
+        self._singles: Prices | None = None
+        if objective.tries_singleton_bound and not state.history:
+            self._singles = gain_prices(objective, self._anchor.none())
+            dual_bounds["singles"] = DualBound(problem, kept, self._singles, {})
+        size = problem.pool_size
+        pools = (Pool(share, matchoid.k, matchoid.limits) for share in (size // 2, size // 6))
+        self.summary = ScanSummary(dual_bounds, *pools)
+
+    def pieces(self, block: Block, threads: int) -> Iterator[Block]:
+        """The block in the sizes that are best to add."""
+        problem = self._problem
+        size = piece_rows(problem.request, problem.encoder.width, problem.facts.rows, threads)
+        return blocks_of(block, size)
+
+    def add(self, block: Block) -> Screened:
+        problem, summary = self._problem, self.summary
+        rows = problem.objective.prepare(problem.encoder(block)[0])
+        found = self._price(rows)
+        gains = np.where(rows.among(self._anchor), 0.0, found.gains)
+        net_prices = summary.dual_bounds["fitted"].add(rows, found.prices)
+        for name, dual_bound in summary.dual_bounds.items():
+            if name.startswith("fitted:"):
+                dual_bound.add(rows, found.prices)
+        if "gains" in summary.dual_bounds:
+            summary.dual_bounds["gains"].add(rows, gains)
+        if self._singles:
+            summary.dual_bounds["singles"].add(rows, self._singles.of(rows))
+        if problem.request.refine:
+            summary.pool.offer(rows, net_prices, found.nearest_member, found.locality)
+            summary.by_gain.offer(rows, gains, found.nearest_member)
+        if self._state.searches is None:
+            allowed = problem.matchoid.allowed_alone(rows, problem.included)
+            summary.best_single.offer(rows.only(), np.where(allowed, gains, 0.0))
+        with summary.lock:
+            summary.rows += len(block)
+        survivors = [
+            rows.take(
+                acceptance.accepts(rows, gains if solution is self._anchor else None)
+                & ~rows.among(solution)
+            )
+            for solution, acceptance in self._searches
+        ]
+        return Screened(len(block), survivors)

@@ -1,0 +1,44 @@
+"""What one pass hands to the next. Its size does not depend on the number of rows."""
+
+import math
+from dataclasses import dataclass, field
+
+from ..blocks.rows import Rows
+from ..objectives.common.objective import Multipliers
+from ..proof.bound import LimitDuals
+
+
+@dataclass(frozen=True, eq=False)
+class SearchState:
+    """One copy of the paper's algorithm: the only one, or that for one guess of the optimum."""
+
+    solution: Rows  # in the order of entry
+    guess: float = 0.0  # τ; for one of the searches, τ ≤ OPT ≤ 2τ
+    alpha: float = 0.0
+    buffer: int = 0  # m; the monotone algorithm has no buffer
+
+
+@dataclass(frozen=True)
+class PassRecord:
+    value: float
+    bound: float
+    survivors: int
+    accepted: int
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    incumbent: Rows  # the best feasible selection so far
+    value: float
+    bound: float
+    searches: (
+        list[SearchState] | None
+    )  # None until a scan has bracketed the optimum of a non-monotone f
+    multipliers: Multipliers
+    limit_duals: LimitDuals
+    pool: Rows  # the columns that refinement keeps for its next round
+    paper_bound: float  # the bound from the thresholds alone
+    pool_bound: float = -math.inf  # the multipliers' bound on the pool alone; no scan gives less
+    maximal: bool = False  # a whole scan found no row that fits beside the incumbent
+    history: list[PassRecord] = field(default_factory=list)

@@ -1,0 +1,103 @@
+"""When a run ends, and when more refinement would be wasted."""
+
+import math
+
+from ..problem.problem import Problem
+from ..proof.bound import certified
+from .schedule import passes_for, threshold
+from .state import State
+
+DEFAULT_PASSES = 10
+_PATIENCE = 3  # passes
+_CLOSEST_TARGET = 1 - 1e-8  # the allowance for rounding keeps a bound above any value
+
+
+def proven_factor(problem: Problem, state: State) -> float:
+    """The factor that the thresholds alone have proven for a monotone f."""
+    gain, most = state.value - problem.base, state.paper_bound - problem.base
+    if state.bound <= state.value:
+        return 1.0
+    return max(most / gain, 1.0) if gain > 0 else math.inf
+
+
+def most_passes(problem: Problem) -> int:
+    request = problem.request
+    if request.passes is None and request.epsilon is not None:
+        return max(passes_for(problem.matchoid.p, request.epsilon), DEFAULT_PASSES * request.refine)
+    return request.passes or DEFAULT_PASSES
+
+
+def stop_reason(problem: Problem, state: State) -> str | None:
+    """Why the run ends here: "target", "epsilon", "stalled" or "passes". None if it goes on."""
+    request, history, p = problem.request, state.history, problem.matchoid.p
+    if not history:
+        return None
+    last = len(history) >= most_passes(problem)
+    # With p > 1, a swap may free a place that only another scan can fill.
+    full = (
+        p == 1
+        or state.maximal
+        or len(state.incumbent) == problem.facts.k
+        or not problem.objective.monotone
+    )
+    whole = len(state.pool) == problem.facts.usable
+    reached = _reaches_target(problem, state.value, state.bound)
+    if request.refine and reached and (full or whole or last):
+        return "target"
+    if request.epsilon is not None:
+        monotone = problem.objective.monotone
+        factor = proven_factor(problem, state) if monotone else threshold(p, len(history)).gamma
+        if factor <= p + 1 + request.epsilon:
+            return "epsilon"
+    elif request.refine and not reached and _has_stalled(problem, state):
+        return "stalled"
+    return "passes" if last else None
+
+
+def _reaches_target(problem: Problem, value: float, bound: float) -> bool:
+    return certified(value, bound) >= min(problem.request.target, _CLOSEST_TARGET)
+
+
+def _negligible(problem: Problem, value: float, bound: float) -> float:
+    """A change too small to count: a fifth of the allowed gap, or half of the gap beyond it."""
+    allowed: float = (1 - problem.request.target) * abs(value)
+    return min(allowed / 5, (bound - value - allowed) / 2)
+
+
+def _has_converged(problem: Problem, state: State, bound: float) -> bool:
+    """Whether the last pass's gain, plus the most that a scan can still lower the bound, is
+    negligible.
+    """
+    if len(state.history) < 2:
+        return False
+    movement = state.value - state.history[-2].value + max(bound - state.pool_bound, 0)
+    return movement <= _negligible(problem, state.value, bound)
+
+
+def _has_stalled(problem: Problem, state: State) -> bool:
+    if len(state.history) > _PATIENCE:  # prices that suit the pool may never suit the table
+        earlier = state.history[-1 - _PATIENCE]
+        movement = earlier.bound - state.bound + state.value - earlier.value
+        if movement <= _negligible(problem, state.value, state.bound):
+            return True
+    return _has_converged(problem, state, state.bound)
+
+
+def needs_refinement(problem: Problem, state: State, bound: float) -> bool:
+    """Whether to refine after a scan that found no better selection, and proved this bound."""
+    if len(state.pool) == problem.facts.usable and _reaches_target(problem, state.value, bound):
+        return False
+    return not _has_converged(problem, state, bound)
+
+
+def pool_is_poor(problem: Problem, state: State, bound: float) -> bool:
+    """Whether the scan's bound is far above the pool's, so that new columns will undo any fine
+    work.
+    """
+    is_last = len(state.history) + 1 >= most_passes(problem)
+    lacks_columns = bound - state.pool_bound > 3 * (state.pool_bound - state.value)
+    return (
+        lacks_columns
+        and not is_last
+        and certified(state.value, bound) < 0.9 * problem.request.target
+    )

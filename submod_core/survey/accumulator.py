@@ -1,0 +1,209 @@
+"""Gathers the survey's findings, block by block. Parts merge in any order to the same result."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ..blocks.block import Block
+from ..blocks.codes import Numbering, paired, uniform_hash
+from ..blocks.rows import Rows
+from ..blocks.threads import Locked
+from ..constraints.base import GroupLimit
+from ..constraints.groups import column_quotas
+from ..constraints.matchoid import degree_limits
+from ..constraints.quotas import Quotas
+from ..errors import InputError, quoted
+from ..inputs.cells import codes_of
+from ..inputs.encoder import Encoder
+from ..inputs.facts import Facts
+from ..objectives import build_objective, declaration_of
+from ..request.sizing import check_k, most_k, pool_rows, reference_rows
+from ..sampling.greedy_basis import GreedyBasis
+from ..sampling.pool import Pool
+from ..sampling.priority import PrioritySample, Reference
+from .groups import GroupCounts
+from .reference import ReadReference, external_reference
+from .totals import LISTED_BAD_ROWS, Totals
+
+_PLOTTED_ROWS = 4_000
+_SALT = 0x5EED_0002
+
+
+class SurveyAccumulator(Locked):
+    """Threads may add blocks at the same time."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        super().__init__()
+        self._encoder = encoder
+        self._request = request = encoder.request
+        self._totals = Totals()
+        self._groups = GroupCounts(request)
+        k = most_k(request, encoder.width) if request.k is None else request.k
+        # Without -k, the size of the selection is known only once the survey is over.
+        size = pool_rows(request, min(k, 25_000) if request.k is None else k, encoder.width)
+        quotas = column_quotas(request).values()
+        limits = [each.limit() for each in quotas] + degree_limits(request)
+        self._sample, self._singles = Pool(size, k, limits), Pool(size, k, limits)
+        self._lists = {"any": GreedyBasis(size)}
+        # A rare group must not be crowded out: each keeps what its lower quota asks for.
+        for each in quotas:
+            if each.has_lower:
+                lower = GroupLimit(f"group:{each.name}", each.lower, each.lowers)
+                self._lists[each.name + ":lower"] = GreedyBasis(k, Quotas([lower]))
+        highest_lower = max((quota.limit for quota in request.at_least), default=0)
+        if highest_lower and len(quotas) > 1:
+            self._lists["cells"] = GreedyBasis.per_group(8 * size, "cell", highest_lower)
+        self._reference = None
+        wanted = request.needs.reference
+        if wanted and not wanted.are_columns and request.reference is None:
+            self._reference = PrioritySample(
+                reference_rows(request, k, encoder.width), request.seed
+            )
+        named = request.include + (request.given or ())
+        self._named = Numbering(codes_of(named))
+
+    def add(self, block: Block) -> int:
+        """Take note of a block, and return its number of rows."""
+        request = self._request
+        rows, faults = self._encoder(block)
+        totals = Totals(len(block), len(block) - len(rows), faults.listed(LISTED_BAD_ROWS))
+        if len(rows):
+            totals.measure(rows, request)
+            names = rows.columns.get("id", rows.keys)
+            totals.named = [rows.take(self._named.find(names) >= 0 if len(self._named) else [])]
+            self._draw(rows)
+        groups = self._groups.of_block(block, rows)
+        with self.lock:
+            self._totals.merge(totals, 2 * len(self._named))
+            self._groups.merge(groups)
+        return len(block)
+
+    def _draw(self, rows: Rows) -> None:
+        request = self._request
+        draws = uniform_hash(rows.keys, request.seed ^ _SALT)
+        if request.quota_columns:
+            self._sample.offer(rows, draws)
+        for name, basis in self._lists.items():
+            if name == "cells":
+                cell = reduce(paired, (rows[f"group:{each}"] for each in request.quota_columns))
+                basis.offer(rows.adding({"cell": cell}), draws)
+            else:
+                basis.offer(rows, draws)
+        if self._reference:
+            self._reference.offer(rows)
+        terms = [term for term in request.terms if not declaration_of(term).uses_facts]
+        if terms:
+            self._singles.offer(
+                rows, build_objective(terms, request, Facts()).gains(rows.none())(rows)
+            )
+
+    def merge(self, other: SurveyAccumulator) -> None:
+        self._totals.merge(other._totals, 2 * len(self._named))
+        self._groups.merge(other._groups)
+        self._sample.merge(other._sample)
+        self._singles.merge(other._singles)
+        for name, basis in self._lists.items():
+            basis.merge(other._lists[name])
+        if self._reference and other._reference:
+            self._reference.list.merge(other._reference.list)
+
+    def conclude(self, read_reference: ReadReference) -> tuple[Facts, Rows]:
+        """The facts, and the sample that the first solution is chosen from."""
+        request, totals, width = self._request, self._totals, self._encoder.width
+        usable = totals.read - totals.skipped
+        if not usable:
+            first = (
+                f" All {totals.read:,} are bad, such as {totals.faults[0][1]}."
+                if totals.faults
+                else ""
+            )
+            raise InputError(f"The input has no rows to select from.{first}")
+        k, limited_by = min([(usable, "the table"), *self._groups.capacities()])
+        k_binds = request.k is not None and request.k < k
+        if request.k is not None and k_binds:
+            k, limited_by = request.k, "-k"
+        check_k(request, k, width)
+        named = Rows.union(totals.named)
+        facts = Facts(
+            rows=totals.read,
+            skipped=totals.skipped,
+            skipped_rows=[fault for _, fault in totals.faults],
+            k=k,
+            k_binds=k_binds,
+            included=self._find(named, request.include, "--include"),
+            given=None
+            if request.given is None
+            else self._find(named, request.given, "The selection"),
+            nested=self._groups.nested(),
+            lower_groups=self._groups.lower_groups(k, limited_by),
+            edge_ends=self._groups.edge_ends,
+            least_weight=totals.least_weight,
+            notes=list(self._groups.notes()),
+        )
+        size = pool_rows(request, k, width)
+        if width:
+            shown = self._lists["any"].best().between(0, 2**19 // width)
+            facts = replace(facts, plot_sample=shown["features"][:_PLOTTED_ROWS])
+        lists = [
+            each.best().between(0, size if name == "any" else usable)
+            for name, each in self._lists.items()
+        ]
+        sample = Rows.union([named, *lists, *self._sample.rows(size), *self._singles.rows(size)])
+        for check in request.needs.sample_checks:
+            check(request, sample)
+        return self._with_points(facts, read_reference), sample
+
+    def _with_points(self, facts: Facts, read_reference: ReadReference) -> Facts:
+        request, totals, width = self._request, self._totals, self._encoder.width
+        if totals.ranges is not None:
+            facts = replace(facts, low=totals.ranges[0], high=totals.ranges[1])
+        if totals.moments is not None:
+            facts = replace(
+                facts, mean=totals.moments.means(), deviation=totals.moments.deviations()
+            )
+        if self._reference:
+            reference = self._reference.drawn(reference_rows(request, facts.k, width), facts.usable)
+        elif request.reference is not None:
+            reference = external_reference(request, width, read_reference)
+        elif request.needs.reference:  # the distance columns, of equal weight
+            reference = Reference(np.empty(0), np.ones(width), width)
+        else:
+            return facts
+        if len(reference.points):
+            low, high = reference.points.min(axis=0), reference.points.max(axis=0)
+            facts = replace(
+                facts, low=np.minimum(facts.low, low), high=np.maximum(facts.high, high)
+            )
+        return replace(
+            facts,
+            reference=reference.points,
+            reference_weights=reference.weights,
+            reference_of=reference.drawn_from,
+        )
+
+    def _find(self, named: Rows, ids: tuple[Any, ...], who: str) -> Rows:
+        """The rows with these ids, in their order."""
+        wanted = Numbering(codes_of(ids))
+        if len(wanted) < len(ids):
+            twice = ids[int(np.argmax(wanted.numbers != np.arange(len(ids))))]
+            raise InputError(f"{who} names {quoted(twice)} twice.")
+        places = wanted.find(named.columns.get("id", named.keys))
+        counts = np.bincount(places[places >= 0], minlength=len(ids))
+        what = (
+            f"in column {self._request.id!r}"
+            if self._request.id
+            else "as its number (give --id for other ids)"
+        )
+        if (counts > 1).any():
+            raise InputError(
+                f"{who} names {quoted(ids[int(counts.argmax())])}, which several rows have {what}."
+            )
+        if not counts.all():
+            raise InputError(
+                f"{who} names {quoted(ids[int(counts.argmin())])}, which no usable row has {what}."
+            )
+        return named.take(np.argsort(places)[len(places) - len(ids) :])

@@ -1,0 +1,58 @@
+"""The survey's counts and column statistics."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..blocks.arrays import Floats
+from ..blocks.compiling import kernel
+from ..blocks.moments import Moments
+from ..blocks.rows import Rows
+from ..request.request import Request
+
+LISTED_BAD_ROWS = 1_000
+
+
+@kernel
+def _ranges(points: Floats) -> Floats:
+    ranges = np.full((2, points.shape[1]), np.inf)
+    ranges[1] = -np.inf
+    for row in points:
+        for j in range(len(row)):
+            ranges[0, j], ranges[1, j] = min(ranges[0, j], row[j]), max(ranges[1, j], row[j])
+    return ranges
+
+
+class Totals:
+    def __init__(
+        self, read: int = 0, skipped: int = 0, faults: list[tuple[int, str]] | None = None
+    ) -> None:
+        self.read, self.skipped, self.faults = read, skipped, faults or []
+        self.least_weight = 0.0
+        self.ranges: Floats | None = None
+        self.moments: Moments | None = None
+        self.named: list[Rows] = []
+
+    def measure(self, rows: Rows, request: Request) -> None:
+        if request.needs.least_weight:
+            self.least_weight = float(rows["weight"].min())
+        if request.needs.ranges:
+            self.ranges = _ranges(rows["features"])
+        if request.needs.moments:
+            self.moments = Moments.of(rows["features"])
+
+    def merge(self, other: Totals, most_named: int) -> None:
+        self.read += other.read
+        self.skipped += other.skipped
+        self.faults = sorted(self.faults + other.faults)[:LISTED_BAD_ROWS]
+        self.least_weight = min(self.least_weight, other.least_weight)
+        if other.ranges is not None:
+            own = other.ranges if self.ranges is None else self.ranges
+            self.ranges = np.stack(
+                [np.minimum(own[0], other.ranges[0]), np.maximum(own[1], other.ranges[1])]
+            )
+        if other.moments is not None:
+            self.moments = other.moments if self.moments is None else self.moments + other.moments
+        if other.named and (not self.named or len(other.named[0])):
+            # More rows than ids means that an id repeats, and then a few are enough to say which.
+            self.named = [Rows.union(self.named + other.named).between(0, most_named)]

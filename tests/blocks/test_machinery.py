@@ -1,0 +1,84 @@
+"""The parts beneath the mathematics: compiled kernels, threads, queues and look-ups."""
+
+import os
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from submod_core.blocks.codes import Lookup, Numbering, distinct_codes
+from submod_core.blocks.threads import at_once
+from submod_core.objectives.log_det.cholesky import leverages, ridge_factor
+from submod_core.refinement.queue import GainQueue
+
+KERNEL = "from submod_core.compiling import kernel\n{}\n@kernel\ndef {}(x):\n    return {}\n"
+
+
+def test_a_cached_kernel_loads_without_the_compiler_and_follows_its_callees(here):
+    def call():
+        script = "import sys, outer; print(outer.outer(1), 'numba.np.linalg' in sys.modules)"
+        environment = {**os.environ, "NUMBA_CACHE_DIR": "cache"}
+        command = [sys.executable, "-B", "-c", script]
+        return subprocess.check_output(command, env=environment, text=True).split()
+
+    (here / "outer.py").write_text(KERNEL.format("from inner import inner", "outer", "inner(x)"))
+    (here / "inner.py").write_text(KERNEL.format("", "inner", "x + 1"))
+    assert [call(), call()] == [["2", "True"], ["2", "False"]]
+    (here / "inner.py").write_text(KERNEL.format("", "inner", "x + 2"))
+    assert call() == ["3", "True"]
+
+
+def test_short_jobs_run_side_by_side_and_keep_their_order():
+    meeting = threading.Barrier(3, timeout=60)
+
+    def doubled(number):
+        meeting.wait()
+        return 2 * number
+
+    assert at_once(doubled, range(9), 3) == list(range(0, 18, 2))
+
+
+@pytest.mark.parametrize("failing", range(4))
+def test_a_short_job_that_fails_on_any_thread_is_heard_of(failing):
+    with pytest.raises(ZeroDivisionError):
+        at_once(lambda number: 1 / (number - failing), range(4), 2)
+
+
+@given(st.lists(st.integers(-3, 3), max_size=60), st.lists(st.tuples(*[st.integers(-4, 9)] * 2)))
+def test_the_queue_gives_what_sorting_would(gains, steps):
+    gains = np.array(gains, float)
+    queue = GainQueue(np.arange(len(gains)), gains)
+    for count, least in steps:
+        order = np.argsort(-gains, kind="stable")
+        rows = queue.take(abs(count), float(least))
+        assert rows.tolist() == sorted(order[gains[order] >= least][: abs(count)])
+        assert queue.most == np.delete(gains, rows).max(initial=-np.inf)
+        gains[rows] -= rows % 3
+        queue.put_back(rows, gains[rows])
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 256, 257, 1_024, 70_000])
+@pytest.mark.parametrize("stride", [1, -(2**40)])
+def test_codes_are_numbered_and_found_as_by_a_dict(count, stride):
+    codes = stride * np.random.default_rng(0).permutation(np.arange(2 * count) // 2)
+    numbers = {code: at for at, code in enumerate(dict.fromkeys(codes.tolist()))}
+    asked = stride * np.arange(-5, count + 5)
+    expected = [numbers.get(code, -1) for code in asked.tolist()]
+    numbering = Numbering(codes)
+    assert numbering.find(asked).tolist() == expected
+    assert Lookup(numbering.codes, np.arange(count), -1)(asked).tolist() == expected
+    assert distinct_codes(codes).tolist() == sorted(numbers)
+
+
+@pytest.mark.parametrize("width", [1, 7, 40])
+def test_a_leverage_is_right_and_the_same_beside_any_other_rows(width):
+    vectors = np.random.default_rng(0).normal(size=(75, width))
+    factor, rows = ridge_factor(vectors[:20]), np.arange(75)
+    found = leverages(factor, vectors, rows)
+    inverse = np.linalg.inv(np.eye(width) + vectors[:20].T @ vectors[:20])
+    np.testing.assert_allclose(found, ((vectors @ inverse) * vectors).sum(axis=1), rtol=1e-12)
+    assert [leverages(factor, vectors, rows[at : at + 1])[0] for at in rows] == list(found)

@@ -1,0 +1,109 @@
+"""Every command and example of the manual that needs no cloud."""
+
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import pytest
+
+from harness import ROOT, result_in, submod
+from submod_beam.command.arguments import parse
+from submod_core.objectives import BUILT_IN
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(<!-- .* -->\n)? *```(\w+)\n((?s:.*?)) *```")
+PROBLEMS = (ROOT / "docs" / "problems.md").read_text("utf-8")
+
+
+@pytest.fixture(autouse=True)
+def checkout(here, monkeypatch):
+    shutil.copytree(ROOT / "examples", "examples")
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    monkeypatch.setenv("PYTHONPATH", "")
+
+
+def run_line(line):
+    program, *words = shlex.split(line, comments=True)
+    if program == "make":  # what make would do is tested below, and by .ci/run
+        subprocess.run(["make", "--dry-run", "-C", ROOT, *words], check=True, capture_output=True)
+    else:
+        assert program == "submod" and submod(*words) == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
+    text = page.read_text("utf-8")
+    for excuse, language, code in BLOCK.findall(text):
+        if language == "python":
+            exec(textwrap.dedent(code), {"__name__": "__main__"})
+        elif language == "toml":
+            Path("job.toml").write_text(code)
+        elif language == "sh" and not excuse:
+            for line in code.replace("\\\n", " ").strip().splitlines():
+                run_line(line)
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles
+            ]
+
+
+def table_examples():
+    for section in PROBLEMS.split("Each example completes `")[1:]:
+        start, table = section.split("`")[0], section.split("\n\n")[1]
+        yield from (
+            f"{start} {ending}" for ending in re.findall(r"\| `([^`]+)` \|$", table, re.MULTILINE)
+        )
+
+
+@pytest.mark.parametrize(
+    "line", list(table_examples()), ids=lambda line: line.split("--restart ")[1]
+)
+def test_an_example_of_the_tables(line):
+    run_line(line)
+    assert result_in("out/try")["selected"]
+
+
+def test_the_tables_have_every_objective():
+    assert all(
+        any(f"--objective {name} " in line for line in table_examples()) for name in BUILT_IN
+    )
+
+
+def test_the_demo_picks_25_hubs_in_25_states():
+    recipe = (ROOT / "Makefile").read_text().split("$(BIN)/submod")[1].split("\n\n")[0]
+    run_line("submod" + recipe.replace("\\\n", " "))
+    hubs = Path("out/hubs/selection.csv").read_text().splitlines()[1:]
+    assert len({line.split(",")[-4] for line in hubs}) == 25
+    assert result_in("out/hubs")["certified"] >= 0.99
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("training_subset", r"selected rows: \d+\.\d%\nOn 20 random balanced subsets: +\d+\.\d%"),
+        ("facilities", r"12 of 3,376 rows(?s:.*)ORD +Chicago"),
+        ("reviewers", r"180 of .* \(certified 99\.99%\)(?s:.*)one reviewer: 5"),
+    ],
+)
+def test_an_example_script(name, expected, capsys):
+    runpy.run_path(f"examples/{name}.py")
+    assert re.search(expected, capsys.readouterr().out)
+
+
+def test_the_commands_in_the_help_parse(capsys):
+    with pytest.raises(SystemExit):
+        submod("--help")
+    Path("job.toml").write_text("")
+    lines = re.findall(
+        r"^    submod (.*)", capsys.readouterr().out.replace("\\\n", " "), re.MULTILINE
+    )
+    assert [parse(shlex.split(line))["command"] for line in lines] == ["select"] * 4 + ["evaluate"]

@@ -1,0 +1,108 @@
+"""The indexes and shortcuts of facility location, on tables with many leaves, tiles and spans."""
+
+from itertools import chain, pairwise
+
+import numpy as np
+import pytest
+
+from harness import opened
+from submod_core.blocks.sparse import best_first, transposed
+from submod_core.neighbours.kd_order import kd_order
+from submod_core.neighbours.kd_tree import KdTree
+from submod_core.neighbours.tiles import Tiles
+
+
+@pytest.mark.parametrize("index", [KdTree, Tiles])
+@pytest.mark.parametrize(
+    ("offset", "spread", "stray"),
+    [(0, 1, 1), (1e7, 1, 1), (0, 1e-30, 1), (0, 1e60, 1), (0, 1, 1e9), (0, 1, 1e40)],
+)
+def test_no_pair_in_reach_is_filtered_out(index, offset, spread, stray):
+    random = np.random.default_rng(0)
+    reference, points = (offset + spread * random.normal(size=(n, 5)) for n in (1_300, 300))
+    points[::50] *= stray
+    reference[0] *= min(stray, 1e9)
+    neighbours = index(reference)
+    squared = ((points[:, None] - reference[neighbours.order]) ** 2).sum(axis=2)
+    # Each reach is a hair beyond some pair's distance.
+    reach = squared[random.integers(0, 300, 1_300), np.arange(1_300)] * (1 + 1e-14)
+    found = np.full(squared.shape, np.nan)
+    spans = range(1_024), range(1_024, 1_300)
+    for rows, references, distances in chain(*neighbours.within(reach)(points, spans)):
+        found[rows, references] = distances
+    np.testing.assert_allclose(found[squared < reach], squared[squared < reach], rtol=1e-14)
+
+
+def facility_location(random, width, count, **options):
+    """The objective, its rows, and their squared distances to the reference rows."""
+    # On a coarse grid, so that many distances tie.
+    points, reference = (random.integers(0, 9, (n, width or 4)) * 1.0 for n in (300, count))
+    squared = ((points[:, None] - reference) ** 2).sum(axis=2)
+    if width:
+        options |= {"metric": "sqeuclidean", "reference": reference}
+    else:
+        points, options = squared, options | {"metric": "precomputed"}
+    run = opened(points, "facility-location", k=60, refine=False, **options)
+    return run.problem.objective, run.all_rows(), squared
+
+
+@pytest.mark.parametrize("radius", [12, 1e6])
+@pytest.mark.parametrize("width", [0, 3, 20])
+def test_a_long_chain_of_exchanges_stays_exact(width, radius):
+    random = np.random.default_rng(0)
+    radius *= max(width, 4) ** 2 / 16
+    objective, rows, squared = facility_location(random, width, 11_000, radius=radius)
+    order = np.arange(60)
+    links = objective.chain(rows.take(order))
+    for entering in range(60, 90):
+        leaving = [*random.integers(len(order), size=entering % 3), *[0] * (entering % 10 == 0)]
+        staying = ~np.isin(np.arange(len(order)), leaving)
+        order = np.append(order[staying], entering)
+        links = links.exchanged(staying, rows.take(order))
+        nearest = np.minimum.accumulate(np.vstack([np.full(11_000, radius), squared[order]]))
+        worth = -np.diff(nearest, axis=0).mean(axis=1)
+        np.testing.assert_allclose(links.increments, worth, rtol=1e-11)
+        gains = np.maximum(nearest[-1] - squared[-20:], 0).mean(axis=1)
+        np.testing.assert_allclose(links.gains(rows.between(280, 300)), gains, rtol=1e-11)
+
+
+@pytest.mark.parametrize("width", [3, 20])
+def test_threads_change_no_bit(width):
+    found = []
+    for workers in (1, 3):
+        random = np.random.default_rng(0)
+        objective, rows, _ = facility_location(random, width, 31_000, workers=workers)
+        increments = objective.increments(rows.between(0, 60))
+        found.append([*increments, *objective.evaluator(rows, np.arange(60)).all_gains])
+    assert found[0] == found[1]
+
+
+@pytest.mark.parametrize("members", [1, 33, 1_100])
+@pytest.mark.parametrize("width", [1, 5, 20])
+def test_the_distance_to_the_nearest_member(width, members):
+    points = np.random.default_rng(0).standard_t(2, size=(1_500, width))
+    run = opened(points, "facility-location", k=1, refine=False, radius=9)
+    found = run.problem.objective.distances(run.all_rows().between(0, members))(points[1_000:])
+    distances = np.linalg.norm(points[1_000:, None] - points[:members], axis=2)
+    np.testing.assert_allclose(found, distances.min(axis=1, initial=9), rtol=1e-14)
+
+
+@pytest.mark.parametrize("values", [np.arange(5_000), np.arange(5_000) % 3, np.zeros(5_000)])
+def test_the_leaves_of_one_axis_do_not_overlap(values):
+    order = kd_order(np.stack([np.ones(5_000), values], axis=1))
+    assert sorted(order) == list(range(5_000))
+    leaves = np.split(values[order], range(32, 5_000, 32))
+    assert all(left.max() <= right.min() for left, right in pairwise(leaves))
+
+
+def test_sparse_lists_are_sorted_and_transposed():
+    random = np.random.default_rng(0)
+    dense = random.integers(0, 4, (40, 70)) * 10.0 ** random.integers(-9, 9, (40, 70))
+    dense[3], dense[4] = 0, 7
+    lines, entries = (each.astype(np.uint32) for each in random.permutation(np.argwhere(dense)).T)
+    lists = best_first(lines, entries, dense[lines, entries], 40)
+    for (offsets, listed, matches), matrix in ((lists, dense), (transposed(lists, 70), dense.T)):
+        for line, (start, stop) in zip(matrix, pairwise(offsets), strict=True):
+            assert sorted(listed[start:stop]) == list(np.flatnonzero(line))
+            assert (line[listed[start:stop]] == matches[start:stop]).all()
+            assert matrix is not dense or (np.diff(matches[start:stop]) <= 0).all()

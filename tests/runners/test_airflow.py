@@ -1,0 +1,77 @@
+"""The DAG in real Airflow, on SQLite."""
+
+import json
+import os
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pyarrow.parquet as pq
+
+from harness import ROOT, places, result_in, submod
+from submod_beam.command.arguments import parse
+
+RUN_THE_DAG = """
+import json
+from datetime import UTC, datetime, timedelta
+from airflow.utils.db import initdb
+from submod_dag import dag
+
+initdb()
+for task in dag.tasks:
+    task.retry_delay = timedelta(0)
+run = dag.test(logical_date=datetime(2026, 3, 1, tzinfo=UTC))
+tasks = {each.task_id: [str(each.state), each.try_number] for each in run.get_task_instances()}
+json.dump({"state": str(run.state), "tasks": tasks}, open("outcome.json", "w"))
+"""
+
+# The first try of pass 1 does its work and then fails, as if the connection had dropped.
+FLAKY = """#!/bin/sh
+"{python}" -m submod_beam "$@" || exit $?
+case "$*" in *--pause-after=1*) mkdir "{folder}/failed-once" 2>/dev/null && exit 1;; esac
+exit 0
+"""
+
+
+def test_the_dag_survives_a_failure_and_skips_the_passes_after_a_stop(here):
+    pq.write_table(places(), "places.parquet")
+    Path("job.toml").write_text(
+        'input = "places.parquet"\noutput = "daily"\nobjective = "facility-location"\n'
+        'features = "x,y"\nk = 6\nid = "name"\npasses = 3\ntarget = 0.9\n'
+    )
+    Path("flaky").write_text(FLAKY.format(python=sys.executable, folder=here))
+    Path("flaky").chmod(0o755)
+    environment = os.environ | {
+        "AIRFLOW_HOME": str(here / "airflow"),
+        "AIRFLOW__CORE__DAGS_FOLDER": str(ROOT / "deploy"),
+        "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
+        "PYTHONPATH": str(ROOT / "deploy"),
+        "SUBMOD_JOB": str(here / "job.toml"),
+        "SUBMOD_COMMAND": str(here / "flaky"),
+    }
+    subprocess.run([sys.executable, "-c", RUN_THE_DAG], env=environment, check=True, timeout=300)
+    outcome = json.loads(Path("outcome.json").read_text())
+    assert outcome["state"] == "success"
+    states = {name: state for name, (state, _) in outcome["tasks"].items()}
+    assert states == {
+        "survey": "success",
+        "pass_1": "success",
+        "pass_2": "skipped",
+        "pass_3": "skipped",
+        "publish": "success",
+    }
+    assert outcome["tasks"]["pass_1"][1] == 2
+    assert submod("select", "--job", "job.toml", "--output", "direct") == 0
+    assert result_in("daily/2026-03-01")["selected"] == result_in("direct")["selected"]
+
+
+def test_the_deployed_job_file_is_valid_and_the_image_has_the_pinned_beam():
+    job = ROOT / "deploy" / "job.toml"
+    options = parse(["select", "--job", str(job)])
+    assert (
+        options["input"] == tomllib.loads(job.read_text())["input"]
+        and options["runner"] == "DataflowRunner"
+    )
+    version = (ROOT / "constraints.txt").read_text().split("apache-beam==")[1].split()[0]
+    assert f"_sdk:{version}\n" in (ROOT / "deploy" / "Dockerfile").read_text()
