@@ -15,7 +15,7 @@ from submod_core.blocks.threads import at_once
 from submod_core.objectives.log_det.cholesky import leverages, ridge_factor
 from submod_core.refinement.queue import GainQueue
 
-KERNEL = "from submod_core.compiling import kernel\n{}\n@kernel\ndef {}(x):\n    return {}\n"
+KERNEL = "from submod_core.blocks.compiling import kernel\n{}\n@kernel\ndef {}(x):\n    return {}\n"
 
 
 def test_a_cached_kernel_loads_without_the_compiler_and_follows_its_callees(here):
