@@ -42,8 +42,8 @@ def vector_width(head: Block, name: str) -> int | None:
     if pa.types.is_map(column.type):
         if MATRIX_WIDTH not in (field.metadata or {}):
             raise InputError(
-                f"{head.source}: column {name!r} is a map, which only feature-based and coverage "
-                "take, and only by itself."
+                f"{head.source}: column {name!r} is a map, which only objectives for sparse "
+                "features take, and only by itself."
             )
         return int(field.metadata[MATRIX_WIDTH])
     if cells.is_bracketed(column):

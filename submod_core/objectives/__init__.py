@@ -25,6 +25,7 @@ _MODULES = (
     "facility_location",
     "feature_based",
     "coverage",
+    "probabilistic_coverage",
     "linear",
     "log_det",
     "saturated_coverage",

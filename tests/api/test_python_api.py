@@ -221,6 +221,7 @@ def test_hyperedges_may_be_lists_of_any_length():
             "reference table has no column 'x'",
         ),
         ("log-det", {"features": "x", "k": 2, "bandwidth": 1}, "only to --kernel rbf"),
+        ("probabilistic-coverage", {"features": "worth", "k": 2}, "is above 1"),
         ("cut", {"neighbors": "name"}, "cut needs --id"),
         ("cut", {"neighbors": "name", "id": "kind"}, "one row for each node"),
         ("nowhere:Thing", {"k": 2}, "Cannot import 'nowhere'"),

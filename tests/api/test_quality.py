@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 from sklearn.datasets import load_digits
 
 from submod_core import select
@@ -56,6 +57,26 @@ def test_lower_and_upper_quotas_on_one_column_are_one_matroid():
     result = select(table, "log-det", features="x", k=40, at_least="kind=2", at_most="kind=5")
     counts = np.bincount(table["kind"][result.ranking], minlength=12)
     assert result.p == 1 and result.certified >= 0.99 and 2 <= counts.min() <= counts.max() <= 5
+
+
+@pytest.mark.parametrize("power", [1, 4], ids=["uniform", "faint"])
+def test_probabilistic_coverage_reaches_greedy_and_is_certified(power):
+    random = np.random.default_rng(0)
+    chances = random.random((5_000, 1_000)) ** power * (random.random((5_000, 1_000)) < 0.01)
+    missed = np.ones(1_000)
+    for _ in range(20):
+        missed *= 1 - chances[(chances @ missed).argmax()]
+    result = select(chances, "probabilistic-coverage", k=20)
+    assert result.value >= (1 - missed).sum() - 1e-9 and result.certified >= 0.98
+
+
+def test_probabilistic_coverage_of_certainties_proves_the_linear_programs_bound():
+    sets = (np.random.default_rng(0).random((600, 300)) < 0.03) * 1.0
+    lines = np.block([[-sets.T, np.eye(300)], [np.ones((1, 600)), np.zeros((1, 300))]])
+    costs, limits = np.append(np.zeros(600), -np.ones(300)), np.append(np.zeros(300), 15)
+    relaxed = -linprog(costs, lines, limits, bounds=(0, 1)).fun
+    result = select(sets, "probabilistic-coverage", k=15)
+    assert relaxed - 1e-6 <= result.upper_bound <= 1.002 * relaxed
 
 
 def test_the_run_says_why_it_stopped():

@@ -1,6 +1,7 @@
 """Each objective: a seeded table, and its value by the plain formula."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 import scipy.sparse
@@ -101,6 +102,17 @@ def coverage(random, it):
     it.options["items"] = "items"
     it.objective = "coverage"
     it.value = lambda rows: len({item for row in rows for item in items[row]})
+
+
+def probabilistic_coverage(random, it):
+    chances = np.minimum(numbers(random, (it.n, 4)) * random.choice([0.5, 1, 2]), 1)
+    chances *= random.random((it.n, 4)) < 0.7
+    it.table["x"] = scipy.sparse.csr_array(chances) if random.random() < 0.5 else chances
+    it.options["features"] = "x"
+    it.objective = "probabilistic-coverage"
+    it.value = lambda rows: float(
+        sum(1 - math.prod(1 - Fraction(p) for p in column) for column in chances[list(rows)].T)
+    )
 
 
 def linear(random, it, signed=False):
@@ -206,6 +218,7 @@ OBJECTIVES = {
     "feature-based": feature_based,
     "sparse": lambda r, it: feature_based(r, it, sparse=True),
     "coverage": coverage,
+    "probabilistic-coverage": probabilistic_coverage,
     "linear": linear,
     "signed": lambda r, it: linear(r, it, signed=True),
     "log-det": lambda r, it: log_det(r, it, "linear"),
