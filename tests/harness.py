@@ -28,6 +28,18 @@ class Opened:
         self.state = memory.run_pass(self.problem, self.state, self.blocks, 1)
         return self.state
 
+    def lists(self):
+        """By row number: which rows each row lists, and at what squared distance."""
+        graph = self.problem.graph
+        keys = np.concatenate([graph.keys(shard) for shard in graph.shards])
+        squared = np.full((len(keys), len(keys)), np.nan)
+        for shard in graph.shards:
+            nearest = graph.nearest(shard)
+            rows, places = np.nonzero(nearest.nodes >= 0)
+            listed = keys[nearest.nodes[rows, places]]
+            squared[graph.keys(shard)[rows], listed] = nearest.squared[rows, places]
+        return ~np.isnan(squared), squared
+
     def all_rows(self):
         rows = Rows.concat([self.problem.encoder(block)[0] for block in self.blocks])
         return self.problem.objective.prepare(rows)

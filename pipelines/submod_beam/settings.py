@@ -1,6 +1,7 @@
 """The options that say how to read files and where to run, as opposed to what to select."""
 
 import codecs
+import os
 from collections.abc import Sequence
 from typing import Annotated, Any, TypedDict
 
@@ -47,7 +48,22 @@ def _decimal_mark(label: str, value: Any) -> str:
     return str(value)
 
 
+def _path(label: str, value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise wrong(label, "a path", value)
+    return str(os.fspath(value))
+
+
 class JobOptions(TypedDict, total=False):
+    graph: Annotated[
+        str | os.PathLike[str],
+        Option(
+            "DIR",
+            "use a neighbour graph, and keep it here for runs with another k or other limits",
+            _path,
+            is_path=True,
+        ),
+    ]
     restart: Annotated[
         bool, Option("", "discard the checkpoints in DIR", switch, False, may_change=True)
     ]

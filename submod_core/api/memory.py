@@ -1,15 +1,17 @@
 """Selection from a table in memory: the same steps as the pipelines, in a plain loop."""
 
-import operator
 import time
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any, Unpack
 
 from ..blocks.block import Block, blocks_of
 from ..blocks.rows import Rows
-from ..blocks.threads import in_parallel, single_threaded_blas, usable_cores
+from ..blocks.threads import at_once, in_parallel, single_threaded_blas, usable_cores
+from ..graph import build
+from ..graph.measuring import Found
+from ..graph.store import MemoryStore
 from ..inputs.cells import plain
 from ..inputs.encoder import Encoder
 from ..inputs.tables import Table, read_reference
@@ -19,12 +21,14 @@ from ..request.request import Request
 from ..request.sizing import block_rows
 from ..results import outcome
 from ..results.result import Result
+from ..streaming import on_graph
 from ..streaming.local_search import must_process
 from ..streaming.passes import close_pass, next_threshold, open_run, search_passes, timed
 from ..streaming.scan import Scan
-from ..streaming.state import State
+from ..streaming.state import Measured, State
 from ..streaming.stopping import stop_reason
 from ..survey.accumulator import SurveyAccumulator
+from ..survey.on_graph import graph_in, lay_out, route_block, with_graph
 
 
 def select(data: Any, objective: Any, **options: Unpack[Options]) -> Result:
@@ -61,21 +65,17 @@ def _run(data: Any, request: Request) -> Result:
         problem, state = survey(encoder, blocks, threads)
         while (stopped := stop_reason(problem, state)) is None:
             state = run_pass(problem, state, blocks, threads)
-        ranking, sums = outcome.ranked(problem, outcome.answer(problem, state)), None
-        if outcome.needs_whole_table(problem):
-            sums = reduce(
-                operator.add,
-                in_parallel(outcome.measurer(problem, ranking), blocks, threads),
-            )
+        ranking = outcome.ranked(problem, outcome.answer(problem, state))
+        measured = _measured(problem, ranking, blocks, threads)
         name = problem.request.id
         ids = plain(table.arrow([name])[name]).take(ranking.keys) if name else None
-        result = outcome.build_result(problem, state, stopped, ranking, ids, sums)
+        result = outcome.build_result(problem, state, stopped, ranking, ids, measured)
     return replace(result, table=table.take(ranking.keys))
 
 
 def prepare(table: Table, request: Request) -> tuple[Encoder, list[Block]]:
     whole = table.block_for(request)
-    encoder = Encoder(request, whole)
+    encoder = Encoder(request, whole).for_table(len(whole))
     return encoder, list(blocks_of(whole, block_rows(encoder.request, encoder.width)))
 
 
@@ -83,8 +83,21 @@ def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem
     accumulator = SurveyAccumulator(encoder)
     sum(in_parallel(accumulator.add, blocks, threads))
     facts, sample = accumulator.conclude(partial(read_reference, encoder.request.reference))
-    problem = Problem(encoder, facts)
-    return problem, open_run(problem, sample)
+    if not encoder.request.on_graph:
+        problem = Problem(encoder, facts)
+        return problem, open_run(problem, sample)
+    graph = graph_in(MemoryStore(), MemoryStore(), encoder.request, facts)
+    lay_out(graph, encoder.request, facts, sample, threads)
+    names, columns = zip(
+        *in_parallel(partial(route_block, graph, encoder), blocks, threads), strict=True
+    )
+    build.commit_routes(graph, names)
+    for stage in build.STAGES:
+        at_once(partial(stage.run, graph), stage.missing(graph), threads)
+    build.tidy(graph)
+    graph.attach(columns)
+    problem = Problem(encoder, with_graph(facts, graph), graph)
+    return problem, on_graph.open_on_graph(problem)
 
 
 def run_pass(problem: Problem, state: State, blocks: list[Block], threads: int) -> State:
@@ -92,7 +105,10 @@ def run_pass(problem: Problem, state: State, blocks: list[Block], threads: int) 
     scan, searches = Scan(problem, state, threshold), search_passes(problem, state, threshold)
     progress = [search.start() for search in searches]
     pending: list[list[Rows]] = [[] for _ in searches]
-    pieces = (piece for block in blocks for piece in scan.pieces(block, threads))
+    source: Iterable[Block | Rows] = (
+        map(problem.graph.rows, problem.graph.shards) if problem.graph else blocks
+    )
+    pieces = (piece for block in source for piece in scan.pieces(block, threads))
     for screened in in_parallel(scan.add, pieces, threads):
         for at, survivors in enumerate(screened.survivors):
             if len(survivors):
@@ -105,4 +121,26 @@ def run_pass(problem: Problem, state: State, blocks: list[Block], threads: int) 
         search.finish(search.process(progress[at], pending[at]))
         for at, search in enumerate(searches)
     ]
-    return timed(close_pass(problem, state, ends, scan.summary), time.monotonic() - began)
+    if problem.graph:
+        found = _search_for(problem, on_graph.to_measure(state), threads)
+        state = on_graph.close_on_graph(problem, state, ends, scan.summary, found)
+    else:
+        state = close_pass(problem, state, ends, scan.summary)
+    return timed(state, time.monotonic() - began)
+
+
+def _search_for(problem: Problem, selection: Rows, threads: int) -> list[Found]:
+    search = on_graph.measurement(problem, selection)
+    return at_once(search.of_shard, search.shards, threads) if search else []
+
+
+def _measured(
+    problem: Problem, ranking: Rows, blocks: list[Block], threads: int
+) -> Measured | None:
+    if problem.graph and problem.facts.given is not None:
+        return on_graph.measured(problem, ranking, _search_for(problem, ranking, threads))
+    if not outcome.needs_whole_table(problem):
+        return None
+    return outcome.measured_by_scan(
+        in_parallel(outcome.measurer(problem, ranking), blocks, threads)
+    )

@@ -55,3 +55,13 @@ def side_by_side(columns: Sequence[NDArray[Any]]) -> Floats:
     for start in {min(at, width - 8) for at in range(0, width, 8)}:
         _interleave(tuple(map(frozen, columns[start : start + 8])), matrix, start)
     return matrix
+
+
+def narrowest(values: Floats) -> NDArray[Any]:
+    """The values as float16 or float32, if that changes none of them."""
+    for kind in (np.float16, np.float32):
+        with np.errstate(over="ignore"):
+            # The first row rules most types out, and casts to float16 are slow.
+            if all((part.astype(kind) == part).all() for part in (values[:1], values)):
+                return values.astype(kind)
+    return values

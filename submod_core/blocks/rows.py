@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from .arrays import Floats, Ints, Mask, offsets_of
 
@@ -18,7 +19,7 @@ class Ragged:
     """For each row a list of distinct codes, and perhaps a value for each code."""
 
     offsets: Ints
-    codes: Ints
+    codes: NDArray[Any]  # int64, or uint32 for the nodes of a graph
     values: Floats | None = None
 
     def __len__(self) -> int:
@@ -47,7 +48,11 @@ class Ragged:
 
     @property
     def nbytes(self) -> int:
-        return self.offsets.nbytes + self.codes.nbytes * (1 if self.values is None else 2)
+        return (
+            self.offsets.nbytes
+            + self.codes.nbytes
+            + (0 if self.values is None else self.values.nbytes)
+        )
 
     def row_sums(self, per_entry: Floats) -> Floats:
         return np.bincount(self.owners, per_entry, len(self)).astype(np.float64, copy=False)
@@ -125,6 +130,9 @@ class Rows:
 
     def adding(self, columns: Mapping[str, Any]) -> Rows:
         return Rows(self.keys, {**self.columns, **columns})
+
+    def without(self, *names: str) -> Rows:
+        return self.only(*(name for name in self.columns if name not in names))
 
     def only(self, *names: str) -> Rows:
         return Rows(self.keys, {name: self.columns[name] for name in names})

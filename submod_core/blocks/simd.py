@@ -1,4 +1,4 @@
-"""The innermost loops of the k-d search and of triangular solves, as LLVM vector code.
+"""The innermost loops of the neighbour searches and of triangular solves, as LLVM vector code.
 
 The compiler's own vectorization keeps the running sums in memory, and takes five times as long.
 LLVM splits these vectors into whatever registers the processor has.
@@ -20,24 +20,30 @@ def _vector_at(builder: Any, array: Any, index: Any) -> Any:
     return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [index])
 
 
+def _broadcast(builder: Any, value: Any) -> Any:
+    zero = ir.VectorType(value.type, LANES)([0.0] * LANES)
+    first = builder.insert_element(zero, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, zero, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
+
+
 def _in_all_lanes(builder: Any, pointer: Any) -> Any:
-    first = builder.insert_element(_ZERO, builder.load(pointer), ir.IntType(32)(0))
-    return builder.shuffle_vector(first, _ZERO, ir.VectorType(ir.IntType(32), LANES)([0] * LANES))
+    return _broadcast(builder, builder.load(pointer))
 
 
 def _near_mask(boxes: bool) -> Any:
     """A function (points, row, groups, reach, group, squared) → a bit for each lane in reach.
 
     `groups[group, axis]` holds one coordinate of LANES points, or for boxes their low ends
-    followed by their high ends. The squared distances from `points[row]` go to `squared`.
+    followed by their high ends. The squared distances from `points[row]` go to `squared`. The
+    reach is one number, or an array with one for each lane of each group.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         from numba.core import cgutils
 
-        points, groups, reach, squared = (
+        points, groups, squared = (
             context.make_array(signature.args[at])(context, builder, arguments[at])
-            for at in (0, 2, 3, 5)
+            for at in (0, 2, 5)
         )
         row, group = arguments[1], arguments[4]
         width = builder.extract_value(points.shape, 1)
@@ -61,7 +67,12 @@ def _near_mask(boxes: bool) -> Any:
             builder.store(builder.fadd(builder.load(total), square, flags=["contract"]), total)
         sums = builder.load(total)
         builder.store(sums, vector_at(squared, row.type(0)), align=8)
-        near = builder.fcmp_ordered("<", sums, builder.load(vector_at(reach, group), align=8))
+        if arguments[3].type == ir.DoubleType():
+            reach = _broadcast(builder, arguments[3])
+        else:
+            reaches = context.make_array(signature.args[3])(context, builder, arguments[3])
+            reach = builder.load(vector_at(reaches, group), align=8)
+        near = builder.fcmp_ordered("<", sums, reach)
         return builder.zext(builder.bitcast(near, ir.IntType(LANES)), ir.IntType(64))
 
     def typed(
@@ -76,6 +87,29 @@ def _near_mask(boxes: bool) -> Any:
 
 near_points = _near_mask(boxes=False)
 near_boxes = _near_mask(boxes=True)
+
+
+def _lanes_above(_: Any, values: Any, start: Any, offsets: Any, first: Any, least: Any) -> Any:
+    """A bit for each lane with values[start + lane] − offsets[first + lane] ≥ least, in float32."""
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def loaded(at: int) -> Any:
+            data = context.make_array(signature.args[at])(context, builder, arguments[at]).data
+            singles = ir.VectorType(ir.FloatType(), LANES).as_pointer()
+            return builder.load(
+                builder.bitcast(builder.gep(data, [arguments[at + 1]]), singles), align=4
+            )
+
+        above = builder.fcmp_ordered(
+            ">=", builder.fsub(loaded(0), loaded(2)), _broadcast(builder, arguments[4])
+        )
+        return builder.zext(builder.bitcast(above, ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(values, types.int64, offsets, types.int64, types.float32), generate
+
+
+lanes_above: Any = intrinsic(_lanes_above)
 
 
 def _lowest_bit(_: Any, mask: Any) -> Any:

@@ -24,6 +24,17 @@ def _starts(lines: Index, count: int) -> Ints:
 
 
 @kernel
+def by_line(lines: Index, count: int) -> tuple[Ints, Ints]:
+    """A stable counting sort: where each of `count` lines starts, and the order of the entries."""
+    starts = _starts(lines, count)
+    place, order = starts.copy(), np.empty(len(lines), np.int64)
+    for i, line in enumerate(lines):
+        order[np.uint64(place[line])] = i
+        place[line] += 1
+    return starts, order
+
+
+@kernel
 def _transpose(lists: Lists, out: Lists) -> None:
     offsets, entries, matches = lists
     place, lines, moved = out[0].copy(), out[1], out[2]

@@ -10,11 +10,11 @@ from ..blocks.compiling import kernel
 from ..blocks.rows import Rows
 from .base import GroupLimit, Tracker
 
-_COUNT, _LOWER, _UPPER, _LIMIT = range(4)
+COUNT, LOWER, UPPER, _LIMIT = range(4)
 
 
 @kernel
-def _fits(groups: Ints, table: Ints, deficit: Ints, free_places: int) -> bool:
+def fits(groups: Ints, table: Ints, deficit: Ints, free_places: int) -> bool:
     """Whether a row of these groups fits, leaving enough places for the lower quotas."""
     if free_places <= 0:
         return False
@@ -22,10 +22,10 @@ def _fits(groups: Ints, table: Ints, deficit: Ints, free_places: int) -> bool:
     for needed in deficit:
         reserved += needed >= free_places
     for group in groups:
-        if table[group, _COUNT] >= table[group, _UPPER]:
+        if table[group, COUNT] >= table[group, UPPER]:
             return False
         if (
-            table[group, _COUNT] < table[group, _LOWER]
+            table[group, COUNT] < table[group, LOWER]
             and deficit[table[group, _LIMIT]] >= free_places
         ):
             reserved -= 1
@@ -33,13 +33,11 @@ def _fits(groups: Ints, table: Ints, deficit: Ints, free_places: int) -> bool:
 
 
 @kernel
-def _count(groups: Ints, table: Ints, deficit: Ints, change: int) -> None:
+def count_row(groups: Ints, table: Ints, deficit: Ints, change: int) -> None:
     for group in groups:
-        before = max(table[group, _LOWER] - table[group, _COUNT], 0)
-        table[group, _COUNT] += change
-        deficit[table[group, _LIMIT]] += (
-            max(table[group, _LOWER] - table[group, _COUNT], 0) - before
-        )
+        before = max(table[group, LOWER] - table[group, COUNT], 0)
+        table[group, COUNT] += change
+        deficit[table[group, _LIMIT]] += max(table[group, LOWER] - table[group, COUNT], 0) - before
 
 
 @kernel
@@ -65,9 +63,9 @@ def _fitting(
         if len(deficit):
             is_full = False  # the usual reason, and quicker to see than with a call
             for at in range(offsets[row], offsets[row + 1]):
-                is_full |= table[groups[at], _COUNT] >= table[groups[at], _UPPER]
-                met += table[groups[at], _COUNT] < table[groups[at], _LOWER]
-            if is_full or not _fits(
+                is_full |= table[groups[at], COUNT] >= table[groups[at], UPPER]
+                met += table[groups[at], COUNT] < table[groups[at], LOWER]
+            if is_full or not fits(
                 groups[offsets[row] : offsets[row + 1]], table, deficit, free_places
             ):
                 continue
@@ -87,8 +85,8 @@ def _take_in_order(
         if size == len(taken):
             break
         own = groups[offsets[row] : offsets[row + 1]]
-        if _fits(own, table, deficit, k - size):
-            _count(own, table, deficit, 1)
+        if fits(own, table, deficit, k - size):
+            count_row(own, table, deficit, 1)
             taken[size] = row
             size += 1
     return taken[:size]
@@ -113,8 +111,8 @@ class Incidence:
             groups.append(numbering.numbers[: len(member_of.codes)] + sum(map(len, codes)))
             codes.append(numbering.codes)
             table = np.zeros((len(numbering), 4), np.int64)
-            table[:, _LOWER] = limit.lower(numbering.codes)
-            table[:, _UPPER] = limit.upper(numbering.codes)
+            table[:, LOWER] = limit.lower(numbering.codes)
+            table[:, UPPER] = limit.upper(numbering.codes)
             table[:, _LIMIT] = number
             tables.append(table)
         owner = np.concatenate(owners)
@@ -122,7 +120,7 @@ class Incidence:
         self.groups = np.concatenate(groups)[np.argsort(owner, kind="stable")]
         self.codes = np.concatenate(codes)
         self._table = np.concatenate(tables)
-        self.lower, self.upper, self.limit_of = self._table[:, _LOWER:].T
+        self.lower, self.upper, self.limit_of = self._table[:, LOWER:].T
 
     def counters(self) -> tuple[Ints, Ints]:
         """For an empty selection: the table of groups, and each limit's unmet lower quotas."""
@@ -159,7 +157,7 @@ class IndependentSet:
     def _move(self, row: int, change: int) -> None:
         if self._incidence.limits:
             start, stop = self._incidence.offsets[row : row + 2]
-            _count(self._incidence.groups[start:stop], self._table, self._deficit, change)
+            count_row(self._incidence.groups[start:stop], self._table, self._deficit, change)
         self.chosen[row] = self.closed[row] = change > 0
         self.free_places -= change
 

@@ -167,7 +167,9 @@ def codes_of(values: Sequence[Any]) -> Ints:
         return np.empty(0, np.int64)
     try:
         texts = [
-            value if isinstance(value, str) else labels(pa.array([value]))[0].as_py()
+            str(value)
+            if isinstance(value, str) or (type(value) is int and abs(value) < 2**63)
+            else labels(pa.array([value]))[0].as_py()
             for value in values
         ]
     except (TypeError, OverflowError, pa.ArrowException) as error:

@@ -1,6 +1,8 @@
 """Checks a block of the table and turns it into the arrays that the request needs."""
 
+import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,10 @@ from ..blocks.block import Block, Faults
 from ..blocks.codes import EMPTY, as_sets
 from ..blocks.rows import Ragged, Records, Rows
 from ..errors import InputError
+from ..request.graph_choice import may_take_graph, takes_graph
 from ..request.needs import Features
 from ..request.request import Request
-from ..request.sizing import check_sizes
+from ..request.sizing import check_k, check_sizes
 from . import cells
 from .columns import feature_columns, resolve
 from .readers import (
@@ -44,8 +47,21 @@ class Encoder:
         self._widths = {} if self.sparse else {name: vector_width(head, name) for name in names}
         self.width = sum(width or 1 for width in self._widths.values())
         check_sizes(request, self.width)
+        if request.k is not None and not may_take_graph(request):
+            check_k(request, request.k, self.width)
         for check in wanted.width_checks if wanted else ():
             check(self.width)
+
+    def for_table(self, rows: int, on_graph: bool | None = None) -> "Encoder":
+        """With k and the choice of the graph settled, for a table of so many rows, bad ones too."""
+        request = self.request.for_rows(rows)
+        if on_graph is None:
+            on_graph = takes_graph(request, rows, self.width)
+        sized = copy.copy(self)
+        sized.request = replace(request, on_graph=on_graph)
+        if request.k is not None:
+            check_k(sized.request, request.k, self.width)
+        return sized
 
     def __call__(self, block: Block) -> tuple[Rows, Faults]:
         """The good rows of the block. A bad row is an error, unless bad rows are to be skipped."""

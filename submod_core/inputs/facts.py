@@ -17,6 +17,19 @@ def _no_rows() -> Rows:
 
 
 @dataclass(frozen=True, eq=False)
+class GraphFacts:
+    """What a run must know of its neighbour graph without reading it."""
+
+    degree: int
+    is_exact: bool
+    caps: Floats  # by node: the squared distance to the last of its list
+    token: str  # differs between graphs whose nodes or lists differ
+    checked_nodes: Ints  # a seeded sample of an approximate graph
+    recall: float | None  # on that sample
+    recall_error: float | None
+
+
+@dataclass(frozen=True, eq=False)
 class Facts:
     rows: int = 0  # read, the skipped ones too
     skipped: int = 0
@@ -37,6 +50,8 @@ class Facts:
     reference: Floats = field(default_factory=_no_floats)
     reference_weights: Floats = field(default_factory=_no_floats)  # they add up to the whole's
     reference_of: int = 0  # how many rows the reference rows were drawn from
+    plot_keys: Ints = field(default_factory=no_ints)  # of the plot's sample
+    graph: GraphFacts | None = None  # then the reference rows are its nodes, in their order
     notes: list[str] = field(default_factory=list)
 
     @property

@@ -1,8 +1,9 @@
 """Features as points in a space where every metric is a function of squared Euclidean distance."""
 
-from typing import Annotated, TypedDict
+from typing import Annotated, Any, TypedDict
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats, frozen
 from ..blocks.block import Faults
@@ -54,7 +55,7 @@ def _check_direction(request: Request, points: Floats, faults: Faults) -> None:
 def squared_distance(a: Floats, b: Floats) -> float:
     total = 0.0
     for i in range(len(a)):
-        total += (a[i] - b[i]) ** 2
+        total += (np.float64(a[i]) - np.float64(b[i])) ** 2
     return total
 
 
@@ -100,6 +101,15 @@ class Geometry:
         if self._metric == "cosine":
             return frozen(_unit_vectors(points))
         return frozen(_on_globe(points)) if self._metric == "haversine" else points
+
+    def compact_points(self, features: NDArray[Any]) -> NDArray[Any]:
+        """The same points, but in float32 where they are features that came no wider."""
+        is_plain = not self._standardize and self._metric in ("euclidean", "sqeuclidean")
+        if not is_plain or features.dtype == np.float64:
+            return self.points(features.astype(np.float64, copy=False))
+        singles = np.ascontiguousarray(features, np.float32).view()
+        singles.flags.writeable = False
+        return singles
 
     def distances(self, squared: Floats) -> Floats:
         """The metric from squared distances between points. It may overwrite them."""

@@ -68,10 +68,10 @@ class KdTree(Neighbours):
         leaves = _in_lanes(points[self.order])
         low, high = _in_lanes(leaves.min(axis=2)), _in_lanes(leaves.max(axis=2))
         branches = np.dstack([_in_lanes(low.min(axis=2)), _in_lanes(high.max(axis=2))])
-        self._levels = _aligned(branches), _aligned(np.dstack([low, high])), _aligned(leaves)
+        self.levels = _aligned(branches), _aligned(np.dstack([low, high])), _aligned(leaves)
 
     def within(self, reach: Floats) -> Search:
-        trunk, boxes, members = self._levels
+        trunk, boxes, members = self.levels
         by_leaf, by_branch, by_trunk = (_lanes(len(each)) for each in (members, boxes, trunk))
         _spread_reach(reach, by_leaf.reshape(-1), by_branch.reshape(-1), 1 + 1e-9)
         _spread_reach(by_branch.reshape(-1), by_branch.reshape(-1), by_trunk.reshape(-1), 1.0)
@@ -95,7 +95,7 @@ class KdTree(Neighbours):
 
     def nearest(self, points: Floats) -> Floats:
         """The squared distance from each point to the nearest of the index."""
-        return _nearest(frozen(points), *self._levels[1:])
+        return _nearest(frozen(points), *self.levels[1:])
 
 
 @kernel

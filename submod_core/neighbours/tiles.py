@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats, Ints, frozen
-from ..blocks.compiling import kernel
+from ..blocks.compiling import kernel, simd_kernel
 from .geometry import squared_distance
 from .index import BATCH, Neighbours, Pairs, Search, buffers
 
-_Singles = NDArray[np.float32]
-_RowTile = tuple[int, _Singles, Floats]  # the first row, the rows, and half their squared norms
+Singles = NDArray[np.float32]
+_RowTile = tuple[int, Singles, Floats]  # the first row, the rows, and half their squared norms
 _TILE_ROWS, _TILE_REFERENCES = 256, 512  # half a megabyte, which stays in cache
 
 
 @kernel
 def _search_tile(
-    products: _Singles,
-    thresholds: tuple[_Singles, _Singles],
+    products: Singles,
+    thresholds: tuple[Singles, Singles],
     points: tuple[Floats, Floats],
     corner: tuple[int, int],
     out: Pairs,
@@ -44,34 +45,55 @@ def _search_tile(
     return size
 
 
+class Scaling:
+    """Centres and scales points, so that float32 products of them can rule pairs out.
+
+    |x − r|² < s needs x·r ≥ half(x) + half(r) − half_reach(s), where `half` is half a squared norm,
+    and all three carry a margin for rounding.
+    """
+
+    def __init__(self, centre: Floats, unit: float) -> None:
+        self._centre, self._unit = centre, max(unit, 1e-100)
+        # A float32 product x·r, and the comparison, err by less than this times |x|² + |r|².
+        self._margin = (len(centre) + 16) * 2.0**-23
+        self.half_reach = (0.5 + self._margin) / self._unit / self._unit  # for a reach of 1
+
+    def reduced(self, points: NDArray[Any]) -> tuple[Singles, Floats]:
+        """The points in float32, and their halves."""
+        singles, norms = _scaled(points, self._centre, 1 / self._unit)
+        return singles, norms * (0.5 - self._margin) - 1e-30
+
+
+@simd_kernel
+def _scaled(points: NDArray[Any], centre: Floats, factor: float) -> tuple[Singles, Floats]:
+    singles, norms = np.empty(points.shape, np.float32), np.empty(len(points))
+    for row in range(len(points)):
+        norm = 0.0
+        for j in range(len(centre)):
+            x = (points[row, j] - centre[j]) * factor
+            singles[row, j] = x
+            norm += x * x
+        norms[row] = norm
+        if norm > 1e30:  # too far out for float32, so it is measured against every other point
+            singles[row], norms[row] = 0, -np.inf
+    return singles, norms
+
+
 class Tiles(Neighbours):
     """Float32 matrix products, with a margin for their rounding."""
 
     def __init__(self, points: Floats) -> None:
         self.order = np.arange(len(points))
         self._points = frozen(points)
-        self._centre = points.mean(axis=0)
-        self._unit = max(float(np.abs(points - self._centre).max()), 1e-100)
-        # A float32 product x·r, and the comparison, err by less than this times |x|² + |r|².
-        self._margin = (points.shape[1] + 16) * 2.0**-23
-        singles, self._half_norms = self._reduced(points)
+        centre = points.mean(axis=0)
+        self._scaling = Scaling(centre, float(np.abs(points - centre).max()))
+        singles, self._half_norms = self._scaling.reduced(self._points)
         starts = range(0, len(points), _TILE_REFERENCES)
         self._tiles = [singles[at : at + _TILE_REFERENCES].T.copy() for at in starts]
 
-    def _reduced(self, points: Floats) -> tuple[_Singles, Floats]:
-        scaled = (points - self._centre) / self._unit
-        with np.errstate(over="ignore"):
-            norms = np.einsum("ij,ij->i", scaled, scaled)
-        # A row too far out for float32 is measured against every reference row.
-        beyond = norms > 1e30
-        scaled[beyond] = 0
-        return scaled.astype(np.float32), np.where(
-            beyond, -np.inf, norms * (0.5 - self._margin) - 1e-30
-        )
-
     def within(self, reach: Floats) -> Search:
         with np.errstate(over="ignore"):
-            half_reach = reach / self._unit / self._unit * (0.5 + self._margin)
+            half_reach = reach * self._scaling.half_reach
             thresholds = (self._half_norms - half_reach).astype(np.float32)
 
         def batches(points: Floats, tiles: list[_RowTile], span: range) -> Iterator[Pairs]:
@@ -94,7 +116,10 @@ class Tiles(Neighbours):
 
         def search(points: Floats, spans: Sequence[range]) -> list[Iterator[Pairs]]:
             tops = range(0, len(points), _TILE_ROWS)
-            tiles = [(top, *self._reduced(points[top : top + _TILE_ROWS])) for top in tops]
+            tiles = [
+                (top, *self._scaling.reduced(frozen(points[top : top + _TILE_ROWS])))
+                for top in tops
+            ]
             return [batches(points, tiles, span) for span in spans]
 
         return search

@@ -17,7 +17,7 @@ from ..request.needs import Column, Needs
 from ..request.options import Option, text
 from ..request.request import Request
 from .common.declaration import Declaration
-from .common.descent import Subgradient
+from .common.edge_duals import EdgeDuals
 from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
 from .common.options import ListOptions
 
@@ -68,7 +68,13 @@ class Cut(Objective):
         self, evaluator: Evaluator, members: Ints, start: Multipliers | None
     ) -> Relaxation:
         assert isinstance(evaluator, _Subgraph)
-        return _EdgeDuals(evaluator)
+        keys, edges = evaluator.pool.keys, (evaluator.tails, evaluator.heads, evaluator.weights)
+        return EdgeDuals(
+            edges,
+            evaluator.weights / 2,
+            _degrees(evaluator.pool),
+            lambda duals: {"keys": keys, "row_duals": duals},
+        )
 
 
 def _degrees(rows: Rows) -> Floats:
@@ -108,29 +114,6 @@ class _Subgraph(Evaluator):
     def remove(self, row: int) -> float:
         _spread(*self._adjacent, row, 1.0, self._gains)
         return float(self._gains[row])
-
-
-class _EdgeDuals(Subgradient):
-    def __init__(self, graph: _Subgraph) -> None:
-        super().__init__(graph.weights / 2, graph.weights, graph.weights)
-        self._graph, self._degrees = graph, _degrees(graph.pool)
-        self.cost = 10 * len(graph.weights)
-
-    def _by_row(self) -> Floats:
-        graph, size = self._graph, len(self._degrees)
-        row_duals = np.bincount(graph.tails, self.point, size) + np.bincount(
-            graph.heads, self.point, size
-        )
-        return row_duals.astype(np.float64)
-
-    def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
-        return float(self.point.sum()), self._degrees - self._by_row()
-
-    def slope(self, selection: Floats) -> Floats:
-        return np.asarray(1 - selection[self._graph.tails] - selection[self._graph.heads])
-
-    def multipliers(self) -> Multipliers:
-        return {"keys": self._graph.pool.keys, "row_duals": self._by_row()}
 
 
 class Options(ListOptions, total=False):

@@ -8,13 +8,15 @@ import numpy as np
 from ..blocks.arrays import Floats, Ints
 from ..blocks.block import Block, Faults
 from ..blocks.rows import Rows
+from ..graph.graph import Graph
 from ..inputs.facts import Facts
 from ..inputs.readers import read_numbers
 from ..request.needs import LARGEST, Column, Needs
 from ..request.options import Option, text
 from ..request.request import Request
 from .common.declaration import Declaration
-from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices
+from .common.graph_model import GraphModel
+from .common.objective import Evaluator, Fixed, Multipliers, Objective, PerRow, Prices
 
 
 class Linear(Objective):
@@ -38,6 +40,9 @@ class Linear(Objective):
 
     def prices(self, multipliers: Multipliers) -> Prices:
         return Prices(0.0, _weights, 0.0)
+
+    def graph_model(self, graph: Graph, rows: Rows) -> GraphModel:
+        return GraphModel(_weights(rows), lambda *_: Fixed(self, rows, {}))
 
 
 def _weights(rows: Rows) -> Floats:
@@ -69,4 +74,6 @@ def _needs(request: Request) -> Needs:
     return Needs(columns=(column,), least_weight=True, may_be_non_monotone=True)
 
 
-DECLARATION = Declaration("linear", Options, "weight", _needs, Linear, uses_facts=False)
+DECLARATION = Declaration(
+    "linear", Options, "weight", _needs, Linear, uses_facts=False, works_on_graph=True
+)

@@ -88,4 +88,6 @@ class Options(TypedDict):
 
 def declaration(oracle: Any) -> Declaration:
     needs = Needs(whole_rows=True, may_be_non_monotone=True)
-    return Declaration("your own", Options, None, lambda _: needs, lambda *_: OwnObjective(oracle))
+    return Declaration(
+        "an objective of your own", Options, None, lambda _: needs, lambda *_: OwnObjective(oracle)
+    )

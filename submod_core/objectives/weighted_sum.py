@@ -1,10 +1,13 @@
 """A sum of objectives with positive weights. Gains and prices add up as the values do."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ..blocks.arrays import Floats, Ints
 from ..blocks.rows import Rows
+from ..graph.graph import Graph
+from .common.graph_model import GraphModel
 from .common.objective import (
     Chain,
     Evaluator,
@@ -30,6 +33,44 @@ class WeightedSum(Objective):
         self.non_negative = all(part.non_negative for part in parts)
         self.rounding = max(part.rounding for part in parts)
         self.wording = Wording(next(filter(None, (part.wording.unit for part in parts)), None))
+        self._distance_term = next((part for part in parts if part.has_distances), parts[0])
+        self.has_distances = self._distance_term.has_distances
+        self.needs_table_scan = self._distance_term.needs_table_scan
+
+    def distances(self, members: Rows) -> Callable[[Floats], Floats]:
+        return self._distance_term.distances(members)
+
+    def mean_distance(self, members: Rows) -> float:
+        return self._distance_term.mean_distance(members)
+
+    def node_distances(self, squared: Floats) -> Floats:
+        return self._distance_term.node_distances(squared)
+
+    def value_at(self, members: Rows, squared: Floats) -> float:
+        return float(self._weights.total(part.value_at(members, squared) for part in self._parts))
+
+    def graph_model(self, graph: Graph, rows: Rows) -> GraphModel:
+        """At most one term has matches, and at most one has pairs."""
+        models = [part.graph_model(graph, rows) for part in self._parts]
+
+        def relaxation(members: Ints, start: Multipliers | None) -> Relaxation:
+            starts = start["parts"] if start else [None] * len(models)
+            parts = [
+                each.relaxation(members, own) for each, own in zip(models, starts, strict=True)
+            ]
+            return _Relaxations(parts, self._weights)
+
+        total = GraphModel(
+            self._weights.total(each.linear for each in models),
+            relaxation,
+            self._weights.total(each.constant for each in models),
+        )
+        for model, weight in zip(models, self._weights, strict=True):
+            if model.matches:
+                total = replace(total, matches=model.matches, unit=weight * model.unit)
+            if model.pairs:
+                total = replace(total, pairs=(*model.pairs[:2], weight * model.pairs[2]))
+        return total
 
     def prepare(self, rows: Rows) -> Rows:
         for part in self._parts:

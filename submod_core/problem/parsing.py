@@ -7,7 +7,8 @@ from typing import Any
 
 from ..errors import InputError, did_you_mean
 from ..objectives import BUILT_IN, ObjectiveOptions, declaration_of, objective_options
-from ..request.limits import NO_LIMIT
+from ..request.graph_choice import require_graph
+from ..request.limits import NO_LIMIT, Share
 from ..request.needs import Needs
 from ..request.options import Option, checked_values, declared_in, flag, listed, positive
 from ..request.request import GeneralOptions, Request, Term
@@ -29,7 +30,9 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
     if given is not None:
         given = listed("The selection", given)
         values["k"] = len(given) if values["k"] is None else values["k"]
-    request = Request(_terms(objective), values, Needs(), given)
+    share = values["k"] if isinstance(values["k"], Share) else None
+    values["k"] = None if share else values["k"]
+    request = Request(_terms(objective), values, Needs(), given, share)
     declarations = [declaration_of(term) for term in request.terms]
     taken = {name for each in declarations for name in declared_in(each.options)}
     for name, option in sorted(objective_options().items()):
@@ -43,6 +46,8 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
     )
     for check in request.needs.request_checks:
         check(request)
+    if request.nearest or request.search:
+        require_graph(request)
     if request.is_unlimited and not request.needs.may_be_non_monotone:
         raise InputError(NO_LIMIT)
     return request

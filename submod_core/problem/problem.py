@@ -8,6 +8,7 @@ from weakref import WeakValueDictionary
 
 from ..blocks.rows import Rows
 from ..constraints.matchoid import build_matchoid
+from ..graph.graph import Graph
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..objectives import build_objective
@@ -15,22 +16,24 @@ from ..request.sizing import pool_rows
 
 
 class Problem:
-    def __init__(self, encoder: Encoder, facts: Facts, name: str | None = None) -> None:
+    def __init__(
+        self, encoder: Encoder, facts: Facts, graph: Graph | None = None, name: str | None = None
+    ) -> None:
         self._name = name or uuid.uuid4().hex
-        self.encoder, self.facts = encoder, facts
-        self.request = request = encoder.request
+        self.encoder, self.facts, self.graph = encoder, facts, graph
+        self.request = request = encoder.request.for_rows(facts.usable)
         self.objective = build_objective(request.terms, request, facts)
         self.matchoid = build_matchoid(request, facts)
         self.pool_size = pool_rows(request, facts.k, encoder.width)
         _ALIVE[self._name] = self
 
     @staticmethod
-    def shared(name: str, parts: Callable[[], tuple[Encoder, Facts]]) -> "Problem":
+    def shared(name: str, parts: Callable[[], tuple[Encoder, Facts, Graph | None]]) -> "Problem":
         """The process's problem of this name. A problem never changes, and its index is costly."""
         return _ALIVE.get(name) or Problem(*parts(), name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _revived, (self._name, self.encoder, self.facts)
+        return _revived, (self._name, self.encoder, self.facts, self.graph)
 
     @cached_property
     def included(self) -> Rows:
@@ -51,5 +54,5 @@ class Problem:
 _ALIVE: WeakValueDictionary[str, Problem] = WeakValueDictionary()
 
 
-def _revived(name: str, encoder: Encoder, facts: Facts) -> Problem:
-    return Problem.shared(name, lambda: (encoder, facts))
+def _revived(name: str, encoder: Encoder, facts: Facts, graph: Graph | None) -> Problem:
+    return Problem.shared(name, lambda: (encoder, facts, graph))

@@ -12,7 +12,7 @@ def _precedes(gain: float, row: int, other_gain: float, other_row: int) -> bool:
 
 
 @kernel
-def _rise(rows: Ints, gains: Floats, at: int, row: int, gain: float) -> None:
+def sift_up(rows: Ints, gains: Floats, at: int, row: int, gain: float) -> None:
     while at and _precedes(gain, row, gains[(at - 1) // 2], rows[(at - 1) // 2]):
         rows[at], gains[at] = rows[(at - 1) // 2], gains[(at - 1) // 2]
         at = (at - 1) // 2
@@ -22,11 +22,11 @@ def _rise(rows: Ints, gains: Floats, at: int, row: int, gain: float) -> None:
 @kernel
 def _push(rows: Ints, gains: Floats, size: int, new_rows: Ints, new_gains: Floats) -> None:
     for i in range(len(new_rows)):
-        _rise(rows, gains, size + i, new_rows[i], new_gains[i])
+        sift_up(rows, gains, size + i, new_rows[i], new_gains[i])
 
 
 @kernel
-def _pop(rows: Ints, gains: Floats, size: int, staying: int, least: float) -> int:
+def pop_rows(rows: Ints, gains: Floats, size: int, staying: int, least: float) -> int:
     """The rows that are taken end up just past the new size, which is returned."""
     while size > staying and not gains[0] < least:
         size -= 1
@@ -37,7 +37,7 @@ def _pop(rows: Ints, gains: Floats, size: int, staying: int, least: float) -> in
             if child + 1 < size:
                 child += _precedes(gains[child + 1], rows[child + 1], gains[child], rows[child])
             rows[hole], gains[hole], hole = rows[child], gains[child], child
-        _rise(rows, gains, hole, last_row, last_gain)
+        sift_up(rows, gains, hole, last_row, last_gain)
     return size
 
 
@@ -58,7 +58,7 @@ class GainQueue:
     def take(self, count: int, least: float = -np.inf) -> Ints:
         """Up to so many of the first rows that gain at least so much, in ascending order."""
         before = self._size
-        self._size = _pop(*self._heap, before, max(before - count, 0), least)
+        self._size = pop_rows(*self._heap, before, max(before - count, 0), least)
         return np.sort(self._heap[0][self._size : before])
 
     def put_back(self, rows: Ints, gains: Floats) -> None:

@@ -64,6 +64,19 @@ def complete(problem: Problem, rows: Rows, spare: Rows) -> Rows:
     return pool.take(search.members)
 
 
+def conflict(problem: Problem, among: str = "") -> InputError:
+    columns = ", ".join(map(repr, problem.facts.lower_groups))
+    return InputError(
+        f"--at-least on {columns} conflicts with the other limits: no selection that keeps them "
+        f"all was found{among}. Lower --at-least, or loosen -k or another limit."
+    )
+
+
+def effort_for(target: float) -> float:
+    """How much work a target deserves, where 1 is that for 0.99."""
+    return max(-3 * math.log10(max(1 - target, 1e-4)) - 5, 1.0)
+
+
 class _Refinement:
     def __init__(self, problem: Problem, pool: Rows, number: int, rough: bool) -> None:
         self._rough = rough
@@ -124,8 +137,7 @@ class _Refinement:
         problem = self._problem
         if self._rough and not self._number:  # a random sample
             return 0.25
-        nines = -math.log10(max(1 - problem.request.target, 1e-4))
-        effort = max(3 * nines - 5, 1.0)
+        effort = effort_for(problem.request.target)
         if self._is_partial():  # the longer a scan takes, the more work it is worth to save one
             effort *= min(max(math.sqrt(problem.facts.rows / (40 * problem.pool_size)), 0.75), 2.0)
         return effort / 2 if self._rough else effort
@@ -198,12 +210,8 @@ class _Refinement:
             self._consider(chosen)
             self._descend_from(search, chosen)
         if self._incumbent is None:
-            columns = ", ".join(map(repr, self._problem.facts.lower_groups))
             among = f" among {len(self._pool):,} rows sampled from all groups" * self._is_partial()
-            raise InputError(
-                f"--at-least on {columns} conflicts with the other limits: no selection that keeps "
-                f"them all was found{among}. Lower --at-least, or loosen -k or another limit."
-            )
+            raise conflict(self._problem, among)
 
     def _round_and_perturb(self, search: Search, fitted: Fit, order: Ints) -> None:
         """Local search from the relaxation's rounded solution, then from perturbed ones."""

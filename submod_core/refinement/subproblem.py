@@ -6,13 +6,13 @@ import highspy
 import numpy as np
 
 from ..blocks.arrays import Floats, Ints, Mask, descending
-from ..blocks.rows import Rows
+from ..blocks.rows import Ragged, Rows
 from ..constraints.base import UNLIMITED
 from ..constraints.independent_set import Incidence
 from ..constraints.matchoid import Matchoid
 from ..proof.bound import LimitDuals, kept_matroid
 
-_MOST_NODES = 500  # a limit in nodes, unlike one in seconds, gives the same answer on any machine
+MOST_NODES = 500  # a limit in nodes, unlike one in seconds, gives the same answer on any machine
 _MOST_CUTS = 50
 _FEW_ROWS = 5_000
 
@@ -87,7 +87,7 @@ class Subproblem:
     def integral(self, prices: Floats) -> Ints | None:
         """A feasible selection of high total price, or None if the integer program finds none."""
         program, size = self._model(), len(prices)
-        program.setOptionValue("mip_max_nodes", _MOST_NODES)
+        program.setOptionValue("mip_max_nodes", MOST_NODES)
         program.changeColsIntegrality(size, np.arange(size), np.ones(size, np.uint8))
         self._set_prices(program, prices)
         for _ in range(_MOST_CUTS):
@@ -130,22 +130,26 @@ class Subproblem:
         program.changeColsCost(len(prices), np.arange(len(prices)), prices / self._unit)
 
     def _model(self) -> Any:
-        """A line for each group, and a last one for k."""
         incidence, size = self.incidence, len(self._pool)
-        model = highspy.HighsLp()
-        model.sense_ = highspy.ObjSense.kMaximize
-        model.num_col_, model.num_row_ = size, len(incidence.codes) + 1
-        model.col_cost_, model.col_upper_ = np.zeros(size), np.ones(size)
-        model.col_lower_ = np.bincount(self._fixed, minlength=size).astype(np.float64)
-        lower, upper = np.append(incidence.lower, 0), np.append(incidence.upper, self._matchoid.k)
-        model.row_lower_ = np.where(lower > 0, lower, -highspy.kHighsInf)
-        model.row_upper_ = np.where(upper < UNLIMITED, upper, highspy.kHighsInf)
-        model.a_matrix_.start_ = incidence.offsets + np.arange(size + 1)
-        model.a_matrix_.index_ = np.insert(
-            incidence.groups, incidence.offsets[1:], len(incidence.codes)
-        )
-        model.a_matrix_.value_ = np.ones(len(incidence.groups) + size)
-        program = highspy.Highs()
-        program.setOptionValue("output_flag", False)
-        program.passModel(model)
-        return program
+        groups = Ragged(incidence.offsets, incidence.groups)
+        least = np.bincount(self._fixed, minlength=size)
+        return limits_program(incidence, groups, self._matchoid.k, least, np.ones(size, np.int64))
+
+
+def limits_program(incidence: Incidence, groups: Ragged, k: int, least: Ints, most: Ints) -> Any:
+    """A variable for each list of groups, a line for each group, and a last line for k."""
+    size, model = len(groups), highspy.HighsLp()
+    model.sense_ = highspy.ObjSense.kMaximize
+    model.num_col_, model.num_row_ = size, len(incidence.codes) + 1
+    model.col_cost_ = np.zeros(size)
+    model.col_lower_, model.col_upper_ = least.astype(np.float64), most.astype(np.float64)
+    lower, upper = np.append(incidence.lower, 0), np.append(incidence.upper, k)
+    model.row_lower_ = np.where(lower > 0, lower, -highspy.kHighsInf)
+    model.row_upper_ = np.where(upper < UNLIMITED, upper, highspy.kHighsInf)
+    model.a_matrix_.start_ = groups.offsets + np.arange(size + 1)
+    model.a_matrix_.index_ = np.insert(groups.codes, groups.offsets[1:], len(incidence.codes))
+    model.a_matrix_.value_ = np.ones(len(groups.codes) + size)
+    program = highspy.Highs()
+    program.setOptionValue("output_flag", False)
+    program.passModel(model)
+    return program

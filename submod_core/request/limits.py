@@ -1,8 +1,11 @@
 """The options that limit a selection."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
+from numbers import Integral, Real
 from typing import Annotated, Any, TypedDict
 
 from ..errors import InputError
@@ -26,6 +29,30 @@ class Quota:
 class Degree:
     columns: tuple[str, ...]
     limit: int
+
+
+class Share(Fraction):
+    """A share of the usable rows, as k."""
+
+    def of(self, rows: int) -> int:
+        """Rounded down, but never to no row."""
+        return max(math.floor(self * rows), 1)
+
+    def __str__(self) -> str:
+        return f"{float(self * 100):.15g}%"
+
+
+def _size(label: str, value: Any) -> int | Share:
+    if isinstance(value, Integral):
+        return int(count(label, value))
+    text = str(value).strip() if isinstance(value, str | Real) else ""
+    if re.fullmatch("[0-9]{1,18}", text):
+        return int(text)
+    if found := re.fullmatch(r"([0-9]*\.?[0-9]+(?:e-[0-9]{1,2})?)\s*(%?)", text):
+        share = Fraction(found[1]) / (100 if found[2] else 1)
+        if 0 < share < 1 or (share == 1 and found[2]):
+            return Share(share)
+    raise wrong(label, "a whole number, 0 or more, or a share such as 10% or 0.1", value)
 
 
 def _assignments(label: str, value: Any, form: str) -> list[tuple[Any, Any]]:
@@ -71,7 +98,10 @@ def _oracles(_: str, value: Any) -> tuple[Any, ...]:
 
 
 class LimitOptions(TypedDict, total=False):
-    k: Annotated[int | None, Option("N", "at most N rows", count)]
+    k: Annotated[
+        int | float | str | None,
+        Option("N", "at most N rows, or a share of the usable rows such as 10%", _size),
+    ]
     at_most: Annotated[
         Limits,
         Option(

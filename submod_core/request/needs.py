@@ -65,6 +65,16 @@ class ReferenceRows:
 
 
 @dataclass(frozen=True)
+class GraphNeeds:
+    """What a term reads of the neighbour graph, if the run takes it."""
+
+    metric: str  # whose points are the nodes
+    lists: str  # the column of the graph's rows that it reads
+    # Whether the graph stands in for true distances. If not, it defines another objective.
+    approximates: bool
+
+
+@dataclass(frozen=True)
 class Needs:
     """Adding the needs of two terms gives those of their sum."""
 
@@ -82,6 +92,9 @@ class Needs:
     reference: ReferenceRows | None = None
     sample_checks: tuple[Callable[[Request, Rows], None], ...] = ()
     may_be_non_monotone: bool = False  # then a second scan brackets the optimum
+    # On the neighbour graph.
+    graph: tuple[GraphNeeds, ...] = ()
+    graph_obstacles: tuple[str, ...] = ()  # what rules it out, as a message names it
     # Sizes. None leaves a limit at its default.
     most_k: int | None = None
     widest: int | None = None
@@ -102,6 +115,8 @@ class Needs:
             reference=_joined(self.reference, other.reference, ReferenceRows.__add__),
             sample_checks=self.sample_checks + other.sample_checks,
             may_be_non_monotone=self.may_be_non_monotone or other.may_be_non_monotone,
+            graph=self.graph + other.graph,
+            graph_obstacles=self.graph_obstacles + other.graph_obstacles,
             most_k=_joined(self.most_k, other.most_k, min),
             widest=_joined(self.widest, other.widest, min),
             slow_past_width=_joined(self.slow_past_width, other.slow_past_width, min),

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, TypedDict
 
-from .limits import LimitOptions
+from .limits import LimitOptions, Share
 from .needs import Needs
 from .options import (
     Option,
@@ -95,6 +95,8 @@ class Request(OptionValues):
     options: Mapping[str, Any]
     needs: Needs
     given: tuple[Any, ...] | None = None  # a selection to evaluate
+    k_share: Share | None = None  # if k was given as one; `for_rows` then sets k
+    on_graph: bool = False
 
     @staticmethod
     def to_read(needs: Needs, **options: Any) -> Request:
@@ -104,9 +106,15 @@ class Request(OptionValues):
     def with_options(self, **changes: Any) -> Request:
         return replace(self, options={**self.options, **changes})
 
+    def for_rows(self, rows: int) -> Request:
+        """With k for so many usable rows."""
+        return self.with_options(k=self.k_share.of(rows)) if self.k_share else self
+
     @property
     def is_unlimited(self) -> bool:
-        return self.k is None and not (self.at_most or self.degree or self.acyclic or self.matroid)
+        return self.k is None and not (
+            self.k_share or self.at_most or self.degree or self.acyclic or self.matroid
+        )
 
     @property
     def needs_whole_rows(self) -> bool:

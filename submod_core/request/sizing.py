@@ -66,8 +66,6 @@ def check_sizes(request: Request, width: int) -> None:
             f"The features are {width:,} wide, and the limit for {request.objective_name} is "
             f"{widest:,}. Choose fewer --features, or project them first (PCA, truncated SVD)."
         )
-    if request.k is not None:
-        check_k(request, request.k, width)
     if request.reference_size and request.reference_size > (
         most := most_reference_rows(request, width)
     ):
@@ -78,7 +76,7 @@ def check_sizes(request: Request, width: int) -> None:
 
 
 def check_k(request: Request, k: int, width: int) -> None:
-    if k > (most := most_k(request, width)):
+    if not request.on_graph and k > (most := most_k(request, width)):
         raise InputError(
             f"The selection could have {k:,} rows, and the limit for this problem is {most:,}. "
             "Give a smaller -k, or split the table and select from each part."

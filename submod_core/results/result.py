@@ -12,6 +12,7 @@ from typing import Any
 from ..errors import InputError
 
 FORMAT = 1
+_OPTIONAL = ("proof_about", "cost_all_rows_error", "graph")
 
 STOPS = {
     "target": "the target is certified",
@@ -70,11 +71,18 @@ class Result:
     violations: list[str]
     notes: list[str]
     table: Any = field(default=None, compare=False)
+    # A result that was stored without these has None in all of them.
+    proof_about: str | None = None
+    cost_all_rows_error: float | None = None
+    graph: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
+        left_out = ("table", *(() if self.proof_about else _OPTIONAL))
         content = {
-            each.name: getattr(self, each.name) for each in fields(self) if each.name != "table"
+            each.name: getattr(self, each.name)
+            for each in fields(self)
+            if each.name not in left_out
         }
         return {"format": FORMAT, **content, "passes": [asdict(each) for each in self.passes]}
 
@@ -85,7 +93,12 @@ class Result:
             raise InputError(
                 f"This result has format {content.get('format')!r}, and this submod reads {FORMAT}."
             )
-        known = {each.name: content[each.name] for each in fields(Result) if each.name != "table"}
+        known = {
+            each.name: content[each.name]
+            for each in fields(Result)
+            if each.name not in ("table", *_OPTIONAL)
+        }
+        known |= {name: content.get(name) for name in _OPTIONAL}
         return Result(**{**known, "passes": [Pass(**each) for each in content["passes"]]})
 
     def __str__(self) -> str:
@@ -95,7 +108,7 @@ class Result:
         return f"<Result: {verdict(self)}>"
 
     def _repr_html_(self) -> str:
-        shown = list(zip(map(str, self.selected), map(figure, self.gains), strict=True))[:10]
+        shown = zip(map(str, self.selected[:10]), map(figure, self.gains[:10]), strict=True)
         more = f"<p>… and {len(self.selected) - 10:,} more rows.</p>" * (len(self.selected) > 10)
         lines = "".join(f"<p>{html.escape(line)}</p>" for line in remarks(self))
         tables = html_table(pass_table(self)) + html_table([("selected", "gain"), *shown])
@@ -133,31 +146,50 @@ def standing(record: Result | Pass) -> tuple[str, str]:
 
 
 def verdict(result: Result) -> str:
+    """Where the proof is not about the table, the cost on the table comes first."""
     reached, bound = standing(result)
-    count = f"{len(result.selected):,} of {result.rows:,} rows"
-    if result.cost is None:
-        unit, what = "", "value"
+    km = " km" * (result.unit == "km")
+    distance = "mean squared distance" if result.unit == "squared" else "mean distance"
+    what, unit = ("value", "") if result.cost is None else (distance, km)
+    opening = f"{len(result.selected):,} of {result.rows:,} rows"
+    if result.proof_about in (None, "table"):
+        opening += f": {what} {reached}{unit}"
     else:
-        unit = " km" * (result.unit == "km")
-        what = "mean squared distance" if result.unit == "squared" else "mean distance"
-    opening = f"{count}: {what} {reached}{unit}"
+        if result.cost_all_rows is not None:
+            error = f" ± {result.cost_all_rows_error:.2g}" if result.cost_all_rows_error else ""
+            opening += f": {distance} {figure(result.cost_all_rows)}{error}{km} on the whole table"
+        opening += f". The proof covers only {_scope(result)}, with {what} {reached}{unit}"
+    there = "" if result.proof_about in (None, "table") else "there, "
     if result.upper_bound is None:
         return f"{opening}; no pass has finished, so nothing is proven yet."
     if result.violations:
         return (
-            f"{opening}, but it breaks the limits; within them, no selection can do better than "
-            f"{bound}{unit}."
+            f"{opening}, but it breaks the limits; {there}within them, no selection can do better "
+            f"than {bound}{unit}."
         )
     return (
-        f"{opening}; no selection can do better than {bound}{unit} (certified "
+        f"{opening}; {there}no selection can do better than {bound}{unit} (certified "
         f"{percent(result.certified)})."
     )
+
+
+def _scope(result: Result) -> str:
+    if result.graph is None:
+        return f"a sample of {result.reference_rows:,} reference rows"
+    return f"the {'approximate ' * (result.graph['search'] != 'exact')}neighbour graph"
 
 
 def remarks(result: Result) -> Iterator[str]:
     """What a reader should know besides the verdict."""
     count = len(result.passes)
     yield f"Stopped after {count} pass{'es' * (count != 1)}: {STOPS[result.stopped]}."
+    if graph := result.graph:
+        found = (
+            "exactly"
+            if graph["recall"] is None
+            else f"approximately (recall {graph['recall']:.1%} ± {graph['recall_error']:.1%})"
+        )
+        yield f"The graph has each row's {graph['nearest']:,} nearest rows, found {found}."
     if result.expected_factor is not None:
         factor = figure(result.expected_factor, ROUND_CEILING)
         yield (

@@ -43,6 +43,8 @@ def expected_factor(problem: Problem, state: State) -> float | None:
     and the kα that the threshold gives away, are the shares of OPT that are lost.
     """
     objective, matchoid = problem.objective, problem.matchoid
+    if problem.graph:
+        return None
     if objective.monotone or not objective.non_negative or not (state.searches and state.history):
         return None
     if matchoid.has_lower or len(problem.included):

@@ -20,13 +20,17 @@ from .stopping import needs_refinement, pool_is_poor
 _MOST_SAMPLE_PASSES = 4
 
 
+def check_limits(problem: Problem) -> None:
+    if not problem.matchoid.is_independent(problem.included):
+        raise InputError("The rows of --include break the limits, or leave no room for --at-least.")
+    if problem.objective.monotone and problem.request.is_unlimited:
+        raise InputError(NO_LIMIT)
+
+
 def open_run(problem: Problem, sample: Rows) -> State:
     """The state before the first pass."""
     objective, request, included = problem.objective, problem.request, problem.included
-    if not problem.matchoid.is_independent(included):
-        raise InputError("The rows of --include break the limits, or leave no room for --at-least.")
-    if objective.monotone and request.is_unlimited:
-        raise InputError(NO_LIMIT)
+    check_limits(problem)
     state = State(
         incumbent=included,
         value=problem.base,

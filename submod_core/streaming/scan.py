@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ..blocks.block import Block, blocks_of
 from ..blocks.rows import Rows
 from ..blocks.threads import Locked
+from ..graph.graph import ADJACENT, LISTED_BY
 from ..objectives.common.objective import Prices, gain_prices
 from ..problem.problem import Problem
 from ..proof.bound import DualBound, kept_matroid
@@ -74,7 +75,7 @@ class Scan:
         ]
         # The set that gains are measured against: before any search, the included rows.
         self._anchor = problem.included if state.searches is None else state.incumbent
-        if objective.monotone:
+        if objective.monotone or problem.graph:
             self._anchor = self._searches[0][0]
         self._price = objective.pricer(self._anchor, state.multipliers)
         kept, fitted = kept_matroid(matchoid), objective.prices(state.multipliers)
@@ -82,7 +83,7 @@ class Scan:
         for at, matroid in enumerate(matchoid.matroids[1:]):
             if not matroid.limits:
                 dual_bounds[f"fitted:{at}"] = DualBound(problem, matroid, fitted, {})
-        if objective.monotone:
+        if objective.monotone and not problem.graph:
             dual_bounds["gains"] = DualBound(
                 problem, kept, gain_prices(objective, self._anchor), {}
             )
@@ -94,18 +95,27 @@ class Scan:
         pools = (Pool(share, matchoid.k, matchoid.limits) for share in (size // 2, size // 6))
         self.summary = ScanSummary(dual_bounds, *pools)
 
-    def pieces(self, block: Block, threads: int) -> Iterator[Block]:
+    def pieces(self, block: Block | Rows, threads: int) -> Iterable[Block | Rows]:
         """The block in the sizes that are best to add."""
+        if isinstance(block, Rows):
+            return [block]
         problem = self._problem
         size = piece_rows(problem.request, problem.encoder.width, problem.facts.rows, threads)
         return blocks_of(block, size)
 
-    def add(self, block: Block) -> Screened:
+    def add(self, block: Block | Rows) -> Screened:
+        """A block of the input, or a shard of the graph."""
         problem, summary = self._problem, self.summary
-        rows = problem.objective.prepare(problem.encoder(block)[0])
+        rows = (
+            block
+            if isinstance(block, Rows)
+            else problem.objective.prepare(problem.encoder(block)[0])
+        )
         found = self._price(rows)
         gains = np.where(rows.among(self._anchor), 0.0, found.gains)
-        net_prices = summary.dual_bounds["fitted"].add(rows, found.prices)
+        net_prices = summary.dual_bounds["fitted"].add(
+            rows.without(LISTED_BY, ADJACENT), found.prices
+        )
         for name, dual_bound in summary.dual_bounds.items():
             if name.startswith("fitted:"):
                 dual_bound.add(rows, found.prices)
@@ -113,7 +123,7 @@ class Scan:
             summary.dual_bounds["gains"].add(rows, gains)
         if self._singles:
             summary.dual_bounds["singles"].add(rows, self._singles.of(rows))
-        if problem.request.refine:
+        if problem.request.refine and not problem.graph:
             summary.pool.offer(rows, net_prices, found.nearest_member, found.locality)
             summary.by_gain.offer(rows, gains, found.nearest_member)
         if self._state.searches is None:

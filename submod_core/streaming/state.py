@@ -27,6 +27,15 @@ class PassRecord:
     seconds: float
 
 
+@dataclass(frozen=True)
+class Measured:
+    """A selection, measured on the whole table."""
+
+    value: float | None  # for the problem that the proof is about; None where that is known
+    cost: float | None  # the mean distance from every row
+    error: float = 0.0  # its standard error, where a sample estimates it
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     incumbent: Rows  # the best feasible selection so far
@@ -41,4 +50,5 @@ class State:
     paper_bound: float  # the bound from the thresholds alone
     pool_bound: float = -math.inf  # the multipliers' bound on the pool alone; no scan gives less
     maximal: bool = False  # a whole scan found no row that fits beside the incumbent
+    measured: Measured | None = None  # the incumbent, once a pass on the graph has measured it
     history: list[PassRecord] = field(default_factory=list)

@@ -75,12 +75,14 @@ def _has_converged(problem: Problem, state: State, bound: float) -> bool:
 
 
 def _has_stalled(problem: Problem, state: State) -> bool:
-    if len(state.history) > _PATIENCE:  # prices that suit the pool may never suit the table
-        earlier = state.history[-1 - _PATIENCE]
+    # Prices that suit a pool may never suit the table. On the graph, the pool is the table.
+    patience = 1 if problem.graph else _PATIENCE
+    if len(state.history) > patience:
+        earlier = state.history[-1 - patience]
         movement = earlier.bound - state.bound + state.value - earlier.value
         if movement <= _negligible(problem, state.value, state.bound):
             return True
-    return _has_converged(problem, state, state.bound)
+    return not problem.graph and _has_converged(problem, state, state.bound)
 
 
 def needs_refinement(problem: Problem, state: State, bound: float) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..blocks.arrays import narrowest
 from ..blocks.block import Block
 from ..blocks.codes import Numbering, paired, uniform_hash
 from ..blocks.rows import Rows
@@ -21,6 +22,7 @@ from ..inputs.cells import codes_of
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..objectives import build_objective, declaration_of
+from ..request.graph_choice import layout_sample_rows
 from ..request.sizing import check_k, most_k, pool_rows, reference_rows
 from ..sampling.greedy_basis import GreedyBasis
 from ..sampling.pool import Pool
@@ -48,6 +50,11 @@ class SurveyAccumulator(Locked):
         quotas = column_quotas(request).values()
         limits = [each.limit() for each in quotas] + degree_limits(request)
         self._sample, self._singles = Pool(size, k, limits), Pool(size, k, limits)
+        self._reference = None
+        self._named = Numbering(codes_of(request.include + (request.given or ())))
+        if request.on_graph:  # all rows will be candidates, so the sample only shapes the graph
+            self._lists = {"any": GreedyBasis(layout_sample_rows(encoder.width))}
+            return
         self._lists = {"any": GreedyBasis(size)}
         # A rare group must not be crowded out: each keeps what its lower quota asks for.
         for each in quotas:
@@ -57,14 +64,11 @@ class SurveyAccumulator(Locked):
         highest_lower = max((quota.limit for quota in request.at_least), default=0)
         if highest_lower and len(quotas) > 1:
             self._lists["cells"] = GreedyBasis.per_group(8 * size, "cell", highest_lower)
-        self._reference = None
         wanted = request.needs.reference
         if wanted and not wanted.are_columns and request.reference is None:
             self._reference = PrioritySample(
                 reference_rows(request, k, encoder.width), request.seed
             )
-        named = request.include + (request.given or ())
-        self._named = Numbering(codes_of(named))
 
     def add(self, block: Block) -> int:
         """Take note of a block, and return its number of rows."""
@@ -74,7 +78,8 @@ class SurveyAccumulator(Locked):
         if len(rows):
             totals.measure(rows, request)
             names = rows.columns.get("id", rows.keys)
-            totals.named = [rows.take(self._named.find(names) >= 0 if len(self._named) else [])]
+            kept = rows.without("features") if request.on_graph else rows
+            totals.named = [kept.take(self._named.find(names) >= 0 if len(self._named) else [])]
             self._draw(rows)
         groups = self._groups.of_block(block, rows)
         with self.lock:
@@ -85,6 +90,9 @@ class SurveyAccumulator(Locked):
     def _draw(self, rows: Rows) -> None:
         request = self._request
         draws = uniform_hash(rows.keys, request.seed ^ _SALT)
+        if request.on_graph:
+            self._lists["any"].offer(rows.only("features"), draws)
+            return
         if request.quota_columns:
             self._sample.offer(rows, draws)
         for name, basis in self._lists.items():
@@ -112,7 +120,7 @@ class SurveyAccumulator(Locked):
             self._reference.list.merge(other._reference.list)
 
     def conclude(self, read_reference: ReadReference) -> tuple[Facts, Rows]:
-        """The facts, and the sample that the first solution is chosen from."""
+        """The facts, and the sample that the first solution or the graph's layout comes from."""
         request, totals, width = self._request, self._totals, self._encoder.width
         usable = totals.read - totals.skipped
         if not usable:
@@ -122,6 +130,7 @@ class SurveyAccumulator(Locked):
                 else ""
             )
             raise InputError(f"The input has no rows to select from.{first}")
+        request = request.for_rows(usable)
         k, limited_by = min([(usable, "the table"), *self._groups.capacities()])
         k_binds = request.k is not None and request.k < k
         if request.k is not None and k_binds:
@@ -144,10 +153,14 @@ class SurveyAccumulator(Locked):
             least_weight=totals.least_weight,
             notes=list(self._groups.notes()),
         )
-        size = pool_rows(request, k, width)
         if width:
-            shown = self._lists["any"].best().between(0, 2**19 // width)
-            facts = replace(facts, plot_sample=shown["features"][:_PLOTTED_ROWS])
+            shown = self._lists["any"].best().between(0, min(2**19 // width, _PLOTTED_ROWS))
+            facts = replace(facts, plot_sample=shown["features"], plot_keys=shown.keys)
+        if request.on_graph:
+            sample = self._lists["any"].best()
+            sample = Rows(sample.keys, {"features": narrowest(sample["features"])})
+            return self._with_statistics(facts), sample
+        size = pool_rows(request, k, width)
         lists = [
             each.best().between(0, size if name == "any" else usable)
             for name, each in self._lists.items()
@@ -155,16 +168,20 @@ class SurveyAccumulator(Locked):
         sample = Rows.union([named, *lists, *self._sample.rows(size), *self._singles.rows(size)])
         for check in request.needs.sample_checks:
             check(request, sample)
-        return self._with_points(facts, read_reference), sample
+        return self._with_reference(self._with_statistics(facts), read_reference), sample
 
-    def _with_points(self, facts: Facts, read_reference: ReadReference) -> Facts:
-        request, totals, width = self._request, self._totals, self._encoder.width
+    def _with_statistics(self, facts: Facts) -> Facts:
+        totals = self._totals
         if totals.ranges is not None:
             facts = replace(facts, low=totals.ranges[0], high=totals.ranges[1])
         if totals.moments is not None:
             facts = replace(
                 facts, mean=totals.moments.means(), deviation=totals.moments.deviations()
             )
+        return facts
+
+    def _with_reference(self, facts: Facts, read_reference: ReadReference) -> Facts:
+        request, width = self._request, self._encoder.width
         if self._reference:
             reference = self._reference.drawn(reference_rows(request, facts.k, width), facts.usable)
         elif request.reference is not None:

@@ -75,7 +75,7 @@ def test_probabilistic_coverage_of_certainties_proves_the_linear_programs_bound(
     lines = np.block([[-sets.T, np.eye(300)], [np.ones((1, 600)), np.zeros((1, 300))]])
     costs, limits = np.append(np.zeros(600), -np.ones(300)), np.append(np.zeros(300), 15)
     relaxed = -linprog(costs, lines, limits, bounds=(0, 1)).fun
-    result = select(sets, "probabilistic-coverage", k=15)
+    result = select(sets, "probabilistic-coverage", k=15, target=0.999)
     assert relaxed - 1e-6 <= result.upper_bound <= 1.002 * relaxed
 
 

@@ -50,7 +50,7 @@ def test_a_run_writes_whole_rows_and_closes_with_a_sentence(table, capsys):
         (["places.parquet", "--at-mots", "kind=1"], "Did you mean '--at-most'"),
         (["places.parquet", "--metric", "cosin"], "Did you mean 'cosine'"),
         (["places.parquet", "--features", "x,why"], "places.parquet has no column 'why'"),
-        (["places.parquet", "-k", "many"], "invalid int value"),
+        (["places.parquet", "-k", "many"], "-k must be a whole number"),
         (["places.parquet", "--runner", "Datflow"], "Did you mean 'DataflowRunner'"),
         (["places.parquet", "--runner", "DataflowRunner"], "cannot reach places.parquet"),
         (["places.parquet", "--", "--direct_num_workers=two"], "Beam option is wrong"),

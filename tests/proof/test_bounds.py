@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse as sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from harness import opened
 from instances import CONSTRAINTS, OBJECTIVES, check_against_enumeration, instance
+from instances.programs import highs_optimum, random_limits
 from submod_core import InputError, select
 from submod_core.blocks.moments import Moments
 from submod_core.streaming.passes import search_from
@@ -41,39 +41,6 @@ def test_the_check_notices_a_bound_that_is_slightly_too_low():
     low = it.optimum() * (1 - 1e-10)
     with pytest.raises(AssertionError):
         check_against_enumeration(it, replace(result, value=low, upper_bound=low))
-
-
-def highs_optimum(gains, matrix, lower, upper, whole):
-    solved = milp(
-        -gains,
-        constraints=LinearConstraint(matrix, lower, upper),
-        integrality=whole,
-        bounds=Bounds(0, 1),
-        options={"mip_rel_gap": 0},
-    )
-    assert solved.status == 0
-    return -solved.fun
-
-
-def random_limits(random, n, seed):
-    """Columns, options, and the same limits as lines of a program."""
-    first, second = random.permutation(np.arange(n) % 4), random.permutation(np.arange(n) % 5)
-    ends = np.stack([random.integers(0, 8, n), random.integers(8, 14, n)], axis=1)
-    kinds = [
-        ({"k": 7}, [(np.ones((1, n)), 0, 7)]),
-        ({"at_most": {"a": 2, "b": 1}}, [(np.eye(4)[first].T, 0, 2), (np.eye(5)[second].T, 0, 1)]),
-        ({"degree": {"u,v": 1}}, [(np.eye(14)[ends].sum(axis=1).T, 0, 1)]),
-        (
-            {"k": 6, "at_least": {"a": 1, "b": 1}},
-            [(np.ones((1, n)), 0, 6), (np.eye(4)[first].T, 1, n), (np.eye(5)[second].T, 1, n)],
-        ),
-    ]
-    options, lines = kinds[seed % len(kinds)]
-    lower, upper = (
-        np.concatenate([np.full(len(line[0]), line[at]) for line in lines]) for at in (1, 2)
-    )
-    table = {"a": first, "b": second, "u": ends[:, 0], "v": ends[:, 1]}
-    return table, options, np.vstack([line[0] for line in lines]), lower, upper
 
 
 @pytest.mark.parametrize("objective", ["linear", "coverage", "facility-location"])
@@ -149,7 +116,20 @@ def test_neither_an_offset_nor_a_small_reference_sample_flatters_the_result():
     sampled = select(points, "facility-location", k=20, reference_size=60)
     whole = np.linalg.norm(points[:, None] - points[sampled.ranking], axis=2).min(axis=1).mean()
     assert sampled.cost_all_rows == pytest.approx(whole, rel=1e-12) and whole > 1.2 * sampled.cost
-    assert "60 reference rows" in sampled.notes[0]
+    assert "60 reference rows" in sampled.notes[0] and sampled.notes[1].startswith("Warning")
+    assert sampled.proof_about == "sample" and poor.proof_about == "table"
+    assert str(sampled).startswith(
+        f"20 of 3,000 rows: mean distance {whole:.6g} on the whole table. The proof covers only a "
+        "sample of 60 reference rows"
+    )
+
+
+def test_a_sum_on_a_sample_is_measured_on_the_whole_table_too():
+    points = np.random.default_rng(0).normal(size=(3_000, 4))
+    table, options = {"x": points, "score": points[:, 0] ** 2}, {"features": "x", "weight": "score"}
+    result = select(table, "0.001*linear + facility-location", k=20, reference_size=60, **options)
+    whole = np.linalg.norm(points[:, None] - points[result.ranking], axis=2).min(axis=1).mean()
+    assert result.cost_all_rows == pytest.approx(whole) and result.notes[1].startswith("Warning")
 
 
 def test_a_weighted_reference_sample_keeps_the_heavy_rows():

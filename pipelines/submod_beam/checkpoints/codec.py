@@ -5,6 +5,7 @@ import json
 import math
 import zipfile
 from dataclasses import fields, is_dataclass
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from submod_core.blocks.rows import Records
 from submod_core.errors import InputError
 
 from .. import storage
+from ..errors import RunError
 from ..reading.arrow_stream import table_bytes
 from .stored_names import class_named, renamed_for_storing, renamed_from_stored, stored_name
 
@@ -31,8 +33,10 @@ def dumps(content: Any) -> bytes:
 
         def encode(value: Any) -> Any:
             if isinstance(value, np.ndarray):
-                np.save(data := io.BytesIO(), value, allow_pickle=False)
-                return {"array": attach("npy", data.getvalue())}
+                name, is_huge = f"{len(archive.filelist)}.npy", value.nbytes > 2**30
+                with archive.open(zipfile.ZipInfo(name), "w", force_zip64=is_huge) as member:
+                    np.save(member, value, allow_pickle=False)
+                return {"array": name}
             if isinstance(value, Records):
                 return {"records": encode(value.table)}
             if isinstance(value, pa.Table):
@@ -56,14 +60,16 @@ def dumps(content: Any) -> bytes:
     return buffer.getvalue()
 
 
-def load(path: str, remedy: str) -> Any:
-    """The content of a checkpoint. Each member's CRC is checked as it is read."""
-    data = storage.read(path)
+def load(path: str, remedy: str, field: str | None = None) -> Any:
+    """The content of a checkpoint, or one field of it. What is read is checked by its CRC."""
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        with storage.storage_of(path).open(path) as file, zipfile.ZipFile(file) as archive:
             document = json.loads(archive.read("content.json"))
             if document["format"] == FORMAT:
-                return _decode(document["content"], archive)
+                content = document["content"]
+                return _decode(content if field is None else content["dict"].get(field), archive)
+    except (InputError, RunError):
+        raise
     except (
         zipfile.BadZipFile,
         KeyError,
@@ -72,6 +78,8 @@ def load(path: str, remedy: str) -> Any:
         OSError,
         EOFError,
         RuntimeError,
+        SyntaxError,
+        TokenError,
     ) as error:
         raise InputError(
             f"The checkpoint {storage.shown(path)} is damaged ({error}). {remedy}"
@@ -89,7 +97,10 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
         return value
     ((kind, inner),) = value.items()
     if kind == "array":
-        return np.load(io.BytesIO(archive.read(inner)), allow_pickle=False)
+        with archive.open(inner) as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            member.read()  # to the end, where the CRC is checked
+            return array
     if kind == "table":
         return pa.ipc.open_stream(archive.read(inner)).read_all()
     if kind == "records":

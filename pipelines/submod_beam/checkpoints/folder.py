@@ -4,10 +4,10 @@ import os
 import posixpath
 import re
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from glob import escape as glob_escape
-from typing import Any
+from typing import IO, Any
 
 from submod_core.errors import InputError
 from submod_core.inputs.facts import Facts
@@ -15,9 +15,11 @@ from submod_core.streaming.state import State
 
 from ..storage import PARTIAL, Storage, shown, storage_of
 from . import codec
+from .file_store import FileStore
 from .identity import Identity, differences
 
 RESULTS = ("result.json", "selection.parquet", "selection.csv", "report.html")
+_MARKERS = ("/plan", "-summary.ckpt", "-routes.ckpt", "-attached.ckpt")
 _OWN = re.compile(
     rf"({'|'.join(map(re.escape, RESULTS))}"
     r"|checkpoints/(lock|survey\.ckpt|pass-\d+-[0-9a-f]{12}\.ckpt"
@@ -47,6 +49,9 @@ class Folder:
     @property
     def work(self) -> str:
         return f"{self.path}/checkpoints/work-{self.token}"
+
+    def work_store(self, name: str) -> FileStore:
+        return FileStore(f"{self.work}/{name}-")
 
     @property
     def _survey(self) -> str:
@@ -99,12 +104,15 @@ class Folder:
     def write(self, name: str, content: bytes) -> None:
         self._storage.write(f"{self.path}/{name}", content)
 
+    def create(self, name: str) -> AbstractContextManager[IO[bytes]]:
+        return self._storage.create(f"{self.path}/{name}")
+
     def withdraw_result(self) -> None:
         """Without result.json, the folder does not claim to hold a finished result."""
         self._storage.delete(f"{self.path}/result.json")
 
     def tidy(self) -> None:
-        """Delete the work files, their plan first, and what killed writers left."""
+        """Delete the work files, first those that list others, and what killed writers left."""
         self._delete(
             lambda path: "/checkpoints/work-" in path[len(self.path) :] or path.endswith(PARTIAL)
         )
@@ -126,7 +134,7 @@ class Folder:
         paths = [
             entry.path for entry in entries if is_own(self.path, entry.path) and chosen(entry.path)
         ]
-        for path in sorted(paths, key=lambda path: not path.endswith("/plan")):
+        for path in sorted(paths, key=lambda path: not path.endswith(_MARKERS)):
             self._storage.delete(path)
         for folder in {posixpath.dirname(path) for path in paths if "/checkpoints/work-" in path}:
             with suppress(OSError):

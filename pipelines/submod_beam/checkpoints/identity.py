@@ -37,6 +37,10 @@ def identity_of(
         for name, option in (request_options() | SETTINGS).items()
         if not (option.may_change or option.is_path) and values[name] != option.default
     }
+    if request.k_share:
+        options["k"] = str(request.k_share)
+    if settings.graph:
+        options["graph"] = True
     if request.given is not None:
         options["given"] = request.given
     options["objective"] = [

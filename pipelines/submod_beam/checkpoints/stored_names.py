@@ -5,12 +5,27 @@ from typing import Any
 
 from submod_core.blocks.moments import Moments
 from submod_core.blocks.rows import Ragged, Rows
-from submod_core.inputs.facts import Facts
-from submod_core.streaming.state import PassRecord, SearchState, State
+from submod_core.graph.layout import Layout
+from submod_core.inputs.facts import Facts, GraphFacts
+from submod_core.streaming.state import Measured, PassRecord, SearchState, State
 
 from ..reading.plan import Dialect, InputFile, Part, Plan
 
-_SAME = (Facts, State, PassRecord, Rows, Ragged, Moments, Plan, InputFile, Dialect, Part)
+_SAME = (
+    GraphFacts,
+    Layout,
+    Measured,
+    Facts,
+    State,
+    PassRecord,
+    Rows,
+    Ragged,
+    Moments,
+    Plan,
+    InputFile,
+    Dialect,
+    Part,
+)
 _CLASSES: dict[str, type] = {each.__name__: each for each in _SAME} | {"Lane": SearchState}
 # From the code's name to the stored one.
 _FIELDS: dict[type, dict[str, str]] = {

@@ -1,18 +1,23 @@
 """Chains the jobs of a run. It does no arithmetic on rows."""
 
 import os
+import posixpath
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
+import pyarrow.parquet as pq
+
 from submod_core.blocks.threads import single_threaded_blas
 from submod_core.errors import InputError
 from submod_core.inputs.encoder import Encoder
+from submod_core.inputs.facts import Facts
 from submod_core.problem.parsing import make_request
 from submod_core.problem.problem import Problem
+from submod_core.request.graph_choice import require_graph
 from submod_core.request.request import Request
 from submod_core.results import outcome
 from submod_core.results.result import Result, percent, standing
@@ -22,17 +27,18 @@ from submod_core.streaming.stopping import most_passes, stop_reason
 from .. import progress
 from ..checkpoints.folder import Folder, is_own
 from ..checkpoints.identity import Identity, identity_of, token_of
+from ..checkpoints.kept_graph import claim_graph
 from ..output.publish import publish
 from ..reading import staging
-from ..reading.blocks import fetch
 from ..reading.finding import find_files
 from ..reading.manifest import inspect
 from ..reading.plan import Plan
 from ..runners.runner import Runner
 from ..settings import SETTINGS, FileOptions, Settings
-from ..storage import located, locked, storage_of
+from ..storage import PARTIAL, located, locked, shown, storage_of
 from ..transforms.finish import rank
 from . import jobs
+from .run import Run
 
 Path = str | os.PathLike[str]
 
@@ -46,7 +52,12 @@ def select_files(
     failed job `RunError`.
     """
     with open_driver(inputs, objective, output, options) as driver:
-        return driver.complete()
+        result = driver.complete()
+    if result.table is not None:
+        return result
+    path = f"{located(output)}/selection.parquet"
+    with storage_of(path).open(path) as file:
+        return replace(result, table=pq.read_table(file))
 
 
 @contextmanager
@@ -66,10 +77,19 @@ def open_driver(
     paths, references = [located(name) for name in names], _reference_paths(request)
     if not paths:
         raise InputError("Name at least one input: a file, a folder or a pattern.")
+    kept_graph = located(settings.graph) if settings.graph else None
+    if kept_graph:
+        require_graph(request)
     runner = Runner(settings, request)
-    runner.check_paths([*paths, *references, output])
-    files, notes = find_files(paths, partial(is_own, output))
-    reference = find_files(references, partial(is_own, output))[0]
+    runner.check_paths([*paths, *references, output, *filter(None, [kept_graph])])
+
+    def is_written(path: str) -> bool:
+        return is_own(output, path) or (
+            posixpath.dirname(path) == kept_graph and path.endswith((".ckpt", PARTIAL))
+        )
+
+    files, notes = find_files(paths, is_written)
+    reference = find_files(references, is_written)[0]
     manifest = inspect(files, request, settings)
     encoder = Encoder(manifest.request, manifest.head())
     identity = identity_of(encoder.request, settings, files, reference, output)
@@ -84,7 +104,7 @@ def open_driver(
         reference,
         notes,
     )
-    run = jobs.Run(folder, encoder, settings, runner.threads, uuid.uuid4().hex)
+    run = Run(folder, encoder, settings, runner.threads, uuid.uuid4().hex, kept_graph)
     with locked(f"{output}/checkpoints"), runner.packaged(), single_threaded_blas():
         if settings.restart:
             folder.clear()
@@ -105,7 +125,7 @@ def _reference_paths(request: Request) -> list[str]:
 
 
 class Driver:
-    def __init__(self, run: jobs.Run, runner: Runner, plan: Plan, identity: Identity) -> None:
+    def __init__(self, run: Run, runner: Runner, plan: Plan, identity: Identity) -> None:
         self._run, self._runner, self._plan, self._identity = run, runner, plan, identity
         self._problem: Problem | None = None  # held, so that local jobs share it
 
@@ -128,13 +148,21 @@ class Driver:
 
     def advance(self, until: int | None = None) -> tuple[Problem, State]:
         """Do what is not yet done, up to the end or to pass `until`."""
-        run, folder = self._run, self._run.folder
-        surveyed = folder.has_survey()
-        if surveyed:
-            folder.survey(self._identity)
+        folder = self._run.folder
+        facts = folder.survey(self._identity)["facts"] if folder.has_survey() else None
         self._stage()
-        if not surveyed:
+        # A run goes on as it began, even if this release would now choose otherwise.
+        on_graph = facts.graph is not None if facts else bool(self._run.kept_graph) or None
+        encoder = self._run.encoder.for_table(self._plan.rows, on_graph)
+        self._run = run = replace(self._run, encoder=encoder)
+        if not facts:
             run.save("identity", self._identity)
+        if encoder.request.on_graph:
+            self._build_graph(facts)
+        if not facts and encoder.request.on_graph:
+            progress.begin("Selecting on the graph")
+            self._runner.run("refine", partial(jobs.first_selection, run=run))
+        elif not facts:
             progress.begin("Survey", self._plan.rows)
             self._runner.run("survey", partial(jobs.survey, run=run))
         self._problem = problem = run.problem()
@@ -151,6 +179,29 @@ class Driver:
             state = folder.state(max(folder.last_pass(), done + 1))
             _report_passes(problem, state, done)
         return problem, state
+
+    def _build_graph(self, surveyed: Facts | None) -> None:
+        """Whatever it still lacks. A graph that was deleted with the work files is built again."""
+        run, store = self._run, self._run.graph_store
+        with (
+            locked(run.kept_graph, "--graph")
+            if run.kept_graph and not store.has("summary")
+            else ExitStack()
+        ):
+            if run.kept_graph:
+                claim_graph(store, run.encoder.request, run.settings, self._plan.files)
+            if not (run.has("facts") and store.has("layout")):
+                progress.begin("Survey", self._plan.rows)
+                self._runner.run("survey", partial(jobs.survey_for_graph, run=run))
+            graph = run.graph(run.load("facts"))
+            if not (graph.is_built and graph.is_attached):
+                progress.begin("Reading the vectors", self._plan.rows)
+                self._runner.run("graph", partial(jobs.build_graph, run=run))
+        if surveyed and surveyed.graph and surveyed.graph.token != graph.facts().token:
+            raise InputError(
+                f"The checkpoints in {shown(run.folder.path)} are of another neighbour graph. "
+                "Give --restart to discard them, or another --output."
+            )
 
     def _stage(self) -> None:
         """Parse the text, unless an earlier call has and its work files are all still there."""
@@ -179,20 +230,19 @@ class Driver:
         state = run.folder.state(run.folder.last_pass())
         progress.begin("Interrupted; saving the best selection so far")
         ranking = rank(state, problem)
-        fetched = [
-            each
-            for part in self._plan.parts
-            for each in fetch(self._plan, part, ranking.keys, run.encoder)
-        ]
-        jobs.commit_rows(ranking, fetched, [], run, len(state.history))
+        collect = jobs.collector(run, ranking.keys)
+        collected = [each for part in self._plan.parts for each in collect(part)]
+        jobs.commit_rows(ranking, collected, None, run, len(state.history))
         progress.say(str(self._publish(problem, state, "interrupted")))
 
 
 def _report_passes(problem: Problem, state: State, done: int) -> None:
+    about = outcome.proof_about(problem, state.measured)
+    scope = "" if about == "table" else f", on the {about}"
     for number, record in enumerate(outcome.passes_of(problem, state)[done:], done + 1):
         reached, bound = standing(record)
         measure = "value" if record.cost is None else "cost"
         progress.say(
             f"Pass {number}: {measure} {reached}, bound {bound}, certified "
-            f"{percent(record.certified)}"
+            f"{percent(record.certified)}{scope}"
         )

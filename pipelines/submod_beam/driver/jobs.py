@@ -3,108 +3,48 @@
 Their graphs hold paths and options, never rows: a job request is limited to 10 MB.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import apache_beam as beam
 import numpy as np
 from apache_beam.pvalue import AsList, AsSingleton
 
+from submod_core.blocks.arrays import Ints
 from submod_core.blocks.block import Block
-from submod_core.blocks.moments import Moments
 from submod_core.blocks.rows import Rows
-from submod_core.inputs.encoder import Encoder
+from submod_core.blocks.threads import single_threaded_blas
 from submod_core.problem.problem import Problem
 from submod_core.request.request import Request
 from submod_core.results import outcome
-from submod_core.streaming.state import State
+from submod_core.streaming.on_graph import measured as measured_on_graph
+from submod_core.streaming.on_graph import open_on_graph
+from submod_core.streaming.state import Measured, State
+from submod_core.survey.accumulator import SurveyAccumulator
+from submod_core.survey.on_graph import lay_out, with_graph
 
 from .. import progress
-from ..checkpoints import codec
-from ..checkpoints.folder import Folder
 from ..checkpoints.identity import Identity
+from ..output.collecting import Buckets, Collected
 from ..reading import staging
-from ..reading.blocks import Fetched, fetch, in_order, read_blocks
+from ..reading.blocks import fetch
 from ..reading.finding import check_unchanged
 from ..reading.manifest import inspect
-from ..reading.plan import Part, Plan
-from ..settings import Settings
-from ..storage import storage_of
-from ..transforms.finish import Measure, rank, total
-from ..transforms.gathering import Threaded
+from ..reading.plan import Part
+from ..transforms.finish import Measure, rank
+from ..transforms.gathering import Spread, Threaded
+from ..transforms.graph import BuildGraph, SearchNearest, graph_source
 from ..transforms.one_pass import OnePass
-from ..transforms.survey import Survey
-
-_REMEDY = "Delete it, and run the same command again."
-
-
-@dataclass(frozen=True)
-class Run:
-    """What every job of one call of the driver knows."""
-
-    folder: Folder
-    encoder: Encoder
-    settings: Settings
-    threads: int
-    call: str  # tells this call's cached objects from those of earlier calls
-
-    def save(self, name: str, content: Any) -> None:
-        path = f"{self.folder.work}/{name}"
-        storage_of(path).write(path, codec.dumps(content))
-
-    def load(self, name: str) -> Any:
-        return codec.load(f"{self.folder.work}/{name}", _REMEDY)
-
-    def plan(self) -> Plan:
-        """Only once staging is over."""
-        return _plan(self.folder.work, self.call)
-
-    def problem(self) -> Problem:
-        return Problem.shared(self.call, lambda: (self.encoder, self.folder.survey()["facts"]))
-
-    def check_input(self) -> None:
-        check_unchanged(self.plan().files + self.plan().reference)
-
-    def source(self, start: beam.PCollection, label: str) -> beam.PCollection:
-        parts = start | f"{label} parts" >> _Parts(self, lambda run: run.plan().parts)
-        return parts | label >> beam.FlatMap(_read, self)
-
-
-@lru_cache(maxsize=1)
-def _plan(work: str, call: str) -> Plan:
-    plan: Plan = codec.load(f"{work}/plan", _REMEDY)
-    return plan
-
-
-class _Parts(beam.PTransform):
-    """The bounded source: the plan's parts, spread over the workers."""
-
-    def __init__(self, run: Run, parts: Any) -> None:
-        super().__init__()
-        self._run, self._parts = run, parts
-
-    def expand(self, start: beam.PCollection) -> beam.PCollection:
-        run, parts = self._run, self._parts
-        return (
-            start
-            | "List"
-            >> beam.FlatMap(lambda _: enumerate(parts(run))).with_output_types(tuple[int, Any])
-            | "Spread" >> beam.GroupByKey()
-            | "Parts" >> beam.FlatMap(lambda pair: pair[1])
-        )
-
-
-def _read(part: Part, run: Run) -> Iterator[Block]:
-    return read_blocks(run.plan(), part, run.encoder, run.threads)
+from ..transforms.survey import Survey, accumulate
+from .run import Run
 
 
 def stage_text(pipeline: beam.Pipeline, run: Run) -> None:
     start = pipeline | beam.Impulse()
     staged = (
         start
-        | _Parts(run, lambda run: staging.unstaged(run.load("plan")))
+        | Spread(lambda: staging.unstaged(run.load("plan")))
         | "Stage" >> beam.ParDo(_Stage(run))
     )
     _ = start | "Commit" >> beam.Map(_commit_staged, AsList(staged), run)
@@ -159,13 +99,45 @@ def _commit_survey(state: State, problem: Problem, run: Run) -> None:
     )
 
 
+def survey_for_graph(pipeline: beam.Pipeline, run: Run) -> None:
+    """The facts and the graph's layout. The survey is committed only with the first selection."""
+    encoder = pipeline | beam.Impulse() | "Encoder" >> beam.Map(lambda _: run.encoder)
+    _ = accumulate(encoder, run.source, run.threads) | "Lay out" >> beam.Map(_lay_out, run)
+
+
+def _lay_out(accumulator: SurveyAccumulator, run: Run) -> None:
+    facts, sample = accumulator.conclude(_ReadReference(run))
+    run.check_input()
+    with single_threaded_blas():
+        lay_out(run.graph(facts), run.encoder.request, facts, sample, run.threads)
+    run.save("facts", facts)
+
+
+def build_graph(pipeline: beam.Pipeline, run: Run) -> None:
+    graph = pipeline | beam.Impulse() | "Graph" >> beam.Map(lambda _: run.graph(run.load("facts")))
+    _ = graph | "Build" >> BuildGraph(run.source, run.encoder, run.threads)
+
+
+def first_selection(pipeline: beam.Pipeline, run: Run) -> None:
+    _ = pipeline | beam.Impulse() | "Refine" >> beam.Map(_open_on_graph, run)
+
+
+def _open_on_graph(_: bytes, run: Run) -> None:
+    graph = run.graph(facts := run.load("facts"))
+    problem = Problem(run.encoder, with_graph(facts, graph), graph)
+    with single_threaded_blas():
+        _commit_survey(open_on_graph(problem), problem, run)
+
+
 def passes(pipeline: beam.Pipeline, run: Run, done: int, count: int) -> None:
     """Up to `count` passes after the first `done`. Each is committed as it ends."""
     start = pipeline | beam.Impulse()
     problem = start | "Problem" >> beam.Map(lambda _: run.problem())
     state = start | "Previous state" >> beam.Map(lambda _: run.folder.state(done))
+    on_graph = run.encoder.request.on_graph
+    source = graph_source(problem) if on_graph else run.source
     for number in range(done + 1, done + count + 1):
-        state = state | f"Pass {number}" >> OnePass(run.source, problem, run.threads)
+        state = state | f"Pass {number}" >> OnePass(source, problem, run.threads, on_graph=on_graph)
         state = state | f"Commit {number}" >> beam.Map(_commit_pass, run, number)
 
 
@@ -182,13 +154,33 @@ def finish(pipeline: beam.Pipeline, run: Run, done: int) -> None:
     start = pipeline | beam.Impulse()
     problem = start | "Problem" >> beam.Map(lambda _: run.problem())
     ranking = problem | "Rank" >> beam.Map(lambda problem: rank(run.folder.state(done), problem))
-    sampled = problem | "Sampled" >> beam.Filter(outcome.needs_whole_table)
-    sums = run.source(sampled, "Read") | beam.ParDo(
-        Measure(run.threads), AsSingleton(problem), AsSingleton(ranking)
+    sides = AsSingleton(problem), AsSingleton(ranking)
+    if not run.encoder.request.on_graph:
+        sampled = problem | "Sampled" >> beam.Filter(outcome.needs_whole_table)
+        sums = run.source(sampled, "Read") | beam.ParDo(Measure(run.threads), *sides)
+        measured = start | "Cost" >> beam.Map(
+            lambda _, sums: outcome.measured_by_scan(sums), AsList(sums)
+        )
+    elif run.encoder.request.given is not None:
+        found = AsList(ranking | "Measure" >> SearchNearest(problem, run.threads))
+        measured = start | "Cost" >> beam.Map(
+            lambda _, *all_three: measured_on_graph(*all_three), *sides, found
+        )
+    else:  # the last pass has measured it
+        measured = start | "Cost" >> beam.Map(lambda _: None)
+    keys = ranking | "Keys" >> beam.Map(lambda rows: rows.keys)
+    parts = keys | Spread(lambda: run.plan().parts)
+    collected = parts | "Fetch" >> beam.ParDo(_Fetch(run), AsSingleton(keys))
+    _ = ranking | "Commit" >> beam.Map(
+        commit_rows, AsList(collected), AsSingleton(measured), run, done
     )
-    parts = ranking | _Parts(run, lambda run: run.plan().parts)
-    fetched = parts | "Fetch" >> beam.ParDo(_Fetch(run), AsSingleton(ranking))
-    _ = ranking | "Commit" >> beam.Map(commit_rows, AsList(fetched), AsList(sums), run, done)
+
+
+def collector(run: Run, keys: Ints) -> Callable[[Part], list[Collected]]:
+    """For a part of the input: fetches and stores those of its rows that have these keys."""
+    plan, by_key = run.plan(), np.argsort(keys)
+    buckets = Buckets.of(keys, plan, run.encoder.width, run.folder.work_store("rows"))
+    return lambda part: list(buckets.collect(fetch(plan, part, keys, run.encoder), by_key))
 
 
 class _Fetch(Threaded):
@@ -197,30 +189,20 @@ class _Fetch(Threaded):
         self._run = run
 
     def begin(self, *side_inputs: Any) -> None:
-        self._keys = side_inputs[0].keys
+        self._collect = collector(self._run, *side_inputs)
 
-    def work(self, element: Part) -> list[Fetched]:
-        return list(fetch(self._run.plan(), element, self._keys, self._run.encoder))
+    def work(self, element: Part) -> list[Collected]:
+        return self._collect(element)
 
-    def outputs(self, result: list[Fetched]) -> list[Fetched]:
+    def outputs(self, result: list[Collected]) -> list[Collected]:
         return result
 
 
 def commit_rows(
-    ranking: Rows, fetched: list[Fetched], sums: list[Moments], run: Run, done: int
+    ranking: Rows, collected: Iterable[Collected], measured: Measured | None, run: Run, done: int
 ) -> None:
     run.check_input()
-    plan, pieces = run.plan(), list(fetched)
-    names = plan.files[0].names
-    if not pieces:  # an empty selection still gets the columns' types
-        pieces = [
-            each for part in plan.parts for each in fetch(plan, part, np.array([0]), run.encoder)
-        ]
-    found = np.concatenate([ranking.keys[:0], *(each.keys for each in pieces)])
-    content = {
-        "ranking": ranking,
-        "table": in_order([each.table for each in pieces], found, ranking.keys, names),
-        "as_typed": in_order([each.as_typed for each in pieces], found, ranking.keys, names),
-        "sums": total(sums),
-    }
-    run.save(f"rows-{done}", content)
+    if not (pieces := list(collected)):  # an empty selection still gets the columns' types
+        first_row = collector(run, np.array([0]))
+        pieces = [each for part in run.plan().parts for each in first_row(part)]
+    run.save(f"rows-{done}", {"ranking": ranking, "collected": pieces, "measured": measured})

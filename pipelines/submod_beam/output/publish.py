@@ -1,14 +1,16 @@
 """Writes the selection, the report and, last of all, result.json."""
 
-import io
 import json
 import math
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
+import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from submod_core.blocks.threads import in_parallel, usable_cores
 from submod_core.inputs.cells import is_text
 from submod_core.problem.problem import Problem
 from submod_core.results import outcome
@@ -16,33 +18,50 @@ from submod_core.results.result import Result
 from submod_core.streaming.state import State
 
 from ..checkpoints.folder import Folder
+from ..reading.blocks import Fetched
 from ..reading.plan import Plan
+from .collecting import Buckets
 from .report import report_page
-from .spreadsheet import spreadsheet_csv
+from .spreadsheet import csv_header, csv_rows
+
+_MOST_THREADS = 4  # each holds a bucket of rows, and its text
 
 
 def publish(
     folder: Folder, plan: Plan, rows: dict[str, Any], problem: Problem, state: State, stopped: str
 ) -> Result:
-    table, ranking, name = rows["table"], rows["ranking"], problem.request.id
-    ids = table[name] if name else None
-    if ids is not None and is_text(ids.type) and any(f.kind == "csv" for f in plan.files):
-        ids = pc.utf8_trim_whitespace(ids)  # as --include reads them
-    result = outcome.build_result(problem, state, stopped, ranking, ids, rows["sums"])
-    pq.write_table(table, parquet := io.BytesIO())
-    content = {**result.to_dict(), "selected": [_json_id(each) for each in result.selected]}
-    files = {
-        "selection.parquet": parquet.getvalue(),
-        "selection.csv": spreadsheet_csv(rows["as_typed"]),
-        "report.html": report_page(result, problem, ranking, rows["as_typed"]).encode(),
-        "result.json": (
-            json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
-        ).encode(),
-    }
-    folder.withdraw_result()
-    for file_name, data in files.items():
-        folder.write(file_name, data)
-    return replace(result, table=table)
+    """`rows` is what the last job committed. The result has its `table` only if that is small."""
+    ranking, request = rows["ranking"], problem.request
+    buckets = Buckets.of(ranking.keys, plan, problem.encoder.width, folder.work_store("rows"))
+
+    def prepared(bucket: int) -> tuple[Fetched, Any]:
+        fetched = buckets.read(rows["collected"], plan.files[0].names, bucket)
+        return fetched, csv_rows(fetched.as_typed)
+
+    with folder.create("selection.parquet") as parquet, folder.create("selection.csv") as sheet:
+        parts = in_parallel(prepared, range(len(buckets)), min(usable_cores(), _MOST_THREADS))
+        head, head_text = next(parts)
+        sheet.write(
+            csv_header(head.as_typed.column_names, all(each["ascii"] for each in rows["collected"]))
+        )
+        id_parts, labels = list[pa.Array](), list[pa.Table]()
+        with pq.ParquetWriter(parquet, head.table.schema) as writer:
+            for fetched, text in chain([(head, head_text)], parts):
+                writer.write_table(fetched.table)
+                sheet.write(text)
+                id_parts += fetched.table[request.id].chunks if request.id else []
+                labels.append(fetched.as_typed.select(request.quota_columns))
+        ids = pa.chunked_array(id_parts, head.table[request.id].type) if request.id else None
+        if ids is not None and is_text(ids.type) and any(f.kind == "csv" for f in plan.files):
+            ids = pc.utf8_trim_whitespace(ids)  # as --include reads them
+        result = outcome.build_result(problem, state, stopped, ranking, ids, rows["measured"])
+        report = report_page(result, problem, ranking, head.as_typed, pa.concat_tables(labels))
+        content = {**result.to_dict(), "selected": [_json_id(each) for each in result.selected]}
+        document = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+        folder.withdraw_result()
+    folder.write("report.html", report.encode())
+    folder.write("result.json", document.encode())
+    return replace(result, table=head.table if len(buckets) == 1 else None)
 
 
 def _json_id(value: Any) -> Any:

@@ -22,15 +22,18 @@ _MOST_ROWS, _MOST_COLUMNS, _MOST_GROUPS, _MOST_POINTS, _LONGEST_CELL = 1_000, 60
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
-def report_page(result: Result, problem: Problem, ranking: Rows, table: pa.Table) -> str:
+def report_page(
+    result: Result, problem: Problem, ranking: Rows, head: pa.Table, groups: pa.Table
+) -> str:
+    """`head` has the first selected rows, and `groups` the quota columns of all of them."""
     body = [
         f"<p>submod · {escape(result.objective)} · p = {result.p}</p>",
         f"<h1>{escape(verdict(result))}</h1>",
         *(f"<p>{escape(line)}</p>" for line in remarks(result)),
         *_picture(result, problem, ranking),
         *_passes(result),
-        *_quotas(result, problem, ranking, table),
-        *_rows(result, table),
+        *_quotas(result, problem, ranking, groups),
+        *_rows(result, head),
     ]
     style = files(__package__).joinpath("report.css").read_text("utf-8")
     return (
@@ -51,7 +54,15 @@ def _picture(result: Result, problem: Problem, ranking: Rows) -> Iterator[str]:
         yield "<h2>What each row adds to those before it</h2>"
         yield charts.line_chart([("gain", result.gains)], "rank")
         return
-    points = np.vstack([rest, ranking["features"][:_MOST_POINTS]])
+    if problem.graph:  # its rows have no vectors, but many of the sample are selected
+        _, ranks, places = np.intersect1d(
+            ranking.keys, problem.facts.plot_keys, return_indices=True
+        )
+        ranks, chosen = ranks[:_MOST_POINTS], rest[places[:_MOST_POINTS]]
+    else:
+        chosen = ranking["features"][:_MOST_POINTS]
+        ranks = np.arange(len(chosen))
+    points = np.vstack([rest, chosen])
     if request.metric == "haversine":
         flat, axes = charts.on_map(points), "A map, with north at the top."
     else:
@@ -61,9 +72,10 @@ def _picture(result: Result, problem: Problem, ranking: Rows) -> Iterator[str]:
             axes = f"{' across and '.join(request.features)}{' up' * (len(request.features) == 2)}."
     yield "<h2>The selected rows among the rest</h2>"
     yield charts.scatter(
-        flat[: len(rest)], flat[len(rest) :], [str(each) for each in result.selected[:_MOST_POINTS]]
+        flat[: len(rest)], flat[len(rest) :], [str(result.selected[rank]) for rank in ranks]
     )
-    yield f"<p>{escape(axes)} The grey dots are {len(rest):,} rows drawn at random.</p>"
+    some = f" {len(chosen):,} of the selected rows are shown." * (len(chosen) < len(ranking))
+    yield f"<p>{escape(axes)} The grey dots are {len(rest):,} rows drawn at random.{some}</p>"
 
 
 def _passes(result: Result) -> Iterator[str]:
@@ -131,7 +143,11 @@ def _rows(result: Result, table: pa.Table) -> Iterator[str]:
     lines = [("rank", "gain", *shown.column_names)]
     for at, cells in enumerate(zip(*text_columns(shown), strict=True)):
         # The first gain of a distance objective is over an arbitrary radius.
-        gain = "" if at == 0 and result.cost is not None else figure(result.gains[at])
+        gain = (
+            ""
+            if at == 0 and result.cost is not None and not result.graph
+            else figure(result.gains[at])
+        )
         lines.append(
             (
                 str(at + 1),
@@ -140,7 +156,7 @@ def _rows(result: Result, table: pa.Table) -> Iterator[str]:
             )
         )
     yield f'<h2>The selected rows</h2><div class="scroll" id="rows">{html_table(lines)}</div>'
-    if shown.shape != table.shape:
+    if shown.shape != (len(result.selected), table.num_columns):
         yield (
             f"<p>These are {shown.num_rows:,} rows and {shown.num_columns} columns. selection.csv "
             "has all.</p>"

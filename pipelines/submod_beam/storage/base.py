@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import os
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import IO, Protocol
 
 import pyarrow as pa
 
@@ -35,6 +35,9 @@ class Storage(Protocol):
 
     def write(self, path: str, content: bytes, replace: bool = True, durable: bool = True) -> None:
         """Write all of the file or none of it. Without `replace`, the first writer wins."""
+
+    def create(self, path: str) -> AbstractContextManager[IO[bytes]]:
+        """A file to stream into. It replaces the path once it is closed without an error."""
 
     def delete(self, path: str) -> None: ...
 

@@ -2,11 +2,12 @@
 
 import io
 import re
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fnmatch import fnmatchcase
 from functools import cache
-from typing import Any
+from typing import IO, Any
 
 import pyarrow as pa
 from google.api_core import exceptions
@@ -95,6 +96,21 @@ class CloudStorage:
             bucket.blob(name).upload_from_string(
                 content, kind, if_generation_match=only_new, retry=_RETRY
             )
+
+    @contextmanager
+    def create(self, path: str) -> Iterator[IO[bytes]]:
+        """Through a local file, so that the upload can be retried, or left undone."""
+        with tempfile.TemporaryFile() as file:
+            yield file
+            with _reaching(path):
+                bucket, name = _split(path)
+                bucket.blob(name).upload_from_file(
+                    file,
+                    rewind=True,
+                    size=file.tell(),
+                    content_type="application/octet-stream",
+                    retry=_RETRY,
+                )
 
     def delete(self, path: str) -> None:
         with _reaching(path), suppress(exceptions.NotFound):

@@ -9,6 +9,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 import pyarrow as pa
 
@@ -41,11 +42,16 @@ class LocalStorage:
             ) from None
 
     def write(self, path: str, content: bytes, replace: bool = True, durable: bool = True) -> None:
+        with self.create(path, replace, durable) as file:
+            file.write(content)
+
+    @contextmanager
+    def create(self, path: str, replace: bool = True, durable: bool = True) -> Iterator[IO[bytes]]:
         partial = f"{path}.{uuid.uuid4().hex[:8]}{PARTIAL}"
         try:
             os.makedirs(os.path.dirname(path), exist_ok=True)
             with open(partial, "wb") as file:
-                file.write(content)
+                yield file
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
@@ -54,8 +60,8 @@ class LocalStorage:
                 os.replace(partial, path)
         except OSError as error:
             raise RunError(
-                f"Cannot write {shown(path)}: {error.strerror}. Finished passes are kept; once "
-                "this is mended, the same command goes on from them."
+                f"Cannot write {shown(path)}: {error.strerror or error}. Finished passes are kept; "
+                "once this is mended, the same command goes on from them."
             ) from None
         finally:
             self.delete(partial)
@@ -66,7 +72,7 @@ class LocalStorage:
 
 
 @contextmanager
-def locked(folder: str) -> Iterator[None]:
+def locked(folder: str, option: str = "--output") -> Iterator[None]:
     """Keep other runs out of a local folder. The lock ends with the process, however it ends."""
     if is_remote(folder):
         yield
@@ -80,7 +86,7 @@ def locked(folder: str) -> Iterator[None]:
         raise InputError(f"Cannot use the folder {shown(folder)}: {error.strerror}.") from None
     if not acquired:
         raise InputError(
-            f"Another run is using {shown(folder)}. Wait for it, or give another --output."
+            f"Another run is using {shown(folder)}. Wait for it, or give another {option}."
         )
     _HELD.add(folder)
     try:

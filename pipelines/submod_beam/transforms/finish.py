@@ -45,8 +45,3 @@ class Measure(Threaded):
 
     def last_outputs(self) -> Iterable[Any]:
         return self._sums
-
-
-def total(sums: Iterable[Moments]) -> Moments | None:
-    parts = list(sums)
-    return reduce(operator.add, parts) if parts else None

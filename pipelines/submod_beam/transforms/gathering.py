@@ -1,7 +1,7 @@
 """Work on the blocks of a bundle with several threads, and merge what bundles gathered."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from typing import Any
 
@@ -9,6 +9,9 @@ import apache_beam as beam
 from apache_beam.transforms.window import GlobalWindows
 
 from submod_core.blocks.threads import OrderedExecutor, single_threaded_blas
+
+# Gives the blocks of the input once the first argument has an element. The second is a label.
+Source = Callable[[beam.PCollection, str], beam.PCollection]
 
 
 class Threaded(beam.DoFn):
@@ -92,3 +95,21 @@ class Merge(beam.CombineFn):
 
     def extract_output(self, merged: Any) -> Any:
         return merged
+
+
+class Spread(beam.PTransform):
+    """For each element, the tasks that a function lists, spread over the workers."""
+
+    def __init__(self, tasks: Callable[..., Iterable[Any]], *side_inputs: Any) -> None:
+        super().__init__()
+        self._tasks, self._side_inputs = tasks, side_inputs
+
+    def expand(self, start: beam.PCollection) -> beam.PCollection:
+        tasks = self._tasks
+        listed = beam.FlatMap(lambda _, *sides: enumerate(tasks(*sides)), *self._side_inputs)
+        return (
+            start
+            | "List" >> listed.with_output_types(tuple[int, Any])
+            | "Spread" >> beam.GroupByKey()
+            | "Tasks" >> beam.FlatMap(lambda pair: pair[1])
+        )

@@ -7,7 +7,7 @@ source ─► blocks ─► Screen (all workers) ─► survivors ─► LocalSe
 """
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,8 +25,10 @@ from apache_beam.transforms.userstate import (
 from submod_core.blocks.block import Block
 from submod_core.blocks.rows import Rows
 from submod_core.blocks.threads import single_threaded_blas
+from submod_core.graph.measuring import Found
 from submod_core.problem.problem import Problem
 from submod_core.streaming.local_search import LocalSearchPass, Progress, must_process
+from submod_core.streaming.on_graph import close_on_graph, to_measure
 from submod_core.streaming.passes import close_pass, next_threshold, timed
 from submod_core.streaming.scan import Scan, ScanSummary, Screened
 from submod_core.streaming.schedule import Threshold
@@ -34,10 +36,8 @@ from submod_core.streaming.state import State
 from submod_core.streaming.stopping import stop_reason
 
 from ..progress import count_rows
-from .gathering import Merge, Threaded
-
-# Gives the blocks of the input once the first argument has an element. The second is a label.
-Source = Callable[[beam.PCollection, str], beam.PCollection]
+from .gathering import Merge, Source, Threaded
+from .graph import SearchNearest
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,7 @@ class OnePass(beam.PTransform):
     problem: beam.PCollection
     threads: int
     only_bracket: bool = False
+    on_graph: bool = False  # then the pass also measures the selection that it starts from
 
     def __post_init__(self) -> None:
         super().__init__()
@@ -73,7 +74,11 @@ class OnePass(beam.PTransform):
         )
         ends = survivors | "LocalSearch" >> beam.ParDo(LocalSearch(), *sides)
         summary = screened.summary | "Merge" >> beam.CombineGlobally(Merge())
-        return summary | "Close" >> beam.Map(_close, *sides, AsList(ends))
+        found = []
+        if self.on_graph:
+            start = schedule | "Start" >> beam.Map(lambda _, state: to_measure(state), sides[1])
+            found = [AsList(start | "Measure" >> SearchNearest(self.problem, self.threads))]
+        return summary | "Close" >> beam.Map(_close, *sides, AsList(ends), *found)
 
 
 def _schedule(state: State, problem: Problem, only_bracket: bool) -> Iterator[_Schedule]:
@@ -87,10 +92,10 @@ class Screen(Threaded):
         self._searches = len(state.searches or [])
         self._scan = Scan(problem, state, schedule[0].threshold) if schedule else None
 
-    def pieces(self, element: Block) -> Iterable[Block]:
+    def pieces(self, element: Block | Rows) -> Iterable[Block | Rows]:
         return self._scan.pieces(element, self._threads) if self._scan else []
 
-    def work(self, element: Block) -> Screened:
+    def work(self, element: Block | Rows) -> Screened:
         assert self._scan is not None
         return self._scan.add(element)
 
@@ -168,16 +173,16 @@ def _close(
     state: State,
     schedule: list[_Schedule],
     ends: list[tuple[int, Progress]],
+    found: Iterable[Found] = (),
 ) -> State:
     if not schedule:
         return state
     assert summary is not None
-    by_search = dict(ends)
+    ordered = [end for _, end in sorted(dict(ends).items())]
+    assert len(ordered) == len(state.searches or [])
     with single_threaded_blas():
-        state = close_pass(
-            problem,
-            state,
-            [by_search[search] for search in range(len(state.searches or []))],
-            summary,
-        )
+        if problem.graph:
+            state = close_on_graph(problem, state, ordered, summary, found)
+        else:
+            state = close_pass(problem, state, ordered, summary)
     return timed(state, time.time() - schedule[0].began)

@@ -31,7 +31,7 @@ from submod_core.streaming.stopping import DEFAULT_PASSES, stop_reason
 from ..reading.arrow_stream import table_bytes
 from ..reading.blocks import in_order
 from ..reading.json_lines import column_of
-from .finish import Measure, rank, total
+from .finish import Measure, rank
 from .one_pass import OnePass
 from .survey import Survey
 
@@ -52,6 +52,11 @@ class Select(beam.PTransform):
         request = make_request(objective, options)
         if isinstance(request.reference, str):
             raise InputError("Select takes its reference rows as a table in memory, not as a path.")
+        if request.nearest or request.search:
+            raise InputError(
+                "Select has no folder to build a neighbour graph in. Write the rows to Parquet, "
+                "and use select_files."
+            )
         self._request = request.with_options(passes=request.passes or DEFAULT_PASSES)
 
     def display_data(self) -> dict[str, Any]:
@@ -98,7 +103,9 @@ class _Number(beam.PTransform):
         firsts = once | "Firsts" >> beam.Map(_firsts, AsList(sizes))
         numbered = batches | "Keys" >> beam.Map(_keyed, AsSingleton(firsts))
         head = numbered | "Head" >> beam.Filter(lambda block: block.first == 0)
-        return numbered, once | "Encoder" >> beam.Map(_encoder, AsList(head), self._request)
+        return numbered, once | "Encoder" >> beam.Map(
+            _encoder, AsList(head), AsList(sizes), self._request
+        )
 
 
 class _Batch(beam.DoFn):
@@ -146,9 +153,11 @@ def _keyed(batch: tuple[str, pa.Table], firsts: dict[str, int]) -> Block:
     return Block(table, firsts[name], _SOURCE, firsts[name])
 
 
-def _encoder(_: bytes, heads: list[Block], request: Request) -> Encoder:
+def _encoder(
+    _: bytes, heads: list[Block], sizes: list[tuple[str, int]], request: Request
+) -> Encoder:
     for head in heads:
-        return Encoder(request, head)
+        return Encoder(request, head).for_table(sum(size for _, size in sizes), on_graph=False)
     raise InputError(f"{_SOURCE} has no rows.")
 
 
@@ -178,6 +187,11 @@ def _result(
     table = in_order([table for _, table in pieces], found, ranking.keys, [])
     ids = table[name] if name and pieces else None
     result = outcome.build_result(
-        problem, state, stop_reason(problem, state) or "passes", ranking, ids, total(sums)
+        problem,
+        state,
+        stop_reason(problem, state) or "passes",
+        ranking,
+        ids,
+        outcome.measured_by_scan(sums),
     )
     return replace(result, table=table)

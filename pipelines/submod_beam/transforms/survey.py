@@ -17,8 +17,8 @@ from submod_core.survey.accumulator import SurveyAccumulator
 from submod_core.survey.reference import ReadReference
 
 from ..progress import count_rows
-from .gathering import Merge, Threaded
-from .one_pass import OnePass, Source
+from .gathering import Merge, Source, Threaded
+from .one_pass import OnePass
 
 
 @dataclass(eq=False)
@@ -37,11 +37,7 @@ class Survey(beam.PTransform):
         super().__init__()
 
     def expand(self, encoder: beam.PCollection) -> Any:
-        accumulator = (
-            self.source(encoder, "Read")
-            | "Count" >> beam.ParDo(_Count(self.threads), AsSingleton(encoder))
-            | "Merge" >> beam.CombineGlobally(Merge())
-        )
+        accumulator = accumulate(encoder, self.source, self.threads)
         opened = accumulator | "Open" >> beam.FlatMap(
             _open, AsSingleton(encoder), self.read_reference
         ).with_outputs("problem", main="state")
@@ -51,6 +47,15 @@ class Survey(beam.PTransform):
                 self.source, opened.problem, self.threads, only_bracket=True
             )
         return opened.problem, state
+
+
+def accumulate(encoder: beam.PCollection, source: Source, threads: int) -> beam.PCollection:
+    """One `SurveyAccumulator` of the whole input, or None if it has no block."""
+    return (
+        source(encoder, "Read")
+        | "Count" >> beam.ParDo(_Count(threads), AsSingleton(encoder))
+        | "Merge" >> beam.CombineGlobally(Merge())
+    )
 
 
 class _Count(Threaded):

@@ -18,8 +18,8 @@ from .objective import Evaluator, Multipliers
 _WORTH_A_THREAD = 400_000  # matches
 _UNKNOWN = -1.0
 
-_Matrix = tuple[Lists, Lists]  # by row, and by target with the best match first
-_Tops = tuple[Floats, Floats]  # each target's best and second-best match among the chosen rows
+Matrix = tuple[Lists, Lists]  # by row, and by target with the best match first
+Tops = tuple[Floats, Floats]  # each target's best and second-best match among the chosen rows
 
 
 @kernel
@@ -35,7 +35,7 @@ def _shift(
 
 
 @kernel
-def _add(matrix: _Matrix, row: int, tops: _Tops, gains: Floats) -> float:
+def add_matches(matrix: Matrix, row: int, tops: Tops, gains: Floats) -> float:
     (offsets, targets, matches), by_target = matrix
     best, second = tops
     gain = 0.0
@@ -60,7 +60,7 @@ def _best_other(by_target: Lists, target: int, row: int, chosen: Mask) -> float:
 
 
 @kernel
-def _remove(matrix: _Matrix, row: int, chosen: Mask, tops: _Tops, gains: Floats) -> float:
+def remove_matches(matrix: Matrix, row: int, chosen: Mask, tops: Tops, gains: Floats) -> float:
     (offsets, targets, matches), by_target = matrix
     best, second = tops
     loss = 0.0
@@ -80,11 +80,11 @@ def _remove(matrix: _Matrix, row: int, chosen: Mask, tops: _Tops, gains: Floats)
 
 @kernel
 def _improving_swaps(
-    matrix: _Matrix,
+    matrix: Matrix,
     member: int,
     margin: float,
     chosen: Mask,
-    tops: _Tops,
+    tops: Tops,
     gains: Floats,
     most_gain: float,
     scratch: tuple[Floats, Ints],
@@ -134,7 +134,7 @@ def _improving_swaps(
 
 
 @simd_kernel
-def _surplus(by_row: Lists, duals: Floats, rows: Ints, surplus: Floats) -> None:
+def row_surplus(by_row: Lists, duals: Floats, rows: Ints, surplus: Floats) -> None:
     """The price of each of these rows: Σ max(0, match − dual) over its targets."""
     offsets, targets, matches = by_row
     for row in rows:
@@ -146,7 +146,7 @@ def _surplus(by_row: Lists, duals: Floats, rows: Ints, surplus: Floats) -> None:
 
 
 @kernel
-def _unserved(by_row: Lists, shares: Floats, duals: Floats, unserved: Floats) -> None:
+def take_served(by_row: Lists, shares: Floats, duals: Floats, unserved: Floats) -> None:
     """The subgradient: from each target's 1, take the shares of the rows that match it above its
     dual.
     """
@@ -178,15 +178,15 @@ class BestMatch(Evaluator):
         pieces = [
             rows[at * len(rows) // shares : (at + 1) * len(rows) // shares] for at in range(shares)
         ]
-        at_once(lambda some: _surplus(self.by_row, duals, some, out), pieces, self._threads)
+        at_once(lambda some: row_surplus(self.by_row, duals, some, out), pieces, self._threads)
 
     def add(self, row: int) -> float:
         self._chosen[row] = True
-        return _add(self._matrix, row, self._tops, self._gains)
+        return add_matches(self._matrix, row, self._tops, self._gains)
 
     def remove(self, row: int) -> float:
         self._chosen[row], self._most_gain = False, None
-        return _remove(self._matrix, row, self._chosen, self._tops, self._gains)
+        return remove_matches(self._matrix, row, self._chosen, self._tops, self._gains)
 
     def improving_swaps(self, member: int, margin: float) -> Ints:
         if self._most_gain is None:
@@ -223,7 +223,7 @@ class TargetDuals(Subgradient):
 
     def slope(self, selection: Floats) -> Floats:
         self._slope.fill(1.0)
-        _unserved(self._matrix.by_row, selection, self.point, self._slope)
+        take_served(self._matrix.by_row, selection, self.point, self._slope)
         return self._slope
 
     def multipliers(self) -> Multipliers:

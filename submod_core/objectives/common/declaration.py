@@ -17,7 +17,10 @@ class Declaration:
     needs: Callable[[Request], Needs]  # which also refuses options that contradict each other
     build: Callable[[Request, Facts], Objective]
     uses_facts: bool = True  # if not, the survey can already keep the best single rows
+    works_on_graph: bool = False  # as a term of a run on the neighbour graph
 
     def needs_of(self, request: Request) -> Needs:
         required = ((self.name, self.required),) if self.required else ()
-        return self.needs(request) + Needs(required=required)
+        return self.needs(request) + Needs(
+            required=required, graph_obstacles=() if self.works_on_graph else (self.name,)
+        )

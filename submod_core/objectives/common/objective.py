@@ -12,6 +12,8 @@ import numpy as np
 
 from ...blocks.arrays import Floats, Ints, Mask
 from ...blocks.rows import Rows
+from ...graph.graph import Graph
+from .graph_model import GraphModel
 
 ROUNDING = 2.0**-32  # relative; above the worst case for a float64 sum of a million terms
 
@@ -64,6 +66,7 @@ class Objective(ABC):
     tries_singleton_bound = False  # f(T) ≤ Σ f({x}) can beat its own prices
     rounding = ROUNDING
     wording = Wording()
+    has_distances = False  # it is, or has a term that is, a mean distance
     needs_table_scan = False  # its cost on the input's rows takes a scan with `distances`
 
     def prepare(self, rows: Rows) -> Rows:
@@ -89,6 +92,22 @@ class Objective(ABC):
     def distances(self, members: Rows) -> Callable[[Floats], Floats]:
         """From features, the cost of each row given these members."""
         raise NotImplementedError
+
+    def mean_distance(self, members: Rows) -> float:
+        """Their mean cost on the reference rows."""
+        return -self.value(members)
+
+    def graph_model(self, graph: Graph, rows: Rows) -> GraphModel:
+        """For an objective that works on the graph. The rows are all nodes, without their lists."""
+        raise NotImplementedError
+
+    def node_distances(self, squared: Floats) -> Floats:
+        """On the graph: each node's cost, from its squared distance to the nearest member."""
+        raise NotImplementedError
+
+    def value_at(self, members: Rows, squared: Floats) -> float:
+        """On the graph: the value, given each node's squared distance to the nearest member."""
+        return self.value(members)
 
     def chain(self, members: Rows) -> Chain:
         """Each member's ν, and the gains over them all. By default an exchange recomputes both."""

@@ -4,8 +4,8 @@ from typing import Annotated, Any, TypedDict
 
 from ...inputs.reference import REFERENCE_WEIGHT
 from ...neighbours.geometry import features_for
-from ...request.needs import Needs, ReferenceRows
-from ...request.options import Names, Option, anything, names, switch, text, whole
+from ...request.needs import GraphNeeds, Needs, ReferenceRows
+from ...request.options import Names, Option, anything, flag, names, switch, text, whole
 from ...request.request import Request
 
 
@@ -50,3 +50,11 @@ def point_needs(request: Request, metric: str) -> Needs:
 def reference_needs(request: Request, rows: ReferenceRows) -> Needs:
     weighs_own_rows = request.reference_weight and request.reference is None
     return Needs(reference=rows, columns=(REFERENCE_WEIGHT,) if weighs_own_rows else ())
+
+
+def graph_needs(request: Request, metric: str, lists: str, approximates: bool) -> Needs:
+    """For an objective with reference rows, which on the graph are all rows of the input."""
+    given = (name for name in ("reference", "reference_size") if request.options[name] is not None)
+    return Needs(
+        graph=(GraphNeeds(metric, lists, approximates),), graph_obstacles=tuple(map(flag, given))
+    )

@@ -100,7 +100,10 @@ class Similarity:
         return points.T.copy()
 
     def between(self, points: Floats, axes: Floats) -> Floats:
-        squared = _squared_distances(frozen(points), axes)
+        return self.of_squared(_squared_distances(frozen(points), axes))
+
+    def of_squared(self, squared: Floats) -> Floats:
+        """From squared distances between points, which it may overwrite."""
         if self._cosine:
             return np.maximum(1 - squared / 4, 0.0)
         with np.errstate(over="ignore"):

@@ -4,27 +4,39 @@ from dataclasses import replace
 from typing import Annotated
 
 from ...errors import InputError
+from ...graph.graph import LISTED_BY
+from ...inputs.facts import Facts
 from ...neighbours.geometry import MetricOptions
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE
+from ...request.graph_choice import GraphOptions
 from ...request.needs import Needs, ReferenceRows
 from ...request.options import Option, positive
 from ...request.request import Request
 from ..common.declaration import Declaration
-from ..common.options import PointOptions, ReferenceOptions, point_needs, reference_needs
+from ..common.objective import Objective
+from ..common.options import (
+    PointOptions,
+    ReferenceOptions,
+    graph_needs,
+    point_needs,
+    reference_needs,
+)
 from .objective import FacilityLocation
+from .on_graph import GraphFacilityLocation
 
 _REFERENCE = ReferenceRows(per_selected=200, usual=(10_000, 200_000), most=1_000_000)
 _MOST_DISTANCE_COLUMNS = 100_000
 
 
-class Options(PointOptions, MetricOptions, ReferenceOptions, total=False):
+class Options(PointOptions, MetricOptions, ReferenceOptions, GraphOptions, total=False):
     radius: Annotated[float, Option("R", "count any longer distance as R", positive)]
 
 
 def _needs(request: Request) -> Needs:
     needs = point_needs(request, request.metric) + Needs(slow_past_width=WIDEST_FOR_KD_TREE)
     if request.metric != "precomputed":
-        return needs + reference_needs(request, _REFERENCE)
+        graph = graph_needs(request, request.metric, LISTED_BY, approximates=True)
+        return needs + reference_needs(request, _REFERENCE) + graph
     if request.reference_size is not None:
         raise InputError("--reference-size contradicts --metric precomputed.")
     if (request.reference is None) != (request.reference_weight is None):
@@ -33,7 +45,15 @@ def _needs(request: Request) -> Needs:
             "a table with one weight for each distance column."
         )
     columns = replace(_REFERENCE, are_columns=True)
-    return needs + Needs(reference=columns, widest=_MOST_DISTANCE_COLUMNS)
+    return needs + Needs(
+        reference=columns, widest=_MOST_DISTANCE_COLUMNS, graph_obstacles=("--metric precomputed",)
+    )
 
 
-DECLARATION = Declaration("facility-location", Options, "features", _needs, FacilityLocation)
+def _build(request: Request, facts: Facts) -> Objective:
+    return (GraphFacilityLocation if facts.graph else FacilityLocation)(request, facts)
+
+
+DECLARATION = Declaration(
+    "facility-location", Options, "features", _needs, _build, works_on_graph=True
+)

@@ -43,7 +43,15 @@ _DENSE_PAIRS = 2**20  # a pool × reference matrix this small is kept whole
 _REMEMBERED = 3  # selections, as refinement goes back and forth between a few
 
 
+def radius_of(request: Request, facts: Facts, geometry: Geometry) -> float:
+    """The most that a reference row can cost: --radius, or a distance that none exceeds."""
+    if request.metric == "precomputed":
+        return float(request.radius or facts.high.max())
+    return float(request.radius or geometry.diameter(facts.low, facts.high))
+
+
 class FacilityLocation(Objective):
+    has_distances = True
     non_negative = False
     ceiling = 0.0
 
@@ -51,10 +59,7 @@ class FacilityLocation(Objective):
         self._request, self._facts = request, facts
         self._geometry = Geometry(request.metric, request, facts)
         self._precomputed = request.metric == "precomputed"
-        if self._precomputed:
-            self.radius = request.radius or float(facts.high.max())
-        else:
-            self.radius = request.radius or self._geometry.diameter(facts.low, facts.high)
+        self.radius = radius_of(request, facts, self._geometry)
         self.wording = Wording(UNITS.get(request.metric), self.radius, request.radius is not None)
         is_sampled = len(facts.reference) < facts.reference_of
         self.needs_table_scan = not self._precomputed and (

@@ -1,20 +1,21 @@
 """f(S) = Σ_{x ∈ S} Σ_r weight(r)·sim(x, r) − λ·Σ_{x, y ∈ S} sim(x, y)."""
 
-from typing import Annotated
-
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, descending
-from ..blocks.rows import Rows
-from ..inputs.facts import Facts
-from ..request.needs import Needs
-from ..request.options import Option, real
-from ..request.request import Request
-from .common.declaration import Declaration
-from .common.descent import FrankWolfe
-from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
-from .common.options import ReferenceOptions
-from .common.similarity import KernelOptions, Similarity, similarity_needs
+from ...blocks.arrays import Floats, Ints, descending
+from ...blocks.rows import Rows
+from ...inputs.facts import Facts
+from ...request.request import Request
+from ..common.descent import FrankWolfe
+from ..common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
+from ..common.similarity import Similarity
+
+
+def properties(request: Request, least_weight: float) -> tuple[bool, bool]:
+    """Whether f is monotone, and non-negative, if each row has at least this reference weight."""
+    if request.utility:
+        return False, False
+    return 2 * request.redundancy <= least_weight, request.redundancy <= least_weight
 
 
 class GraphCut(Objective):
@@ -23,16 +24,18 @@ class GraphCut(Objective):
     def __init__(self, request: Request, facts: Facts) -> None:
         self.similarity = Similarity(request, facts)
         self.redundancy: float = request.redundancy
-        self._axes = Similarity.axes(self.similarity.points(facts.reference))
+        reference = facts.reference.reshape(-1, len(facts.low))  # none, with --utility
+        self._axes = Similarity.axes(self.similarity.points(reference))
         self._weights = facts.reference_weights
         # With every row a reference row, a member's representation includes its redundancy.
         whole = request.reference is None and len(self._weights) == facts.reference_of
-        covered = float(self._weights.min()) if whole else 0.0
-        self.monotone = 2 * self.redundancy <= covered
-        self.non_negative = self.redundancy <= covered
+        covered = float(self._weights.min()) if whole and len(reference) else 0.0
+        self.monotone, self.non_negative = properties(request, covered)
         self._most_redundancy = self.redundancy * facts.k**2
 
     def prepare(self, rows: Rows) -> Rows:
+        if "utility" in rows.columns:  # λ makes up for a row's similarity to itself
+            return rows.adding({"representation": rows["utility"] + self.redundancy})
         totals = self.similarity.totals(self.similarity.points(rows), self._axes, self._weights)
         return rows.adding({"representation": totals})
 
@@ -122,22 +125,3 @@ class _Tangent(FrankWolfe):
         overlap = self._objective.overlap(self._pool, self._pool.take(chosen), selection[chosen])
         self._shares += share * (selection - self._shares)
         self._overlap += share * (overlap - self._overlap)
-
-
-class Options(KernelOptions, ReferenceOptions, total=False):
-    redundancy: Annotated[
-        float,
-        Option(
-            "L",
-            "graph-cut: the weight of redundancy",
-            real("a number, 0 or more", lambda number: 0 <= number < 1e100),
-            1.0,
-        ),
-    ]
-
-
-def _needs(request: Request) -> Needs:
-    return similarity_needs(request, "graph-cut") + Needs(most_k=10_000, may_be_non_monotone=True)
-
-
-DECLARATION = Declaration("graph-cut", Options, "features", _needs, GraphCut)

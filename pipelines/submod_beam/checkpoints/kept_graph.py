@@ -1,0 +1,46 @@
+"""What a graph in a folder of its own was built from, so that no other table can take it up."""
+
+from collections.abc import Sequence
+
+from submod_core.errors import InputError
+from submod_core.graph.layout import Layout
+from submod_core.request.options import declared_in, flag
+from submod_core.request.request import Request
+
+from ..reading.plan import InputFile
+from ..settings import ReadingOptions, Settings
+from ..storage import shown
+from .file_store import FileStore
+
+
+def claim_graph(
+    store: FileStore, request: Request, settings: Settings, files: Sequence[InputFile]
+) -> None:
+    """Note this run's input in a new folder. Refuse a folder whose graph is of another."""
+    identity = {
+        "input": [[file.size, file.version] for file in files],
+        "features": list(request.features),
+        "metric": request.needs.graph[0].metric.removeprefix("sq"),  # both have the same lists
+        "standardize": request.standardize,
+        **{name: settings.options[name] for name in declared_in(ReadingOptions)},
+    }
+    # Until it has a layout, the folder holds nothing that came from the input.
+    if not store.has("layout"):
+        store.put("identity", {"identity": identity})
+        return
+    stored = store.get("identity", "identity")
+    layout: Layout = store.get("layout", "layout")
+    others = [
+        "another input" if name == "input" else f"another {flag(name)}"
+        for name, value in identity.items()
+        if stored.get(name) != value
+    ]
+    if request.nearest not in (None, layout.degree) and layout.degree < layout.rows:
+        others.append(f"--nearest {layout.degree}")
+    if request.search not in (None, search := "exact" if layout.is_exact else "approximate"):
+        others.append(f"--search {search}")
+    if others:
+        raise InputError(
+            f"The graph in {shown(store.prefix)} was built with {' and '.join(others)}. "
+            "Give another --graph, or delete that folder."
+        )

@@ -1,0 +1,68 @@
+"""graph-cut: rows that stand for many others, or have a high utility, and are unlike each other."""
+
+from dataclasses import replace
+from typing import Annotated
+
+from ...blocks.arrays import Floats
+from ...blocks.block import Block, Faults
+from ...errors import InputError
+from ...graph.graph import ADJACENT
+from ...inputs.facts import Facts
+from ...inputs.readers import read_numbers
+from ...request.graph_choice import GraphOptions
+from ...request.needs import LARGEST, Column, Needs
+from ...request.options import Option, real, text
+from ...request.request import Request
+from ..common.declaration import Declaration
+from ..common.objective import Objective
+from ..common.options import ReferenceOptions, graph_needs
+from ..common.similarity import KernelOptions, similarity_needs
+from .objective import GraphCut
+from .on_graph import SparseGraphCut
+
+
+class Options(KernelOptions, ReferenceOptions, GraphOptions, total=False):
+    redundancy: Annotated[
+        float,
+        Option(
+            "L",
+            "graph-cut: the weight of redundancy",
+            real("a number, 0 or more", lambda number: 0 <= number < 1e100),
+            1.0,
+        ),
+    ]
+    utility: Annotated[
+        str, Option("COL", "graph-cut: a row's own value, in place of what it represents", text)
+    ]
+
+
+def _read_utilities(request: Request, block: Block, faults: Faults) -> Floats:
+    return read_numbers(block, request.utility, faults, -LARGEST)
+
+
+def _needs(request: Request) -> Needs:
+    metric = "cosine" if request.kernel == "cosine" else "euclidean"
+    needs = similarity_needs(request, "graph-cut") + graph_needs(
+        request, metric, ADJACENT, approximates=False
+    )
+    if request.utility:
+        column = Column("utility", _read_utilities, numbers=("utility",))
+        needs = replace(needs, reference=None) + Needs(
+            columns=(column,), request_checks=(_check_no_reference,)
+        )
+    return needs + Needs(most_k=10_000, may_be_non_monotone=True)
+
+
+def _check_no_reference(request: Request) -> None:
+    is_given = request.reference is not None or request.reference_size or request.reference_weight
+    if is_given and not request.needs.reference:
+        raise InputError(
+            "With --utility, graph-cut has no reference rows. Leave their options out."
+        )
+
+
+def _build(request: Request, facts: Facts) -> Objective:
+    return (SparseGraphCut if facts.graph else GraphCut)(request, facts)
+
+
+DECLARATION = Declaration("graph-cut", Options, "features", _needs, _build, works_on_graph=True)

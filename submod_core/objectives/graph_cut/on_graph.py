@@ -1,0 +1,87 @@
+"""graph-cut on the neighbour graph: two rows are similar only if one of them lists the other."""
+
+import math
+
+import numpy as np
+
+from ...blocks.arrays import Floats, Ints
+from ...blocks.rows import Ragged, Rows
+from ...blocks.sparse import Lists, stacked
+from ...graph.graph import ADJACENT, NODE, Graph
+from ...inputs.facts import Facts
+from ...request.request import Request
+from ..common.edge_duals import EdgeDuals
+from ..common.graph_model import GraphModel
+from ..common.objective import Multipliers, Objective, PerRow, Prices, Relaxation
+from ..common.similarity import Similarity
+from .objective import properties
+
+
+class SparseGraphCut(Objective):
+    """f(S) = Σ linear(x) − Σ 2λ·sim(x, y), the latter over the edges within S."""
+
+    def __init__(self, request: Request, facts: Facts) -> None:
+        self._similarity = Similarity(request, facts)
+        self._redundancy: float = request.redundancy
+        self._weights, self._k = facts.reference_weights, facts.k
+        self.monotone, self.non_negative = properties(request, float(self._weights.min()))
+
+    def _similarities(self, rows: Rows) -> Floats:
+        return self._similarity.of_squared(rows[ADJACENT].weights.copy())
+
+    def _linear(self, rows: Rows) -> Floats:
+        if "utility" in rows.columns:
+            return np.asarray(rows["utility"])
+        edges: Ragged = rows[ADJACENT]
+        represented = edges.row_sums(self._weights[edges.codes] * self._similarities(rows))
+        return np.asarray(represented + (self._weights[rows[NODE]] - self._redundancy))
+
+    def _penalties(self, rows: Rows, counted: np.ndarray) -> Floats:
+        """For each row, Σ 2λ·sim over those of its edges that count."""
+        edges: Ragged = rows[ADJACENT]
+        return edges.row_sums(2 * self._redundancy * self._similarities(rows) * counted)
+
+    def _places(self, members: Rows) -> Ints:
+        """By node: its place among the members, or else one past them."""
+        places = np.full(len(self._weights), len(members))
+        places[members[NODE]] = np.arange(len(members))
+        return places
+
+    def value(self, rows: Rows) -> float:
+        return math.fsum(self.increments(rows))
+
+    def increments(self, members: Rows) -> Floats:
+        edges: Ragged = members[ADJACENT]
+        is_earlier = self._places(members)[edges.codes] < edges.owners
+        return self._linear(members) - self._penalties(members, is_earlier)
+
+    def gains(self, members: Rows) -> PerRow:
+        is_member = self._places(members) < len(members)
+        return lambda rows: (
+            self._linear(rows) - self._penalties(rows, is_member[rows[ADJACENT].codes])
+        )
+
+    def prices(self, multipliers: Multipliers) -> Prices:
+        duals = multipliers["row_duals"]
+        constant = float(duals.sum()) / 2
+        magnitude = 3 * constant + self._redundancy * self._k
+        return Prices(constant, lambda rows: self._linear(rows) - duals[rows[NODE]], magnitude)
+
+    def graph_model(self, graph: Graph, rows: Rows) -> GraphModel:
+        linear, parts = np.empty(len(rows)), list[Lists]()
+        for shard in graph.shards:
+            own = graph.rows(shard)
+            linear[graph.nodes(shard)] = self._linear(own)
+            weights = 2 * self._redundancy * self._similarities(own)
+            parts.append((own[ADJACENT].offsets, own[ADJACENT].codes, weights))
+        offsets, heads, weights = pairs = stacked(parts)
+
+        def relaxation(members: Ints, start: Multipliers | None) -> Relaxation:
+            tails = np.repeat(np.arange(len(linear)), np.diff(offsets))
+            once = tails < heads
+            edges = tails[once], heads[once].astype(np.int64), weights[once]
+            chosen = np.bincount(members, minlength=len(linear))
+            duals = edges[2] * (chosen[edges[0]] + chosen[edges[1]]) / 2
+            return EdgeDuals(edges, duals, linear, lambda by_row: {"row_duals": by_row})
+
+        return GraphModel(linear, relaxation, pairs=pairs)

@@ -1,0 +1,88 @@
+"""What a reader should know besides the figures."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from ..blocks.rows import Rows
+from ..problem.problem import Problem
+from ..request.graph_choice import may_take_graph
+from ..streaming.state import State
+from .figures import figures_of
+from .result import figure
+
+_NOTABLE = 0.03  # a difference between the cost that is proven and that on the whole table
+_LOOSE = 0.95  # certified; below this, the graph's degree is likely what limits a run
+
+
+def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]) -> Iterator[str]:
+    request, facts = problem.request, problem.facts
+    if facts.given is not None:
+        found = figures_of(problem, state.value, state.bound, len(state.incumbent) > 0)
+        yield (
+            "submod's own selection reaches "
+            f"{figure(found['value'] if found['cost'] is None else found['cost'])}."
+        )
+    elif request.k is not None and len(rows) < request.k:
+        if len(rows) == facts.usable:
+            cause = "the table has no more"
+        elif problem.objective.monotone:
+            cause = "the other limits allow no more beside these"
+        else:
+            cause = "no other row that fits would add value"
+        yield f"Only {len(rows):,} of the {request.k:,} rows asked for are selected: {cause}."
+    yield from _on_sample(problem, figures)
+    yield from _on_graph(problem, state, figures)
+    if facts.skipped:
+        yield (
+            f"Skipped {facts.skipped:,} bad row{'s' * (facts.skipped > 1)}, such as "
+            f"{facts.skipped_rows[0]}."
+        )
+    yield from facts.notes
+
+
+def notes_on_ids(problem: Problem, selected: list[Any]) -> Iterator[str]:
+    if len(set(map(repr, selected))) < len(selected):
+        yield (
+            f"Column {problem.request.id!r} repeats among the selected rows; `ranking` has their "
+            "numbers."
+        )
+
+
+def _difference(figures: dict[str, Any]) -> str | None:
+    """How the cost on the whole table compares with the proven one, if they differ notably."""
+    proven, whole = figures["distance"], figures["cost_all_rows"]
+    if proven is None or whole is None or abs(whole - proven) <= _NOTABLE * min(whole, proven):
+        return None
+    if whole > 2 * proven:
+        return f"{whole / proven:,.1f} times as high as" if proven else "above the 0"
+    return f"{abs(whole / proven - 1):.0%} {'higher' if whole > proven else 'lower'} than"
+
+
+def _on_sample(problem: Problem, figures: dict[str, Any]) -> Iterator[str]:
+    facts = problem.facts
+    if (used := len(facts.reference_weights)) >= facts.reference_of:
+        return
+    yield f"The proof is about {used:,} reference rows, drawn from {facts.reference_of:,}."
+    if problem.request.reference is None and (difference := _difference(figures)):
+        graph = " For a large k, --search exact proves the whole table."
+        yield (
+            f"Warning: the cost on the whole table is {difference} on the sample, so the proof "
+            "does not carry over to the table. Raise --reference-size."
+        ) + graph * may_take_graph(problem.request)
+
+
+def _on_graph(problem: Problem, state: State, figures: dict[str, Any]) -> Iterator[str]:
+    if (graph := problem.facts.graph) is None:
+        return
+    if not graph.is_exact and (difference := _difference(figures)):
+        yield (
+            f"Warning: the cost on the whole table is {difference} on the graph, so the proof "
+            "does not carry over to the table. Give --search exact, or raise --nearest."
+        )
+    facts = problem.facts
+    is_loose = state.history and figures["certified"] < _LOOSE and facts.given is None
+    if is_loose and problem.objective.has_distances and graph.degree < facts.usable:
+        yield (
+            f"The search and the bound see {graph.degree:,} neighbours of each row. "
+            "A higher --nearest may improve both."
+        )

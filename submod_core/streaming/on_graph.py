@@ -1,0 +1,100 @@
+"""From state to state on the neighbour graph.
+
+A pass starts from refinement's latest selection. It screens and prices the graph's rows, and also
+measures that selection. Only a measured selection becomes the incumbent, so every figure of a pass
+is about the problem that the proof names, and never about the value that guides the search.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..blocks.rows import Rows
+from ..graph.measuring import Found, Measurement
+from ..problem.problem import Problem
+from ..proof.bound import checked
+from ..refinement.on_graph import refine_on_graph
+from .local_search import Progress
+from .passes import check_limits, search_from
+from .scan import ScanSummary
+from .state import Measured, PassRecord, State
+from .stopping import stop_reason
+
+
+def open_on_graph(problem: Problem) -> State:
+    check_limits(problem)
+    refined = refine_on_graph(problem, None, None, {})
+    return State(
+        **vars(refined),
+        value=problem.objective.value(refined.incumbent),
+        bound=math.inf,
+        searches=[search_from(problem, refined.incumbent)],
+        paper_bound=math.inf,
+        maximal=True,
+    )
+
+
+def to_measure(state: State) -> Rows:
+    assert state.searches
+    return state.searches[0].solution
+
+
+def measurement(problem: Problem, selection: Rows) -> Measurement | None:
+    """None for an objective without distances, whose value needs no search."""
+    if not (problem.graph and problem.facts.graph and problem.objective.has_distances):
+        return None
+    return Measurement(problem.graph, selection, problem.facts.graph.checked_nodes)
+
+
+def measured(problem: Problem, selection: Rows, found: Iterable[Found]) -> Measured:
+    """From what the measurement's tasks found."""
+    objective, graph = problem.objective, problem.facts.graph
+    if graph is None or (search := measurement(problem, selection)) is None:
+        return Measured(objective.value(selection), None)
+    weights = problem.facts.reference_weights / problem.facts.reference_weights.sum()
+    true = search.squared(found)
+    proven = true if graph.is_exact else np.minimum(search.listed, graph.caps)
+    value, distances = objective.value_at(selection, proven), objective.node_distances(proven)
+    cost = float((weights * distances).sum())
+    if graph.is_exact:
+        return Measured(value, cost)
+    # The graph's distances are known for all rows, so the sample only has to estimate their error.
+    checked_nodes, count = graph.checked_nodes, len(weights)
+    excess = objective.node_distances(true[checked_nodes]) - distances[checked_nodes]
+    excess *= count * weights[checked_nodes]
+    error = float(excess.std()) * math.sqrt(1 / len(excess) - 1 / count)
+    return Measured(value, cost + float(excess.mean()), error)
+
+
+def close_on_graph(
+    problem: Problem,
+    state: State,
+    ends: Sequence[Progress],
+    summary: ScanSummary,
+    found: Iterable[Found],
+) -> State:
+    """Only the prices bound the table: the thresholds' bound is about the guiding value."""
+    if summary.rows != problem.facts.usable:
+        raise ArithmeticError(f"A pass priced {summary.rows:,} of the graph's rows. This is a bug.")
+    start, (end,) = to_measure(state), ends
+    now = measured(problem, start, found)
+    assert now.value is not None
+    if state.measured is None or now.value > state.value:
+        state = replace(state, incumbent=start, value=now.value, measured=now)
+    bound = checked(problem, state.value, min(state.bound, summary.bound()))
+    record = PassRecord(state.value, bound, end.survivors, end.accepted, 0.0)
+    state = replace(state, bound=bound, history=[*state.history, record])
+    if stop_reason(problem, state):
+        return state
+    if end.accepted and problem.matchoid.is_feasible(end.solution):
+        start = end.solution
+    refined = refine_on_graph(problem, start, state.multipliers, state.limit_duals)
+    return replace(
+        state,
+        searches=[search_from(problem, refined.incumbent)],
+        multipliers=refined.multipliers,
+        limit_duals=refined.limit_duals,
+        pool_bound=refined.pool_bound,
+    )
