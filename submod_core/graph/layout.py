@@ -19,7 +19,7 @@ _MOST_EXACT_WORK = 2**42  # rows² × width: about a minute on two cores
 _SHARD_CELLS = 2**23  # of a shard's vectors, and of its lists
 _LEAST_SHARD_ROWS, _LEAST_SHARDS = 1_024, 8
 _CELL_ROWS, _SAMPLE_PER_CELL = 512, 8
-_LEAST_PROBES, _MOST_PROBES, _WANTED_RECALL = 4, 64, 0.9
+_LEAST_PROBES, _MOST_PROBES, _WANTED_RECALL = 6, 64, 0.9
 _CHECKED_ROWS, _RECALL_ROWS = 5_000, 1_000
 
 

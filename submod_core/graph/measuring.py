@@ -12,6 +12,7 @@ from ..neighbours.nearest import Nearest
 from .graph import LISTED_BY, NODE, Graph
 
 Found = tuple[Ints, Floats]  # some nodes, and their squared distances to some selected rows
+NOTHING_FOUND: Found = np.empty(0, np.int64), np.empty(0)
 
 
 class Measurement:
@@ -56,3 +57,11 @@ class Measurement:
         for nodes, distances in found:
             squared[nodes] = np.minimum(squared[nodes], distances)
         return squared
+
+
+def furthest(found: Iterable[Found]) -> Found:
+    """Each node once, with the greatest of its distances."""
+    nodes, squared = map(np.concatenate, zip(*found, strict=True))
+    order = np.lexsort((-squared, nodes))
+    kept = order[np.unique(nodes[order], return_index=True)[1]]
+    return nodes[kept], squared[kept]

@@ -9,6 +9,7 @@ from ..blocks.arrays import Floats, Ints
 from ..blocks.block import Block, Faults
 from ..blocks.rows import Rows
 from ..graph.graph import Graph
+from ..graph.measuring import Found
 from ..inputs.facts import Facts
 from ..inputs.readers import read_numbers
 from ..request.needs import LARGEST, Column, Needs
@@ -41,7 +42,7 @@ class Linear(Objective):
     def prices(self, multipliers: Multipliers) -> Prices:
         return Prices(0.0, _weights, 0.0)
 
-    def graph_model(self, graph: Graph, rows: Rows) -> GraphModel:
+    def graph_model(self, graph: Graph, rows: Rows, unserved: Found) -> GraphModel:
         return GraphModel(_weights(rows), lambda *_: Fixed(self, rows, {}))
 
 

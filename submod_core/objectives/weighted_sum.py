@@ -7,6 +7,7 @@ from typing import Any
 from ..blocks.arrays import Floats, Ints
 from ..blocks.rows import Rows
 from ..graph.graph import Graph
+from ..graph.measuring import Found
 from .common.graph_model import GraphModel
 from .common.objective import (
     Chain,
@@ -49,9 +50,9 @@ class WeightedSum(Objective):
     def value_at(self, members: Rows, squared: Floats) -> float:
         return float(self._weights.total(part.value_at(members, squared) for part in self._parts))
 
-    def graph_model(self, graph: Graph, rows: Rows) -> GraphModel:
+    def graph_model(self, graph: Graph, rows: Rows, unserved: Found) -> GraphModel:
         """At most one term has matches, and at most one has pairs."""
-        models = [part.graph_model(graph, rows) for part in self._parts]
+        models = [part.graph_model(graph, rows, unserved) for part in self._parts]
 
         def relaxation(members: Ints, start: Multipliers | None) -> Relaxation:
             starts = start["parts"] if start else [None] * len(models)

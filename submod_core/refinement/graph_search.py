@@ -41,7 +41,7 @@ def _can_enter(limits: _Limits, row: int, meeting: int) -> bool:
     """Whether the row fits, and is in at least so many groups that are below their lower quota."""
     offsets, groups, table, deficits, free = limits
     if not len(deficits):
-        return bool(free[0] > 0)
+        return bool(free[0] > 0 and meeting <= 0)
     own = groups[offsets[row] : offsets[row + 1]]
     for group in own:
         meeting -= table[group, COUNT] < table[group, LOWER]

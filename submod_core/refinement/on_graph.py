@@ -8,6 +8,7 @@ from ..constraints.independent_set import Incidence
 from ..constraints.matchoid import Matchoid
 from ..constraints.quotas import Quotas
 from ..graph.graph import NODE
+from ..graph.measuring import NOTHING_FOUND, Found
 from ..objectives.common.objective import Multipliers
 from ..problem.problem import Problem
 from ..proof.bound import LimitDuals, kept_matroid
@@ -22,13 +23,20 @@ _LIKELY = 0.3  # a row's share in the relaxation, from which rounding takes it
 
 
 def refine_on_graph(
-    problem: Problem, start: Rows | None, multipliers: Multipliers | None, limit_duals: LimitDuals
+    problem: Problem,
+    start: Rows | None,
+    multipliers: Multipliers | None,
+    limit_duals: LimitDuals,
+    unserved: Found,
 ) -> Refined:
     """Local search from the start or from greedy, fitting, and local search from its rounding."""
     graph, matchoid, objective = problem.graph, problem.matchoid, problem.objective
     assert graph is not None
     rows, fixed = graph.all_plain_rows(), problem.included[NODE]
-    model, incidence = objective.graph_model(graph, rows), Incidence(rows, matchoid.limits)
+    model, incidence = (
+        objective.graph_model(graph, rows, unserved),
+        Incidence(rows, matchoid.limits),
+    )
 
     def filled(preferred: Ints) -> GraphSearch:
         search = GraphSearch(model, incidence, matchoid.k, fixed, objective.monotone)
@@ -76,7 +84,7 @@ def greedy_order(problem: Problem, chosen: Rows) -> Rows:
     """These rows, each of which adds the most on the graph to those before it."""
     assert problem.graph is not None
     rows, nodes = problem.graph.all_plain_rows(), np.sort(chosen[NODE])
-    model = problem.objective.graph_model(problem.graph, rows)
+    model = problem.objective.graph_model(problem.graph, rows, NOTHING_FOUND)
     order = GraphSearch(model, Incidence(rows, []), len(nodes), no_ints(), monotone=True).fill(
         nodes
     )

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..blocks.rows import Rows
-from ..graph.measuring import Found, Measurement
+from ..graph.measuring import NOTHING_FOUND, Found, Measurement, furthest
 from ..problem.problem import Problem
 from ..proof.bound import checked
 from ..refinement.on_graph import refine_on_graph
@@ -25,12 +25,13 @@ from .stopping import stop_reason
 
 def open_on_graph(problem: Problem) -> State:
     check_limits(problem)
-    refined = refine_on_graph(problem, None, None, {})
+    refined = refine_on_graph(problem, None, None, {}, NOTHING_FOUND)
+    search = search_from(problem, refined.incumbent)
     return State(
-        **vars(refined),
-        value=problem.objective.value(refined.incumbent),
+        **vars(replace(refined, incumbent=search.solution)),  # one copy of its lists
+        value=problem.objective.value(search.solution),
         bound=math.inf,
-        searches=[search_from(problem, refined.incumbent)],
+        searches=[search],
         paper_bound=math.inf,
         maximal=True,
     )
@@ -68,6 +69,14 @@ def measured(problem: Problem, selection: Rows, found: Iterable[Found]) -> Measu
     return Measured(value, cost + float(excess.mean()), error)
 
 
+def _unserved(problem: Problem, selection: Rows, found: Iterable[Found]) -> Found:
+    if (search := measurement(problem, selection)) is None:
+        return NOTHING_FOUND
+    squared = search.squared(found)
+    nodes = np.flatnonzero((search.listed == np.inf) & (squared < np.inf))
+    return nodes, squared[nodes]
+
+
 def close_on_graph(
     problem: Problem,
     state: State,
@@ -79,7 +88,7 @@ def close_on_graph(
     if summary.rows != problem.facts.usable:
         raise ArithmeticError(f"A pass priced {summary.rows:,} of the graph's rows. This is a bug.")
     start, (end,) = to_measure(state), ends
-    now = measured(problem, start, found)
+    now = measured(problem, start, found := list(found))
     assert now.value is not None
     if state.measured is None or now.value > state.value:
         state = replace(state, incumbent=start, value=now.value, measured=now)
@@ -88,9 +97,10 @@ def close_on_graph(
     state = replace(state, bound=bound, history=[*state.history, record])
     if stop_reason(problem, state):
         return state
+    state = replace(state, unserved=furthest([state.unserved, _unserved(problem, start, found)]))
     if end.accepted and problem.matchoid.is_feasible(end.solution):
         start = end.solution
-    refined = refine_on_graph(problem, start, state.multipliers, state.limit_duals)
+    refined = refine_on_graph(problem, start, state.multipliers, state.limit_duals, state.unserved)
     return replace(
         state,
         searches=[search_from(problem, refined.incumbent)],

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from ..blocks.rows import Rows
+from ..graph.measuring import NOTHING_FOUND, Found
 from ..objectives.common.objective import Multipliers
 from ..proof.bound import LimitDuals
 
@@ -51,4 +52,6 @@ class State:
     pool_bound: float = -math.inf  # the multipliers' bound on the pool alone; no scan gives less
     maximal: bool = False  # a whole scan found no row that fits beside the incumbent
     measured: Measured | None = None  # the incumbent, once a pass on the graph has measured it
+    # On the graph: nodes that were found to list no member, and their greatest squared distance.
+    unserved: Found = NOTHING_FOUND
     history: list[PassRecord] = field(default_factory=list)

@@ -66,6 +66,16 @@ def test_a_clump_of_more_than_k_rows_is_served_and_so_is_a_far_row(spread):
     assert len(points) - 1 in result.ranking and result.certified > 0.96
 
 
+def test_a_far_clump_that_the_graph_undervalues_is_served_once_it_is_measured():
+    points, scores = POINTS.copy(), np.random.default_rng(0).random(2_000)
+    points[:100], scores[:100] = 1e4, -3
+    table, options = {"x": points, "score": scores}, {"features": "x", "weight": "score", "k": 200}
+    result = select(table, "linear + facility-location", search="exact", **options)
+    assert (
+        sum(row < 100 for row in result.ranking) == 1 and result.passes[0].value < 0 < result.value
+    )
+
+
 @pytest.mark.parametrize(
     "limits",
     [

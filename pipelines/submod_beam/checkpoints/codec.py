@@ -24,6 +24,7 @@ FORMAT = 1
 
 def dumps(content: Any) -> bytes:
     buffer = io.BytesIO()
+    members: dict[int, str] = {}  # by the array's id, so that a shared one is stored once
     with zipfile.ZipFile(buffer, "w") as archive:
 
         def attach(ending: str, data: bytes) -> str:
@@ -33,9 +34,12 @@ def dumps(content: Any) -> bytes:
 
         def encode(value: Any) -> Any:
             if isinstance(value, np.ndarray):
+                if id(value) in members:
+                    return {"array": members[id(value)]}
                 name, is_huge = f"{len(archive.filelist)}.npy", value.nbytes > 2**30
                 with archive.open(zipfile.ZipInfo(name), "w", force_zip64=is_huge) as member:
                     np.save(member, value, allow_pickle=False)
+                members[id(value)] = name
                 return {"array": name}
             if isinstance(value, Records):
                 return {"records": encode(value.table)}
@@ -67,7 +71,9 @@ def load(path: str, remedy: str, field: str | None = None) -> Any:
             document = json.loads(archive.read("content.json"))
             if document["format"] == FORMAT:
                 content = document["content"]
-                return _decode(content if field is None else content["dict"].get(field), archive)
+                return _decode(
+                    content if field is None else content["dict"].get(field), archive, {}
+                )
     except (InputError, RunError):
         raise
     except (
@@ -90,24 +96,25 @@ def load(path: str, remedy: str, field: str | None = None) -> Any:
     )
 
 
-def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(value: Any, archive: zipfile.ZipFile, arrays: dict[str, Any]) -> Any:
     if isinstance(value, list):
-        return [_decode(each, archive) for each in value]
+        return [_decode(each, archive, arrays) for each in value]
     if not isinstance(value, dict):
         return value
     ((kind, inner),) = value.items()
     if kind == "array":
-        with archive.open(inner) as member:
-            array = np.lib.format.read_array(member, allow_pickle=False)
-            member.read()  # to the end, where the CRC is checked
-            return array
+        if inner not in arrays:
+            with archive.open(inner) as member:
+                arrays[inner] = np.lib.format.read_array(member, allow_pickle=False)
+                member.read()  # to the end, where the CRC is checked
+        return arrays[inner]
     if kind == "table":
         return pa.ipc.open_stream(archive.read(inner)).read_all()
     if kind == "records":
-        return Records(_decode(inner, archive))
+        return Records(_decode(inner, archive, arrays))
     if kind == "float":
         return float(inner)
-    named = {key: _decode(each, archive) for key, each in inner.items()}
+    named = {key: _decode(each, archive, arrays) for key, each in inner.items()}
     if kind == "dict":
         return named
     stored_class = class_named(kind)

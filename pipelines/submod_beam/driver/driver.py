@@ -1,14 +1,16 @@
 """Chains the jobs of a run. It does no arithmetic on rows."""
 
+import gc
 import os
 import posixpath
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from submod_core.blocks.threads import single_threaded_blas
@@ -137,7 +139,7 @@ class Driver:
             progress.begin(
                 "Collecting the rows", self._plan.rows * outcome.needs_whole_table(problem)
             )
-            self._runner.run("finish", partial(jobs.finish, run=self._run, done=done))
+            self._job("finish", partial(jobs.finish, run=self._run, done=done))
             result = self._publish(problem, state, stop_reason(problem, state) or "passes")
         except KeyboardInterrupt:
             if self._problem is not None:
@@ -161,10 +163,10 @@ class Driver:
             self._build_graph(facts)
         if not facts and encoder.request.on_graph:
             progress.begin("Selecting on the graph")
-            self._runner.run("refine", partial(jobs.first_selection, run=run))
+            self._job("refine", partial(jobs.first_selection, run=run))
         elif not facts:
             progress.begin("Survey", self._plan.rows)
-            self._runner.run("survey", partial(jobs.survey, run=run))
+            self._job("survey", partial(jobs.survey, run=run))
         self._problem = problem = run.problem()
         state = folder.state(folder.last_pass())
         if state.history:
@@ -175,10 +177,17 @@ class Driver:
             step = f"pass {done + 1}" if count == 1 else f"passes {done + 1} to {done + count}"
             run.check_input()
             progress.begin(step.capitalize(), self._plan.rows)
-            self._runner.run(step, partial(jobs.passes, run=run, done=done, count=count))
+            self._job(step, partial(jobs.passes, run=run, done=done, count=count))
             state = folder.state(max(folder.last_pass(), done + 1))
             _report_passes(problem, state, done)
         return problem, state
+
+    def _job(self, step: str, build: Callable[[Any], None]) -> None:
+        self._runner.run(step, build)
+        if self._run.encoder.request.on_graph:
+            # The local runner leaves its copies of the state in cycles, and here they are large.
+            gc.collect()
+            pa.default_memory_pool().release_unused()
 
     def _build_graph(self, surveyed: Facts | None) -> None:
         """Whatever it still lacks. A graph that was deleted with the work files is built again."""
@@ -192,11 +201,11 @@ class Driver:
                 claim_graph(store, run.encoder.request, run.settings, self._plan.files)
             if not (run.has("facts") and store.has("layout")):
                 progress.begin("Survey", self._plan.rows)
-                self._runner.run("survey", partial(jobs.survey_for_graph, run=run))
+                self._job("survey", partial(jobs.survey_for_graph, run=run))
             graph = run.graph(run.load("facts"))
             if not (graph.is_built and graph.is_attached):
                 progress.begin("Reading the vectors", self._plan.rows)
-                self._runner.run("graph", partial(jobs.build_graph, run=run))
+                self._job("graph", partial(jobs.build_graph, run=run))
         if surveyed and surveyed.graph and surveyed.graph.token != graph.facts().token:
             raise InputError(
                 f"The checkpoints in {shown(run.folder.path)} are of another neighbour graph. "
@@ -217,7 +226,7 @@ class Driver:
         run.save("plan", plan)
         while parts := staging.unstaged(plan):
             progress.begin("Parsing text", sum(part.stop - part.start for part in parts), "bytes")
-            self._runner.run("parse", partial(jobs.stage_text, run=run))
+            self._job("parse", partial(jobs.stage_text, run=run))
             plan = run.load("plan")
         self._plan = plan
 

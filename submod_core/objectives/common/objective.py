@@ -13,6 +13,7 @@ import numpy as np
 from ...blocks.arrays import Floats, Ints, Mask
 from ...blocks.rows import Rows
 from ...graph.graph import Graph
+from ...graph.measuring import Found
 from .graph_model import GraphModel
 
 ROUNDING = 2.0**-32  # relative; above the worst case for a float64 sum of a million terms
@@ -97,8 +98,12 @@ class Objective(ABC):
         """Their mean cost on the reference rows."""
         return -self.value(members)
 
-    def graph_model(self, graph: Graph, rows: Rows) -> GraphModel:
-        """For an objective that works on the graph. The rows are all nodes, without their lists."""
+    def graph_model(self, graph: Graph, rows: Rows, unserved: Found) -> GraphModel:
+        """For an objective that works on the graph. The rows are all nodes, without their lists.
+
+        `unserved` has nodes that listed no member of an earlier selection, and how far they were
+        from it.
+        """
         raise NotImplementedError
 
     def node_distances(self, squared: Floats) -> Floats:

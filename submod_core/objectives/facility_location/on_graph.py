@@ -18,6 +18,7 @@ from ...blocks.rows import Ragged, Rows
 from ...blocks.sparse import Index, Lists, transposed
 from ...blocks.threads import at_once, usable_cores
 from ...graph.graph import LISTED_BY, Graph
+from ...graph.measuring import Found
 from ...inputs.facts import Facts
 from ...neighbours.geometry import UNITS, Geometry
 from ...neighbours.nearest import NONE
@@ -29,6 +30,7 @@ from ..common.objective import Multipliers, Objective, PerRow, Prices, Relaxatio
 from .objective import radius_of
 
 _MARKUP = 0.1  # an unserved node's true distance lies a little beyond its cap
+_FAR = 2.0  # times its charge: a node that was measured so far away is charged that distance
 _MOST_MATCH = 1e4  # in typical matches; beside more, float32 could not tell the others apart
 
 _Listers = tuple[Ints, Index, Floats]  # offsets, nodes and distances
@@ -139,11 +141,18 @@ class GraphFacilityLocation(Objective):
         total = float((self._weights * mu).sum())
         return Prices(-total, self._below(mu), total)
 
-    def graph_model(self, graph: Graph, rows: Rows) -> GraphModel:
+    def graph_model(self, graph: Graph, rows: Rows, unserved: Found) -> GraphModel:
         """A match is u·(charge − distance), in units of the typical gain."""
         unit = self._typical_gain
         weights = self._weights / unit
-        charges = np.minimum(self._charges, _MOST_MATCH / np.maximum(weights, 1e-300))
+        reciprocals = 1 / np.maximum(weights, 1e-200)
+        charges, measured = (
+            np.minimum(self._charges, _MOST_MATCH * reciprocals),
+            self.node_distances(unserved[1]),
+        )
+        is_far = measured > _FAR * charges[unserved[0]]
+        far = unserved[0][is_far]
+        charges[far] = np.minimum(measured[is_far], _MOST_MATCH**2 * reciprocals[far])
         listed = np.empty((len(weights), self._graph.degree), np.uint32)
         matches = np.empty(listed.shape, np.float32)
 
@@ -165,7 +174,7 @@ class GraphFacilityLocation(Objective):
         top, floor = weights * charges, weights * np.maximum(charges - self._caps, 0)
 
         def export(duals: Floats) -> Multipliers:
-            return {"mu": np.where(weights > 0, charges - duals / np.maximum(weights, 1e-300), 0)}
+            return {"mu": np.where(weights > 0, charges - duals * reciprocals, 0)}
 
         def relaxation(members: Ints, start: Multipliers | None) -> Relaxation:
             best, second = _two_best(by_target, np.bincount(members, minlength=len(top)) > 0)

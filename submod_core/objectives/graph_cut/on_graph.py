@@ -8,6 +8,7 @@ from ...blocks.arrays import Floats, Ints
 from ...blocks.rows import Ragged, Rows
 from ...blocks.sparse import Lists, stacked
 from ...graph.graph import ADJACENT, NODE, Graph
+from ...graph.measuring import Found
 from ...inputs.facts import Facts
 from ...request.request import Request
 from ..common.edge_duals import EdgeDuals
@@ -67,7 +68,7 @@ class SparseGraphCut(Objective):
         magnitude = 3 * constant + self._redundancy * self._k
         return Prices(constant, lambda rows: self._linear(rows) - duals[rows[NODE]], magnitude)
 
-    def graph_model(self, graph: Graph, rows: Rows) -> GraphModel:
+    def graph_model(self, graph: Graph, rows: Rows, unserved: Found) -> GraphModel:
         linear, parts = np.empty(len(rows)), list[Lists]()
         for shard in graph.shards:
             own = graph.rows(shard)
