@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The test set is installed without bytecode, in half the time, and writes what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmark-quality benchmark-speed
+.PHONY: demo test lint benchmark-quality benchmark-speed benchmark-shares
 
 demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
@@ -25,6 +25,9 @@ benchmark-quality: .venv/benchmark
 
 benchmark-speed: .venv/benchmark
 	$(BIN)/python benchmarks/speed.py --chart docs/speed.png
+
+benchmark-shares: .venv/benchmark
+	$(BIN)/python benchmarks/shares.py $(if $(WORDS),--words "$(WORDS)")
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -10,7 +10,7 @@ _compiled = numba.njit(fastmath=True)
 
 
 @_compiled
-def _lazy_greedy(gain, add, data, state, rows, k):
+def lazy_greedy(gain, add, data, state, rows, k):
     heap = [(-gain(data, state, row), row) for row in range(rows)]
     heapq.heapify(heap)
     chosen = []
@@ -41,7 +41,7 @@ def _root_add(features, totals, row):
 
 def feature_based(features, k):
     totals = np.zeros((2, features.shape[1]))
-    return _lazy_greedy(_root_gain, _root_add, features, totals, len(features), k)
+    return lazy_greedy(_root_gain, _root_add, features, totals, len(features), k)
 
 
 @_compiled
@@ -61,7 +61,7 @@ def _cover_add(sets, uncovered, row):
 
 def coverage(sets, k):
     lists, uncovered = (sets.indptr, sets.indices), np.ones(sets.shape[1], bool)
-    return _lazy_greedy(_cover_gain, _cover_add, lists, uncovered, sets.shape[0], k)
+    return lazy_greedy(_cover_gain, _cover_add, lists, uncovered, sets.shape[0], k)
 
 
 @_compiled
@@ -83,7 +83,7 @@ def _update_inverse(vectors, inverse, row):
 
 def log_det(vectors, k):
     inverse = np.eye(vectors.shape[1])
-    return _lazy_greedy(_leverage, _update_inverse, vectors, inverse, len(vectors), k)
+    return lazy_greedy(_leverage, _update_inverse, vectors, inverse, len(vectors), k)
 
 
 def linear(weights, k):

@@ -62,7 +62,23 @@ def _submod(objective, **options):
     return lambda data, k: select(data, objective, k=k, **options)
 
 
+def _share_peers():
+    import share_peers
+
+    return share_peers
+
+
 TOOLS = {
+    "submod exact graph": lambda: _submod(
+        "facility-location", metric="sqeuclidean", search="exact"
+    ),
+    "submod approximate graph": lambda: _submod(
+        "facility-location", metric="sqeuclidean", search="approximate"
+    ),
+    "faiss k-means": lambda: _share_peers().faiss_kmeans,
+    "superkmeans": lambda: _share_peers().super_kmeans,
+    "faiss graph, lazy greedy": lambda: _share_peers().compiled_graph_greedy(),
+    "bare product": lambda: _share_peers().bare_product,
     "submod facility-location": lambda: _submod("facility-location", metric="sqeuclidean"),
     "submod feature-based": lambda: _submod("feature-based"),
     "submod coverage": lambda: _submod("coverage"),

@@ -14,6 +14,8 @@ _LEAST_ROWS = 10_000  # up to which all pairs are quick
 _LEAST_DEGREE, _MOST_DEGREE, _USUAL_DEGREE = 8, 1_024, 32
 # k over the rows from which the graph is taken: in place of a sample, and in place of all pairs.
 _SHARE_OVER_SAMPLE, _SHARE_OVER_ALL = 0.01, 0.04
+# Points on a map crowd so unevenly that no one degree suits them all, and their pairs are quick.
+_WIDEST_MAP, _MOST_K_ON_MAPS = 3, 20_000
 _SAMPLE_CELLS, _MOST_SAMPLE_ROWS, _LEAST_SAMPLE_ROWS = 2**23, 2**16, 2**12
 
 
@@ -72,9 +74,12 @@ def takes_graph(request: Request, rows: int, width: int) -> bool:
         return True
     if rows <= _LEAST_ROWS or not all(each.approximates for each in request.needs.graph):
         return False
-    share = (
-        _SHARE_OVER_SAMPLE if reference_rows(request, request.k, width) < rows else _SHARE_OVER_ALL
-    )
+    if reference_rows(request, request.k, width) < rows:
+        share = _SHARE_OVER_SAMPLE
+    elif width <= _WIDEST_MAP and request.k <= _MOST_K_ON_MAPS:
+        return False
+    else:
+        share = _SHARE_OVER_ALL
     return bool(request.k >= share * rows) and rows * _wanted_degree(request, rows) <= MOST_PAIRS
 
 

@@ -1,5 +1,6 @@
 """Every command and example of the manual that needs no cloud."""
 
+import gzip
 import re
 import runpy
 import shlex
@@ -10,6 +11,8 @@ import textwrap
 from pathlib import Path
 
 import pytest
+from sklearn.datasets import load_digits
+from threadpoolctl import threadpool_limits
 
 from harness import ROOT, result_in, submod
 from submod_beam.command.arguments import parse
@@ -89,7 +92,6 @@ def test_the_demo_picks_25_hubs_in_25_states():
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("training_subset", r"selected rows: \d+\.\d%\nOn 20 random balanced subsets: +\d+\.\d%"),
         ("facilities", r"12 of 3,376 rows(?s:.*)ORD +Chicago"),
         ("reviewers", r"180 of .* \(certified 99\.99%\)(?s:.*)one reviewer: 5"),
     ],
@@ -97,6 +99,19 @@ def test_the_demo_picks_25_hubs_in_25_states():
 def test_an_example_script(name, expected, capsys):
     runpy.run_path(f"examples/{name}.py")
     assert re.search(expected, capsys.readouterr().out)
+
+
+def test_the_training_example_on_small_images_in_the_same_files(capsys, monkeypatch):
+    images, labels = load_digits(n_class=3, return_X_y=True)
+    for part, rows in (("train", slice(200)), ("t10k", slice(200, None))):
+        for kind, header, cells in (("images-idx3", 16, 15 * images), ("labels-idx1", 8, labels)):
+            content = bytes(header) + cells[rows].astype("u1").tobytes()
+            Path(f"{part}-{kind}-ubyte.gz").write_bytes(gzip.compress(content))
+    monkeypatch.setattr(sys, "argv", ["training_subset.py", "."])
+    with threadpool_limits(1):
+        runpy.run_path("examples/training_subset.py")
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) == 18 and all(float(line.split()[-4]) > 80 for line in lines[12:15])
 
 
 def test_the_commands_in_the_help_parse(capsys):

@@ -31,7 +31,7 @@ def test_any_other_k_is_refused(k):
 
 
 def test_a_large_share_takes_the_graph_by_itself():
-    points = np.random.default_rng(0).normal(size=(12_000, 3)).astype(np.float32)
+    points = np.random.default_rng(0).normal(size=(12_000, 4)).astype(np.float32)
     result = Selector("10%").fit(points).result
     assert result.graph == {"nearest": 32, "search": "exact", "recall": None, "recall_error": None}
     assert result.proof_about == "table" and result.reference_rows == 12_000
@@ -39,6 +39,7 @@ def test_a_large_share_takes_the_graph_by_itself():
     assert result.certified > 0.97 and result.passes[0].guarantee is None
     assert Result.from_dict(result.to_dict()) == result
     assert select(points, "facility-location", k=5, passes=1).graph is None
+    assert select(points[:, :2], "facility-location", k="10%", passes=1).graph is None
     assert select(points, "facility-location", k="10%", reference_size=99, passes=1).graph is None
 
 
