@@ -4,11 +4,14 @@ It prints the rows that the tool chose, and the seconds from data in memory to t
 """
 
 import json
+import signal
 import sys
 import time
 
 import numpy as np
 import scipy.sparse
+
+from measuring import TIME_LIMIT
 
 
 def _squared_distances(points):
@@ -99,6 +102,7 @@ if __name__ == "__main__":
     name, path, k = sys.argv[1:]
     tool = TOOLS[name]()
     data = scipy.sparse.load_npz(path) if path.endswith(".npz") else np.load(path)
+    signal.alarm(TIME_LIMIT)
     began = time.perf_counter()
     chosen = tool(data, int(k))
     seconds = time.perf_counter() - began

@@ -1,6 +1,7 @@
 """Runs commands in fresh processes, and takes medians of their time and peak memory."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -10,13 +11,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
 
+TIME_LIMIT = 480  # seconds for one tool's call
+
 # A child starts with its parent's peak memory on record, so a small process launches the command.
 _LAUNCHER = """
-import os, subprocess, sys
+import os, signal, subprocess, sys
 child = subprocess.Popen(sys.argv[2:])
 _, status, usage = os.wait4(child.pid, 0)
 open(sys.argv[1], "w").write(str(usage.ru_maxrss * 1024))
-sys.exit(os.waitstatus_to_exitcode(status))
+code = os.waitstatus_to_exitcode(status)
+sys.exit(0 if code == -signal.SIGALRM else code)
 """
 
 
@@ -53,6 +57,8 @@ def tool(name, path, k):
         seconds, gigabytes, printed = _once(
             [Path(__file__).with_name("contenders.py"), name, path, k], None
         )
+        if "seconds" not in printed:
+            return Measured(seconds, math.inf, gigabytes, {"ranking": []})
         result = json.loads(printed.splitlines()[-1])
         return Measured(seconds, result["seconds"], gigabytes, result)
 

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from scipy.spatial import KDTree
 
 import datasets
-from measuring import command, medians, print_table, tool
+from measuring import TIME_LIMIT, command, medians, print_table, tool
 
 PEERS = ("faiss graph, lazy greedy", "faiss k-means", "superkmeans")
 FLAGS = ("--objective", "facility-location", "--metric", "sqeuclidean", "--features", "embedding")
@@ -51,10 +51,11 @@ def compare(title, points, runs, repeats=1):
             if result["ranking"]:
                 mean, error = true_cost(points, result["ranking"])
                 cost = f"{mean:.5g}" + f" ± {error:.1g}" * bool(error)
+            seconds = run.whole if "command" in name else run.call
             recall = (result.get("graph") or {}).get("recall")
             yield (
                 name,
-                f"{run.whole if 'command' in name else run.call:.1f}",
+                f"{seconds:.1f}" if seconds < np.inf else f"stopped at {TIME_LIMIT}",
                 f"{run.gigabytes:.2f}",
                 cost,
                 f"{result['certified']:.4f}" if "certified" in result else "–",

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
 
+from ..blocks.reloading import Reloadable
 from ..blocks.rows import Rows
 from ..constraints.matchoid import build_matchoid
 from ..graph.graph import Graph
@@ -15,7 +16,7 @@ from ..objectives import build_objective
 from ..request.sizing import pool_rows
 
 
-class Problem:
+class Problem(Reloadable):
     def __init__(
         self, encoder: Encoder, facts: Facts, graph: Graph | None = None, name: str | None = None
     ) -> None:

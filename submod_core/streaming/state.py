@@ -1,8 +1,9 @@
-"""What one pass hands to the next. Its size does not depend on the number of rows."""
+"""What one pass hands to the next. Only on the graph does its size depend on the rows."""
 
 import math
 from dataclasses import dataclass, field
 
+from ..blocks.reloading import Reloadable
 from ..blocks.rows import Rows
 from ..graph.measuring import NOTHING_FOUND, Found
 from ..objectives.common.objective import Multipliers
@@ -38,7 +39,7 @@ class Measured:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class State(Reloadable):
     incumbent: Rows  # the best feasible selection so far
     value: float
     bound: float

@@ -168,7 +168,7 @@ class Driver:
             progress.begin("Survey", self._plan.rows)
             self._job("survey", partial(jobs.survey, run=run))
         self._problem = problem = run.problem()
-        state = folder.state(folder.last_pass())
+        state = run.state(folder.last_pass())
         if state.history:
             progress.say(f"Going on from pass {len(state.history)}.")
         last = most_passes(problem) if until is None else min(until, most_passes(problem))
@@ -178,7 +178,7 @@ class Driver:
             run.check_input()
             progress.begin(step.capitalize(), self._plan.rows)
             self._job(step, partial(jobs.passes, run=run, done=done, count=count))
-            state = folder.state(max(folder.last_pass(), done + 1))
+            state = run.state(max(folder.last_pass(), done + 1))
             _report_passes(problem, state, done)
         return problem, state
 
@@ -236,7 +236,7 @@ class Driver:
 
     def _publish_interrupted(self, problem: Problem) -> None:
         run = self._run
-        state = run.folder.state(run.folder.last_pass())
+        state = run.state(run.folder.last_pass())
         progress.begin("Interrupted; saving the best selection so far")
         ranking = rank(state, problem)
         collect = jobs.collector(run, ranking.keys)

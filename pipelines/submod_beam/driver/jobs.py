@@ -133,7 +133,7 @@ def passes(pipeline: beam.Pipeline, run: Run, done: int, count: int) -> None:
     """Up to `count` passes after the first `done`. Each is committed as it ends."""
     start = pipeline | beam.Impulse()
     problem = start | "Problem" >> beam.Map(lambda _: run.problem())
-    state = start | "Previous state" >> beam.Map(lambda _: run.folder.state(done))
+    state = start | "Previous state" >> beam.Map(lambda _: run.state(done))
     on_graph = run.encoder.request.on_graph
     source = graph_source(problem) if on_graph else run.source
     for number in range(done + 1, done + count + 1):
@@ -147,13 +147,13 @@ def _commit_pass(state: State, run: Run, number: int) -> State:
     run.check_input()
     run.folder.commit_pass(state)
     # If another try committed first, its state is the one to go on from.
-    return run.folder.state(number)
+    return run.state(number)
 
 
 def finish(pipeline: beam.Pipeline, run: Run, done: int) -> None:
     start = pipeline | beam.Impulse()
     problem = start | "Problem" >> beam.Map(lambda _: run.problem())
-    ranking = problem | "Rank" >> beam.Map(lambda problem: rank(run.folder.state(done), problem))
+    ranking = problem | "Rank" >> beam.Map(lambda problem: rank(run.state(done), problem))
     sides = AsSingleton(problem), AsSingleton(ranking)
     if not run.encoder.request.on_graph:
         sampled = problem | "Sampled" >> beam.Filter(outcome.needs_whole_table)
@@ -162,7 +162,9 @@ def finish(pipeline: beam.Pipeline, run: Run, done: int) -> None:
             lambda _, sums: outcome.measured_by_scan(sums), AsList(sums)
         )
     elif run.encoder.request.given is not None:
-        found = AsList(ranking | "Measure" >> SearchNearest(problem, run.threads))
+        found = AsList(
+            ranking | "Measure" >> SearchNearest(problem, run.threads, lambda rows: rows)
+        )
         measured = start | "Cost" >> beam.Map(
             lambda _, *all_three: measured_on_graph(*all_three), *sides, found
         )

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import apache_beam as beam
 
@@ -12,6 +13,7 @@ from submod_core.graph.graph import Graph
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.facts import Facts
 from submod_core.problem.problem import Problem
+from submod_core.streaming.state import State
 from submod_core.survey.on_graph import graph_in
 
 from ..checkpoints import codec
@@ -24,6 +26,7 @@ from ..settings import Settings
 from ..storage import storage_of
 from ..transforms.gathering import Spread
 
+_STATES: WeakValueDictionary[tuple[str, int], State] = WeakValueDictionary()
 _REMEDY = "Delete it, and run the same command again."
 
 
@@ -58,7 +61,17 @@ class Run:
             facts: Facts = self.folder.survey()["facts"]
             return self.encoder, facts, self.graph(facts) if facts.graph else None
 
-        return Problem.shared(self.call, parts)
+        problem = Problem.shared(self.call, parts)
+        return problem.reloaded_by(self.problem) if problem.graph else problem
+
+    def state(self, number: int) -> State:
+        """After so many passes. On the graph it is large, so a process shares one copy of it."""
+        if not self.encoder.request.on_graph:
+            return self.folder.state(number)
+        if (state := _STATES.get((self.call, number))) is None:
+            state = self.folder.state(number).reloaded_by(partial(self.state, number))
+            _STATES[self.call, number] = state
+        return state
 
     @property
     def graph_store(self) -> FileStore:

@@ -134,26 +134,33 @@ def graph_source(problem: beam.PCollection) -> Source:
 
 @dataclass(eq=False)
 class SearchNearest(beam.PTransform):
-    """From at most one selection to what its measurement finds, shard by shard."""
+    """From at most one element, which holds a selection, to what its measurement finds."""
 
     problem: beam.PCollection
     threads: int
+    selection_in: Callable[[Any], Rows]
 
     def __post_init__(self) -> None:
         super().__init__()
 
-    def expand(self, selection: beam.PCollection) -> beam.PCollection:
+    def expand(self, holder: beam.PCollection) -> beam.PCollection:
         problem = AsSingleton(self.problem)
-        shards = selection | Spread(
+        shards = holder | Spread(
             lambda it: _shards(it) if it.objective.has_distances else (), problem
         )
-        return shards | "Search" >> beam.ParDo(_Search(self.threads), problem, AsList(selection))
+        return shards | "Search" >> beam.ParDo(
+            _Search(self.selection_in, self.threads), problem, AsList(holder)
+        )
 
 
 class _Search(Threaded):
+    def __init__(self, selection_in: Callable[[Any], Rows], threads: int) -> None:
+        super().__init__(threads)
+        self._selection_in = selection_in
+
     def begin(self, *side_inputs: Any) -> None:
-        problem, (selection,) = side_inputs
-        self._measurement = measurement(problem, selection)
+        problem, (holder,) = side_inputs
+        self._measurement = measurement(problem, self._selection_in(holder))
 
     def work(self, element: int) -> Found:
         assert self._measurement is not None

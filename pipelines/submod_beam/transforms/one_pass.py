@@ -29,7 +29,7 @@ from submod_core.graph.measuring import Found
 from submod_core.problem.problem import Problem
 from submod_core.streaming.local_search import LocalSearchPass, Progress, must_process
 from submod_core.streaming.on_graph import close_on_graph, to_measure
-from submod_core.streaming.passes import close_pass, next_threshold, timed
+from submod_core.streaming.passes import close_pass, next_threshold, search_passes, timed
 from submod_core.streaming.scan import Scan, ScanSummary, Screened
 from submod_core.streaming.schedule import Threshold
 from submod_core.streaming.state import State
@@ -76,8 +76,10 @@ class OnePass(beam.PTransform):
         summary = screened.summary | "Merge" >> beam.CombineGlobally(Merge())
         found = []
         if self.on_graph:
-            start = schedule | "Start" >> beam.Map(lambda _, state: to_measure(state), sides[1])
-            found = [AsList(start | "Measure" >> SearchNearest(self.problem, self.threads))]
+            start = schedule | "Start" >> beam.Map(lambda _, state: state, sides[1])
+            found = [
+                AsList(start | "Measure" >> SearchNearest(self.problem, self.threads, to_measure))
+            ]
         return summary | "Close" >> beam.Map(_close, *sides, AsList(ends), *found)
 
 
@@ -137,19 +139,20 @@ class LocalSearch(beam.DoFn):
         number, survivors = element
         assert state.searches is not None
         search = LocalSearchPass(problem, state.searches[number], schedule[0].threshold)
+        end.set(window.max_timestamp())
+        if survivors is None:
+            return
         if (waiting := pending_size.read()) is None:
             setting.write(search)
             solution.write(search.start())
-            end.set(window.max_timestamp())
             waiting = (0, 0)
-        if survivors is not None:
-            pending.add(survivors)
-            waiting = (waiting[0] + len(survivors), waiting[1] + survivors.nbytes)
-            if must_process(*waiting):
-                with single_threaded_blas():
-                    solution.write(search.process(solution.read(), list(pending.read())))
-                pending.clear()
-                waiting = (0, 0)
+        pending.add(survivors)
+        waiting = (waiting[0] + len(survivors), waiting[1] + survivors.nbytes)
+        if must_process(*waiting):
+            with single_threaded_blas():
+                solution.write(search.process(solution.read(), list(pending.read())))
+            pending.clear()
+            waiting = (0, 0)
         pending_size.write(waiting)
 
     @on_timer(END)
@@ -159,8 +162,12 @@ class LocalSearch(beam.DoFn):
         setting: Any = beam.DoFn.StateParam(SETTING),
         solution: Any = beam.DoFn.StateParam(SOLUTION),
         pending: Any = beam.DoFn.StateParam(PENDING),
-    ) -> Iterator[tuple[int, Progress]]:
-        search: LocalSearchPass = setting.read()
+    ) -> Iterator[tuple[int, Progress | None]]:
+        """None for a search that no row reached, whose solution is still that of the state."""
+        search: LocalSearchPass | None = setting.read()
+        if search is None:
+            yield number, None
+            return
         with single_threaded_blas():
             progress = search.finish(search.process(solution.read(), list(pending.read())))
         Metrics.counter("submod", "rows_accepted").inc(progress.accepted)
@@ -172,14 +179,14 @@ def _close(
     problem: Problem,
     state: State,
     schedule: list[_Schedule],
-    ends: list[tuple[int, Progress]],
+    ends: list[tuple[int, Progress | None]],
     found: Iterable[Found] = (),
 ) -> State:
     if not schedule:
         return state
     assert summary is not None
-    ordered = [end for _, end in sorted(dict(ends).items())]
-    assert len(ordered) == len(state.searches or [])
+    by_search, searches = dict(ends), search_passes(problem, state, schedule[0].threshold)
+    ordered = [by_search[number] or search.start() for number, search in enumerate(searches)]
     with single_threaded_blas():
         if problem.graph:
             state = close_on_graph(problem, state, ordered, summary, found)
