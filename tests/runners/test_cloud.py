@@ -145,6 +145,23 @@ def test_dataflow_jobs_chain_to_the_local_answer(dataflow, monkeypatch):
     }
 
 
+def test_a_neighbour_graph_is_built_in_a_bucket_from_the_staged_code(dataflow):
+    flags = (*PLACES_FLAGS[:4], "-k", "10%", "--nearest", 20, "--passes", 1)
+    local = run("a.parquet", *flags)
+    words = (
+        f"{BUCKET}/in/a.parquet",
+        *flags,
+        "--graph",
+        f"{BUCKET}/graph",
+        "--output",
+        f"{BUCKET}/out",
+    )
+    assert submod("select", *words, *dataflow.flags) == 0
+    assert without_times(downloaded(f"{BUCKET}/out")) == without_times(local)
+    steps = [job.request["name"][7:-9] for job in dataflow.jobs]
+    assert steps == ["survey", "graph", "refine", "pass-1", "finish"]
+
+
 def test_a_job_graph_holds_no_rows(dataflow, monkeypatch):
     """Pickled functions are compressed, so the test is that no graph grows with the data or k."""
     graphs = []
