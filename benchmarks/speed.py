@@ -263,7 +263,8 @@ def large_k(folder, options):
     def lines():
         for objective, (data, greedy, score) in cases.items():
             path = _saved(folder / objective, data)
-            for k in (100, 1_000, 10_000):
+            # At k=10,000, facility location takes the graph, which shares.py measures.
+            for k in (100, 1_000, 10_000) if greedy else (100, 1_000):
                 (run,) = medians(
                     {k: tool(f"submod {objective}", path, k)}, options.repeats
                 ).values()
