@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import scipy.sparse
+from scipy.spatial import KDTree
 from threadpoolctl import threadpool_limits
 
 import bare_greedy
@@ -146,7 +147,9 @@ def limits(folder, options):
 
     path = _write(folder / "wide.parquet", 10, 32)
     vectors = datasets.clusters(100_000, 128)
-    encoder, blocks = memory.prepare(Table(vectors), make_request("facility-location", {"k": 100}))
+    encoder, blocks, _ = memory.prepare(
+        Table(vectors), make_request("facility-location", {"k": 100})
+    )
     problem, state = memory.survey(encoder, blocks, usable_cores())
 
     def scan_all():
@@ -285,12 +288,42 @@ def large_k(folder, options):
     print_table("Large k", header, lines())
 
 
+def pairs(folder, options):
+    """Sites and clients on a square, in a CSV file whose lines are in random order."""
+
+    def lines():
+        for sites, clients, routes in ((1_000, 10_000, 1_000), (20_000, 200_000, 50)):
+            random = np.random.default_rng(0)
+            tree = KDTree(100 * random.random((sites, 2)))
+            km, near = tree.query(100 * random.random((clients, 2)), routes)
+            order = random.permutation(km.size)
+            table = {
+                "site": pa.array([f"S{at}" for at in range(sites)]).take(near.ravel()[order]),
+                "client": pa.array([f"C{at}" for at in range(clients)]).take(order // routes),
+                "km": km.ravel()[order].round(3),
+            }
+            pyarrow.csv.write_csv(pa.table(table), path := folder / "pairs.csv")
+            flags = ("--objective", "facility-location", "--pairs", "site,client")
+            (run,) = medians(
+                {0: command(path, *flags, "-k", sites // 20)}, options.repeats
+            ).values()
+            yield (
+                *(f"{sites:,}", f"{clients:,}", f"{sites // 20:,}", f"{run.whole:.0f}"),
+                *(f"{run.gigabytes:.2f}", f"{run.result['certified']:.3f}"),
+            )
+
+    print_table(
+        "10,000,000 pairs", ("sites", "clients", "k", "process, s", "GB", "certified"), lines()
+    )
+
+
 SECTIONS = {
     "flights": flights,
     "million": million,
     "limits": limits,
     "growth": growth,
     "large-k": large_k,
+    "pairs": pairs,
 }
 
 if __name__ == "__main__":

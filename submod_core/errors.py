@@ -21,3 +21,9 @@ def quoted(cell: object) -> str:
     """A cell as a message shows it: escaped, and short."""
     text = repr(cell)
     return text if len(text) <= 60 else text[:57] + "…"
+
+
+def some_of(names: list[str], most: int = 8) -> str:
+    if len(names) <= most:
+        return ", ".join(map(quoted, names))
+    return f"{some_of(names[: most - 1], most)}, … {quoted(names[-1])} ({len(names):,} in all)"

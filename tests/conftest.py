@@ -9,6 +9,8 @@ from hypothesis import settings
 os.environ.pop("GOOGLE_APPLICATION_CREDENTIALS", None)
 _EMPTY = tempfile.TemporaryDirectory()
 os.environ.update(
+    HF_HUB_OFFLINE="1",
+    HF_HOME=_EMPTY.name,
     NO_GCE_CHECK="true",
     GCE_METADATA_IP="127.0.0.1:9",
     GCE_METADATA_HOST="127.0.0.1:9",

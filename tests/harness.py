@@ -46,7 +46,7 @@ class Opened:
 
 
 def opened(table, objective, **options):
-    encoder, blocks = memory.prepare(Table(table), make_request(objective, options))
+    encoder, blocks, _ = memory.prepare(Table(table), make_request(objective, options))
     return Opened(*memory.survey(encoder, blocks, 1), blocks)
 
 
@@ -95,4 +95,12 @@ PLACES_OPTIONS = {"features": "x,y", "k": 6, "at_most": {"kind": 2}, "id": "name
 
 def without_times(result):
     content = result if isinstance(result, dict) else result.to_dict()
-    return {**content, "passes": [{**each, "seconds": 0} for each in content["passes"]]}
+    return {
+        **content,
+        "reading": None,
+        "passes": [{**each, "seconds": 0} for each in content["passes"]],
+    }
+
+
+def noted(result, words):
+    return any(words in note for note in result["notes"])

@@ -8,12 +8,15 @@ from typing import Annotated, Any, TypedDict
 from submod_core.errors import InputError
 from submod_core.problem.parsing import Options
 from submod_core.request.options import (
+    Names,
     Option,
     OptionValues,
     anything,
     checked_values,
     declared_in,
+    names,
     switch,
+    text,
     whole,
     wrong,
 )
@@ -86,7 +89,7 @@ class JobOptions(TypedDict, total=False):
 class ReadingOptions(TypedDict, total=False):
     encoding: Annotated[
         str,
-        Option("NAME", "of text files (default: UTF-8, or what a byte-order mark says)", _encoding),
+        Option("NAME", "of text files (default: detected)", _encoding),
     ]
     delimiter: Annotated[str, Option("CHAR", "between cells (default: detected)", _delimiter)]
     decimal: Annotated[
@@ -94,6 +97,12 @@ class ReadingOptions(TypedDict, total=False):
     ]
     header_line: Annotated[
         int, Option("N", "the line of the column names, from 1 (default: detected)", whole(1))
+    ]
+    column_names: Annotated[
+        Names, Option("A,B,…", "the input has no header, and these are its columns", names)
+    ]
+    sheet: Annotated[
+        str, Option("NAME", "of a workbook (default: the one that has the columns)", text)
     ]
 
 
@@ -109,3 +118,7 @@ class Settings(OptionValues):
 
     def __init__(self, **given: Any) -> None:
         self.options = checked_values(SETTINGS, given)
+
+    def for_other_tables(self) -> "Settings":
+        """Without what can only be meant for the input."""
+        return Settings(**{**self.options, "column_names": None, "sheet": None})

@@ -1,10 +1,12 @@
 """Selection from a table in memory: the same steps as the pipelines, in a plain loop."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
+
+import numpy as np
 
 from ..blocks.block import Block, blocks_of
 from ..blocks.rows import Rows
@@ -12,6 +14,8 @@ from ..blocks.threads import at_once, in_parallel, single_threaded_blas, usable_
 from ..graph import build
 from ..graph.measuring import Found
 from ..graph.store import MemoryStore
+from ..inputs import pairs
+from ..inputs.account import account_of, of_pairs
 from ..inputs.cells import plain
 from ..inputs.encoder import Encoder
 from ..inputs.tables import Table, read_reference
@@ -20,6 +24,7 @@ from ..problem.problem import Problem
 from ..request.request import Request
 from ..request.sizing import block_rows
 from ..results import outcome
+from ..results.dry_run import planned
 from ..results.result import Result
 from ..streaming import on_graph
 from ..streaming.local_search import must_process
@@ -29,6 +34,8 @@ from ..streaming.state import Measured, State
 from ..streaming.stopping import stop_reason
 from ..survey.accumulator import SurveyAccumulator
 from ..survey.on_graph import graph_in, lay_out, route_block, with_graph
+
+_PAIRS_AT_ONCE = 2**20
 
 
 def select(data: Any, objective: Any, **options: Unpack[Options]) -> Result:
@@ -41,7 +48,7 @@ def select(data: Any, objective: Any, **options: Unpack[Options]) -> Result:
     >>> print(select({"tags": ["a,b", "b,c,d", "a", "e"]}, "coverage", items="tags", k=2))
     2 of 4 rows: value 4; no selection can do better than 4 (certified 100%).
     """
-    return _run(data, make_request(objective, options))
+    return _run(data, objective, options)
 
 
 def evaluate(
@@ -54,12 +61,46 @@ def evaluate(
     >>> evaluate([5.0, 1.0, 3.0], [0, 1], "linear").value
     6.0
     """
-    return _run(data, make_request(objective, options, given=selection))
+    return _run(data, objective, options, selection)
 
 
-def _run(data: Any, request: Request) -> Result:
-    table = Table(data)
-    encoder, blocks = prepare(table, request)
+def _run(data: Any, objective: Any, options: Mapping[str, Any], given: Any = None) -> Result:
+    table = Table(data, beside=options.get("with_", options.get("with")))
+    id_column = options.get("id")
+    options = {**options, "include": table.labelled(options.get("include"), id_column)}
+    request = make_request(objective, options, table.labelled(given, id_column))
+    if not request.pairs:
+        result = _select_from(table, request)
+        return (
+            result
+            if request.dry_run
+            else replace(result, table=table.take(np.array(result.ranking, np.int64)))
+        )
+    wanted = pairs.long_request(request)
+    lines, notes = table.without_total(table.block_for(wanted), wanted)
+    reference = (
+        []
+        if request.reference is None
+        else read_reference(request.reference, pairs.reference_request(request))
+    )
+    pivot = pairs.pivot(request, blocks_of(lines, _PAIRS_AT_ONCE), reference)
+    sites = Table(pivot.sites, "The table of sites")
+    result = _select_from(sites, pairs.site_request(request, pivot.columns[0], pivot.clients))
+    return replace(
+        result,
+        table=pivot.sites.drop_columns(pairs.ROUTES).take(np.array(result.ranking, np.int64)),
+        reading=of_pairs(
+            result.reading or {}, pivot.columns, pivot.lines, request.reference_weight
+        ),
+        notes=[*notes, *pivot.notes, *result.notes],
+    )
+
+
+def _select_from(table: Table, request: Request) -> Result:
+    encoder, blocks, notes = prepare(table, request)
+    if request.dry_run:
+        rows = sum(map(len, blocks))
+        return planned(encoder, rows, account_of(encoder, rows), notes)
     threads = request.workers or usable_cores()
     with single_threaded_blas():
         problem, state = survey(encoder, blocks, threads)
@@ -70,13 +111,14 @@ def _run(data: Any, request: Request) -> Result:
         name = problem.request.id
         ids = plain(table.arrow([name])[name]).take(ranking.keys) if name else None
         result = outcome.build_result(problem, state, stopped, ranking, ids, measured)
-    return replace(result, table=table.take(ranking.keys))
+    return replace(result, notes=result.notes + notes)
 
 
-def prepare(table: Table, request: Request) -> tuple[Encoder, list[Block]]:
-    whole = table.block_for(request)
+def prepare(table: Table, request: Request) -> tuple[Encoder, list[Block], list[str]]:
+    """Also any note on a closing row of totals."""
+    whole, notes = table.without_total(table.block_for(request), request)
     encoder = Encoder(request, whole).for_table(len(whole))
-    return encoder, list(blocks_of(whole, block_rows(encoder.request, encoder.width)))
+    return encoder, list(blocks_of(whole, block_rows(encoder.request, encoder.width))), notes
 
 
 def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem, State]:

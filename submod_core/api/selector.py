@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ..errors import InputError
-from ..inputs.columns import SOLE_COLUMN
+from ..inputs.columns import SOLE_COLUMN, no_features
 from ..inputs.tables import Table, take
 from .memory import select
 
@@ -39,13 +40,22 @@ class Selector:
         return f"Selector({listed})"
 
     def fit(self, X: Any, y: Any = None) -> Selector:
-        options, columns = self.get_params(), Table(X).columns
-        if (
-            not any(name in options for name in ("features", "items", "weight"))
-            and SOLE_COLUMN not in columns
-        ):
-            columns = {SOLE_COLUMN: np.column_stack(list(columns.values()))}
+        options, table = self.get_params(), Table(X)
+        columns = table.columns
+        is_named = any(name in options for name in ("features", "items", "weight", "pairs"))
+        if not is_named and SOLE_COLUMN not in columns:
+            # Columns of numbers keep their names, by which weights and coordinates are matched.
+            if options.get("metric") in ("haversine", "precomputed") and (
+                y is None or _TARGET not in columns
+            ):
+                options["features"] = table.geometries or list(columns)
+            elif not table.geometries:
+                left_out = no_features(pa.schema([(name, pa.null()) for name in columns]))
+                kept = [each for name, each in columns.items() if name not in left_out]
+                columns = {SOLE_COLUMN: np.column_stack(kept or list(columns.values()))}
+        options["include"] = table.labelled(options.get("include"), options.get("id"))
         self.result = select(columns if y is None else {**columns, _TARGET: y}, **options)
+        self._rows = len(table)
         self.ranking = np.array(self.result.ranking, np.int64)
         self.gains = np.array(self.result.gains)
         return self
@@ -54,10 +64,8 @@ class Selector:
         """The selected rows of X, or of X and y."""
         if not hasattr(self, "result"):
             raise InputError("Call fit before transform.")
-        if (rows := len(Table(X))) != self.result.rows:
-            raise InputError(
-                f"X has {rows:,} rows, and the selector was fitted on {self.result.rows:,}."
-            )
+        if (rows := len(Table(X))) != self._rows:
+            raise InputError(f"X has {rows:,} rows, and the selector was fitted on {self._rows:,}.")
         return (
             take(X, self.ranking) if y is None else (take(X, self.ranking), take(y, self.ranking))
         )

@@ -25,7 +25,9 @@ class Ragged:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
-    def __getitem__(self, index: Ints) -> Ragged:
+    def __getitem__(self, which: Ints | Mask | slice) -> Ragged:
+        is_positions = isinstance(which, np.ndarray) and which.dtype != bool
+        index: Any = which if is_positions else np.arange(len(self))[which]
         starts = self.offsets[index]
         lengths = self.offsets[index + 1] - starts
         offsets = offsets_of(lengths)

@@ -13,9 +13,8 @@ from ..blocks.arrays import Floats, Ints
 from ..neighbours.cells import fit_cells
 from ..neighbours.nearest import NO_NODES, Nearest, Points
 from ..neighbours.tiles import Scaling
+from ..request.graph_choice import WIDEST_FOR_TREE, searches_exactly
 
-_WIDEST_FOR_TREE = 10  # columns; past them, a tree rules out too few points
-_MOST_EXACT_WORK = 2**42  # rows² × width: about a minute on two cores
 _SHARD_CELLS = 2**23  # of a shard's vectors, and of its lists
 _LEAST_SHARD_ROWS, _LEAST_SHARDS = 1_024, 8
 _CELL_ROWS, _SAMPLE_PER_CELL = 512, 8
@@ -43,7 +42,7 @@ class Layout:
 
     @property
     def uses_tree(self) -> bool:
-        return self.is_exact and len(self.origin) <= _WIDEST_FOR_TREE
+        return self.is_exact and len(self.origin) <= WIDEST_FOR_TREE
 
     @property
     def is_symmetric(self) -> bool:
@@ -76,8 +75,7 @@ def plan_layout(
 ) -> Layout:
     """From the keys and points of a sample in random order, for a table of so many rows."""
     width = sample.shape[1]
-    is_cheap = width <= _WIDEST_FOR_TREE or rows**2 * max(width, 32) <= _MOST_EXACT_WORK
-    is_exact = is_cheap if search is None else search == "exact"
+    is_exact = searches_exactly(search, rows, width)
     # Medians, as a few far rows must not push all others below float32's resolution.
     origin = np.median(sample[:_RECALL_ROWS], axis=0).astype(np.float64)
     spreads = np.abs(sample[:_RECALL_ROWS] - origin).max(axis=1)

@@ -8,12 +8,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints, offsets_of
+from ..blocks.arrays import Floats, Ints, Mask, offsets_of
 from ..blocks.codes import LARGEST_PLAIN, text_codes
 from ..errors import InputError
 
 NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
-_BRACKETED = r"^\s*\[[^\]]*\]\s*$"
+_BRACKETED = r"^\s*((array|tensor)\()?\[[^\]]*\]([^\[\]]*\))?\s*$"
+_WRAPPED = r"^\s*(?:array|tensor)\((\[[^\]]*\])[^\[\]]*\)\s*$"
+_NUMPY_SCALAR = r"""np\.[a-z]+[0-9_]*\(('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^()]*)\)"""
+CUT_SHORT = "was cut short when it was printed. Save the whole lists, as Parquet or with tolist()"
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -80,9 +83,50 @@ def is_bracketed(column: pa.Array) -> bool:
     return bool(pc.any(pc.match_substring_regex(column, _BRACKETED)).as_py())
 
 
+def _unwrapped(text: pa.Array) -> pa.Array:
+    """Without what numpy and torch print around lists and their entries."""
+    if not pc.any(pc.match_substring(text, "(")).as_py():
+        return text
+    text = pc.replace_substring_regex(text, _WRAPPED, r"\1")
+    return pc.replace_substring_regex(text, _NUMPY_SCALAR, r"\1")
+
+
+def cut_short(column: pa.Array) -> Mask:
+    """Which cells are printed lists with dots in place of their middle."""
+    if not is_text(column.type) or not pc.any(pc.match_substring(column, "...")).as_py():
+        return np.zeros(len(column), bool)
+    found = pc.match_substring_regex(column, r"\[(?s:.*)[\s,]\.\.\.[\s,\]]")
+    return np.asarray(found.fill_null(False))
+
+
+def bit_width(column: pa.Array) -> int | None:
+    """The length of a column's bit strings, if its cells are all such, and unlike any number."""
+    if not is_text(column.type):
+        return None
+    cells = pc.utf8_trim_whitespace(column.drop_null())
+    cells = cells.filter(pc.not_equal(cells, ""))
+    if not pc.all(pc.match_substring_regex(cells, "^[01]{3,}$")).as_py():
+        return None
+    lengths = np.asarray(pc.utf8_length(cells))
+    width = int(np.bincount(lengths).argmax())
+    is_no_number = width >= 8 or pc.any(pc.starts_with(cells, "0")).as_py()
+    return width if is_no_number and (lengths == width).mean() > 0.9 else None
+
+
+def _split_bits(text: pa.Array) -> pa.Array:
+    offsets, digits = text_buffers(pc.utf8_trim_whitespace(text).fill_null(""))
+    bits = digits[offsets[0] : offsets[-1]] - np.float64(ord("0"))
+    bits[(bits != 0) & (bits != 1)] = np.nan
+    return pa.LargeListArray.from_arrays(offsets - offsets[0], bits)
+
+
+def split_vectors(text: pa.Array, are_bits: bool) -> pa.Array:
+    return _split_bits(text) if are_bits else split_numbers(text)
+
+
 def split_numbers(text: pa.Array) -> pa.Array:
     """Lists from `[0.1, 0.2]`, and from numpy's `[0.1 0.2]`."""
-    inner = pc.utf8_trim(text, "[] \t\r\n")
+    inner = pc.utf8_trim(_unwrapped(text), "[] \t\r\n")
     has_commas = pc.match_substring(inner, ",")
     if pc.all(has_commas).as_py():
         lists = pc.split_pattern(inner, ",")
@@ -104,6 +148,7 @@ def split_items(column: pa.Array, separator: str | None) -> tuple[Ints, pa.Array
     if not is_text(column.type):
         return np.arange(len(column) + 1), column
     if separator is None:
+        column = _unwrapped(column) if is_bracketed(column) else column
         bracketed = pc.match_substring_regex(column, r"^\s*\[(?s:.*)\]\s*$")
         if pc.any(bracketed).as_py():
             return _split_literals(column, bracketed)
@@ -138,7 +183,8 @@ def labels(column: pa.Array) -> pa.Array:
     try:
         return column.cast(pa.large_string()).fill_null("")
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-        raise TypeError(f"holds {column.type}, which cannot name a group") from None
+        hint = ". For rows in several groups, use --degree" * is_list(column.type)
+        raise TypeError(f"holds {column.type}, which cannot name a group{hint}") from None
 
 
 def text_buffers(text: pa.Array) -> tuple[Ints, NDArray[np.uint8]]:

@@ -17,9 +17,11 @@ from ..request.graph_choice import may_take_graph, takes_graph
 from ..request.needs import Features
 from ..request.request import Request
 from ..request.sizing import check_k, check_sizes
-from . import cells
+from . import cells, distances
+from .advice import HEAD_ROWS, advice, check_not_condensed
 from .columns import feature_columns, resolve
 from .readers import (
+    POINTS,
     all_within,
     check_range,
     read_codes,
@@ -35,26 +37,50 @@ class Encoder:
 
     def __init__(self, request: Request, head: Block, may_skip: bool = True) -> None:
         self._advice = " Mend it, or leave such rows out with --on-bad-row skip." * may_skip
-        self.request = request = resolve(request, head.table.schema, head.source)
+        request = resolve(request, head.table.schema, head.source)
+        for column in request.needs.columns:
+            request = column.learn(request, head) if column.learn else request
         wanted, names = request.needs.features, feature_columns(request)
+        fields = [head.table.schema.field(name) for name in names]
         self.sparse = bool(
-            wanted
-            and wanted.may_be_sparse
-            and len(names) == 1
-            and pa.types.is_map(head.table.schema.field(names[0]).type)
+            wanted and wanted.may_be_sparse and len(names) == 1 and pa.types.is_map(fields[0].type)
         )
         # None marks a column of single numbers.
         self._widths = {} if self.sparse else {name: vector_width(head, name) for name in names}
-        self.width = sum(width or 1 for width in self._widths.values())
+        self._bits = {
+            name for name, width in self._widths.items() if width and _holds_bits(head, name)
+        }
+        self._is_flat = len(names) == 1 and self._widths.get(names[0], 1) is None
+        self.width = self.dimensions = sum(width or 1 for width in self._widths.values())
+        self.has_routes = bool(self.sparse and wanted and wanted.are_distances)
+        if self.has_routes:  # then sizes follow the usual number of entries in a row
+            self.dimensions = vector_width(head, names[0]) or 0
+            self.width = max(
+                len(cells.flattened(cells.plain(head.table[names[0]]))[1]) // len(head), 1
+            )
+        self._is_swapped, self.request = _longitude_first(request, fields)
+        for name in sorted(self._bits):
+            self.request = self.request.guessing(
+                f"Column {name!r} is read as strings of {self._widths[name]:,} bits."
+            )
+        request = self.request
         check_sizes(request, self.width)
         if request.k is not None and not may_take_graph(request):
             check_k(request, request.k, self.width)
         for check in wanted.width_checks if wanted else ():
             check(self.width)
+        self.advice = list(advice(request, head, self.dimensions)) if request.terms else []
+
+    @property
+    def pool_width(self) -> int:
+        """Routes count many times over, which keeps a pool to a few million of them."""
+        return self.width * (16 if self.has_routes else 1)
 
     def for_table(self, rows: int, on_graph: bool | None = None) -> "Encoder":
         """With k and the choice of the graph settled, for a table of so many rows, bad ones too."""
         request = self.request.for_rows(rows)
+        if self._is_flat and request.needs.features and request.needs.features.are_distances:
+            check_not_condensed(request, rows, self.width)
         if on_graph is None:
             on_graph = takes_graph(request, rows, self.width)
         sized = copy.copy(self)
@@ -94,27 +120,58 @@ class Encoder:
             yield "records", Records(block.table)
 
     def _features(self, wanted: Features, block: Block, faults: Faults) -> Floats | Ragged:
+        if self.has_routes:
+            return distances.read_routes(block, self.request.features[0], faults)
         if self.sparse:
             return read_sparse(block, self.request.features[0], faults, wanted.low, wanted.high)
-        parts = []
+        parts, absent = [], np.inf if wanted.are_distances else 0.0
         for name, width in self._widths.items():
             with reading(block, name) as column:
-                parts.append(
-                    read_vectors(column, width, name, faults)
-                    if width
-                    else cells.raw_numbers(column)
-                )
+                if width:
+                    parts.append(
+                        read_vectors(column, width, name, faults, name in self._bits, absent)
+                    )
+                else:
+                    parts.append(cells.raw_numbers(column))
+                if wanted.may_have_gaps and not width:
+                    distances.check_text(column, parts[-1], name, faults)
         if any(self._widths.values()):
             points = parts[0] if len(parts) == 1 else np.column_stack(parts)
         else:
             points = side_by_side(parts)
-        points = frozen(points)
+        points = frozen(points[:, ::-1] if self._is_swapped else points)
         if not all_within(points.reshape(-1), wanted.low, wanted.high):
+            if wanted.may_have_gaps:
+                points = frozen(
+                    distances.with_gaps(points, distances.finite(points).max(axis=1)[:, None])
+                )
+                ends = np.cumsum([width or 1 for width in self._widths.values()])
+                parts = np.split(distances.finite(points), ends[:-1], axis=1)
             for name, part in zip(self._widths, parts, strict=True):
                 check_range(part.reshape(len(block), -1), name, faults, wanted.low, wanted.high)
         for check in wanted.checks:
             check(self.request, points, faults)
         return points
+
+
+def _holds_bits(head: Block, name: str) -> bool:
+    return cells.bit_width(cells.plain(head.table[name].slice(0, HEAD_ROWS))) is not None
+
+
+def _longitude_first(request: Request, fields: list[pa.Field]) -> tuple[bool, Request]:
+    """Point geometry has x first, which in degrees is the longitude."""
+    wanted, units = request.needs.features, [(each.metadata or {}).get(POINTS) for each in fields]
+    if not wanted or not any(units):
+        return False, request
+    if not wanted.latitude_first:
+        flat = "The points' degrees are read as if on a plane. For km, give --metric haversine."
+        return False, request.guessing(flat) if b"degrees" in units else request
+    if b"projected" in units:
+        raise InputError(
+            "--metric haversine needs degrees, and the points are projected. "
+            "Use to_crs(4326), or the default metric."
+        )
+    return True, request.guessing("Of each point, y is the latitude and x the longitude.")
 
 
 def _vertices(block: Block, names: tuple[str, ...]) -> Ragged:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import pyarrow as pa
 
 from ..blocks.arrays import Floats, Ints, no_ints
 from ..blocks.rows import Rows
@@ -52,6 +53,8 @@ class Facts:
     reference_of: int = 0  # how many rows the reference rows were drawn from
     plot_keys: Ints = field(default_factory=no_ints)  # of the plot's sample
     graph: GraphFacts | None = None  # then the reference rows are its nodes, in their order
+    has_gaps: bool = False  # some listed distance is missing: there is no route
+    clients: pa.Table | None = None  # then the names of the distance columns, if they have any
     notes: list[str] = field(default_factory=list)
 
     @property

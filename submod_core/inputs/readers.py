@@ -17,6 +17,8 @@ from ..request.needs import LARGEST
 from . import cells
 
 MATRIX_WIDTH = b"submod.width"  # field metadata of a column that came from a matrix
+POINTS = b"submod.points"  # that of point geometry: whether x and y are b"degrees"
+NO_FEATURE = b"submod.no_feature"  # that of a column that no pattern takes: why not
 
 
 @kernel
@@ -49,16 +51,25 @@ def vector_width(head: Block, name: str) -> int | None:
     if cells.is_bracketed(column):
         column = cells.split_numbers(column.filter(pc.match_substring(column, "[")))
     if not cells.is_list(column.type):
-        return None
+        return cells.bit_width(column)
     counts = np.bincount(np.diff(cells.flattened(column)[0]), minlength=2)
     if not counts[1:].any():
         raise InputError(f"{head.source}: the first rows of column {name!r} hold no vector.")
     return int(counts[1:].argmax()) + 1
 
 
-def read_vectors(column: pa.Array, width: int, name: str, faults: Faults) -> Floats:
+def read_vectors(
+    column: pa.Array,
+    width: int,
+    name: str,
+    faults: Faults,
+    are_bits: bool = False,
+    absent: float = 0.0,
+) -> Floats:
+    """`absent` stands where a sparse vector has no entry."""
     if cells.is_text(column.type):
-        column = cells.split_numbers(column)
+        faults.in_column(cells.cut_short(column), name, cells.CUT_SHORT)
+        column = cells.split_vectors(column, are_bits)
     elif pa.types.is_null(column.type):
         column = column.cast(pa.list_(pa.float64()))
     elif not (cells.is_list(column.type) or pa.types.is_map(column.type)):
@@ -66,7 +77,7 @@ def read_vectors(column: pa.Array, width: int, name: str, faults: Faults) -> Flo
     offsets, entries = cells.flattened(column)
     lengths = np.diff(offsets)
     if pa.types.is_map(column.type):
-        points = np.zeros((len(column), width))
+        points = np.full((len(column), width), absent)
         owners = np.repeat(np.arange(len(column)), lengths)
         points[owners, entries.field(0).to_numpy()] = cells.numbers(entries.field(1))
         return points

@@ -2,6 +2,8 @@
 
 import sys
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,33 +11,87 @@ import pyarrow as pa
 
 from ..blocks.arrays import Ints
 from ..blocks.block import Block
-from ..errors import InputError
+from ..errors import InputError, quoted
 from ..request.request import Request
-from .columns import SOLE_COLUMN, needed_columns, resolve
-from .readers import MATRIX_WIDTH
+from .columns import (
+    SOLE_COLUMN,
+    ColumnNames,
+    check_beside,
+    check_same_length,
+    needed_columns,
+    numeric_columns,
+    resolve,
+)
+from .readers import MATRIX_WIDTH, NO_FEATURE, POINTS
+from .totals_row import closing_total, column_sums
+
+_OWN_TYPES = ("pandas", "polars", "pyarrow", "scipy")  # libraries whose arrays are read as they are
 
 
 def _is(data: Any, module: str, *classes: str) -> bool:
     """An isinstance check that imports nothing: the data's own library is loaded already."""
     library = sys.modules.get(module)
-    return library is not None and isinstance(data, tuple(getattr(library, c) for c in classes))
+    return any(isinstance(data, getattr(library, name, ())) for name in classes)
 
 
 def _is_sparse(data: Any) -> bool:
     return _is(data, "scipy.sparse", "spmatrix", "sparray")
 
 
+def _is_geometry(column: Any) -> bool:
+    return getattr(getattr(column, "dtype", None), "name", None) == "geometry"
+
+
 def _is_records(data: Any) -> bool:
     return isinstance(data, Sequence) and len(data) > 0 and isinstance(data[0], Mapping)
+
+
+def _plain_data(data: Any) -> Any:
+    """Tensors as arrays, and a Hugging Face dataset as an Arrow table."""
+    if _is(data, "datasets", "DatasetDict"):
+        raise InputError(
+            f"The dataset has the splits {', '.join(map(repr, data))}. Give one of them."
+        )
+    if _is(data, "datasets", "Dataset"):
+        return data.with_format("arrow")[:]
+    if hasattr(data, "detach"):
+        data = data.detach().cpu()
+        return (data.float() if "bfloat" in str(data.dtype) else data).numpy()
+    library = type(data).__module__.split(".")[0]
+    if (
+        library in _OWN_TYPES
+        or isinstance(data, np.ndarray)
+        or _is(data, "pandas", "DataFrame", "Series")
+    ):
+        return data
+    return np.asarray(data) if hasattr(data, "__array__") and hasattr(data, "shape") else data
+
+
+def _index_columns(data: Any, taken: Mapping[str, Any]) -> dict[str, Any]:
+    """The levels of a pandas index that have a name, or hold labels."""
+    if not _is(data, "pandas", "DataFrame", "Series"):
+        return {}
+    levels = (data.index.get_level_values(at) for at in range(data.index.nlevels))
+    named = {
+        "index" if level.name is None else str(level.name): level.to_series()
+        for level in levels
+        if level.name is not None or level.dtype.kind not in "iu"
+    }
+    return {name: level for name, level in named.items() if name not in taken}
 
 
 class Table:
     """A table in memory. A column is converted only once it is needed."""
 
-    def __init__(self, data: Any, source: str = "The table") -> None:
-        self._data = data
-        self._source = source
-        self.columns = _named_columns(data)
+    def __init__(self, data: Any, source: str = "The table", beside: Any = None) -> None:
+        """`beside` is a second table of as many rows, whose columns are added."""
+        self._data, self._source = data, source
+        self.columns = {
+            name: _plain_data(column) for name, column in _named_columns(_plain_data(data)).items()
+        }
+        if beside is not None:
+            self._add(Table(beside, "The table of --with"))
+        self.index = _index_columns(data, self.columns)  # which options may name as columns
         lengths = {name: _length(column) for name, column in self.columns.items()}
         if len(set(lengths.values())) > 1:
             raise InputError(f"The columns differ in length: {lengths}.")
@@ -46,36 +102,99 @@ class Table:
     def __len__(self) -> int:
         return self._rows
 
+    @property
+    def geometries(self) -> list[str]:
+        return [name for name, column in self.columns.items() if _is_geometry(column)]
+
+    def _add(self, other: "Table") -> None:
+        check_beside(list(self.columns), list(other.columns))
+        check_same_length(_length(next(iter(self.columns.values()), [])), len(other))
+        self.columns |= other.columns
+
     def block_for(self, request: Request) -> Block:
-        """All rows, with every column by name, and the cells of those that are needed."""
-        names = pa.schema([(name, pa.null()) for name in self.columns])
-        needed = self.arrow(needed_columns(resolve(request, names, self._source), names))
-        filled = {field.name: field for field in needed.schema}
-        fields = [filled.get(field.name, field) for field in names]
+        """All rows, with every column by name, and the cells of the needed ones and the id."""
+        names = pa.schema(self._field(name, pa.null()) for name in self.columns | self.index)
+        request = resolve(request, names, self._source)
+        needed = needed_columns(request, names)
+        required = [] if request.needs.all_columns else needed
+        filled = {}
+        for name in dict.fromkeys([*needed, *filter(None, [request.id])]):
+            is_optional = name not in required or (name in self.index and request.needs_whole_rows)
+            with suppress(*[InputError] * is_optional):
+                filled[name] = self.arrow([name])
         nothing = pa.nulls(self._rows)
-        arrays = [nothing if field.type == pa.null() else needed[field.name] for field in fields]
+        fields = [filled[each.name].field(0) if each.name in filled else each for each in names]
+        arrays = [filled[name].column(0) if name in filled else nothing for name in names.names]
         return Block(pa.Table.from_arrays(arrays, schema=pa.schema(fields)), source=self._source)
 
+    def without_total(self, block: Block, request: Request) -> tuple[Block, list[str]]:
+        """The block without a closing row of totals, and any note on that row."""
+        last = np.array([self._rows - 1])
+        columns = [*self.index.values(), *self.columns.values()][:3]
+        labels = [
+            next(iter(take(each, last)), None) for each in columns if getattr(each, "ndim", 1) == 1
+        ]
+        numeric = numeric_columns(resolve(request, block.table.schema, self._source))
+        texts = [each.as_py() if isinstance(each, pa.Scalar) else each for each in labels]
+        is_total, notes = closing_total(
+            texts, lambda: column_sums(block.table, numeric), self._source.lower()
+        )
+        return replace(block, table=block.table.slice(0, self._rows - is_total)), notes
+
+    def _field(self, name: str, kind: pa.DataType) -> pa.Field:
+        column, metadata = (self.index if name in self.index else self.columns)[name], {}
+        if name in self.index:
+            metadata[NO_FEATURE] = "the index"
+        if isinstance(self._data, pa.Table) and name in self._data.column_names:
+            metadata |= self._data.field(name).metadata or {}
+        if getattr(column, "ndim", 1) == 2:
+            metadata[MATRIX_WIDTH] = str(column.shape[1])
+        if _is_geometry(column):
+            crs = column.array.crs
+            metadata[POINTS] = (
+                "unknown" if crs is None else "degrees" if crs.is_geographic else "projected"
+            )
+        return pa.field(name, kind, metadata=metadata or None)
+
     def arrow(self, names: Sequence[str]) -> pa.Table:
-        fields, arrays = [], []
+        arrays = []
         for name in names:
-            column = self.columns[name]
             try:
-                arrays.append(_as_arrow(column))
+                arrays.append(_as_arrow((self.index if name in self.index else self.columns)[name]))
             except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
                 raise InputError(f"{self._source}: cannot read column {name!r}: {error}") from None
-            metadata = (
-                {MATRIX_WIDTH: str(column.shape[1])} if getattr(column, "ndim", 1) == 2 else None
-            )
-            fields.append(pa.field(name, arrays[-1].type, metadata=metadata))
+        fields = [self._field(name, each.type) for name, each in zip(names, arrays, strict=True)]
         return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
+
+    def labelled(self, rows: Any, id_column: str | None) -> Any:
+        """The rows that a pandas Index labels, by id or number. Anything else stays as it is."""
+        if not (_is(rows, "pandas", "Index") and _is(self._data, "pandas", "DataFrame", "Series")):
+            return rows
+        index = self._data.index
+        is_known = rows.isin(index)
+        if id_column and (rows.names != index.names or not is_known.all()):
+            return rows  # ids, which only happen to be in an Index
+        if not is_known.all():
+            raise InputError(
+                f"The table's index has no label {quoted(rows[~is_known].tolist()[0])}."
+            )
+        if len(places := index.get_indexer_for(rows)) > len(rows):
+            raise InputError(
+                "The table's index repeats a label that was given. Give positions, or --id."
+            )
+        if not id_column:
+            return places
+        name = ColumnNames([*self.columns, *self.index], self._source).one(id_column)
+        return self.arrow([name])[name].take(places).to_pylist()
 
     def take(self, index: Ints) -> Any:
         return take(self._data, index)
 
 
 def read_reference(reference: Any, wanted: Request) -> Iterator[Block]:
-    yield Table(reference, "The reference table").block_for(wanted)
+    table = Table(reference, "The reference table")
+    block, notes = table.without_total(table.block_for(wanted), wanted)
+    yield replace(block, notes=tuple(notes))
 
 
 def _named_columns(data: Any) -> dict[str, Any]:
@@ -116,6 +235,10 @@ def _as_arrow(column: Any) -> pa.Array | pa.ChunkedArray:
         return column
     if _is(column, "polars", "Series"):
         return column.to_arrow()
+    if _is_geometry(column):
+        if others := set(column.array.geom_type) - {"Point", None}:
+            raise ValueError(f"it holds a {min(others)}. Give points, such as its centroid")
+        return _as_arrow(np.stack([column.array.x, column.array.y], axis=1))
     if _is_sparse(column):
         matrix = column.tocsr()
         if not matrix.has_canonical_format:
@@ -143,10 +266,16 @@ def take(data: Any, index: Ints) -> Any:
         return data.iloc[index]
     if isinstance(data, pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray):
         return data.take(pa.array(index))
+    if _is(data, "datasets", "Dataset"):
+        return data.select(index)
     if isinstance(data, Mapping):
         return {name: take(column, index) for name, column in data.items()}
     if _is_sparse(data):
         return data.tocsr()[index]
     if isinstance(data, Sequence):
         return [data[row] for row in index]
-    return data[index]
+    return (
+        data[index]
+        if hasattr(data, "detach") or _is(data, "polars", "DataFrame")
+        else _plain_data(data)[index]
+    )

@@ -28,10 +28,14 @@ def features_for(metric: str, standardize: bool) -> Features:
     if standardize and metric in ("haversine", "precomputed"):
         raise InputError(f"--standardize contradicts --metric {metric}.")
     if metric == "haversine":
-        return Features(checks=(_check_degrees,), width_checks=(_check_two_wide,))
+        return Features(
+            latitude_first=True, checks=(_check_degrees,), width_checks=(_check_two_wide,)
+        )
     if metric == "cosine" and not standardize:
         return Features(checks=(_check_direction,))
-    return Features(low=0.0) if metric == "precomputed" else Features()
+    if metric == "precomputed":
+        return Features(low=0.0, may_be_sparse=True, are_distances=True, may_have_gaps=True)
+    return Features()
 
 
 def _check_two_wide(width: int) -> None:
@@ -93,6 +97,8 @@ class Geometry:
         self._deviation = np.where(facts.deviation > 0, facts.deviation, 1.0)
 
     def points(self, features: Floats) -> Floats:
+        if self._metric == "precomputed":  # which may be lists
+            return features
         if self._standardize:
             features = (features - self._mean) / self._deviation
             if self._metric == "cosine":  # a row at the very mean gets a direction of its own

@@ -12,8 +12,9 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from ..blocks.arrays import Floats, Ints
+from ..blocks.rows import Ragged
 from ..blocks.simd import LANES
-from ..blocks.sparse import Index
+from ..blocks.sparse import Index, by_line
 
 Pairs = tuple[Index, Index, Floats]  # rows, reference rows, distances; each ascends for the other
 # For some points and each span of reference rows: batches, each overwriting the one before.
@@ -42,7 +43,7 @@ def buffers(size: int) -> Pairs:
 
 
 class Precomputed(Neighbours):
-    """For rows that list their distances themselves."""
+    """For rows that list their distances themselves: all of them, or those that have a route."""
 
     def __init__(self, columns: Ints) -> None:
         self.order = columns
@@ -54,7 +55,25 @@ class Precomputed(Neighbours):
             references = (span.start + columns).astype(np.uint32)
             yield rows.astype(np.uint32), references, distances[rows, columns]
 
-        return lambda listed, spans: [batches(listed, span) for span in spans]
+        def search(listed: Floats | Ragged, spans: Sequence[range]) -> list[Iterator[Pairs]]:
+            if not isinstance(listed, Ragged):
+                return [batches(listed, span) for span in spans]
+            places = self._places(listed.codes)
+            near = np.flatnonzero(listed.weights < np.append(reach, 0.0)[places])
+            starts = np.array([span.start for span in spans])
+            span_of = np.searchsorted(starts, places[near], "right") - 1
+            ends, order = by_line(span_of.astype(np.uint32), len(spans))
+            rows, references = listed.owners.astype(np.uint32), places.astype(np.uint32)
+            parts = np.split(near[order], ends[1:-1])
+            return [iter([(rows[own], references[own], listed.weights[own])]) for own in parts]
+
+        return search
+
+    def _places(self, columns: Ints) -> Ints:
+        """Each column's number in the index, or −1."""
+        places = np.full(max(self.order.max(initial=0), columns.max(initial=0)) + 1, -1)
+        places[self.order] = np.arange(len(self.order))
+        return places[columns]
 
     def part(self, references: Ints) -> Neighbours:
         return Precomputed(self.order[references])

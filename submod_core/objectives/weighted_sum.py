@@ -41,6 +41,9 @@ class WeightedSum(Objective):
     def distances(self, members: Rows) -> Callable[[Floats], Floats]:
         return self._distance_term.distances(members)
 
+    def unreached(self, members: Rows) -> tuple[Ints, float]:
+        return self._distance_term.unreached(members)
+
     def mean_distance(self, members: Rows) -> float:
         return self._distance_term.mean_distance(members)
 

@@ -41,6 +41,8 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
         )
         if is_set and name not in taken:
             raise InputError(f"{flag(name)} does not apply to {request.objective_name}.")
+    for each in declarations:
+        request = each.implied(request) if each.implied else request
     request = replace(
         request, needs=sum((each.needs_of(request) for each in declarations), Needs())
     )

@@ -25,7 +25,7 @@ class Problem(Reloadable):
         self.request = request = encoder.request.for_rows(facts.usable)
         self.objective = build_objective(request.terms, request, facts)
         self.matchoid = build_matchoid(request, facts)
-        self.pool_size = pool_rows(request, facts.k, encoder.width)
+        self.pool_size = pool_rows(request, facts.k, encoder.pool_width)
         _ALIVE[self._name] = self
 
     @staticmethod

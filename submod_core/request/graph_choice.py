@@ -10,6 +10,8 @@ from .request import Request
 from .sizing import most_k, reference_rows
 
 MOST_PAIRS = 2**30  # rows × degree; refinement holds about 20 bytes for each
+WIDEST_FOR_TREE = 10  # columns; past them, a tree rules out too few points
+_MOST_EXACT_WORK = 2**42  # rows² × width: about a minute on two cores
 _LEAST_ROWS = 10_000  # up to which all pairs are quick
 _LEAST_DEGREE, _MOST_DEGREE, _USUAL_DEGREE = 8, 1_024, 32
 # k over the rows from which the graph is taken: in place of a sample, and in place of all pairs.
@@ -96,6 +98,11 @@ def graph_degree(request: Request, rows: int) -> int:
             f"{MOST_PAIRS:,} pairs. Lower --nearest, or split the table and select from each part."
         )
     return degree
+
+
+def searches_exactly(search: str | None, rows: int, width: int) -> bool:
+    is_cheap = width <= WIDEST_FOR_TREE or rows**2 * max(width, 32) <= _MOST_EXACT_WORK
+    return is_cheap if search is None else search == "exact"
 
 
 def layout_sample_rows(width: int) -> int:

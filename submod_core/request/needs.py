@@ -29,6 +29,7 @@ class Column:
     encode: Callable[[Request, Block, Faults], Any]
     numbers: tuple[str, ...] = ()  # options whose columns hold numbers
     labels: tuple[str, ...] = ()  # options whose columns are read as typed
+    learn: Callable[[Request, Block], Request] | None = None  # its form, from the table's head
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,9 @@ class Features:
     low: float = -LARGEST
     high: float = LARGEST
     may_be_sparse: bool = False
+    are_distances: bool = False  # one to each reference row, so an absent entry is no 0
+    may_have_gaps: bool = False  # a missing or infinite distance means that there is no route
+    latitude_first: bool = False  # and longitude second, whichever order they are named in
     checks: tuple[Callable[[Request, Floats, Faults], None], ...] = ()  # of each block's vectors
     width_checks: tuple[Callable[[int], None], ...] = ()
 
@@ -45,7 +49,12 @@ class Features:
         return Features(
             max(self.low, other.low),
             min(self.high, other.high),
-            self.may_be_sparse and other.may_be_sparse,
+            self.may_be_sparse
+            and other.may_be_sparse
+            and self.are_distances == other.are_distances,
+            self.are_distances or other.are_distances,
+            self.may_have_gaps and other.may_have_gaps,
+            self.latitude_first or other.latitude_first,
             tuple(dict.fromkeys(self.checks + other.checks)),
             self.width_checks + other.width_checks,
         )
@@ -83,6 +92,7 @@ class Needs:
     features: Features | None = None
     columns: tuple[Column, ...] = ()
     whole_rows: bool = False
+    all_columns: bool = False  # as far as they can be read, for a caller who looks through them
     required: tuple[tuple[str, str], ...] = ()  # an objective, and an option that it must have
     # From the survey.
     ranges: bool = False  # of each feature
@@ -107,6 +117,7 @@ class Needs:
             features=_joined(self.features, other.features, Features.__add__),
             columns=tuple(dict.fromkeys(self.columns + other.columns)),
             whole_rows=self.whole_rows or other.whole_rows,
+            all_columns=self.all_columns or other.all_columns,
             required=self.required + other.required,
             ranges=self.ranges or other.ranges,
             moments=self.moments or other.moments,

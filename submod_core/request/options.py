@@ -41,6 +41,7 @@ def declared_in(keywords: type) -> dict[str, Option]:
 
 def checked_values(declared: Mapping[str, Option], given: Mapping[str, Any]) -> dict[str, Any]:
     """A value for every declared option. One that is left out, or None, gets its default."""
+    given = {name + "_" * (f"{name}_" in declared): value for name, value in given.items()}  # with
     for name in given:
         if name not in declared:
             raise InputError(f"There is no option {name!r}. {did_you_mean(name, declared)}")
@@ -63,7 +64,7 @@ class OptionValues:
 
 
 def flag(name: str) -> str:
-    return {"k": "-k", "refine": "--no-refine"}.get(name, "--" + name.replace("_", "-"))
+    return {"k": "-k", "refine": "--no-refine"}.get(name, "--" + name.rstrip("_").replace("_", "-"))
 
 
 def wrong(label: str, wanted: str, value: Any) -> InputError:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, TypedDict
 
@@ -11,6 +11,7 @@ from .needs import Needs
 from .options import (
     Option,
     OptionValues,
+    anything,
     checked_values,
     count,
     declared_in,
@@ -61,6 +62,25 @@ class RunOptions(TypedDict, total=False):
             may_change=True,
         ),
     ]
+    dry_run: Annotated[
+        bool,
+        Option(
+            "",
+            "say how the table is read and what the run would take, and stop",
+            switch,
+            False,
+            may_change=True,
+        ),
+    ]
+    with_: Annotated[
+        Any,
+        Option(
+            "FILE",
+            "a table of as many rows, whose columns go beside the input's",
+            anything,
+            is_path=True,
+        ),
+    ]
     on_bad_row: Annotated[
         str,
         Option("fail|skip", "for an empty or non-finite number", one_of("fail", "skip"), "fail"),
@@ -97,11 +117,26 @@ class Request(OptionValues):
     given: tuple[Any, ...] | None = None  # a selection to evaluate
     k_share: Share | None = None  # if k was given as one; `for_rows` then sets k
     on_graph: bool = False
+    left_out: tuple[tuple[str, str], ...] = ()  # columns that a pattern did not take, and why
+    guesses: tuple[str, ...] = ()  # about how to read the table, as sentences
 
     @staticmethod
     def to_read(needs: Needs, **options: Any) -> Request:
         """A request with no objective and no limit, to read these columns of another table."""
         return Request((), options | checked_values(declared_in(GeneralOptions), {}), needs)
+
+    @staticmethod
+    def to_read_all(
+        numbers: Sequence[str | None],
+        labels: Sequence[str | None] = (),
+        present: Sequence[str] = (),
+    ) -> Request:
+        """To read every column. Of the names or patterns, only those of `present` must exist."""
+        named = {"numbers": tuple(filter(None, numbers)), "labels": tuple(filter(None, labels))}
+        return Request.to_read(Needs(all_columns=True), present=tuple(present), **named)
+
+    def guessing(self, guess: str) -> Request:
+        return self if guess in self.guesses else replace(self, guesses=(*self.guesses, guess))
 
     def with_options(self, **changes: Any) -> Request:
         return replace(self, options={**self.options, **changes})

@@ -7,6 +7,7 @@ from ..blocks.rows import Rows
 from ..problem.problem import Problem
 from ..request.graph_choice import may_take_graph
 from ..streaming.state import State
+from ..survey.clients import client_names
 from .figures import figures_of
 from .result import figure
 
@@ -30,6 +31,9 @@ def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]
         else:
             cause = "no other row that fits would add value"
         yield f"Only {len(rows):,} of the {request.k:,} rows asked for are selected: {cause}."
+    if facts.has_gaps and len(rows) and len(unreached := problem.objective.unreached(rows)[0]):
+        advice = " Raise -k, or say with --radius what that costs." * (request.radius is None)
+        yield f"No selected site has a route to {client_names(facts, unreached)}.{advice}"
     yield from _on_sample(problem, figures)
     yield from _on_graph(problem, state, figures)
     if facts.skipped:
@@ -41,7 +45,8 @@ def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]
 
 
 def notes_on_ids(problem: Problem, selected: list[Any]) -> Iterator[str]:
-    if len(set(map(repr, selected))) < len(selected):
+    is_said = any(f"{problem.request.id!r} repeats" in each for each in problem.encoder.advice)
+    if not is_said and len(set(map(repr, selected))) < len(selected):
         yield (
             f"Column {problem.request.id!r} repeats among the selected rows; `ranking` has their "
             "numbers."

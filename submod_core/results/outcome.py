@@ -11,6 +11,7 @@ from ..blocks.block import Block
 from ..blocks.moments import Moments
 from ..blocks.rows import Rows
 from ..constraints.independent_set import Incidence, IndependentSet
+from ..inputs.account import account_of
 from ..inputs.facts import GraphFacts
 from ..problem.problem import Problem
 from ..proof.bound import checked
@@ -112,6 +113,10 @@ def build_result(
         else math.inf
     )
     selected = ranking.keys.tolist() if ids is None else ids.to_pylist()
+    no_route = None
+    if facts.has_gaps and len(ranking):
+        unreached, penalty = objective.unreached(ranking)
+        no_route = {"clients": len(unreached), "counted_as": penalty} if len(unreached) else None
     return Result(
         objective=request.objective_name,
         selected=selected,
@@ -122,6 +127,8 @@ def build_result(
         cost_all_rows_error=measured.error
         if measured and all_rows is not None and measured.error
         else None,
+        no_route=no_route,
+        reading=account_of(problem.encoder, facts.rows),
         proof_about=proof_about(problem, measured),
         graph=_described(facts.graph) if facts.graph else None,
         unit=objective.wording.unit,

@@ -10,9 +10,10 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
 from typing import Any
 
 from ..errors import InputError
+from .reading import reading_lines
 
 FORMAT = 1
-_OPTIONAL = ("proof_about", "cost_all_rows_error", "graph")
+_OPTIONAL = ("proof_about", "cost_all_rows_error", "graph", "no_route", "reading")
 
 STOPS = {
     "target": "the target is certified",
@@ -20,6 +21,7 @@ STOPS = {
     "stalled": "neither value nor bound still moves",
     "passes": "the passes ran out",
     "interrupted": "it was interrupted",
+    "dry-run": "it was a dry run",
 }
 
 
@@ -75,10 +77,12 @@ class Result:
     proof_about: str | None = None
     cost_all_rows_error: float | None = None
     graph: dict[str, Any] | None = None
+    no_route: dict[str, Any] | None = None
+    reading: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
-        left_out = ("table", *(() if self.proof_about else _OPTIONAL))
+        left_out = ("table", *(() if self.proof_about or self.reading else _OPTIONAL))
         content = {
             each.name: getattr(self, each.name)
             for each in fields(self)
@@ -147,6 +151,10 @@ def standing(record: Result | Pass) -> tuple[str, str]:
 
 def verdict(result: Result) -> str:
     """Where the proof is not about the table, the cost on the table comes first."""
+    if result.stopped == "dry-run":
+        return "\n".join(
+            [*reading_lines(result.reading or {}), *result.notes, "A dry run selects nothing."]
+        )
     reached, bound = standing(result)
     km = " km" * (result.unit == "km")
     distance = "mean squared distance" if result.unit == "squared" else "mean distance"
@@ -159,6 +167,9 @@ def verdict(result: Result) -> str:
             error = f" ± {result.cost_all_rows_error:.2g}" if result.cost_all_rows_error else ""
             opening += f": {distance} {figure(result.cost_all_rows)}{error}{km} on the whole table"
         opening += f". The proof covers only {_scope(result)}, with {what} {reached}{unit}"
+    if result.no_route:
+        count, cost = result.no_route["clients"], figure(result.no_route["counted_as"])
+        opening += f", with {count:,} client{'s' * (count > 1)} without a route counted as {cost}"
     there = "" if result.proof_about in (None, "table") else "there, "
     if result.upper_bound is None:
         return f"{opening}; no pass has finished, so nothing is proven yet."

@@ -18,6 +18,7 @@ from ..constraints.groups import column_quotas
 from ..constraints.matchoid import degree_limits
 from ..constraints.quotas import Quotas
 from ..errors import InputError, quoted
+from ..inputs.account import notes_on_reading
 from ..inputs.cells import codes_of
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
@@ -26,7 +27,8 @@ from ..request.graph_choice import layout_sample_rows
 from ..request.sizing import check_k, most_k, pool_rows, reference_rows
 from ..sampling.greedy_basis import GreedyBasis
 from ..sampling.pool import Pool
-from ..sampling.priority import PrioritySample, Reference
+from ..sampling.priority import PrioritySample
+from .clients import with_clients
 from .groups import GroupCounts
 from .reference import ReadReference, external_reference
 from .totals import LISTED_BAD_ROWS, Totals
@@ -46,7 +48,7 @@ class SurveyAccumulator(Locked):
         self._groups = GroupCounts(request)
         k = most_k(request, encoder.width) if request.k is None else request.k
         # Without -k, the size of the selection is known only once the survey is over.
-        size = pool_rows(request, min(k, 25_000) if request.k is None else k, encoder.width)
+        size = pool_rows(request, min(k, 25_000) if request.k is None else k, encoder.pool_width)
         quotas = column_quotas(request).values()
         limits = [each.limit() for each in quotas] + degree_limits(request)
         self._sample, self._singles = Pool(size, k, limits), Pool(size, k, limits)
@@ -76,7 +78,7 @@ class SurveyAccumulator(Locked):
         rows, faults = self._encoder(block)
         totals = Totals(len(block), len(block) - len(rows), faults.listed(LISTED_BAD_ROWS))
         if len(rows):
-            totals.measure(rows, request)
+            totals.measure(rows, request, self._encoder.dimensions)
             names = rows.columns.get("id", rows.keys)
             kept = rows.without("features") if request.on_graph else rows
             totals.named = [kept.take(self._named.find(names) >= 0 if len(self._named) else [])]
@@ -151,16 +153,17 @@ class SurveyAccumulator(Locked):
             lower_groups=self._groups.lower_groups(k, limited_by),
             edge_ends=self._groups.edge_ends,
             least_weight=totals.least_weight,
-            notes=list(self._groups.notes()),
+            has_gaps=totals.has_gaps,
+            notes=[*self._groups.notes(), *notes_on_reading(self._encoder)],
         )
-        if width:
+        if width and not (self._encoder.sparse or totals.has_gaps):
             shown = self._lists["any"].best().between(0, min(2**19 // width, _PLOTTED_ROWS))
             facts = replace(facts, plot_sample=shown["features"], plot_keys=shown.keys)
         if request.on_graph:
             sample = self._lists["any"].best()
             sample = Rows(sample.keys, {"features": narrowest(sample["features"])})
             return self._with_statistics(facts), sample
-        size = pool_rows(request, k, width)
+        size = pool_rows(request, k, self._encoder.pool_width)
         lists = [
             each.best().between(0, size if name == "any" else usable)
             for name, each in self._lists.items()
@@ -182,12 +185,13 @@ class SurveyAccumulator(Locked):
 
     def _with_reference(self, facts: Facts, read_reference: ReadReference) -> Facts:
         request, width = self._request, self._encoder.width
+        if request.needs.reference and request.needs.reference.are_columns:
+            return with_clients(facts, request, self._encoder.dimensions, read_reference)
+        notes = list(facts.notes)
         if self._reference:
             reference = self._reference.drawn(reference_rows(request, facts.k, width), facts.usable)
         elif request.reference is not None:
-            reference = external_reference(request, width, read_reference)
-        elif request.needs.reference:  # the distance columns, of equal weight
-            reference = Reference(np.empty(0), np.ones(width), width)
+            reference = external_reference(request, width, read_reference, notes)
         else:
             return facts
         if len(reference.points):
@@ -200,6 +204,7 @@ class SurveyAccumulator(Locked):
             reference=reference.points,
             reference_weights=reference.weights,
             reference_of=reference.drawn_from,
+            notes=notes,
         )
 
     def _find(self, named: Rows, ids: tuple[Any, ...], who: str) -> Rows:

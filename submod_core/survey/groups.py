@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import permutations
@@ -72,6 +74,25 @@ def _look_alikes(labels: list[str]) -> tuple[str, str] | None:
         if (other := seen.setdefault(folded(_composed(label)).rstrip("."), label)) != label:
             return other, label
     return None
+
+
+def _several_in_one(labels: list[str]) -> str | None:
+    """A label such as "car,bus", which seems to list groups. "Paris, France" does not."""
+    parts = {
+        label: [part.strip(" '\"") for part in re.split("[,;|]", label.strip("[]{}"))]
+        for label in sorted(labels)
+    }
+    places = defaultdict(set)
+    for listed in parts.values():
+        for at, part in enumerate(listed):
+            places[part].add(at if len(listed) > 1 else None)
+    is_list = (
+        label
+        for label, listed in parts.items()
+        if len(listed) > 1
+        and (label[0] in "[{" or any(part and len(places[part]) > 1 for part in listed))
+    )
+    return next(is_list, None)
 
 
 class GroupCounts:
@@ -211,7 +232,13 @@ class GroupCounts:
             for code in quotas.named:
                 if code not in self._sizes[name].codes:
                     yield f"A quota has no effect: {self._absent(quotas, code)}"
-            if alike := _look_alikes(self._sizes[name].labels.to_pylist()):
+            labels = self._sizes[name].labels.to_pylist()
+            if several := _several_in_one(labels):
+                yield (
+                    f"{quoted(several)} in column {name!r} counts as one group. To limit each of "
+                    f"the groups that a cell lists, give --degree {name}=N."
+                )
+            if alike := _look_alikes(labels):
                 first, second = map(ascii if len({*map(_composed, alike)}) == 1 else quoted, alike)
                 yield f"{first} and {second} in column {name!r} count as different groups."
 

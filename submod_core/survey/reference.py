@@ -3,16 +3,12 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-import numpy as np
-
-from ..blocks.arrays import Floats
-from ..blocks.block import Block, Faults
+from ..blocks.block import Block
 from ..blocks.rows import Rows
 from ..errors import InputError
 from ..inputs.encoder import Encoder
-from ..inputs.readers import read_numbers
 from ..inputs.reference import REFERENCE_WEIGHT
-from ..request.needs import LARGEST, Column, Needs
+from ..request.needs import LARGEST, Needs
 from ..request.request import Request
 from ..request.sizing import most_reference_rows
 from ..sampling.priority import PrioritySample, Reference
@@ -20,22 +16,11 @@ from ..sampling.priority import PrioritySample, Reference
 ReadReference = Callable[[Request], Iterator[Block]]
 
 
-def external_reference(request: Request, width: int, read: ReadReference) -> Reference:
-    """The rows of --reference: all of them, unless --reference-size asks for fewer."""
+def external_reference(
+    request: Request, width: int, read: ReadReference, notes: list[str]
+) -> Reference:
+    """The rows of --reference: all, unless --reference-size asks for fewer. Adds to `notes`."""
     needs = request.needs
-    assert needs.reference is not None
-    if needs.reference.are_columns:
-        column = Column("weight", _signed_weights, numbers=("reference_weight",))
-        wanted = Request.to_read(
-            Needs(columns=(column,)), reference_weight=request.reference_weight
-        )
-        weights = np.concatenate([rows["weight"] for rows, _ in _encoded(wanted, read)])
-        if len(weights) != width or weights.min() < 0:
-            raise InputError(
-                f"--reference needs {width} weights of 0 or more, one for each distance column "
-                f"in order. It has {len(weights)}, and the least is {weights.min():g}."
-            )
-        return Reference(np.empty(0), weights, width)
     assert needs.features is not None
     # Another term of a sum may ask more of the candidates, such as no negative features.
     points = replace(needs.features, low=-LARGEST, high=LARGEST)
@@ -47,7 +32,7 @@ def external_reference(request: Request, width: int, read: ReadReference) -> Ref
     )
     size = request.reference_size or most_reference_rows(request, width)
     sample, count = PrioritySample(size, request.seed), 0
-    for rows, found in _encoded(wanted, read):
+    for rows, found in _encoded(wanted, read, notes):
         if found != width:
             raise InputError(
                 f"The reference rows have {found} features, and the table has {width}."
@@ -59,15 +44,16 @@ def external_reference(request: Request, width: int, read: ReadReference) -> Ref
                 f"--reference has more than {size:,} rows, which is the limit here. "
                 "Give --reference-size to use a sample of them."
             )
+    if width > 1 and len(request.features) == 1:
+        notes.append(
+            "The entries of the reference rows' vectors go by position, as the input's do."
+        )
     return sample.drawn(size, count)
 
 
-def _signed_weights(request: Request, block: Block, faults: Faults) -> Floats:
-    return read_numbers(block, request.reference_weight, faults, -LARGEST)
-
-
-def _encoded(wanted: Request, read: ReadReference) -> Iterator[tuple[Rows, int]]:
+def _encoded(wanted: Request, read: ReadReference, notes: list[str]) -> Iterator[tuple[Rows, int]]:
     encoder = None
     for block in read(wanted):
         encoder = encoder or Encoder(wanted, block, may_skip=False)
+        notes += block.notes
         yield encoder(block)[0], encoder.width

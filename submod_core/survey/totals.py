@@ -7,7 +7,8 @@ import numpy as np
 from ..blocks.arrays import Floats
 from ..blocks.compiling import kernel
 from ..blocks.moments import Moments
-from ..blocks.rows import Rows
+from ..blocks.rows import Ragged, Rows
+from ..inputs.distances import finite
 from ..request.request import Request
 
 LISTED_BAD_ROWS = 1_000
@@ -23,20 +24,33 @@ def _ranges(points: Floats) -> Floats:
     return ranges
 
 
+def _route_ranges(distances: Floats | Ragged, clients: int) -> tuple[Floats, bool]:
+    """Each client's nearest and furthest finite distance, and whether any pair has no route."""
+    if not isinstance(distances, Ragged):
+        ranges = np.stack([distances.min(axis=0), finite(distances).max(axis=0)])
+        return ranges, bool(distances.max() == np.inf)
+    ranges = np.stack([np.full(clients, np.inf), np.zeros(clients)])
+    np.minimum.at(ranges[0], distances.codes, distances.weights)
+    np.maximum.at(ranges[1], distances.codes, distances.weights)
+    return ranges, len(distances.codes) < clients * len(distances)
+
+
 class Totals:
     def __init__(
         self, read: int = 0, skipped: int = 0, faults: list[tuple[int, str]] | None = None
     ) -> None:
         self.read, self.skipped, self.faults = read, skipped, faults or []
-        self.least_weight = 0.0
+        self.least_weight, self.has_gaps = 0.0, False
         self.ranges: Floats | None = None
         self.moments: Moments | None = None
         self.named: list[Rows] = []
 
-    def measure(self, rows: Rows, request: Request) -> None:
+    def measure(self, rows: Rows, request: Request, dimensions: int) -> None:
         if request.needs.least_weight:
             self.least_weight = float(rows["weight"].min())
-        if request.needs.ranges:
+        if request.needs.features and request.needs.features.are_distances:
+            self.ranges, self.has_gaps = _route_ranges(rows["features"], dimensions)
+        elif request.needs.ranges:
             self.ranges = _ranges(rows["features"])
         if request.needs.moments:
             self.moments = Moments.of(rows["features"])
@@ -46,6 +60,7 @@ class Totals:
         self.skipped += other.skipped
         self.faults = sorted(self.faults + other.faults)[:LISTED_BAD_ROWS]
         self.least_weight = min(self.least_weight, other.least_weight)
+        self.has_gaps |= other.has_gaps
         if other.ranges is not None:
             own = other.ranges if self.ranges is None else self.ranges
             self.ranges = np.stack(

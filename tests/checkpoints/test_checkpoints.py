@@ -193,3 +193,15 @@ def test_runs_stored_in_format_1_open_and_go_on(job):
         resumed["value"] >= stored["value"] - 1e-9
         and resumed["upper_bound"] <= stored["upper_bound"] + 1e-9
     )
+
+
+def test_a_run_that_misread_its_table_does_not_go_on(monkeypatch, capsys):
+    Path("in.csv").write_text("a,b\n1,5\n5,1\n")
+    Path("weights.csv").write_text("name,w\nb,9\na,1\n")
+    words = ("in.csv", "--objective", "facility-location", "--metric", "precomputed", "-k", 1)
+    words += ("--features", "a,b", "--reference", "weights.csv", "--reference-weight", "w")
+    with monkeypatch.context() as by_position:
+        by_position.setattr("submod_core.survey.clients.best_match", lambda *_: None)
+        assert run(*words)["selected"] == [0]
+    assert "misread the table" in refusal(capsys, *words)
+    assert run(*words, "--restart")["selected"] == run(*words)["selected"] == [1]

@@ -127,7 +127,7 @@ def test_own_oracles_come_from_the_working_folder_and_beam_stays_quiet(table):
         check=True,
     )
     assert all(
-        line.startswith(("Parsing", "Survey", "Pass", "Collecting"))
+        line.startswith(("Reading", "Parsing", "Survey", "Pass", "Collecting"))
         for line in done.stderr.splitlines()
     )
     assert (

@@ -9,7 +9,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
-from harness import refusal, result_in, run, submod, without_times
+from harness import ROOT, refusal, result_in, run, submod, without_times
 from submod_beam import Select, select_files
 from submod_beam.checkpoints.file_store import FileStore
 from submod_core import InputError, evaluate, select
@@ -168,3 +168,13 @@ def test_ctrl_c_before_the_first_pass_claims_nothing_about_the_table(monkeypatch
 def test_select_in_a_pipeline_says_that_it_builds_no_graph():
     with pytest.raises(InputError, match="use select_files"):
         Select("facility-location", k="10%", nearest=5)
+
+
+def test_a_graph_and_a_run_stored_in_format_1_open_and_go_on():
+    shutil.copytree(ROOT / "tests" / "fixtures" / "format-1-graph", "old")
+    stored, files = result_in("old/run"), {p: p.read_bytes() for p in Path("old/graph").iterdir()}
+    assert submod("select", "--job", "old/job.toml", "--passes", 2) == 0
+    assert result_in("old/run")["passes"][0]["cost"] == pytest.approx(stored["passes"][0]["cost"])
+    assert submod("select", "--job", "old/job.toml", "--restart") == 0
+    assert result_in("old/run")["cost"] == pytest.approx(stored["cost"])
+    assert all(path.read_bytes() == content for path, content in files.items())

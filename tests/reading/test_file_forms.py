@@ -14,7 +14,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from harness import refusal, run
+from harness import noted, refusal, run
 from submod_beam.reading import staging
 from submod_beam.reading.blocks import read_blocks
 from submod_beam.reading.finding import find_files
@@ -87,10 +87,11 @@ def test_a_form_gives_the_clean_selection(form):
     assert_as_clean(run("towns.data", *FLAGS))
 
 
-def test_a_code_page_must_be_named(capsys):
+def test_a_code_page_is_guessed_with_a_note_unless_it_is_named():
     Path("towns.csv").write_bytes(CLEAN.encode("cp1252"))
-    assert "--encoding cp1252" in refusal(capsys, "towns.csv", *FLAGS)
-    assert_as_clean(run("towns.csv", *FLAGS, "--encoding", "cp1252"))
+    assert_as_clean(guessed := run("towns.csv", *FLAGS))
+    assert_as_clean(named := run("towns.csv", *FLAGS, "--encoding", "cp1252", "--restart"))
+    assert noted(guessed, "cp1252") and not named["notes"]
 
 
 @pytest.mark.parametrize("spelling", ['"[{}, {}]"', "[{} {}]", '"[ {},\n {} ]"'])
@@ -126,6 +127,12 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(text, message, settl
     words = ("in.csv", "--objective", "linear", "--weight", "w", "-k", 1)
     assert message in refusal(capsys, *words)
     assert run(*words, *settling)["value"] == value
+
+
+@pytest.mark.parametrize("text", ['n,w\na,"1,234.5"\nb,"1,500"\n', "n;w\na;1.234,5\nb;1.500\n"])
+def test_a_number_with_both_marks_settles_the_others(text):
+    Path("in.csv").write_text(text)
+    assert run("in.csv", "--objective", "linear", "--weight", "w", "-k", 1)["value"] == 1500
 
 
 @pytest.mark.parametrize(

@@ -136,6 +136,7 @@ class Folder:
         ]
         for path in sorted(paths, key=lambda path: not path.endswith(_MARKERS)):
             self._storage.delete(path)
-        for folder in {posixpath.dirname(path) for path in paths if "/checkpoints/work-" in path}:
+        folders = {posixpath.dirname(path) for path in paths if "/checkpoints/work-" in path}
+        for folder in sorted(folders, reverse=True):
             with suppress(OSError):
                 os.rmdir(folder)

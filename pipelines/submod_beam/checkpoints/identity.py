@@ -28,6 +28,7 @@ def identity_of(
     settings: Settings,
     files: Sequence[InputFile],
     reference: Sequence[InputFile],
+    beside: Sequence[InputFile],
     output: str,
 ) -> Identity:
     """Options at their defaults are left out, so that a later release may add some."""
@@ -39,6 +40,8 @@ def identity_of(
     }
     if request.k_share:
         options["k"] = str(request.k_share)
+    if request.options.get("fingerprint"):  # which submod 0.1 read as plain items
+        options["items"] = f"{request.items}, as bits"
     if settings.graph:
         options["graph"] = True
     if request.given is not None:
@@ -60,7 +63,13 @@ def identity_of(
             for f in some
         }
 
-    identity = {"options": options, "input": listed(files), "reference": listed(reference)}
+    if beside:
+        options["with_"] = list(listed(beside))
+    identity = {
+        "options": options,
+        "input": listed([*files, *beside]),
+        "reference": listed(reference),
+    }
     return dict(json.loads(json.dumps(identity, default=_plain)))
 
 

@@ -1,22 +1,20 @@
 """What a graph in a folder of its own was built from, so that no other table can take it up."""
 
-from collections.abc import Sequence
-
 from submod_core.errors import InputError
 from submod_core.graph.layout import Layout
 from submod_core.request.options import declared_in, flag
 from submod_core.request.request import Request
 
-from ..reading.plan import InputFile
+from ..reading.plan import Plan
 from ..settings import ReadingOptions, Settings
 from ..storage import shown
 from .file_store import FileStore
 
 
-def claim_graph(
-    store: FileStore, request: Request, settings: Settings, files: Sequence[InputFile]
-) -> None:
+def claim_graph(store: FileStore, request: Request, settings: Settings, plan: Plan) -> None:
     """Note this run's input in a new folder. Refuse a folder whose graph is of another."""
+    # Other labels may come beside the same vectors.
+    files = plan.files if set(request.features) <= set(plan.needed) else plan.all_files
     identity = {
         "input": [[file.size, file.version] for file in files],
         "features": list(request.features),
@@ -33,7 +31,7 @@ def claim_graph(
     others = [
         "another input" if name == "input" else f"another {flag(name)}"
         for name, value in identity.items()
-        if stored.get(name) != value
+        if stored.get(name) != (list(value) if isinstance(value, tuple) else value)
     ]
     if request.nearest not in (None, layout.degree) and layout.degree < layout.rows:
         others.append(f"--nearest {layout.degree}")

@@ -119,7 +119,7 @@ def _parser() -> argparse.ArgumentParser:
             "input",
             nargs="*",
             metavar="INPUT",
-            help="Parquet, CSV, JSON Lines or .npy: files, folders or patterns",
+            help="Parquet, Arrow, CSV, xlsx, JSON Lines, .npy or .npz: files, folders or patterns",
         )
         if name == "evaluate":
             command.add_argument(

@@ -12,6 +12,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from submod_core.errors import InputError
+from submod_core.request.options import names
 from submod_core.results.result import Result, pass_table, remarks
 
 from ..errors import RunError
@@ -69,7 +70,7 @@ def _without_collection() -> Iterator[None]:
 def _run(options: dict[str, Any], stack: ExitStack) -> None:
     evaluating = options.pop("command") == "evaluate"
     for name in ("input", "objective", "selection" if evaluating else "output"):
-        if not options.get(name):
+        if not options.get(name) and not (name == "output" and options.get("dry_run")):
             raise InputError(
                 f"Give {'an INPUT' if name == 'input' else '--' + name}. See submod --help."
             )
@@ -93,9 +94,14 @@ def _run(options: dict[str, Any], stack: ExitStack) -> None:
 
         from .. import progress
         from ..driver.driver import open_driver
+        from ..driver.dry_run import dry_run
+        from ..driver.source import Source
         from ..reading.selection import read_selection
 
-    given = read_selection(selection, options.get("id")) if selection else None
+    given = read_selection(selection, _id_column(options)) if selection else None
+    if options.get("dry_run"):
+        print(dry_run(Source.found(inputs, objective, output, options, given)))
+        return
     folder = output or stack.enter_context(tempfile.TemporaryDirectory())
     with progress.displayed(), open_driver(inputs, objective, folder, options, given) as driver:
         if until is None:
@@ -106,6 +112,12 @@ def _run(options: dict[str, Any], stack: ExitStack) -> None:
         _show(result, output)
     else:
         print(json.dumps({"passes": len(state.history), "stopped": stop_reason(problem, state)}))
+
+
+def _id_column(options: dict[str, Any]) -> str | None:
+    """With --pairs, the sites' column names the rows unless --id does."""
+    sites = names("--pairs", options["pairs"])[:1] if options.get("pairs") else ()
+    return options.get("id") or next(iter(sites), None)
 
 
 def _show(result: Result, output: str | None) -> None:

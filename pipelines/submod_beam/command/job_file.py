@@ -28,6 +28,8 @@ def read_job(path: str, options: Mapping[str, Option]) -> dict[str, Any]:
             f"The job file {path} has format {version!r}, and this submod reads format "
             f"{JOB_FORMAT}."
         )
+    if "with" in job:  # a reserved word in Python
+        job["with_"] = job.pop("with")
     if "no_refine" in job:
         given = job.pop("no_refine")
         job["refine"] = not given if isinstance(given, bool) else given

@@ -1,8 +1,6 @@
 """Chains the jobs of a run. It does no arithmetic on rows."""
 
 import gc
-import os
-import posixpath
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -10,39 +8,38 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from submod_core.blocks.threads import single_threaded_blas
 from submod_core.errors import InputError
+from submod_core.inputs.columns import check_same_length
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.facts import Facts
-from submod_core.problem.parsing import make_request
 from submod_core.problem.problem import Problem
-from submod_core.request.graph_choice import require_graph
-from submod_core.request.request import Request
 from submod_core.results import outcome
+from submod_core.results.reading import reading_lines
 from submod_core.results.result import Result, percent, standing
 from submod_core.streaming.state import State
 from submod_core.streaming.stopping import most_passes, stop_reason
+from submod_core.survey.clients import with_clients
 
 from .. import progress
-from ..checkpoints.folder import Folder, is_own
+from ..checkpoints.folder import Folder
 from ..checkpoints.identity import Identity, identity_of, token_of
 from ..checkpoints.kept_graph import claim_graph
 from ..output.publish import publish
 from ..reading import staging
-from ..reading.finding import find_files
-from ..reading.manifest import inspect
 from ..reading.plan import Plan
-from ..runners.runner import Runner
-from ..settings import SETTINGS, FileOptions, Settings
-from ..storage import PARTIAL, located, locked, shown, storage_of
+from ..settings import FileOptions
+from ..storage import located, locked, shown, storage_of
 from ..transforms.finish import rank
 from . import jobs
+from .dry_run import dry_run
+from .long_table import pivoted
 from .run import Run
-
-Path = str | os.PathLike[str]
+from .source import Path, Source
 
 
 def select_files(
@@ -53,6 +50,8 @@ def select_files(
     The same call goes on from the checkpoints there. Wrong input raises `InputError`, and a
     failed job `RunError`.
     """
+    if options.get("dry_run"):
+        return dry_run(Source.found(inputs, objective, output, options))
     with open_driver(inputs, objective, output, options) as driver:
         result = driver.complete()
     if result.table is not None:
@@ -71,64 +70,36 @@ def open_driver(
     given: Any = None,
 ) -> Iterator["Driver"]:
     """Checks all that can be checked before a scan, and only then touches the output folder."""
-    settings = Settings(**{name: value for name, value in options.items() if name in SETTINGS})
-    request = make_request(
-        objective, {n: v for n, v in options.items() if n not in SETTINGS}, given
-    )
-    output, names = located(output), [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-    paths, references = [located(name) for name in names], _reference_paths(request)
-    if not paths:
-        raise InputError("Name at least one input: a file, a folder or a pattern.")
-    kept_graph = located(settings.graph) if settings.graph else None
-    if kept_graph:
-        require_graph(request)
-    runner = Runner(settings, request)
-    runner.check_paths([*paths, *references, output, *filter(None, [kept_graph])])
-
-    def is_written(path: str) -> bool:
-        return is_own(output, path) or (
-            posixpath.dirname(path) == kept_graph and path.endswith((".ckpt", PARTIAL))
-        )
-
-    files, notes = find_files(paths, is_written)
-    reference = find_files(references, is_written)[0]
-    manifest = inspect(files, request, settings)
-    encoder = Encoder(manifest.request, manifest.head())
-    identity = identity_of(encoder.request, settings, files, reference, output)
+    source = Source.found(inputs, objective, output, options, given)
+    settings, runner, output = source.settings, source.runner, located(output)
+    manifest = source.manifest()
+    # A long table is checked only as it is read, and its sites are the run's input.
+    encoder = None if source.request.pairs else Encoder(manifest.request, manifest.head())
+    request = encoder.request if encoder else source.request
+    identity = identity_of(request, settings, source.files, source.reference, source.beside, output)
     folder = Folder(output, token_of(identity))
-    plan = Plan(
-        manifest.files,
-        staging.numbered(manifest.parts),
-        folder.work,
-        manifest.needed,
-        manifest.numeric,
-        {},
-        reference,
-        notes,
-    )
-    run = Run(folder, encoder, settings, runner.threads, uuid.uuid4().hex, kept_graph)
     with locked(f"{output}/checkpoints"), runner.packaged(), single_threaded_blas():
         if settings.restart:
             folder.clear()
         try:
-            yield Driver(run, runner, plan, identity)
+            if encoder is None:
+                if folder.has_survey():
+                    folder.survey(identity)
+                source, manifest = pivoted(source, manifest, folder)
+                encoder = Encoder(manifest.request, manifest.head())
+            run = Run(
+                folder, encoder, settings, runner.threads, uuid.uuid4().hex, source.kept_graph
+            )
+            yield Driver(run, source, source.plan(manifest, folder.work), identity)
         except InputError:
             if not folder.has_survey():
                 folder.tidy()
             raise
 
 
-def _reference_paths(request: Request) -> list[str]:
-    if request.reference is None:
-        return []
-    if not isinstance(request.reference, str | os.PathLike):
-        raise InputError("For a run on files, reference must be a path.")
-    return [located(request.reference)]
-
-
 class Driver:
-    def __init__(self, run: Run, runner: Runner, plan: Plan, identity: Identity) -> None:
-        self._run, self._runner, self._plan, self._identity = run, runner, plan, identity
+    def __init__(self, run: Run, source: Source, plan: Plan, identity: Identity) -> None:
+        self._run, self._source, self._plan, self._identity = run, source, plan, identity
         self._problem: Problem | None = None  # held, so that local jobs share it
 
     def complete(self) -> Result:
@@ -152,12 +123,16 @@ class Driver:
         """Do what is not yet done, up to the end or to pass `until`."""
         folder = self._run.folder
         facts = folder.survey(self._identity)["facts"] if folder.has_survey() else None
+        for line in reading_lines(self._source.account(self._run.encoder, self._plan)):
+            progress.say(line)
         self._stage()
         # A run goes on as it began, even if this release would now choose otherwise.
         on_graph = facts.graph is not None if facts else bool(self._run.kept_graph) or None
         encoder = self._run.encoder.for_table(self._plan.rows, on_graph)
         self._run = run = replace(self._run, encoder=encoder)
-        if not facts:
+        if facts:
+            self._check_read_alike(facts)
+        else:
             run.save("identity", self._identity)
         if encoder.request.on_graph:
             self._build_graph(facts)
@@ -182,9 +157,24 @@ class Driver:
             _report_passes(problem, state, done)
         return problem, state
 
+    def _check_read_alike(self, surveyed: Facts) -> None:
+        """submod 0.1 took a closing total for data, and gave clients their weights by position."""
+        encoder, weights = self._run.encoder, surveyed.reference_weights
+        wanted = encoder.request.needs.reference
+        if wanted and wanted.are_columns and encoder.request.reference is not None:
+            read = jobs.ReadReference(self._run)
+            weights = with_clients(surveyed, encoder.request, len(weights), read).reference_weights
+        if surveyed.rows != self._plan.rows or not np.allclose(
+            weights, surveyed.reference_weights, 1e-9, 0
+        ):
+            raise InputError(
+                f"The checkpoints in {shown(self._run.folder.path)} are of a run that misread the "
+                "table. Give --restart to discard them."
+            )
+
     def _job(self, step: str, build: Callable[[Any], None]) -> None:
-        self._runner.run(step, build)
-        if self._run.encoder.request.on_graph:
+        self._source.runner.run(step, build)
+        if self._run.is_large:
             # The local runner leaves its copies of the state in cycles, and here they are large.
             gc.collect()
             pa.default_memory_pool().release_unused()
@@ -198,7 +188,7 @@ class Driver:
             else ExitStack()
         ):
             if run.kept_graph:
-                claim_graph(store, run.encoder.request, run.settings, self._plan.files)
+                claim_graph(store, run.encoder.request, run.settings, self._plan)
             if not (run.has("facts") and store.has("layout")):
                 progress.begin("Survey", self._plan.rows)
                 self._job("survey", partial(jobs.survey_for_graph, run=run))
@@ -213,26 +203,37 @@ class Driver:
             )
 
     def _stage(self) -> None:
-        """Parse the text, unless an earlier call has and its work files are all still there."""
-        run, plan = self._run, self._plan
-        present = {
-            entry.path.rpartition("/")[2]
-            for entry in storage_of(plan.work_folder).below(plan.work_folder)
-        }
-        if "plan" in present:
-            earlier: Plan = run.load("plan")
-            if all(name in present for part in earlier.parts for name in part.staged):
-                plan = replace(plan, parts=earlier.parts, types=earlier.types, notes=earlier.notes)
-        run.save("plan", plan)
-        while parts := staging.unstaged(plan):
-            progress.begin("Parsing text", sum(part.stop - part.start for part in parts), "bytes")
-            self._job("parse", partial(jobs.stage_text, run=run))
-            plan = run.load("plan")
+        plan = self._staged(replace(self._plan, beside=None), "plan")
+        if self._plan.beside:
+            plan = replace(plan, beside=self._staged(self._plan.beside, "with/plan"))
+            check_same_length(plan.rows, plan.beside.rows if plan.beside else 0)
         self._plan = plan
+
+    def _staged(self, plan: Plan, name: str) -> Plan:
+        """Parse the text, unless an earlier call has and its work files are all still there."""
+        run, folder = self._run, plan.work_folder
+        present = {entry.path[len(folder) + 1 :] for entry in storage_of(folder).below(folder)}
+        if "plan" in present:
+            earlier: Plan = run.load(name)
+            if all(each in present for part in earlier.parts for each in part.staged):
+                files = [
+                    replace(file, dialect=old.dialect)
+                    for file, old in zip(plan.files, earlier.files, strict=True)
+                ]
+                plan = replace(
+                    plan, files=files, parts=earlier.parts, types=earlier.types, notes=earlier.notes
+                )
+        run.save(name, plan)
+        while parts := staging.unstaged(plan):
+            progress.begin("Parsing", sum(part.stop - part.start for part in parts), "bytes")
+            self._job("parse", partial(jobs.stage_text, run=run, name=name))
+            plan = run.load(name)
+        return plan
 
     def _publish(self, problem: Problem, state: State, stopped: str) -> Result:
         rows = self._run.load(f"rows-{len(state.history)}")
-        return publish(self._run.folder, self._plan, rows, problem, state, stopped)
+        reading = self._source.account(self._run.encoder, self._plan)
+        return publish(self._run.folder, self._plan, rows, problem, state, stopped, reading)
 
     def _publish_interrupted(self, problem: Problem) -> None:
         run = self._run

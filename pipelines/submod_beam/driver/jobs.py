@@ -29,6 +29,7 @@ from ..checkpoints.identity import Identity
 from ..output.collecting import Buckets, Collected
 from ..reading import staging
 from ..reading.blocks import fetch
+from ..reading.code_pages import notes_on_encodings
 from ..reading.finding import check_unchanged
 from ..reading.manifest import inspect
 from ..reading.plan import Part
@@ -40,23 +41,24 @@ from ..transforms.survey import Survey, accumulate
 from .run import Run
 
 
-def stage_text(pipeline: beam.Pipeline, run: Run) -> None:
+def stage_text(pipeline: beam.Pipeline, run: Run, name: str) -> None:
+    """`name` is that of the plan's work file."""
     start = pipeline | beam.Impulse()
     staged = (
         start
-        | Spread(lambda: staging.unstaged(run.load("plan")))
-        | "Stage" >> beam.ParDo(_Stage(run))
+        | Spread(lambda: staging.unstaged(run.load(name)))
+        | "Stage" >> beam.ParDo(_Stage(run, name))
     )
-    _ = start | "Commit" >> beam.Map(_commit_staged, AsList(staged), run)
+    _ = start | "Commit" >> beam.Map(_commit_staged, AsList(staged), run, name)
 
 
 class _Stage(Threaded):
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, name: str) -> None:
         super().__init__(run.threads)
-        self._run = run
+        self._run, self._name = run, name
 
     def begin(self, *side_inputs: Any) -> None:
-        self._plan = self._run.load("plan")
+        self._plan = self._run.load(self._name)
 
     def work(self, element: Part) -> staging.Staged:
         return staging.stage(self._plan, element)
@@ -66,27 +68,27 @@ class _Stage(Threaded):
         return [result]
 
 
-def _commit_staged(_: bytes, staged: list[staging.Staged], run: Run) -> None:
-    plan = run.load("plan")
+def _commit_staged(_: bytes, staged: list[staging.Staged], run: Run, name: str) -> None:
+    plan = run.load(name)
     if staging.unstaged(plan):  # or else this is a second try, and the first got through
         check_unchanged(plan.files)
-        run.save("plan", staging.with_staged(plan, staged))
+        run.save(name, staging.with_staged(plan, staged))
 
 
 def survey(pipeline: beam.Pipeline, run: Run) -> None:
     encoder = pipeline | beam.Impulse() | "Encoder" >> beam.Map(lambda _: run.encoder)
     problem, state = encoder | Survey(
-        run.source, run.encoder.request, _ReadReference(run), run.threads
+        run.source, run.encoder.request, ReadReference(run), run.threads
     )
     _ = state | "Commit" >> beam.Map(_commit_survey, AsSingleton(problem), run)
 
 
 @dataclass(frozen=True)
-class _ReadReference:
+class ReadReference:
     run: Run
 
     def __call__(self, wanted: Request) -> Iterator[Block]:
-        manifest = inspect(self.run.plan().reference, wanted, self.run.settings)
+        manifest = inspect(self.run.plan().reference, wanted, self.run.settings.for_other_tables())
         manifest.head()  # fails if there are no rows
         return manifest.blocks(8_192)
 
@@ -94,8 +96,14 @@ class _ReadReference:
 def _commit_survey(state: State, problem: Problem, run: Run) -> None:
     run.check_input()
     identity: Identity = run.load("identity")
+    plan = run.plan()
+    notes = [
+        *plan.notes,
+        *(plan.beside.notes if plan.beside else []),
+        *notes_on_encodings(plan.all_files),
+    ]
     run.folder.commit_survey(
-        identity, replace(problem.facts, notes=problem.facts.notes + run.plan().notes), state
+        identity, replace(problem.facts, notes=problem.facts.notes + notes), state
     )
 
 
@@ -106,7 +114,7 @@ def survey_for_graph(pipeline: beam.Pipeline, run: Run) -> None:
 
 
 def _lay_out(accumulator: SurveyAccumulator, run: Run) -> None:
-    facts, sample = accumulator.conclude(_ReadReference(run))
+    facts, sample = accumulator.conclude(ReadReference(run))
     run.check_input()
     with single_threaded_blas():
         lay_out(run.graph(facts), run.encoder.request, facts, sample, run.threads)

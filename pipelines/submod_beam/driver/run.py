@@ -1,7 +1,7 @@
 """What every job of a run knows: its folder, its options and its input."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any
 from weakref import WeakValueDictionary
@@ -56,17 +56,22 @@ class Run:
         """Only once staging is over."""
         return _plan(self.folder.work, self.call)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the state holds lists that grow with the table."""
+        return self.encoder.request.on_graph or self.encoder.has_routes
+
     def problem(self) -> Problem:
         def parts() -> tuple[Encoder, Facts, Graph | None]:
             facts: Facts = self.folder.survey()["facts"]
             return self.encoder, facts, self.graph(facts) if facts.graph else None
 
         problem = Problem.shared(self.call, parts)
-        return problem.reloaded_by(self.problem) if problem.graph else problem
+        return problem.reloaded_by(self.problem) if self.is_large else problem
 
     def state(self, number: int) -> State:
-        """After so many passes. On the graph it is large, so a process shares one copy of it."""
-        if not self.encoder.request.on_graph:
+        """After so many passes. A process shares one copy of a large one."""
+        if not self.is_large:
             return self.folder.state(number)
         if (state := _STATES.get((self.call, number))) is None:
             state = self.folder.state(number).reloaded_by(partial(self.state, number))
@@ -85,7 +90,7 @@ class Run:
         )
 
     def check_input(self) -> None:
-        check_unchanged(self.plan().files + self.plan().reference)
+        check_unchanged(self.plan().all_files + self.plan().reference)
 
     def source(self, start: beam.PCollection, label: str) -> beam.PCollection:
         parts = start | f"{label} parts" >> Spread(lambda: self.plan().parts)
@@ -95,7 +100,8 @@ class Run:
 @lru_cache(maxsize=1)
 def _plan(work: str, call: str) -> Plan:
     plan: Plan = codec.load(f"{work}/plan", _REMEDY)
-    return plan
+    path = f"{work}/with/plan"
+    return replace(plan, beside=codec.load(path, _REMEDY)) if storage_of(path).stat(path) else plan
 
 
 def _read(part: Part, run: Run) -> Iterator[Block]:

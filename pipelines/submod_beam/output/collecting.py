@@ -34,7 +34,9 @@ class Buckets:
 
     @staticmethod
     def of(keys: Ints, plan: Plan, width: int, store: Store) -> "Buckets":
-        row_bytes = max(sum(file.size for file in plan.files) // max(plan.rows, 1), 4 * width, 1)
+        row_bytes = max(
+            sum(file.size for file in plan.all_files) // max(plan.rows, 1), 4 * width, 1
+        )
         size = min(max(_BUCKET_BYTES // row_bytes, _LEAST_BUCKET_ROWS), _MOST_BUCKET_ROWS)
         return Buckets(keys, size, store)
 

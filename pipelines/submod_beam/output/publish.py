@@ -28,14 +28,21 @@ _MOST_THREADS = 4  # each holds a bucket of rows, and its text
 
 
 def publish(
-    folder: Folder, plan: Plan, rows: dict[str, Any], problem: Problem, state: State, stopped: str
+    folder: Folder,
+    plan: Plan,
+    rows: dict[str, Any],
+    problem: Problem,
+    state: State,
+    stopped: str,
+    reading: dict[str, Any],
 ) -> Result:
     """`rows` is what the last job committed. The result has its `table` only if that is small."""
     ranking, request = rows["ranking"], problem.request
     buckets = Buckets.of(ranking.keys, plan, problem.encoder.width, folder.work_store("rows"))
+    names = [] if request.pairs else plan.files[0].names  # the sites' routes are not collected
 
     def prepared(bucket: int) -> tuple[Fetched, Any]:
-        fetched = buckets.read(rows["collected"], plan.files[0].names, bucket)
+        fetched = buckets.read(rows["collected"], names, bucket)
         return fetched, csv_rows(fetched.as_typed)
 
     with folder.create("selection.parquet") as parquet, folder.create("selection.csv") as sheet:
@@ -52,9 +59,10 @@ def publish(
                 id_parts += fetched.table[request.id].chunks if request.id else []
                 labels.append(fetched.as_typed.select(request.quota_columns))
         ids = pa.chunked_array(id_parts, head.table[request.id].type) if request.id else None
-        if ids is not None and is_text(ids.type) and any(f.kind == "csv" for f in plan.files):
+        if ids is not None and is_text(ids.type) and any(f.kind == "csv" for f in plan.all_files):
             ids = pc.utf8_trim_whitespace(ids)  # as --include reads them
         result = outcome.build_result(problem, state, stopped, ranking, ids, rows["measured"])
+        result = replace(result, reading=reading)
         report = report_page(result, problem, ranking, head.as_typed, pa.concat_tables(labels))
         content = {**result.to_dict(), "selected": [_json_id(each) for each in result.selected]}
         document = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"

@@ -13,6 +13,7 @@ from submod_core.constraints.base import UNLIMITED
 from submod_core.constraints.matchoid import group_limits
 from submod_core.neighbours.geometry import Geometry
 from submod_core.problem.problem import Problem
+from submod_core.results.reading import reading_lines
 from submod_core.results.result import Result, figure, html_table, pass_table, remarks, verdict
 
 from . import charts
@@ -31,6 +32,7 @@ def report_page(
         f"<h1>{escape(verdict(result))}</h1>",
         *(f"<p>{escape(line)}</p>" for line in remarks(result)),
         *_picture(result, problem, ranking),
+        *_reading(result),
         *_passes(result),
         *_quotas(result, problem, ranking, groups),
         *_rows(result, head),
@@ -76,6 +78,13 @@ def _picture(result: Result, problem: Problem, ranking: Rows) -> Iterator[str]:
     )
     some = f" {len(chosen):,} of the selected rows are shown." * (len(chosen) < len(ranking))
     yield f"<p>{escape(axes)} The grey dots are {len(rest):,} rows drawn at random.{some}</p>"
+
+
+def _reading(result: Result) -> Iterator[str]:
+    if result.reading:
+        lines = reading_lines(result.reading | {"guesses": []})  # those are among the notes
+        yield "<h2>How the table was read</h2>"
+        yield f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>"
 
 
 def _passes(result: Result) -> Iterator[str]:

@@ -11,31 +11,59 @@ from submod_core.blocks.block import Block, blocks_of
 from submod_core.errors import InputError
 from submod_core.inputs.columns import label_columns
 from submod_core.inputs.encoder import Encoder
+from submod_core.inputs.pairs import ROUTES
 from submod_core.request.sizing import block_rows
 
 from ..storage import storage_of
 from . import delimited, json_lines
-from .formats import parse, read_part
-from .plan import InputFile, Part, Plan
+from .formats import joined, parse, read_part, side_by_side, with_constants
+from .plan import Part, Plan
 from .streams import chunks
 
 _FETCH_ROWS = 8_192
 
 
 def read_blocks(plan: Plan, part: Part, encoder: Encoder, threads: int) -> Iterator[Block]:
-    file, size, done = plan.files[part.file], block_rows(encoder.request, encoder.width), 0
-    tables: Iterator[pa.Table]
-    if file.is_text:
-        tables = _joined((_staged(f"{plan.work_folder}/{name}") for name in part.staged), size)
-    else:
-        tables = read_part(file, part, plan.needed, size, threads)
+    name, size, done = plan.files[part.file].name, block_rows(encoder.request, encoder.width), 0
+    tables = _tables(plan, part, encoder, size, threads)
+    if plan.beside:
+        tables = side_by_side(tables, _range(plan.beside, part, encoder, size))
     for table in tables:
-        if encoder.request.needs_whole_rows and file.kind == "csv":
-            table = delimited.typed(table, output_types(plan, encoder))
         yield from blocks_of(
-            Block(table, part.first + done, file.name, part.first_in_file + done, 1), size
+            Block(table, part.first + done, name, part.first_in_file + done, 1), size
         )
         done += table.num_rows
+
+
+def _tables(
+    plan: Plan, part: Part, encoder: Encoder, size: int, threads: int
+) -> Iterator[pa.Table]:
+    file, left = plan.files[part.file], part.rows
+    if not file.is_staged:
+        yield from read_part(plan.files, part, plan.needed, size, threads)
+        return
+    for table in _joined((_staged(f"{plan.work_folder}/{name}") for name in part.staged), size):
+        table, left = table.slice(0, left), max(left - len(table), 0)  # without a closing total
+        if encoder.request.needs_whole_rows and file.kind == "csv":
+            table = delimited.typed(table, output_types(plan, encoder))
+        yield with_constants(file, table, plan.needed)
+
+
+def _overlapping(plan: Plan, other: Part) -> Iterator[Part]:
+    """The parts that hold rows of the same keys as a part of another table."""
+    stop = other.first + other.rows
+    return (
+        part for part in plan.parts if part.first < stop and other.first < part.first + part.rows
+    )
+
+
+def _range(plan: Plan, other: Part, encoder: Encoder, size: int) -> Iterator[pa.Table]:
+    """The rows from the first key of the other table's part on."""
+    for part in _overlapping(plan, other):
+        before = max(other.first - part.first, 0)
+        for table in _tables(plan, part, encoder, size, 1):
+            yield table.slice(min(before, len(table)))
+            before = max(before - len(table), 0)
 
 
 def _joined(tables: Iterator[pa.Table], size: int) -> Iterator[pa.Table]:
@@ -77,13 +105,37 @@ class Fetched:
 
 def fetch(plan: Plan, part: Part, keys: Ints, encoder: Encoder) -> Iterator[Fetched]:
     """The whole rows of the part that have these keys."""
+    own = _fetch(plan, part, keys, encoder)
+    if plan.beside is None:
+        yield from own
+        return
+    keys = _within(keys, part.first, part.rows)
+    added = [
+        each
+        for other in _overlapping(plan.beside, part)
+        for each in _fetch(plan.beside, other, keys, encoder)
+    ]
+    for piece in own:
+        near = [
+            each
+            for each in added
+            if each.keys[0] <= piece.keys[-1] and piece.keys[0] <= each.keys[-1]
+        ]
+        found = np.concatenate([each.keys for each in near])
+        table = in_order([each.table for each in near], found, piece.keys, [])
+        as_typed = in_order([each.as_typed for each in near], found, piece.keys, [])
+        yield Fetched(piece.keys, joined(piece.table, table), joined(piece.as_typed, as_typed))
+
+
+def _fetch(plan: Plan, part: Part, keys: Ints, encoder: Encoder) -> Iterator[Fetched]:
     wanted = np.sort(_within(keys, part.first, part.rows))
     if not len(wanted):
         return
     file = plan.files[part.file]
-    for first, table in _tables_holding(file, part, wanted):
+    for first, table in _tables_holding(plan, part, wanted):
         if len(inside := _within(wanted, first, table.num_rows)):
             rows = table.take(inside - first)
+            rows = rows.drop_columns(ROUTES) if encoder.request.pairs else rows
             if file.kind == "csv":
                 types = output_types(plan, encoder)
                 yield Fetched(
@@ -99,11 +151,11 @@ def _within(keys: Ints, first: int, count: int) -> Ints:
     return keys[(keys >= first) & (keys < first + count)]
 
 
-def _tables_holding(file: InputFile, part: Part, keys: Ints) -> Iterator[tuple[int, pa.Table]]:
+def _tables_holding(plan: Plan, part: Part, keys: Ints) -> Iterator[tuple[int, pa.Table]]:
     """Each with the key of its first row. Text that is known to hold no key is not parsed."""
-    first = part.first
+    file, first = plan.files[part.file], part.first
     if not file.is_text:
-        for table in read_part(file, part, None, _FETCH_ROWS):
+        for table in read_part(plan.files, part, None, _FETCH_ROWS):
             yield first, table
             first += table.num_rows
         return
@@ -115,7 +167,7 @@ def _tables_holding(file: InputFile, part: Part, keys: Ints) -> Iterator[tuple[i
         elif not len(_within(keys, first, rows)):
             first += rows
             continue
-        table = parse(file, chunk)
+        table = with_constants(file, parse(file, chunk), None)
         yield first, table
         first += table.num_rows
 

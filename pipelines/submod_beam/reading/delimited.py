@@ -1,6 +1,5 @@
 """Delimited text: every cell is read as typed, and only then as a number where one is wanted."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -15,14 +14,13 @@ from pyarrow import csv
 from submod_core.blocks.arrays import Ints
 from submod_core.blocks.compiling import kernel
 from submod_core.errors import InputError, quoted
-from submod_core.inputs.cells import is_bracketed, text_buffers
+from submod_core.inputs.cells import is_bracketed, is_text, text_buffers
 
 from .plan import InputFile
 from .streams import not_encoded
 
 TYPES = ("null", "int64", "double", "string")  # each holds the cells of those before it
 _ROWS_FOR_DECIMAL = 5_000
-_TOTAL = re.compile(r"((grand )?totals?|totaal|totale|sum|summe|gesamt):?", re.IGNORECASE)
 _SPACES = " \u00a0\u202f'’"  # marks that only ever set off thousands
 
 
@@ -68,15 +66,9 @@ def parse(file: InputFile, chunk: bytes) -> pa.Table:
     return table.filter(pc.invert(reduce(pc.and_, map(_is_blank, table.columns))))
 
 
-def note_on_total(file: InputFile, last_rows: pa.Table) -> str | None:
-    """A spreadsheet's line of totals cannot be told from data, but should not pass unremarked."""
-    for column in last_rows.columns[:3]:
-        if _TOTAL.fullmatch(cell := column[-1].as_py().strip()):
-            return (
-                f"The last row of {file.name} says {cell!r}, and was read as data. Remove it if it "
-                "is a total."
-            )
-    return None
+def last_labels(table: pa.Table) -> list[str]:
+    """The cells in which a row of totals would say so."""
+    return [column[-1].as_py() for column in table.columns[:3]]
 
 
 def _is_blank(text: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -87,7 +79,9 @@ def trimmed(file: InputFile, table: pa.Table, numeric: Sequence[str]) -> pa.Tabl
     """Cells without stray spaces, and numbers parsed. A column with a bad cell stays text."""
     columns = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
-        if name in numeric and file.dialect.decimal == ".":
+        if not is_text(column.type) or name in file.constants:
+            columns[name] = column
+        elif name in numeric and file.dialect.decimal == ".":
             columns[name] = _as_numbers(column) or _numbers(file, name, column)
         else:
             columns[name] = (
@@ -150,10 +144,11 @@ def with_decimal(
         return replace(file, dialect=replace(file.dialect, decimal=given, decimal_given=True))
     chunks = [chunk for name in numeric for chunk in head[name][:_ROWS_FOR_DECIMAL].chunks]
     text = pc.utf8_trim_whitespace(pa.chunked_array(chunks, pa.large_string()))
-    clear, unclear = [], []
+    clear, unclear, is_shown = [], [], False
     for mark, other in (".,", ",."):
         marked = text.filter(pc.match_substring_regex(text, _with_mark(mark)))
         may_be_thousands = pc.match_substring_regex(marked, _grouped(mark) + "$")
+        is_shown |= bool(_first(text, rf"{_grouped(other)}[{mark}][0-9]+$"))
         if (
             _first(text, rf"{_grouped(other + _SPACES)}[{mark}][0-9]+$")
             or pc.any(pc.invert(may_be_thousands)).as_py()
@@ -167,7 +162,10 @@ def with_decimal(
             "thousands. Name the decimal mark: --decimal . or --decimal ,"
         )
     usual = "," if file.dialect.delimiter == ";" else "."
-    return replace(file, dialect=replace(file.dialect, decimal=clear[0] if clear else usual))
+    decimal = clear[0] if clear else usual
+    # 1,234.5 settles 1,500 too. But a workbook's own numbers have a point, whatever its text has.
+    is_sure = is_shown and len(clear) == 1 and not (file.dialect.sheet and decimal == ",")
+    return replace(file, dialect=replace(file.dialect, decimal=decimal, decimal_given=is_sure))
 
 
 @kernel

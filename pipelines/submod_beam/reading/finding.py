@@ -8,9 +8,13 @@ from submod_core.errors import InputError, did_you_mean
 
 from .. import storage
 from ..storage import Entry, is_remote, shown, storage_of
+from .folders import notes_on_splits, with_folder_columns
 from .plan import InputFile
 
-_ENDINGS = {".parquet", ".pq", ".csv", ".tsv", ".jsonl", ".ndjson", ".json", ".npy"}
+_TEXT_ENDINGS = {".csv", ".tsv", ".jsonl", ".ndjson", ".json"}
+_ARROW_ENDINGS = {".parquet", ".pq", ".arrow", ".feather", ".ipc"}
+_ENDINGS = _TEXT_ENDINGS | _ARROW_ENDINGS | {".npy", ".npz", ".xlsx", ".xlsm"}
+_ABOUT_DATASETS = ("dataset_info.json", "dataset_dict.json", "state.json")  # of Hugging Face
 _HASHED_BYTES = 2**25
 _HASH = "sha256:"
 
@@ -31,7 +35,7 @@ def find_files(
         )
         for path, each in sorted(found.items())
     ]
-    return files, notes
+    return with_folder_columns(inputs, files), notes + notes_on_splits(inputs, files)
 
 
 def _entries_at(name: str, own: Callable[[str], bool], notes: list[str]) -> list[Entry]:
@@ -41,6 +45,8 @@ def _entries_at(name: str, own: Callable[[str], bool], notes: list[str]) -> list
             raise InputError(f"{shown(name)} would be overwritten. Give another --output.")
         return [entry]
     entries = [e for e in where.below(name) if _is_visible(e.path[len(name) :]) and not own(e.path)]
+    if any(each.path.endswith(".arrow") for each in entries):
+        entries = [each for each in entries if not _is_about_dataset(PurePosixPath(each.path).name)]
     others = sorted(shown(each.path) for each in entries if not _has_data_ending(each.path))
     if 0 < len(others) < len(entries):
         notes.append(
@@ -53,6 +59,10 @@ def _entries_at(name: str, own: Callable[[str], bool], notes: list[str]) -> list
     if not entries:
         raise InputError(_nothing_at(name))
     return entries
+
+
+def _is_about_dataset(name: str) -> bool:
+    return name in _ABOUT_DATASETS or (name.startswith("cache-") and name.endswith(".arrow"))
 
 
 def _is_pattern(name: str) -> bool:
@@ -77,7 +87,7 @@ def _digest(path: str) -> str:
 
 
 def _is_visible(path: str) -> bool:
-    return not any(part.startswith((".", "_")) for part in path.split("/"))
+    return not any(part.startswith((".", "_", "~$")) for part in path.split("/"))
 
 
 def _has_data_ending(path: str) -> bool:

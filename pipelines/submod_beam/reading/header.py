@@ -59,15 +59,32 @@ def with_header(
                 f"{file.name} could be split at {best.delimiter!r} or at {rival.delimiter!r}. "
                 "Give --delimiter."
             )
+    if settings.column_names:
+        return _without_header(file, head, settings.column_names, delimiters)
     names = [" ".join(cell.split()) or f"column {at}" for at, cell in enumerate(best.header, 1)]
     if not settings.header_line and _looks_like_data(names):
         raise InputError(
             f"{file.name} starts with numbers, {quoted(names[0])}, where column names belong. "
-            "Add a header, or give --header-line 1 if these are the names."
+            "Add a header, name the columns with --column-names A,B,…, or give --header-line 1 if "
+            "these are the names."
         )
     start = file.dialect.start + len(head[: best.end].encode())
     dialect = replace(file.dialect, start=start, delimiter=best.delimiter)
     return replace(file, kind="csv", names=names, dialect=dialect)
+
+
+def _without_header(file: InputFile, head: str, names: Sequence[str], delimiters: str) -> InputFile:
+    for delimiter in delimiters:
+        if all(len(cells) == len(names) for cells, _ in islice(_records(head, delimiter, 1), 5)):
+            return replace(
+                file,
+                kind="csv",
+                names=list(names),
+                dialect=replace(file.dialect, delimiter=delimiter),
+            )
+    raise InputError(
+        f"The first lines of {file.name} do not have the {len(names)} cells of --column-names."
+    )
 
 
 def _best_reading(

@@ -1,31 +1,44 @@
 """Looks at the head of every input file, and checks that they form one table."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from __future__ import annotations
+
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain, groupby, pairwise, repeat
+from typing import TypeVar
 
 import pyarrow as pa
 
 from submod_core.blocks.block import Block
 from submod_core.blocks.threads import in_parallel
 from submod_core.errors import InputError, did_you_mean
+from submod_core.inputs.advice import HEAD_ROWS
+from submod_core.inputs.cells import bit_width, plain
 from submod_core.inputs.columns import (
+    check_beside,
+    check_same_length,
+    feature_columns,
     folded,
     label_columns,
     needed_columns,
     numeric_columns,
     resolve,
 )
+from submod_core.inputs.readers import NO_FEATURE
+from submod_core.inputs.totals_row import Sums, closing_total, column_sums, followed_by
 from submod_core.request.request import Request
 
 from ..settings import Settings
-from . import delimited
-from .formats import describe, first_rows, read_part
+from . import arrays, delimited
+from .code_pages import in_code_page, notes_on_encodings
+from .formats import describe, first_rows, read_part, side_by_side
 from .plan import InputFile, Part
 from .sniffing import sniff
+from .streams import NotEncoded
 
 _OPEN_AT_ONCE = 8
-_HEAD_ROWS = 1_024
+_Found = TypeVar("_Found")
 
 
 @dataclass(frozen=True)
@@ -34,39 +47,101 @@ class Manifest:
 
     files: list[InputFile]
     parts: list[Part]
+    schema: pa.Schema  # every column by name
     request: Request
     needed: list[str]
     numeric: list[str]
+    beside: Manifest | None = None  # the table of --with
 
     def head(self) -> Block:
-        """The first rows, with every column by name and the needed ones filled."""
-        for block in self.blocks(_HEAD_ROWS):
-            table = block.table.slice(0, _HEAD_ROWS)
-            for name in self.files[0].names:
-                if name not in self.needed:
-                    table = table.append_column(name, pa.nulls(table.num_rows))
-            return replace(block, table=table)
+        """The first rows, with every column by name, and the needed ones and the id filled."""
+        schema = pa.schema([*self.schema, *(self.beside.schema if self.beside else [])])
+        for block in self.blocks(HEAD_ROWS, self.request.id):
+            table = block.table.slice(0, HEAD_ROWS)
+            for column in schema:
+                if column.name not in table.column_names:
+                    table = table.append_column(column, pa.nulls(table.num_rows))
+            return replace(block, table=table.select(schema.names))
         raise no_rows(self.files)
 
-    def blocks(self, size: int) -> Iterator[Block]:
+    def blocks(self, size: int, extra: str | None = None) -> Iterator[Block]:
         """All rows, read by the caller alone."""
+        if self.beside is None:
+            yield from self._own_blocks(size, extra)
+            return
+        counts, first = [0, 0], 0
+
+        def counted(side: int, blocks: Iterator[Block]) -> Iterator[pa.Table]:
+            for block in blocks:
+                counts[side] += len(block)
+                yield block.table
+
+        own = counted(0, self._own_blocks(size, extra))
+        added = counted(1, self.beside.blocks(size, extra))
+        for table in side_by_side(own, added):
+            yield Block(table, first, "The input", first, 1)
+            first += len(table)
+        deque(chain(own, added), maxlen=0)
+        check_same_length(*counts)
+
+    def _own_blocks(self, size: int, extra: str | None) -> Iterator[Block]:
+        columns = list(
+            dict.fromkeys([*self.needed, *(each for each in self.schema.names if each == extra)])
+        )
         first = 0
-        for number, file in enumerate(self.files):
-            whole = (
-                [Part(number, 0, file.size)]
-                if file.is_text
-                else [p for p in self.parts if p.file == number]
+        for number, own in groupby(self.parts, lambda part: part.file):
+            file, before = self.files[number], first
+            parts = [Part(number, 0, file.size)] if file.is_staged else own
+            tables = (
+                each
+                for part in parts
+                for each in read_part(
+                    self.files, part, None if file.kind == "csv" else columns, size
+                )
             )
-            before = first
-            for table in (t for part in whole for t in read_part(file, part, self.needed, size)):
-                if table.num_rows:
-                    table = (
-                        delimited.trimmed(file, table, self.numeric)
-                        if file.kind == "csv"
-                        else table
+            noted = (
+                self._without_total(file, tables, columns)
+                if file.kind == "csv"
+                else zip(tables, repeat([]))
+            )
+            for table, notes in noted:
+                if table.num_rows or notes:
+                    yield Block(
+                        _marked(table, self.schema),
+                        first,
+                        file.name,
+                        first - before,
+                        1,
+                        tuple(notes),
                     )
-                    yield Block(table, first, file.name, first - before, 1)
                     first += table.num_rows
+
+    def _without_total(
+        self, file: InputFile, tables: Iterator[pa.Table], columns: list[str]
+    ) -> Iterator[tuple[pa.Table, list[str]]]:
+        """Delimited text with its numbers parsed, and a note with the last table."""
+        sums: Sums = {}
+        filled = (table for table in tables if table.num_rows)
+        for table, following in pairwise(chain(filled, [None])):
+            assert table is not None
+            parsed = delimited.trimmed(file, table.select(columns), self.numeric)
+            sums = followed_by(sums, column_sums(parsed, self.numeric))
+            labels = delimited.last_labels(table) if following is None else []
+            is_total, notes = closing_total(labels, sums.copy, file.name)
+            yield (
+                parsed.slice(0, len(parsed) - is_total),
+                notes + notes_on_encodings([file]) * (following is None),
+            )
+
+
+def _marked(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """With the marks on columns that are no features."""
+    marks = {each.name: each.metadata for each in schema if each.metadata}
+    fields = [
+        each.with_metadata(marks[each.name]) if each.name in marks else each
+        for each in table.schema
+    ]
+    return pa.Table.from_arrays(table.columns, schema=pa.schema(fields)) if marks else table
 
 
 def no_rows(files: Sequence[InputFile]) -> InputError:
@@ -75,34 +150,102 @@ def no_rows(files: Sequence[InputFile]) -> InputError:
     )
 
 
-def inspect(found: Sequence[InputFile], request: Request, settings: Settings) -> Manifest:
+def inspect(
+    found: Sequence[InputFile],
+    request: Request,
+    settings: Settings,
+    beside: Sequence[InputFile] = (),
+) -> Manifest:
+    """`beside` are the files of --with."""
     wanted = [*numeric_columns(request), *label_columns(request), *filter(None, [request.id])]
+    sides = [_opened(found, request, settings, wanted)]
+    if beside:
+        sides.append(_opened(beside, request, settings.for_other_tables(), wanted))
+        check_beside(sides[0].schema.names, sides[1].schema.names)
+    schema = pa.schema([column for side in sides for column in side.schema])
+    if request.id is None and any(side.files[0].kind == "npy-item" for side in sides):
+        request = request.with_options(id=arrays.FILE_COLUMN).guessing(
+            "Each .npy file is read as one row, with its name as the id."
+        )
+    request = resolve(request, schema, " with ".join(side.files[0].name for side in sides))
+    own, *others = (_with_columns(side, request, schema, settings, wanted) for side in sides)
+    return replace(own, beside=others[0] if others else None)
+
+
+def _in_any_encoding(
+    file: InputFile, wanted: list[str], read: Callable[[InputFile], _Found]
+) -> tuple[InputFile, _Found]:
+    """The header may be ASCII, and so not show that the file is in a code page."""
+    try:
+        return file, read(file)
+    except NotEncoded:
+        return (file := in_code_page(file, wanted)), read(file)
+
+
+def _opened(
+    found: Sequence[InputFile], request: Request, settings: Settings, wanted: list[str]
+) -> Manifest:
+    """The files as one table, of which no column is needed yet."""
     sniffed = in_parallel(lambda file: sniff(file, settings, wanted), found, _OPEN_AT_ONCE)
     files = [file for file in sniffed if file]
     if not files:
         raise no_rows(found)
-    described = list(
-        in_parallel(lambda pair: describe(pair[1], pair[0]), enumerate(files), _OPEN_AT_ONCE)
-    )
-    names = described[0][0]
+    if settings.sheet and not any(file.dialect.sheet for file in files):
+        raise InputError(f"--sheet applies to a workbook, and {files[0].name} is none.")
+
+    def described(pair: tuple[int, InputFile]) -> tuple[InputFile, tuple[pa.Schema, list[Part]]]:
+        return _in_any_encoding(pair[1], wanted, lambda file: describe(file, pair[0]))
+
+    descriptions = list(in_parallel(described, enumerate(files), _OPEN_AT_ONCE))
+    first = descriptions[0][1][0]
+    files = [_named(file, own.names, first.names, files[0]) for file, (own, _) in descriptions]
+    parts = [part for _, (_, own) in descriptions for part in own]
+    # A column of the files themselves wins over a folder of its name.
+    taken = set(map(folded, first.names))
     files = [
-        _named(file, own, names, files[0]) for file, (own, _) in zip(files, described, strict=True)
+        replace(file, constants={n: v for n, v in file.constants.items() if folded(n) not in taken})
+        for file in files
     ]
-    schema = pa.schema([(name, pa.null()) for name in names])
-    request = resolve(request, schema, files[0].name)
-    numeric = numeric_columns(request)
+    if request.needs.features and files[1:] and all(file.kind == "npy" for file in files):
+        shapes = [shape for shape, _ in in_parallel(arrays.npy_shape, files, _OPEN_AT_ONCE)]
+        if all(len(shape) == 1 for shape in shapes):
+            files, parts = arrays.as_items(files, shapes)
+    marks = dict.fromkeys(files[0].constants, "a part of the files' paths")
+    index = (first.pandas_metadata or {}).get("index_columns", [])
+    marks |= {name: "the index" for name in index if isinstance(name, str)}
+    schema = pa.schema(
+        pa.field(name, pa.null(), metadata={NO_FEATURE: marks[name]} if name in marks else None)
+        for name in [*first.names, *files[0].constants]
+    )
+    return Manifest(files, parts, schema, request, [], [])
+
+
+def _with_columns(
+    side: Manifest, request: Request, schema: pa.Schema, settings: Settings, wanted: list[str]
+) -> Manifest:
+    """With its share of the needed columns, and the decimal mark that they show."""
+    own = set(side.schema.names)
+    needed = [name for name in needed_columns(request, schema) if name in own]
+    numeric = [name for name in numeric_columns(request) if name in own]
+    as_text: set[str] = set()
 
     def with_decimal(file: InputFile) -> InputFile:
         if file.kind != "csv":
             return file
-        return delimited.with_decimal(file, first_rows(file), numeric, settings.decimal)
+        file, head = _in_any_encoding(file, wanted, first_rows)
+        listed = [name for name in numeric if name not in file.constants]
+        features = (name for name in feature_columns(request) if name in listed)
+        as_text.update(name for name in features if bit_width(plain(head[name][:HEAD_ROWS])))
+        return delimited.with_decimal(file, head, listed, settings.decimal)
 
-    files = list(in_parallel(with_decimal, files, _OPEN_AT_ONCE))
+    files = list(in_parallel(with_decimal, side.files, _OPEN_AT_ONCE))
     if all(file.dialect.decimal == "." or file.kind != "csv" for file in files):
         # A column that also names groups or rows keeps its spelling, and the encoder parses it.
-        numeric = [name for name in numeric if name not in label_columns(request)]
-    parts = [part for _, own in described for part in own]
-    return Manifest(files, parts, request, needed_columns(request, schema) or names[:1], numeric)
+        as_text.update(label_columns(request))
+    numeric = [name for name in numeric if name not in as_text]
+    return replace(
+        side, files=files, request=request, needed=needed or side.schema.names[:1], numeric=numeric
+    )
 
 
 def _named(file: InputFile, own: list[str], names: list[str], first: InputFile) -> InputFile:

@@ -1,6 +1,9 @@
 """The frozen list of input files, and the parts in which workers read them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
+from typing import Any
 
 from ..storage import shown
 
@@ -14,11 +17,13 @@ class Dialect:
     start: int = 0  # where the rows begin, in bytes of UTF-8
     delimiter: str = ","
     decimal: str = "."
-    decimal_given: bool = False
+    decimal_given: bool = False  # by the user, or by a number with both marks
+    is_guessed: bool = False  # the encoding, which neither an option nor a mark declares
+    sheet: str | None = None  # of a workbook, which is read as if it were saved as CSV
 
     @property
     def is_seekable(self) -> bool:
-        return self.encoding == "utf-8" and not self.gzip
+        return self.encoding == "utf-8" and not self.gzip and self.sheet is None
 
 
 @dataclass(frozen=True)
@@ -26,11 +31,18 @@ class InputFile:
     path: str
     size: int
     version: str
-    kind: str = ""  # parquet, npy, csv or jsonl
+    kind: str = ""  # parquet, npy, npy-item, npz, arrow, csv or jsonl
     names: list[str] = field(
         default_factory=list
     )  # its columns in order, spelt as in the first file
     dialect: Dialect = field(default_factory=Dialect)
+
+    constants: dict[str, Any] = field(default_factory=dict)  # further columns, from its path
+
+    @property
+    def is_staged(self) -> bool:
+        """Whether it is read once into work files, as its rows cannot be reached one by one."""
+        return self.kind in ("csv", "jsonl", "arrow", "npz")
 
     @property
     def is_text(self) -> bool:
@@ -43,7 +55,10 @@ class InputFile:
 
 @dataclass(frozen=True)
 class Part:
-    """A range of one file: row groups of Parquet, rows of an array, or bytes of text."""
+    """A range of one file: row groups of Parquet, rows of an array, or bytes of text.
+
+    For files that are one row each, it is a number of files from this one on.
+    """
 
     file: int
     start: int
@@ -65,7 +80,12 @@ class Plan:
     types: dict[str, str]  # of each column of delimited text: int64, double or string
     reference: list[InputFile]
     notes: list[str]  # what the user should know about the files
+    beside: Plan | None = None  # the table of --with
 
     @property
     def rows(self) -> int:
         return sum(part.rows for part in self.parts)
+
+    @property
+    def all_files(self) -> list[InputFile]:
+        return self.files + (self.beside.files if self.beside else [])

@@ -2,17 +2,22 @@
 
 import codecs
 import re
+import zipfile
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
-from submod_core.errors import InputError
+from submod_core.errors import InputError, did_you_mean, some_of
+from submod_core.inputs.columns import ColumnNames, folded
 
 from ..settings import Settings
 from ..storage import storage_of
+from . import arrays, arrow_files, workbook
+from .code_pages import in_code_page
 from .header import ROWS_SEEN, with_header
 from .plan import Dialect, InputFile
-from .streams import LONGEST_RECORD, pieces, reading_errors, too_long
+from .streams import LONGEST_RECORD, NotEncoded, pieces, reading_errors, too_long
 
 _ARRAY = re.compile(r"\s*\[\s*[{\[]")
 _HEAD = 2**16
@@ -24,9 +29,8 @@ _MARKS = {  # the longer ones first, as UTF-32's begins with UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _OTHER_FORMATS = {
-    b"PK\x03\x04": "a zip archive or a spreadsheet",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet",
-    b"ARROW1": "an Arrow file",
+    b"PK\x03\x04": "a zip archive, or a spreadsheet other than .xlsx",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet of the old .xls kind, or one with a password",
     b"\x28\xb5\x2f\xfd": "compressed with zstd",
     b"\xfd7zXZ": "compressed with xz",
     b"BZh91AY": "compressed with bzip2",
@@ -41,20 +45,79 @@ def sniff_bytes(file: InputFile, settings: Settings) -> InputFile:
         return replace(file, kind="parquet")
     if start.startswith(b"\x93NUMPY") or file.path.lower().endswith(".npy"):
         return replace(file, kind="npy")
+    if start.startswith(arrow_files.MARKS):
+        return replace(file, kind="arrow")
+    if start.startswith(b"PK") and (kind := _archive_kind(file)):
+        return replace(file, kind=kind)
     if packed := start.startswith(b"\x1f\x8b"):
         with reading_errors(file):
             start = zlib.decompressobj(31).decompress(start, 4096)
     for magic, what in _OTHER_FORMATS.items():
         if start.startswith(magic):
-            raise InputError(f"{file.name} is {what}. Save it as Parquet, CSV, JSON Lines or .npy.")
-    return replace(file, dialect=Dialect(_encoding(start, settings.encoding), packed))
+            raise InputError(f"{file.name} is {what}. Save it as Parquet, CSV or .xlsx.")
+    is_guessed = not (settings.encoding or start.startswith(tuple(_MARKS)))
+    return replace(
+        file, dialect=Dialect(_encoding(start, settings.encoding), packed, is_guessed=is_guessed)
+    )
+
+
+def _archive_kind(file: InputFile) -> str | None:
+    with (
+        storage_of(file.path).open(file.path) as raw,
+        suppress(zipfile.BadZipFile, OSError, ValueError),
+    ):
+        names = zipfile.ZipFile(raw).namelist()
+        if "xl/workbook.xml" in names:
+            return "xlsx"
+        if all(name.endswith(".npy") for name in names):
+            return "npz"
+    if file.path.lower().endswith((".xlsx", ".npz")):
+        raise InputError(f"{file.name} is cut short or damaged.")
+    return None
 
 
 def sniff(file: InputFile, settings: Settings, wanted: Sequence[str]) -> InputFile | None:
     """The file with its kind and dialect, or None if it is blank. `wanted` are column names."""
     file = sniff_bytes(file, settings)
+    if file.kind == "xlsx":
+        return _with_sheet(file, settings, wanted)
+    if file.kind == "npz":
+        return replace(file, names=arrays.npz_names(file, wanted))
     if file.kind:
         return file
+    try:
+        return _as_text(file, settings, wanted)
+    except NotEncoded:
+        return _as_text(in_code_page(file, wanted), settings, wanted)
+
+
+def _with_sheet(file: InputFile, settings: Settings, wanted: Sequence[str]) -> InputFile | None:
+    """The sheet of --sheet, or else the only visible one that has the most wanted columns."""
+    sheets = workbook.sheet_names(file.path)
+    names = [name for name, is_visible in sheets.items() if is_visible]
+    if settings.sheet:
+        names = [name for name in sheets if folded(name) == folded(settings.sheet)]
+        if not names:
+            hint = did_you_mean(settings.sheet, sheets)
+            raise InputError(f"{file.name} has no sheet {settings.sheet!r}. {hint}")
+    as_csv, found = Settings(**{**settings.options, "delimiter": ","}), list[InputFile]()
+    for name in names:
+        sheet = replace(file, dialect=Dialect(sheet=name))
+        with suppress(*[InputError] * (len(names) > 1)):
+            found += filter(None, [with_header(sheet, _head(sheet), as_csv, wanted)])
+    hits = [
+        sum(bool(ColumnNames(each.names, "").matching([name])) for name in wanted) for each in found
+    ]
+    best = [each for each, count in zip(found, hits, strict=True) if count == max(hits)]
+    if len(best) > 1 or (not best and len(names) > 1):
+        listed = some_of([str(each.dialect.sheet) for each in best] or names)
+        raise InputError(
+            f"{file.name} has several sheets that could be meant: {listed}. Give --sheet."
+        )
+    return best[0] if best else None
+
+
+def _as_text(file: InputFile, settings: Settings, wanted: Sequence[str]) -> InputFile | None:
     head = _head(file)
     text = head.removeprefix("\ufeff")
     file = replace(
@@ -64,7 +127,7 @@ def sniff(file: InputFile, settings: Settings, wanted: Sequence[str]) -> InputFi
         return None
     if "\0" in text:
         raise InputError(
-            f"{file.name} is not text, Parquet or .npy. If it is text, give --encoding."
+            f"{file.name} is neither text nor a known format. If it is text, give --encoding."
         )
     if _ARRAY.match(text):
         raise InputError(f"{file.name} is a JSON array. Write JSON Lines: one object on each line.")

@@ -1,16 +1,19 @@
-"""Parses text once, into Arrow files that every pass reads. This also counts its rows."""
+"""Parses text and archives once, into Arrow files that every pass reads. This counts their rows."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 
 from submod_core.errors import InputError
+from submod_core.inputs.totals_row import Sums, closing_total, column_sums, followed_by
 
 from ..storage import storage_of
 from . import delimited
 from .arrow_stream import table_bytes
-from .formats import parse
+from .code_pages import in_code_page
+from .formats import own_columns, parsed
 from .plan import Part, Plan
-from .streams import SplitInQuotes, chunks
+from .streams import NotEncoded, SplitInQuotes
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,9 @@ class Staged:
     types: dict[str, int] = field(default_factory=dict)
     misplaced: bool = False  # it ended inside quotes
     fault: str | None = None  # which counts only if the part began in the right place
-    note: str | None = None
+    is_not_encoded: bool = False
+    sums: Sums = field(default_factory=dict)  # of delimited text, to know a closing total by
+    last_labels: list[str] = field(default_factory=list)
 
 
 def stage(plan: Plan, part: Part) -> Staged:
@@ -27,29 +32,35 @@ def stage(plan: Plan, part: Part) -> Staged:
     names: list[str] = []
     types: dict[str, int] = {}
     sizes: list[list[int]] = []
-    note = None
+    sums: Sums = {}
+    labels: list[str] = []
+    own_numeric = [name for name in plan.numeric if name not in file.constants]
     try:
-        for chunk in chunks(file, part.start, part.stop):
-            table = parse(file, chunk)
-            sizes.append([len(chunk), table.num_rows])
+        for size, table in parsed(file, part):
+            sizes.append([size, table.num_rows])
             if not table.num_rows:
                 continue
-            needed = table.select(plan.needed)
+            needed = table.select(own_columns(file, plan.needed))
             if file.kind == "csv":
                 types = _wider(types, delimited.column_types(file, table))
                 needed = delimited.trimmed(file, needed, plan.numeric)
-                note = delimited.note_on_total(file, table)
+                sums = followed_by(sums, column_sums(needed, own_numeric))
+                labels = delimited.last_labels(table)
             names.append(f"{part.file}-{part.start}-{part.stop}-{len(names)}.arrow")
             path = f"{plan.work_folder}/{names[-1]}"
             storage_of(path).write(path, table_bytes(needed), durable=False)
     except SplitInQuotes:
         return Staged(part, misplaced=True)
     except InputError as error:
+        if isinstance(error, NotEncoded):
+            return Staged(part, is_not_encoded=True)
         if not part.start:
             raise
         return Staged(part, fault=str(error))
     rows = sum(count for _, count in sizes)
-    return Staged(replace(part, rows=rows, staged=names, chunks=sizes), types, note=note)
+    return Staged(
+        replace(part, rows=rows, staged=names, chunks=sizes), types, sums=sums, last_labels=labels
+    )
 
 
 def _wider(first: dict[str, int], second: dict[str, int]) -> dict[str, int]:
@@ -63,28 +74,36 @@ def unstaged(plan: Plan) -> list[Part]:
 def with_staged(plan: Plan, staged: Iterable[Staged]) -> Plan:
     """The plan with these parts done. A file that was split inside quotes is left to do whole.
 
+    So is one that turns out to be in a code page.
+
     A file's first part begins rightly, and so does each part after one that ended rightly.
     """
     parts = [part for part in plan.parts if part.rows >= 0]
     types = {name: delimited.TYPES.index(kind) for name, kind in plan.types.items()}
-    notes = list(plan.notes)
+    files, notes = list(plan.files), list(plan.notes)
     by_file: dict[int, list[Staged]] = {}
     for each in sorted(staged, key=lambda each: (each.part.file, each.part.start)):
         by_file.setdefault(each.part.file, []).append(each)
     for number, own in by_file.items():
+        if any(each.is_not_encoded for each in own):
+            files[number] = in_code_page(files[number], [])
+            own = [replace(own[0], misplaced=True)]
         trouble = next((each for each in own if each.misplaced or each.fault), None)
         if trouble and trouble.fault:
             raise InputError(trouble.fault)
         if trouble:
             parts.append(Part(number, 0, plan.files[number].size))
             continue
-        for each in own:
-            parts.append(each.part)
-            types = _wider(types, each.types)
         last = next((each for each in reversed(own) if each.part.rows), own[-1])
-        notes += [last.note] if last.note else []
+        sums = reduce(followed_by, (each.sums for each in own))
+        is_total, said = closing_total(last.last_labels, sums.copy, files[number].name)
+        notes += said
+        for each in own:
+            parts.append(replace(each.part, rows=each.part.rows - (is_total and each is last)))
+            types = _wider(types, each.types)
     return replace(
         plan,
+        files=files,
         parts=numbered(parts),
         notes=notes,
         types={name: delimited.TYPES[at] for name, at in types.items()},

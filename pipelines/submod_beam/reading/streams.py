@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,14 +14,20 @@ from submod_core.blocks.compiling import kernel
 from submod_core.errors import InputError
 
 from ..storage import storage_of
+from . import workbook
 from .plan import InputFile
 
 LONGEST_RECORD = 16 * 2**20
 CHUNK = 4 * 2**20
+_UTF_8 = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|\xe2\x80[\x80-\xbf]")  # which no Western word has
 
 
 class SplitInQuotes(Exception):
     """A part of a file ends inside a quoted cell, so the next part began in the wrong place."""
+
+
+class NotEncoded(InputError):
+    """The text is not in the encoding that it is read in."""
 
 
 @contextmanager
@@ -33,8 +40,8 @@ def reading_errors(file: InputFile) -> Iterator[None]:
         raise InputError(f"{file.name} is cut short or damaged: {error}.") from None
 
 
-def not_encoded(file: InputFile) -> InputError:
-    return InputError(
+def not_encoded(file: InputFile) -> NotEncoded:
+    return NotEncoded(
         f"{file.name} is not {file.dialect.encoding} text. Name its encoding, for example "
         "--encoding cp1252 for a file from Windows in Western Europe or the Americas."
     )
@@ -43,10 +50,16 @@ def not_encoded(file: InputFile) -> InputError:
 def pieces(file: InputFile, size: int = CHUNK) -> Iterator[bytes]:
     """The whole file from its first byte, unpacked and as UTF-8."""
     encoding = file.dialect.encoding
+    if file.dialect.sheet is not None:
+        text = workbook.sheet_text(file.path, file.version, file.dialect.sheet)
+        yield from (text[at : at + size] for at in range(0, len(text), size))
+        return
     with storage_of(file.path).open(file.path) as raw, reading_errors(file):
         stream = gzip.GzipFile(fileobj=raw, mode="rb") if file.dialect.gzip else raw
         decoder = codecs.getincrementaldecoder(encoding)()
         while piece := stream.read(size):
+            if file.dialect.is_guessed and encoding == "cp1252" and _UTF_8.search(piece):
+                raise not_encoded(file)
             yield piece if encoding == "utf-8" else decoder.decode(piece).encode()
         decoder.decode(b"", final=True)
 

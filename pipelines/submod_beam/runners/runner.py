@@ -37,7 +37,9 @@ _KNOWN = (
     "SparkRunner",
     "PortableRunner",
 )
-_OUR_ERROR = re.compile(r"\b(InputError|RunError): (.+?)(?: \[while running .*)?$", re.MULTILINE)
+_OUR_ERROR = re.compile(
+    r"\b(InputError|NotEncoded|RunError): (.+?)(?: \[while running .*)?$", re.MULTILINE
+)
 
 
 class _Options(PipelineOptions):  # type: ignore[misc]
@@ -170,9 +172,10 @@ def _explained(error: Exception, job: str, named: bool) -> Exception:
     where = f" ({job})" * named
     for cause in _causes(error):
         if isinstance(cause, InputError | RunError):
-            return type(cause)(re.sub(r" \[while running .*", "", str(cause)) + where)
+            kind = InputError if isinstance(cause, InputError) else RunError
+            return kind(re.sub(r" \[while running .*", "", str(cause)) + where)
     if found := _OUR_ERROR.search(str(error)):
-        return (InputError if found[1] == "InputError" else RunError)(found[2] + where)
+        return (RunError if found[1] == "RunError" else InputError)(found[2] + where)
     lines = str(error).removesuffix(", Error:\nNone").strip().splitlines()
     last_line = lines[-1] if lines else "no message"
     return RunError(f"{job} failed: {type(error).__name__}: {last_line}")

@@ -21,6 +21,7 @@ from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.tables import read_reference
 from submod_core.problem.parsing import Options, make_request
 from submod_core.problem.problem import Problem
+from submod_core.request.options import flag
 from submod_core.request.request import Request
 from submod_core.request.sizing import block_rows
 from submod_core.results import outcome
@@ -57,6 +58,9 @@ class Select(beam.PTransform):
                 "Select has no folder to build a neighbour graph in. Write the rows to Parquet, "
                 "and use select_files."
             )
+        for name in ("pairs", "with_", "dry_run"):
+            if request.options[name] is not None and request.options[name] is not False:
+                raise InputError(f"Select does not take {flag(name)}. Use select or select_files.")
         self._request = request.with_options(passes=request.passes or DEFAULT_PASSES)
 
     def display_data(self) -> dict[str, Any]:

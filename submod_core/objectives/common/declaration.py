@@ -17,6 +17,7 @@ class Declaration:
     needs: Callable[[Request], Needs]  # which also refuses options that contradict each other
     build: Callable[[Request, Facts], Objective]
     uses_facts: bool = True  # if not, the survey can already keep the best single rows
+    implied: Callable[[Request], Request] | None = None  # sets the options that others imply
     works_on_graph: bool = False  # as a term of a run on the neighbour graph
 
     def needs_of(self, request: Request) -> Needs:

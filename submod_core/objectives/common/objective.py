@@ -94,6 +94,10 @@ class Objective(ABC):
         """From features, the cost of each row given these members."""
         raise NotImplementedError
 
+    def unreached(self, members: Rows) -> tuple[Ints, float]:
+        """Where distances have gaps: the clients with no route to a member, and what each costs."""
+        raise NotImplementedError
+
     def mean_distance(self, members: Rows) -> float:
         """Their mean cost on the reference rows."""
         return -self.value(members)

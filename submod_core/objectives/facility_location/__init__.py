@@ -6,6 +6,7 @@ from typing import Annotated
 from ...errors import InputError
 from ...graph.graph import LISTED_BY
 from ...inputs.facts import Facts
+from ...inputs.pairs import PairOptions
 from ...neighbours.geometry import MetricOptions
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE
 from ...request.graph_choice import GraphOptions
@@ -28,7 +29,9 @@ _REFERENCE = ReferenceRows(per_selected=200, usual=(10_000, 200_000), most=1_000
 _MOST_DISTANCE_COLUMNS = 100_000
 
 
-class Options(PointOptions, MetricOptions, ReferenceOptions, GraphOptions, total=False):
+class Options(
+    PointOptions, MetricOptions, ReferenceOptions, GraphOptions, PairOptions, total=False
+):
     radius: Annotated[float, Option("R", "count any longer distance as R", positive)]
 
 
@@ -39,7 +42,7 @@ def _needs(request: Request) -> Needs:
         return needs + reference_needs(request, _REFERENCE) + graph
     if request.reference_size is not None:
         raise InputError("--reference-size contradicts --metric precomputed.")
-    if (request.reference is None) != (request.reference_weight is None):
+    if not request.pairs and (request.reference is None) != (request.reference_weight is None):
         raise InputError(
             "With --metric precomputed, give --reference and --reference-weight together: "
             "a table with one weight for each distance column."
@@ -50,10 +53,20 @@ def _needs(request: Request) -> Needs:
     )
 
 
+def _implied(request: Request) -> Request:
+    if not request.pairs:
+        return request
+    if request.metric not in ("euclidean", "precomputed"):  # the first is the default
+        raise InputError(
+            f"--pairs lists the distances, which contradicts --metric {request.metric}."
+        )
+    return request.with_options(metric="precomputed")
+
+
 def _build(request: Request, facts: Facts) -> Objective:
     return (GraphFacilityLocation if facts.graph else FacilityLocation)(request, facts)
 
 
 DECLARATION = Declaration(
-    "facility-location", Options, "features", _needs, _build, works_on_graph=True
+    "facility-location", Options, "features", _needs, _build, implied=_implied, works_on_graph=True
 )

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ...blocks.arrays import Floats, Ints
-from ...blocks.rows import Rows
+from ...blocks.rows import Ragged, Rows
 from ...blocks.threads import usable_cores
 from ...inputs.facts import Facts
 from ...neighbours.geometry import UNITS, Geometry
@@ -40,11 +40,19 @@ from .savings import Savings
 
 _DEPTH = 3  # nearest members kept for each reference row
 _DENSE_PAIRS = 2**20  # a pool × reference matrix this small is kept whole
+_FEW_ROUTES = 2**22  # so are a pool's lists of so many routes
+_MOST_PENALTY = 1e4  # for no route, in longest distances
 _REMEMBERED = 3  # selections, as refinement goes back and forth between a few
 
 
 def radius_of(request: Request, facts: Facts, geometry: Geometry) -> float:
     """The most that a reference row can cost: --radius, or a distance that none exceeds."""
+    if request.radius is None and facts.has_gaps:
+        # So high that reaching one more client beats any saving, as far as float64 can bear it.
+        weights = facts.reference_weights[facts.reference_weights > 0]
+        return float(
+            (facts.high.max() or 1.0) * min(weights.sum() / weights.min() + 1, _MOST_PENALTY)
+        )
     if request.metric == "precomputed":
         return float(request.radius or facts.high.max())
     return float(request.radius or geometry.diameter(facts.low, facts.high))
@@ -102,6 +110,14 @@ class FacilityLocation(Objective):
     def chain(self, members: Rows) -> Chain:
         return chain_of(self._demand, members, self._assignment(members))
 
+    def unreached(self, members: Rows) -> tuple[Ints, float]:
+        routes, weights = members["features"], self._facts.reference_weights
+        if isinstance(routes, Ragged):
+            is_reached = np.bincount(routes.codes, minlength=len(weights)) > 0
+        else:
+            is_reached = (routes < np.inf).any(axis=0)
+        return np.flatnonzero(~is_reached & (weights > 0)), self.radius
+
     def distances(self, members: Rows) -> Callable[[Floats], Floats]:
         """From features, the distance of each row to its nearest member."""
         geometry, radius = self._geometry, self.radius
@@ -146,7 +162,9 @@ class FacilityLocation(Objective):
 
     def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
         reach = np.full(len(self._demand.weights), self.radius)
-        if len(pool) * len(reach) <= _DENSE_PAIRS:
+        routes = pool["features"]
+        is_few = isinstance(routes, Ragged) and len(routes.codes) <= _FEW_ROUTES
+        if is_few or len(pool) * len(reach) <= _DENSE_PAIRS:
             return Savings(self._demand, pool, reach)
         if around is None:
             return super().evaluator(pool)

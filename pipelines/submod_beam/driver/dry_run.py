@@ -1,0 +1,53 @@
+"""--dry-run on files: how they are read and what a run would take. Nothing is written."""
+
+from submod_core.inputs import pairs
+from submod_core.inputs.account import account_of, of_pairs
+from submod_core.inputs.columns import check_same_length
+from submod_core.inputs.encoder import Encoder
+from submod_core.inputs.tables import Table
+from submod_core.results.dry_run import planned
+from submod_core.results.result import Result
+
+from ..reading.formats import parsed
+from ..reading.manifest import Manifest
+from ..reading.plan import Part
+from .long_table import read_pairs
+from .source import Source
+
+_COUNTED_BYTES = 2**26  # of text; the rows of more are estimated
+_GZIP_RATIO = 3
+
+
+def _rows(manifest: Manifest) -> tuple[int, bool]:
+    """Also whether they were counted, and not estimated from the first lines."""
+    if all(part.rows >= 0 for part in manifest.parts):
+        return sum(part.rows for part in manifest.parts), True
+    size, first = sum(file.size for file in manifest.files), manifest.files[0]
+    if size > _COUNTED_BYTES and first.is_text:
+        taken, table = next(parsed(first, Part(0, 0, first.size)))
+        return size * (_GZIP_RATIO if first.dialect.gzip else 1) * len(table) // taken, False
+    return sum(map(len, manifest.blocks(2**16))), True
+
+
+def dry_run(source: Source) -> Result:
+    manifest = source.manifest()
+    if source.request.pairs:
+        pivot, long = read_pairs(source, manifest)
+        request = pairs.site_request(source.request, pivot.columns[0], pivot.clients)
+        encoder = Encoder(request, Table(pivot.sites, "The table of sites").block_for(request))
+        reading = of_pairs(account_of(encoder, None), pivot.columns, pivot.lines, long["weight"])
+        rows = len(pivot.sites)
+        return planned(
+            encoder.for_table(rows),
+            rows,
+            reading | {"files": long["files"]},
+            source.notes + pivot.notes,
+        )
+    encoder, (rows, is_counted) = Encoder(manifest.request, manifest.head()), _rows(manifest)
+    if manifest.beside and is_counted and (added := _rows(manifest.beside))[1]:
+        check_same_length(rows, added[0])
+    reading, notes = source.account(encoder, source.plan(manifest, "")), list(source.notes)
+    reading["rows"] = rows if is_counted else None
+    if not is_counted:
+        notes.append(f"By its first lines, the input has about {rows:,} rows.")
+    return planned(encoder.for_table(rows, bool(source.kept_graph) or None), rows, reading, notes)

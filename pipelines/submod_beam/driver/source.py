@@ -1,0 +1,122 @@
+"""The files of a run and its checked options, before anything is written."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from submod_core.errors import InputError
+from submod_core.inputs.account import account_of, of_pairs
+from submod_core.inputs.encoder import Encoder
+from submod_core.inputs.pairs import long_request
+from submod_core.problem.parsing import make_request
+from submod_core.request.graph_choice import require_graph
+from submod_core.request.options import flag
+from submod_core.request.request import Request
+
+from ..checkpoints.folder import is_own
+from ..reading import staging
+from ..reading.account import files_account
+from ..reading.code_pages import notes_on_encodings
+from ..reading.finding import find_files
+from ..reading.manifest import Manifest, inspect
+from ..reading.plan import InputFile, Plan
+from ..runners.runner import Runner
+from ..settings import SETTINGS, Settings
+from ..storage import PARTIAL, located
+
+Path = str | os.PathLike[str]
+
+
+def _paths_of(request: Request, option: str) -> list[str]:
+    if (path := request.options[option]) is None:
+        return []
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"For a run on files, {flag(option)} must be a path.")
+    return [located(path)]
+
+
+@dataclass(frozen=True)
+class Source:
+    request: Request
+    settings: Settings
+    runner: Runner
+    kept_graph: str | None
+    files: list[InputFile]
+    reference: list[InputFile]
+    beside: list[InputFile]  # of --with
+    notes: list[str]
+    long_table: dict[str, Any] | None = None  # with --pairs: what the sites were made from
+
+    @staticmethod
+    def found(
+        inputs: Path | Sequence[Path],
+        objective: Any,
+        output: Path | None,
+        options: Mapping[str, Any],
+        given: Any = None,
+    ) -> Source:
+        settings = Settings(**{name: value for name, value in options.items() if name in SETTINGS})
+        request = make_request(
+            objective, {n: v for n, v in options.items() if n not in SETTINGS}, given
+        )
+        names = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
+        if not (paths := [located(name) for name in names]):
+            raise InputError("Name at least one input: a file, a folder or a pattern.")
+        folder = None if output is None else located(output)
+        graph = located(settings.graph) if settings.graph else None
+        if graph:
+            require_graph(request)
+
+        def is_written(path: str) -> bool:
+            is_graph = posixpath.dirname(path) == graph and path.endswith((".ckpt", PARTIAL))
+            return is_graph or (folder is not None and is_own(folder, path))
+
+        others = [_paths_of(request, option) for option in ("reference", "with_")]
+        runner = Runner(settings, request)
+        runner.check_paths([*paths, *others[0], *others[1], *filter(None, [graph, folder])])
+        (files, notes), (reference, _), (beside, more) = (
+            find_files(each, is_written) for each in (paths, *others)
+        )
+        return Source(request, settings, runner, graph, files, reference, beside, notes + more)
+
+    def manifest(self) -> Manifest:
+        """With --pairs, that of the long table."""
+        request = long_request(self.request) if self.request.pairs else self.request
+        return inspect(self.files, request, self.settings, self.beside)
+
+    def plan(self, manifest: Manifest, work: str) -> Plan:
+        def of(side: Manifest, folder: str, notes: list[str], beside: Plan | None) -> Plan:
+            parts = staging.numbered(side.parts)
+            return Plan(
+                side.files,
+                parts,
+                folder,
+                side.needed,
+                side.numeric,
+                {},
+                self.reference,
+                notes,
+                beside,
+            )
+
+        beside = of(manifest.beside, f"{work}/with", [], None) if manifest.beside else None
+        return of(manifest, work, self.notes, beside)
+
+    def account(self, encoder: Encoder, plan: Plan) -> dict[str, Any]:
+        """The `reading` of a result."""
+        is_counted = all(part.rows >= 0 for part in plan.parts)
+        reading = account_of(encoder, plan.rows if is_counted else None)
+        if long := self.long_table:
+            return of_pairs(reading, long["columns"], long["lines"], long["weight"]) | {
+                "files": long["files"]
+            }
+        sides = [plan, *filter(None, [plan.beside])]
+        files = [each for side in sides for each in files_account(side.files, side.parts)]
+        return reading | {
+            "files": files,
+            "guesses": reading["guesses"] + notes_on_encodings(plan.all_files),
+        }

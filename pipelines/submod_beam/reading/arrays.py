@@ -1,0 +1,199 @@
+"""numpy's files: a matrix in .npy, a folder with one vector in each, and the arrays of .npz."""
+
+import math
+import posixpath
+import zipfile
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from pathlib import PurePosixPath
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from submod_core.errors import InputError
+from submod_core.inputs.columns import SOLE_COLUMN, folded
+from submod_core.inputs.readers import MATRIX_WIDTH
+from submod_core.inputs.tables import Table
+
+from ..storage import storage_of
+from .plan import InputFile, Part
+
+FILE_COLUMN = "file"  # names the rows that are one file each
+_ITEMS_IN_A_PART = 2_048
+
+
+def _header(raw: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    version = np.lib.format.read_magic(raw)
+    read = (
+        np.lib.format.read_array_header_1_0
+        if version == (1, 0)
+        else np.lib.format.read_array_header_2_0
+    )
+    return read(raw)
+
+
+def _npy_header(file: InputFile, raw: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    try:
+        shape, by_column, dtype = _header(raw)
+    except ValueError as error:
+        raise InputError(f"{file.name} is damaged or not .npy: {error}.") from None
+    if dtype.kind not in "fiub" or len(shape) not in (1, 2) or 0 in shape[1:]:
+        raise InputError(
+            f"{file.name} holds {dtype} of shape {shape}, not numbers by (rows, features)."
+        )
+    if raw.tell() + math.prod(shape) * dtype.itemsize > file.size:
+        raise InputError(f"{file.name} is cut short: it is too small for its shape {shape}.")
+    return shape, by_column, dtype
+
+
+def read_npy(file: InputFile, part: Part, size: int) -> Iterator[pa.Table]:
+    with storage_of(file.path).open(file.path) as raw:
+        shape, by_column, dtype = _npy_header(file, raw)
+        count, width = shape[0], math.prod(shape[1:])
+        origin = raw.tell()
+
+        def cells(first: int, many: int) -> Any:
+            raw.seek(origin + first * dtype.itemsize)
+            return np.frombuffer(raw.read(many * dtype.itemsize), dtype)
+
+        for at in range(part.start, part.stop, size):
+            rows = min(size, part.stop - at)
+            if by_column:
+                matrix = np.stack(
+                    [cells(column * count + at, rows) for column in range(width)], axis=1
+                )
+            else:
+                matrix = cells(at * width, rows * width).reshape(rows, width)
+            yield Table({file.names[0]: matrix}).arrow(file.names)
+
+
+def npy_shape(file: InputFile) -> tuple[tuple[int, ...], int]:
+    """Also the bytes of one number."""
+    with storage_of(file.path).open(file.path) as raw:
+        shape, _, dtype = _npy_header(file, raw)
+    return shape, dtype.itemsize
+
+
+def npy_parts(file: InputFile, number: int, part_bytes: int) -> list[Part]:
+    (count, *width), size = npy_shape(file)
+    step = max(part_bytes // (math.prod(width) * size), 1)
+    return [
+        Part(number, at, min(at + step, count), min(step, count - at))
+        for at in range(0, count, step)
+    ]
+
+
+def as_items(
+    files: list[InputFile], shapes: Sequence[tuple[int, ...]]
+) -> tuple[list[InputFile], list[Part]]:
+    """Files of one vector each as rows, which their paths name. Many of them make one part."""
+    for file, shape in zip(files, shapes, strict=True):
+        if shape != shapes[0]:
+            raise InputError(
+                f"{files[0].name} holds a vector of {shapes[0][0]:,} numbers, and {file.name} "
+                f"one of {shape[0]:,}. If each number is a row, save them with shape (rows, 1)."
+            )
+    stems = [PurePosixPath(file.path).stem for file in files]
+    if len(set(stems)) < len(stems):
+        root = posixpath.commonpath([file.path for file in files])
+        stems = [str(PurePosixPath(file.path).relative_to(root).with_suffix("")) for file in files]
+    items = [
+        replace(file, kind="npy-item", constants={FILE_COLUMN: stem, **file.constants})
+        for file, stem in zip(files, stems, strict=True)
+    ]
+    counts = (
+        min(_ITEMS_IN_A_PART, len(files) - at) for at in range(0, len(files), _ITEMS_IN_A_PART)
+    )
+    return items, [Part(at * _ITEMS_IN_A_PART, 0, count, count) for at, count in enumerate(counts)]
+
+
+def read_items(files: Sequence[InputFile]) -> pa.Table:
+    def vector(file: InputFile) -> Any:
+        with storage_of(file.path).open(file.path) as raw:
+            (width,), _, dtype = _npy_header(file, raw)
+            return np.frombuffer(raw.read(width * dtype.itemsize), dtype)
+
+    table = Table(np.stack([vector(file) for file in files])).arrow([SOLE_COLUMN])
+    for name in files[0].constants:
+        table = table.append_column(name, pa.array([file.constants[name] for file in files]))
+    return table
+
+
+@contextmanager
+def _archive(file: InputFile) -> Iterator[zipfile.ZipFile]:
+    try:
+        with storage_of(file.path).open(file.path) as raw, zipfile.ZipFile(raw) as archive:
+            yield archive
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, ValueError, EOFError) as error:
+        raise InputError(f"{file.name} is cut short, damaged or not .npz: {error}.") from None
+
+
+def _is_sparse(archive: zipfile.ZipFile) -> bool:
+    return {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist())
+
+
+def npz_names(file: InputFile, wanted: Sequence[str]) -> list[str]:
+    """The arrays of one length that make the table. Pickled ones are never loaded."""
+    by_length = defaultdict(list)
+    with _archive(file) as archive:
+        if _is_sparse(archive):
+            return [SOLE_COLUMN]
+        for name in archive.namelist():
+            shape, _, dtype = _header(archive.open(name))
+            if shape and dtype.kind in "fiubUSM":
+                by_length[shape[0]].append(name.removesuffix(".npy"))
+
+    def hits(names: list[str]) -> int:
+        return sum(fnmatchcase(folded(name), folded(each)) for name in names for each in wanted)
+
+    tables = sorted(by_length.values(), key=hits, reverse=True)
+    if not tables:
+        raise InputError(f"{file.name} holds no array of numbers or text that is not pickled.")
+    if tables[1:] and hits(tables[0]) == hits(tables[1]):
+        raise InputError(
+            f"{file.name} holds arrays of several lengths, such as {tables[0][0]!r} and "
+            f"{tables[1][0]!r}. Name those of one length in --features."
+        )
+    return (
+        [SOLE_COLUMN] if len(tables) == len(tables[0]) == 1 and not hits(tables[0]) else tables[0]
+    )
+
+
+def read_npz(file: InputFile) -> pa.Table:
+    with _archive(file) as archive:
+
+        def array(name: str) -> Any:
+            return np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
+
+        if _is_sparse(archive):
+            if array("format").item() not in ("csr", b"csr"):
+                raise InputError(
+                    f"{file.name} holds a sparse matrix by columns or entries. Save its tocsr()."
+                )
+            rows = pa.MapArray.from_arrays(
+                array("indptr"), pa.array(array("indices")), pa.array(array("data"))
+            )
+            field = pa.field(
+                SOLE_COLUMN, rows.type, metadata={MATRIX_WIDTH: str(array("shape")[1])}
+            )
+            return pa.Table.from_arrays([rows], schema=pa.schema([field]))
+        stored = {
+            folded(name): name
+            for name in (each.removesuffix(".npy") for each in archive.namelist())
+        }
+        only = next(
+            (name for name in stored.values() if _header(archive.open(f"{name}.npy"))[0]), ""
+        )
+        arrays = {name: array(stored.get(folded(name), only)) for name in file.names}
+    flat = {
+        name: each.reshape(len(each), -1) if each.ndim > 2 else each
+        for name, each in arrays.items()
+    }
+    return Table(flat, file.name).arrow(file.names)

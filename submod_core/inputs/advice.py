@@ -1,0 +1,109 @@
+"""Signs in a table's first rows that it does not suit the question, and what settles each."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+
+from ..blocks.arrays import Floats
+from ..blocks.block import Block
+from ..errors import InputError
+from ..request.request import Request
+from . import cells
+from .columns import SOLE_COLUMN, feature_columns, label_columns
+
+HEAD_ROWS = 1_024
+_FEWEST_ROWS = 5  # in which a pattern is no accident
+_DWARFING = 20  # times the deviation of all other features together
+
+
+def advice(request: Request, head: Block, width: int) -> Iterator[str]:
+    """Raises InputError where the table can only be another kind than the options say."""
+    table, wanted = head.table.slice(0, HEAD_ROWS), request.needs.features
+    distinct = _distinct_ids(request, table)
+    if wanted and wanted.are_distances and width == 1 and not request.pairs:
+        pairs = "For a table with a line for each pair, give --pairs SITE,CLIENT."
+        if distinct < len(table):
+            raise InputError(
+                f"Column {request.id!r} repeats, and there is only one distance column. {pairs}"
+            )
+        yield f"There is one distance column, and so one client. {pairs} For pdist, use squareform."
+    elif 2 * distinct <= len(table) > _FEWEST_ROWS and request.id not in label_columns(
+        request.with_options(include=())
+    ):
+        yield (
+            f"Column {request.id!r} repeats throughout, and each row counts as a candidate of its "
+            f"own. For at most one row of each, give --at-most {request.id}=1."
+        )
+    if wanted and width > 1 and len(table) >= _FEWEST_ROWS:
+        yield from _on_features(request, _single_numbers(request, table), width)
+
+
+def check_not_condensed(request: Request, rows: int, width: int) -> None:
+    """For a flat array of distances, which scipy's pdist gives for the pairs of some points."""
+    points = (1 + math.isqrt(1 + 8 * rows)) // 2
+    if (
+        width == 1
+        and points > 2
+        and points * (points - 1) == 2 * rows
+        and request.features == (SOLE_COLUMN,)
+    ):
+        raise InputError(
+            f"These {rows:,} distances look like those of pdist for {points:,} points. Give "
+            "squareform of them, or for one client a matrix of one column."
+        )
+
+
+def _distinct_ids(request: Request, table: pa.Table) -> float:
+    with suppress(TypeError):
+        if request.id and table[request.id].type != pa.null():
+            return len(np.unique(cells.codes(table[request.id])))
+    return math.inf
+
+
+def _single_numbers(request: Request, table: pa.Table) -> dict[str, Floats]:
+    columns = {}
+    for name in feature_columns(request):
+        with suppress(TypeError):
+            columns[name] = cells.numbers(table[name])
+    return columns
+
+
+def _on_features(request: Request, columns: dict[str, Floats], width: int) -> Iterator[str]:
+    wanted = request.needs.features
+    assert wanted is not None
+    with np.errstate(all="ignore"):
+        counting = [name for name, values in columns.items() if (np.diff(values) == 1).all()]
+        if counting:
+            yield (
+                f"The feature {counting[0]!r} only counts up. If it numbers the rows, give it as "
+                "--id, or leave it out of --features."
+            )
+        if len(columns) < width:
+            return
+        names, matrix = list(columns), np.stack(list(columns.values()), axis=1)
+        matrix = matrix[np.isfinite(matrix).all(axis=1)]
+        if len(matrix) < _FEWEST_ROWS:
+            return
+        if (
+            width > 2
+            and matrix[:, -1].any()
+            and np.allclose(matrix[:, :-1].sum(axis=1), matrix[:, -1], 1e-6, 0)
+        ):
+            yield (
+                f"The feature {names[-1]!r} is the sum of the others. If it is a total, leave it "
+                "out of --features."
+            )
+        is_scalable = request.needs.ranges and not (wanted.are_distances or wanted.latitude_first)
+        if is_scalable and not request.standardize:
+            variances = matrix.var(axis=0)
+            largest = int(variances.argmax())
+            others = np.delete(variances, largest).sum()
+            if names[largest] not in counting and variances[largest] > _DWARFING**2 * others > 0:
+                ratio = math.sqrt(variances[largest] / others)
+                yield (
+                    f"The feature {names[largest]!r} varies {ratio:,.0f} times as much as all "
+                    "others together, so it alone decides. To weigh them alike, give --standardize."
+                )

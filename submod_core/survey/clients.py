@@ -1,0 +1,101 @@
+"""The reference rows of precomputed distances: a weighted client for each distance column."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from ..blocks.arrays import Floats, Ints
+from ..blocks.block import Block, Faults
+from ..errors import InputError, quoted
+from ..inputs.columns import ColumnNames
+from ..inputs.facts import Facts
+from ..inputs.matching import best_match
+from ..inputs.pair_sides import CLIENT, stacked
+from ..inputs.readers import read_numbers
+from ..request.request import Request
+from ..sampling.priority import Reference
+from .reference import ReadReference
+
+
+def client_names(facts: Facts, clients: Ints) -> str:
+    """The first few, as a message lists them."""
+    names = [
+        quoted(facts.clients[CLIENT][at].as_py()) if facts.clients else f"column {at}"
+        for at in clients[:5].tolist()
+    ]
+    return ", ".join(names) + f" and {len(clients) - 5:,} more" * (len(clients) > 5)
+
+
+def with_clients(facts: Facts, request: Request, count: int, read: ReadReference) -> Facts:
+    assert request.needs.reference is not None
+    if count > request.needs.reference.most:
+        raise InputError(
+            f"There are {count:,} clients, and the limit is {request.needs.reference.most:,}."
+        )
+    names = list(request.features) if len(request.features) == count and not request.pairs else None
+    weights, notes = np.ones(count), list(facts.notes)
+    if request.reference is not None:
+        blocks = list(read(Request.to_read_all([request.reference_weight])))
+        table = stacked([block.table for block in blocks])
+        column = ColumnNames(table.column_names, blocks[0].source).one(request.reference_weight)
+        weights = np.concatenate([_weights(block, column) for block in blocks])
+        notes += [note for block in blocks for note in block.notes]
+        if request.pairs:
+            names = table[CLIENT].to_pylist()
+        else:
+            weights = weights[_rows_of_columns(names, count, table, column, notes)]
+    if facts.has_gaps and names:
+        facts = replace(facts, clients=pa.table({CLIENT: pa.array(names, pa.large_string())}))
+    if len(lost := np.flatnonzero((facts.low == np.inf) & (weights > 0))):
+        fate = "Each counts as --radius." if request.radius else "They are left out of the mean."
+        notes.append(f"No site has a route to these clients: {client_names(facts, lost)}. {fate}")
+        if request.radius is None:
+            weights[lost] = 0
+            if not weights.any():
+                raise InputError("No site has a route to any client.")
+    reference = Reference(np.empty(0), weights, count)
+    return replace(facts, reference_weights=reference.weights, reference_of=count, notes=notes)
+
+
+def _weights(block: Block, column: str) -> Floats:
+    weights = read_numbers(block, column, faults := Faults(block), 0.0)
+    if faults.bad.any():
+        raise InputError(f"{faults.listed(1)[0][1]}.")
+    return weights
+
+
+def _rows_of_columns(
+    names: list[str] | None, count: int, table: pa.Table, weight: str, notes: list[str]
+) -> Ints:
+    """The row of --reference for each distance column: by name if it has the names."""
+    match = names and best_match(
+        names, table, [name for name in table.column_names if name != weight]
+    )
+    if names and match and (match.rows >= 0).all():
+        if others := np.setdiff1d(np.arange(len(table)), match.rows).tolist():
+            notes.append(
+                f"{len(others):,} of the rows of --reference, such as "
+                f"{quoted(match.labels[others[0]])}, have no distance column, and are left out."
+            )
+        return match.rows
+    # A few numbers may match by chance, as 0, 1, 2 do a count of something.
+    if (
+        names
+        and match
+        and ((match.rows >= 0).mean() > 0.5 or not names[int(match.rows.argmax())].isdigit())
+    ):
+        raise InputError(
+            f"Column {match.column!r} of --reference names some of the distance columns, but not "
+            f"{quoted(names[int(match.rows.argmin())])}. Add its row, or leave that column out."
+        )
+    if len(table) != count:
+        raise InputError(
+            f"--reference needs {count} weights, one for each distance column by name or in order. "
+            f"It has {len(table)}."
+        )
+    notes.append(
+        "The weights go by position, as --reference has no column with the distance columns' "
+        f"names: its first row is for {quoted(names[0]) if names else 'column 0'}, and so on."
+    )
+    return np.arange(count)
