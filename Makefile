@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The test set is installed without bytecode, in half the time, and writes what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmark-quality benchmark-speed benchmark-shares
+.PHONY: demo test lint soak benchmark-quality benchmark-speed benchmark-shares
 
 demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
@@ -19,6 +19,9 @@ lint: .venv/test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	PYTHONPATH=.:pipelines $(BIN)/lint-imports --no-cache --no-logo
+
+soak: .venv/test
+	PYTHONPATH=tests $(BIN)/python -m soak $(if $(COUNT),--count $(COUNT))
 
 benchmark-quality: .venv/benchmark
 	$(BIN)/python benchmarks/quality.py $(if $(DATA),--data "$(DATA)")

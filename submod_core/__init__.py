@@ -6,22 +6,24 @@ The names listed here are the public interface. Every submodule is private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .errors import InputError
+from .errors import InputError, VerificationError
 from .results.result import Result
 
 if TYPE_CHECKING:
     from .api.conformance import check_matroid, check_objective
-    from .api.memory import evaluate, select
+    from .api.memory import evaluate, select, verify
     from .api.selector import Selector
 
 __all__ = [
     "InputError",
     "Result",
     "Selector",
+    "VerificationError",
     "check_matroid",
     "check_objective",
     "evaluate",
     "select",
+    "verify",
 ]
 
 # Loaded on first use, so that importing the package is quick.
@@ -31,6 +33,7 @@ _MODULES = {
     "evaluate": "api.memory",
     "select": "api.memory",
     "Selector": "api.selector",
+    "verify": "api.memory",
 }
 
 

@@ -1,4 +1,4 @@
-"""The error for input that cannot be used, and help with wording it."""
+"""The errors for input that cannot be used or is refuted, and help with wording them."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,10 @@ from collections.abc import Iterable
 
 class InputError(ValueError):
     """The data or the options are wrong. The message names the cause and what to change."""
+
+
+class VerificationError(Exception):
+    """A result does not hold for its input. The message says which claim fails."""
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:

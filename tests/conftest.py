@@ -29,10 +29,10 @@ def pytest_collection_finish():
 @pytest.fixture
 def cramped(monkeypatch):
     """Pools, blocks and matrices so small that a tiny table is handled as a huge one is."""
-    monkeypatch.setattr("submod_core.request.sizing._LEAST_POOL", 1)
-    monkeypatch.setattr("submod_core.request.sizing._POOL_PER_ROW", 1)
-    monkeypatch.setattr("submod_core.request.sizing._MOST_BLOCK_ROWS", 5)
-    monkeypatch.setattr("submod_core.objectives.facility_location.objective._DENSE_PAIRS", 0)
+    from harness import CRAMPED  # only once the environment above is set
+
+    for name, value in CRAMPED.items():
+        monkeypatch.setattr(name, value)
 
 
 @pytest.fixture

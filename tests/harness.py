@@ -14,6 +14,13 @@ from submod_core.inputs.tables import Table
 from submod_core.problem.parsing import make_request
 
 ROOT = Path(__file__).parent.parent
+CRAMPED = {
+    "submod_core.request.sizing._LEAST_POOL": 1,
+    "submod_core.request.sizing._POOL_PER_ROW": 1,
+    "submod_core.request.sizing._MOST_BLOCK_ROWS": 5,
+    "submod_core.objectives.facility_location.objective._DENSE_PAIRS": 0,
+    "submod_core.refinement.feasibility._SPARE": 0,
+}
 
 
 @dataclass
@@ -61,6 +68,7 @@ def result_in(folder):
 def run(*words, output="out"):
     """Run `submod select`, which must succeed, and return its result.json."""
     assert submod("select", "--output", output, *words) == 0
+    assert submod("verify", output) == 0  # which reads every kind of file a second way
     return result_in(output)
 
 

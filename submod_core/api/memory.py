@@ -11,6 +11,7 @@ import numpy as np
 from ..blocks.block import Block, blocks_of
 from ..blocks.rows import Rows
 from ..blocks.threads import at_once, in_parallel, single_threaded_blas, usable_cores
+from ..errors import InputError
 from ..graph import build
 from ..graph.measuring import Found
 from ..graph.store import MemoryStore
@@ -21,19 +22,24 @@ from ..inputs.encoder import Encoder
 from ..inputs.tables import Table, read_reference
 from ..problem.parsing import Options, make_request
 from ..problem.problem import Problem
+from ..problem.stored import restored_options
+from ..request.options import flag
 from ..request.request import Request
 from ..request.sizing import block_rows
 from ..results import outcome
+from ..results.certificate import Certificate, certificate_of
 from ..results.dry_run import planned
 from ..results.result import Result
 from ..streaming import on_graph
 from ..streaming.local_search import must_process
-from ..streaming.passes import close_pass, next_threshold, open_run, search_passes, timed
+from ..streaming.opening import Unopened, open_run
+from ..streaming.passes import close_pass, next_threshold, search_passes, timed
 from ..streaming.scan import Scan
 from ..streaming.state import Measured, State
 from ..streaming.stopping import stop_reason
 from ..survey.accumulator import SurveyAccumulator
 from ..survey.on_graph import graph_in, lay_out, route_block, with_graph
+from ..verification.claims import Verification, check_same_claims, refutations, verified
 
 _PAIRS_AT_ONCE = 2**20
 
@@ -64,28 +70,54 @@ def evaluate(
     return _run(data, objective, options, selection)
 
 
+def verify(data: Any, result: Result, *, reference: Any = None, with_: Any = None) -> Verification:
+    """Check a result's feasibility, value and bound on `data`, by arithmetic of its own.
+
+    A claim that does not hold raises `VerificationError`. The answer prints what was confirmed, and
+    what could not be. `reference` and `with_` are by default the tables that `select` was given.
+
+    >>> print(verify([5.0, 1.0, 3.0], select([5.0, 1.0, 3.0], "linear", k=2)))
+    Confirmed: the input is the run's, with 3 rows.
+    Confirmed: the 2 selected rows keep the limits.
+    Confirmed: their value is 8.
+    Confirmed: no selection can do better than 8.00001.
+    """
+    if not isinstance(certificate := getattr(result, "certificate", None), Certificate):
+        raise InputError(
+            "verify takes a result of select, evaluate or select_files that has a certificate. "
+            "For a stored one, run `submod verify DIR`."
+        )
+    given = {"reference": reference, "with_": with_}
+    tables = {n: certificate.tables.get(n) if each is None else each for n, each in given.items()}
+    for name, each in tables.items():
+        if each is None and certificate.content["input"].get(name):
+            raise InputError(f"The run had {flag(name)}. Give that table as {name}=.")
+    table = Table(data, beside=tables["with_"])
+    with refutations():
+        check_same_claims(result, certificate.content)
+        options = restored_options(certificate.content["options"]) | tables
+        request = make_request(options.pop("objective"), options)
+        if request.pairs:
+            table, request = _sites(table, request)[:2]
+        encoder, blocks, _ = prepare(table, request, on_graph=True)  # which sets no limit on k
+        read = partial(read_reference, request.reference)
+        return verified(result, certificate.content, encoder, lambda: blocks, read)
+
+
 def _run(data: Any, objective: Any, options: Mapping[str, Any], given: Any = None) -> Result:
     table = Table(data, beside=options.get("with_", options.get("with")))
     id_column = options.get("id")
     options = {**options, "include": table.labelled(options.get("include"), id_column)}
     request = make_request(objective, options, table.labelled(given, id_column))
     if not request.pairs:
-        result = _select_from(table, request)
+        result = _select_from(table, request, request)
         return (
             result
             if request.dry_run
             else replace(result, table=table.take(np.array(result.ranking, np.int64)))
         )
-    wanted = pairs.long_request(request)
-    lines, notes = table.without_total(table.block_for(wanted), wanted)
-    reference = (
-        []
-        if request.reference is None
-        else read_reference(request.reference, pairs.reference_request(request))
-    )
-    pivot = pairs.pivot(request, blocks_of(lines, _PAIRS_AT_ONCE), reference)
-    sites = Table(pivot.sites, "The table of sites")
-    result = _select_from(sites, pairs.site_request(request, pivot.columns[0], pivot.clients))
+    sites, site_request, pivot, notes = _sites(table, request)
+    result = _select_from(sites, site_request, request)
     return replace(
         result,
         table=pivot.sites.drop_columns(pairs.ROUTES).take(np.array(result.ranking, np.int64)),
@@ -96,7 +128,21 @@ def _run(data: Any, objective: Any, options: Mapping[str, Any], given: Any = Non
     )
 
 
-def _select_from(table: Table, request: Request) -> Result:
+def _sites(table: Table, request: Request) -> tuple[Table, Request, pairs.Pivot, list[str]]:
+    """From a long table of pairs. Also any note on a closing row of totals."""
+    wanted = pairs.long_request(request)
+    lines, notes = table.without_total(table.block_for(wanted), wanted)
+    reference = (
+        []
+        if request.reference is None
+        else read_reference(request.reference, pairs.reference_request(request))
+    )
+    pivot = pairs.pivot(request, blocks_of(lines, _PAIRS_AT_ONCE), reference)
+    site_request = pairs.site_request(request, pivot.columns[0], pivot.clients)
+    return Table(pivot.sites, "The table of sites"), site_request, pivot, notes
+
+
+def _select_from(table: Table, request: Request, asked: Request) -> Result:
     encoder, blocks, notes = prepare(table, request)
     if request.dry_run:
         rows = sum(map(len, blocks))
@@ -111,13 +157,21 @@ def _select_from(table: Table, request: Request) -> Result:
         name = problem.request.id
         ids = plain(table.arrow([name])[name]).take(ranking.keys) if name else None
         result = outcome.build_result(problem, state, stopped, ranking, ids, measured)
-    return replace(result, notes=result.notes + notes)
+    tables = {"reference": asked.reference, "with_": asked.with_}
+    certificate = certificate_of(result, problem, state, asked)
+    return replace(
+        result,
+        notes=result.notes + notes,
+        certificate=certificate and Certificate(certificate, tables),
+    )
 
 
-def prepare(table: Table, request: Request) -> tuple[Encoder, list[Block], list[str]]:
+def prepare(
+    table: Table, request: Request, on_graph: bool | None = None
+) -> tuple[Encoder, list[Block], list[str]]:
     """Also any note on a closing row of totals."""
     whole, notes = table.without_total(table.block_for(request), request)
-    encoder = Encoder(request, whole).for_table(len(whole))
+    encoder = Encoder(request, whole).for_table(len(whole), on_graph)
     return encoder, list(blocks_of(whole, block_rows(encoder.request, encoder.width))), notes
 
 
@@ -127,7 +181,12 @@ def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem
     facts, sample = accumulator.conclude(partial(read_reference, encoder.request.reference))
     if not encoder.request.on_graph:
         problem = Problem(encoder, facts)
-        return problem, open_run(problem, sample)
+        state = open_run(problem, sample)
+        while isinstance(state, Unopened):
+            kinds, add = state.scan(problem)
+            sum(in_parallel(add, blocks, threads))
+            state = state.after(problem, kinds)
+        return problem, state
     graph = graph_in(MemoryStore(), MemoryStore(), encoder.request, facts)
     lay_out(graph, encoder.request, facts, sample, threads)
     names, columns = zip(

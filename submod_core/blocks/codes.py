@@ -18,7 +18,7 @@ LARGEST_PLAIN = 10**_MOST_DIGITS - 1
 
 
 @kernel
-def _mix(bits: np.uint64) -> np.uint64:
+def mix(bits: np.uint64) -> np.uint64:
     """The SplitMix64 finalizer: a bijection in which every input bit moves every output bit."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -29,9 +29,9 @@ def _mix(bits: np.uint64) -> np.uint64:
 def uniform_hash(keys: Ints, seed: int) -> Floats:
     """A uniform number in (0, 1] for each key, which depends only on the key and the seed."""
     draws = np.empty(len(keys))
-    salt = _mix(np.uint64(seed) + np.uint64(0x9E3779B97F4A7C15))
+    salt = mix(np.uint64(seed) + np.uint64(0x9E3779B97F4A7C15))
     for i in range(len(keys)):
-        bits = _mix(np.uint64(keys[i]) * np.uint64(0x9E3779B97F4A7C15) + salt)
+        bits = mix(np.uint64(keys[i]) * np.uint64(0x9E3779B97F4A7C15) + salt)
         draws[i] = (np.int64(bits >> np.uint64(11)) + 1) * 2.0**-53
     return draws
 
@@ -48,11 +48,11 @@ def text_codes(offsets: Ints, text: NDArray[np.uint8]) -> Ints:
             continue
         plain = size <= _MOST_DIGITS and (size == 1 or cell[0] != 48)
         number = np.int64(0)
-        bits = _mix(np.uint64(size))
+        bits = mix(np.uint64(size))
         for byte in cell:
             plain = plain and 48 <= byte <= 57
             number = number * 10 + (np.int64(byte) - 48)
-            bits = _mix(bits ^ np.uint64(byte))
+            bits = mix(bits ^ np.uint64(byte))
         codes[i] = number if plain else NO_GROUP - 1 - np.int64(bits >> np.uint64(1)) % _HASHES
     return codes
 
@@ -62,7 +62,7 @@ def paired(first: Ints, second: Ints) -> Ints:
     """One code for each pair of codes."""
     codes = np.empty(len(first), np.int64)
     for i in range(len(first)):
-        codes[i] = np.int64(_mix(_mix(np.uint64(first[i])) ^ np.uint64(second[i])) >> np.uint64(1))
+        codes[i] = np.int64(mix(mix(np.uint64(first[i])) ^ np.uint64(second[i])) >> np.uint64(1))
     return codes
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..blocks.arrays import Floats, Ints
 from ..neighbours.cells import fit_cells
 from ..neighbours.nearest import NO_NODES, Nearest, Points
-from ..neighbours.tiles import Scaling
+from ..neighbours.tiles import Scaling, centre_and_unit
 from ..request.graph_choice import WIDEST_FOR_TREE, searches_exactly
 
 _SHARD_CELLS = 2**23  # of a shard's vectors, and of its lists
@@ -76,10 +76,7 @@ def plan_layout(
     """From the keys and points of a sample in random order, for a table of so many rows."""
     width = sample.shape[1]
     is_exact = searches_exactly(search, rows, width)
-    # Medians, as a few far rows must not push all others below float32's resolution.
-    origin = np.median(sample[:_RECALL_ROWS], axis=0).astype(np.float64)
-    spreads = np.abs(sample[:_RECALL_ROWS] - origin).max(axis=1)
-    unit = float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
+    origin, unit = centre_and_unit(sample[:_RECALL_ROWS])
     shard_rows = min(
         max(rows // _LEAST_SHARDS, _LEAST_SHARD_ROWS), _SHARD_CELLS // max(width, degree)
     )

@@ -207,12 +207,10 @@ def codes(column: pa.Array) -> Ints:
     return text_codes(*text_buffers(labels(column)))
 
 
-def codes_of(values: Sequence[Any]) -> Ints:
-    """The codes of values that an option names."""
-    if not values:
-        return np.empty(0, np.int64)
+def texts_of(values: Sequence[Any]) -> list[str]:
+    """The values that an option names, as cells of text would spell them."""
     try:
-        texts = [
+        return [
             str(value)
             if isinstance(value, str) or (type(value) is int and abs(value) < 2**63)
             else labels(pa.array([value]))[0].as_py()
@@ -220,4 +218,10 @@ def codes_of(values: Sequence[Any]) -> Ints:
         ]
     except (TypeError, OverflowError, pa.ArrowException) as error:
         raise InputError(f"An id or group must be text or a number: {error}.") from None
-    return codes(pa.array(texts, pa.large_string()))
+
+
+def codes_of(values: Sequence[Any]) -> Ints:
+    """The codes of values that an option names."""
+    if not values:
+        return np.empty(0, np.int64)
+    return codes(pa.array(texts_of(values), pa.large_string()))

@@ -31,6 +31,8 @@ from .readers import (
     vector_width,
 )
 
+_LANDMARK_ROWS = 101
+
 
 class Encoder:
     """Learns names and widths from the head of the table, then encodes any block of it."""
@@ -70,6 +72,18 @@ class Encoder:
         for check in wanted.width_checks if wanted else ():
             check(self.width)
         self.advice = list(advice(request, head, self.dimensions)) if request.terms else []
+        self.landmark = self._landmark(wanted, head) if wanted and request.needs.far_rows else None
+
+    def _landmark(self, wanted: Features, head: Block) -> Floats:
+        """A middle and a spread for each feature, which all workers know before any scan."""
+        head = replace(head, table=head.table.slice(0, _LANDMARK_ROWS))
+        points = self._features(wanted, head, faults := Faults(head))[~faults.bad]
+        assert isinstance(points, np.ndarray)
+        if not len(points):
+            return np.stack([np.zeros(self.width), np.ones(self.width)])
+        middle = np.median(points, axis=0)
+        spread = np.median(np.abs(points - middle), axis=0)
+        return np.stack([middle, np.where(spread > 1e-50, spread, 1.0)])
 
     @property
     def pool_width(self) -> int:

@@ -42,7 +42,8 @@ class Facts:
     nested: list[list[str]] = field(default_factory=list)  # quota columns, a matroid per list
     lower_groups: dict[str, Ints] = field(default_factory=dict)  # those with a lower quota
     edge_ends: list[int] = field(default_factory=list)  # the most, for each degree limit
-    least_weight: float = 0.0
+    least_weight: float = 0.0  # or 0, if none is negative
+    least_utility: float = 0.0
     low: Floats = field(default_factory=_no_floats)  # this and the next three: for each feature
     high: Floats = field(default_factory=_no_floats)
     mean: Floats = field(default_factory=_no_floats)
@@ -55,6 +56,10 @@ class Facts:
     graph: GraphFacts | None = None  # then the reference rows are its nodes, in their order
     has_gaps: bool = False  # some listed distance is missing: there is no route
     clients: pa.Table | None = None  # then the names of the distance columns, if they have any
+    reference_keys: Ints | None = None  # if the reference rows are a sample: their numbers
+    digests: dict[str, str] = field(default_factory=dict)  # of each encoded column
+    # With lower quotas, by column: the "code" and "label" of each group, to name a conflict.
+    group_labels: dict[str, pa.Table] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @property

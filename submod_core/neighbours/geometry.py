@@ -1,5 +1,6 @@
 """Features as points in a space where every metric is a function of squared Euclidean distance."""
 
+from functools import cached_property
 from typing import Annotated, Any, TypedDict
 
 import numpy as np
@@ -95,6 +96,30 @@ class Geometry:
         self._standardize = request.standardize
         self._mean = facts.mean
         self._deviation = np.where(facts.deviation > 0, facts.deviation, 1.0)
+        self._ranges = facts.low, facts.high
+
+    @cached_property
+    def resolution(self) -> float:
+        """Twice the most that rounding in `points` can move two points apart.
+
+        Unlike other rounding errors, it does not shrink with their distance.
+        """
+        if self._metric == "cosine":
+            return (len(self._ranges[0]) + 16) * 2.0**-52
+        if self._metric == "haversine":
+            return 2.0**-47
+        if not self._standardize:
+            return 0.0
+        corner = np.abs(self.points(np.stack(self._ranges))).max(axis=0)
+        return 2.0**-50 * float(np.linalg.norm(corner))
+
+    def errors(self, distances: Floats) -> Floats:
+        """By how much a distance of up to each of these can be too long, for the `resolution`."""
+        if not self.resolution:
+            return np.zeros(len(distances))
+        chords = np.sqrt(self._squared(distances))
+        shorter = np.maximum(chords - self.resolution, 0)
+        return self.distances(chords**2) - self.distances(shorter**2)
 
     def points(self, features: Floats) -> Floats:
         if self._metric == "precomputed":  # which may be lists
@@ -127,13 +152,15 @@ class Geometry:
 
     def squared(self, distances: Floats) -> Floats:
         """Squared distances between points that are surely no less than these distances."""
+        return self._squared(distances) * (1 + 1e-9)
+
+    def _squared(self, distances: Floats) -> Floats:
         if self._metric == "euclidean":
-            distances = distances**2
-        elif self._metric == "haversine":
-            distances = (2 * np.sin(np.minimum(distances / (2 * EARTH_RADIUS_KM), np.pi / 2))) ** 2
-        elif self._metric == "cosine":
-            distances = 2 * distances
-        return distances * (1 + 1e-9)
+            return distances**2
+        if self._metric == "haversine":
+            half_angles = np.minimum(distances / (2 * EARTH_RADIUS_KM), np.pi / 2)
+            return np.asarray((2 * np.sin(half_angles)) ** 2)
+        return 2 * distances if self._metric == "cosine" else distances
 
     def diameter(self, low: Floats, high: Floats) -> float:
         """No two rows within these ranges are further apart."""

@@ -16,6 +16,7 @@ from .index import BATCH, Neighbours, Pairs, Search, buffers
 Singles = NDArray[np.float32]
 _RowTile = tuple[int, Singles, Floats]  # the first row, the rows, and half their squared norms
 _TILE_ROWS, _TILE_REFERENCES = 256, 512  # half a megabyte, which stays in cache
+_SCALED_BY = 100  # points
 
 
 @kernel
@@ -64,6 +65,13 @@ class Scaling:
         return singles, norms * (0.5 - self._margin) - 1e-30
 
 
+def centre_and_unit(sample: NDArray[Any]) -> tuple[Floats, float]:
+    """Medians, as a few far rows must not push all others below float32's resolution."""
+    centre = np.median(sample, axis=0).astype(np.float64)
+    spreads = np.abs(sample - centre).max(axis=1)
+    return centre, float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
+
+
 @simd_kernel
 def _scaled(points: NDArray[Any], centre: Floats, factor: float) -> tuple[Singles, Floats]:
     singles, norms = np.empty(points.shape, np.float32), np.empty(len(points))
@@ -85,8 +93,7 @@ class Tiles(Neighbours):
     def __init__(self, points: Floats) -> None:
         self.order = np.arange(len(points))
         self._points = frozen(points)
-        centre = points.mean(axis=0)
-        self._scaling = Scaling(centre, float(np.abs(points - centre).max()))
+        self._scaling = Scaling(*centre_and_unit(points[:: len(points) // _SCALED_BY + 1]))
         singles, self._half_norms = self._scaling.reduced(self._points)
         starts = range(0, len(points), _TILE_REFERENCES)
         self._tiles = [singles[at : at + _TILE_REFERENCES].T.copy() for at in starts]

@@ -19,7 +19,7 @@ from . import (
 )
 from .common.declaration import Declaration
 from .common.objective import Objective
-from .weighted_sum import WeightedSum
+from .weighted_sum import weighted_sum
 
 _MODULES = (
     "facility_location",
@@ -66,4 +66,4 @@ def build_objective(terms: Sequence[Term], request: Request, facts: Facts) -> Ob
     parts = [declaration_of(term).build(request, facts) for term in terms]
     if len(terms) == 1 and terms[0].weight == 1:
         return parts[0]
-    return WeightedSum(parts, [term.weight for term in terms])
+    return weighted_sum(parts, [term.weight for term in terms])

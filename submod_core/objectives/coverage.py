@@ -23,7 +23,16 @@ from ..request.options import Option, text
 from ..request.request import Request
 from .common.best_match import BestMatch, TargetDuals
 from .common.declaration import Declaration
-from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Pricing, Relaxation
+from .common.objective import (
+    ROUNDING,
+    Evaluator,
+    Multipliers,
+    Objective,
+    PerRow,
+    Prices,
+    Pricing,
+    Relaxation,
+)
 from .common.options import ListOptions
 
 
@@ -47,7 +56,7 @@ class Coverage(Objective):
         first_holders = items.owners[Numbering(items.codes).first]
         return np.bincount(first_holders, minlength=len(members)).astype(np.float64)
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+    def evaluator(self, pool: Rows) -> Evaluator:
         return _ItemMatrix(pool, self._threads)
 
     def multipliers(self, members: Rows) -> Multipliers:
@@ -60,7 +69,7 @@ class Coverage(Objective):
     def prices(self, multipliers: Multipliers) -> Prices:
         price = Lookup(multipliers["items"], 1 - multipliers["item_duals"], 1.0)
         constant = float(multipliers["item_duals"].sum())
-        return Prices(constant, lambda rows: price.sums(rows["items"]), constant)
+        return Prices(constant, lambda rows: price.sums(rows["items"]), ROUNDING * constant)
 
     def pricer(self, members: Rows, multipliers: Multipliers) -> Callable[[Rows], Pricing]:
         """One look-up of each item, which finds its gain and its price as one complex number."""

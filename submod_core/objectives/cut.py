@@ -17,8 +17,16 @@ from ..request.needs import Column, Needs
 from ..request.options import Option, text
 from ..request.request import Request
 from .common.declaration import Declaration
-from .common.edge_duals import EdgeDuals
-from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
+from .common.edge_duals import EdgeDuals, by_end
+from .common.objective import (
+    ROUNDING,
+    Evaluator,
+    Multipliers,
+    Objective,
+    PerRow,
+    Prices,
+    Relaxation,
+)
 from .common.options import ListOptions
 
 
@@ -53,28 +61,32 @@ class Cut(Objective):
 
         return gains
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+    def evaluator(self, pool: Rows) -> Evaluator:
         return _Subgraph(pool)
 
     def multipliers(self, members: Rows) -> Multipliers:
-        return {"keys": no_ints(), "row_duals": np.empty(0)}
+        return {"tails": no_ints(), "heads": no_ints(), "edge_duals": np.empty(0)}
 
     def prices(self, multipliers: Multipliers) -> Prices:
-        row_dual = Lookup(multipliers["keys"], multipliers["row_duals"], 0.0)
-        constant = float(multipliers["row_duals"].sum()) / 2
-        return Prices(constant, lambda rows: _degrees(rows) - row_dual(rows.keys), 3 * constant)
+        duals = multipliers["edge_duals"]
+        ends = Numbering(np.append(multipliers["tails"], multipliers["heads"]))
+        tails, heads = np.split(ends.numbers, 2)
+        paid = Lookup(ends.codes, by_end(tails, heads, duals, len(ends)), 0.0)
+        constant = float(duals.sum())
+        return Prices(
+            constant, lambda rows: _degrees(rows) - paid(rows.keys), 3 * ROUNDING * constant
+        )
 
     def relaxation(
         self, evaluator: Evaluator, members: Ints, start: Multipliers | None
     ) -> Relaxation:
         assert isinstance(evaluator, _Subgraph)
         keys, edges = evaluator.pool.keys, (evaluator.tails, evaluator.heads, evaluator.weights)
-        return EdgeDuals(
-            edges,
-            evaluator.weights / 2,
-            _degrees(evaluator.pool),
-            lambda duals: {"keys": keys, "row_duals": duals},
-        )
+
+        def export(tails: Ints, heads: Ints, duals: Floats) -> Multipliers:
+            return {"tails": keys[tails], "heads": keys[heads], "edge_duals": duals}
+
+        return EdgeDuals(edges, evaluator.weights / 2, _degrees(evaluator.pool), export)
 
 
 def _degrees(rows: Rows) -> Floats:

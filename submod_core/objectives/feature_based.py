@@ -1,7 +1,7 @@
 """f(S) = Σ over features of g(the feature's total in S), for a concave g."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -16,7 +16,15 @@ from ..request.request import Request
 from .common.declaration import Declaration
 from .common.descent import FrankWolfe
 from .common.entries import Entries
-from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
+from .common.objective import (
+    ROUNDING,
+    Evaluator,
+    Multipliers,
+    Objective,
+    PerRow,
+    Prices,
+    Relaxation,
+)
 from .common.options import FeatureOptions
 
 _SHAPES = ("sqrt", "log", "sigmoid")
@@ -100,6 +108,9 @@ class FeatureBased(Objective):
     def __init__(self, request: Request, facts: Facts) -> None:
         self._shape = _SHAPES.index(request.concave)
 
+    def parameters(self) -> list[dict[str, Any]]:
+        return [{"concave": _SHAPES[self._shape]}]
+
     def value(self, rows: Rows) -> float:
         return float(_heights(self._shape, Entries(rows).totals(np.ones(len(rows)))).sum())
 
@@ -111,7 +122,7 @@ class FeatureBased(Objective):
             self._shape, *Entries(rows, known.features).arrays, at, np.arange(len(rows))
         )
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+    def evaluator(self, pool: Rows) -> Evaluator:
         return _Totals(pool, self._shape)
 
     def multipliers(self, members: Rows) -> Multipliers:
@@ -124,7 +135,7 @@ class FeatureBased(Objective):
         return Prices(
             float(tangents[2].sum()),
             lambda rows: _prices(self._shape, *Entries(rows, features).arrays, tangents),
-            float(_heights(self._shape, multipliers["point"]).sum()),
+            ROUNDING * float(_heights(self._shape, multipliers["point"]).sum()),
         )
 
     def relaxation(

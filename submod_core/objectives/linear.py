@@ -5,7 +5,7 @@ from typing import Annotated, TypedDict
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
+from ..blocks.arrays import Floats
 from ..blocks.block import Block, Faults
 from ..blocks.rows import Rows
 from ..graph.graph import Graph
@@ -17,15 +17,22 @@ from ..request.options import Option, text
 from ..request.request import Request
 from .common.declaration import Declaration
 from .common.graph_model import GraphModel
-from .common.objective import Evaluator, Fixed, Multipliers, Objective, PerRow, Prices
+from .common.objective import ROUNDING, Evaluator, Fixed, Multipliers, Objective, PerRow, Prices
 
 
 class Linear(Objective):
     def __init__(self, request: Request, facts: Facts) -> None:
         self.monotone = self.non_negative = facts.least_weight >= 0
+        self.least_single = facts.least_weight
 
     def value(self, rows: Rows) -> float:
         return math.fsum(rows["weight"])
+
+    def magnitude(self, rows: Rows) -> float:
+        return float(np.abs(rows["weight"]).sum())
+
+    def error(self, rows: Rows) -> float:
+        return ROUNDING * abs(self.value(rows))  # the sum is rounded only once
 
     def gains(self, members: Rows) -> PerRow:
         return _weights
@@ -33,7 +40,7 @@ class Linear(Objective):
     def increments(self, members: Rows) -> Floats:
         return _weights(members)
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+    def evaluator(self, pool: Rows) -> Evaluator:
         return _Weights(pool)
 
     def multipliers(self, members: Rows) -> Multipliers:
@@ -72,7 +79,7 @@ def _read_weights(request: Request, block: Block, faults: Faults) -> Floats:
 
 def _needs(request: Request) -> Needs:
     column = Column("weight", _read_weights, numbers=("weight",))
-    return Needs(columns=(column,), least_weight=True, may_be_non_monotone=True)
+    return Needs(columns=(column,), signed=(column.name,), may_be_non_monotone=True)
 
 
 DECLARATION = Declaration(

@@ -24,6 +24,7 @@ class OwnObjective(Objective):
         self.monotone = bool(getattr(self._oracle, "monotone", False))
         declared = bool(getattr(self._oracle, "non_negative", False))
         self.non_negative = declared or (self.monotone and self._value([]) >= 0)
+        self.least_single = 0.0 if self.monotone else -math.inf
 
     def _value(self, records: list[dict[str, Any]]) -> float:
         value = guarded(self._oracle.value)(list(records))
@@ -56,7 +57,7 @@ class OwnObjective(Objective):
 
         return gains
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+    def evaluator(self, pool: Rows) -> Evaluator:
         return _OracleEvaluator(pool, self._gains)
 
 

@@ -17,7 +17,15 @@ from ..request.request import Request
 from .common.declaration import Declaration
 from .common.descent import Subgradient
 from .common.entries import Entries
-from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
+from .common.objective import (
+    ROUNDING,
+    Evaluator,
+    Multipliers,
+    Objective,
+    PerRow,
+    Prices,
+    Relaxation,
+)
 from .common.options import FeatureOptions
 
 _CERTAIN = 40.0  # the hazard of p = 1; exp(−40) is below float64's resolution at 1
@@ -103,7 +111,7 @@ class ProbabilisticCoverage(Objective):
             *Entries(rows, known.features).arrays, missed, np.arange(len(rows))
         )
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+    def evaluator(self, pool: Rows) -> Evaluator:
         return _Hazards(pool)
 
     def multipliers(self, members: Rows) -> Multipliers:
@@ -120,7 +128,8 @@ class ProbabilisticCoverage(Objective):
             entries = Entries(rows, features)
             return _prices(*entries.arrays, _hazards(entries.values), tangents)
 
-        return Prices(math.fsum(tangents[:, 2]), of, math.fsum(-np.expm1(-tangents[:, 0])))
+        height = math.fsum(-np.expm1(-tangents[:, 0]))
+        return Prices(math.fsum(tangents[:, 2]), of, ROUNDING * height)
 
     def relaxation(
         self, evaluator: Evaluator, members: Ints, start: Multipliers | None

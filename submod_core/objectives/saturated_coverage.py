@@ -1,7 +1,7 @@
-"""f(S) = Σ_r weight(r)·min(Σ_{x ∈ S} sim(x, r), α·Σ_x sim(x, r)) over the reference rows r."""
+"""f(S) = Σ_r u(r)·min(Σ_{x ∈ S} sim(x, r), α·Σ_q u(q)·sim(q, r)), over reference rows r and q."""
 
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -15,7 +15,15 @@ from ..request.request import Request
 from ..request.sizing import MOST_K_OF_SLOW_ORACLES
 from .common.declaration import Declaration
 from .common.descent import Subgradient
-from .common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
+from .common.objective import (
+    ROUNDING,
+    Evaluator,
+    Multipliers,
+    Objective,
+    PerRow,
+    Prices,
+    Relaxation,
+)
 from .common.options import ReferenceOptions
 from .common.similarity import KernelOptions, Similarity, row_products, similarity_needs
 
@@ -41,6 +49,8 @@ class SaturatedCoverage(Objective):
         self._axes = Similarity.axes(self._reference)
         self._weights = facts.reference_weights
         self._saturation = request.saturation or min(facts.k / float(self._weights.sum()), 1.0)
+        total = float(self._weights.sum())
+        self._error = 2 * self._similarity.error * total * (facts.k + self._saturation * total)
 
     @cached_property
     def _caps(self) -> Floats:
@@ -52,8 +62,14 @@ class SaturatedCoverage(Objective):
         axes = Similarity.axes(self._similarity.points(rows))
         return self._similarity.totals(self._reference, axes, np.ones(len(rows)))
 
+    def parameters(self) -> list[dict[str, Any]]:
+        return [{**self._similarity.parameters, "saturation": self._saturation}]
+
     def value(self, rows: Rows) -> float:
         return float((self._weights * np.minimum(self._covered(rows), self._caps)).sum())
+
+    def error(self, rows: Rows) -> float:
+        return super().error(rows) + self._error
 
     def gains(self, members: Rows) -> PerRow:
         residual = self._caps - self._covered(members)
@@ -65,7 +81,7 @@ class SaturatedCoverage(Objective):
             self._similarity.points(rows), self._axes, of_tile
         )
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+    def evaluator(self, pool: Rows) -> Evaluator:
         similarities = self._similarity.between(self._similarity.points(pool), self._axes)
         # No row can give more than the cap, which also tightens the prices.
         return _Residuals(
@@ -84,7 +100,7 @@ class SaturatedCoverage(Objective):
         return Prices(
             float(((self._weights - paid) * self._caps).sum()),
             lambda rows: self._similarity.tiled(self._similarity.points(rows), self._axes, of_tile),
-            float((self._weights * self._caps).sum()),
+            ROUNDING * float((self._weights * self._caps).sum()) + self._error,
         )
 
     def relaxation(
@@ -142,7 +158,10 @@ class _Shares(Subgradient):
 
 class Options(KernelOptions, ReferenceOptions, total=False):
     saturation: Annotated[
-        float, Option("A", "saturated-coverage: the share that saturates (default: k/rows)", share)
+        float,
+        Option(
+            "A", "saturated-coverage: the share that saturates (default: k/total weight)", share
+        ),
     ]
 
 

@@ -1,8 +1,11 @@
 """A sum of objectives with positive weights. Gains and prices add up as the values do."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from ..blocks.arrays import Floats, Ints
 from ..blocks.rows import Rows
@@ -10,6 +13,7 @@ from ..graph.graph import Graph
 from ..graph.measuring import Found
 from .common.graph_model import GraphModel
 from .common.objective import (
+    ROUNDING,
     Chain,
     Evaluator,
     Multipliers,
@@ -26,10 +30,26 @@ class _Weights(tuple[float, ...]):
     def total(self, terms: Iterable[Any]) -> Any:
         return sum(weight * term for weight, term in zip(self, terms, strict=True))
 
+    def total_price(self, prices: Iterable[Floats]) -> Floats:
+        """Each term is rounded up by itself, as the terms may cancel."""
+        total: Floats = self.total(each + ROUNDING * np.abs(each) for each in prices)
+        return total
+
+
+def weighted_sum(parts: Sequence[Objective], weights: Sequence[float]) -> Objective:
+    """Where a term needs a row, its empty set costs more than any row costs in the other terms."""
+    pairs = list(zip(parts, weights, strict=True))
+    dearest = -sum(w * part.least_single for part, w in pairs if math.isfinite(part.least_single))
+    return WeightedSum(
+        [part.with_dearer_empty_set(2 * dearest / weight) for part, weight in pairs], weights
+    )
+
 
 class WeightedSum(Objective):
     def __init__(self, parts: Sequence[Objective], weights: Sequence[float]) -> None:
         self._parts, self._weights = parts, _Weights(weights)
+        self.least_single = self._weights.total(part.least_single for part in parts)
+        self.needs_a_row = any(part.needs_a_row for part in parts)
         self.monotone = all(part.monotone for part in parts)
         self.non_negative = all(part.non_negative for part in parts)
         self.rounding = max(part.rounding for part in parts)
@@ -37,6 +57,9 @@ class WeightedSum(Objective):
         self._distance_term = next((part for part in parts if part.has_distances), parts[0])
         self.has_distances = self._distance_term.has_distances
         self.needs_table_scan = self._distance_term.needs_table_scan
+
+    def parameters(self) -> list[dict[str, Any]]:
+        return [each for part in self._parts for each in part.parameters()]
 
     def distances(self, members: Rows) -> Callable[[Floats], Floats]:
         return self._distance_term.distances(members)
@@ -87,6 +110,9 @@ class WeightedSum(Objective):
     def magnitude(self, rows: Rows) -> float:
         return float(self._weights.total(part.magnitude(rows) for part in self._parts))
 
+    def error(self, rows: Rows) -> float:
+        return float(self._weights.total(part.error(rows) for part in self._parts))
+
     def gains(self, members: Rows) -> PerRow:
         parts = [part.gains(members) for part in self._parts]
         return lambda rows: self._weights.total(gains(rows) for gains in parts)
@@ -95,10 +121,13 @@ class WeightedSum(Objective):
         increments: Floats = self._weights.total(part.increments(members) for part in self._parts)
         return increments
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
-        return _Evaluators(
-            pool, [part.evaluator(pool, around) for part in self._parts], self._weights
-        )
+    def evaluator(self, pool: Rows) -> Evaluator:
+        return _Evaluators(pool, [part.evaluator(pool) for part in self._parts], self._weights)
+
+    def evaluator_near(self, pool: Rows, around: Ints, stake: float) -> Evaluator:
+        pairs = zip(self._parts, self._weights, strict=True)
+        parts = [part.evaluator_near(pool, around, stake / weight) for part, weight in pairs]
+        return _Evaluators(pool, parts, self._weights)
 
     def chain(self, members: Rows) -> Chain:
         return self._joined([part.chain(members) for part in self._parts])
@@ -123,8 +152,8 @@ class WeightedSum(Objective):
         ]
         return Prices(
             self._weights.total(part.constant for part in parts),
-            lambda rows: self._weights.total(part.of(rows) for part in parts),
-            self._weights.total(part.magnitude for part in parts),
+            lambda rows: self._weights.total_price(part.of(rows) for part in parts),
+            self._weights.total(part.error for part in parts),
         )
 
     def pricer(self, members: Rows, multipliers: Multipliers) -> Callable[[Rows], Pricing]:
@@ -136,7 +165,7 @@ class WeightedSum(Objective):
             placed = next((each for each in found if each.nearest_member is not None), found[0])
             return Pricing(
                 self._weights.total(each.gains for each in found),
-                self._weights.total(each.prices for each in found),
+                self._weights.total_price(each.prices for each in found),
                 placed.nearest_member,
                 placed.locality,
             )

@@ -18,7 +18,7 @@ from ..blocks.rows import Rows
 from ..constraints.base import Matroid
 from ..constraints.matchoid import Matchoid
 from ..errors import InputError
-from ..objectives.common.objective import Prices
+from ..objectives.common.objective import ROUNDING, Prices
 from ..problem.problem import Problem
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 
@@ -44,9 +44,10 @@ def certified(value: float, bound: float) -> float:
     return bound / value if bound < 0 else 0.0
 
 
-def checked(problem: Problem, value: float, bound: float) -> float:
-    """The bound, between the value and the objective's ceiling. One below the value is an error."""
-    if value - bound > 1e-12 * abs(value):
+def checked(problem: Problem, rows: Rows, value: float, bound: float) -> float:
+    """The bound, between these rows' value and the ceiling. One below the value is an error."""
+    is_bounded = len(rows) or not problem.objective.needs_a_row
+    if is_bounded and value - bound > 1e-12 * abs(value):
         if problem.request.needs_whole_rows:
             raise InputError(
                 f"A selection reached {value:g}, above the bound of {bound:g}. So your objective "
@@ -71,11 +72,13 @@ class DualBound:
     def __init__(
         self, problem: Problem, matroid: Matroid | None, prices: Prices, limit_duals: LimitDuals
     ) -> None:
-        self._rounding = problem.objective.rounding
+        self._rounding = prices.rounding
+        self.kept = problem.matchoid.matroids.index(matroid) if matroid else None
+        self._needs_a_row = problem.objective.needs_a_row
         self._included = problem.included.only()
         self._list = GreedyBasis(problem.matchoid.k, matroid)
         self._limit_duals = []
-        constant, magnitude = prices.constant, prices.magnitude
+        constant, magnitude = prices.constant, 0.0
         for limit in problem.matchoid.limits:
             if limit.column in limit_duals:
                 groups, dual = limit_duals[limit.column]
@@ -86,9 +89,9 @@ class DualBound:
                 constant += math.fsum(right_hand_side)
                 magnitude += math.fsum(np.abs(right_hand_side))
                 self._limit_duals.append(
-                    (limit, Lookup(groups, dual - self._rounding * np.abs(dual), 0.0))
+                    (limit, Lookup(groups, dual - ROUNDING * np.abs(dual), 0.0))
                 )
-        self._constant = constant + self._rounding * magnitude
+        self._constant = constant + (prices.error + ROUNDING * magnitude)
 
     def add(self, rows: Rows, prices: Floats) -> Floats:
         """Take note of priced rows. Returns their reduced prices, rounded up."""
@@ -112,4 +115,6 @@ class DualBound:
     def bound(self) -> float:
         """Valid once every row of the table has been added."""
         best = self.best()
-        return math.fsum([self._constant, *best[_PRICE][best[SCORE] > 0]])
+        counted = best[SCORE] > 0
+        counted[:1] |= self._needs_a_row
+        return math.fsum([self._constant, *best[_PRICE][counted]])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..blocks.arrays import Ints, descending, no_ints
+from ..blocks.arrays import Floats, Ints, descending, no_ints
 from ..blocks.rows import Rows
 from ..constraints.independent_set import Incidence
 from ..constraints.matchoid import Matchoid
@@ -12,11 +12,11 @@ from ..graph.measuring import NOTHING_FOUND, Found
 from ..objectives.common.objective import Multipliers
 from ..problem.problem import Problem
 from ..proof.bound import LimitDuals, kept_matroid
-from .feasibility import fewest_rows
+from .feasibility import KindSample, Tracked
 from .fitting import fit
 from .graph_search import GraphSearch
 from .limit_duals import RelaxedLimits
-from .refine import Refined, conflict, effort_for
+from .refine import Refined, effort_for
 from .subproblem import Subproblem
 
 _LIKELY = 0.3  # a row's share in the relaxation, from which rounding takes it
@@ -47,16 +47,15 @@ def refine_on_graph(
     search = filled(no_ints() if start is None else start[NODE])
     if not search.is_feasible:
         prices = model.relaxation(search.members, None).prices()[1]
-        needed = fewest_rows(incidence, matchoid.k, fixed, prices)
-        if needed is None or not (search := filled(needed)).is_feasible:
-            raise conflict(problem)
+        search = filled(_feasible_nodes(problem, rows, prices))
     allowed_gap = max(1 - problem.request.target, 1e-9) * abs(search.value)
     search.descend(allowed_gap / 100)
     members, value = search.members, search.value
     del search
 
     kept = kept_matroid(matchoid)
-    greedy = Subproblem(Matchoid([kept or Quotas([])], matchoid.k), rows, fixed, monotone=True)
+    alone = Matchoid([kept or Quotas([])], matchoid.k)
+    greedy = Subproblem(alone, rows, fixed, monotone=True, needs_a_row=objective.needs_a_row)
     relaxation = RelaxedLimits(
         model.relaxation(members, multipliers), incidence, kept, objective.monotone, limit_duals
     )
@@ -70,6 +69,8 @@ def refine_on_graph(
         if search.is_feasible:
             search.descend(allowed_gap / 100)
             members = search.members if search.value > value else members
+    if objective.needs_a_row and not len(members):  # the lists are too short to pay for one
+        members = matchoid.independent_set(rows, incidence).fitting(descending(model.linear), 1)
     best = graph.take(members)
     return Refined(
         best,
@@ -78,6 +79,15 @@ def refine_on_graph(
         best.none(),
         fitted.bound,
     )
+
+
+def _feasible_nodes(problem: Problem, rows: Rows, prices: Floats) -> Ints:
+    found: Rows | Tracked = Tracked()
+    while isinstance(found, Tracked):
+        sample = KindSample(problem, found)
+        sample.offer(rows, prices)
+        found = sample.conclude(rows.take(problem.included[NODE]))
+    return np.asarray(found[NODE])
 
 
 def greedy_order(problem: Problem, chosen: Rows) -> Rows:

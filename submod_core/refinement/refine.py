@@ -8,7 +8,6 @@ import numpy as np
 from ..blocks.arrays import Floats, Ints, descending
 from ..blocks.codes import uniform_hash
 from ..blocks.rows import Rows
-from ..errors import InputError
 from ..objectives.common.objective import Multipliers, Objective
 from ..problem.problem import Problem
 from ..proof.bound import LimitDuals
@@ -18,8 +17,13 @@ from .subproblem import Subproblem
 
 _MOST_PERTURBED = 6
 _MOST_BUDGETS = 30
+_FINER = 100
 _DETAIL = 25  # reference rows for each selected one
 _SMALL_PROGRAM = 3_000  # rows for which an integer program is quick
+
+
+class NoIncumbent(Exception):
+    """No feasible selection was found in the pool, which does not prove that there is none."""
 
 
 @dataclass(frozen=True)
@@ -64,14 +68,6 @@ def complete(problem: Problem, rows: Rows, spare: Rows) -> Rows:
     return pool.take(search.members)
 
 
-def conflict(problem: Problem, among: str = "") -> InputError:
-    columns = ", ".join(map(repr, problem.facts.lower_groups))
-    return InputError(
-        f"--at-least on {columns} conflicts with the other limits: no selection that keeps them "
-        f"all was found{among}. Lower --at-least, or loosen -k or another limit."
-    )
-
-
 def effort_for(target: float) -> float:
     """How much work a target deserves, where 1 is that for 0.99."""
     return max(-3 * math.log10(max(1 - target, 1e-4)) - 5, 1.0)
@@ -83,11 +79,16 @@ class _Refinement:
         self._problem, self._pool, self._number = problem, pool, number
         self._fixed = pool.positions(problem.included)
         self._subproblem = Subproblem(
-            problem.matchoid, pool, self._fixed, problem.objective.monotone
+            problem.matchoid,
+            pool,
+            self._fixed,
+            problem.objective.monotone,
+            problem.objective.needs_a_row,
         )
         self._random = np.random.default_rng([problem.request.seed, number])
         self._incumbent: Ints | None = None
         self._value = -np.inf
+        self._stake = 0.0  # the size of the value for which the evaluator was made
         self._effort = self._planned_effort()
         self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 10_000, len(pool) ** 2)
 
@@ -102,10 +103,13 @@ class _Refinement:
             guide, self._incumbent if self._incumbent is not None else next(iter(starts), None)
         )
         if self._incumbent is None:
-            self._find_feasible(search)
-        assert self._incumbent is not None
-        if not starts and (guide is not objective or not search.evaluator.exact):
+            raise NoIncumbent
+        if not self._number and (guide is not objective or not search.evaluator.exact):
             del search  # its matrix is the largest thing in memory
+            search = self._local_optima(objective, self._incumbent)
+        # Once a far row is served, the differences that are left need a finer evaluator.
+        while 0 < _FINER * objective.magnitude(self._pool.take(self._incumbent)) < self._stake:
+            del search
             search = self._local_optima(objective, self._incumbent)
         relaxation = objective.relaxation(search.evaluator, self._incumbent, multipliers)
         if multipliers is not None and relaxation.has_partial_pricing:
@@ -177,9 +181,10 @@ class _Refinement:
             if start is None
             else start
         )
-        search = Search(
-            objective.evaluator(pool, around), independent_set, self._fixed, objective.monotone
-        )
+        if objective.has_distances:
+            self._stake = objective.magnitude(pool.take(around))
+        evaluator = objective.evaluator_near(pool, around, self._stake)
+        search = Search(evaluator, independent_set, self._fixed, objective.monotone)
         if search.evaluator.exact or start is None:
             self._descend_from(search, self._fixed)
         if start is not None:
@@ -201,17 +206,6 @@ class _Refinement:
             if search.work < budget or search.total - before <= self._allowed_gap() / 20:
                 break
         self._consider(search.members)
-
-    def _find_feasible(self, search: Search) -> None:
-        """A first incumbent by an integer program, as greedy can miss crossing lower quotas."""
-        search.reset_to(self._fixed)
-        chosen = self._subproblem.integral(search.evaluator.gains(np.arange(len(self._pool))))
-        if chosen is not None:
-            self._consider(chosen)
-            self._descend_from(search, chosen)
-        if self._incumbent is None:
-            among = f" among {len(self._pool):,} rows sampled from all groups" * self._is_partial()
-            raise conflict(self._problem, among)
 
     def _round_and_perturb(self, search: Search, fitted: Fit, order: Ints) -> None:
         """Local search from the relaxation's rounded solution, then from perturbed ones."""

@@ -1,5 +1,6 @@
 """The Lagrangian subproblem: the pool's best-priced selection, by greedy or by a linear program."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import highspy
@@ -8,6 +9,7 @@ import numpy as np
 from ..blocks.arrays import Floats, Ints, Mask, descending
 from ..blocks.rows import Ragged, Rows
 from ..constraints.base import UNLIMITED
+from ..constraints.flats import circuit_of, spanned
 from ..constraints.independent_set import Incidence
 from ..constraints.matchoid import Matchoid
 from ..proof.bound import LimitDuals, kept_matroid
@@ -28,7 +30,10 @@ def _highest(scores: Floats, count: int) -> Mask:
 
 
 class Subproblem:
-    def __init__(self, matchoid: Matchoid, pool: Rows, fixed: Ints, monotone: bool) -> None:
+    def __init__(
+        self, matchoid: Matchoid, pool: Rows, fixed: Ints, monotone: bool, needs_a_row: bool
+    ) -> None:
+        self._needs_a_row = needs_a_row
         self._matchoid, self._pool, self._fixed = matchoid, pool, fixed
         self.incidence = Incidence(pool, matchoid.limits)
         self._kept = kept_matroid(matchoid)
@@ -44,8 +49,12 @@ class Subproblem:
 
     def best(self, prices: Floats) -> Floats:
         """The share from 0 to 1 of each row in the selection of highest total price."""
-        if not self.is_greedy:
-            return self._relaxed(prices)
+        shares = self._by_greedy(prices) if self.is_greedy else self._relaxed(prices)
+        if self._needs_a_row and self._matchoid.k and not shares.any():
+            shares[prices.argmax()] = 1
+        return shares
+
+    def _by_greedy(self, prices: Floats) -> Floats:
         k, scores = self._matchoid.k, prices.copy()
         scores[self._fixed] = np.inf
         if not (self._matchoid.limits or self._has_oracle):
@@ -95,23 +104,19 @@ class Subproblem:
             if program.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
                 return None
             chosen = np.flatnonzero(np.array(program.getSolution().col_value) > 0.5)
-            if (circuit := self._circuit(chosen)) is None:
+            if not (flats := list(self._overfull_flats(chosen))):
                 return chosen
-            program.addRow(0, len(circuit) - 1, len(circuit), circuit, np.ones(len(circuit)))
+            for inside, rank in flats:
+                program.addRow(0, rank, len(inside), inside, np.ones(len(inside)))
         return None
 
-    def _circuit(self, chosen: Ints) -> Ints | None:
-        """A minimal dependent subset, for a matroid that the program knows nothing of."""
-
-        def independent(rows: Ints) -> bool:
-            return self._matchoid.is_independent(self._pool.take(rows))
-
-        if independent(chosen):
-            return None
-        for row in chosen.tolist():
-            if not independent(fewer := chosen[chosen != row]):
-                chosen = fewer
-        return chosen
+    def _overfull_flats(self, chosen: Ints) -> Iterator[tuple[Ints, int]]:
+        """The rows and the rank of each, for the matroids that the program knows nothing of."""
+        pool = self._pool
+        for matroid in self._matchoid.matroids:
+            if not matroid.limits and (circuit := circuit_of(matroid, pool, chosen)) is not None:
+                basis = pool.take(circuit[1:])
+                yield np.flatnonzero(spanned(matroid, basis, pool)), len(basis)
 
     def _relaxed(self, prices: Floats) -> Floats:
         first = self._program is None

@@ -70,6 +70,8 @@ def _assignments(label: str, value: Any, form: str) -> list[tuple[Any, Any]]:
 
 def _quotas(label: str, value: Any) -> tuple[Quota, ...]:
     """`COL:VALUE` stays whole here, as only the table can say where the column's name ends."""
+    if isinstance(value, tuple) and all(isinstance(each, Quota) for each in value):
+        return value
     quotas = []
     for column, limit in _assignments(label, value, "COL=N or COL:VALUE=N"):
         if isinstance(limit, Mapping):
@@ -83,6 +85,8 @@ def _quotas(label: str, value: Any) -> tuple[Quota, ...]:
 
 
 def _degrees(label: str, value: Any) -> tuple[Degree, ...]:
+    if isinstance(value, tuple) and all(isinstance(each, Degree) for each in value):
+        return value
     pairs = _assignments(label, value, "COLS=N")
     return tuple(Degree(names(label, columns), count(label, limit)) for columns, limit in pairs)
 

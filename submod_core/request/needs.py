@@ -97,9 +97,10 @@ class Needs:
     # From the survey.
     ranges: bool = False  # of each feature
     moments: bool = False  # each feature's mean and deviation
-    least_weight: bool = False
+    signed: tuple[str, ...] = ()  # encoded columns whose least entry is wanted
     bandwidth: bool = False  # of an RBF kernel, which by default comes from the moments
     reference: ReferenceRows | None = None
+    far_rows: str | None = None  # a metric: a sample of reference rows must have those far in it
     sample_checks: tuple[Callable[[Request, Rows], None], ...] = ()
     may_be_non_monotone: bool = False  # then a second scan brackets the optimum
     # On the neighbour graph.
@@ -122,8 +123,9 @@ class Needs:
             ranges=self.ranges or other.ranges,
             moments=self.moments or other.moments,
             bandwidth=self.bandwidth or other.bandwidth,
-            least_weight=self.least_weight or other.least_weight,
+            signed=self.signed + other.signed,
             reference=_joined(self.reference, other.reference, ReferenceRows.__add__),
+            far_rows=self.far_rows or other.far_rows,
             sample_checks=self.sample_checks + other.sample_checks,
             may_be_non_monotone=self.may_be_non_monotone or other.may_be_non_monotone,
             graph=self.graph + other.graph,

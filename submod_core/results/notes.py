@@ -1,5 +1,6 @@
 """What a reader should know besides the figures."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,6 +32,12 @@ def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]
         else:
             cause = "no other row that fits would add value"
         yield f"Only {len(rows):,} of the {request.k:,} rows asked for are selected: {cause}."
+    if (
+        problem.objective.needs_a_row
+        and not len(rows)
+        and problem.objective.least_single == -math.inf
+    ):
+        yield "Beside an objective of your own, only --radius says what it costs to select no row."
     if facts.has_gaps and len(rows) and len(unreached := problem.objective.unreached(rows)[0]):
         advice = " Raise -k, or say with --radius what that costs." * (request.radius is None)
         yield f"No selected site has a route to {client_names(facts, unreached)}.{advice}"

@@ -26,6 +26,9 @@ from .notes import notes_on, notes_on_ids
 from .result import Pass, Result
 from .violations import broken_limits
 
+_NOISE = 1e-10  # a gain this far below an earlier one may be lost in the evaluator's rounding
+_MOST_REBUILDS = 3
+
 
 def answer(problem: Problem, state: State) -> Rows:
     """The rows to report: the selection under evaluation, or the best found."""
@@ -65,13 +68,21 @@ def ranked(problem: Problem, chosen: Rows) -> Rows:
     if problem.graph:
         return greedy_order(problem, chosen)
     chosen = Rows.union([chosen])
-    independent_set = IndependentSet(Incidence(chosen, []), len(chosen), [])
-    sketch = problem.objective.sketch(len(chosen))
-    search = Search(sketch.evaluator(chosen), independent_set, np.empty(0, np.int64), monotone=True)
-    order = []
-    for row, _ in search.lazy_greedy():
-        search.add(row)
-        order.append(row)
+    sketch, order = problem.objective.sketch(len(chosen)), list[int]()
+    evaluator = sketch.evaluator(chosen)
+    for rebuilds_left in range(_MOST_REBUILDS, -1, -1):
+        independent_set = IndependentSet(Incidence(chosen, []), len(chosen), [])
+        search, most = Search(evaluator, independent_set, np.array(order, np.int64), True), 0.0
+        for row, gain in search.lazy_greedy():
+            most = max(most, gain)
+            if rebuilds_left and sketch.has_distances and gain < _NOISE * most:
+                break
+            search.add(row)
+            order.append(row)
+        if len(order) == len(chosen):
+            break
+        stake = sketch.magnitude(chosen.take(order))
+        evaluator = sketch.evaluator_near(chosen, np.array(order), stake)
     return chosen.take(order)
 
 
@@ -94,7 +105,7 @@ def build_result(
     violations = list(broken_limits(problem, ranking))
     if violations and facts.given is None:
         raise ArithmeticError(f"The selection breaks a limit: {violations[0]}. This is a bug.")
-    bound = state.bound if violations else checked(problem, value, state.bound)
+    bound = state.bound if violations else checked(problem, ranking, value, state.bound)
     figures = figures_of(problem, value, bound, len(ranking) > 0)
     if violations:
         figures["certified"] = 0.0
@@ -176,6 +187,7 @@ def passes_of(problem: Problem, state: State) -> list[Pass]:
     # The factor is about gains over the included rows, so it carries over unless they are negative.
     holds = (
         problem.objective.monotone
+        and problem.objective.has_accurate_gains
         and not problem.graph
         and problem.completes
         and problem.base >= -offset_of(problem)

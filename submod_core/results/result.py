@@ -13,6 +13,7 @@ from ..errors import InputError
 from .reading import reading_lines
 
 FORMAT = 1
+_NOT_STORED = ("table", "certificate")
 _OPTIONAL = ("proof_about", "cost_all_rows_error", "graph", "no_route", "reading")
 
 STOPS = {
@@ -46,7 +47,8 @@ class Result:
     """A selection, and a proven bound on the best possible one.
 
     `selected`, `ranking`, `gains` and `table` are in one order: each row adds the most to those
-    before it. The fields but `table` are the keys of result.json, which docs/results.md explains.
+    before it. The fields but `table` and `certificate` are the keys of result.json, which
+    docs/results.md explains.
     """
 
     objective: str
@@ -79,10 +81,11 @@ class Result:
     graph: dict[str, Any] | None = None
     no_route: dict[str, Any] | None = None
     reading: dict[str, Any] | None = None
+    certificate: Any = field(default=None, compare=False)  # for `verify`
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
-        left_out = ("table", *(() if self.proof_about or self.reading else _OPTIONAL))
+        left_out = (*_NOT_STORED, *(() if self.proof_about or self.reading else _OPTIONAL))
         content = {
             each.name: getattr(self, each.name)
             for each in fields(self)
@@ -100,7 +103,7 @@ class Result:
         known = {
             each.name: content[each.name]
             for each in fields(Result)
-            if each.name not in ("table", *_OPTIONAL)
+            if each.name not in (*_NOT_STORED, *_OPTIONAL)
         }
         known |= {name: content.get(name) for name in _OPTIONAL}
         return Result(**{**known, "passes": [Pass(**each) for each in content["passes"]]})

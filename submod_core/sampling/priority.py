@@ -1,10 +1,10 @@
 """Priority sampling (Duffield, Lund and Thorup) of the reference rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..blocks.arrays import Floats
+from ..blocks.arrays import Floats, Ints, no_ints
 from ..blocks.codes import uniform_hash
 from ..blocks.rows import Rows
 from ..errors import InputError
@@ -18,6 +18,7 @@ class Reference:
     points: Floats
     weights: Floats
     drawn_from: int
+    keys: Ints = field(default_factory=no_ints)
 
     def __post_init__(self) -> None:
         if not self.weights.sum() > 0:
@@ -42,13 +43,19 @@ class PrioritySample:
             kept, kept.columns.get("reference_weight", 1.0) / uniform_hash(rows.keys, self._seed)
         )
 
-    def drawn(self, size: int, count: int) -> Reference:
+    def drawn(self, size: int, count: int, certain: Rows | None = None) -> Reference:
+        """So many of `count` rows. The certain ones are among them, and stand for no others."""
         best = self.list.best()
-        rows = Rows.union([best.between(0, size)])
+        certain = best.none() if certain is None else certain
+        best, size = best.take(~best.among(certain)), size - len(certain)
+        rows, others = best.between(0, size), count - len(certain)
         if "reference_weight" not in rows.columns:
-            weights = np.full(len(rows), count / len(rows))
+            weights = np.append(np.full(len(rows), others / len(rows)), np.ones(len(certain)))
         else:
-            weights = np.maximum(
-                rows["reference_weight"], best[SCORE][size] if count > size else 0.0
+            least = best[SCORE][size] if others > size else 0.0
+            weights = np.append(
+                np.maximum(rows["reference_weight"], least), certain["reference_weight"]
             )
-        return Reference(rows["features"], weights, count)
+        rows = Rows.concat([rows.only("features"), certain])
+        order = np.argsort(rows.keys)
+        return Reference(rows["features"][order], weights[order], count, rows.keys[order])

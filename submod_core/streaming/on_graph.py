@@ -17,7 +17,8 @@ from ..problem.problem import Problem
 from ..proof.bound import checked
 from ..refinement.on_graph import refine_on_graph
 from .local_search import Progress
-from .passes import check_limits, search_from
+from .opening import check_limits
+from .passes import search_from, with_best_duals
 from .scan import ScanSummary
 from .state import Measured, PassRecord, State
 from .stopping import stop_reason
@@ -92,9 +93,9 @@ def close_on_graph(
     assert now.value is not None
     if state.measured is None or now.value > state.value:
         state = replace(state, incumbent=start, value=now.value, measured=now)
-    bound = checked(problem, state.value, min(state.bound, summary.bound()))
+    bound = checked(problem, state.incumbent, state.value, min(state.bound, summary.bound()))
     record = PassRecord(state.value, bound, end.survivors, end.accepted, 0.0)
-    state = replace(state, bound=bound, history=[*state.history, record])
+    state = replace(with_best_duals(state, summary), bound=bound, history=[*state.history, record])
     if stop_reason(problem, state):
         return state
     state = replace(state, unserved=furthest([state.unserved, _unserved(problem, start, found)]))

@@ -1,65 +1,21 @@
-"""From state to state: how a run opens, how a pass closes, and when to stop."""
+"""From state to state: how a pass begins and closes."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ..blocks.arrays import no_ints
 from ..blocks.rows import Rows
 from ..errors import InputError
 from ..problem.problem import Problem
 from ..proof.bound import checked
 from ..refinement.refine import complete, refine
-from ..request.limits import NO_LIMIT
 from .guesses import open_searches, still_possible
 from .local_search import LocalSearchPass, Progress
 from .scan import ScanSummary
 from .schedule import Threshold, bound_after_pass, threshold
-from .state import PassRecord, SearchState, State
+from .state import DualSolution, PassRecord, SearchState, State
 from .stopping import needs_refinement, pool_is_poor
-
-_MOST_SAMPLE_PASSES = 4
-
-
-def check_limits(problem: Problem) -> None:
-    if not problem.matchoid.is_independent(problem.included):
-        raise InputError("The rows of --include break the limits, or leave no room for --at-least.")
-    if problem.objective.monotone and problem.request.is_unlimited:
-        raise InputError(NO_LIMIT)
-
-
-def open_run(problem: Problem, sample: Rows) -> State:
-    """The state before the first pass."""
-    objective, request, included = problem.objective, problem.request, problem.included
-    check_limits(problem)
-    state = State(
-        incumbent=included,
-        value=problem.base,
-        bound=math.inf,
-        searches=None,
-        multipliers=objective.multipliers(included),
-        limit_duals={},
-        pool=included,
-        paper_bound=math.inf,
-    )
-    if request.refine or problem.matchoid.has_lower:
-        sample = objective.prepare(sample)
-        refined = refine(problem, sample, [], None, 0, rough=len(sample) < problem.facts.usable)
-        state = replace(
-            state,
-            incumbent=refined.incumbent,
-            value=objective.value(refined.incumbent),
-            pool=refined.incumbent,
-        )
-        if request.refine:
-            state = replace(state, **vars(refined))
-    if objective.monotone:
-        start = (
-            _stable_on_sample(problem, search_from(problem, state.incumbent), sample)
-            if request.refine
-            else SearchState(included)
-        )
-        state = replace(state, searches=[start])
-    return state
 
 
 def search_from(problem: Problem, selection: Rows) -> SearchState:
@@ -69,23 +25,6 @@ def search_from(problem: Problem, selection: Rows) -> SearchState:
     return SearchState(
         Rows.concat([problem.included, selection.take(~selection.among(problem.included))])
     )
-
-
-def _stable_on_sample(problem: Problem, search: SearchState, sample: Rows) -> SearchState:
-    """The search after passes over the sample, until one accepts no row.
-
-    A solution that rejects all m rows of a random sample rejects all but about 1/m of the table, so
-    few rows survive the first screen.
-    """
-    for _ in range(_MOST_SAMPLE_PASSES):
-        sample_pass = LocalSearchPass(problem, search, threshold(problem.matchoid.p, 1))
-        end = sample_pass.process(
-            sample_pass.start(), [sample.take(~sample.among(search.solution))]
-        )
-        if not end.accepted:
-            break
-        search = SearchState(end.solution)
-    return search
 
 
 def next_threshold(problem: Problem, state: State) -> Threshold:
@@ -106,15 +45,17 @@ def close_pass(
         )
     objective = problem.objective
     paper_bound = state.paper_bound
-    if objective.monotone:
+    if objective.monotone and objective.has_accurate_gains:
         paper_bound = min(paper_bound, _paper_bound(problem, state, ends[0].solution))
     bound = min(state.bound, summary.bound(), paper_bound)
     if problem.facts.k == len(problem.included):  # there is nothing to choose
-        bound = problem.base
-    elif objective.integral:
+        bound = min(bound, problem.base + objective.error(problem.included))
+    if objective.integral:
         bound = math.floor(bound)
-    after = _with_incumbent(problem, state, ends, summary, bound)
-    after = replace(after, bound=checked(problem, after.value, bound), paper_bound=paper_bound)
+    after = _with_incumbent(problem, with_best_duals(state, summary), ends, summary, bound)
+    after = replace(
+        after, bound=checked(problem, after.incumbent, after.value, bound), paper_bound=paper_bound
+    )
     low, high = after.value - problem.base, after.bound - problem.base
     if state.searches is None:
         single = summary.best_single_gain()
@@ -142,6 +83,19 @@ def close_pass(
     return replace(after, searches=searches, maximal=maximal, history=[*state.history, record])
 
 
+def with_best_duals(state: State, summary: ScanSummary) -> State:
+    """After a scan from this state: with the prices of the least bound so far."""
+    name, bound = summary.least_bound()
+    if state.duals and state.duals.bound <= bound:
+        return state
+    kept = summary.dual_bounds[name].kept
+    if name.startswith("fitted"):
+        limit_duals = state.limit_duals if name == "fitted" else {}
+        return replace(state, duals=DualSolution(bound, kept, limit_duals, state.multipliers))
+    given = state.searches[0].solution.keys if state.searches and name == "gains" else no_ints()
+    return replace(state, duals=DualSolution(bound, kept, {}, None, given))
+
+
 def timed(state: State, seconds: float) -> State:
     """The state, with the time of the pass that led to it."""
     if not state.history:
@@ -156,8 +110,9 @@ def _paper_bound(problem: Problem, state: State, solution: Rows) -> float:
     objective, base, p = problem.objective, problem.base, problem.matchoid.p
     beta = next_threshold(problem, state).beta
     before, after = objective.value(state.searches[0].solution), objective.value(solution)
-    error = objective.rounding * (
-        objective.magnitude(problem.included) + objective.magnitude(solution)
+    error = sum(
+        objective.error(rows) + objective.rounding * objective.magnitude(rows)
+        for rows in (problem.included, solution)
     )
     return base + bound_after_pass(p, beta, before - base - error, after - base + error)
 

@@ -40,7 +40,11 @@ class ScanSummary(Locked):
         self.rows += other.rows
 
     def bound(self) -> float:
-        return min(dual_bound.bound() for dual_bound in self.dual_bounds.values())
+        return self.least_bound()[1]
+
+    def least_bound(self) -> tuple[str, float]:
+        bounds = ((name, each.bound()) for name, each in self.dual_bounds.items())
+        return min(bounds, key=lambda pair: pair[1])
 
     def best_single_gain(self) -> float:
         return float(self.best_single.best()[SCORE].max(initial=0.0))

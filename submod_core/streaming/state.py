@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
+from ..blocks.arrays import Ints
 from ..blocks.reloading import Reloadable
 from ..blocks.rows import Rows
 from ..graph.measuring import NOTHING_FOUND, Found
@@ -39,6 +40,17 @@ class Measured:
 
 
 @dataclass(frozen=True, eq=False)
+class DualSolution:
+    """All that it takes to prove a bound from prices again."""
+
+    bound: float
+    kept: int | None  # the place of the matroid that is not relaxed
+    limit_duals: LimitDuals
+    multipliers: Multipliers | None  # without any, the prices are gains over the given rows
+    given: Ints | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class State(Reloadable):
     incumbent: Rows  # the best feasible selection so far
     value: float
@@ -55,4 +67,5 @@ class State(Reloadable):
     measured: Measured | None = None  # the incumbent, once a pass on the graph has measured it
     # On the graph: nodes that were found to list no member, and their greatest squared distance.
     unserved: Found = NOTHING_FOUND
+    duals: DualSolution | None = None  # of the least bound from prices
     history: list[PassRecord] = field(default_factory=list)

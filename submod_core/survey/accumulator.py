@@ -11,6 +11,7 @@ import numpy as np
 from ..blocks.arrays import narrowest
 from ..blocks.block import Block
 from ..blocks.codes import Numbering, paired, uniform_hash
+from ..blocks.digests import as_text
 from ..blocks.rows import Rows
 from ..blocks.threads import Locked
 from ..constraints.base import GroupLimit
@@ -27,10 +28,9 @@ from ..request.graph_choice import layout_sample_rows
 from ..request.sizing import check_k, most_k, pool_rows, reference_rows
 from ..sampling.greedy_basis import GreedyBasis
 from ..sampling.pool import Pool
-from ..sampling.priority import PrioritySample
 from .clients import with_clients
 from .groups import GroupCounts
-from .reference import ReadReference, external_reference
+from .reference import ReadReference, ReferenceSample, external_reference
 from .totals import LISTED_BAD_ROWS, Totals
 
 _PLOTTED_ROWS = 4_000
@@ -68,9 +68,8 @@ class SurveyAccumulator(Locked):
             self._lists["cells"] = GreedyBasis.per_group(8 * size, "cell", highest_lower)
         wanted = request.needs.reference
         if wanted and not wanted.are_columns and request.reference is None:
-            self._reference = PrioritySample(
-                reference_rows(request, k, encoder.width), request.seed
-            )
+            drawn = reference_rows(request, k, encoder.width)
+            self._reference = ReferenceSample(request, drawn, encoder.landmark)
 
     def add(self, block: Block) -> int:
         """Take note of a block, and return its number of rows."""
@@ -119,7 +118,7 @@ class SurveyAccumulator(Locked):
         for name, basis in self._lists.items():
             basis.merge(other._lists[name])
         if self._reference and other._reference:
-            self._reference.list.merge(other._reference.list)
+            self._reference.merge(other._reference)
 
     def conclude(self, read_reference: ReadReference) -> tuple[Facts, Rows]:
         """The facts, and the sample that the first solution or the graph's layout comes from."""
@@ -152,8 +151,11 @@ class SurveyAccumulator(Locked):
             nested=self._groups.nested(),
             lower_groups=self._groups.lower_groups(k, limited_by),
             edge_ends=self._groups.edge_ends,
-            least_weight=totals.least_weight,
+            least_weight=totals.least.get("weight", 0.0),
+            least_utility=totals.least.get("utility", 0.0),
             has_gaps=totals.has_gaps,
+            digests=as_text(totals.digests),
+            group_labels=self._groups.labels(),
             notes=[*self._groups.notes(), *notes_on_reading(self._encoder)],
         )
         if width and not (self._encoder.sparse or totals.has_gaps):
@@ -171,7 +173,8 @@ class SurveyAccumulator(Locked):
         sample = Rows.union([named, *lists, *self._sample.rows(size), *self._singles.rows(size)])
         for check in request.needs.sample_checks:
             check(request, sample)
-        return self._with_reference(self._with_statistics(facts), read_reference), sample
+        facts, far = self._with_reference(self._with_statistics(facts), read_reference)
+        return facts, Rows.union([sample, *far]) if any(far) else sample
 
     def _with_statistics(self, facts: Facts) -> Facts:
         totals = self._totals
@@ -183,29 +186,35 @@ class SurveyAccumulator(Locked):
             )
         return facts
 
-    def _with_reference(self, facts: Facts, read_reference: ReadReference) -> Facts:
+    def _with_reference(
+        self, facts: Facts, read_reference: ReadReference
+    ) -> tuple[Facts, list[Rows]]:
+        """Also the far rows among them, which are likely to be selected."""
         request, width = self._request, self._encoder.width
         if request.needs.reference and request.needs.reference.are_columns:
-            return with_clients(facts, request, self._encoder.dimensions, read_reference)
-        notes = list(facts.notes)
+            return with_clients(facts, request, self._encoder.dimensions, read_reference), []
+        notes, far = list(facts.notes), list[Rows]()
         if self._reference:
-            reference = self._reference.drawn(reference_rows(request, facts.k, width), facts.usable)
+            size = reference_rows(request, facts.k, width)
+            reference, far = self._reference.drawn(size, facts.usable, facts)
         elif request.reference is not None:
-            reference = external_reference(request, width, read_reference, notes)
+            reference = external_reference(request, facts, width, read_reference, notes)
         else:
-            return facts
+            return facts, []
         if len(reference.points):
             low, high = reference.points.min(axis=0), reference.points.max(axis=0)
             facts = replace(
                 facts, low=np.minimum(facts.low, low), high=np.maximum(facts.high, high)
             )
-        return replace(
+        facts = replace(
             facts,
             reference=reference.points,
+            reference_keys=reference.keys if len(reference.keys) < reference.drawn_from else None,
             reference_weights=reference.weights,
             reference_of=reference.drawn_from,
             notes=notes,
         )
+        return facts, far
 
     def _find(self, named: Rows, ids: tuple[Any, ...], who: str) -> Rows:
         """The rows with these ids, in their order."""

@@ -227,6 +227,13 @@ class GroupCounts:
                 f"{count} row{'s' * (count != 1)}, and needs {limit.lower_quotas[at]}."
             )
 
+    def labels(self) -> dict[str, pa.Table]:
+        columns = self._sizes if self._request.at_least else {}
+        return {
+            name: pa.table({"code": sizes.codes, "label": sizes.labels})
+            for name, sizes in columns.items()
+        }
+
     def notes(self) -> Iterator[str]:
         for name, quotas in self._quotas.items():
             for code in quotas.named:

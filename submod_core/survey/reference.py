@@ -3,39 +3,59 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from ..blocks.arrays import Floats
 from ..blocks.block import Block
 from ..blocks.rows import Rows
 from ..errors import InputError
 from ..inputs.encoder import Encoder
+from ..inputs.facts import Facts
 from ..inputs.reference import REFERENCE_WEIGHT
 from ..request.needs import LARGEST, Needs
 from ..request.request import Request
 from ..request.sizing import most_reference_rows
 from ..sampling.priority import PrioritySample, Reference
+from .far_rows import FarRows
 
 ReadReference = Callable[[Request], Iterator[Block]]
 
 
+class ReferenceSample:
+    """A priority sample, with the far rows for certain. Parts merge in any order."""
+
+    def __init__(self, request: Request, size: int, landmark: Floats | None) -> None:
+        self._sample = PrioritySample(size, request.seed)
+        self._far = None if landmark is None else FarRows(request, landmark)
+
+    def offer(self, rows: Rows) -> None:
+        self._sample.offer(rows)
+        if self._far:
+            self._far.offer(rows)
+
+    def merge(self, other: "ReferenceSample") -> None:
+        self._sample.list.merge(other._sample.list)
+        if self._far and other._far:
+            self._far.list.merge(other._far.list)
+
+    def drawn(self, size: int, count: int, facts: Facts) -> tuple[Reference, list[Rows]]:
+        """Also the far rows, with all their columns."""
+        reference = self._sample.drawn(size, count)
+        if self._far is None or count <= size:
+            return reference, []
+        far = self._far.beside(reference, facts)
+        return self._sample.drawn(size, count, far), [far]
+
+
 def external_reference(
-    request: Request, width: int, read: ReadReference, notes: list[str]
+    request: Request, facts: Facts, width: int, read: ReadReference, notes: list[str]
 ) -> Reference:
     """The rows of --reference: all, unless --reference-size asks for fewer. Adds to `notes`."""
-    needs = request.needs
-    assert needs.features is not None
-    # Another term of a sum may ask more of the candidates, such as no negative features.
-    points = replace(needs.features, low=-LARGEST, high=LARGEST)
-    columns = (REFERENCE_WEIGHT,) if request.reference_weight else ()
-    wanted = Request.to_read(
-        Needs(features=points, columns=columns),
-        features=request.features,
-        reference_weight=request.reference_weight,
-    )
     size = request.reference_size or most_reference_rows(request, width)
-    sample, count = PrioritySample(size, request.seed), 0
-    for rows, found in _encoded(wanted, read, notes):
-        if found != width:
+    sample, count = None, 0
+    for rows, encoder in reference_blocks(request, read, notes):
+        sample = sample or ReferenceSample(request, size, encoder.landmark)
+        if encoder.width != width:
             raise InputError(
-                f"The reference rows have {found} features, and the table has {width}."
+                f"The reference rows have {encoder.width} features, and the table has {width}."
             )
         sample.offer(rows)
         count += len(rows)
@@ -48,12 +68,27 @@ def external_reference(
         notes.append(
             "The entries of the reference rows' vectors go by position, as the input's do."
         )
-    return sample.drawn(size, count)
+    assert sample is not None
+    return sample.drawn(size, count, facts)[0]
 
 
-def _encoded(wanted: Request, read: ReadReference, notes: list[str]) -> Iterator[tuple[Rows, int]]:
+def reference_blocks(
+    request: Request, read: ReadReference, notes: list[str]
+) -> Iterator[tuple[Rows, Encoder]]:
+    """The encoded rows of --reference. Adds to `notes`."""
+    needs = request.needs
+    assert needs.features is not None
+    # Another term of a sum may ask more of the candidates, such as no negative features.
+    points = replace(needs.features, low=-LARGEST, high=LARGEST)
+    columns = (REFERENCE_WEIGHT,) if request.reference_weight else ()
+    far_rows = needs.far_rows if request.reference_size else None
+    wanted = Request.to_read(
+        Needs(features=points, columns=columns, far_rows=far_rows),
+        features=request.features,
+        reference_weight=request.reference_weight,
+    )
     encoder = None
     for block in read(wanted):
         encoder = encoder or Encoder(wanted, block, may_skip=False)
         notes += block.notes
-        yield encoder(block)[0], encoder.width
+        yield encoder(block)[0], encoder

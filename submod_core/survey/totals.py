@@ -6,6 +6,7 @@ import numpy as np
 
 from ..blocks.arrays import Floats
 from ..blocks.compiling import kernel
+from ..blocks.digests import added, digests_of
 from ..blocks.moments import Moments
 from ..blocks.rows import Ragged, Rows
 from ..inputs.distances import finite
@@ -40,14 +41,16 @@ class Totals:
         self, read: int = 0, skipped: int = 0, faults: list[tuple[int, str]] | None = None
     ) -> None:
         self.read, self.skipped, self.faults = read, skipped, faults or []
-        self.least_weight, self.has_gaps = 0.0, False
+        self.least: dict[str, float] = {}
+        self.has_gaps = False
+        self.digests: dict[str, int] = {}
         self.ranges: Floats | None = None
         self.moments: Moments | None = None
         self.named: list[Rows] = []
 
     def measure(self, rows: Rows, request: Request, dimensions: int) -> None:
-        if request.needs.least_weight:
-            self.least_weight = float(rows["weight"].min())
+        self.digests = digests_of(rows)
+        self.least = {name: float(rows[name].min()) for name in request.needs.signed}
         if request.needs.features and request.needs.features.are_distances:
             self.ranges, self.has_gaps = _route_ranges(rows["features"], dimensions)
         elif request.needs.ranges:
@@ -59,7 +62,9 @@ class Totals:
         self.read += other.read
         self.skipped += other.skipped
         self.faults = sorted(self.faults + other.faults)[:LISTED_BAD_ROWS]
-        self.least_weight = min(self.least_weight, other.least_weight)
+        for name, least in other.least.items():
+            self.least[name] = min(self.least.get(name, 0.0), least)
+        self.digests = added(self.digests, other.digests)
         self.has_gaps |= other.has_gaps
         if other.ranges is not None:
             own = other.ranges if self.ranges is None else self.ranges

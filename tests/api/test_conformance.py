@@ -85,7 +85,7 @@ def test_prices_hold_for_every_set_wherever_the_multipliers_wander(objective_and
     objective, rows, slack = objective_and_rows
     values = np.array([objective.value(rows.take(subset)) for subset in SUBSETS])
     random, members = np.random.default_rng(0), np.array([1, 4])
-    relaxation = objective.relaxation(objective.evaluator(rows, members), members, None)
+    relaxation = objective.relaxation(objective.evaluator_near(rows, members, 0.0), members, None)
     for multipliers in [objective.multipliers(rows.take(some)) for some in ([], [2], [0, 3, 5])] + [
         None
     ] * 6:

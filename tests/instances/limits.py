@@ -131,6 +131,26 @@ def own_matroid(random, it):
     it.matroids = [_all(_cardinality(random, it), lambda rows: spans(tuple(rows)))]
 
 
+def scarce(random, it):
+    """Lower quotas that few sets of rows meet, if any do."""
+    groups, least = random.permutation(np.arange(it.n) % 2).tolist(), int(random.integers(1, 3))
+    it.options["k"] = 2 * least + int(random.integers(2))
+    kind = random.integers(3)
+    if kind == 0:
+        degree(random, it)
+    else:
+        cities = np.minimum(random.geometric(0.45, it.n), 5).tolist()
+        it.matroids = [_quota(random, it, "city", cities) if kind == 1 else _forest(random, it)]
+    it.table["region"], it.options["at_least"] = groups, f"region={least}"
+
+    def counts(rows):
+        return [sum(groups[row] == group for row in rows) for group in range(2)]
+
+    it.matroids.append(lambda rows: sum(max(n, least) for n in counts(rows)) <= it.options["k"])
+    it.demands.append(lambda rows: min(counts(rows)) >= least)
+    it.p += 1
+
+
 def include(random, it):
     (quota, crossing, lower, degree)[random.integers(4)](random, it)
     row = int(random.integers(it.n))
@@ -152,6 +172,7 @@ CONSTRAINTS = {
     "lower": lower,
     "lower-and-nested": lower_and_nested,
     "lower-crossing": lower_crossing,
+    "scarce": scarce,
     "own-matroid": own_matroid,
     "include": include,
 }

@@ -73,7 +73,7 @@ def test_threads_change_no_bit(width):
         random = np.random.default_rng(0)
         objective, rows, _ = facility_location(random, width, 31_000, workers=workers)
         increments = objective.increments(rows.between(0, 60))
-        found.append([*increments, *objective.evaluator(rows, np.arange(60)).all_gains])
+        found.append([*increments, *objective.evaluator_near(rows, np.arange(60), 0.0).all_gains])
     assert found[0] == found[1]
 
 

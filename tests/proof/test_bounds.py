@@ -9,7 +9,7 @@ import scipy.sparse as sparse
 from harness import opened
 from instances import CONSTRAINTS, OBJECTIVES, check_against_enumeration, instance
 from instances.programs import highs_optimum, random_limits
-from submod_core import InputError, select
+from submod_core import InputError, select, verify
 from submod_core.blocks.moments import Moments
 from submod_core.streaming.passes import search_from
 
@@ -29,10 +29,11 @@ def test_against_enumeration(objective, pool, request):
                     it.table, it.objective, refine=seed % 4 > 0, passes=3, seed=seed, **it.options
                 )
             except InputError as error:
-                assert it.optimum() is None or "rows sampled" in str(error), (constraint, seed)
+                assert it.optimum() is None, (constraint, seed, error)
             else:
                 assert result.p <= it.p
                 check_against_enumeration(it, result)
+                verify(it.table, result)
 
 
 def test_the_check_notices_a_bound_that_is_slightly_too_low():

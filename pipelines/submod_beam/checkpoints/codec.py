@@ -20,6 +20,18 @@ from ..reading.arrow_stream import table_bytes
 from .stored_names import class_named, renamed_for_storing, renamed_from_stored, stored_name
 
 FORMAT = 1
+# What reading a damaged zip of arrays can raise.
+DAMAGE = (
+    zipfile.BadZipFile,
+    KeyError,
+    TypeError,
+    ValueError,
+    OSError,
+    EOFError,
+    RuntimeError,
+    SyntaxError,
+    TokenError,
+)
 
 
 def dumps(content: Any) -> bytes:
@@ -76,17 +88,7 @@ def load(path: str, remedy: str, field: str | None = None) -> Any:
                 )
     except (InputError, RunError):
         raise
-    except (
-        zipfile.BadZipFile,
-        KeyError,
-        TypeError,
-        ValueError,
-        OSError,
-        EOFError,
-        RuntimeError,
-        SyntaxError,
-        TokenError,
-    ) as error:
+    except DAMAGE as error:
         raise InputError(
             f"The checkpoint {storage.shown(path)} is damaged ({error}). {remedy}"
         ) from None

@@ -18,7 +18,8 @@ from . import codec
 from .file_store import FileStore
 from .identity import Identity, differences
 
-RESULTS = ("result.json", "selection.parquet", "selection.csv", "report.html")
+_CERTIFICATE = ("certificate.json", "certificate.npz")
+RESULTS = ("result.json", "selection.parquet", "selection.csv", "report.html", *_CERTIFICATE)
 _MARKERS = ("/plan", "-summary.ckpt", "-routes.ckpt", "-attached.ckpt")
 _OWN = re.compile(
     rf"({'|'.join(map(re.escape, RESULTS))}"
@@ -109,7 +110,8 @@ class Folder:
 
     def withdraw_result(self) -> None:
         """Without result.json, the folder does not claim to hold a finished result."""
-        self._storage.delete(f"{self.path}/result.json")
+        for name in ("result.json", *_CERTIFICATE):
+            self._storage.delete(f"{self.path}/{name}")
 
     def tidy(self) -> None:
         """Delete the work files, first those that list others, and what killed writers left."""

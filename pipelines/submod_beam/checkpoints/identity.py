@@ -8,6 +8,7 @@ import posixpath
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, is_dataclass
+from functools import partial
 from typing import Any
 
 from submod_core.errors import InputError
@@ -52,17 +53,7 @@ def identity_of(
     if request.matroid:
         options["matroid"] = [_oracle(each, "is_independent") for each in request.matroid]
 
-    def listed(some: Sequence[InputFile]) -> dict[str, Any]:
-        # Relative paths let a project folder move as a whole.
-        local = not is_remote(output)
-        return {
-            posixpath.relpath(f.path, output) if local and not is_remote(f.path) else f.path: [
-                f.size,
-                f.version,
-            ]
-            for f in some
-        }
-
+    listed = partial(listed_files, output=output)
     if beside:
         options["with_"] = list(listed(beside))
     identity = {
@@ -71,6 +62,15 @@ def identity_of(
         "reference": listed(reference),
     }
     return dict(json.loads(json.dumps(identity, default=_plain)))
+
+
+def from_output(path: str, output: str) -> str:
+    """Relative paths let a project folder move as a whole."""
+    return path if is_remote(output) or is_remote(path) else posixpath.relpath(path, output)
+
+
+def listed_files(files: Sequence[InputFile], output: str) -> dict[str, Any]:
+    return {from_output(each.path, output): [each.size, each.version] for each in files}
 
 
 def _plain(value: Any) -> Any:

@@ -3,15 +3,19 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from submod_core.blocks.arrays import no_ints
 from submod_core.blocks.moments import Moments
 from submod_core.blocks.rows import Ragged, Rows
 from submod_core.graph.layout import Layout
 from submod_core.inputs.facts import Facts, GraphFacts
-from submod_core.streaming.state import Measured, PassRecord, SearchState, State
+from submod_core.streaming.state import DualSolution, Measured, PassRecord, SearchState, State
 
 from ..reading.plan import Dialect, InputFile, Part, Plan
 
 _SAME = (
+    DualSolution,
     GraphFacts,
     Layout,
     Measured,
@@ -36,7 +40,6 @@ _MULTIPLIERS = {
     "mu": "worth",
     "empty_set": "nobody",
     "item_duals": "levels",
-    "row_duals": "rebates",
 }
 
 
@@ -53,7 +56,13 @@ def renamed_for_storing(kind: type, fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def renamed_from_stored(kind: type, fields: dict[str, Any]) -> dict[str, Any]:
-    return _renamed(kind, fields, _inverse(_FIELDS.get(kind, {})), _inverse(_MULTIPLIERS))
+    named = _renamed(kind, fields, _inverse(_FIELDS.get(kind, {})), _inverse(_MULTIPLIERS))
+    if kind is State:
+        for each in named["multipliers"].get("parts", [named["multipliers"]]):
+            if "rebates" in each:  # of cut in submod 0.1: sums by row, which nobody can check
+                each.clear()
+                each.update(tails=no_ints(), heads=no_ints(), edge_duals=np.empty(0))
+    return named
 
 
 def _inverse(names: Mapping[str, str]) -> dict[str, str]:

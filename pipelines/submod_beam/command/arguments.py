@@ -35,7 +35,10 @@ examples:
   score another tool's selection:
     submod evaluate --job job.toml --selection theirs.csv
 
-exit status: 0 done, 1 the run failed, 2 wrong input or options, 130 interrupted
+  check a result without trusting the solver:
+    submod verify hubs
+
+exit status: 0 done, 1 the run or the check failed, 2 wrong input or options, 130 interrupted
 """
 
 
@@ -82,6 +85,7 @@ _JOB_KEYS = {name: each for name, each in _OPTIONS.items() if name not in ("job"
 _COMMANDS = {
     "select": "pick the best rows, and prove how close to the best possible they are",
     "evaluate": "score a given selection with the same objective, limits and bound",
+    "verify": "check a run's feasibility, value and bound on its input, without the solver",
 }
 
 
@@ -104,7 +108,8 @@ def _parser() -> argparse.ArgumentParser:
         "--version", action="version", version=f"submod {metadata.version('submod-beam')}"
     )
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
-    for name, purpose in _COMMANDS.items():
+    for name in ("select", "evaluate"):
+        purpose = _COMMANDS[name]
         needs = "--output DIR" if name == "select" else "--selection FILE"
         usage = f"submod {name} INPUT... --objective NAME [options] {needs} [-- BEAM_OPTIONS]"
         command = commands.add_parser(
@@ -132,7 +137,29 @@ def _parser() -> argparse.ArgumentParser:
             for keyword, option in options.items():
                 if option.help:  # Beam's options have no flag, and follow the --
                     group.add_argument(flag(keyword), dest=keyword, **_as_argument(option))
+    _add_verify(commands)
     return parser
+
+
+def _add_verify(commands: Any) -> None:
+    command = commands.add_parser(
+        "verify",
+        help=_COMMANDS["verify"],
+        description=_COMMANDS["verify"],
+        epilog="exit status: 0 no claim is refuted, 1 one is, 2 there is nothing to verify",
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+    command.add_argument("output", metavar="DIR", help="the --output of a run")
+    for option, role in (("--input", "table"), ("--reference", "reference"), ("--with", "with_")):
+        command.add_argument(
+            option,
+            dest=role,
+            metavar="FILE",
+            nargs="+" if role == "table" else 1,
+            help="where that table is now, if it has moved",
+        )
+    command.add_argument("--verbose", action="store_true", help="show tracebacks")
 
 
 def _as_argument(option: Option) -> dict[str, Any]:
@@ -164,7 +191,11 @@ def parse(words: Sequence[str]) -> dict[str, Any]:
             )
     options = vars(known)
     if options["command"] is None:
-        raise InputError("Name a command: select or evaluate. See submod --help.")
+        raise InputError("Name a command: select, evaluate or verify. See submod --help.")
+    if options["command"] == "verify":
+        if rest:
+            raise InputError(f"verify takes one folder. Give --input {rest[0]} for a moved input.")
+        return options
     if rest:  # inputs that stand after an option
         options["input"] = options.get("input", []) + rest
     if "include" in options:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from submod_core.errors import InputError
+from submod_core.errors import InputError, VerificationError
 from submod_core.request.options import names
 from submod_core.results.result import Result, pass_table, remarks
 
@@ -27,14 +27,17 @@ def main(words: Sequence[str] | None = None) -> int:
         verbose = bool(options.pop("verbose", False))
         with ExitStack() as stack:
             _set_logging(verbose, stack)
-            _run(options, stack)
+            if options["command"] == "verify":
+                _verify(options)
+            else:
+                _run(options, stack)
     except KeyboardInterrupt:
         print("submod: interrupted. The same command goes on from the last pass.", file=sys.stderr)
         return 130
     except Exception as error:
         if verbose:
             logging.exception("The run ended with an error.")
-        known = isinstance(error, InputError | RunError)
+        known = isinstance(error, InputError | RunError | VerificationError)
         message = (
             str(error) if known else f"{type(error).__name__}: {error}. --verbose shows where."
         )
@@ -65,6 +68,18 @@ def _without_collection() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def _verify(options: dict[str, Any]) -> None:
+    with _without_collection():
+        from .. import progress
+        from ..driver.source import ROLES
+        from ..driver.verification import verify_folder
+
+    moved = {role: options[role] for role in ROLES if role in options}
+    with progress.displayed():
+        verification = verify_folder(options["output"], moved)
+    print(verification)
 
 
 def _run(options: dict[str, Any], stack: ExitStack) -> None:
@@ -138,8 +153,10 @@ def _show(result: Result, output: str | None) -> None:
     for remark in remarks(result):
         console.print(remark, soft_wrap=True)
     if output:
+        certificate = ", the certificate" * (result.certificate is not None)
         console.print(
-            f"Wrote selection.parquet, selection.csv, report.html and result.json to {output}.",
+            f"Wrote selection.parquet, selection.csv, report.html{certificate} and result.json "
+            f"to {output}.",
             soft_wrap=True,
         )
     console.print(str(result), style="bold", soft_wrap=True)

@@ -29,12 +29,14 @@ from .. import progress
 from ..checkpoints.folder import Folder
 from ..checkpoints.identity import Identity, identity_of, token_of
 from ..checkpoints.kept_graph import claim_graph
+from ..errors import RunError
 from ..output.publish import publish
 from ..reading import staging
 from ..reading.plan import Plan
 from ..settings import FileOptions
 from ..storage import located, locked, shown, storage_of
 from ..transforms.finish import rank
+from ..transforms.survey import TOO_FEW_SCANS
 from . import jobs
 from .dry_run import dry_run
 from .long_table import pivoted
@@ -140,8 +142,7 @@ class Driver:
             progress.begin("Selecting on the graph")
             self._job("refine", partial(jobs.first_selection, run=run))
         elif not facts:
-            progress.begin("Survey", self._plan.rows)
-            self._job("survey", partial(jobs.survey, run=run))
+            self._survey()
         self._problem = problem = run.problem()
         state = run.state(folder.last_pass())
         if state.history:
@@ -156,6 +157,22 @@ class Driver:
             state = run.state(max(folder.last_pass(), done + 1))
             _report_passes(problem, state, done)
         return problem, state
+
+    def _survey(self) -> None:
+        """Few runs need scans for feasible rows, so a job gets room for them only on a new try."""
+        scans = 0
+        while True:
+            progress.begin(
+                "Seeking rows that meet --at-least" if scans else "Survey", self._plan.rows
+            )
+            try:
+                return self._job(
+                    "survey", partial(jobs.survey, run=self._run, feasibility_scans=scans)
+                )
+            except RunError as error:
+                if TOO_FEW_SCANS not in str(error):
+                    raise
+            scans = 4 * max(scans, 1)
 
     def _check_read_alike(self, surveyed: Facts) -> None:
         """submod 0.1 took a closing total for data, and gave clients their weights by position."""
@@ -233,7 +250,8 @@ class Driver:
     def _publish(self, problem: Problem, state: State, stopped: str) -> Result:
         rows = self._run.load(f"rows-{len(state.history)}")
         reading = self._source.account(self._run.encoder, self._plan)
-        return publish(self._run.folder, self._plan, rows, problem, state, stopped, reading)
+        about = reading, self._source.request, self._source.origin
+        return publish(self._run.folder, self._plan, rows, problem, state, stopped, *about)
 
     def _publish_interrupted(self, problem: Problem) -> None:
         run = self._run

@@ -75,10 +75,10 @@ def _commit_staged(_: bytes, staged: list[staging.Staged], run: Run, name: str) 
         run.save(name, staging.with_staged(plan, staged))
 
 
-def survey(pipeline: beam.Pipeline, run: Run) -> None:
+def survey(pipeline: beam.Pipeline, run: Run, feasibility_scans: int) -> None:
     encoder = pipeline | beam.Impulse() | "Encoder" >> beam.Map(lambda _: run.encoder)
     problem, state = encoder | Survey(
-        run.source, run.encoder.request, ReadReference(run), run.threads
+        run.source, run.encoder.request, ReadReference(run), run.threads, feasibility_scans
     )
     _ = state | "Commit" >> beam.Map(_commit_survey, AsSingleton(problem), run)
 

@@ -14,10 +14,11 @@ from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.pairs import long_request
 from submod_core.problem.parsing import make_request
 from submod_core.request.graph_choice import require_graph
-from submod_core.request.options import flag
+from submod_core.request.options import declared_in, flag
 from submod_core.request.request import Request
 
 from ..checkpoints.folder import is_own
+from ..checkpoints.identity import from_output, listed_files
 from ..reading import staging
 from ..reading.account import files_account
 from ..reading.code_pages import notes_on_encodings
@@ -25,10 +26,11 @@ from ..reading.finding import find_files
 from ..reading.manifest import Manifest, inspect
 from ..reading.plan import InputFile, Plan
 from ..runners.runner import Runner
-from ..settings import SETTINGS, Settings
+from ..settings import SETTINGS, ReadingOptions, Settings
 from ..storage import PARTIAL, located
 
 Path = str | os.PathLike[str]
+ROLES = ("table", "reference", "with_")
 
 
 def _paths_of(request: Request, option: str) -> list[str]:
@@ -49,6 +51,7 @@ class Source:
     reference: list[InputFile]
     beside: list[InputFile]  # of --with
     notes: list[str]
+    origin: dict[str, Any]  # for a certificate: where the tables are, and how they are read
     long_table: dict[str, Any] | None = None  # with --pairs: what the sites were made from
 
     @staticmethod
@@ -81,7 +84,21 @@ class Source:
         (files, notes), (reference, _), (beside, more) = (
             find_files(each, is_written) for each in (paths, *others)
         )
-        return Source(request, settings, runner, graph, files, reference, beside, notes + more)
+        origin = {
+            role: {
+                "paths": [from_output(path, folder or ".") for path in named],
+                "files": listed_files(found, folder or "."),
+            }
+            for role, named, found in zip(
+                ROLES, (paths, *others), (files, reference, beside), strict=True
+            )
+            if named
+        }
+        reading = ((name, settings.options[name]) for name in declared_in(ReadingOptions))
+        origin["reading"] = {name: value for name, value in reading if value is not None}
+        return Source(
+            request, settings, runner, graph, files, reference, beside, notes + more, origin
+        )
 
     def manifest(self) -> Manifest:
         """With --pairs, that of the long table."""

@@ -1,4 +1,4 @@
-"""Writes the selection, the report and, last of all, result.json."""
+"""Writes the selection, the report, the certificate and, last of all, result.json."""
 
 import json
 import math
@@ -13,13 +13,16 @@ import pyarrow.parquet as pq
 from submod_core.blocks.threads import in_parallel, usable_cores
 from submod_core.inputs.cells import is_text
 from submod_core.problem.problem import Problem
+from submod_core.request.request import Request
 from submod_core.results import outcome
+from submod_core.results.certificate import Certificate, certificate_of
 from submod_core.results.result import Result
 from submod_core.streaming.state import State
 
 from ..checkpoints.folder import Folder
 from ..reading.blocks import Fetched
 from ..reading.plan import Plan
+from .certificate_files import TABLES, sha256_of, write_certificate
 from .collecting import Buckets
 from .report import report_page
 from .spreadsheet import csv_header, csv_rows
@@ -35,8 +38,13 @@ def publish(
     state: State,
     stopped: str,
     reading: dict[str, Any],
+    asked: Request,
+    origin: dict[str, Any],
 ) -> Result:
-    """`rows` is what the last job committed. The result has its `table` only if that is small."""
+    """`rows` is what the last job committed. The result has its `table` only if that is small.
+
+    `asked` is the user's own request, and `origin` says where the input is.
+    """
     ranking, request = rows["ranking"], problem.request
     buckets = Buckets.of(ranking.keys, plan, problem.encoder.width, folder.work_store("rows"))
     names = [] if request.pairs else plan.files[0].names  # the sites' routes are not collected
@@ -68,8 +76,13 @@ def publish(
         document = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
         folder.withdraw_result()
     folder.write("report.html", report.encode())
+    if certificate := certificate_of(result, problem, state, asked):
+        certificate["input"] |= origin
+        certificate["output"] = {name: sha256_of(f"{folder.path}/{name}") for name in TABLES}
+        write_certificate(folder, certificate)
     folder.write("result.json", document.encode())
-    return replace(result, table=head.table if len(buckets) == 1 else None)
+    table = head.table if len(buckets) == 1 else None
+    return replace(result, table=table, certificate=certificate and Certificate(certificate))
 
 
 def _json_id(value: Any) -> Any:

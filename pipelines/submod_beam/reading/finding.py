@@ -72,14 +72,16 @@ def _is_pattern(name: str) -> bool:
 def check_unchanged(files: Sequence[InputFile]) -> None:
     for file in files:
         entry = storage_of(file.path).stat(file.path)
-        version = entry and (
-            _digest(file.path) if file.version.startswith(_HASH) else entry.version
-        )
+        version = entry and (_digest(file.path) if is_content_hash(file.version) else entry.version)
         if entry is None or (entry.size, version) != (file.size, file.version):
             what = "changed" if entry else "disappeared"
             raise InputError(
                 f"The input {file.name} {what} during the run. Give --restart to start afresh."
             )
+
+
+def is_content_hash(version: str) -> bool:
+    return version.startswith(_HASH)
 
 
 def _digest(path: str) -> str:

@@ -37,6 +37,7 @@ from .one_pass import OnePass
 from .survey import Survey
 
 _BATCH_ROWS = 4_096
+_FEASIBILITY_SCANS = 8
 _SOURCE = "The collection"
 
 
@@ -76,8 +77,10 @@ class Select(beam.PTransform):
         def source(*_: Any) -> beam.PCollection:
             return blocks
 
+        others = request.quota_columns[1:] or request.degree or request.acyclic or request.matroid
+        scans = _FEASIBILITY_SCANS if request.at_least and others else 0
         problem, state = encoder | Survey(
-            source, request, partial(read_reference, request.reference), threads
+            source, request, partial(read_reference, request.reference), threads, scans
         )
         for number in range(1, (request.passes or 0) + 1):
             state = state | f"Pass {number}" >> OnePass(source, problem, threads)

@@ -9,10 +9,16 @@ from .descent import Subgradient
 from .objective import Multipliers
 
 
+def by_end(tails: Ints, heads: Ints, duals: Floats, count: int) -> Floats:
+    """The total θ at each of so many rows."""
+    totals = np.bincount(tails, duals, count) + np.bincount(heads, duals, count)
+    return totals.astype(np.float64)
+
+
 class EdgeDuals(Subgradient):
     """−w·[u ∈ T]·[v ∈ T] ≤ θ·(1 − [u ∈ T] − [v ∈ T]), with a θ from 0 to w for each edge.
 
-    `export` gets each row's total θ.
+    `export` gets the tails, heads and θ of the edges whose θ is above 0.
     """
 
     def __init__(
@@ -20,24 +26,20 @@ class EdgeDuals(Subgradient):
         edges: tuple[Ints, Ints, Floats],
         start: Floats,
         linear: Floats,
-        export: Callable[[Floats], Multipliers],
+        export: Callable[[Ints, Ints, Floats], Multipliers],
     ) -> None:
         self._tails, self._heads, weights = edges
         super().__init__(start, weights, weights)
         self._linear, self._export = linear, export
         self.cost = 10 * len(weights)
 
-    def _by_row(self) -> Floats:
-        tails, heads = (
-            np.bincount(ends, self.point, len(self._linear)) for ends in (self._tails, self._heads)
-        )
-        return (tails + heads).astype(np.float64)
-
     def prices(self, focus: Ints | None = None) -> tuple[float, Floats]:
-        return float(self.point.sum()), self._linear - self._by_row()
+        paid = by_end(self._tails, self._heads, self.point, len(self._linear))
+        return float(self.point.sum()), self._linear - paid
 
     def slope(self, selection: Floats) -> Floats:
         return np.asarray(1 - selection[self._tails] - selection[self._heads])
 
     def multipliers(self) -> Multipliers:
-        return self._export(self._by_row())
+        paid = np.flatnonzero(self.point)
+        return self._export(self._tails[paid], self._heads[paid], self.point[paid])

@@ -17,6 +17,7 @@ from ...graph.measuring import Found
 from .graph_model import GraphModel
 
 ROUNDING = 2.0**-32  # relative; above the worst case for a float64 sum of a million terms
+_ROUGHEST_GAINS = 2.0**-10  # relative error, past which no claim rests on them
 
 PerRow = Callable[[Rows], Floats]
 Multipliers = dict[str, Any]  # arrays and rows, as a checkpoint can hold them
@@ -26,12 +27,14 @@ Multipliers = dict[str, Any]  # arrays and rows, as a checkpoint can hold them
 class Prices:
     """value(T) ≤ constant + Σ of(x) over x in T, for every set T.
 
-    `magnitude` is the size of the terms that the constant was summed from, for rounding.
+    That holds in exact arithmetic once `error` is added to the constant, and each price is raised
+    by `rounding` times its size.
     """
 
     constant: float
     of: PerRow
-    magnitude: float
+    error: float
+    rounding: float = ROUNDING
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,9 @@ class Objective(ABC):
     ceiling = math.inf  # no value is higher
     integral = False  # every value is a whole number
     tries_singleton_bound = False  # f(T) ≤ Σ f({x}) can beat its own prices
-    rounding = ROUNDING
+    rounding = ROUNDING  # the relative error of a gain
+    least_single = 0.0  # no row's gain over the empty set is lower; −inf if that is not known
+    needs_a_row = False  # the empty set has no value of its own, and only stands in for none
     wording = Wording()
     has_distances = False  # it is, or has a term that is, a mean distance
     needs_table_scan = False  # its cost on the input's rows takes a scan with `distances`
@@ -84,6 +89,22 @@ class Objective(ABC):
     def magnitude(self, rows: Rows) -> float:
         """The size of the terms that the value is summed from, for rounding."""
         return abs(self.value(rows))
+
+    def error(self, rows: Rows) -> float:
+        """The most by which `value` can differ from the exact value."""
+        return ROUNDING * self.magnitude(rows)
+
+    @property
+    def has_accurate_gains(self) -> bool:
+        return self.rounding <= _ROUGHEST_GAINS
+
+    def with_dearer_empty_set(self, by: float) -> Objective:
+        """For one that `needs_a_row`: the same, but that each row gains at least this much more."""
+        return self
+
+    def parameters(self) -> list[dict[str, Any]]:
+        """For each term: all that fixes its formula, with defaults filled in, for a certificate."""
+        return [{}]
 
     def increments(self, members: Rows) -> Floats:
         """The gain of each member over those before it."""
@@ -124,11 +145,16 @@ class Objective(ABC):
             self.increments(members), self.gains(members), lambda _, after: self.chain(after)
         )
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
-        """An empty selection from the pool. Its gains may be exact only near
-        `around`.
-        """
+    def evaluator(self, pool: Rows) -> Evaluator:
+        """An empty selection from the pool."""
         return Rebuilding(self, pool)
+
+    def evaluator_near(self, pool: Rows, around: Ints, stake: float) -> Evaluator:
+        """One that need be exact only near these rows, and for losses of about `stake` or less.
+
+        A loss of 10¹⁸, as from leaving a far row unserved, would drown all others in rounding.
+        """
+        return self.evaluator(pool)
 
     def sketch(self, size: int, detail: int = 1) -> Objective:
         """An approximation for a pool of `size` rows, on at least `detail` reference rows."""
@@ -157,8 +183,13 @@ class Objective(ABC):
 def gain_prices(objective: Objective, given: Rows) -> Prices:
     """f(T) ≤ f(S) + Σ f(x | S), for a monotone f or an empty S."""
     value, gains = objective.value(given), objective.gains(given)
-    magnitude = objective.magnitude(given)
-    return Prices(value, lambda rows: np.where(rows.among(given), 0.0, gains(rows)), magnitude)
+    is_sure = objective.has_accurate_gains or not len(given)
+    return Prices(
+        value,
+        lambda rows: np.where(rows.among(given), 0.0, gains(rows)),
+        objective.error(given) if is_sure else math.inf,
+        objective.rounding if len(given) else ROUNDING,
+    )
 
 
 @dataclass(frozen=True, eq=False)

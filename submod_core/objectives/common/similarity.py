@@ -1,7 +1,7 @@
 """Similarities from 0 to 1 between rows. Both kernels are positive semi-definite."""
 
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -88,8 +88,13 @@ class Similarity:
         self._cosine = request.kernel == "cosine"
         self._geometry = Geometry("cosine" if self._cosine else "euclidean", request, facts)
         spread = facts.deviation > 0 if request.standardize else facts.deviation
-        bandwidth = request.bandwidth or float(np.linalg.norm(spread)) or 1.0
-        self._decay = -0.5 / max(bandwidth, 1e-100) ** 2
+        bandwidth = max(request.bandwidth or float(np.linalg.norm(spread)) or 1.0, 1e-100)
+        self._decay = -0.5 / bandwidth**2
+        self.parameters: dict[str, Any] = (
+            {"kernel": "cosine"} if self._cosine else {"kernel": "rbf", "bandwidth": bandwidth}
+        )
+        # Of any similarity, from the rounding of the points.
+        self.error = min(self._geometry.resolution / (1 if self._cosine else bandwidth), 1.0)
 
     def points(self, rows: Rows | Floats) -> Floats:
         return self._geometry.points(rows["features"] if isinstance(rows, Rows) else rows)

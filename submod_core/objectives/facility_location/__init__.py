@@ -39,7 +39,8 @@ def _needs(request: Request) -> Needs:
     needs = point_needs(request, request.metric) + Needs(slow_past_width=WIDEST_FOR_KD_TREE)
     if request.metric != "precomputed":
         graph = graph_needs(request, request.metric, LISTED_BY, approximates=True)
-        return needs + reference_needs(request, _REFERENCE) + graph
+        reference = reference_needs(request, _REFERENCE) + Needs(far_rows=request.metric)
+        return needs + reference + graph
     if request.reference_size is not None:
         raise InputError("--reference-size contradicts --metric precomputed.")
     if not request.pairs and (request.reference is None) != (request.reference_weight is None):

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from ...request.request import Request
 from ...sampling.priority import PrioritySample
 from ..common.best_match import TargetDuals
 from ..common.objective import (
+    ROUNDING,
     Chain,
     Evaluator,
     Multipliers,
@@ -42,20 +44,34 @@ _DEPTH = 3  # nearest members kept for each reference row
 _DENSE_PAIRS = 2**20  # a pool × reference matrix this small is kept whole
 _FEW_ROUTES = 2**22  # so are a pool's lists of so many routes
 _MOST_PENALTY = 1e4  # for no route, in longest distances
+_STAKES = 16
 _REMEMBERED = 3  # selections, as refinement goes back and forth between a few
 
 
-def radius_of(request: Request, facts: Facts, geometry: Geometry) -> float:
-    """The most that a reference row can cost: --radius, or a distance that none exceeds."""
-    if request.radius is None and facts.has_gaps:
+def radius_of(request: Request, facts: Facts, geometry: Geometry, premium: float) -> float:
+    """The most that a reference row can cost: --radius, or a distance that none exceeds.
+
+    The latter is raised by the premium, which makes any row better than none.
+    """
+    if request.radius is not None:
+        return float(request.radius)
+    if facts.has_gaps:
         # So high that reaching one more client beats any saving, as far as float64 can bear it.
         weights = facts.reference_weights[facts.reference_weights > 0]
-        return float(
-            (facts.high.max() or 1.0) * min(weights.sum() / weights.min() + 1, _MOST_PENALTY)
-        )
+        factor = min(weights.sum() / weights.min() + 1, _MOST_PENALTY)
+        return float(((facts.high.max() or 1.0) + premium) * factor)
     if request.metric == "precomputed":
-        return float(request.radius or facts.high.max())
-    return float(request.radius or geometry.diameter(facts.low, facts.high))
+        return float(facts.high.max()) + premium
+    return geometry.diameter(facts.low, facts.high) + premium
+
+
+def parameters_of(request: Request, radius: float) -> dict[str, Any]:
+    return {"metric": request.metric, "radius": request.radius, "unserved": radius}
+
+
+def cost_error(geometry: Geometry, weights: Floats, distances: Floats) -> float:
+    """The most by which Σ u·min(distance, these) can be too high."""
+    return float(weights @ (ROUNDING * distances + geometry.errors(distances)))
 
 
 class FacilityLocation(Objective):
@@ -63,11 +79,12 @@ class FacilityLocation(Objective):
     non_negative = False
     ceiling = 0.0
 
-    def __init__(self, request: Request, facts: Facts) -> None:
-        self._request, self._facts = request, facts
+    def __init__(self, request: Request, facts: Facts, premium: float = 0.0) -> None:
+        self._request, self._facts, self._premium = request, facts, premium
+        self.needs_a_row = request.radius is None
         self._geometry = Geometry(request.metric, request, facts)
         self._precomputed = request.metric == "precomputed"
-        self.radius = radius_of(request, facts, self._geometry)
+        self.radius = radius_of(request, facts, self._geometry, premium)
         self.wording = Wording(UNITS.get(request.metric), self.radius, request.radius is not None)
         is_sampled = len(facts.reference) < facts.reference_of
         self.needs_table_scan = not self._precomputed and (
@@ -75,6 +92,12 @@ class FacilityLocation(Objective):
         )
         self._threads = request.workers or usable_cores()
         self._assignments: dict[bytes, Assignment] = {}
+
+    def parameters(self) -> list[dict[str, Any]]:
+        return [parameters_of(self._request, self.radius)]
+
+    def with_dearer_empty_set(self, by: float) -> Objective:
+        return FacilityLocation(self._request, self._facts, by)
 
     @cached_property
     def _demand(self) -> Demand:
@@ -100,6 +123,9 @@ class FacilityLocation(Objective):
         if not len(rows):
             return -self.radius
         return -float((self._demand.weights * self._assignment(rows).nearest[0]).sum())
+
+    def error(self, rows: Rows) -> float:
+        return cost_error(self._geometry, self._demand.weights, self._assignment(rows).nearest[0])
 
     def increments(self, members: Rows) -> Floats:
         return self._assignment(members).increments
@@ -138,7 +164,13 @@ class FacilityLocation(Objective):
     def multipliers(self, members: Rows) -> Multipliers:
         nearest = self._assignment(members).nearest
         second = np.where(nearest[1] < self.radius, nearest[1], nearest[0])
-        return self._export(nearest[0] + 0.25 * (second - nearest[0]))
+        mu = nearest[0] + 0.25 * (second - nearest[0])
+        return self._export(np.minimum(mu, self._worth_telling_apart(-self.value(members))))
+
+    def _worth_telling_apart(self, stake: float) -> Floats:
+        """For each reference row, the distance at which it alone costs far more than the stake."""
+        with np.errstate(divide="ignore", over="ignore"):
+            return np.minimum(_STAKES * (stake or np.inf) / self._demand.weights, self.radius)
 
     def _export(self, mu: Floats) -> Multipliers:
         """Stored multipliers are in the order of the reference rows, not of the index."""
@@ -153,23 +185,31 @@ class FacilityLocation(Objective):
     def prices(self, multipliers: Multipliers) -> Prices:
         """−cost(T) ≤ −Σ u·μ + Σ_{x ∈ T} Σ u·max(0, μ − distance(x, r))."""
         mu = self._mu(multipliers)
-        total = float((self._demand.weights * mu).sum())
-        return Prices(-total, self._demand.gains(mu), total)
+        weights = self._demand.weights
+        error = cost_error(self._geometry, weights, mu)
+        return Prices(-float((weights * mu).sum()), self._demand.gains(mu), error)
 
     def pricer(self, members: Rows, multipliers: Multipliers) -> Callable[[Rows], Pricing]:
         assignment = self._assignment(members)
         return self._demand.savings(assignment.nearest[0], self._mu(multipliers), assignment.owners)
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
-        reach = np.full(len(self._demand.weights), self.radius)
+    def _keeps_all_pairs(self, pool: Rows) -> bool:
         routes = pool["features"]
         is_few = isinstance(routes, Ragged) and len(routes.codes) <= _FEW_ROUTES
-        if is_few or len(pool) * len(reach) <= _DENSE_PAIRS:
-            return Savings(self._demand, pool, reach)
-        if around is None:
+        return is_few or len(pool) * len(self._demand.weights) <= _DENSE_PAIRS
+
+    def evaluator(self, pool: Rows) -> Evaluator:
+        if not self._keeps_all_pairs(pool):
             return super().evaluator(pool)
+        return Savings(self._demand, pool, np.full(len(self._demand.weights), self.radius), True)
+
+    def evaluator_near(self, pool: Rows, around: Ints, stake: float) -> Evaluator:
+        reach = self._worth_telling_apart(stake)
+        if self._keeps_all_pairs(pool):
+            return Savings(self._demand, pool, reach, True)
         nearest = self._assignment(pool.take(around)).nearest
-        return Savings(self._demand, pool, 0.75 * nearest[1] + 0.25 * nearest[2])
+        reach = np.minimum(0.75 * nearest[1] + 0.25 * nearest[2], reach)
+        return Savings(self._demand, pool, reach, bool((nearest[1] == self.radius).all()))
 
     def sketch(self, size: int, detail: int = 1) -> Objective:
         facts, kept = self._facts, max(_DENSE_PAIRS // max(size, 1), detail, 1)
@@ -180,7 +220,7 @@ class FacilityLocation(Objective):
         sample.offer(Rows(np.arange(count), columns))
         drawn = sample.drawn(kept, count)
         fewer = replace(facts, reference=drawn.points, reference_weights=drawn.weights)
-        return FacilityLocation(self._request, fewer)
+        return FacilityLocation(self._request, fewer, self._premium)
 
     def relaxation(
         self, evaluator: Evaluator, members: Ints, start: Multipliers | None

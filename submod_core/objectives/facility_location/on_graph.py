@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from ..common.best_match import row_surplus, take_served
 from ..common.descent import Subgradient
 from ..common.graph_model import GraphModel
 from ..common.objective import Multipliers, Objective, PerRow, Prices, Relaxation, Wording
-from .objective import radius_of
+from .objective import cost_error, parameters_of, radius_of
 
 _MARKUP = 0.1  # an unserved node's true distance lies a little beyond its cap
 _FAR = 2.0  # times its charge: a node that was measured so far away is charged that distance
@@ -80,14 +81,22 @@ class GraphFacilityLocation(Objective):
     non_negative = False
     ceiling = 0.0
 
-    def __init__(self, request: Request, facts: Facts) -> None:
+    def __init__(self, request: Request, facts: Facts, premium: float = 0.0) -> None:
         assert facts.graph is not None
+        self._request, self._facts = request, facts
+        self.needs_a_row = request.radius is None
         self._graph, self._k = facts.graph, facts.k
         self._geometry = Geometry(request.metric, request, facts)
-        self._radius = radius_of(request, facts, self._geometry)
+        self._radius = radius_of(request, facts, self._geometry, premium)
         self._weights = facts.reference_weights / facts.reference_weights.sum()
         self._threads = request.workers or usable_cores()
         self.wording = Wording(UNITS.get(request.metric), self._radius, request.radius is not None)
+
+    def parameters(self) -> list[dict[str, Any]]:
+        return [parameters_of(self._request, self._radius)]
+
+    def with_dearer_empty_set(self, by: float) -> Objective:
+        return GraphFacilityLocation(self._request, self._facts, by)
 
     def node_distances(self, squared: Floats) -> Floats:
         return np.minimum(self._geometry.distances(squared.copy()), self._radius)
@@ -138,8 +147,8 @@ class GraphFacilityLocation(Objective):
 
     def prices(self, multipliers: Multipliers) -> Prices:
         mu = np.clip(multipliers["mu"], 0, self._caps)  # the proof rests on this cap
-        total = float((self._weights * mu).sum())
-        return Prices(-total, self._below(mu), total)
+        error = cost_error(self._geometry, self._weights, mu)
+        return Prices(-float((self._weights * mu).sum()), self._below(mu), error)
 
     def graph_model(self, graph: Graph, rows: Rows, unserved: Found) -> GraphModel:
         """A match is u·(charge − distance), in units of the typical gain."""

@@ -22,12 +22,12 @@ class Savings(BestMatch):
     fit.
     """
 
-    def __init__(self, demand: Demand, pool: Rows, reach: Floats) -> None:
-        while (by_target := _by_target(demand, pool["features"], reach)) is None:
-            reach = np.where(reach > 1e-9 * demand.radius, 0.8 * reach, 0.0)
+    def __init__(self, demand: Demand, pool: Rows, reach: Floats, exact: bool) -> None:
+        negligible = 1e-9 * reach
+        while (by_target := _by_target(demand, pool["features"], reach, exact)) is None:
+            reach, exact = np.where(reach > negligible, 0.8 * reach, 0.0), False
         super().__init__(pool, transposed(by_target, len(pool)), by_target, demand.threads)
-        self.exact = bool((reach == demand.radius).all())
-        self.reach = reach
+        self.exact, self.reach = exact, reach
 
 
 @kernel
@@ -43,10 +43,11 @@ def _save(pairs: Pairs, weights: Floats, reach: Floats, first: int, out: Pairs) 
     return int(size)
 
 
-def _by_target(demand: Demand, features: Floats, reach: Floats) -> Lists | None:
+def _by_target(demand: Demand, features: Floats, reach: Floats, exact: bool) -> Lists | None:
     """Span by span, so that each is sorted in cache. None if the pairs are too many."""
     # A matrix that is cut off only guides the search, and smaller numbers make that faster.
-    is_rough = (reach < demand.radius).all() and 1e-25 < (demand.weights * reach).mean() < 1e25
+    is_cut_off = not exact and (reach < demand.radius).all()
+    is_rough = is_cut_off and 1e-25 < (demand.weights * reach).mean() < 1e25
     precision: Any = np.float32 if is_rough else np.float64
 
     def lists_of(job: tuple[range, Iterator[Pairs]]) -> Lists | None:

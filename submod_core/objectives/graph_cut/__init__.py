@@ -48,7 +48,7 @@ def _needs(request: Request) -> Needs:
     if request.utility:
         column = Column("utility", _read_utilities, numbers=("utility",))
         needs = replace(needs, reference=None) + Needs(
-            columns=(column,), request_checks=(_check_no_reference,)
+            columns=(column,), signed=(column.name,), request_checks=(_check_no_reference,)
         )
     return needs + Needs(most_k=10_000, may_be_non_monotone=True)
 

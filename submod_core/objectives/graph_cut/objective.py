@@ -1,5 +1,7 @@
 """f(S) = Σ_{x ∈ S} Σ_r weight(r)·sim(x, r) − λ·Σ_{x, y ∈ S} sim(x, y)."""
 
+from typing import Any
+
 import numpy as np
 
 from ...blocks.arrays import Floats, Ints, descending
@@ -7,7 +9,15 @@ from ...blocks.rows import Rows
 from ...inputs.facts import Facts
 from ...request.request import Request
 from ..common.descent import FrankWolfe
-from ..common.objective import Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
+from ..common.objective import (
+    ROUNDING,
+    Evaluator,
+    Multipliers,
+    Objective,
+    PerRow,
+    Prices,
+    Relaxation,
+)
 from ..common.similarity import Similarity
 
 
@@ -16,6 +26,17 @@ def properties(request: Request, least_weight: float) -> tuple[bool, bool]:
     if request.utility:
         return False, False
     return 2 * request.redundancy <= least_weight, request.redundancy <= least_weight
+
+
+def least_single(request: Request, facts: Facts) -> float:
+    return facts.least_utility if request.utility else -float(request.redundancy)
+
+
+def sum_error(request: Request, facts: Facts, similarity: Similarity) -> float:
+    """The most that rounding adds to a value or a bound through the similarities."""
+    redundancy = 4 * request.redundancy * facts.k**2
+    represented = 0.0 if request.utility else facts.k * float(facts.reference_weights.sum())
+    return float(similarity.error * (represented + redundancy))
 
 
 class GraphCut(Objective):
@@ -31,7 +52,12 @@ class GraphCut(Objective):
         whole = request.reference is None and len(self._weights) == facts.reference_of
         covered = float(self._weights.min()) if whole and len(reference) else 0.0
         self.monotone, self.non_negative = properties(request, covered)
-        self._most_redundancy = self.redundancy * facts.k**2
+        self.least_single = least_single(request, facts)
+        self._error = sum_error(request, facts, self.similarity)
+        self._error += 2 * ROUNDING * self.redundancy * facts.k**2
+
+    def parameters(self) -> list[dict[str, Any]]:
+        return [{**self.similarity.parameters, "redundancy": self.redundancy}]
 
     def prepare(self, rows: Rows) -> Rows:
         if "utility" in rows.columns:  # λ makes up for a row's similarity to itself
@@ -47,13 +73,19 @@ class GraphCut(Objective):
     def value(self, rows: Rows) -> float:
         return float((rows["representation"] - self.overlap(rows, rows, np.ones(len(rows)))).sum())
 
+    def magnitude(self, rows: Rows) -> float:
+        return float(np.abs(rows["representation"]).sum()) + self.redundancy * len(rows)
+
+    def error(self, rows: Rows) -> float:
+        return ROUNDING * self.magnitude(rows) + self._error
+
     def gains(self, members: Rows) -> PerRow:
         ones = np.ones(len(members))
         return lambda rows: (
             rows["representation"] - self.redundancy - 2 * self.overlap(rows, members, ones)
         )
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+    def evaluator(self, pool: Rows) -> Evaluator:
         return _Overlaps(self, pool)
 
     def multipliers(self, members: Rows) -> Multipliers:
@@ -65,7 +97,7 @@ class GraphCut(Objective):
         return Prices(
             constant,
             lambda rows: rows["representation"] - 2 * self.overlap(rows, support, shares),
-            constant + 2 * self._most_redundancy,
+            ROUNDING * constant + self._error,
         )
 
     def relaxation(

@@ -1,6 +1,7 @@
 """graph-cut on the neighbour graph: two rows are similar only if one of them lists the other."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from ...graph.graph import ADJACENT, NODE, Graph
 from ...graph.measuring import Found
 from ...inputs.facts import Facts
 from ...request.request import Request
-from ..common.edge_duals import EdgeDuals
+from ..common.edge_duals import EdgeDuals, by_end
 from ..common.graph_model import GraphModel
-from ..common.objective import Multipliers, Objective, PerRow, Prices, Relaxation
+from ..common.objective import ROUNDING, Multipliers, Objective, PerRow, Prices, Relaxation
 from ..common.similarity import Similarity
-from .objective import properties
+from .objective import least_single, properties, sum_error
 
 
 class SparseGraphCut(Objective):
@@ -24,8 +25,14 @@ class SparseGraphCut(Objective):
     def __init__(self, request: Request, facts: Facts) -> None:
         self._similarity = Similarity(request, facts)
         self._redundancy: float = request.redundancy
-        self._weights, self._k = facts.reference_weights, facts.k
+        self._weights = facts.reference_weights
+        self.least_single = least_single(request, facts)
+        self._error = sum_error(request, facts, self._similarity)
+        self._error += ROUNDING * self._redundancy * facts.k
         self.monotone, self.non_negative = properties(request, float(self._weights.min()))
+
+    def parameters(self) -> list[dict[str, Any]]:
+        return [{**self._similarity.parameters, "redundancy": self._redundancy}]
 
     def _similarities(self, rows: Rows) -> Floats:
         return self._similarity.of_squared(rows[ADJACENT].weights.copy())
@@ -51,6 +58,11 @@ class SparseGraphCut(Objective):
     def value(self, rows: Rows) -> float:
         return math.fsum(self.increments(rows))
 
+    def error(self, rows: Rows) -> float:
+        return (
+            ROUNDING * float(np.abs(self._linear(rows)).sum() + self.magnitude(rows)) + self._error
+        )
+
     def increments(self, members: Rows) -> Floats:
         edges: Ragged = members[ADJACENT]
         is_earlier = self._places(members)[edges.codes] < edges.owners
@@ -63,10 +75,16 @@ class SparseGraphCut(Objective):
         )
 
     def prices(self, multipliers: Multipliers) -> Prices:
-        duals = multipliers["row_duals"]
-        constant = float(duals.sum()) / 2
-        magnitude = 3 * constant + self._redundancy * self._k
-        return Prices(constant, lambda rows: self._linear(rows) - duals[rows[NODE]], magnitude)
+        duals = multipliers["edge_duals"]
+        paid = by_end(multipliers["tails"], multipliers["heads"], duals, len(self._weights))
+        constant = float(duals.sum())
+        # Each θ may exceed its edge's exact weight by that weight's error.
+        error = (
+            3 * ROUNDING * constant
+            + self._error
+            + self._similarity.error * 2 * self._redundancy * len(duals)
+        )
+        return Prices(constant, lambda rows: self._linear(rows) - paid[rows[NODE]], error)
 
     def graph_model(self, graph: Graph, rows: Rows, unserved: Found) -> GraphModel:
         linear, parts = np.empty(len(rows)), list[Lists]()
@@ -83,6 +101,10 @@ class SparseGraphCut(Objective):
             edges = tails[once], heads[once].astype(np.int64), weights[once]
             chosen = np.bincount(members, minlength=len(linear))
             duals = edges[2] * (chosen[edges[0]] + chosen[edges[1]]) / 2
-            return EdgeDuals(edges, duals, linear, lambda by_row: {"row_duals": by_row})
+            return EdgeDuals(edges, duals, linear, _export)
 
         return GraphModel(linear, relaxation, pairs=pairs)
+
+
+def _export(tails: Ints, heads: Ints, duals: Floats) -> Multipliers:
+    return {"tails": tails.astype(np.int32), "heads": heads.astype(np.int32), "edge_duals": duals}

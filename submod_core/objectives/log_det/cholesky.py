@@ -68,7 +68,10 @@ def squared_norms(vectors: Floats) -> Floats:
     return norms
 
 
-def ridge_factor(vectors: Floats) -> Floats:
-    """The factor of I + Σ x·xᵀ, by QR, which does not square the condition number."""
-    upper = np.linalg.qr(np.vstack([np.eye(vectors.shape[1]), vectors]), mode="r")
-    return np.ascontiguousarray((upper * np.sign(np.diag(upper))[:, None]).T)
+def ridge_factor(vectors: Floats, ridge: Floats | None = None) -> Floats:
+    """The factor of diag(ridge)² + Σ x·xᵀ, by QR, which does not square the condition number."""
+    diagonal = np.eye(vectors.shape[1]) if ridge is None else np.diag(ridge)
+    upper = np.linalg.qr(np.vstack([diagonal, vectors]), mode="r")
+    lower = np.ascontiguousarray((upper * np.copysign(1, np.diag(upper))[:, None]).T)
+    np.fill_diagonal(lower, np.maximum(np.diag(lower), np.diag(diagonal)))  # but for rounding
+    return lower

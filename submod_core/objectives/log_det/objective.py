@@ -1,6 +1,7 @@
 """f(S) = log det(I + K_S), for the linear or the RBF kernel."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from ..common.objective import (
     Relaxation,
 )
 from ..common.similarity import Similarity
+from .accuracy import log_det, solving_error, tangent_factor
 from .cholesky import leverages, rank_one, ridge_factor, squared_norms, whitened
 
 _ANCHOR_RIDGE = 1e-3  # keeps the kernel matrix of the anchors well conditioned
@@ -46,8 +48,9 @@ class LinearLogDet(Objective):
     def __init__(self, request: Request, facts: Facts) -> None:
         self._geometry = Geometry("euclidean", request, facts)
         corners = self._geometry.points(np.stack([facts.low, facts.high]))
-        longest = float(np.linalg.norm(np.abs(corners).max(axis=0)))
-        # Solving with the factor loses digits in step with its condition number.
+        # Solving with the factor loses digits in step with its condition number. One long column
+        # does no harm, as long as no other can nearly cancel it.
+        longest = float(np.linalg.norm(np.sort(np.abs(corners).max(axis=0))[:-1]))
         condition = 1 + math.sqrt(facts.k) * longest
         self.rounding = ROUNDING + 2.0**-50 * len(facts.low) * condition
 
@@ -55,22 +58,28 @@ class LinearLogDet(Objective):
         return self._geometry.points(rows["features"])
 
     def value(self, rows: Rows) -> float:
-        return float(np.log1p(np.linalg.svd(self._vectors(rows), compute_uv=False) ** 2).sum())
+        return log_det(self._vectors(rows))
 
     def gains(self, members: Rows) -> PerRow:
         factor = ridge_factor(self._vectors(members))
         return lambda rows: np.log1p(_leverages(factor, self._vectors(rows)))
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+    def evaluator(self, pool: Rows) -> Evaluator:
         return _Scatter(pool, self._vectors(pool))
 
     def multipliers(self, members: Rows) -> Multipliers:
-        return {"factor": ridge_factor(self._vectors(members))}
+        return {"factor": tangent_factor(self._vectors(members))}
 
     def prices(self, multipliers: Multipliers) -> Prices:
         factor = np.array(multipliers["factor"])
         constant, magnitude = _tangent_constant(factor)
-        return Prices(constant, lambda rows: _leverages(factor, self._vectors(rows)), magnitude)
+        if (error := solving_error(factor)) == math.inf:
+            return Prices(constant, lambda rows: np.zeros(len(rows)), error)
+        return Prices(
+            constant,
+            lambda rows: _leverages(factor, self._vectors(rows)) * (1 + error),
+            ROUNDING * magnitude + error * float(_leverages(factor, np.eye(len(factor))).sum()),
+        )
 
     def relaxation(
         self, evaluator: Evaluator, members: Ints, start: Multipliers | None
@@ -127,7 +136,7 @@ class _Design(FrankWolfe):
     def blend(self, selection: Floats, share: float) -> None:
         self._shares += share * (selection - self._shares)
         used = self._shares > 0
-        self._factor = ridge_factor(np.sqrt(self._shares[used, None]) * self._vectors[used])
+        self._factor = tangent_factor(np.sqrt(self._shares[used, None]) * self._vectors[used])
 
 
 class RbfLogDet(Objective):
@@ -141,6 +150,13 @@ class RbfLogDet(Objective):
 
     def __init__(self, request: Request, facts: Facts) -> None:
         self._similarity = Similarity(request, facts)
+        self._error = 2 * self._similarity.error * facts.k**2
+
+    def error(self, rows: Rows) -> float:
+        return self.rounding * self.magnitude(rows) + self._error
+
+    def parameters(self) -> list[dict[str, Any]]:
+        return [self._similarity.parameters]
 
     def _factored(self, rows: Rows, ridge: float) -> tuple[Floats, Floats]:
         points = self._similarity.points(rows)
@@ -162,7 +178,7 @@ class RbfLogDet(Objective):
 
         return lambda rows: self._similarity.tiled(self._similarity.points(rows), axes, of_tile)
 
-    def evaluator(self, pool: Rows, around: Ints | None = None) -> Evaluator:
+    def evaluator(self, pool: Rows) -> Evaluator:
         return _Gram(pool, self._similarity)
 
     def _low_rank(self, anchors: Rows, rows: Rows) -> Floats:
@@ -181,14 +197,14 @@ class RbfLogDet(Objective):
 
         def of_tile(tile: Floats) -> Floats:
             vectors = whitened(anchor_factor, frozen(tile))
-            return _leverages(factor, vectors) + _rest(vectors)
+            return (_leverages(factor, vectors) + _rest(vectors)) * (1 + self.rounding)
 
         constant, magnitude = _tangent_constant(factor)
         similarity = self._similarity
         return Prices(
             constant,
             lambda rows: similarity.tiled(similarity.points(rows), axes, of_tile),
-            magnitude,
+            self.rounding * magnitude + self._error,
         )
 
     def relaxation(

@@ -1,0 +1,107 @@
+"""`submod verify`: reads a run's files again, in this process alone, and writes nothing."""
+
+import posixpath
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from submod_core.blocks.block import Block, blocks_of
+from submod_core.checker.arrays import Refuted
+from submod_core.errors import VerificationError
+from submod_core.inputs import pairs
+from submod_core.inputs.encoder import Encoder
+from submod_core.inputs.tables import Table, read_reference
+from submod_core.problem.stored import restored_options
+from submod_core.request.request import Request
+from submod_core.request.sizing import block_rows
+from submod_core.results.result import Result
+from submod_core.verification.claims import (
+    Verification,
+    check_format,
+    check_same_claims,
+    refutations,
+    verified,
+)
+
+from .. import progress
+from ..output.certificate_files import TABLES, read_json, sha256_of, with_arrays
+from ..reading.finding import is_content_hash
+from ..reading.manifest import inspect
+from ..storage import is_remote, located, storage_of
+from .long_table import read_pairs
+from .source import ROLES, Source
+
+
+def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
+    """`moved` has the paths of tables that are no longer where the run found them, by role."""
+    folder = located(folder)
+    stored, document = read_json(folder, "result.json"), read_json(folder, "certificate.json")
+    check_format(document)
+    content = with_arrays(folder, document)
+    try:
+        result = Result.from_dict(stored)
+    except (KeyError, TypeError) as error:
+        raise VerificationError(f"Not verified: result.json is damaged ({error!r}).") from None
+    with refutations():
+        check_same_claims(result, content)
+        for name in TABLES:
+            path = f"{folder}/{name}"
+            if storage_of(path).stat(path) and sha256_of(path) != content["output"][name]:
+                raise Refuted(f"{name} has changed, and may no longer hold the selected rows")
+        source = _source(folder, content, moved)
+        return (_of_pairs if source.request.pairs else _of_rows)(result, content, source)
+
+
+def _source(folder: str, content: dict[str, Any], moved: dict[str, Sequence[str]]) -> Source:
+    origin = content["input"]
+    paths = {
+        role: moved.get(role)
+        or [
+            path if is_remote(path) else posixpath.join(folder, path)
+            for path in origin[role]["paths"]
+        ]
+        for role in ROLES
+        if role in origin
+    }
+    options = restored_options(content["options"]) | origin["reading"]
+    options |= {role: paths[role][0] for role in ROLES[1:] if role in paths}
+    source = Source.found(paths["table"], options.pop("objective"), folder, options)
+    for role in paths.keys() - moved.keys():
+        before, now = origin[role]["files"], source.origin[role]["files"]
+        for path in sorted(before.keys() | now.keys()):
+            if path not in before or path not in now:
+                raise Refuted(
+                    f"the input has changed: {path} is {'new' if path in now else 'gone'}"
+                )
+            # A copy has another time or generation. Its cells are compared as they are read.
+            is_hashed = is_content_hash(before[path][1]) and is_content_hash(now[path][1])
+            if before[path][: 1 + is_hashed] != now[path][: 1 + is_hashed]:
+                raise Refuted(f"the input {posixpath.basename(path)} has changed")
+    return source
+
+
+def _of_rows(result: Result, content: dict[str, Any], source: Source) -> Verification:
+    manifest = source.manifest()
+    encoder = Encoder(manifest.request, manifest.head())
+
+    def blocks() -> Iterator[Block]:
+        progress.begin("Reading", result.rows)
+        for block in manifest.blocks(
+            block_rows(encoder.request, encoder.width), encoder.request.id
+        ):
+            yield block
+            progress.advance(len(block))
+
+    def reference(wanted: Request) -> Iterator[Block]:
+        return inspect(source.reference, wanted, source.settings.for_other_tables()).blocks(8_192)
+
+    return verified(result, content, encoder, blocks, reference)
+
+
+def _of_pairs(result: Result, content: dict[str, Any], source: Source) -> Verification:
+    pivot = read_pairs(source, source.manifest())[0]
+    request = pairs.site_request(source.request, pivot.columns[0], pivot.clients)
+    sites = Table(pivot.sites, "The table of sites").block_for(request)
+    encoder = Encoder(request, sites)
+    blocks = partial(blocks_of, sites, block_rows(request, encoder.width))
+    return verified(result, content, encoder, blocks, partial(read_reference, pivot.clients))

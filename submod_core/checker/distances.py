@@ -1,0 +1,106 @@
+"""Metrics and kernels, each a function of the squared Euclidean distance between points."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array
+
+_EARTH = 6371.0088  # km
+_CELLS = 2**20  # of one step's arrays
+
+
+def points(features: Array, metric: str, scaling: dict[str, Array] | None) -> Array:
+    if scaling:
+        features = (features - scaling["mean"]) / scaling["deviation"]
+    if metric == "haversine":
+        lat, lon = np.radians(features.astype(float)).T
+        return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=1)
+    if metric == "cosine":
+        if scaling:  # a row at the very mean has a direction of its own
+            features = np.column_stack([features, ~features.any(axis=1)])
+        features = features.astype(float) / np.abs(features).max(axis=1, keepdims=True)
+        features = features / np.linalg.norm(features, axis=1, keepdims=True)
+    return features
+
+
+def distance(squared: Array, metric: str) -> Array:
+    if metric == "haversine":
+        return np.asarray(2 * _EARTH * np.arcsin(np.minimum(np.sqrt(squared) / 2, 1)))
+    return np.sqrt(squared) if metric == "euclidean" else squared / (1 + (metric == "cosine"))
+
+
+def squared_of(distances: Array, metric: str) -> Array:
+    if metric == "haversine":
+        return np.asarray((2 * np.sin(np.minimum(distances / _EARTH, np.pi) / 2)) ** 2)
+    return distances**2 if metric == "euclidean" else distances * (1 + (metric == "cosine"))
+
+
+def similarity(squared: Array, term: dict[str, Any]) -> Array:
+    if term["kernel"] == "cosine":
+        return np.maximum(1 - squared / 4, 0)
+    with np.errstate(over="ignore"):
+        return np.asarray(np.exp(-squared / (2 * term["bandwidth"] ** 2)))
+
+
+def between(first: Array, i: Array, second: Array, j: Array) -> Array:
+    """The squared distance of each pair (first[i], second[j]), from its differences."""
+    squared, step = np.empty(len(i)), _CELLS // 8 // first.shape[1] + 1
+    for at in range(0, len(i), step):
+        own = slice(at, at + step)
+        differences = first.take(i[own], 0).astype(float, copy=False) - second.take(j[own], 0)
+        squared[own] = _lengths(differences)
+    return squared
+
+
+def all_pairs(first: Array, second: Array) -> Iterator[Array]:
+    """The matrix of squared distances, a few lines at a time."""
+    step = _CELLS // max(second.size, 1) + 1
+    for at in range(0, max(len(first), 1), step):
+        yield _lengths(first[at : at + step, None].astype(float) - second)
+
+
+def near_pairs(first: Array, second: Array, reach: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """Batches of i, j and their squared distance, with every pair that is within reach[j].
+
+    It halves the first points again and again, and drops the second that cannot reach their box.
+    """
+    is_narrow, reach = first.shape[1] <= 16, reach * (1 + 1e-9)
+    stack = [(np.arange(len(first)), np.arange(len(second)))] * (len(first) > 0)
+    while stack:
+        i, j = stack.pop()
+        own = first.take(i, 0)
+        if is_narrow:
+            others = second.take(j, 0).astype(float, copy=False)
+            j = j[_lengths(others - others.clip(own.min(axis=0), own.max(axis=0))) <= reach[j]]
+        if len(i) > (128 if is_narrow else 1_024) and len(i) * len(j) > _CELLS // 16:
+            axis = own[:: len(i) // 100].std(axis=0, dtype=float).argmax()
+            i = i[np.argpartition(own[:, axis], len(i) // 2)]
+            stack += [(i[: len(i) // 2], j), (i[len(i) // 2 :], j)]
+            continue
+        for some in np.array_split(j, len(i) * len(j) // _CELLS + 1):
+            rows, columns = _may_be_within(own, second.take(some, 0), reach[some])
+            yield i[rows], some[columns], between(first, i[rows], second, some[columns])
+
+
+def _may_be_within(first: Array, second: Array, reach: Array) -> tuple[Array, Array]:
+    """|a − b|² ≤ reach means 2a·b − |a|² + (reach − |b|²) ≥ 0. The margin covers its rounding."""
+    centre, margin = first[len(first) // 2].astype(float), 1 - (first.shape[1] + 8) * 2.0**-49
+    a, b = first - centre, second - centre
+    left = np.column_stack([2 * a, -margin * _lengths(a), np.ones(len(a))])
+    right = np.column_stack([b, np.ones(len(b)), np.minimum(reach, 1e300) - margin * _lengths(b)])
+    return np.divmod(np.flatnonzero(left @ right.T >= 0), max(len(b), 1))
+
+
+def nearest(sites: Array, clients: Array) -> Array:
+    """Each client's squared distance to the nearest site. Every eighth site gives the reach."""
+    squared = nearest(sites[::8], clients) if len(sites) > 8 else np.full(len(clients), np.inf)
+    for _, j, found in near_pairs(sites, clients, squared):
+        np.minimum.at(squared, j, found)
+    return squared
+
+
+def _lengths(vectors: Array) -> Array:
+    """Squared, along the last axis."""
+    return np.asarray(np.einsum("...i,...i->...", vectors, vectors))

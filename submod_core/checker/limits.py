@@ -1,0 +1,213 @@
+"""The limits: whether a selection keeps them, and the highest total price that they allow."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, Block, Entries, Refuted, look_up, row_sums
+
+_NO_LIMIT = 2**62
+_MOST_GROUPS = 10**6  # that are counted in a column
+
+
+class Limit:
+    """How many selected rows each group of a column may have, and must have."""
+
+    def __init__(self, stated: dict[str, Any]) -> None:
+        self.column, self.name = stated["column"], stated["name"]
+        groups = [*stated["groups"], stated]  # the last line is for all other groups
+        self._codes = np.array([each["code"] for each in groups[:-1]], np.int64)
+        self._lowers = np.array([each["at_least"] for each in groups])
+        self._uppers = np.array(
+            [_NO_LIMIT if e["at_most"] is None else e["at_most"] for e in groups]
+        )
+        self.sizes: Counter[int] | None = Counter()  # of the table's groups, unless too many
+        self.fewest = _NO_LIMIT  # groups that one row is in
+
+    def lower(self, codes: Array) -> Array:
+        return look_up(self._codes, self._lowers, codes, self._lowers[-1])
+
+    def upper(self, codes: Array) -> Array:
+        return look_up(self._codes, self._uppers, codes, self._uppers[-1])
+
+    def members(self, block: Block) -> tuple[Array, Array]:
+        """Pairs of a row's place and one of its groups."""
+        groups = block[self.column]
+        return groups[:2] if isinstance(groups, Entries) else (np.arange(len(groups)), groups)
+
+    def count(self, block: Block) -> None:
+        rows, groups = self.members(block)
+        self.fewest = np.bincount(rows, minlength=len(block["row"])).min(initial=self.fewest)
+        if self.sizes is not None:
+            codes, counts = np.unique(groups, return_counts=True)
+            self.sizes.update(dict(zip(codes.tolist(), counts.tolist(), strict=True)))
+            self.sizes = self.sizes if len(self.sizes) <= _MOST_GROUPS else None
+
+    def owed(self) -> Array:
+        """The groups that have a lower quota. A general one is for those that the table has."""
+        if self._lowers[-1] and self.sizes is None:
+            raise Refuted(f"{self.name} has too many groups to count")
+        codes = np.union1d(self._codes, np.array(list(self.sizes or ()), np.int64))
+        return np.asarray(codes[self.lower(codes) > 0])
+
+    def capacity(self) -> int:
+        """No selection has more rows."""
+        if self.sizes is None or not self.fewest:
+            return _NO_LIMIT
+        uppers = self.upper(np.array(list(self.sizes), np.int64))
+        return int(np.minimum(list(self.sizes.values()), uppers).sum() // self.fewest)
+
+
+def forest(ends: Array) -> Array:
+    """Which edges Kruskal's algorithm keeps, taking them in order."""
+    parent: dict[int, int] = {}
+
+    def root(vertex: int) -> int:
+        while (above := parent.get(vertex, vertex)) != vertex:
+            parent[vertex] = parent.get(above, above)  # halves the path
+            vertex = parent[vertex]
+        return vertex
+
+    kept = np.zeros(len(ends), bool)
+    for at, (u, v) in enumerate(ends.tolist()):
+        if (u := root(u)) != (v := root(v)):
+            parent[u], kept[at] = v, True
+    return kept
+
+
+class Limits:
+    """Every block of the table must be counted before anything is asked."""
+
+    def __init__(self, stated: dict[str, Any]) -> None:
+        self.k = _NO_LIMIT if stated["k"] is None else stated["k"]
+        self.included, self.acyclic = stated["included"], stated["acyclic"]
+        self.on_groups = {each["column"]: Limit(each) for each in stated["counts"]}
+        self._rows, self._vertices = 0, set[int]()
+
+    def count(self, block: Block) -> None:
+        self._rows += len(block["row"])
+        for limit in self.on_groups.values():
+            limit.count(block)
+        if self.acyclic and len(self._vertices) <= _MOST_GROUPS:
+            self._vertices.update(block["ends"].ravel().tolist())
+
+    def capacity(self) -> int:
+        """No selection has more rows."""
+        trees = [len(self._vertices) - 1] * (0 < len(self._vertices) <= _MOST_GROUPS)
+        return min(self.k, self._rows, *trees, *(e.capacity() for e in self.on_groups.values()))
+
+    def broken(self, chosen: Block) -> Iterator[str]:
+        if len(chosen["row"]) > self.k:
+            yield f"it has {len(chosen['row']):,} rows, and k is {self.k:,}"
+        if not np.isin(self.included, chosen["row"]).all():
+            yield "it lacks an included row"
+        for limit in self.on_groups.values():
+            groups, counts = np.unique(limit.members(chosen)[1], return_counts=True)
+            if (counts > limit.upper(groups)).any():
+                yield f"it has too many rows of a group of {limit.name}"
+            if (look_up(groups, counts, limit.owed()) < limit.lower(limit.owed())).any():
+                yield f"it has too few rows of a group of {limit.name}"
+        if self.acyclic and not forest(chosen["ends"]).all():
+            yield "its edges close a cycle"
+
+
+class BestPriced:
+    """An upper bound on the total price of a feasible set, from a stream of priced rows.
+
+    Limits with a dual value π are relaxed: a group's rows pay π, and the total gains π·limit. Those
+    that are kept must form a matroid, where greedy finds the best set.
+    """
+
+    def __init__(self, limits: Limits, stated: dict[str, Any], needs_a_row: bool) -> None:
+        self._limits, self._needs_a_row = limits, needs_a_row
+        self._size, self._reserved, self._duals = (
+            stated["size"],
+            stated["reserved"],
+            stated["duals"],
+        )
+        self._keeps_forest = limits.acyclic and stated["kept"] == "acyclic"
+        self._kept = (
+            [] if stated["kept"] == "acyclic" else [limits.on_groups[c] for c in stated["kept"]]
+        )
+        self._overlaps = {pair: set[tuple[int, int]]() for pair in combinations(self._kept, 2)}
+        self._best: Block = {}
+
+    def add(self, block: Block, prices: Array) -> None:
+        for each in self._duals:
+            places, groups = self._limits.on_groups[each["column"]].members(block)
+            prices = prices - row_sums(
+                block, places, look_up(each["groups"], each["values"], groups)
+            )
+        if not np.isfinite(prices).all():
+            raise Refuted("a price is no finite number")
+        for pair, seen in self._overlaps.items():
+            first, second = (self._limited(limit, block[limit.column]) for limit in pair)
+            seen.update(zip(first.tolist(), second.tolist(), strict=True))
+        rows = {limit.column: block[limit.column] for limit in self._kept}
+        rows |= {"ends": block["ends"]} if self._keeps_forest else {}
+        is_included = np.isin(block["row"], self._limits.included)
+        rows |= {"price": prices, "score": np.where(is_included, np.inf, prices)}
+        rows = {n: np.concatenate([self._best.get(n, each[:0]), each]) for n, each in rows.items()}
+        order = np.argsort(-rows["score"], kind="stable")
+        order = order if self._needs_a_row else order[rows["score"][order] > 0]
+        order = order[forest(rows["ends"][order])] if self._keeps_forest else order
+        order = self._greedy(rows, order) if self._kept else order[: self._size]
+        self._best = {name: each[order] for name, each in rows.items()}
+
+    @staticmethod
+    def _limited(limit: Limit, codes: Array) -> Array:
+        """The groups without any quota are as one, −2, which is no group's code."""
+        return np.where((limit.upper(codes) < _NO_LIMIT) | (limit.lower(codes) > 0), codes, -2)
+
+    def _greedy(self, rows: Block, order: Array) -> Array:
+        """Takes each row that fits, holding places back for the lower quotas."""
+        columns = [(limit, rows[limit.column][order]) for limit in self._kept]
+        quotas = [np.stack([g, limit.lower(g), limit.upper(g)], axis=1) for limit, g in columns]
+        counts, free, taken = Counter[tuple[int, int]](), self._size - self._reserved, list[int]()
+        for row, own in zip(order.tolist(), np.stack(quotas, axis=1), strict=True):
+            if len(taken) == self._size:
+                break
+            groups = [((at, code), low, high) for at, (code, low, high) in enumerate(own.tolist())]
+            is_owed = any(counts[group] < low for group, low, _ in groups)
+            if (is_owed or free > 0) and all(counts[group] < high for group, _, high in groups):
+                counts.update(group for group, _, _ in groups)
+                free -= not is_owed
+                taken.append(row)
+        return np.array(taken, np.int64)
+
+    def total(self) -> float:
+        """Once all rows have been added, and counted by the limits."""
+        self._check_matroid()
+        counted = self._best["score"] > 0
+        counted[:1] |= self._needs_a_row
+        terms = [*self._best["price"][counted]]
+        for each in self._duals:
+            limit, groups, duals = (
+                self._limits.on_groups[each["column"]],
+                each["groups"],
+                each["values"],
+            )
+            if len(np.unique(groups)) < len(groups):
+                raise Refuted(f"a group of {limit.name} has two dual values")
+            lowers = limit.lower(groups) * np.isin(groups, limit.owed())
+            terms += [*(duals * np.where(duals > 0, limit.upper(groups), lowers))]
+        return math.fsum(terms)
+
+    def _check_matroid(self) -> None:
+        """Kept groups must nest, and only the outermost of one column may have lower quotas."""
+        if self._size < self._limits.capacity():
+            raise Refuted(f"the bound is for {self._size:,} rows, and the limits allow more")
+        owed = [total for each in self._kept if (total := each.lower(each.owed()).sum())]
+        if len(owed) > 1 or sum(owed) != self._reserved:
+            raise Refuted("the bound holds other places back than the lower quotas do")
+        for pair, seen in self._overlaps.items():
+            both = np.array(list(seen), np.int64).reshape(-1, 2).T
+            # A group lies within one of the other column if it overlaps no second one.
+            within = [look_up(*np.unique(each, return_counts=True), each) == 1 for each in both]
+            inner = [w & (e.lower(g) == 0) for w, e, g in zip(within, pair, both, strict=True)]
+            if not (inner[0] | inner[1] | (both == -2).any(axis=0)).all():
+                raise Refuted(f"the groups of {pair[0].name} and {pair[1].name} do not nest")

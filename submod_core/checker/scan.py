@@ -1,0 +1,132 @@
+"""One scan of the table, which finds a selection's value and faults, and a bound on all others."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .arrays import Array, Block, PerRow, Refuted
+from .formulas import Coverage, Cut, FacilityLocation, Formula, formula_class
+from .limits import BestPriced, Limits
+
+
+@dataclass
+class Findings:
+    """Facility location counts as minus its cost. None is for what could not be worked out."""
+
+    broken: list[str] = field(default_factory=list)  # the limits that the selection breaks
+    value: float | None = None
+    noise: float = 0.0  # how far another sound computation of the value can be off
+    bound: float | None = None
+    cost_all_rows: float | None = None
+    cost_noise: float = 0.0
+
+
+def scan(
+    certificate: dict[str, Any],
+    rows: Callable[[Array], Block],
+    reference: Block,
+    blocks: Iterable[Block],
+) -> Findings:
+    """`rows` gives the rows that the certificate names by number, and `blocks` the whole table."""
+    problem, proof = certificate["problem"], certificate["proof"]
+    limits, selection = Limits(problem["limits"]), certificate["claim"]["ranking"]
+    if len(np.unique(selection)) < len(selection):
+        raise Refuted("a row is selected twice")
+    chosen, scaling = rows(selection), problem["scaling"]
+    classes = [formula_class(term, "neighbours" in reference) for term in problem["terms"]]
+    terms = [
+        kind(term, rows, reference, scaling)
+        for kind, term in zip(classes, problem["terms"], strict=True)
+        if kind and all(classes)
+    ]
+    located = next((each for each in terms if isinstance(each, FacilityLocation)), None)
+    needs_a_row = located is not None and located.term["radius"] is None
+    best = BestPriced(limits, proof, needs_a_row) if terms and proof else None
+    constant, price = _prices(terms, proof, rows) if best else (0.0, None)
+    measures_table = len(selection) and hasattr(located, "clients") and not reference["is_whole"]
+
+    costs, moments, is_integral = np.zeros(2), _Moments(scaling), True
+    for block in blocks:
+        limits.count(block)
+        moments.add(block)
+        if best and price:
+            best.add(block, price(block))
+        if located and measures_table:
+            weights = block.get("reference_weight", np.ones(len(block["row"])))
+            costs += weights @ located.nearest(chosen, located.points(block)), weights.sum()
+        is_integral &= "edges" not in block or not (block["edges"].values % 1).any()
+    moments.check()
+
+    found = Findings(list(limits.broken(chosen)))
+    if not terms:
+        return found
+    summands = [each.summands(chosen) for each in terms]
+    found.value = _total(terms, map(math.fsum, summands))
+    found.noise = _total(terms, (e.noise(own) for e, own in zip(terms, summands, strict=True)))
+    if located and len(selection) and "neighbours" not in reference:
+        own = summands[terms.index(located)]
+        found.cost_all_rows = costs[0] / costs[1] if measures_table else -math.fsum(own)
+        found.cost_noise = located.noise(-located.shares * found.cost_all_rows) + located.noise(own)
+    found.bound = constant + best.total() if best else math.inf
+    if len(limits.included) >= limits.capacity():  # there is nothing to choose
+        found.bound = min(found.bound, _value(terms, rows(limits.included)))
+    if needs_a_row and not len(selection):
+        found.bound = max(found.bound, found.value)
+    if len(terms) == 1 and terms[0].term["weight"] == 1 and found.bound < math.inf:
+        if isinstance(terms[0], Coverage | Cut) and is_integral:
+            found.bound = math.floor(found.bound + 1e-12 * (abs(constant) + abs(found.bound)))
+        found.bound = min(found.bound, 0.0) if located else found.bound
+    return found
+
+
+def _total(terms: list[Formula], parts: Iterable[Any]) -> Any:
+    return sum(each.term["weight"] * part for each, part in zip(terms, parts, strict=True))
+
+
+def _value(terms: list[Formula], chosen: Block) -> float:
+    return float(_total(terms, (math.fsum(each.summands(chosen)) for each in terms)))
+
+
+def _prices(
+    terms: list[Formula], proof: dict[str, Any], rows: Callable[[Array], Block]
+) -> tuple[float, PerRow]:
+    """f(T) ≤ constant + Σ price(x) over x in T."""
+    if proof["given"] is None:
+        pairs = zip(terms, proof["multipliers"], strict=True)
+        constants, prices = zip(*(each.prices(own) for each, own in pairs), strict=True)
+        return _total(terms, constants), lambda block: _total(terms, (p(block) for p in prices))
+    given = rows(np.unique(proof["given"]))
+    gains = [each.gains(given) for each in terms]
+
+    def price(block: Block) -> Array:
+        if len(given["row"]) and not all(each.is_monotone(block) for each in terms):
+            raise Refuted("the bound is from gains, which needs a monotone objective")
+        total = _total(terms, (gain(block) for gain in gains))
+        return np.where(np.isin(block["row"], given["row"]), 0.0, total)
+
+    return _value(terms, given), price
+
+
+class _Moments:
+    """Standardized features must have mean 0, and deviation 1 unless they are constant."""
+
+    def __init__(self, scaling: dict[str, Array] | None) -> None:
+        self._scaling, self._count = scaling, 0
+        self._sums: Any = 0.0
+
+    def add(self, block: Block) -> None:
+        if self._scaling:
+            scaled = (block["features"] - self._scaling["mean"]) / self._scaling["deviation"]
+            self._sums += np.stack([scaled.sum(axis=0), np.square(scaled).sum(axis=0)])
+            self._count += len(scaled)
+
+    def check(self) -> None:
+        if self._scaling:
+            mean, square = self._sums / self._count
+            slack = 1e-6 + 2.0**-52 * np.abs(self._scaling["mean"] / self._scaling["deviation"])
+            is_scaled = (np.abs(square - mean**2 - 1) <= 1e-6 * (1 + square)) | (square == 0)
+            if not (is_scaled & (np.abs(mean) <= slack)).all():
+                raise Refuted("the features have another mean or deviation than it states")

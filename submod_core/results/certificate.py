@@ -1,0 +1,142 @@
+"""What it takes to check a result without the solver. docs/certificate.md specifies the format."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..blocks.arrays import Ints
+from ..blocks.rows import Rows
+from ..constraints.base import UNLIMITED
+from ..constraints.groups import column_quotas
+from ..objectives.common.objective import Multipliers
+from ..problem.problem import Problem
+from ..problem.stored import oracle_name, stored_request
+from ..request.request import Request
+from ..streaming.state import DualSolution, State
+from .result import Result
+
+FORMAT = 1
+CLAIMS = (
+    *("objective", "k", "rows", "skipped", "proof_about", "violations"),
+    *("value", "upper_bound", "cost", "cost_lower_bound", "cost_all_rows", "certified"),
+    *("proven_factor", "expected_factor"),
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate:
+    content: dict[str, Any]  # JSON values and arrays
+    tables: Mapping[str, Any] = field(default_factory=dict)  # in memory: `reference` and `with_`
+
+
+def certificate_of(
+    result: Result, problem: Problem, state: State, asked: Request
+) -> dict[str, Any] | None:
+    """`asked` is the request as the user gave it. A result that proves nothing gets none."""
+    facts = problem.facts
+    is_sample = len(facts.reference_weights) < facts.reference_of
+    if result.upper_bound is None or (is_sample and facts.reference_keys is None):
+        return None  # the latter is from a survey of submod 0.1
+    terms = zip(problem.request.terms, problem.objective.parameters(), strict=True)
+    deviation = np.where(facts.deviation > 0, facts.deviation, 1.0)
+    return {
+        "format": FORMAT,
+        "claim": {name: getattr(result, name) for name in CLAIMS}
+        | {"ranking": np.array(result.ranking, np.int64), "rests_on": _ground(problem, state)},
+        "options": stored_request(asked),
+        "input": {"digests": facts.digests},
+        "problem": {
+            "terms": [{"name": oracle_name(t.kind), "weight": t.weight, **own} for t, own in terms],
+            "scaling": {"mean": facts.mean, "deviation": deviation} if asked.standardize else None,
+            "reference": _reference(problem, result.proof_about == "graph"),
+            "limits": stated_limits(problem.request) | {"included": facts.included.keys},
+        },
+        "proof": _proof(problem, state.duals) if state.duals else None,
+    }
+
+
+def stated_limits(request: Request) -> dict[str, Any]:
+    """For a request in the table's own names, whose k is a number."""
+
+    def quota(lower: int, upper: int) -> dict[str, Any]:
+        return {"at_least": lower, "at_most": None if upper == UNLIMITED else upper}
+
+    counts = []
+    for name, each in column_quotas(request).items():
+        groups = [
+            {"code": code}
+            | quota(each.lowers.get(code, each.lower), each.uppers.get(code, each.upper))
+            for code in sorted(each.named)
+        ]
+        general = quota(each.lower, each.upper)
+        counts.append({"column": f"group:{name}", "name": repr(name), **general, "groups": groups})
+    for at, degree in enumerate(request.degree):
+        column = {"column": f"vertices:{at}", "name": f"--degree on {','.join(degree.columns)}"}
+        counts.append({**column, **quota(0, degree.limit), "groups": []})
+    return {"k": request.k, "counts": counts, "acyclic": bool(request.acyclic)}
+
+
+def _ground(problem: Problem, state: State) -> str:
+    """What the best bound rests on."""
+    request, duals = problem.request, state.duals
+    if not all(term.built_in for term in request.terms):
+        return "oracle"
+    if duals is None or state.paper_bound < duals.bound:
+        return "passes"
+    kept = None if duals.kept is None else problem.matchoid.matroids[duals.kept]
+    return "oracle" if request.matroid and kept and not kept.limits else "prices"
+
+
+def _reference(problem: Problem, with_lists: bool) -> dict[str, Any] | None:
+    """`rows` is None for all of them, in their order. `weights` is None for their own."""
+    facts, graph, wanted = problem.facts, problem.graph, problem.request.needs.reference
+    if graph:
+        keys = np.concatenate([graph.keys(shard) for shard in graph.shards])
+        lists = [graph.nearest(shard).nodes for shard in graph.shards] if with_lists else None
+        return {"rows": keys, "weights": None, "neighbours": lists and np.concatenate(lists)}
+    if wanted is None:
+        return None
+    is_stated = wanted.are_columns or facts.reference_keys is not None
+    weights = facts.reference_weights if is_stated else None
+    return {"rows": facts.reference_keys, "weights": weights, "neighbours": None}
+
+
+def _proof(problem: Problem, duals: DualSolution) -> dict[str, Any]:
+    matchoid, multipliers = problem.matchoid, duals.multipliers
+    kept = None if duals.kept is None else matchoid.matroids[duals.kept]
+    limits = kept.limits if kept else ()
+    # The forest is the first matroid that is no limit on groups.
+    others = [each for each in matchoid.matroids if not each.limits]
+    is_forest = problem.request.acyclic and kept is others[0]
+    return {
+        "multipliers": None
+        if multipliers is None
+        else list(map(_by_number, multipliers.get("parts", [multipliers]))),
+        "given": duals.given,
+        "duals": [
+            {"column": column, "groups": groups, "values": values}
+            for column, (groups, values) in duals.limit_duals.items()
+        ],
+        "kept": "acyclic" if is_forest else [each.column for each in limits],
+        "size": matchoid.k,
+        "reserved": sum(int(each.lower_quotas.sum()) for each in limits),
+    }
+
+
+def _by_number(multipliers: Multipliers) -> dict[str, Any]:
+    return {n: each.keys if isinstance(each, Rows) else each for n, each in multipliers.items()}
+
+
+def named_rows(content: Mapping[str, Any]) -> Ints:
+    """The numbers of the input's rows that a certificate names, but for its reference rows."""
+    proof = content["proof"] or {}
+    named = [content["claim"]["ranking"], content["problem"]["limits"]["included"]]
+    named += [proof["given"]] if proof.get("given") is not None else []
+    on_graph = (content["problem"]["reference"] or {}).get("neighbours") is not None
+    names = () if on_graph else ("anchors", "support", "tails", "heads")
+    named += [
+        each[name] for each in proof.get("multipliers") or [] for name in names if name in each
+    ]
+    return np.unique(np.concatenate(named))

@@ -1,0 +1,1 @@
+"""Reads a table for the checker, and holds what that finds against a result's claims."""

@@ -1,0 +1,238 @@
+"""Holds a result's claims against its certificate, and against what the checker finds."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR
+from typing import Any
+
+import numpy as np
+
+from ..checker.arrays import Refuted
+from ..checker.scan import Findings, scan
+from ..errors import InputError, VerificationError, quoted
+from ..inputs.cells import codes_of
+from ..inputs.encoder import Encoder
+from ..problem.stored import oracle_name
+from ..request.request import Request
+from ..results.certificate import CLAIMS, FORMAT, stated_limits
+from ..results.result import Result, figure
+from ..survey.reference import ReadReference
+from .reading import Reader, ReadInput
+
+_SCOPES = {
+    "table": "",
+    "sample": " on the certificate's sample of reference rows",
+    "graph": " on the certificate's neighbour graph",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Verification:
+    """No claim is refuted. `bound` is the one that was confirmed, on the cost if there is one."""
+
+    bound: float | None
+    confirmed: list[str]
+    unconfirmed: list[str]
+
+    def __str__(self) -> str:
+        lines = [f"Confirmed: {each}." for each in self.confirmed]
+        return "\n".join(lines + [f"Not confirmed: {each}." for each in self.unconfirmed])
+
+    def __repr__(self) -> str:
+        return f"<Verification: {' '.join(str(self).splitlines())}>"
+
+
+@contextmanager
+def refutations() -> Iterator[None]:
+    """The run could read its input and its certificate, so any failure to is a change to them."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Refuted as error:
+        raise VerificationError(f"Not verified: {error}.") from None
+    except InputError as error:
+        raise VerificationError(f"Not verified: the input is not the run's. {error}") from None
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        ArithmeticError,
+        AttributeError,
+        NotImplementedError,
+    ) as error:
+        raise VerificationError(f"Not verified: the certificate is damaged ({error!r}).") from error
+
+
+def check_format(content: Mapping[str, Any]) -> None:
+    if content.get("format") != FORMAT:
+        raise InputError(
+            f"The certificate has format {content.get('format')!r}, and this submod reads {FORMAT}."
+        )
+
+
+def check_same_claims(result: Result, content: Mapping[str, Any]) -> None:
+    claim = content["claim"]
+    for name in CLAIMS:
+        if (stated := getattr(result, name)) != claim[name]:
+            raise Refuted(f"the result has {name} {stated!r}, and its certificate {claim[name]!r}")
+    if result.ranking != claim["ranking"].tolist():
+        raise Refuted("the result has other selected rows than its certificate")
+
+
+def verified(
+    result: Result,
+    content: Mapping[str, Any],
+    encoder: Encoder,
+    read: ReadInput,
+    read_reference: ReadReference,
+) -> Verification:
+    """The encoder is for the certificate's options. Raises `Refuted`."""
+    request = encoder.request.for_rows(result.rows - result.skipped)
+    _check_problem(request, content["problem"])
+    reader = Reader(content, encoder, read)
+    _check_names(result, request, reader, content["problem"]["limits"]["included"])
+    reference = reader.reference(read_reference)
+    about = (
+        "graph"
+        if "neighbours" in reference
+        else "sample"
+        if reference.get("is_sample")
+        else "table"
+    )
+    if about != result.proof_about:
+        raise Refuted(f"the proof is about the {about}, and not the {result.proof_about}")
+    found = scan(dict(content), reader.rows, reference, reader.blocks())
+    said = _Said(result, content, found, bool(request.matroid))
+    return Verification(said.bound, said.confirmed, said.unconfirmed)
+
+
+def _check_problem(request: Request, problem: Mapping[str, Any]) -> None:
+    """The problem that the checker gets must be the one that the options ask for."""
+    limits, terms = stated_limits(request), problem["terms"]
+    is_same = (
+        limits == {name: problem["limits"][name] for name in limits}
+        and bool(problem["scaling"]) == request.standardize
+        and [(e["name"], e["weight"]) for e in terms]
+        == [(oracle_name(t.kind), t.weight) for t in request.terms]
+        and all(
+            request.options.get(name) in (value, *[None] * (name != "radius"))
+            for each in terms
+            for name, value in each.items()
+            if name != "weight"
+        )
+    )
+    if not is_same:
+        raise Refuted("the certificate's problem is not the one that its options ask for")
+
+
+def _check_names(result: Result, request: Request, reader: Reader, included: Any) -> None:
+    if not np.array_equal(reader.names(included), codes_of(request.include)):
+        raise Refuted("the included rows are not those of --include")
+    if len(result.selected) != len(result.ranking):
+        raise Refuted("the result has more or fewer selected ids than rows")
+    differs = reader.names(np.array(result.ranking, np.int64)) != codes_of(result.selected)
+    for at in np.flatnonzero(differs)[:1].tolist():
+        raise Refuted(f"row {result.ranking[at]} of the input is not {quoted(result.selected[at])}")
+
+
+class _Said:
+    """What can be said of each claim. One that is false raises `Refuted`."""
+
+    def __init__(
+        self, result: Result, content: Mapping[str, Any], found: Findings, has_matroid: bool
+    ) -> None:
+        self._result, self._found, self._scope = result, found, _SCOPES[str(result.proof_about)]
+        self.confirmed = [f"the input is the run's, with {result.rows:,} rows"]
+        self.unconfirmed: list[str] = []
+        self.bound: float | None = None
+        self._limits(has_matroid)
+        if found.value is None:
+            self.unconfirmed.append(
+                "the value and the bound, which rest on an objective of your own"
+            )
+            return
+        (first, *others) = content["problem"]["terms"]
+        self._offset = first.get("unserved", 0.0) if first["weight"] == 1 and not others else 0.0
+        self._value(found.value)
+        self._bound(content["claim"]["rests_on"])
+
+    def _limits(self, has_matroid: bool) -> None:
+        result, broken = self._result, self._found.broken
+        if broken and not result.violations:
+            raise Refuted(f"the selection breaks a limit: {broken[0]}")
+        if result.violations and not (broken or has_matroid):
+            raise Refuted("the selection keeps the limits that it is said to break")
+        if broken:
+            self.confirmed.append(f"the selection breaks a limit, as stated: {broken[0]}")
+        else:
+            self.confirmed.append(f"the {len(result.ranking):,} selected rows keep the limits")
+        self.unconfirmed += ["that they keep a matroid of your own"] * has_matroid
+
+    def _value(self, value: float) -> None:
+        result, found = self._result, self._found
+        figures = [
+            ("cost", result.cost, -value, found.noise),
+            ("value", result.value, value + self._offset, found.noise + 1e-15 * self._offset),
+            ("cost on all rows", result.cost_all_rows, found.cost_all_rows, found.cost_noise),
+        ]
+        for name, stated, own, noise in figures:
+            if stated is not None and own is not None and not abs(stated - own) <= noise + 1e-300:
+                raise Refuted(f"the {name} of the selected rows is {own!r}, and not {stated!r}")
+        name, stated = ("value", result.value) if result.cost is None else ("cost", result.cost)
+        self.confirmed.append(f"their {name} is {figure(stated)}{self._scope}")
+        if result.cost_all_rows is not None and result.cost_all_rows != result.cost:
+            sure = self.unconfirmed if found.cost_all_rows is None else self.confirmed
+            sure.append(f"that their cost on all rows is {figure(result.cost_all_rows)}")
+
+    def _bound(self, ground: str) -> None:
+        result, proven = self._result, self._found.bound
+        assert proven is not None and result.upper_bound is not None
+        value, stated = result.value, result.upper_bound
+        slack = 1e-15 * self._offset
+        if result.cost is not None and result.cost_lower_bound is not None:
+            if not stated >= self._offset - result.cost_lower_bound - slack:
+                raise Refuted("the bounds on the value and on the cost do not agree")
+            value, stated, slack = -result.cost, -result.cost_lower_bound, 0.0
+        else:
+            value, stated = value - self._offset, stated - self._offset
+        if not (stated >= value or result.violations):
+            raise Refuted(f"the selected rows do better than the bound of {self._shown(stated)}")
+        share = (
+            1.0
+            if value >= stated
+            else value / stated
+            if value > 0
+            else stated / value
+            if stated < 0
+            else 0.0
+        )
+        if not result.certified <= share * (not result.violations) + 1e-12 and not slack:
+            raise Refuted(f"value and bound certify {share!r}, and not {result.certified!r}")
+        if stated + slack >= proven:
+            proven = stated
+        elif ground == "prices":
+            raise Refuted(
+                f"the multipliers prove a bound of {self._in_terms(proven)!r}, and not "
+                f"{self._in_terms(stated)!r}"
+            )
+        else:
+            cause = "a matroid of your own" if ground == "oracle" else "the passes themselves"
+            self.unconfirmed.append(
+                f"the stated bound of {self._shown(stated)}, which rests on {cause}"
+            )
+        if math.isfinite(proven):
+            self.bound = self._in_terms(proven)
+            self.confirmed.append(
+                f"no selection can do better than {self._shown(proven)}{self._scope}"
+            )
+
+    def _in_terms(self, bound: float) -> float:
+        """As the result states it: on the cost, if it has one."""
+        return float(bound + self._offset if self._result.cost is None else 0.0 - bound)
+
+    def _shown(self, bound: float) -> str:
+        return figure(
+            self._in_terms(bound), ROUND_CEILING if self._result.cost is None else ROUND_FLOOR
+        )

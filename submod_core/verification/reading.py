@@ -1,0 +1,134 @@
+"""The table and its reference rows in the checker's forms, from the readers that a run uses."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..blocks import block, digests
+from ..blocks.arrays import Ints, narrowest
+from ..blocks.rows import Ragged, Rows
+from ..checker.arrays import Block, Entries, Refuted
+from ..inputs import cells
+from ..inputs.encoder import Encoder
+from ..inputs.facts import Facts
+from ..results.certificate import named_rows
+from ..survey.clients import with_clients
+from ..survey.reference import ReadReference, reference_blocks
+
+ReadInput = Callable[[], Iterable[block.Block]]  # with the column of --id, if there is one
+_NAME = "name"  # the code of a row's id, or else its number
+
+
+def _plain(rows: Rows) -> Block:
+    columns = {
+        name: Entries(each.owners, each.codes, each.weights) if isinstance(each, Ragged) else each
+        for name, each in rows.columns.items()
+    }
+    return {"row": rows.keys, **columns}
+
+
+class Reader:
+    """Picks up the rows that a certificate names. If those are all, it reads only that once."""
+
+    def __init__(self, content: Mapping[str, Any], encoder: Encoder, read: ReadInput) -> None:
+        self._content, self._encoder, self._read = content, encoder, read
+        self._stated = stated = content["problem"]["reference"]
+        request, wanted = encoder.request, named_rows(content)
+        self._is_columns = bool(request.needs.reference and request.needs.reference.are_columns)
+        self._is_own = bool(stated) and request.reference is None and not self._is_columns
+        if self._is_own and stated["rows"] is not None:
+            wanted = np.union1d(wanted, stated["rows"])
+        usable = content["claim"]["rows"] - content["claim"]["skipped"]
+        self._holds_all = len(wanted) == usable or (self._is_own and stated["rows"] is None)
+        parts = []
+        for rows in self._encoded():
+            rows = rows if self._holds_all else rows.take(rows.among(Rows(wanted, {})))
+            if stated and isinstance(vectors := rows.columns.get("features"), np.ndarray):
+                rows = rows.adding(
+                    {"features": narrowest(vectors) if vectors.size > 2**16 else vectors}
+                )
+            parts.append(rows)
+        self._held = Rows.concat(parts)
+
+    def _encoded(self) -> Iterator[Rows]:
+        """The usable rows. At their end, they must have been those of the run."""
+        id_column, count, usable = self._encoder.request.id, 0, 0
+        sums: dict[str, int] = {}
+        for each in self._read():
+            rows = self._encoder(each)[0].without("records")
+            count, usable = count + len(each), usable + len(rows)
+            sums = digests.added(sums, digests.digests_of(rows))
+            names = (
+                cells.codes(each.table[id_column])[rows.keys - each.first]
+                if id_column
+                else rows.keys
+            )
+            yield rows.adding({_NAME: names})
+        claim, found = self._content["claim"], digests.as_text(sums)
+        if (count, count - usable) != (claim["rows"], claim["skipped"]):
+            raise Refuted(
+                f"the input has changed: it had {claim['rows'] - claim['skipped']:,} usable rows "
+                f"of {claim['rows']:,}, and has {usable:,} of {count:,}"
+            )
+        for name, digest in self._content["input"]["digests"].items():
+            if found.get(name, digest) != digest:
+                what = name.removeprefix("group:").partition(":")[0].replace("_", " ")
+                raise Refuted(f"the input has changed: the checksum of its {what!r} differs")
+
+    def _take(self, numbers: Ints) -> Rows:
+        return _taken(self._held, numbers, "the input")
+
+    def rows(self, numbers: Ints) -> Block:
+        return _plain(self._take(numbers))
+
+    def names(self, numbers: Ints) -> Ints:
+        return np.asarray(self._take(numbers)[_NAME])
+
+    def blocks(self) -> Iterator[Block]:
+        parts = [self._held] if self._holds_all else self._encoded()
+        return (_plain(rows) for rows in parts if len(rows))
+
+    def reference(self, read: ReadReference) -> Block:
+        """With each row's "weight", and whether they are of the input, and all of it."""
+        if not (stated := self._stated):
+            return {}
+        if self._is_columns:
+            return self._clients(read)
+        source = self._held
+        if not self._is_own:
+            source = Rows.concat([r for r, _ in reference_blocks(self._encoder.request, read, [])])
+        numbers = source.keys if stated["rows"] is None else stated["rows"]
+        if len(np.unique(numbers)) < len(numbers):
+            raise Refuted("a reference row stands twice")
+        rows = _taken(source, numbers, "the reference table")
+        is_sample = len(rows) < len(source) or (self._is_own and not self._holds_all)
+        own = rows.columns.get("reference_weight", np.ones(len(rows)))
+        weights = stated["weights"] if is_sample else own
+        if not (weights >= own).all():
+            raise Refuted("a sampled reference row weighs less than itself")
+        lists = {} if stated["neighbours"] is None else {"neighbours": stated["neighbours"]}
+        kind = {"is_input": self._is_own, "is_sample": is_sample}
+        return (
+            _plain(rows)
+            | lists
+            | kind
+            | {"weight": weights, "is_whole": self._is_own and not is_sample}
+        )
+
+    def _clients(self, read: ReadReference) -> Block:
+        request, count = self._encoder.request, self._encoder.dimensions
+        facts = with_clients(replace(Facts(), low=np.zeros(count)), request, count, read)
+        weights, stated = facts.reference_weights, self._stated["weights"]
+        left_out = (stated == 0) & (weights > 0) & (request.radius is None)
+        if not np.array_equal(np.where(left_out, 0, weights), stated):
+            raise Refuted("the input has changed: the clients have other weights")
+        kind = {"is_input": False, "is_sample": False, "is_whole": False}
+        return {"weight": stated, "unreachable": np.flatnonzero(left_out), **kind}
+
+
+def _taken(rows: Rows, numbers: Ints, source: str) -> Rows:
+    if len(missing := numbers[~np.isin(numbers, rows.keys)]):
+        raise Refuted(f"{source} has no usable row {missing[0]}")
+    return rows.take(rows.positions(Rows(numbers, {})))

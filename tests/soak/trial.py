@@ -1,0 +1,73 @@
+"""One seeded instance: make it, solve it, and judge all that the result claims."""
+
+from contextlib import ExitStack
+from decimal import Decimal, localcontext
+from functools import cache
+from unittest.mock import patch
+
+import numpy as np
+
+from harness import CRAMPED
+from instances import CONSTRAINTS
+from submod_core import InputError, select, verify
+
+from .exact import DIGITS, OBJECTIVES, Exact
+
+_UNDERFLOW = Decimal("1e-300")
+
+
+def made(seed):
+    """The instance, the options of the search, and whether its pools are smaller than its table."""
+    random = np.random.default_rng(seed)
+    it = Exact(int(random.integers(6, 10)))
+    OBJECTIVES[seed % len(OBJECTIVES)](random, it)
+    CONSTRAINTS[str(random.choice(list(CONSTRAINTS)))](random, it)
+    it.value = cache(it.value)
+    search = {"seed": seed, "passes": int(random.integers(1, 4)), "workers": 1}
+    takes_graph = it.objective in (
+        "facility-location",
+        {"facility-location": 1, "linear": 1},
+    ) and not {"reference", "acyclic", "matroid"} & set(it.options)
+    if takes_graph and random.random() < 0.3:
+        search["nearest"] = int(random.integers(2, 7))
+    else:
+        search["refine"] = bool(random.random() < 0.8)
+    return it, search, random.random() < 0.5
+
+
+def trial(seed):
+    """Returns "solved" or "infeasible", and raises if any claim is false."""
+    with localcontext(prec=DIGITS), ExitStack() as stack:
+        it, search, is_cramped = made(seed)
+        for name, value in CRAMPED.items() if is_cramped else ():
+            stack.enter_context(patch(name, value))
+        best = it.optimum()
+        try:
+            result = select(it.table, it.objective, **it.options, **search)
+        except InputError as error:
+            assert best is None, f"a feasible problem is refused: {error}"
+            return "infeasible"
+        judge(it, result, best)
+        verify(it.table, result)
+        return "solved"
+
+
+def judge(it, result, best):
+    rows = tuple(sorted(result.ranking))
+    assert it.feasible(rows) and len(set(rows)) == len(rows), "the selection is infeasible"
+    if not best.is_finite():  # no row may be chosen, so there is no distance
+        assert result.cost is None
+        return
+    reached, floor = it.value(rows), best - Decimal("1e-30") * abs(best) - _UNDERFLOW
+    assert reached.is_finite(), "no row is selected"
+    for record in (result, *result.passes):
+        bound = -record.cost_lower_bound if it.is_cost else record.upper_bound
+        assert Decimal(bound) >= floor, f"the bound {bound} is below the optimum {best:.17g}"
+    noise = Decimal(it.blur(rows)) + abs(reached) / 10**9 + _UNDERFLOW
+    value = Decimal(-result.cost if it.is_cost else result.value)
+    assert abs(value - reached) <= noise, f"the value is {reached:.17g}, and not {value:.17g}"
+    share = Decimal(result.certified)
+    assert share * best <= reached + noise if best > 0 else share * (reached + noise) >= floor
+    if "facility-location" not in result.objective:
+        for factor in (result.proven_factor, result.passes[-1].guarantee):
+            assert factor is None or floor <= Decimal(factor) * (reached + noise), "a false factor"

@@ -1,0 +1,113 @@
+"""`submod verify` on a run's folder."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pyarrow.csv
+import pyarrow.parquet as pq
+import pytest
+
+from harness import PLACES_FLAGS, ROOT, places, run, submod
+from submod_beam import select_files
+from submod_core import verify
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("project")
+    pyarrow.csv.write_csv(places(), folder / "places.csv")
+    run(folder / "places.csv", *PLACES_FLAGS, output=folder / "out")
+    return folder
+
+
+@pytest.fixture
+def project(finished, here):
+    """A copy, as another person would get it."""
+    shutil.copytree(finished, here, dirs_exist_ok=True, copy_function=shutil.copy)
+    shutil.rmtree("out/checkpoints")
+
+
+def edited(path, edit):
+    content = json.loads(Path(path).read_text())
+    edit(content.get("claim", content))
+    Path(path).write_text(json.dumps(content))
+
+
+def in_both(edit):
+    for name in ("result", "certificate"):
+        edited(f"out/{name}.json", edit)
+
+
+def replaced(path, old, new):
+    assert old in (text := Path(path).read_text())
+    Path(path).write_text(text.replace(old, new, 1))
+
+
+def test_a_true_result_is_confirmed(project, capsys):
+    assert submod("verify", "out") == 0
+    printed = capsys.readouterr().out
+    assert printed.count("Confirmed: ") == 4 and "Not confirmed" not in printed
+    Path("places.csv").unlink()
+    pq.write_table(places(), "elsewhere.parquet")
+    assert submod("verify", "out") == 1
+    assert submod("verify", "out", "--input", "elsewhere.parquet") == 0
+
+
+CHANGES = {
+    "the result has upper_bound": lambda: edited(
+        "out/result.json", lambda r: r.update(upper_bound=1)
+    ),
+    "the result has value": lambda: edited("out/result.json", lambda r: r.update(value=99)),
+    "other selected rows": lambda: edited("out/result.json", lambda r: r["ranking"].pop()),
+    "is not 'p999'": lambda: edited("out/result.json", lambda r: r.update(selected=["p999"] * 6)),
+    "the multipliers prove": lambda: in_both(lambda r: r.update(cost_lower_bound=r["cost"])),
+    "the cost of the selected rows is": lambda: in_both(lambda r: r.update(cost=0.1)),
+    "selection.csv has changed": lambda: replaced("out/selection.csv", "p", "q"),
+    "selection.parquet has changed": lambda: pq.write_table(places(6), "out/selection.parquet"),
+    "the input places.csv has changed": lambda: replaced("places.csv", "red", "tan"),
+    "certificate.npz is damaged": lambda: Path("out/certificate.npz").write_bytes(b"PK"),
+    "certificate.json is damaged": lambda: replaced("out/certificate.json", "{", "["),
+    "result.json is damaged": lambda: edited("out/result.json", lambda r: r.pop("value")),
+    "the certificate is damaged": lambda: replaced("out/certificate.json", '"proof"', '"roof"'),
+}
+
+
+@pytest.mark.parametrize("reason", CHANGES)
+def test_a_change_exits_with_1_and_its_reason(project, capsys, reason):
+    CHANGES[reason]()
+    assert submod("verify", "out") == 1
+    errors = capsys.readouterr().err
+    assert reason in errors and "submod: Not verified: " in errors and "Traceback" not in errors
+
+
+def test_a_large_input_is_known_by_its_cells(here, capsys, monkeypatch):
+    monkeypatch.setattr("submod_beam.reading.finding._HASHED_BYTES", 0)
+    pyarrow.csv.write_csv(places(), "places.csv")
+    result = select_files(
+        "places.csv", "linear", weight="worth", k=3, at_most="kind=1", output="out"
+    )
+    assert verify(places(), result).bound == result.upper_bound
+    replaced("places.csv", "red", "red")
+    assert submod("verify", "out") == 0
+    replaced("places.csv", "red", "tan")
+    assert submod("verify", "out") == 1 and "its 'kind' differs" in capsys.readouterr().err
+
+
+def test_nothing_to_verify_exits_with_2(project, capsys):
+    replaced("out/certificate.json", '"format": 1', '"format": 2')
+    assert submod("verify", "out") == 2 and "has format 2" in capsys.readouterr().err
+    assert submod("verify", "nowhere") == 2 and "no result.json" in capsys.readouterr().err
+
+
+def test_a_certificate_imports_no_code(project, capsys):
+    Path("planted.py").write_text("open('imported', 'w')")
+    replaced("out/certificate.json", '"options": {', '"options": {"matroid": ["planted:X"],')
+    assert submod("verify", "out") == 0 and not Path("imported").exists()
+
+
+@pytest.mark.parametrize(
+    "folder", sorted((ROOT / "tests/fixtures/certificate-1").glob("*/")), ids=lambda path: path.name
+)
+def test_stored_certificates_of_format_1_still_hold(folder):
+    assert submod("verify", folder) == 0
