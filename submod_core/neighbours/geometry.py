@@ -65,6 +65,16 @@ def squared_distance(a: Floats, b: Floats) -> float:
 
 
 @simd_kernel
+def to_nearest(points: Floats, centres: Floats) -> Floats:
+    """Squared distances, by trying each of a few centres."""
+    squared = np.full(len(points), np.inf)
+    for row in range(len(points)):
+        for centre in range(len(centres)):
+            squared[row] = min(squared[row], squared_distance(points[row], centres[centre]))
+    return squared
+
+
+@simd_kernel
 def _unit_vectors(points: Floats) -> Floats:
     units = np.zeros(points.shape)
     for row in range(len(points)):

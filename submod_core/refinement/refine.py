@@ -131,7 +131,9 @@ class _Refinement:
         order = np.lexsort((-net_prices, -fitted.shares.round(2)))
         if not self._rough:
             self._round_and_perturb(search, fitted, order)
-        carried = self._pool.take(order[: problem.pool_size // 2 if self._is_partial() else None])
+        carried = self._pool.take(
+            order[: max(problem.pool_size // 2, 1) if self._is_partial() else None]
+        )
         return Refined(
             self._pool.take(self._incumbent), fitted.multipliers, limit_duals, carried, fitted.bound
         )

@@ -49,7 +49,8 @@ def close_pass(
         paper_bound = min(paper_bound, _paper_bound(problem, state, ends[0].solution))
     bound = min(state.bound, summary.bound(), paper_bound)
     if problem.facts.k == len(problem.included):  # there is nothing to choose
-        bound = min(bound, problem.base + objective.error(problem.included))
+        is_radius = not problem.facts.k and objective.wording.cost_offset is not None  # and exact
+        bound = min(bound, problem.base + (0 if is_radius else objective.error(problem.included)))
     if objective.integral:
         bound = math.floor(bound)
     after = _with_incumbent(problem, with_best_duals(state, summary), ends, summary, bound)

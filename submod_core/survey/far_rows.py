@@ -14,7 +14,7 @@ from ..blocks.arrays import Floats, Ints, descending, frozen
 from ..blocks.compiling import simd_kernel
 from ..blocks.rows import Rows
 from ..inputs.facts import Facts
-from ..neighbours.geometry import Geometry, squared_distance
+from ..neighbours.geometry import Geometry, to_nearest
 from ..request.request import Request
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.priority import Reference
@@ -39,15 +39,6 @@ def _from_middle(points: Floats, middle: Floats, scale: Floats) -> tuple[Floats,
         side = 2 * axis + (points[row, axis] > middle[axis])
         squared[row], regions[row] = total, side * 2_048 + 1_024 + math.frexp(total)[1] // 2
     return squared, regions
-
-
-@simd_kernel
-def _to_nearest(points: Floats, centres: Floats) -> Floats:
-    squared = np.full(len(points), np.inf)
-    for row in range(len(points)):
-        for centre in range(len(centres)):
-            squared[row] = min(squared[row], squared_distance(points[row], centres[centre]))
-    return squared
 
 
 class FarRows:
@@ -79,7 +70,7 @@ class FarRows:
         centres = geometry.points(usual[::step])
 
         def costs(features: Floats) -> Floats:
-            distances = geometry.distances(_to_nearest(geometry.points(features), centres))
+            distances = geometry.distances(to_nearest(geometry.points(features), centres))
             return np.minimum(distances, request.radius or np.inf)
 
         others = np.delete(np.arange(len(usual)), slice(None, None, step))

@@ -35,6 +35,8 @@ def test_a_run_writes_whole_rows_and_closes_with_a_sentence(table, capsys):
     assert "no selection can do better than" in printed.out.splitlines()[-1]
     assert "Pass 1: 300 rows" in printed.err and "\x1b" not in printed.err
     assert sorted(os.listdir("out")) == [
+        "certificate.json",
+        "certificate.npz",
         "checkpoints",
         "report.html",
         "result.json",

@@ -121,4 +121,7 @@ def test_the_commands_in_the_help_parse(capsys):
     lines = re.findall(
         r"^    submod (.*)", capsys.readouterr().out.replace("\\\n", " "), re.MULTILINE
     )
-    assert [parse(shlex.split(line))["command"] for line in lines] == ["select"] * 4 + ["evaluate"]
+    assert [parse(shlex.split(line))["command"] for line in lines] == ["select"] * 4 + [
+        "evaluate",
+        "verify",
+    ]

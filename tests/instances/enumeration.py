@@ -18,7 +18,7 @@ def check_against_enumeration(it, result):
     for record in (result, *result.passes):
         assert record.value <= record.upper_bound
         assert (-record.cost_lower_bound if is_cost else record.upper_bound) >= best - slack
-    if best > 0:
+    if best > 0 and result.certified:  # 0 claims nothing, not even a value above 0
         assert result.certified * best <= result.value + slack
     if best > 0 and "facility-location" not in result.objective:
         for record in result.passes:

@@ -66,8 +66,9 @@ def judge(it, result, best):
     noise = Decimal(it.blur(rows)) + abs(reached) / 10**9 + _UNDERFLOW
     value = Decimal(-result.cost if it.is_cost else result.value)
     assert abs(value - reached) <= noise, f"the value is {reached:.17g}, and not {value:.17g}"
-    share = Decimal(result.certified)
-    assert share * best <= reached + noise if best > 0 else share * (reached + noise) >= floor
+    if share := Decimal(result.certified):  # 0 claims nothing
+        holds = share * best <= reached + noise if best > 0 else share * (reached + noise) >= floor
+        assert holds, "the certified share is false"
     if "facility-location" not in result.objective:
         for factor in (result.proven_factor, result.passes[-1].guarantee):
             assert factor is None or floor <= Decimal(factor) * (reached + noise), "a false factor"

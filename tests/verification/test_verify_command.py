@@ -40,7 +40,8 @@ def in_both(edit):
 
 
 def replaced(path, old, new):
-    assert old in (text := Path(path).read_text())
+    text = Path(path).read_text()
+    assert old in text
     Path(path).write_text(text.replace(old, new, 1))
 
 

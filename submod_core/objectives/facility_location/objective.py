@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints
+from ...blocks.arrays import Floats, Ints, descending, frozen
 from ...blocks.rows import Ragged, Rows
 from ...blocks.threads import usable_cores
 from ...inputs.facts import Facts
-from ...neighbours.geometry import UNITS, Geometry
+from ...neighbours.geometry import UNITS, Geometry, to_nearest
 from ...neighbours.index import Neighbours, Precomputed
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE, KdTree
 from ...neighbours.tiles import Tiles
@@ -211,14 +211,28 @@ class FacilityLocation(Objective):
         reach = np.minimum(0.75 * nearest[1] + 0.25 * nearest[2], reach)
         return Savings(self._demand, pool, reach, bool((nearest[1] == self.radius).all()))
 
+    @cached_property
+    def _far_rows(self) -> Ints:
+        """Reference rows that a sketch must keep, as each outweighs a tenth of the usual ones."""
+        points, weights = (
+            self._geometry.points(self._facts.reference),
+            self._facts.reference_weights,
+        )
+        middle = np.median(points[:: len(points) // 100 + 1], axis=0)
+        distances = self._geometry.distances(to_nearest(points, frozen(middle[None])))
+        costs = weights * distances
+        return descending(costs)[
+            : np.count_nonzero(costs > weights.sum() * np.median(distances) / 10)
+        ]
+
     def sketch(self, size: int, detail: int = 1) -> Objective:
         facts, kept = self._facts, max(_DENSE_PAIRS // max(size, 1), detail, 1)
         if kept >= (count := len(facts.reference_weights)) or self._precomputed:
             return self
         columns = {"features": facts.reference, "reference_weight": facts.reference_weights}
-        sample = PrioritySample(kept, 0)
-        sample.offer(Rows(np.arange(count), columns))
-        drawn = sample.drawn(kept, count)
+        sample, rows = PrioritySample(kept, 0), Rows(np.arange(count), columns)
+        sample.offer(rows)
+        drawn = sample.drawn(kept, count, rows.take(self._far_rows[: kept // 10]))
         fewer = replace(facts, reference=drawn.points, reference_weights=drawn.weights)
         return FacilityLocation(self._request, fewer, self._premium)
 
