@@ -11,7 +11,7 @@ import time
 import numpy as np
 import scipy.sparse
 
-from measuring import TIME_LIMIT
+from measuring import TIME_LIMIT, VERIFY
 
 
 def _squared_distances(points):
@@ -109,4 +109,10 @@ if __name__ == "__main__":
     report = (
         chosen.to_dict() if hasattr(chosen, "to_dict") else {"ranking": np.asarray(chosen).tolist()}
     )
+    if VERIFY and hasattr(chosen, "certificate"):
+        from submod_core import verify
+
+        signal.alarm(0)
+        verify(data, chosen)
+        report["verified in"] = time.perf_counter() - began - seconds
     print(json.dumps({**report, "seconds": seconds}))

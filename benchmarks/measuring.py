@@ -12,6 +12,8 @@ from pathlib import Path
 from statistics import median
 
 TIME_LIMIT = 480  # seconds for one tool's call
+# With VERIFY=1, each result of submod is also checked. That spoils the figures of whole processes.
+VERIFY = bool(os.environ.get("VERIFY"))
 
 # A child starts with its parent's peak memory on record, so a small process launches the command.
 _LAUNCHER = """
@@ -52,6 +54,11 @@ def _once(command, cores):
         return seconds, int(peak.read()) / 1e9, done.stdout
 
 
+def _report_check(name, result, run, check):
+    what = f"{result['objective']}, {result['k']:,} of {result['rows']:,}; {name}"
+    print(f"verified in {check:.1f} s, {check / run:.1f}× the run: {what}", file=sys.stderr)
+
+
 def tool(name, path, k):
     def run():
         seconds, gigabytes, printed = _once(
@@ -60,6 +67,8 @@ def tool(name, path, k):
         if "seconds" not in printed:
             return Measured(seconds, math.inf, gigabytes, {"ranking": []})
         result = json.loads(printed.splitlines()[-1])
+        if "verified in" in result:
+            _report_check(f"{name}, k={k:,}", result, result["seconds"], result["verified in"])
         return Measured(seconds, result["seconds"], gigabytes, result)
 
     return run
@@ -72,6 +81,9 @@ def command(*words, cores=None):
                 ["-m", "submod_beam", "select", *words, "--output", output], cores
             )
             result = json.loads(Path(output, "result.json").read_text())
+            if VERIFY:
+                check, memory, _ = _once(["-m", "submod_beam", "verify", output], None)
+                _report_check(f"the command, {memory:.2f} GB", result, seconds, check)
         return Measured(seconds, result["passes"][0]["seconds"], gigabytes, result)
 
     return run

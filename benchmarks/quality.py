@@ -3,7 +3,8 @@
     python benchmarks/quality.py [--data DIR] [CASE ...]
 
 Each case runs twice: with the rows as they come, and sorted worst first. Each figure is the
-worse of the two runs. Cases whose public files are not in DIR are left out.
+worse of the two runs. Every result is verified.
+Cases whose public files are not in DIR are left out.
 """
 
 import argparse
@@ -20,7 +21,7 @@ from sklearn.datasets import load_digits
 
 import baselines
 import datasets
-from submod_core import select
+from submod_core import select, verify
 
 
 @dataclass
@@ -53,9 +54,10 @@ def compare(name, table, objective, score, alone, greedy, optimum=None, relaxed=
     for order in (np.arange(len(alone)), np.argsort(alone, kind="stable")):
         began = time.perf_counter()
         result = select(
-            {column: data[order] for column, data in table.items()}, objective, **options
+            rows := {column: data[order] for column, data in table.items()}, objective, **options
         )
         runs.append((score(order[result.ranking]), result, time.perf_counter() - began))
+        assert not verify(rows, result).unconfirmed, name
         if optimum is not None:
             proven = -result.cost_lower_bound if is_cost else result.upper_bound
             assert proven >= (-optimum if is_cost else optimum) - 1e-6 * optimum, (
@@ -304,10 +306,10 @@ def _cut_table(adjacency):
 def cuts(_):
     options = {"id": "node", "neighbors": "to", "edge_weights": "weights"}
     graphs = [_adjacency(datasets.edges(90, 30, seed), 30, True) for seed in range(20)]
-    shares = [
-        select(_cut_table(each), "cut", **options).value / baselines.best_cut(each)
-        for each in graphs
-    ]
+    shares = []
+    for each in graphs:
+        verify(_cut_table(each), result := select(_cut_table(each), "cut", **options))
+        shares.append(result.value / baselines.best_cut(each))
     adjacency = _adjacency(datasets.edges(19_000, 800), 800, False)
 
     def value(rows):

@@ -77,6 +77,7 @@ def verify(data: Any, result: Result, *, reference: Any = None, with_: Any = Non
     what could not be. `reference` and `with_` are by default the tables that `select` was given.
 
     >>> print(verify([5.0, 1.0, 3.0], select([5.0, 1.0, 3.0], "linear", k=2)))
+    Problem: linear; k=2.
     Confirmed: the input is the run's, with 3 rows.
     Confirmed: the 2 selected rows keep the limits.
     Confirmed: their value is 8.
@@ -92,6 +93,7 @@ def verify(data: Any, result: Result, *, reference: Any = None, with_: Any = Non
     for name, each in tables.items():
         if each is None and certificate.content["input"].get(name):
             raise InputError(f"The run had {flag(name)}. Give that table as {name}=.")
+    data = certificate.as_table(data) if certificate.as_table else data
     table = Table(data, beside=tables["with_"])
     with refutations():
         check_same_claims(result, certificate.content)

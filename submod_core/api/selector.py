@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,15 @@ from ..inputs.tables import Table, take
 from .memory import select
 
 _TARGET = "y"
+
+
+def _columns(X: Any, y: Any, is_stacked: bool) -> dict[str, Any]:
+    columns = Table(X).columns
+    if is_stacked:
+        left_out = no_features(pa.schema([(name, pa.null()) for name in columns]))
+        kept = [each for name, each in columns.items() if name not in left_out]
+        columns = {SOLE_COLUMN: np.column_stack(kept or list(columns.values()))}
+    return columns if y is None else {**columns, _TARGET: y}
 
 
 class Selector:
@@ -41,20 +52,21 @@ class Selector:
 
     def fit(self, X: Any, y: Any = None) -> Selector:
         options, table = self.get_params(), Table(X)
-        columns = table.columns
         is_named = any(name in options for name in ("features", "items", "weight", "pairs"))
-        if not is_named and SOLE_COLUMN not in columns:
+        is_stacked = False
+        if not is_named and SOLE_COLUMN not in table.columns:
             # Columns of numbers keep their names, by which weights and coordinates are matched.
             if options.get("metric") in ("haversine", "precomputed") and (
-                y is None or _TARGET not in columns
+                y is None or _TARGET not in table.columns
             ):
-                options["features"] = table.geometries or list(columns)
-            elif not table.geometries:
-                left_out = no_features(pa.schema([(name, pa.null()) for name in columns]))
-                kept = [each for name, each in columns.items() if name not in left_out]
-                columns = {SOLE_COLUMN: np.column_stack(kept or list(columns.values()))}
+                options["features"] = table.geometries or list(table.columns)
+            else:
+                is_stacked = not table.geometries
         options["include"] = table.labelled(options.get("include"), options.get("id"))
-        self.result = select(columns if y is None else {**columns, _TARGET: y}, **options)
+        as_table = partial(_columns, y=y, is_stacked=is_stacked)
+        result = select(as_table(X), **options)
+        certificate = result.certificate and replace(result.certificate, as_table=as_table)
+        self.result = replace(result, certificate=certificate)
         self._rows = len(table)
         self.ranking = np.array(self.result.ranking, np.int64)
         self.gains = np.array(self.result.gains)

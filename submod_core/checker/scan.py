@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, Block, PerRow, Refuted
-from .formulas import Coverage, Cut, FacilityLocation, Formula, formula_class
+from .formulas import formula_class
+from .formulas.base import Formula
+from .formulas.facility_location import FacilityLocation
 from .limits import BestPriced, Limits
 
 
@@ -48,7 +50,7 @@ def scan(
     constant, price = _prices(terms, proof, rows) if best else (0.0, None)
     measures_table = len(selection) and hasattr(located, "clients") and not reference["is_whole"]
 
-    costs, moments, is_integral = np.zeros(2), _Moments(scaling), True
+    costs, moments, is_integral = np.zeros(3), _Moments(scaling), True
     for block in blocks:
         limits.count(block)
         moments.add(block)
@@ -56,8 +58,13 @@ def scan(
             best.add(block, price(block))
         if located and measures_table:
             weights = block.get("reference_weight", np.ones(len(block["row"])))
-            costs += weights @ located.nearest(chosen, located.points(block)), weights.sum()
-        is_integral &= "edges" not in block or not (block["edges"].values % 1).any()
+            nearest = located.nearest(chosen, located.points(block))
+            costs += (
+                weights @ nearest,
+                weights @ (1e-9 * nearest + located.blur(nearest)),
+                weights.sum(),
+            )
+        is_integral &= all(each.is_integral(block) for each in terms)
     moments.check()
 
     found = Findings(list(limits.broken(chosen)))
@@ -68,15 +75,16 @@ def scan(
     found.noise = _total(terms, (e.noise(own) for e, own in zip(terms, summands, strict=True)))
     if located and len(selection) and "neighbours" not in reference:
         own = summands[terms.index(located)]
-        found.cost_all_rows = costs[0] / costs[1] if measures_table else -math.fsum(own)
-        found.cost_noise = located.noise(-located.shares * found.cost_all_rows) + located.noise(own)
+        if not measures_table:
+            costs[:] = -math.fsum(own), located.noise(own), 1
+        found.cost_all_rows, found.cost_noise = (costs[:2] / costs[2]).tolist()
     found.bound = constant + best.total() if best else math.inf
     if len(limits.included) >= limits.capacity():  # there is nothing to choose
         found.bound = min(found.bound, _value(terms, rows(limits.included)))
     if needs_a_row and not len(selection):
         found.bound = max(found.bound, found.value)
     if len(terms) == 1 and terms[0].term["weight"] == 1 and found.bound < math.inf:
-        if isinstance(terms[0], Coverage | Cut) and is_integral:
+        if is_integral:
             found.bound = math.floor(found.bound + 1e-12 * (abs(constant) + abs(found.bound)))
         found.bound = min(found.bound, 0.0) if located else found.bound
     return found

@@ -1,6 +1,6 @@
 """What it takes to check a result without the solver. docs/certificate.md specifies the format."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,6 +29,7 @@ CLAIMS = (
 class Certificate:
     content: dict[str, Any]  # JSON values and arrays
     tables: Mapping[str, Any] = field(default_factory=dict)  # in memory: `reference` and `with_`
+    as_table: Callable[[Any], Any] | None = None  # what a `Selector` made of its X
 
 
 def certificate_of(
@@ -83,8 +84,12 @@ def _ground(problem: Problem, state: State) -> str:
     request, duals = problem.request, state.duals
     if not all(term.built_in for term in request.terms):
         return "oracle"
-    if duals is None or state.paper_bound < duals.bound:
+    if duals is None:
         return "passes"
+    has_choice, objective = problem.facts.k > len(problem.included), problem.objective
+    proven = min(duals.bound, objective.ceiling)
+    if has_choice and state.bound < (np.floor(proven) if objective.integral else proven):
+        return "passes"  # their thresholds, or the scans of a release that kept no prices
     kept = None if duals.kept is None else problem.matchoid.matroids[duals.kept]
     return "oracle" if request.matroid and kept and not kept.limits else "prices"
 

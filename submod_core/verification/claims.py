@@ -1,10 +1,12 @@
 """Holds a result's claims against its certificate, and against what the checker finds."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR
+from textwrap import shorten
 from typing import Any
 
 import numpy as np
@@ -32,12 +34,13 @@ _SCOPES = {
 class Verification:
     """No claim is refuted. `bound` is the one that was confirmed, on the cost if there is one."""
 
+    problem: str
     bound: float | None
     confirmed: list[str]
     unconfirmed: list[str]
 
     def __str__(self) -> str:
-        lines = [f"Confirmed: {each}." for each in self.confirmed]
+        lines = [f"Problem: {self.problem}.", *(f"Confirmed: {each}." for each in self.confirmed)]
         return "\n".join(lines + [f"Not confirmed: {each}." for each in self.unconfirmed])
 
     def __repr__(self) -> str:
@@ -105,7 +108,27 @@ def verified(
         raise Refuted(f"the proof is about the {about}, and not the {result.proof_about}")
     found = scan(dict(content), reader.rows, reference, reader.blocks())
     said = _Said(result, content, found, bool(request.matroid))
-    return Verification(said.bound, said.confirmed, said.unconfirmed)
+    return Verification(_described(content), said.bound, said.confirmed, said.unconfirmed)
+
+
+def _described(content: Mapping[str, Any]) -> str:
+    """The terms with the parameters that they were checked with, and the other options."""
+
+    def listed(values: Mapping[str, Any], *left_out: str) -> str:
+        return ", ".join(
+            f"{name}={shorten(repr(value), 80, placeholder=' …')}"
+            for name, value in values.items()
+            if name not in left_out and value is not None
+        )
+
+    terms, options = content["problem"]["terms"], content["options"]
+    formulas = (
+        f"{each['weight']:g}*" * (each["weight"] != 1)
+        + f"{each['name']}({listed(each, 'name', 'weight', 'unserved')})".removesuffix("()")
+        for each in terms
+    )
+    shown = {name for each in terms for name in each} - {"weight"}
+    return f"{' + '.join(formulas)}; {listed(options, 'objective', *shown)}"
 
 
 def _check_problem(request: Request, problem: Mapping[str, Any]) -> None:
@@ -128,13 +151,24 @@ def _check_problem(request: Request, problem: Mapping[str, Any]) -> None:
 
 
 def _check_names(result: Result, request: Request, reader: Reader, included: Any) -> None:
-    if not np.array_equal(reader.names(included), codes_of(request.include)):
+    rows = reader.rows(included)
+    if not np.array_equal(rows.get("id", included), codes_of(request.include)):
         raise Refuted("the included rows are not those of --include")
     if len(result.selected) != len(result.ranking):
         raise Refuted("the result has more or fewer selected ids than rows")
-    differs = reader.names(np.array(result.ranking, np.int64)) != codes_of(result.selected)
-    for at in np.flatnonzero(differs)[:1].tolist():
-        raise Refuted(f"row {result.ranking[at]} of the input is not {quoted(result.selected[at])}")
+    reader.rows(np.array(result.ranking, np.int64))  # they must exist
+    for row, stated in zip(result.ranking, result.selected, strict=True):
+        if (own := reader.ids.get(row, row)) != stated and _spelt(own) != _spelt(stated):
+            raise Refuted(f"row {row} of the input is {quoted(own)}, and not {quoted(stated)}")
+
+
+def _spelt(name: Any) -> str:
+    """An id as any format would hold it: a date may be text, and a number either."""
+    text = "" if name is None else str(name).strip()
+    if isinstance(name, float) or re.fullmatch(r"-?[0-9]*[.,][0-9]+", text):
+        number = float(text.replace(",", "."))
+        return f"{number:.17g}" if math.isfinite(number) else ""
+    return text
 
 
 class _Said:
@@ -156,7 +190,8 @@ class _Said:
         (first, *others) = content["problem"]["terms"]
         self._offset = first.get("unserved", 0.0) if first["weight"] == 1 and not others else 0.0
         self._value(found.value)
-        self._bound(content["claim"]["rests_on"])
+        ground = content["claim"]["rests_on"]
+        self._bound(ground if ground == "passes" or has_matroid else "prices")
 
     def _limits(self, has_matroid: bool) -> None:
         result, broken = self._result, self._found.broken
@@ -179,7 +214,9 @@ class _Said:
         ]
         for name, stated, own, noise in figures:
             if stated is not None and own is not None and not abs(stated - own) <= noise + 1e-300:
-                raise Refuted(f"the {name} of the selected rows is {own!r}, and not {stated!r}")
+                raise Refuted(
+                    f"the {name} of the selected rows is {float(own)!r}, and not {stated!r}"
+                )
         name, stated = ("value", result.value) if result.cost is None else ("cost", result.cost)
         self.confirmed.append(f"their {name} is {figure(stated)}{self._scope}")
         if result.cost_all_rows is not None and result.cost_all_rows != result.cost:

@@ -18,7 +18,6 @@ from ..survey.clients import with_clients
 from ..survey.reference import ReadReference, reference_blocks
 
 ReadInput = Callable[[], Iterable[block.Block]]  # with the column of --id, if there is one
-_NAME = "name"  # the code of a row's id, or else its number
 
 
 def _plain(rows: Rows) -> Block:
@@ -42,8 +41,13 @@ class Reader:
             wanted = np.union1d(wanted, stated["rows"])
         usable = content["claim"]["rows"] - content["claim"]["skipped"]
         self._holds_all = len(wanted) == usable or (self._is_own and stated["rows"] is None)
-        parts = []
-        for rows in self._encoded():
+        parts, selected = [], np.sort(content["claim"]["ranking"])
+        self.ids: dict[int, Any] = {}  # of the selected rows, if there is an --id
+        for rows, each in self._encoded():
+            if request.id:
+                own = selected[slice(*selected.searchsorted([each.first, each.first + len(each)]))]
+                names = cells.plain(each.table[request.id]).take(own - each.first).to_pylist()
+                self.ids.update(zip(own.tolist(), names, strict=True))
             rows = rows if self._holds_all else rows.take(rows.among(Rows(wanted, {})))
             if stated and isinstance(vectors := rows.columns.get("features"), np.ndarray):
                 rows = rows.adding(
@@ -52,20 +56,15 @@ class Reader:
             parts.append(rows)
         self._held = Rows.concat(parts)
 
-    def _encoded(self) -> Iterator[Rows]:
+    def _encoded(self) -> Iterator[tuple[Rows, block.Block]]:
         """The usable rows. At their end, they must have been those of the run."""
-        id_column, count, usable = self._encoder.request.id, 0, 0
+        count, usable = 0, 0
         sums: dict[str, int] = {}
         for each in self._read():
             rows = self._encoder(each)[0].without("records")
             count, usable = count + len(each), usable + len(rows)
             sums = digests.added(sums, digests.digests_of(rows))
-            names = (
-                cells.codes(each.table[id_column])[rows.keys - each.first]
-                if id_column
-                else rows.keys
-            )
-            yield rows.adding({_NAME: names})
+            yield rows, each
         claim, found = self._content["claim"], digests.as_text(sums)
         if (count, count - usable) != (claim["rows"], claim["skipped"]):
             raise Refuted(
@@ -83,11 +82,8 @@ class Reader:
     def rows(self, numbers: Ints) -> Block:
         return _plain(self._take(numbers))
 
-    def names(self, numbers: Ints) -> Ints:
-        return np.asarray(self._take(numbers)[_NAME])
-
     def blocks(self) -> Iterator[Block]:
-        parts = [self._held] if self._holds_all else self._encoded()
+        parts = [self._held] if self._holds_all else (rows for rows, _ in self._encoded())
         return (_plain(rows) for rows in parts if len(rows))
 
     def reference(self, read: ReadReference) -> Block:

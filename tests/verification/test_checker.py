@@ -4,10 +4,11 @@ import copy
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from instances import CONSTRAINTS, OBJECTIVES, Budgeted, instance
-from submod_core import InputError, Result, VerificationError, evaluate, select, verify
+from submod_core import InputError, Result, Selector, VerificationError, evaluate, select, verify
 from submod_core.checker import distances
 from submod_core.checker.formulas import formula_class
 from submod_core.objectives import BUILT_IN
@@ -94,7 +95,7 @@ def test_each_false_claim_is_named(solved):
     for words, false in {
         "the result has upper_bound": replace(result, upper_bound=result.value),
         "other selected rows": replace(result, ranking=[*kept, 0]),
-        "of the input is not 0": replace(result, selected=[*kept, 0]),
+        "of the input is .*, and not 0": replace(result, selected=[*kept, 0]),
         "the multipliers prove a bound of": forged(result, cost_lower_bound=lower),
         "do not agree": forged(result, upper_bound=result.value),
         "the cost of the selected rows": forged(result, cost=result.cost * (1 - 1e-7)),
@@ -184,3 +185,9 @@ def test_near_pairs_are_those_of_all_pairs(width):
         found[i, j] = each
     np.testing.assert_allclose(found[squared <= reach], squared[squared <= reach], rtol=1e-14)
     np.testing.assert_allclose(distances.nearest(first, second), squared.min(axis=0), rtol=1e-14)
+
+
+def test_a_selectors_result_is_checked_on_its_x():
+    X = pd.DataFrame(np.random.default_rng(0).random((40, 3)), columns=list("abc"))
+    result = Selector(4, at_most={"y": 2}).fit(X, np.arange(40) % 2).result
+    assert verify(X, result).bound == result.cost_lower_bound

@@ -4,13 +4,14 @@ import json
 import shutil
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
 from harness import PLACES_FLAGS, ROOT, places, run, submod
 from submod_beam import select_files
-from submod_core import verify
+from submod_core import select, verify
 
 
 @pytest.fixture(scope="module")
@@ -61,7 +62,7 @@ CHANGES = {
     ),
     "the result has value": lambda: edited("out/result.json", lambda r: r.update(value=99)),
     "other selected rows": lambda: edited("out/result.json", lambda r: r["ranking"].pop()),
-    "is not 'p999'": lambda: edited("out/result.json", lambda r: r.update(selected=["p999"] * 6)),
+    "and not 'p999'": lambda: edited("out/result.json", lambda r: r.update(selected=["p999"] * 6)),
     "the multipliers prove": lambda: in_both(lambda r: r.update(cost_lower_bound=r["cost"])),
     "the cost of the selected rows is": lambda: in_both(lambda r: r.update(cost=0.1)),
     "selection.csv has changed": lambda: replaced("out/selection.csv", "p", "q"),
@@ -112,3 +113,22 @@ def test_a_certificate_imports_no_code(project, capsys):
 )
 def test_stored_certificates_of_format_1_still_hold(folder):
     assert submod("verify", folder) == 0
+
+
+@pytest.mark.parametrize("ending", ["csv", "parquet"])
+def test_ids_of_every_type_are_recognised(here, ending):
+    table = pa.table(
+        {
+            "when": pa.array([10**18, 2 * 10**18 + 5_000, None], pa.timestamp("ns")),
+            "day": pa.array([1, 2, 3], pa.date32()),
+            "text": [" a ", "", "007"],
+            "code": ["1.10", "1.1", "2"],
+            "real": [0.1, float("nan"), 3.0],
+            "worth": [1.5, 2.0, 3.0],
+        }
+    )
+    (pq.write_table if ending == "parquet" else pyarrow.csv.write_csv)(table, f"t.{ending}")
+    for name in table.column_names:
+        problem = {"weight": "worth", "k": 3, "id": name}
+        assert len(select_files(f"t.{ending}", "linear", output=name, **problem).selected) == 3
+        assert submod("verify", name) == 0 and verify(table, select(table, "linear", **problem))

@@ -1,0 +1,27 @@
+"""Each objective's value, its gains, and its prices: f(T) ≤ constant + Σ price(x) over x in T.
+
+The prices hold for any multipliers, so each is only clipped to its range, and never trusted.
+"""
+
+from typing import Any
+
+from .base import Formula
+from .edges import Cut, SparseGraphCut
+from .facility_location import FacilityLocation
+from .kernels import GraphCut, KernelLogDet, LogDet, SaturatedCoverage
+from .sums import ConcaveOfSums, Coverage, Linear
+
+
+def formula_class(term: dict[str, Any], on_graph: bool) -> type[Formula] | None:
+    """None for an objective of the user's own."""
+    return {
+        "linear": Linear,
+        "coverage": Coverage,
+        "feature-based": ConcaveOfSums,
+        "probabilistic-coverage": ConcaveOfSums,
+        "facility-location": FacilityLocation,
+        "log-det": KernelLogDet if term.get("kernel") == "rbf" else LogDet,
+        "saturated-coverage": SaturatedCoverage,
+        "graph-cut": SparseGraphCut if on_graph else GraphCut,
+        "cut": Cut,
+    }.get(term["name"])

@@ -1,0 +1,93 @@
+"""linear, coverage, feature-based and probabilistic-coverage."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..arrays import Array, Block, PerRow, entries, look_up, row_sums, totals
+from .base import Formula, Prices
+
+
+class Linear(Formula):
+    def summands(self, chosen: Block) -> Array:
+        return np.asarray(chosen["weight"])
+
+    def prices(self, multipliers: dict[str, Array]) -> Prices:
+        return 0.0, self.summands
+
+    def gains(self, given: Block) -> PerRow:
+        return self.summands
+
+    def is_monotone(self, block: Block) -> bool:
+        return bool((block["weight"] >= 0).all())
+
+
+class Coverage(Formula):
+    """[an item is covered] ≤ λ + (1 − λ)·(the rows that hold it), for λ from 0 to 1."""
+
+    def summands(self, chosen: Block) -> Array:
+        return np.ones(len(np.unique(chosen["items"].codes)))
+
+    def is_integral(self, block: Block) -> bool:
+        return True
+
+    def prices(self, multipliers: dict[str, Array]) -> Prices:
+        duals = multipliers["item_duals"].clip(0, 1)
+
+        def price(block: Block) -> Array:
+            rows, items, _ = block["items"]
+            return row_sums(block, rows, 1 - look_up(multipliers["items"], duals, items))
+
+        return duals.sum(), price
+
+    def gains(self, given: Block) -> PerRow:
+        covered = np.unique(given["items"].codes)
+        return self.prices({"items": covered, "item_duals": np.ones(len(covered))})[1]
+
+
+_SHAPES: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {  # g and g′
+    "sqrt": (np.sqrt, lambda t: 0.5 / np.sqrt(np.maximum(t, 1e-320))),
+    "log": (np.log1p, lambda t: 1 / (1 + t)),
+    "sigmoid": (lambda t: t / (1 + t), lambda t: (1 + t) ** -2.0),
+    "chance": (lambda t: -np.expm1(-t), lambda t: np.exp(-t)),
+}
+
+
+class ConcaveOfSums(Formula):
+    """Σ g(total). For probabilities, an amount is −log(1 − p), and g(t) = 1 − exp(−t).
+
+    g lies below the curve that follows its tangent at y up to y, and g beyond. Less its height at
+    0, that curve is concave and so subadditive.
+    """
+
+    def __post_init__(self) -> None:
+        self.g, self.slope = _SHAPES[self.term.get("concave", "chance")]
+
+    def amounts(self, block: Block) -> tuple[Array, Array, Array]:
+        rows, features, values = entries(block["features"])
+        with np.errstate(divide="ignore"):
+            return rows, features, values if "concave" in self.term else -np.log1p(-values)
+
+    def summands(self, chosen: Block) -> Array:
+        return self.g(totals(*self.amounts(chosen)[1:])[1])
+
+    def prices(self, multipliers: dict[str, Array]) -> Prices:
+        point = multipliers["point"].clip(0)
+
+        def price(block: Block) -> Array:
+            rows, features, x = self.amounts(block)
+            y = look_up(multipliers["features"], point, features)
+            beyond = self.g(x) - (self.g(y) - y * self.slope(y))
+            return row_sums(block, rows, np.where(x > y, beyond, x.clip(0, y) * self.slope(y)))
+
+        return (self.g(point) - point * self.slope(point)).sum(), price
+
+    def gains(self, given: Block) -> PerRow:
+        known = totals(*self.amounts(given)[1:])
+
+        def gain(block: Block) -> Array:
+            rows, features, x = self.amounts(block)
+            total = look_up(*known, features)
+            return row_sums(block, rows, self.g(total + x) - self.g(total))
+
+        return gain
