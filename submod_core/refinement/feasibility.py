@@ -131,6 +131,7 @@ class _Program:
         self._incidence = incidence = Incidence(rows, problem.matchoid.limits)
         self._groups = Ragged(incidence.offsets, incidence.groups)
         size, fixed = len(rows), rows.among(problem.included).astype(np.int64)
+        self._fixed = np.flatnonzero(fixed)
         self._model: Any = limits_program(
             incidence, self._groups, problem.matchoid.k, fixed, np.ones(size, np.int64)
         )
@@ -159,18 +160,30 @@ class _Program:
         return Tracked(groups, tuple(self._flats))
 
     def solve(self) -> Rows | None:
-        """None if these rows hold no feasible selection."""
-        incidence = self._incidence
+        """None if these rows hold no feasible selection.
+
+        Tracking alone converges slowly, so it also dives: the independent part of an answer stays
+        for the next. At a dead end, half of that part is let go.
+        """
+        incidence, matchoid = self._incidence, self._problem.matchoid
+        random, staying = np.random.default_rng(self._problem.request.seed), no_ints()
         for count in range(_MOST_PROGRAMS):
-            if (chosen := self._run(*self._bounds())) is None:
-                return None
-            if self._problem.matchoid.is_feasible(found := self._rows.take(chosen)):
+            if (chosen := self._run(*self._bounds(), staying)) is None:
+                if not len(staying):
+                    return None
+                staying = random.permutation(staying)[: len(staying) // 2]
+                continue
+            if matchoid.is_feasible(found := self._rows.take(chosen)):
                 return found
             tried = self._groups[chosen].codes if count < _LAZY_PROGRAMS else incidence.groups
             self._is_tracked |= np.bincount(tried, minlength=len(incidence.codes)) > incidence.upper
-            for number, matroid in enumerate(self._problem.matchoid.matroids):
+            first = np.union1d(staying, self._fixed)
+            chosen = np.append(first, np.setdiff1d(chosen, first))
+            staying = chosen
+            for number, matroid in enumerate(matchoid.matroids):
                 if not matroid.limits:
                     self._cut_off(number, matroid, chosen)
+                staying = basis_of(matroid, self._rows, staying)
         raise undecided(self._problem)
 
     def _bounds(self) -> tuple[Floats, Floats]:
@@ -182,11 +195,14 @@ class _Program:
         upper = np.concatenate([upper, [self._problem.matchoid.k], ranks])
         return np.append(incidence.lower, np.zeros(1 + len(ranks))), upper
 
-    def _run(self, lower: Floats, upper: Floats) -> Ints | None:
+    def _run(self, lower: Floats, upper: Floats, staying: Ints) -> Ints | None:
         if not len(self._rows):
             return None if lower.any() else no_ints()
         model = self._model
         model.changeRowsBounds(len(lower), np.arange(len(lower), dtype=np.int32), lower, upper)
+        size, least = len(self._rows), np.zeros(len(self._rows))
+        least[staying], least[self._fixed] = 1, 1
+        model.changeColsBounds(size, np.arange(size, dtype=np.int32), least, np.ones(size))
         model.run()
         if model.getModelStatus() in _INFEASIBLE:
             return None
@@ -224,7 +240,7 @@ class _Program:
             bounds = np.full(len(upper), np.inf), np.zeros(len(lower))
             for at, is_lower in kept:
                 bounds[is_lower][at] = (upper, lower)[is_lower][at]
-            return self._run(bounds[1], bounds[0]) is None
+            return self._run(bounds[1], bounds[0], no_ints()) is None
 
         step, tries = len(lines), 0
         while step > 1:
