@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
+import pyarrow as pa
 
 from ..blocks.block import Block, blocks_of
 from ..blocks.rows import Rows
@@ -27,6 +28,7 @@ from ..request.options import flag
 from ..request.request import Request
 from ..request.sizing import block_rows
 from ..results import outcome
+from ..results.assignment import Assigner, Loads, assignments_of, serves_input
 from ..results.certificate import Certificate, certificate_of
 from ..results.dry_run import planned
 from ..results.result import Result
@@ -159,6 +161,11 @@ def _select_from(table: Table, request: Request, asked: Request) -> Result:
         name = problem.request.id
         ids = plain(table.arrow([name])[name]).take(ranking.keys) if name else None
         result = outcome.build_result(problem, state, stopped, ranking, ids, measured)
+        if request.assign:
+            assigned = _assigned(problem, ranking, blocks, threads)
+            (loads := Loads.none(len(ranking))).add(assigned)
+            assignments = assignments_of(assigned, ranking.keys, ids)
+            result = replace(loads.added_to(result), assignments=assignments)
     tables = {"reference": asked.reference, "with_": asked.with_}
     certificate = certificate_of(result, problem, state, asked)
     return replace(
@@ -246,4 +253,13 @@ def _measured(
         return None
     return outcome.measured_by_scan(
         in_parallel(outcome.measurer(problem, ranking), blocks, threads)
+    )
+
+
+def _assigned(problem: Problem, ranking: Rows, blocks: list[Block], threads: int) -> pa.Table:
+    assigner = Assigner(problem, ranking)
+    return pa.concat_tables(
+        in_parallel(assigner.of_block, blocks, threads)
+        if serves_input(problem)
+        else assigner.of_other_clients(partial(read_reference, problem.request.reference))
     )

@@ -9,30 +9,44 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from ..blocks.arrays import Ints
 from ..errors import InputError
-from ..inputs.columns import SOLE_COLUMN, no_features
+from ..inputs.columns import SOLE_COLUMN, ColumnNames, no_features
 from ..inputs.tables import Table, take
+from ..results.result import Result
+from .labels import labels_of
 from .memory import select
 
 _TARGET = "y"
 
 
-def _columns(X: Any, y: Any, is_stacked: bool) -> dict[str, Any]:
+def _columns(X: Any, y: Any, stacked: list[str] | None) -> dict[str, Any]:
+    """`stacked` names the columns that become one matrix. A bare array is taken as that matrix."""
     columns = Table(X).columns
-    if is_stacked:
-        left_out = no_features(pa.schema([(name, pa.null()) for name in columns]))
-        kept = [each for name, each in columns.items() if name not in left_out]
-        columns = {SOLE_COLUMN: np.column_stack(kept or list(columns.values()))}
+    if stacked and SOLE_COLUMN not in columns:
+        names = ColumnNames(list(columns), "X")
+        columns = {SOLE_COLUMN: np.column_stack([columns[names.one(name)] for name in stacked])}
     return columns if y is None else {**columns, _TARGET: y}
+
+
+def _has_labels(result: Result) -> bool:
+    content = result.certificate.content if result.certificate else None
+    if not (content and result.ranking) or "pairs" in content["options"]:
+        return False
+    return any("metric" in term for term in content["problem"]["terms"])
 
 
 class Selector:
     """Selects `k` rows of X. It takes the options of `select`, and quotas may name "y".
 
     After `fit`, `ranking` holds the row numbers, `gains` what each adds, and `result` the proof.
+    For facility location, `labels_` and `predict` give each row's nearest, as a place in `ranking`.
 
     >>> X = np.array([[0.0], [1.0], [2.0], [10.0], [11.0], [12.0]])
     >>> sorted(Selector(2).fit(X).ranking.tolist())
+    [1, 4]
+    >>> selector = Selector(2).fit(X)
+    >>> selector.ranking[selector.predict([[3.0], [9.0]])].tolist()
     [1, 4]
     """
 
@@ -53,21 +67,25 @@ class Selector:
     def fit(self, X: Any, y: Any = None) -> Selector:
         options, table = self.get_params(), Table(X)
         is_named = any(name in options for name in ("features", "items", "weight", "pairs"))
-        is_stacked = False
+        stacked = None
         if not is_named and SOLE_COLUMN not in table.columns:
             # Columns of numbers keep their names, by which weights and coordinates are matched.
             if options.get("metric") in ("haversine", "precomputed") and (
                 y is None or _TARGET not in table.columns
             ):
                 options["features"] = table.geometries or list(table.columns)
-            else:
-                is_stacked = not table.geometries
+            elif not table.geometries:
+                left_out = no_features(pa.schema([(name, pa.null()) for name in table.columns]))
+                stacked = [name for name in table.columns if name not in left_out] or list(
+                    table.columns
+                )
         options["include"] = table.labelled(options.get("include"), options.get("id"))
-        as_table = partial(_columns, y=y, is_stacked=is_stacked)
+        as_table = partial(_columns, y=y, stacked=stacked)
         result = select(as_table(X), **options)
         certificate = result.certificate and replace(result.certificate, as_table=as_table)
         self.result = replace(result, certificate=certificate)
-        self._rows = len(table)
+        self._rows, self._fitted_on = len(table), X
+        self._labels: Ints | None = None
         self.ranking = np.array(self.result.ranking, np.int64)
         self.gains = np.array(self.result.gains)
         return self
@@ -81,6 +99,33 @@ class Selector:
         return (
             take(X, self.ranking) if y is None else (take(X, self.ranking), take(y, self.ranking))
         )
+
+    @property
+    def labels_(self) -> Ints:
+        """`predict` for the rows of `fit`, worked out on first use. A selected row has its own."""
+        if not hasattr(self, "result") or not _has_labels(self.result):
+            raise AttributeError(
+                "Only a Selector that is fitted for facility location has labels_."
+            )
+        if self._labels is None:
+            self._labels = self.predict(self._fitted_on)
+            if self._parameters.get("metric") != "precomputed":
+                self._labels[self.ranking] = np.arange(len(self.ranking))
+        return self._labels
+
+    def predict(self, X: Any) -> Ints:
+        """For each row, the place in `ranking` of its nearest selected row, or −1 if it is skipped.
+
+        With precomputed distances, X has a row for each site as in `fit`, and the labels are for
+        its columns.
+        """
+        if not hasattr(self, "result"):
+            raise InputError("Call fit before predict.")
+        if not _has_labels(self.result):
+            raise InputError(
+                "predict needs some rows selected by facility-location, without pairs."
+            )
+        return labels_of(self.result, self._fitted_on, X)
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         return self.fit(X, y).transform(X, y)

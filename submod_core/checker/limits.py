@@ -27,6 +27,22 @@ class Limit:
         )
         self.sizes: Counter[int] | None = Counter()  # of the table's groups, unless too many
         self.fewest = _NO_LIMIT  # groups that one row is in
+        self._stated_sizes: Array | None = None
+
+    def balance(self, sizes: Array, k: int) -> None:
+        """Each group gets its share of k, rounded. `check_sizes` confirms the stated sizes."""
+        self._stated_sizes, rows = sizes, int(sizes[1].sum())
+        places = sizes[1].astype(object) * min(k, rows)
+        self._codes = sizes[0]
+        self._lowers = np.append(places // rows, 0).astype(np.int64)
+        self._uppers = np.append(-(-places // rows), 0).astype(np.int64)
+
+    def check_sizes(self) -> None:
+        stated = self._stated_sizes
+        if stated is not None and sorted(map(tuple, stated.T.tolist())) != sorted(
+            (self.sizes or {}).items()
+        ):
+            raise Refuted(f"the groups of {self.name} have other sizes than it states")
 
     def lower(self, codes: Array) -> Array:
         return look_up(self._codes, self._lowers, codes, self._lowers[-1])
@@ -86,6 +102,9 @@ class Limits:
         self.k = _NO_LIMIT if stated["k"] is None else stated["k"]
         self.included, self.acyclic = stated["included"], stated["acyclic"]
         self.on_groups = {each["column"]: Limit(each) for each in stated["counts"]}
+        for each in stated["counts"]:
+            if each.get("is_balanced"):
+                self.on_groups[each["column"]].balance(stated["sizes"][each["column"]], self.k)
         self._rows, self._vertices = 0, set[int]()
 
     def count(self, block: Block) -> None:
@@ -106,6 +125,7 @@ class Limits:
         if not np.isin(self.included, chosen["row"]).all():
             yield "it lacks an included row"
         for limit in self.on_groups.values():
+            limit.check_sizes()
             groups, counts = np.unique(limit.members(chosen)[1], return_counts=True)
             if (counts > limit.upper(groups)).any():
                 yield f"it has too many rows of a group of {limit.name}"

@@ -1,6 +1,6 @@
 """The quotas that a request puts on each column."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,8 @@ from ..request.options import flag
 from ..request.request import Request
 from .base import UNLIMITED, GroupLimit
 
+GroupSizes = dict[str, Ints]  # by column: a line of codes, and one of their numbers of rows
+
 
 @dataclass(frozen=True)
 class ColumnQuotas:
@@ -24,6 +26,7 @@ class ColumnQuotas:
     lower: int
     lowers: dict[int, int]
     named: dict[int, str]  # the values that quotas name, by code
+    is_balanced: bool = False  # then the quotas are known only after the survey
 
     @property
     def has_lower(self) -> bool:
@@ -36,17 +39,21 @@ class ColumnQuotas:
 
     def limits(self, codes: Ints) -> Mask:
         """Which of these groups have any quota."""
-        if self.upper < UNLIMITED or self.lower:
+        if self.upper < UNLIMITED or self.lower or self.is_balanced:
             return np.ones(len(codes), bool)
         return np.isin(codes, list(self.named))
 
 
-def column_quotas(request: Request) -> dict[str, ColumnQuotas]:
+def column_quotas(request: Request, sizes: GroupSizes | None = None) -> dict[str, ColumnQuotas]:
+    """For a request whose k is a number. `sizes` are the survey's, for --balance."""
     found = {}
     for name in request.quota_columns:
+        if name in request.balance:
+            found[name] = _balanced(request, name, (sizes or {}).get(name))
+            continue
         named: dict[int, str] = {}
-        uppers = _by_code("at_most", name, request.at_most, named)
-        lowers = _by_code("at_least", name, request.at_least, named)
+        uppers = _by_code("at_most", name, request, named)
+        lowers = _by_code("at_least", name, request, named)
         upper, lower = uppers.pop(None, UNLIMITED), lowers.pop(None, 0)
         for code in (None, *named):
             least, most = lowers.get(code, lower), uppers.get(code, upper)
@@ -57,23 +64,46 @@ def column_quotas(request: Request) -> dict[str, ColumnQuotas]:
     return found
 
 
+def _balanced(request: Request, name: str, sizes: Ints | None) -> ColumnQuotas:
+    if any(quota.column == name for quota in request.at_most + request.at_least):
+        raise InputError(f"--balance sets the quotas on {name!r}. Leave its others out.")
+    if sizes is None:
+        return ColumnQuotas(name, UNLIMITED, {}, 0, {}, {}, True)
+    (codes, counts), rows = sizes.tolist(), int(sizes[1].sum())
+    places = [min(request.k, rows) * count for count in counts]
+    lowers = {code: each // rows for code, each in zip(codes, places, strict=True)}
+    uppers = {code: -(-each // rows) for code, each in zip(codes, places, strict=True)}
+    return ColumnQuotas(name, max(uppers.values()), uppers, 0, lowers, {}, True)
+
+
+def _in_rows(option: str, quota: Quota, k: int) -> int:
+    """A share is rounded so that the selection keeps it."""
+    if isinstance(quota.limit, int):
+        return quota.limit
+    if option == "at_least":
+        return math.ceil(quota.limit * k)
+    if k and quota.limit * k < 1 and quota.value is None:
+        raise InputError(f"--at-most {quota.column}={quota.limit} of {k:,} rows allows no row.")
+    return math.floor(quota.limit * k)
+
+
 def _specific(limits: dict[int | None, int]) -> dict[int, int]:
     return {code: limit for code, limit in limits.items() if code is not None}
 
 
 def _by_code(
-    option: str, name: str, quotas: Sequence[Quota], named: dict[int, str]
+    option: str, name: str, request: Request, named: dict[int, str]
 ) -> dict[int | None, int]:
     limits: dict[int | None, int] = {}
-    for quota in quotas:
+    for quota in request.options[option]:
         if quota.column != name:
             continue
         code = None if quota.value is None else int(codes_of([quota.value])[0])
         if code is not None:
             named[code] = str(quota.value)
-        if limits.setdefault(code, quota.limit) != quota.limit:
+        if limits.setdefault(code, limit := _in_rows(option, quota, request.k)) != limit:
             group = name if code is None else f"{name}:{quota.value}"
             raise InputError(
-                f"{flag(option)} gives {group} two limits: {limits[code]} and {quota.limit}."
+                f"{flag(option)} gives {group} two limits: {limits[code]} and {limit}."
             )
     return limits

@@ -77,7 +77,7 @@ class Matchoid:
 def group_limits(request: Request, facts: Facts) -> dict[str, GroupLimit]:
     return {
         name: quotas.limit(facts.lower_groups.get(name))
-        for name, quotas in column_quotas(request).items()
+        for name, quotas in column_quotas(request, facts.group_sizes).items()
     }
 
 

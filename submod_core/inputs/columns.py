@@ -114,6 +114,7 @@ def resolve(request: Request, schema: pa.Schema, source: str) -> Request:
     request = request.with_options(
         at_most=tuple(map(names.quota, request.at_most)),
         at_least=tuple(map(names.quota, request.at_least)),
+        balance=tuple(map(names.one, request.balance)),
         degree=tuple(Degree(names.many(each.columns), each.limit) for each in request.degree),
         acyclic=tuple(map(names.one, request.acyclic)),
         **changes,
@@ -137,6 +138,7 @@ def roles(request: Request) -> dict[str, str]:
     named = [
         *((quota.column, "at_least") for quota in request.at_least),
         *((quota.column, "at_most") for quota in request.at_most),
+        *((name, "balance") for name in request.balance),
         *((name, "degree") for degree in request.degree for name in degree.columns),
         *((name, "acyclic") for name in request.acyclic),
         *((request.options[option], option) for option in (*options, "id")),
@@ -208,7 +210,7 @@ def label_columns(request: Request) -> list[str]:
         *(name for degree in request.degree for name in degree.columns),
         *request.acyclic,
         *(request.options[option] for each in request.needs.columns for option in each.labels),
-        request.id if request.reads_ids else None,
+        request.id if request.reads_ids or request.options.get("assign") else None,
     ]
     return [name for name in names if name]
 

@@ -60,6 +60,7 @@ class Facts:
     digests: dict[str, str] = field(default_factory=dict)  # of each encoded column
     # With lower quotas, by column: the "code" and "label" of each group, to name a conflict.
     group_labels: dict[str, pa.Table] = field(default_factory=dict)
+    group_sizes: dict[str, Ints] = field(default_factory=dict)  # for --balance: codes, and rows
     notes: list[str] = field(default_factory=list)
 
     @property

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..inputs.cells import texts_of
-from ..request.limits import Degree, Quota
+from ..request.limits import Degree, Quota, quota_limit
 from ..request.request import Request
 from .parsing import request_options
 
@@ -38,7 +38,9 @@ def restored_options(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The objective and the options, as `make_request` takes them. It imports no oracle."""
     options = dict(stored)
     for name in ("at_most", "at_least"):
-        options[name] = tuple(Quota(*each) for each in options.get(name, ()))
+        options[name] = tuple(
+            Quota(column, value, quota_limit(name, n)) for column, value, n in options.get(name, ())
+        )
     options["degree"] = tuple(Degree(tuple(ends), n) for ends, n in options.get("degree", ()))
     return options
 
@@ -49,4 +51,5 @@ def oracle_name(oracle: Any) -> str:
 
 
 def _stored_quota(quota: Quota) -> list[Any]:
-    return [quota.column, None if quota.value is None else texts_of([quota.value])[0], quota.limit]
+    value = None if quota.value is None else texts_of([quota.value])[0]
+    return [quota.column, value, quota.limit if isinstance(quota.limit, int) else str(quota.limit)]

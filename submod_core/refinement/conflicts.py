@@ -32,17 +32,24 @@ def conflict(problem: Problem, lines: list[Line]) -> InputError:
     limits += ["the rows of --include"] * (len(problem.included) > 0)
     columns = [column.removeprefix("group:") for is_lower, column in said if is_lower]
     return InputError(
-        f"--at-least on {', '.join(map(repr, columns or problem.facts.lower_groups))} conflicts "
-        f"with the other limits: no selection has {', and '.join([*wanted, *limits])}. "
-        "Lower --at-least, or loosen one of those."
+        f"{_options_on(problem, columns)} conflicts with the other limits: no selection has "
+        f"{', and '.join([*wanted, *limits])}. Loosen one of those."
     )
 
 
 def undecided(problem: Problem) -> InputError:
     return InputError(
-        f"--at-least on {', '.join(map(repr, problem.facts.lower_groups))} crosses the other "
-        "limits so tightly that the search neither found a selection nor ruled one out. Loosen a "
-        "limit, or give rows that meet --at-least as --include."
+        f"{_options_on(problem, [])} crosses the other limits so tightly that the search neither "
+        "found a selection nor ruled one out. Loosen a limit, or give rows that meet it as "
+        "--include."
+    )
+
+
+def _options_on(problem: Problem, columns: list[str]) -> str:
+    """For these columns with lower quotas, or else for all."""
+    return " with ".join(
+        f"{'--balance' if name in problem.request.balance else '--at-least'} on {name!r}"
+        for name in columns or problem.facts.lower_groups
     )
 
 

@@ -22,7 +22,7 @@ class Quota:
 
     column: str
     value: Any
-    limit: int
+    limit: "int | Share"  # a share is of k
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Degree:
 
 
 class Share(Fraction):
-    """A share of the usable rows, as k."""
+    """A share of the usable rows as k, or of k as a quota."""
 
     def of(self, rows: int) -> int:
         """Rounded down, but never to no row."""
@@ -55,16 +55,29 @@ def _size(label: str, value: Any) -> int | Share:
     raise wrong(label, "a whole number, 0 or more, or a share such as 10% or 0.1", value)
 
 
-def _assignments(label: str, value: Any, form: str) -> list[tuple[Any, Any]]:
+def quota_limit(label: str, value: Any) -> int | Share:
+    return (
+        0
+        if isinstance(value, str) and re.fullmatch(r"\s*0+\s*%\s*", value)
+        else _size(label, value)
+    )
+
+
+def _assignments(
+    label: str, value: Any, form: str, takes_shares: bool = False
+) -> list[tuple[Any, Any]]:
     """Pairs from a mapping, or from text such as 'state=1'."""
     if isinstance(value, Mapping):
         return list(value.items())
     pairs = []
     for text in [value] if isinstance(value, str) else listed(label, value):
         left, _, right = str(text).rpartition("=")
-        if not left or not re.fullmatch(r"\s*[0-9]+\s*", right):
-            raise wrong(label, f"{form}, with N a whole number", text)
-        pairs.append((left, int(right)))
+        is_share = takes_shares and right.rstrip().endswith("%")
+        if not left or not (is_share or re.fullmatch(r"\s*[0-9]+\s*", right)):
+            raise wrong(
+                label, f"{form}, with N a whole number{' or a percentage' * takes_shares}", text
+            )
+        pairs.append((left, right if is_share else int(right)))
     return pairs
 
 
@@ -73,14 +86,14 @@ def _quotas(label: str, value: Any) -> tuple[Quota, ...]:
     if isinstance(value, tuple) and all(isinstance(each, Quota) for each in value):
         return value
     quotas = []
-    for column, limit in _assignments(label, value, "COL=N or COL:VALUE=N"):
+    for column, limit in _assignments(label, value, "COL=N or COL:VALUE=N", takes_shares=True):
         if isinstance(limit, Mapping):
             for group, number in limit.items():
                 quotas.append(
-                    Quota(str(column), "" if group is None else group, count(label, number))
+                    Quota(str(column), "" if group is None else group, quota_limit(label, number))
                 )
         else:
-            quotas.append(Quota(str(column), None, count(label, limit)))
+            quotas.append(Quota(str(column), None, quota_limit(label, limit)))
     return tuple(quotas)
 
 
@@ -110,7 +123,7 @@ class LimitOptions(TypedDict, total=False):
         Limits,
         Option(
             "COL[:VALUE]=N",
-            "a quota for each value of a column, or for one",
+            "a quota for each value of a column, or for one; N may be a share of k, such as 25%",
             _quotas,
             (),
             repeatable=True,
@@ -118,6 +131,16 @@ class LimitOptions(TypedDict, total=False):
     ]
     at_least: Annotated[
         Limits, Option("COL[:VALUE]=N", "a lower quota", _quotas, (), repeatable=True)
+    ]
+    balance: Annotated[
+        Names,
+        Option(
+            "COL",
+            "each value gets its share of the table, rounded up or down",
+            names,
+            (),
+            repeatable=True,
+        ),
     ]
     degree: Annotated[
         Limits,

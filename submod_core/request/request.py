@@ -162,7 +162,11 @@ class Request(OptionValues):
 
     @property
     def quota_columns(self) -> list[str]:
-        return sorted({quota.column for quota in self.at_most + self.at_least})
+        return sorted({quota.column for quota in self.at_most + self.at_least} | {*self.balance})
+
+    @property
+    def has_lower_quotas(self) -> bool:
+        return bool(self.at_least or self.balance)
 
     @property
     def objective_name(self) -> str:

@@ -29,7 +29,7 @@ CLAIMS = (
 class Certificate:
     content: dict[str, Any]  # JSON values and arrays
     tables: Mapping[str, Any] = field(default_factory=dict)  # in memory: `reference` and `with_`
-    as_table: Callable[[Any], Any] | None = None  # what a `Selector` made of its X
+    as_table: Callable[..., Any] | None = None  # what a `Selector` made of its X
 
 
 def certificate_of(
@@ -52,7 +52,11 @@ def certificate_of(
             "terms": [{"name": oracle_name(t.kind), "weight": t.weight, **own} for t, own in terms],
             "scaling": {"mean": facts.mean, "deviation": deviation} if asked.standardize else None,
             "reference": _reference(problem, result.proof_about == "graph"),
-            "limits": stated_limits(problem.request) | {"included": facts.included.keys},
+            "limits": stated_limits(problem.request)
+            | {
+                "included": facts.included.keys,
+                "sizes": {f"group:{name}": each for name, each in facts.group_sizes.items()},
+            },
         },
         "proof": _proof(problem, state.duals) if state.duals else None,
     }
@@ -71,7 +75,9 @@ def stated_limits(request: Request) -> dict[str, Any]:
             | quota(each.lowers.get(code, each.lower), each.uppers.get(code, each.upper))
             for code in sorted(each.named)
         ]
-        general = quota(each.lower, each.upper)
+        general = quota(each.lower, each.upper) | (
+            {"is_balanced": True} if each.is_balanced else {}
+        )
         counts.append({"column": f"group:{name}", "name": repr(name), **general, "groups": groups})
     for at, degree in enumerate(request.degree):
         column = {"column": f"vertices:{at}", "name": f"--degree on {','.join(degree.columns)}"}

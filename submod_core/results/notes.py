@@ -4,6 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from ..blocks.arrays import Floats
 from ..blocks.rows import Rows
 from ..problem.problem import Problem
 from ..request.graph_choice import may_take_graph
@@ -49,6 +52,19 @@ def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]
             f"{facts.skipped_rows[0]}."
         )
     yield from facts.notes
+
+
+def notes_on_gains(problem: Problem, gains: Floats) -> Iterator[str]:
+    """For a monotone objective, which takes rows as long as any fits."""
+    idle = int(np.count_nonzero(gains[1:] <= 0))
+    if idle and problem.objective.monotone and problem.facts.given is None:
+        others = problem.matchoid.has_lower or len(problem.included)
+        yield (
+            f"The first {len(gains) - idle:,} of the selected rows reach the same value. The "
+            f"others add nothing, and only fill k{' or meet the other limits' * bool(others)}."
+            if not gains[len(gains) - idle :].any()
+            else f"{idle:,} of the selected rows add nothing to those before them."
+        )
 
 
 def notes_on_ids(problem: Problem, selected: list[Any]) -> Iterator[str]:

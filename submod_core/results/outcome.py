@@ -22,7 +22,7 @@ from ..streaming.schedule import threshold
 from ..streaming.state import Measured, State
 from ..streaming.stopping import proven_factor
 from .figures import figures_of, offset_of
-from .notes import notes_on, notes_on_ids
+from .notes import notes_on, notes_on_gains, notes_on_ids
 from .result import Pass, Result
 from .violations import broken_limits
 
@@ -124,7 +124,7 @@ def build_result(
         else math.inf
     )
     selected = ranking.keys.tolist() if ids is None else ids.to_pylist()
-    no_route = None
+    gains, no_route = objective.increments(ranking), None
     if facts.has_gaps and len(ranking):
         unreached, penalty = objective.unreached(ranking)
         no_route = {"clients": len(unreached), "counted_as": penalty} if len(unreached) else None
@@ -132,7 +132,7 @@ def build_result(
         objective=request.objective_name,
         selected=selected,
         ranking=ranking.keys.tolist(),
-        gains=objective.increments(ranking).tolist(),
+        gains=gains.tolist(),
         **figures,
         cost_all_rows=all_rows,
         cost_all_rows_error=measured.error
@@ -158,6 +158,7 @@ def build_result(
         violations=violations,
         notes=[
             *notes_on(problem, state, ranking, figures | distances),
+            *notes_on_gains(problem, gains),
             *notes_on_ids(problem, selected),
         ],
     )

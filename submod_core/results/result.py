@@ -13,7 +13,8 @@ from ..errors import InputError
 from .reading import reading_lines
 
 FORMAT = 1
-_NOT_STORED = ("table", "certificate")
+_NOT_STORED = ("table", "certificate", "assignments")
+_OF_ASSIGN = ("counts", "weights")
 _OPTIONAL = ("proof_about", "cost_all_rows_error", "graph", "no_route", "reading")
 
 STOPS = {
@@ -47,8 +48,8 @@ class Result:
     """A selection, and a proven bound on the best possible one.
 
     `selected`, `ranking`, `gains` and `table` are in one order: each row adds the most to those
-    before it. The fields but `table` and `certificate` are the keys of result.json, which
-    docs/results.md explains.
+    before it. The fields but `table`, `certificate` and `assignments` are the keys of result.json,
+    which docs/results.md explains.
     """
 
     objective: str
@@ -82,10 +83,15 @@ class Result:
     no_route: dict[str, Any] | None = None
     reading: dict[str, Any] | None = None
     certificate: Any = field(default=None, compare=False)  # for `verify`
+    # With `assign`: what each selected row serves, and an Arrow table of who serves whom.
+    counts: list[int] | None = None
+    weights: list[float] | None = None
+    assignments: Any = field(default=None, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
         left_out = (*_NOT_STORED, *(() if self.proof_about or self.reading else _OPTIONAL))
+        left_out += _OF_ASSIGN if self.counts is None else ()
         content = {
             each.name: getattr(self, each.name)
             for each in fields(self)
@@ -103,9 +109,9 @@ class Result:
         known = {
             each.name: content[each.name]
             for each in fields(Result)
-            if each.name not in (*_NOT_STORED, *_OPTIONAL)
+            if each.name not in (*_NOT_STORED, *_OPTIONAL, *_OF_ASSIGN)
         }
-        known |= {name: content.get(name) for name in _OPTIONAL}
+        known |= {name: content.get(name) for name in _OPTIONAL + _OF_ASSIGN}
         return Result(**{**known, "passes": [Pass(**each) for each in content["passes"]]})
 
     def __str__(self) -> str:

@@ -3,8 +3,7 @@
 from collections.abc import Iterator
 
 from ..blocks.rows import Rows
-from ..constraints.groups import column_quotas
-from ..constraints.matchoid import degree_limits, other_matroids
+from ..constraints.matchoid import degree_limits, group_limits, other_matroids
 from ..constraints.quotas import Occupancy, Quotas
 from ..problem.problem import Problem
 
@@ -16,13 +15,13 @@ def broken_limits(problem: Problem, rows: Rows) -> Iterator[str]:
         yield f"it has {size:,} rows, and -k is {request.k:,}"
     if not problem.included.among(rows).all():
         yield "it lacks a row of --include"
-    for name, quotas in column_quotas(request).items():
-        limit = quotas.limit(problem.facts.lower_groups.get(name))
+    for name, limit in group_limits(request, problem.facts).items():
+        most, least = ("--balance",) * 2 if name in request.balance else ("--at-most", "--at-least")
         count, groups = Occupancy(limit, rows).count, rows[limit.column]
         if over := len(set(groups[count(groups) > limit.upper(groups)].tolist())):
-            yield f"--at-most on {name!r} is exceeded in {over} group{'s' * (over > 1)}"
+            yield f"{most} on {name!r} is exceeded in {over} group{'s' * (over > 1)}"
         if short := int((count(limit.lower_groups) < limit.lower_quotas).sum()):
-            yield f"--at-least on {name!r} is missed in {short} group{'s' * (short > 1)}"
+            yield f"{least} on {name!r} is missed in {short} group{'s' * (short > 1)}"
     for limit in degree_limits(request):
         if len(Quotas([limit]).greedy(rows, size)) < size:
             yield f"a vertex is in more than {limit.default_upper} rows, which --degree forbids"

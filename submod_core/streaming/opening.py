@@ -42,7 +42,8 @@ class Unopened:
 
 def check_limits(problem: Problem) -> None:
     if not problem.matchoid.is_independent(problem.included):
-        raise InputError("The rows of --include break the limits, or leave no room for --at-least.")
+        lower = "--balance" if problem.request.balance else "--at-least"
+        raise InputError(f"The rows of --include break the limits, or leave no room for {lower}.")
     if problem.objective.monotone and problem.request.is_unlimited:
         raise InputError(NO_LIMIT)
 

@@ -63,7 +63,9 @@ class SurveyAccumulator(Locked):
             if each.has_lower:
                 lower = GroupLimit(f"group:{each.name}", each.lower, each.lowers)
                 self._lists[each.name + ":lower"] = GreedyBasis(k, Quotas([lower]))
-        highest_lower = max((quota.limit for quota in request.at_least), default=0)
+        highest_lower = max(
+            (n for each in quotas for n in (each.lower, *each.lowers.values())), default=0
+        )
         if highest_lower and len(quotas) > 1:
             self._lists["cells"] = GreedyBasis.per_group(8 * size, "cell", highest_lower)
         wanted = request.needs.reference
@@ -132,6 +134,7 @@ class SurveyAccumulator(Locked):
             )
             raise InputError(f"The input has no rows to select from.{first}")
         request = request.for_rows(usable)
+        group_sizes = self._groups.settle(request)
         k, limited_by = min([(usable, "the table"), *self._groups.capacities()])
         k_binds = request.k is not None and request.k < k
         if request.k is not None and k_binds:
@@ -155,6 +158,7 @@ class SurveyAccumulator(Locked):
             least_utility=totals.least.get("utility", 0.0),
             has_gaps=totals.has_gaps,
             digests=as_text(totals.digests),
+            group_sizes=group_sizes,
             group_labels=self._groups.labels(),
             notes=[*self._groups.notes(), *notes_on_reading(self._encoder)],
         )

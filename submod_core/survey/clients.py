@@ -27,13 +27,21 @@ def client_names(facts: Facts, clients: Ints) -> str:
     return ", ".join(names) + f" and {len(clients) - 5:,} more" * (len(clients) > 5)
 
 
+def names_of_clients(request: Request, count: int, read: ReadReference) -> list[str] | None:
+    """None for the entries of a vector, which have only places."""
+    if request.pairs:
+        blocks = read(Request.to_read_all([request.reference_weight]))
+        return [name for block in blocks for name in block.table[CLIENT].to_pylist()]
+    return list(request.features) if len(request.features) == count else None
+
+
 def with_clients(facts: Facts, request: Request, count: int, read: ReadReference) -> Facts:
     assert request.needs.reference is not None
     if count > request.needs.reference.most:
         raise InputError(
             f"There are {count:,} clients, and the limit is {request.needs.reference.most:,}."
         )
-    names = list(request.features) if len(request.features) == count and not request.pairs else None
+    names = names_of_clients(request, count, read)
     weights, notes = np.ones(count), list(facts.notes)
     if request.reference is not None:
         blocks = list(read(Request.to_read_all([request.reference_weight])))
@@ -41,9 +49,7 @@ def with_clients(facts: Facts, request: Request, count: int, read: ReadReference
         column = ColumnNames(table.column_names, blocks[0].source).one(request.reference_weight)
         weights = np.concatenate([_weights(block, column) for block in blocks])
         notes += [note for block in blocks for note in block.notes]
-        if request.pairs:
-            names = table[CLIENT].to_pylist()
-        else:
+        if not request.pairs:
             weights = weights[_rows_of_columns(names, count, table, column, notes)]
     if facts.has_gaps and names:
         facts = replace(facts, clients=pa.table({CLIENT: pa.array(names, pa.large_string())}))

@@ -18,7 +18,7 @@ from ..blocks.block import Block
 from ..blocks.codes import NO_GROUP, Lookup, Numbering
 from ..blocks.rows import Rows
 from ..constraints.base import UNLIMITED
-from ..constraints.groups import ColumnQuotas, column_quotas
+from ..constraints.groups import ColumnQuotas, GroupSizes, column_quotas
 from ..errors import InputError, did_you_mean, quoted
 from ..inputs import cells
 from ..inputs.columns import folded
@@ -149,6 +149,18 @@ class GroupCounts:
             (min(a[0], b[0]), max(a[1], b[1])) for a, b in zip(self._ends, other._ends, strict=True)
         ]
 
+    def settle(self, request: Request) -> GroupSizes:
+        """Fix the quotas that follow from k and from the groups' sizes, and return the latter."""
+        sizes = {}
+        for name in request.balance:
+            if not (own := self._sizes[name]).complete:
+                raise InputError(
+                    f"Column {name!r} has more than {MOST_GROUPS:,} values to --balance."
+                )
+            sizes[name] = np.stack([own.codes, own.counts])[:, np.argsort(own.codes)]
+        self._quotas = column_quotas(request, sizes)
+        return sizes
+
     @property
     def edge_ends(self) -> list[int]:
         return [most for _, most in self._ends]
@@ -158,7 +170,10 @@ class GroupCounts:
         for name, sizes in self._sizes.items():
             if sizes.complete:
                 uppers = self._quotas[name].limit().upper(sizes.codes)
-                yield int(np.minimum(sizes.counts, uppers).sum()), f"--at-most on {name!r}"
+                yield (
+                    int(np.minimum(sizes.counts, uppers).sum()),
+                    f"{'--balance' if name in self._request.balance else '--at-most'} on {name!r}",
+                )
         for degree, sizes, (fewest, _) in zip(
             self._request.degree, self._vertices, self._ends, strict=False
         ):
@@ -204,8 +219,9 @@ class GroupCounts:
                 groups[name] = np.sort(self._sizes[name].codes) if quotas.lower else no_ints()
                 self._check_sizes(quotas, groups[name])
                 if (needed := int(quotas.limit(groups[name]).lower_quotas.sum())) > k:
+                    option = "--balance" if quotas.is_balanced else "--at-least"
                     raise InputError(
-                        f"--at-least on {name!r} needs {needed:,} rows, but {limited_by} allows "
+                        f"{option} on {name!r} needs {needed:,} rows, but {limited_by} allows "
                         f"{k:,}."
                     )
         return groups
@@ -228,7 +244,7 @@ class GroupCounts:
             )
 
     def labels(self) -> dict[str, pa.Table]:
-        columns = self._sizes if self._request.at_least else {}
+        columns = self._sizes if self._request.has_lower_quotas else {}
         return {
             name: pa.table({"code": sizes.codes, "label": sizes.labels})
             for name, sizes in columns.items()

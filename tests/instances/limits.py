@@ -151,6 +151,28 @@ def scarce(random, it):
     it.p += 1
 
 
+def balance(random, it):
+    """By itself, or across a quota that is a share of k."""
+    groups, k = random.integers(0, 3, it.n).tolist(), int(random.integers(2, 6))
+    it.table["class"], it.options["k"], it.options["balance"] = groups, k, "class"
+    shares = [k * groups.count(group) / it.n for group in range(3)]
+
+    def counts(rows):
+        return np.bincount([groups[row] for row in rows], minlength=3)
+
+    it.demands.append(lambda rows: (counts(rows) >= np.floor(shares)).all())
+    it.matroids = [
+        lambda rows: (
+            (counts(rows) <= np.ceil(shares)).all()
+            and np.maximum(counts(rows), np.floor(shares)).sum() <= k
+        )
+    ]
+    if random.random() < 0.5:
+        sides = it.table["side"] = random.integers(0, 3, it.n).tolist()
+        it.options["at_most"], it.p = "side=55%", 2
+        it.matroids.append(_within(sides, lambda _: 0.55 * k))
+
+
 def include(random, it):
     (quota, crossing, lower, degree)[random.integers(4)](random, it)
     row = int(random.integers(it.n))
@@ -175,4 +197,5 @@ CONSTRAINTS = {
     "scarce": scarce,
     "own-matroid": own_matroid,
     "include": include,
+    "balance": balance,
 }

@@ -18,8 +18,8 @@ from . import codec
 from .file_store import FileStore
 from .identity import Identity, differences
 
-_CERTIFICATE = ("certificate.json", "certificate.npz")
-RESULTS = ("result.json", "selection.parquet", "selection.csv", "report.html", *_CERTIFICATE)
+_OF_SOME_RUNS = ("certificate.json", "certificate.npz", "assignments.parquet")
+RESULTS = ("result.json", "selection.parquet", "selection.csv", "report.html", *_OF_SOME_RUNS)
 _MARKERS = ("/plan", "-summary.ckpt", "-routes.ckpt", "-attached.ckpt")
 _OWN = re.compile(
     rf"({'|'.join(map(re.escape, RESULTS))}"
@@ -110,7 +110,7 @@ class Folder:
 
     def withdraw_result(self) -> None:
         """Without result.json, the folder does not claim to hold a finished result."""
-        for name in ("result.json", *_CERTIFICATE):
+        for name in ("result.json", *_OF_SOME_RUNS):
             self._storage.delete(f"{self.path}/{name}")
 
     def tidy(self) -> None:

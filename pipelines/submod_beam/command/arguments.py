@@ -198,8 +198,8 @@ def parse(words: Sequence[str]) -> dict[str, Any]:
         return options
     if rest:  # inputs that stand after an option
         options["input"] = options.get("input", []) + rest
-    if "include" in options:
-        options["include"] = ",".join(options["include"])
+    for name in options.keys() & {"include", "balance"}:
+        options[name] = ",".join(options[name])
     job = read_job(options.pop("job"), _JOB_KEYS) if "job" in options else {}
     if options["command"] == "evaluate":
         job.pop("output", None)  # that folder holds the job's own selection

@@ -153,9 +153,10 @@ def _show(result: Result, output: str | None) -> None:
     for remark in remarks(result):
         console.print(remark, soft_wrap=True)
     if output:
-        certificate = ", the certificate" * (result.certificate is not None)
+        others = ", assignments.parquet" * (result.counts is not None)
+        others += ", the certificate" * (result.certificate is not None)
         console.print(
-            f"Wrote selection.parquet, selection.csv, report.html{certificate} and result.json "
+            f"Wrote selection.parquet, selection.csv, report.html{others} and result.json "
             f"to {output}.",
             soft_wrap=True,
         )

@@ -19,6 +19,7 @@ from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.facts import Facts
 from submod_core.problem.problem import Problem
 from submod_core.results import outcome
+from submod_core.results.assignment import serves_input
 from submod_core.results.reading import reading_lines
 from submod_core.results.result import Result, percent, standing
 from submod_core.streaming.state import State
@@ -56,11 +57,17 @@ def select_files(
         return dry_run(Source.found(inputs, objective, output, options))
     with open_driver(inputs, objective, output, options) as driver:
         result = driver.complete()
-    if result.table is not None:
-        return result
-    path = f"{located(output)}/selection.parquet"
-    with storage_of(path).open(path) as file:
-        return replace(result, table=pq.read_table(file))
+
+    def table(name: str) -> pa.Table:
+        path = f"{located(output)}/{name}.parquet"
+        with storage_of(path).open(path) as file:
+            return pq.read_table(file)
+
+    return replace(
+        result,
+        table=table("selection") if result.table is None else result.table,
+        assignments=None if result.counts is None else table("assignments"),
+    )
 
 
 @contextmanager
@@ -113,6 +120,9 @@ class Driver:
                 "Collecting the rows", self._plan.rows * outcome.needs_whole_table(problem)
             )
             self._job("finish", partial(jobs.finish, run=self._run, done=done))
+            if problem.request.assign:
+                progress.begin("Assigning", self._plan.rows * serves_input(problem))
+                self._job("assign", partial(jobs.assign, run=self._run, done=done))
             result = self._publish(problem, state, stop_reason(problem, state) or "passes")
         except KeyboardInterrupt:
             if self._problem is not None:
@@ -232,7 +242,8 @@ class Driver:
         present = {entry.path[len(folder) + 1 :] for entry in storage_of(folder).below(folder)}
         if "plan" in present:
             earlier: Plan = run.load(name)
-            if all(each in present for part in earlier.parts for each in part.staged):
+            staged = (each for part in earlier.parts for each in part.staged)
+            if set(plan.needed) <= set(earlier.needed) and all(each in present for each in staged):
                 files = [
                     replace(file, dialect=old.dialect)
                     for file, old in zip(plan.files, earlier.files, strict=True)
@@ -250,6 +261,9 @@ class Driver:
     def _publish(self, problem: Problem, state: State, stopped: str) -> Result:
         rows = self._run.load(f"rows-{len(state.history)}")
         reading = self._source.account(self._run.encoder, self._plan)
+        if problem.request.assign and stopped != "interrupted":
+            firsts = self._run.load("assigned")
+            rows["assigned"] = lambda: (self._run.load(f"assigned-{first}") for first in firsts)
         about = reading, self._source.request, self._source.origin
         return publish(self._run.folder, self._plan, rows, problem, state, stopped, *about)
 

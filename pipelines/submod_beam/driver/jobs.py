@@ -9,6 +9,7 @@ from typing import Any
 
 import apache_beam as beam
 import numpy as np
+import pyarrow as pa
 from apache_beam.pvalue import AsList, AsSingleton
 
 from submod_core.blocks.arrays import Ints
@@ -33,6 +34,7 @@ from ..reading.code_pages import notes_on_encodings
 from ..reading.finding import check_unchanged
 from ..reading.manifest import inspect
 from ..reading.plan import Part
+from ..transforms.assign import Assign
 from ..transforms.finish import Measure, rank
 from ..transforms.gathering import Spread, Threaded
 from ..transforms.graph import BuildGraph, SearchNearest, graph_source
@@ -184,6 +186,27 @@ def finish(pipeline: beam.Pipeline, run: Run, done: int) -> None:
     _ = ranking | "Commit" >> beam.Map(
         commit_rows, AsList(collected), AsSingleton(measured), run, done
     )
+
+
+def assign(pipeline: beam.Pipeline, run: Run, done: int) -> None:
+    """After `finish`. Each part becomes a work file, named by its first row."""
+    start = pipeline | beam.Impulse()
+    problem = start | "Problem" >> beam.Map(lambda _: run.problem())
+    ranking = start | "Ranking" >> beam.Map(lambda _: run.load(f"rows-{done}")["ranking"])
+    parts = ranking | Assign(run.source, problem, ReadReference(run), run.threads)
+    firsts = parts | "Store" >> beam.Map(_store_assigned, run)
+    _ = start | "Commit" >> beam.Map(_commit_assigned, AsList(firsts), run)
+
+
+def _store_assigned(part: pa.Table, run: Run) -> int:
+    first: int = part["row"][0].as_py()
+    run.save(f"assigned-{first}", part)
+    return first
+
+
+def _commit_assigned(_: bytes, firsts: Iterable[int], run: Run) -> None:
+    run.check_input()
+    run.save("assigned", sorted(firsts))
 
 
 def collector(run: Run, keys: Ints) -> Callable[[Part], list[Collected]]:

@@ -46,8 +46,8 @@ def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
         check_same_claims(result, content)
         for name in TABLES:
             path = f"{folder}/{name}"
-            if storage_of(path).stat(path) and sha256_of(path) != content["output"][name]:
-                raise Refuted(f"{name} has changed, and may no longer hold the selected rows")
+            if storage_of(path).stat(path) and sha256_of(path) != content["output"].get(name):
+                raise Refuted(f"{name} has changed since the run wrote it")
         source = _source(folder, content, moved)
         return (_of_pairs if source.request.pairs else _of_rows)(result, content, source)
 

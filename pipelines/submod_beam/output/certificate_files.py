@@ -13,7 +13,7 @@ from .. import storage
 from ..checkpoints import codec
 from ..checkpoints.folder import Folder
 
-TABLES = ("selection.parquet", "selection.csv")
+TABLES = ("selection.parquet", "selection.csv", "assignments.parquet")
 
 
 def sha256_of(path: str) -> str:

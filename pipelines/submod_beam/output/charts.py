@@ -7,7 +7,7 @@ from html import escape
 
 import numpy as np
 
-from submod_core.blocks.arrays import Floats
+from submod_core.blocks.arrays import Floats, Ints
 from submod_core.results.result import figure
 
 _WIDTH = 912
@@ -72,8 +72,11 @@ def line_chart(series: Sequence[tuple[str, Sequence[float]]], counted: str) -> s
     return _svg(236, f"{' and '.join(name for name, _ in series)} by {counted}", parts)
 
 
-def scatter(rest: Floats, chosen: Floats, names: Sequence[str]) -> str:
-    """Both axes to one scale. The frame leaves out the remotest of the rest, but no chosen row."""
+def scatter(rest: Floats, chosen: Floats, names: Sequence[str], servers: Ints | None) -> str:
+    """Both axes to one scale. The frame leaves out the remotest of the rest, but no chosen row.
+
+    `servers` has the place among the chosen that each of the rest is joined to, or −1.
+    """
     frame = np.vstack([np.quantile(rest, [0.003, 0.997], axis=0), chosen])
     middle, spans = (frame.min(axis=0) + frame.max(axis=0)) / 2, np.ptp(frame, axis=0)
     zoom = 1 / max(spans[0] / (_WIDTH - 80), spans[1] / 480, 1e-300)
@@ -83,7 +86,12 @@ def scatter(rest: Floats, chosen: Floats, names: Sequence[str]) -> str:
         pixels = (points - middle) * [zoom, -zoom] + [_WIDTH / 2, height / 2]
         return list(np.clip(pixels, -10, _WIDTH + 10).round(1).tolist())
 
-    parts = [f'<circle class="rest" cx="{x}" cy="{y}" r="1.7"/>' for x, y in placed(rest)]
+    parts = []
+    if servers is not None:
+        spokes = zip(placed(rest[servers >= 0]), placed(chosen[servers[servers >= 0]]), strict=True)
+        path = "".join(f"M{x},{y}L{a},{b}" for (x, y), (a, b) in spokes)
+        parts.append(f'<path class="served" d="{path}"/>')
+    parts += [f'<circle class="rest" cx="{x}" cy="{y}" r="1.7"/>' for x, y in placed(rest)]
     radius = 5 if len(chosen) <= 200 else 3
     for (x, y), name in zip(placed(chosen), names, strict=True):
         parts.append(

@@ -15,6 +15,7 @@ from submod_core.inputs.cells import is_text
 from submod_core.problem.problem import Problem
 from submod_core.request.request import Request
 from submod_core.results import outcome
+from submod_core.results.assignment import serves_input
 from submod_core.results.certificate import Certificate, certificate_of
 from submod_core.results.result import Result
 from submod_core.streaming.state import State
@@ -22,6 +23,7 @@ from submod_core.streaming.state import State
 from ..checkpoints.folder import Folder
 from ..reading.blocks import Fetched
 from ..reading.plan import Plan
+from .assignments import loads_of, with_loads, write_assignments
 from .certificate_files import TABLES, sha256_of, write_certificate
 from .collecting import Buckets
 from .report import report_page
@@ -49,8 +51,17 @@ def publish(
     buckets = Buckets.of(ranking.keys, plan, problem.encoder.width, folder.work_store("rows"))
     names = [] if request.pairs else plan.files[0].names  # the sites' routes are not collected
 
+    assigned = rows.get("assigned")
+    loads = loads_of(assigned, len(ranking)) if assigned else None
+
     def prepared(bucket: int) -> tuple[Fetched, Any]:
         fetched = buckets.read(rows["collected"], names, bucket)
+        if loads:
+            both = (
+                with_loads(each, loads, bucket * buckets.size)
+                for each in (fetched.table, fetched.as_typed)
+            )
+            fetched = Fetched(fetched.keys, *both)
         return fetched, csv_rows(fetched.as_typed)
 
     with folder.create("selection.parquet") as parquet, folder.create("selection.csv") as sheet:
@@ -70,15 +81,21 @@ def publish(
         if ids is not None and is_text(ids.type) and any(f.kind == "csv" for f in plan.all_files):
             ids = pc.utf8_trim_whitespace(ids)  # as --include reads them
         result = outcome.build_result(problem, state, stopped, ranking, ids, rows["measured"])
-        result = replace(result, reading=reading)
+        result = replace(loads.added_to(result) if loads else result, reading=reading)
         report = report_page(result, problem, ranking, head.as_typed, pa.concat_tables(labels))
         content = {**result.to_dict(), "selected": [_json_id(each) for each in result.selected]}
         document = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
         folder.withdraw_result()
+    if assigned:
+        write_assignments(
+            folder, assigned, ranking.keys, ids, ids is not None and serves_input(problem)
+        )
     folder.write("report.html", report.encode())
     if certificate := certificate_of(result, problem, state, asked):
         certificate["input"] |= origin
-        certificate["output"] = {name: sha256_of(f"{folder.path}/{name}") for name in TABLES}
+        certificate["output"] = {
+            name: sha256_of(f"{folder.path}/{name}") for name in TABLES[: 2 + bool(assigned)]
+        }
         write_certificate(folder, certificate)
     folder.write("result.json", document.encode())
     table = head.table if len(buckets) == 1 else None

@@ -8,11 +8,13 @@ from importlib.resources import files
 import numpy as np
 import pyarrow as pa
 
+from submod_core.blocks.codes import Lookup
 from submod_core.blocks.rows import Rows
 from submod_core.constraints.base import UNLIMITED
 from submod_core.constraints.matchoid import group_limits
 from submod_core.neighbours.geometry import Geometry
 from submod_core.problem.problem import Problem
+from submod_core.results.assignment import NOBODY, Assigner
 from submod_core.results.reading import reading_lines
 from submod_core.results.result import Result, figure, html_table, pass_table, remarks, verdict
 
@@ -20,6 +22,7 @@ from . import charts
 from .spreadsheet import text_columns
 
 _MOST_ROWS, _MOST_COLUMNS, _MOST_GROUPS, _MOST_POINTS, _LONGEST_CELL = 1_000, 60, 120, 2_000, 120
+_MOST_CLIENTS = 4_000
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
@@ -64,6 +67,13 @@ def _picture(result: Result, problem: Problem, ranking: Rows) -> Iterator[str]:
     else:
         chosen = ranking["features"][:_MOST_POINTS]
         ranks = np.arange(len(chosen))
+    servers, rows = None, "rows"
+    if result.counts is not None and request.metric != "precomputed":
+        if request.reference is not None:
+            clients = problem.facts.reference
+            rest, rows = clients[:: len(clients) // _MOST_CLIENTS + 1], "reference rows"
+        shown = Lookup(ranks, np.arange(len(ranks)), NOBODY)
+        servers = shown(Assigner(problem, ranking).nearest(rest)[0])
     points = np.vstack([rest, chosen])
     if request.metric == "haversine":
         flat, axes = charts.on_map(points), "A map, with north at the top."
@@ -74,10 +84,16 @@ def _picture(result: Result, problem: Problem, ranking: Rows) -> Iterator[str]:
             axes = f"{' across and '.join(request.features)}{' up' * (len(request.features) == 2)}."
     yield "<h2>The selected rows among the rest</h2>"
     yield charts.scatter(
-        flat[: len(rest)], flat[len(rest) :], [str(result.selected[rank]) for rank in ranks]
+        flat[: len(rest)],
+        flat[len(rest) :],
+        [str(result.selected[rank]) for rank in ranks],
+        servers,
     )
     some = f" {len(chosen):,} of the selected rows are shown." * (len(chosen) < len(ranking))
-    yield f"<p>{escape(axes)} The grey dots are {len(rest):,} rows drawn at random.{some}</p>"
+    some += " A line leads from each dot to the row that serves it, if that is shown." * (
+        servers is not None
+    )
+    yield f"<p>{escape(axes)} The grey dots are a sample of {len(rest):,} {rows}.{some}</p>"
 
 
 def _reading(result: Result) -> Iterator[str]:

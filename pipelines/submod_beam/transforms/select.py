@@ -25,6 +25,7 @@ from submod_core.request.options import flag
 from submod_core.request.request import Request
 from submod_core.request.sizing import block_rows
 from submod_core.results import outcome
+from submod_core.results.assignment import Loads, assignments_of
 from submod_core.results.result import Result
 from submod_core.streaming.state import State
 from submod_core.streaming.stopping import DEFAULT_PASSES, stop_reason
@@ -32,7 +33,9 @@ from submod_core.streaming.stopping import DEFAULT_PASSES, stop_reason
 from ..reading.arrow_stream import table_bytes
 from ..reading.blocks import in_order
 from ..reading.json_lines import column_of
+from .assign import Assign
 from .finish import Measure, rank
+from .gathering import Merge
 from .one_pass import OnePass
 from .survey import Survey
 
@@ -46,7 +49,8 @@ class Select(beam.PTransform):
 
     It takes the options of `submod_core.select`, and gives a dict of two collections: "rows", the
     selected rows as dicts, and "result", one `Result`. The graph has room for `passes` passes,
-    and those after the run has stopped do no arithmetic.
+    and those after the run has stopped do no arithmetic. With `assign`, it also gives
+    "assignments", as Arrow tables.
     """
 
     def __init__(self, objective: Any, **options: Unpack[Options]) -> None:
@@ -78,7 +82,7 @@ class Select(beam.PTransform):
             return blocks
 
         others = request.quota_columns[1:] or request.degree or request.acyclic or request.matroid
-        scans = _FEASIBILITY_SCANS if request.at_least and others else 0
+        scans = _FEASIBILITY_SCANS if request.balance or (request.at_least and others) else 0
         problem, state = encoder | Survey(
             source, request, partial(read_reference, request.reference), threads, scans
         )
@@ -89,9 +93,21 @@ class Select(beam.PTransform):
         picked = numbered | "Pick" >> beam.FlatMap(_pick, AsSingleton(ranking))
         sides = AsSingleton(problem), AsSingleton(ranking), AsList(picked), AsList(sums)
         result = state | "Result" >> beam.Map(_result, *sides)
-        return {
-            "rows": result | "Rows" >> beam.FlatMap(lambda done: done.table.to_pylist()),
-            "result": result,
+        outputs = {"rows": result | "Rows" >> beam.FlatMap(lambda done: done.table.to_pylist())}
+        if not request.assign:
+            return outputs | {"result": result}
+        parts = ranking | Assign(
+            source, problem, partial(read_reference, request.reference), threads
+        )
+        loads = (
+            parts
+            | "Loads" >> beam.Map(_loads, AsSingleton(ranking))
+            | beam.CombineGlobally(Merge())
+        )
+        return outputs | {
+            "result": loads | "Loaded" >> beam.Map(Loads.added_to, AsSingleton(result)),
+            "assignments": parts
+            | "Assignments" >> beam.Map(_assignments, AsSingleton(result), request.id),
         }
 
 
@@ -202,3 +218,13 @@ def _result(
         outcome.measured_by_scan(sums),
     )
     return replace(result, table=table)
+
+
+def _loads(part: pa.Table, ranking: Rows) -> Loads:
+    (loads := Loads.none(len(ranking))).add(part)
+    return loads
+
+
+def _assignments(part: pa.Table, result: Result, name: str | None) -> pa.Table:
+    ids = result.table[name] if name and result.ranking else None
+    return assignments_of(part, np.array(result.ranking, np.int64), ids)

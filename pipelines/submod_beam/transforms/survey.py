@@ -52,7 +52,7 @@ class Survey(beam.PTransform):
         for number in range(self.feasibility_scans):
             scan = _FeasibilityScan(self.source, opened.problem, self.threads)
             state = state | f"Feasibility {number + 1}" >> scan
-        if self.request.at_least:
+        if self.request.has_lower_quotas:
             state = state | "Opened" >> beam.Map(_opened)
         if self.request.needs.may_be_non_monotone:
             state = state | "Bracket" >> OnePass(

@@ -11,7 +11,7 @@ from ...neighbours.geometry import MetricOptions
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE
 from ...request.graph_choice import GraphOptions
 from ...request.needs import Needs, ReferenceRows
-from ...request.options import Option, positive
+from ...request.options import Option, positive, switch
 from ...request.request import Request
 from ..common.declaration import Declaration
 from ..common.objective import Objective
@@ -33,6 +33,16 @@ class Options(
     PointOptions, MetricOptions, ReferenceOptions, GraphOptions, PairOptions, total=False
 ):
     radius: Annotated[float, Option("R", "count any longer distance as R", positive)]
+    assign: Annotated[
+        bool,
+        Option(
+            "",
+            "also say which selected row serves each row, and how many each serves",
+            switch,
+            False,
+            may_change=True,
+        ),
+    ]
 
 
 def _needs(request: Request) -> Needs:

@@ -1,0 +1,64 @@
+"""Assigns new rows to the selected ones of a finished `Selector`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..blocks.arrays import Ints
+from ..blocks.block import blocks_of
+from ..blocks.rows import Rows
+from ..blocks.threads import in_parallel, single_threaded_blas, usable_cores
+from ..errors import InputError
+from ..inputs.encoder import Encoder
+from ..inputs.facts import Facts
+from ..inputs.tables import Table, take
+from ..neighbours.centres import Centres, compact
+from ..neighbours.geometry import Geometry, features_for
+from ..request.needs import Needs
+from ..request.request import Request
+from ..request.sizing import block_rows
+from ..results.assignment import NOBODY, nearest_sites
+from ..results.result import Result
+
+
+def labels_of(result: Result, fitted_on: Any, X: Any) -> Ints:
+    """The features are read as in the run, and scaled by its means and deviations."""
+    content, as_table = result.certificate.content, result.certificate.as_table
+    options, scaling = content["options"], content["problem"]["scaling"]
+    metric, ranking = options.get("metric", "euclidean"), np.array(result.ranking)
+    names = tuple((result.reading or {})["features"])
+    wanted = Request.to_read(Needs(features=features_for(metric, bool(scaling))), features=names)
+    wanted = wanted.with_options(
+        standardize=bool(scaling), on_bad_row=options.get("on_bad_row", "fail")
+    )
+
+    def opened(data: Any, request: Request = wanted) -> tuple[Encoder, Any]:
+        whole = Table(as_table(data, y=None), "X").block_for(request)
+        return Encoder(request, whole), whole
+
+    if metric == "precomputed":
+        if (rows := len(Table(X))) != result.rows:
+            raise InputError(
+                f"X has {rows:,} sites, and the selector was fitted on {result.rows:,}."
+            )
+        encoder, sites = opened(
+            take(X, ranking), wanted.with_options(features=("*",), on_bad_row="fail")
+        )
+        return nearest_sites(encoder(sites)[0]["features"], encoder.dimensions)[0]
+    (fitted, selected), (encoder, whole) = opened(take(fitted_on, ranking)), opened(X)
+    if encoder.width != fitted.width:
+        raise InputError(
+            f"X has {encoder.width:,} features, and the selector was fitted on {fitted.width:,}."
+        )
+    geometry = Geometry(metric, wanted, replace(Facts(), **(scaling or {})))
+    centres = Centres(geometry, compact(geometry, fitted(selected)[0]["features"]))
+    labels = np.full(len(whole), NOBODY)
+
+    def label(rows: Rows) -> None:
+        labels[rows.keys] = centres.nearest(rows["features"])[0]
+
+    with single_threaded_blas():
+        blocks = (encoder(each)[0] for each in blocks_of(whole, block_rows(wanted, encoder.width)))
+        list(in_parallel(label, blocks, usable_cores()))
+    return labels
