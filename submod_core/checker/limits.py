@@ -105,19 +105,30 @@ class Limits:
         for each in stated["counts"]:
             if each.get("is_balanced"):
                 self.on_groups[each["column"]].balance(stated["sizes"][each["column"]], self.k)
+        self.budgets = np.array(stated.get("budgets", [])) * (1 + 1e-12)
+        self._cheapest = [np.empty(0) for _ in self.budgets]  # as many costs as each pays for
         self._rows, self._vertices = 0, set[int]()
 
     def count(self, block: Block) -> None:
         self._rows += len(block["row"])
         for limit in self.on_groups.values():
             limit.count(block)
+        for at, budget in enumerate(self.budgets):
+            costs = np.sort(np.append(self._cheapest[at], block["costs"][:, at]))
+            self._cheapest[at] = costs[np.cumsum(costs) <= budget * (1 + 1e-10)]
         if self.acyclic and len(self._vertices) <= _MOST_GROUPS:
             self._vertices.update(block["ends"].ravel().tolist())
 
     def capacity(self) -> int:
         """No selection has more rows."""
         trees = [len(self._vertices) - 1] * (0 < len(self._vertices) <= _MOST_GROUPS)
-        return min(self.k, self._rows, *trees, *(e.capacity() for e in self.on_groups.values()))
+        return min(
+            self.k,
+            self._rows,
+            *trees,
+            *map(len, self._cheapest),
+            *(e.capacity() for e in self.on_groups.values()),
+        )
 
     def broken(self, chosen: Block) -> Iterator[str]:
         if len(chosen["row"]) > self.k:
@@ -131,6 +142,9 @@ class Limits:
                 yield f"it has too many rows of a group of {limit.name}"
             if (look_up(groups, counts, limit.owed()) < limit.lower(limit.owed())).any():
                 yield f"it has too few rows of a group of {limit.name}"
+        for at, budget in enumerate(self.budgets):
+            if math.fsum(chosen["costs"][:, at]) > budget:
+                yield f"it costs more than the budget of {budget:.9g}"
         if self.acyclic and not forest(chosen["ends"]).all():
             yield "its edges close a cycle"
 
@@ -138,8 +152,9 @@ class Limits:
 class BestPriced:
     """An upper bound on the total price of a feasible set, from a stream of priced rows.
 
-    Limits with a dual value π are relaxed: a group's rows pay π, and the total gains π·limit. Those
-    that are kept must form a matroid, where greedy finds the best set.
+    Limits with a dual value π are relaxed: a group's rows pay π, and the total gains π·limit. For a
+    budget, a row pays π times its cost. The limits that are kept must form a matroid,
+    where greedy finds the best set.
     """
 
     def __init__(self, limits: Limits, stated: dict[str, Any], needs_a_row: bool) -> None:
@@ -155,6 +170,8 @@ class BestPriced:
         )
         self._overlaps = {pair: set[tuple[int, int]]() for pair in combinations(self._kept, 2)}
         self._best: Block = {}
+        duals = stated.get("budget_duals")
+        self._budget_duals = np.zeros(len(limits.budgets)) if duals is None else duals.clip(0)
 
     def add(self, block: Block, prices: Array) -> None:
         for each in self._duals:
@@ -162,6 +179,10 @@ class BestPriced:
             prices = prices - row_sums(
                 block, places, look_up(each["groups"], each["values"], groups)
             )
+        fits = np.ones(len(prices), bool)
+        if len(self._limits.budgets):
+            fits = (block["costs"] <= self._limits.budgets).all(axis=1)
+            prices = prices - (block["costs"] * fits[:, None]) @ self._budget_duals
         if not np.isfinite(prices).all():
             raise Refuted("a price is no finite number")
         for pair, seen in self._overlaps.items():
@@ -171,7 +192,9 @@ class BestPriced:
         rows |= {"ends": block["ends"]} if self._keeps_forest else {}
         is_included = np.isin(block["row"], self._limits.included)
         rows |= {"price": prices, "score": np.where(is_included, np.inf, prices)}
-        rows = {n: np.concatenate([self._best.get(n, each[:0]), each]) for n, each in rows.items()}
+        rows = {
+            n: np.concatenate([self._best.get(n, each[:0]), each[fits]]) for n, each in rows.items()
+        }
         order = np.argsort(-rows["score"], kind="stable")
         order = order if self._needs_a_row else order[rows["score"][order] > 0]
         order = order[forest(rows["ends"][order])] if self._keeps_forest else order
@@ -204,7 +227,7 @@ class BestPriced:
         self._check_matroid()
         counted = self._best["score"] > 0
         counted[:1] |= self._needs_a_row
-        terms = [*self._best["price"][counted]]
+        terms = [*self._best["price"][counted], self._budget_duals @ self._limits.budgets]
         for each in self._duals:
             limit, groups, duals = (
                 self._limits.on_groups[each["column"]],

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..blocks.arrays import Ints, Mask, no_ints, offsets_of
+from ..blocks.arrays import Floats, Ints, Mask, no_ints, offsets_of
 from ..blocks.codes import Numbering
 from ..blocks.compiling import kernel
 from ..blocks.rows import Rows
@@ -134,7 +134,16 @@ class Incidence:
 class IndependentSet:
     """An independent set of pool rows, by position."""
 
-    def __init__(self, incidence: Incidence, k: int, trackers: Sequence[Tracker]) -> None:
+    def __init__(
+        self,
+        incidence: Incidence,
+        k: int,
+        trackers: Sequence[Tracker],
+        budgets: tuple[Floats, Floats] | None = None,
+    ) -> None:
+        """`budgets` has each row's costs, and their limits."""
+        self._budgets = budgets
+        self._room = np.empty(0) if budgets is None else budgets[1]
         self._incidence = incidence
         self._k = k
         self.trackers = trackers
@@ -160,10 +169,14 @@ class IndependentSet:
             count_row(self._incidence.groups[start:stop], self._table, self._deficit, change)
         self.chosen[row] = self.closed[row] = change > 0
         self.free_places -= change
+        if self._budgets:  # summed anew, as one huge cost would leave its rounding behind
+            self._room = self._budgets[1] - self._budgets[0][self.chosen].sum(axis=0)
 
     def fitting(self, candidates: Ints, most: int | None = None, meeting: int = 0) -> Ints:
         """The first open candidates that fit, and are in `meeting` groups with a deficit."""
         most = len(candidates) if most is None else most
+        if self._budgets:
+            candidates = candidates[(self._budgets[0][candidates] <= self._room).all(axis=1)]
         if not self.trackers:
             return self._within_limits(candidates, most, meeting)
         # Trackers are slow, so they see the candidates in growing batches, until there are enough.
@@ -183,9 +196,9 @@ class IndependentSet:
 
     def greedy(self, order: Ints) -> Ints:
         """What a scan of distinct rows in this order would take, from an empty selection."""
-        if not self.trackers:
+        if not (self.trackers or self._budgets):
             return self._incidence.take_in_order(order, self._k, self._k)
-        independent_set = IndependentSet(self._incidence, self._k, self.trackers)
+        independent_set = IndependentSet(self._incidence, self._k, self.trackers, self._budgets)
         taken = []
         while len(found := independent_set.fitting(order, 1)):
             independent_set.add(found[0])

@@ -7,8 +7,10 @@ import numpy as np
 from ..blocks.arrays import Floats, Ints, Mask
 from ..blocks.rows import Rows
 from ..inputs.facts import Facts
+from ..request.limits import Budget
 from ..request.request import Request
 from .base import FITS, LOOP, UNLIMITED, GroupLimit, Matroid, Truncated
+from .budgets import COSTS, Budgets
 from .degree import DegreeLimit
 from .forest import Forest
 from .groups import column_quotas
@@ -18,9 +20,13 @@ from .quotas import Occupancy, Quotas
 
 
 class Matchoid:
-    """The sets that are independent in every matroid. `k` bounds their size."""
+    """The sets that are independent in every matroid. `k` bounds their size.
 
-    def __init__(self, matroids: Sequence[Matroid], k: int) -> None:
+    Any budgets are kept by all of its methods too, but by `exchange`.
+    """
+
+    def __init__(self, matroids: Sequence[Matroid], k: int, budgets: Sequence[Budget] = ()) -> None:
+        self.budgets = Budgets(budgets)
         self.matroids = tuple(matroids)
         self.k = k
         self.p = sum(matroid.overlap for matroid in matroids)
@@ -52,17 +58,21 @@ class Matchoid:
 
     def independent_set(self, pool: Rows, incidence: Incidence | None = None) -> IndependentSet:
         trackers = [tracker for each in self.matroids if (tracker := each.tracker(pool))]
-        return IndependentSet(incidence or Incidence(pool, self.limits), self.k, trackers)
+        budgets = (pool[COSTS], self.budgets.limits) if self.budgets else None
+        return IndependentSet(incidence or Incidence(pool, self.limits), self.k, trackers, budgets)
 
     def allowed_alone(self, rows: Rows, included: Rows) -> Mask:
         """Which rows could join the included ones."""
         _, costs = self.exchange(included, np.full(len(included), np.inf))(rows)
-        return np.asarray(costs == 0)
+        fits = (rows[COSTS] <= self.budgets.room(included)).all(axis=1) if self.budgets else True
+        return np.asarray((costs == 0) & fits)
 
     def is_independent(self, rows: Rows) -> bool:
         size = len(rows)
-        return size <= self.k and all(
-            len(each.greedy(rows, size)) == size for each in self.matroids
+        return (
+            size <= self.k
+            and self.budgets.allow(rows)
+            and all(len(each.greedy(rows, size)) == size for each in self.matroids)
         )
 
     def is_feasible(self, rows: Rows) -> bool:
@@ -106,4 +116,4 @@ def build_matchoid(request: Request, facts: Facts) -> Matchoid:
     if k_to_place or not (matroids or request.degree):
         matroids.append(Quotas([], facts.k))
     matroids += map(DegreeLimit, degree_limits(request), facts.edge_ends)
-    return Matchoid(matroids, facts.k)
+    return Matchoid(matroids, facts.k, request.budget)

@@ -115,6 +115,7 @@ def resolve(request: Request, schema: pa.Schema, source: str) -> Request:
         at_most=tuple(map(names.quota, request.at_most)),
         at_least=tuple(map(names.quota, request.at_least)),
         balance=tuple(map(names.one, request.balance)),
+        budget=tuple(replace(each, column=names.one(each.column)) for each in request.budget),
         degree=tuple(Degree(names.many(each.columns), each.limit) for each in request.degree),
         acyclic=tuple(map(names.one, request.acyclic)),
         **changes,
@@ -139,6 +140,7 @@ def roles(request: Request) -> dict[str, str]:
         *((quota.column, "at_least") for quota in request.at_least),
         *((quota.column, "at_most") for quota in request.at_most),
         *((name, "balance") for name in request.balance),
+        *((each.column, "budget") for each in request.budget),
         *((name, "degree") for degree in request.degree for name in degree.columns),
         *((name, "acyclic") for name in request.acyclic),
         *((request.options[option], option) for option in (*options, "id")),
@@ -198,7 +200,8 @@ def numeric_columns(request: Request) -> list[str]:
     if request.needs.all_columns:
         return list(request.numbers)
     named = (request.options[option] for each in request.needs.columns for option in each.numbers)
-    return [*feature_columns(request), *filter(None, named)]
+    costs = (each.column for each in request.budget)
+    return list(dict.fromkeys([*feature_columns(request), *filter(None, named), *costs]))
 
 
 def label_columns(request: Request) -> list[str]:

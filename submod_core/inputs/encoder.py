@@ -25,6 +25,7 @@ from .readers import (
     all_within,
     check_range,
     read_codes,
+    read_numbers,
     read_sparse,
     read_vectors,
     reading,
@@ -125,6 +126,9 @@ class Encoder:
             yield f"group:{name}", read_codes(block, name)
         for number, degree in enumerate(request.degree):
             yield f"vertices:{number}", _vertices(block, degree.columns)
+        if request.budget:
+            costs = [read_numbers(block, each.column, faults, 0.0) for each in request.budget]
+            yield "costs", np.stack(costs, axis=1)
         if request.acyclic:
             ends = np.stack([read_codes(block, name) for name in request.acyclic], axis=1)
             for name, end in zip(request.acyclic, ends.T, strict=True):

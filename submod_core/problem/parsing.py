@@ -50,6 +50,9 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
         check(request)
     if request.nearest or request.search:
         require_graph(request)
+    if request.budget and (request.epsilon or not request.refine):
+        paper = flag("epsilon" if request.epsilon else "refine")
+        raise InputError(f"{paper} is about the paper's guarantee, which a --budget does not have.")
     is_of_k = any(isinstance(each.limit, Share) for each in request.at_most + request.at_least)
     if (is_of_k or request.balance) and request.k is None and not share:
         raise InputError(f"{'A quota that is a share' if is_of_k else '--balance'} needs -k.")

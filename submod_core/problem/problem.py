@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
 
+from ..blocks.arrays import Floats
 from ..blocks.reloading import Reloadable
 from ..blocks.rows import Rows
 from ..constraints.matchoid import build_matchoid
@@ -49,7 +50,18 @@ class Problem(Reloadable):
     @property
     def completes(self) -> bool:
         """Whether every independent set can be filled up to the lower quotas."""
-        return not self.matchoid.has_lower or len(self.matchoid.matroids) == 1
+        matchoid = self.matchoid
+        return not matchoid.has_lower or (len(matchoid.matroids) == 1 and not matchoid.budgets)
+
+    @property
+    def has_guarantee(self) -> bool:
+        """Whether the paper's analysis holds for the passes."""
+        return self.objective.has_accurate_gains and not (self.graph or self.matchoid.budgets)
+
+    def burdens(self, rows: Rows) -> Floats | None:
+        """With a budget: what gains are divided by."""
+        budgets, facts = self.matchoid.budgets, self.facts
+        return budgets.burdens(rows, facts.k if facts.k_binds else None) if budgets else None
 
 
 _ALIVE: WeakValueDictionary[str, Problem] = WeakValueDictionary()

@@ -24,6 +24,7 @@ def stored_request(request: Request) -> dict[str, Any]:
         "at_most": list(map(_stored_quota, request.at_most)),
         "at_least": list(map(_stored_quota, request.at_least)),
         "degree": [[list(each.columns), each.limit] for each in request.degree],
+        "budget": [f"{each.column}={each.limit!r}" for each in request.budget],
         "include": texts_of(request.include),
         "matroid": list(map(oracle_name, request.matroid)),
     }

@@ -2,7 +2,7 @@
 
 One matroid is kept as a constraint, so that greedy finds its best set. Each other limit on a group
 g is relaxed with a dual value π_g: the price of the group's rows falls by π_g, and the constant
-rises by π_g·limit(g).
+rises by π_g·limit(g). A budget is relaxed likewise: a row pays π times its cost.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from ..blocks.codes import Lookup
 from ..blocks.compiling import kernel
 from ..blocks.rows import Rows
 from ..constraints.base import Matroid
+from ..constraints.budgets import COSTS
 from ..constraints.matchoid import Matchoid
 from ..errors import InputError
 from ..objectives.common.objective import ROUNDING, Prices
@@ -24,7 +25,12 @@ from ..sampling.greedy_basis import SCORE, GreedyBasis
 
 _PRICE = "price"
 
-LimitDuals = dict[str, tuple[Ints, Floats]]  # by column: some groups, and the dual value of each
+# By column: some groups, and the dual value of each. Under COSTS, all budgets in their order.
+LimitDuals = dict[str, tuple[Ints, Floats]]
+
+
+def of_budgets(duals: LimitDuals) -> LimitDuals:
+    return {name: each for name, each in duals.items() if name == COSTS}
 
 
 @kernel
@@ -91,6 +97,11 @@ class DualBound:
                 self._limit_duals.append(
                     (limit, Lookup(groups, dual - ROUNDING * np.abs(dual), 0.0))
                 )
+        self._budgets = budgets = problem.matchoid.budgets
+        duals = limit_duals[COSTS][1].clip(0) if COSTS in limit_duals else np.zeros(len(budgets))
+        self._budget_duals = duals * (1 - ROUNDING)
+        constant += math.fsum(duals * budgets.limits)
+        magnitude += math.fsum(duals * budgets.limits)
         self._constant = constant + (prices.error + ROUNDING * magnitude)
 
     def add(self, rows: Rows, prices: Floats) -> Floats:
@@ -98,13 +109,19 @@ class DualBound:
         prices = _rounded_up(frozen(prices), self._rounding)
         for limit, dual in self._limit_duals:
             prices -= dual.sums(limit.groups(rows))
+        if self._budgets:
+            affordable = self._budgets.affordable(rows)
+            prices -= ((rows[COSTS] * affordable[:, None]) * self._budget_duals).sum(axis=1)
         if not np.isfinite(prices).all():
             raise ArithmeticError("A price overflowed, so no bound can be proven.")
         scores = (
             np.where(rows.among(self._included), np.inf, prices) if len(self._included) else prices
         )
-        self._list.offer(rows.adding({_PRICE: prices}), scores)
-        return prices
+        if not self._budgets:
+            self._list.offer(rows.adding({_PRICE: prices}), scores)
+            return prices
+        self._list.offer(rows.adding({_PRICE: prices}).take(affordable), scores[affordable])
+        return np.where(affordable, prices, -np.inf)
 
     def merge(self, other: DualBound) -> None:
         self._list.merge(other._list)

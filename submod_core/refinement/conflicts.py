@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import pyarrow.compute as pc
 
+from ..constraints.budgets import COSTS
 from ..errors import InputError, quoted
 from ..problem.problem import Problem
 
@@ -17,7 +18,7 @@ class Line:
 
     column: str  # an encoded column, "k" or "flat"
     count: int
-    group: int = 0  # its code, or for a flat the place of its matroid
+    group: int = 0  # its code
     is_lower: bool = False
 
 
@@ -58,6 +59,10 @@ def _said(problem: Problem, lines: list[Line]) -> str:
     if first.column == "k":
         cause = "-k" if problem.facts.k_binds else "all that the other limits allow"
         return f"at most {first.count:,} rows in all ({cause})"
+    if first.column == COSTS:
+        return "costs within " + " and ".join(
+            f"--budget {each.column}={each.limit:.15g}" for each in request.budget
+        )
     if first.column == "flat":
         rules = ["no cycle (--acyclic)"] * bool(request.acyclic)
         return " and ".join(rules + ["rows that --matroid accepts"] * bool(request.matroid))

@@ -21,6 +21,7 @@ from ..blocks.arrays import Floats, Ints, Mask, no_ints
 from ..blocks.codes import paired, uniform_hash
 from ..blocks.rows import Ragged, Rows
 from ..constraints.base import Matroid
+from ..constraints.budgets import COSTS
 from ..constraints.flats import basis_of, circuit_of, spanned
 from ..constraints.independent_set import Incidence
 from ..errors import InputError
@@ -80,6 +81,8 @@ class KindSample:
             codes = paired(groups.codes[told], np.full(np.count_nonzero(told), number))
             np.add.at(kinds, groups.owners[told], codes)
             np.maximum.at(needed, groups.owners, lower)
+        if budgets := problem.matchoid.budgets:  # the cheapest of a kind can stand for any other
+            needed[~budgets.affordable(rows)], scores = 0, -budgets.shares(rows).sum(axis=1)
         rows, kinds = rows.take(serves := needed > 0), kinds[serves]
         for flat in tracked.flats:
             kinds = paired(kinds, flat.holds(problem, rows).astype(np.int64))
@@ -101,7 +104,11 @@ class KindSample:
     def conclude(self, included: Rows) -> Rows | Tracked:
         """As `feasible_rows`, once every row of the table has been offered."""
         lists = [each.best().without(_KIND, SCORE) for each in self._lists.values()]
-        is_complete = all(len(each) < self._size for each in lists)
+        # Under two budgets, no one order says which rows are the cheapest.
+        is_complete = (
+            all(len(each) < self._size for each in lists)
+            and len(self._problem.matchoid.budgets) < 2
+        )
         program = _Program(self._problem, Rows.union([included, *lists]), self._tracked)
         if (found := program.solve()) is not None:
             return found
@@ -131,9 +138,14 @@ class _Program:
         self._incidence = incidence = Incidence(rows, problem.matchoid.limits)
         self._groups = Ragged(incidence.offsets, incidence.groups)
         size, fixed = len(rows), rows.among(problem.included).astype(np.int64)
+        budgets = problem.matchoid.budgets
         self._fixed = np.flatnonzero(fixed)
         self._model: Any = limits_program(
-            incidence, self._groups, problem.matchoid.k, fixed, np.ones(size, np.int64)
+            incidence,
+            self._groups,
+            problem.matchoid.k,
+            fixed,
+            budgets.shares(rows) if budgets else None,
         )
         self._model.changeColsIntegrality(size, np.arange(size), np.ones(size, np.uint8))
         self._model.changeColsCost(size, np.arange(size), -np.ones(size))
@@ -146,6 +158,7 @@ class _Program:
             self._is_tracked[own] = np.isin(incidence.codes[own], known)
         self._is_tracked |= incidence.lower > 0
         self._known, self._flats = tracked.groups, list[Flat]()
+        self._later_lines = [Line("k", problem.matchoid.k), *[Line(COSTS, 1)] * len(budgets)]
         for flat in tracked.flats:
             self._track(flat)
 
@@ -177,6 +190,11 @@ class _Program:
                 return found
             tried = self._groups[chosen].codes if count < _LAZY_PROGRAMS else incidence.groups
             self._is_tracked |= np.bincount(tried, minlength=len(incidence.codes)) > incidence.upper
+            if not matchoid.budgets.allow(found):  # by less than the program's tolerance
+                self._model.addRow(0, len(chosen) - 1, len(chosen), chosen, np.ones(len(chosen)))
+                self._later_lines.append(Line(COSTS, len(chosen) - 1))
+                staying = no_ints()
+                continue
             first = np.union1d(staying, self._fixed)
             chosen = np.append(first, np.setdiff1d(chosen, first))
             staying = chosen
@@ -187,13 +205,13 @@ class _Program:
         raise undecided(self._problem)
 
     def _bounds(self) -> tuple[Floats, Floats]:
-        """Of the lines: the groups, k and the flats."""
-        incidence, ranks = self._incidence, [len(flat.basis) for flat in self._flats]
+        """Of the lines: the groups, and then k, the budgets and the cuts."""
+        incidence, later = self._incidence, [line.count for line in self._later_lines]
         upper = np.where(
             self._is_tracked & (incidence.upper < len(self._rows)), incidence.upper, np.inf
         )
-        upper = np.concatenate([upper, [self._problem.matchoid.k], ranks])
-        return np.append(incidence.lower, np.zeros(1 + len(ranks))), upper
+        upper = np.concatenate([upper, later])
+        return np.append(incidence.lower, np.zeros(len(later))), upper
 
     def _run(self, lower: Floats, upper: Floats, staying: Ints) -> Ints | None:
         if not len(self._rows):
@@ -229,6 +247,7 @@ class _Program:
         inside = np.flatnonzero(flat.holds(self._problem, self._rows))
         self._model.addRow(0, len(flat.basis), len(inside), inside, np.ones(len(inside)))
         self._flats.append(flat)
+        self._later_lines.append(Line("flat", len(flat.basis)))
 
     def conflict(self) -> InputError:
         """Names few limits that are infeasible together, by a deletion filter in halving steps."""
@@ -258,7 +277,4 @@ class _Program:
             count = int((incidence.lower if is_lower else incidence.upper)[at])
             column = incidence.limits[incidence.limit_of[at]].column
             return Line(column, count, int(incidence.codes[at]), is_lower)
-        if at == len(incidence.codes):
-            return Line("k", self._problem.matchoid.k)
-        flat = self._flats[at - len(incidence.codes) - 1]
-        return Line("flat", len(flat.basis), flat.matroid)
+        return self._later_lines[at - len(incidence.codes)]

@@ -186,9 +186,15 @@ class _Refinement:
         if objective.has_distances:
             self._stake = objective.magnitude(pool.take(around))
         evaluator = objective.evaluator_near(pool, around, self._stake)
-        search = Search(evaluator, independent_set, self._fixed, objective.monotone)
+        search = Search(
+            evaluator, independent_set, self._fixed, objective.monotone, problem.burdens(pool)
+        )
         if search.evaluator.exact or start is None:
             self._descend_from(search, self._fixed)
+            if (burdens := search.burdens) is not None:  # one dear row may beat all cheap ones
+                search.burdens = np.ones(len(pool))
+                self._descend_from(search, self._fixed)
+                search.burdens = burdens
         if start is not None:
             self._descend_from(search, start)
         return search

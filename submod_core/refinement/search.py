@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..blocks.arrays import Ints, descending
+from ..blocks.arrays import Floats, Ints, descending
 from ..constraints.independent_set import IndependentSet
 from ..objectives.common.objective import Evaluator
 from .queue import GainQueue
@@ -17,8 +17,15 @@ class Search:
     """An independent set of pool rows with its value, counting the work spent on it."""
 
     def __init__(
-        self, evaluator: Evaluator, independent_set: IndependentSet, fixed: Ints, monotone: bool
+        self,
+        evaluator: Evaluator,
+        independent_set: IndependentSet,
+        fixed: Ints,
+        monotone: bool,
+        burdens: Floats | None = None,
     ) -> None:
+        """With `burdens`, greedy goes by each gain over its row's burden."""
+        self.burdens = burdens
         self.evaluator, self.independent_set, self.fixed = evaluator, independent_set, fixed
         self._monotone = monotone
         self._everyone = np.arange(len(evaluator.pool))
@@ -65,25 +72,31 @@ class Search:
         """
         evaluator, independent_set = self.evaluator, self.independent_set
         rows = independent_set.fitting(self._everyone, meeting=meeting)
-        rest = GainQueue(rows, evaluator.gains(rows))
+        rest = GainQueue(rows, self._merits(rows))
         size = evaluator.batch if evaluator.batch < 32 else 32 + math.isqrt(len(rest))
         while len(rest) and independent_set.free_places > 0:
             front = rest.take(size)
             barrier = rest.most
             while len(front := independent_set.fitting(front, meeting=meeting)):
-                gains = evaluator.gains(front)
+                gains = self._merits(front)
                 at = gains.argmax()
                 if gains[at] < barrier:
                     doubtful = rest.take(len(rest), math.nextafter(gains[at], math.inf))
                     doubtful = independent_set.fitting(doubtful, meeting=meeting)
                     rest.put_back(
-                        np.append(front, doubtful), np.append(gains, evaluator.gains(doubtful))
+                        np.append(front, doubtful), np.append(gains, self._merits(doubtful))
                     )
                     break
                 yield int(front[at]), float(gains[at])
 
+    def _merits(self, rows: Ints) -> Floats:
+        gains = self.evaluator.gains(rows)
+        return gains if self.burdens is None else gains / self.burdens[rows]
+
     def fill(self) -> None:
         """Add rows while they gain, and then those that lower quotas still need."""
+        if self.burdens is not None:  # those come first, as no money is held back for them
+            self.meet_lower_quotas()
         for row, gain in self.lazy_greedy():
             if gain <= 0 and not self._monotone:
                 break

@@ -9,6 +9,7 @@ import numpy as np
 from ..blocks.arrays import Floats, Ints, Mask, descending
 from ..blocks.rows import Ragged, Rows
 from ..constraints.base import UNLIMITED
+from ..constraints.budgets import COSTS, fractional_knapsack
 from ..constraints.flats import circuit_of, spanned
 from ..constraints.independent_set import Incidence
 from ..constraints.matchoid import Matchoid
@@ -39,20 +40,47 @@ class Subproblem:
         self._kept = kept_matroid(matchoid)
         alone = self._kept is not None and len(matchoid.matroids) == 1
         self.is_greedy = (alone and (monotone or not matchoid.has_lower)) or not matchoid.limits
+        self._shares = matchoid.budgets.shares(pool) if matchoid.budgets else None
+        self._is_knapsack = len(matchoid.budgets) == 1 and not matchoid.limits
+        self.is_greedy &= not matchoid.budgets
         self._program: Any = None
         self._unit = 1.0
         self._has_oracle = bool(matchoid.independent_set(pool, self.incidence).trackers)
         # In arithmetic operations, as for a relaxation.
         self.cost = len(pool) * (
-            2_000 if "records" in pool.columns else 5 if self.is_greedy else 300
+            2_000
+            if "records" in pool.columns
+            else 5
+            if self.is_greedy
+            else 30
+            if self._is_knapsack
+            else 300
         )
 
     def best(self, prices: Floats) -> Floats:
         """The share from 0 to 1 of each row in the selection of highest total price."""
-        shares = self._by_greedy(prices) if self.is_greedy else self._relaxed(prices)
+        if solved := self._by_density(prices):
+            shares = solved[0]
+        else:
+            shares = self._by_greedy(prices) if self.is_greedy else self._relaxed(prices)
         if self._needs_a_row and self._matchoid.k and not shares.any():
             shares[prices.argmax()] = 1
         return shares
+
+    def _by_density(self, prices: Floats) -> tuple[Floats, float] | None:
+        """Under one budget alone, where k does not get in the way."""
+        if not self._is_knapsack or self._shares is None:
+            return None
+        solved = fractional_knapsack(prices, self._shares[:, 0], self._fixed)
+        return solved if solved[0].sum() <= self._matchoid.k + 1 else None
+
+    def _paying(self, prices: Floats, duals: Floats) -> tuple[LimitDuals, Floats]:
+        """From the dual values of budgets that are scaled to 1."""
+        assert self._shares is not None
+        limits = self._matchoid.budgets.limits
+        by_cost = np.where(limits > 0, duals / np.maximum(limits, 1e-100), 0.0)
+        net = np.where((self._shares <= 1).all(axis=1), prices - self._shares @ duals, -np.inf)
+        return {COSTS: (np.arange(len(duals)), by_cost)}, net
 
     def _by_greedy(self, prices: Floats) -> Floats:
         k, scores = self._matchoid.k, prices.copy()
@@ -77,15 +105,18 @@ class Subproblem:
         """The linear program's dual values of the limits, and the pool's reduced prices."""
         if self.is_greedy:
             return {}, prices
+        if solved := self._by_density(prices):
+            return self._paying(prices, np.array([solved[1]]))
         self._relaxed(prices)
         incidence = self.incidence
-        duals = np.array(self._program.getSolution().row_dual)[:-1] * self._unit
+        duals = np.array(self._program.getSolution().row_dual) * self._unit
         duals = np.where(np.isfinite(duals), duals, 0.0)
+        duals, of_budgets = duals[: len(incidence.codes)], duals[len(incidence.codes) + 1 :].clip(0)
         duals[(duals > 0) & (incidence.upper >= UNLIMITED)] = 0
         duals[(duals < 0) & (incidence.lower == 0)] = 0
         paid = np.add.reduceat(np.append(duals[incidence.groups], 0.0), incidence.offsets[:-1])
         net = prices - np.where(np.diff(incidence.offsets) > 0, paid, 0.0)
-        limit_duals = {}
+        limit_duals, net = self._paying(net, of_budgets) if len(of_budgets) else ({}, net)
         for number, limit in enumerate(incidence.limits):
             # The kept matroid enforces its upper limits itself, which is never looser.
             is_kept = self._kept is not None and limit in self._kept.limits
@@ -138,11 +169,14 @@ class Subproblem:
         incidence, size = self.incidence, len(self._pool)
         groups = Ragged(incidence.offsets, incidence.groups)
         least = np.bincount(self._fixed, minlength=size)
-        return limits_program(incidence, groups, self._matchoid.k, least, np.ones(size, np.int64))
+        return limits_program(incidence, groups, self._matchoid.k, least, self._shares)
 
 
-def limits_program(incidence: Incidence, groups: Ragged, k: int, least: Ints, most: Ints) -> Any:
-    """A variable for each list of groups, a line for each group, and a last line for k."""
+def limits_program(
+    incidence: Incidence, groups: Ragged, k: int, least: Ints, shares: Floats | None
+) -> Any:
+    """A variable for each row, and a line for each group, for k and for each budget's `shares`."""
+    most = np.ones(len(groups)) if shares is None else np.asarray((shares <= 1).all(axis=1))
     size, model = len(groups), highspy.HighsLp()
     model.sense_ = highspy.ObjSense.kMaximize
     model.num_col_, model.num_row_ = size, len(incidence.codes) + 1
@@ -157,4 +191,8 @@ def limits_program(incidence: Incidence, groups: Ragged, k: int, least: Ints, mo
     program = highspy.Highs()
     program.setOptionValue("output_flag", False)
     program.passModel(model)
+    for line in () if shares is None else shares.T:
+        # Smaller entries would count as 0 anyway, which only relaxes the line.
+        rows = np.flatnonzero(line > 1e-9)
+        program.addRow(-highspy.kHighsInf, 1, len(rows), rows, line[rows])
     return program

@@ -49,7 +49,9 @@ def _obstacles(request: Request) -> Iterator[str]:
     if len({each.metric.removeprefix("sq") for each in wanted}) > 1:
         yield "a --metric and a --kernel that differ"
     yield from (
-        flag(name) for name in ("acyclic", "matroid", "epsilon", "buffer") if request.options[name]
+        flag(name)
+        for name in ("budget", "acyclic", "matroid", "epsilon", "buffer")
+        if request.options[name]
     )
     if not request.refine:
         yield flag("refine")

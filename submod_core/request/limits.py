@@ -9,7 +9,7 @@ from numbers import Integral, Real
 from typing import Annotated, Any, TypedDict
 
 from ..errors import InputError
-from .options import Names, Option, count, listed, names, wrong
+from .options import Names, Option, count, listed, names, real, wrong
 
 NO_LIMIT = "Nothing limits the selection, so every row would be chosen. Give -k."
 
@@ -29,6 +29,12 @@ class Quota:
 class Degree:
     columns: tuple[str, ...]
     limit: int
+
+
+@dataclass(frozen=True)
+class Budget:
+    column: str
+    limit: float
 
 
 class Share(Fraction):
@@ -104,6 +110,21 @@ def _degrees(label: str, value: Any) -> tuple[Degree, ...]:
     return tuple(Degree(names(label, columns), count(label, limit)) for columns, limit in pairs)
 
 
+def _budgets(label: str, value: Any) -> tuple[Budget, ...]:
+    if isinstance(value, Mapping):
+        pairs = list(value.items())
+    else:
+        pairs = []
+        for text in [value] if isinstance(value, str) else listed(label, value):
+            column, _, limit = str(text).rpartition("=")
+            try:
+                pairs.append((column, float(limit if column else "")))
+            except ValueError:
+                raise wrong(label, "COL=B, with B a number", text) from None
+    amount = real("a number, 0 or more", lambda number: 0 <= number < 1e100)
+    return tuple(Budget(str(column), amount(label, limit)) for column, limit in pairs)
+
+
 def _edge_ends(label: str, value: Any) -> tuple[str, ...]:
     if len(ends := names(label, value)) not in (0, 2):
         raise InputError(f"{label} takes the two columns of an edge's ends, as in U,V.")
@@ -138,6 +159,16 @@ class LimitOptions(TypedDict, total=False):
             "COL",
             "each value gets its share of the table, rounded up or down",
             names,
+            (),
+            repeatable=True,
+        ),
+    ]
+    budget: Annotated[
+        Limits,
+        Option(
+            "COL=B",
+            "the selected rows' costs in this column sum to at most B",
+            _budgets,
             (),
             repeatable=True,
         ),

@@ -148,7 +148,12 @@ class Request(OptionValues):
     @property
     def is_unlimited(self) -> bool:
         return self.k is None and not (
-            self.k_share or self.at_most or self.degree or self.acyclic or self.matroid
+            self.k_share
+            or self.budget
+            or self.at_most
+            or self.degree
+            or self.acyclic
+            or self.matroid
         )
 
     @property

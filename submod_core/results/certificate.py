@@ -9,6 +9,7 @@ import numpy as np
 from ..blocks.arrays import Ints
 from ..blocks.rows import Rows
 from ..constraints.base import UNLIMITED
+from ..constraints.budgets import COSTS
 from ..constraints.groups import column_quotas
 from ..objectives.common.objective import Multipliers
 from ..problem.problem import Problem
@@ -82,7 +83,8 @@ def stated_limits(request: Request) -> dict[str, Any]:
     for at, degree in enumerate(request.degree):
         column = {"column": f"vertices:{at}", "name": f"--degree on {','.join(degree.columns)}"}
         counts.append({**column, **quota(0, degree.limit), "groups": []})
-    return {"k": request.k, "counts": counts, "acyclic": bool(request.acyclic)}
+    budgets = {"budgets": [each.limit for each in request.budget]} if request.budget else {}
+    return {"k": request.k, "counts": counts, "acyclic": bool(request.acyclic), **budgets}
 
 
 def _ground(problem: Problem, state: State) -> str:
@@ -129,7 +131,9 @@ def _proof(problem: Problem, duals: DualSolution) -> dict[str, Any]:
         "duals": [
             {"column": column, "groups": groups, "values": values}
             for column, (groups, values) in duals.limit_duals.items()
+            if column != COSTS
         ],
+        "budget_duals": duals.limit_duals[COSTS][1] if COSTS in duals.limit_duals else None,
         "kept": "acyclic" if is_forest else [each.column for each in limits],
         "size": matchoid.k,
         "reserved": sum(int(each.lower_quotas.sum()) for each in limits),

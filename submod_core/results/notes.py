@@ -8,6 +8,7 @@ import numpy as np
 
 from ..blocks.arrays import Floats
 from ..blocks.rows import Rows
+from ..constraints.budgets import COSTS
 from ..problem.problem import Problem
 from ..request.graph_choice import may_take_graph
 from ..streaming.state import State
@@ -35,6 +36,13 @@ def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]
         else:
             cause = "no other row that fits would add value"
         yield f"Only {len(rows):,} of the {request.k:,} rows asked for are selected: {cause}."
+    if request.budget:
+        spent = zip(request.budget, map(math.fsum, rows[COSTS].T), strict=True)
+        each = (
+            f"{figure(cost)} of {figure(budget.limit)} in {budget.column!r}"
+            for budget, cost in spent
+        )
+        yield f"The selected rows cost {', and '.join(each)}."
     if (
         problem.objective.needs_a_row
         and not len(rows)

@@ -120,7 +120,7 @@ def build_result(
     }
     factor = (
         proven_factor(problem, state)
-        if objective.monotone and facts.given is None and not problem.graph
+        if objective.monotone and facts.given is None and problem.has_guarantee
         else math.inf
     )
     selected = ranking.keys.tolist() if ids is None else ids.to_pylist()
@@ -188,8 +188,7 @@ def passes_of(problem: Problem, state: State) -> list[Pass]:
     # The factor is about gains over the included rows, so it carries over unless they are negative.
     holds = (
         problem.objective.monotone
-        and problem.objective.has_accurate_gains
-        and not problem.graph
+        and problem.has_guarantee
         and problem.completes
         and problem.base >= -offset_of(problem)
     )

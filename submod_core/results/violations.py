@@ -22,6 +22,11 @@ def broken_limits(problem: Problem, rows: Rows) -> Iterator[str]:
             yield f"{most} on {name!r} is exceeded in {over} group{'s' * (over > 1)}"
         if short := int((count(limit.lower_groups) < limit.lower_quotas).sum()):
             yield f"{least} on {name!r} is missed in {short} group{'s' * (short > 1)}"
+    for budget, room in zip(
+        request.budget, problem.matchoid.budgets.room(rows) if request.budget else (), strict=True
+    ):
+        if room < 0:
+            yield f"it costs {budget.limit - room:.9g} in {budget.column!r}, past its --budget"
     for limit in degree_limits(request):
         if len(Quotas([limit]).greedy(rows, size)) < size:
             yield f"a vertex is in more than {limit.default_upper} rows, which --degree forbids"

@@ -43,7 +43,7 @@ def expected_factor(problem: Problem, state: State) -> float | None:
     and the kα that the threshold gives away, are the shares of OPT that are lost.
     """
     objective, matchoid = problem.objective, problem.matchoid
-    if problem.graph:
+    if not problem.has_guarantee:
         return None
     if objective.monotone or not objective.non_negative or not (state.searches and state.history):
         return None

@@ -10,6 +10,7 @@ import numpy as np
 from ..blocks.arrays import Floats, Mask
 from ..blocks.codes import uniform_hash
 from ..blocks.rows import Rows
+from ..constraints.budgets import COSTS
 from ..objectives.common.objective import Chain
 from ..problem.problem import Problem
 from ..refinement.simultaneous import simultaneous_greedys
@@ -48,6 +49,10 @@ class AcceptanceTest:
         evicted, evicted_value = self._evictions(rows)
         # A row of no gain may take a free place, but not another's.
         useful = (gains > 0) | (evicted.max(axis=1) < 0)
+        if budgets := self._problem.matchoid.budgets:
+            # Negative places, which evict nobody, wrap around to the two lines of zeros.
+            freed = np.pad(self.solution[COSTS], ((0, 2), (0, 0)))[evicted].sum(axis=1)
+            useful &= (rows[COSTS] <= budgets.room(self.solution) + freed).all(axis=1)
         return np.asarray((gains >= self._alpha + (1 + self._beta) * evicted_value) & useful)
 
     def after_accepting(self, row: Rows) -> AcceptanceTest:

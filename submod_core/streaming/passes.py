@@ -8,7 +8,7 @@ from ..blocks.arrays import no_ints
 from ..blocks.rows import Rows
 from ..errors import InputError
 from ..problem.problem import Problem
-from ..proof.bound import checked
+from ..proof.bound import checked, of_budgets
 from ..refinement.refine import complete, refine
 from .guesses import open_searches, still_possible
 from .local_search import LocalSearchPass, Progress
@@ -45,7 +45,7 @@ def close_pass(
         )
     objective = problem.objective
     paper_bound = state.paper_bound
-    if objective.monotone and objective.has_accurate_gains:
+    if objective.monotone and problem.has_guarantee:
         paper_bound = min(paper_bound, _paper_bound(problem, state, ends[0].solution))
     bound = min(state.bound, summary.bound(), paper_bound)
     if problem.facts.k == len(problem.included):  # there is nothing to choose
@@ -91,7 +91,7 @@ def with_best_duals(state: State, summary: ScanSummary) -> State:
         return state
     kept = summary.dual_bounds[name].kept
     if name.startswith("fitted"):
-        limit_duals = state.limit_duals if name == "fitted" else {}
+        limit_duals = state.limit_duals if name == "fitted" else of_budgets(state.limit_duals)
         return replace(state, duals=DualSolution(bound, kept, limit_duals, state.multipliers))
     given = state.searches[0].solution.keys if state.searches and name == "gains" else no_ints()
     return replace(state, duals=DualSolution(bound, kept, {}, None, given))

@@ -13,7 +13,7 @@ from ..blocks.threads import Locked
 from ..graph.graph import ADJACENT, LISTED_BY
 from ..objectives.common.objective import Prices, gain_prices
 from ..problem.problem import Problem
-from ..proof.bound import DualBound, kept_matroid
+from ..proof.bound import DualBound, kept_matroid, of_budgets
 from ..request.sizing import piece_rows
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.pool import Pool
@@ -86,7 +86,9 @@ class Scan:
         dual_bounds = {"fitted": DualBound(problem, kept, fitted, state.limit_duals)}
         for at, matroid in enumerate(matchoid.matroids[1:]):
             if not matroid.limits:
-                dual_bounds[f"fitted:{at}"] = DualBound(problem, matroid, fitted, {})
+                dual_bounds[f"fitted:{at}"] = DualBound(
+                    problem, matroid, fitted, of_budgets(state.limit_duals)
+                )
         if objective.monotone and not problem.graph:
             dual_bounds["gains"] = DualBound(
                 problem, kept, gain_prices(objective, self._anchor), {}
@@ -129,7 +131,10 @@ class Scan:
             summary.dual_bounds["singles"].add(rows, self._singles.of(rows))
         if problem.request.refine and not problem.graph:
             summary.pool.offer(rows, net_prices, found.nearest_member, found.locality)
-            summary.by_gain.offer(rows, gains, found.nearest_member)
+            burdens = problem.burdens(rows)
+            summary.by_gain.offer(
+                rows, gains if burdens is None else gains / burdens, found.nearest_member
+            )
         if self._state.searches is None:
             allowed = problem.matchoid.allowed_alone(rows, problem.included)
             summary.best_single.offer(rows.only(), np.where(allowed, gains, 0.0))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -15,6 +16,7 @@ from ..blocks.digests import as_text
 from ..blocks.rows import Rows
 from ..blocks.threads import Locked
 from ..constraints.base import GroupLimit
+from ..constraints.budgets import COSTS, Budgets
 from ..constraints.groups import column_quotas
 from ..constraints.matchoid import degree_limits
 from ..constraints.quotas import Quotas
@@ -26,7 +28,7 @@ from ..inputs.facts import Facts
 from ..objectives import build_objective, declaration_of
 from ..request.graph_choice import layout_sample_rows
 from ..request.sizing import check_k, most_k, pool_rows, reference_rows
-from ..sampling.greedy_basis import GreedyBasis
+from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.pool import Pool
 from .clients import with_clients
 from .groups import GroupCounts
@@ -53,6 +55,8 @@ class SurveyAccumulator(Locked):
         limits = [each.limit() for each in quotas] + degree_limits(request)
         self._sample, self._singles = Pool(size, k, limits), Pool(size, k, limits)
         self._reference = None
+        self._budgets = Budgets(request.budget)
+        self._cheapest = [GreedyBasis(k + 1) for _ in request.budget]
         self._named = Numbering(codes_of(request.include + (request.given or ())))
         if request.on_graph:  # all rows will be candidates, so the sample only shapes the graph
             self._lists = {"any": GreedyBasis(layout_sample_rows(encoder.width))}
@@ -106,10 +110,13 @@ class SurveyAccumulator(Locked):
                 basis.offer(rows, draws)
         if self._reference:
             self._reference.offer(rows)
+        for at, cheapest in enumerate(self._cheapest):
+            cheapest.offer(rows.only(), -rows[COSTS][:, at])
         terms = [term for term in request.terms if not declaration_of(term).uses_facts]
         if terms:
+            gains = build_objective(terms, request, Facts()).gains(rows.none())(rows)
             self._singles.offer(
-                rows, build_objective(terms, request, Facts()).gains(rows.none())(rows)
+                rows, gains / self._budgets.burdens(rows, None) if self._budgets else gains
             )
 
     def merge(self, other: SurveyAccumulator) -> None:
@@ -119,6 +126,8 @@ class SurveyAccumulator(Locked):
         self._singles.merge(other._singles)
         for name, basis in self._lists.items():
             basis.merge(other._lists[name])
+        for own, theirs in zip(self._cheapest, other._cheapest, strict=True):
+            own.merge(theirs)
         if self._reference and other._reference:
             self._reference.merge(other._reference)
 
@@ -135,7 +144,9 @@ class SurveyAccumulator(Locked):
             raise InputError(f"The input has no rows to select from.{first}")
         request = request.for_rows(usable)
         group_sizes = self._groups.settle(request)
-        k, limited_by = min([(usable, "the table"), *self._groups.capacities()])
+        k, limited_by = min(
+            [(usable, "the table"), *self._groups.capacities(), *self._affordable()]
+        )
         k_binds = request.k is not None and request.k < k
         if request.k is not None and k_binds:
             k, limited_by = request.k, "-k"
@@ -179,6 +190,15 @@ class SurveyAccumulator(Locked):
             check(request, sample)
         facts, far = self._with_reference(self._with_statistics(facts), read_reference)
         return facts, Rows.union([sample, *far]) if any(far) else sample
+
+    def _affordable(self) -> Iterator[tuple[int, str]]:
+        """How many rows each budget pays for at most, unless that is more than were kept."""
+        for budget, limit, cheapest in zip(
+            self._request.budget, self._budgets.limits, self._cheapest, strict=True
+        ):
+            costs = -cheapest.best()[SCORE]
+            if (count := np.count_nonzero(np.cumsum(costs) <= limit * (1 + 1e-9))) < len(costs):
+                yield int(count), f"--budget on {budget.column!r}"
 
     def _with_statistics(self, facts: Facts) -> Facts:
         totals = self._totals

@@ -135,7 +135,8 @@ def _check_problem(request: Request, problem: Mapping[str, Any]) -> None:
     """The problem that the checker gets must be the one that the options ask for."""
     limits, terms = stated_limits(request), problem["terms"]
     is_same = (
-        limits == {name: problem["limits"][name] for name in limits}
+        limits
+        == {n: each for n, each in problem["limits"].items() if n not in ("included", "sizes")}
         and bool(problem["scaling"]) == request.standardize
         and [(e["name"], e["weight"]) for e in terms]
         == [(oracle_name(t.kind), t.weight) for t in request.terms]

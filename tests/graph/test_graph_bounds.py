@@ -1,6 +1,7 @@
 """No bound on the neighbour graph is false for what `proof_about` names."""
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from instances.base import Instance
 from instances.programs import highs_optimum, random_limits
 from submod_core import InputError, evaluate, select
 
-LIMITS = [name for name in CONSTRAINTS if "forest" not in name and name != "own-matroid"]
+LIMITS = [name for name in CONSTRAINTS if not re.search("forest|own-matroid|budget", name)]
 
 pytestmark = pytest.mark.usefixtures("small_shards")
 

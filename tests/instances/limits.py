@@ -173,6 +173,18 @@ def balance(random, it):
         it.matroids.append(_within(sides, lambda _: 0.55 * k))
 
 
+def budget(random, it, others=()):
+    """One or two, with costs of 0 and costs past the budget, and sums that meet it exactly."""
+    if others:
+        others[random.integers(len(others))](random, it)
+    it.options["budget"] = {}
+    for name in ["price", "hours"][: 1 + (random.random() < 0.3)]:
+        unit = float(random.choice([1, 1, 0.125, 2.0**-30, 2.0**50]))
+        costs = it.table[name] = unit * random.choice([0, 1, 2, 3, 3, 5, 5, 8, 10**9], it.n)
+        limit = it.options["budget"][name] = unit * float(random.choice([0, 4, 6, 8.5, 11]))
+        it.demands.append(lambda rows, costs=costs, limit=limit: costs[list(rows)].sum() <= limit)
+
+
 def include(random, it):
     (quota, crossing, lower, degree)[random.integers(4)](random, it)
     row = int(random.integers(it.n))
@@ -198,4 +210,8 @@ CONSTRAINTS = {
     "own-matroid": own_matroid,
     "include": include,
     "balance": balance,
+    "budget": budget,
+    "budget-and-others": lambda r, it: budget(
+        r, it, (cardinality, quota, crossing, degree, forest, lower, scarce, include, balance)
+    ),
 }

@@ -26,7 +26,12 @@ def test_against_enumeration(objective, pool, request):
             it = instance(objective, constraint, seed)
             try:
                 result = select(
-                    it.table, it.objective, refine=seed % 4 > 0, passes=3, seed=seed, **it.options
+                    it.table,
+                    it.objective,
+                    refine=seed % 4 > 0 or "budget" in it.options,
+                    passes=3,
+                    seed=seed,
+                    **it.options,
                 )
             except InputError as error:
                 assert it.optimum() is None, (constraint, seed, error)

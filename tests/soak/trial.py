@@ -27,11 +27,11 @@ def made(seed):
     takes_graph = it.objective in (
         "facility-location",
         {"facility-location": 1, "linear": 1},
-    ) and not {"reference", "acyclic", "matroid"} & set(it.options)
+    ) and not {"budget", "reference", "acyclic", "matroid"} & set(it.options)
     if takes_graph and random.random() < 0.3:
         search["nearest"] = int(random.integers(2, 7))
     else:
-        search["refine"] = bool(random.random() < 0.8)
+        search["refine"] = bool(random.random() < 0.8) or "budget" in it.options
     return it, search, random.random() < 0.5
 
 

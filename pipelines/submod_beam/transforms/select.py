@@ -81,7 +81,13 @@ class Select(beam.PTransform):
         def source(*_: Any) -> beam.PCollection:
             return blocks
 
-        others = request.quota_columns[1:] or request.degree or request.acyclic or request.matroid
+        others = (
+            request.quota_columns[1:]
+            or request.budget
+            or request.degree
+            or request.acyclic
+            or request.matroid
+        )
         scans = _FEASIBILITY_SCANS if request.balance or (request.at_least and others) else 0
         problem, state = encoder | Survey(
             source, request, partial(read_reference, request.reference), threads, scans

@@ -56,6 +56,8 @@ class FacilityLocation(Formula):
         return np.where(costs < np.inf, np.minimum(costs, self.radius), self.unserved)
 
     def summands(self, chosen: Block) -> Array:
+        if not len(chosen["row"]) and "neighbours" not in self.reference:
+            return -self.unserved[:1]  # exactly, which a sum of shares would not be
         return np.asarray(-self.shares * self.costs(chosen))
 
     def blur(self, costs: Array) -> Array:

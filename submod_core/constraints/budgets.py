@@ -1,0 +1,59 @@
+"""Budgets on the selected rows' costs. They are knapsack constraints, and no matroids."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..blocks.arrays import Floats, Ints, Mask
+from ..blocks.rows import Rows
+from ..request.limits import Budget
+
+COSTS = "costs"  # the encoded column, with an entry for each budget
+_TOLERANCE = 1e-12  # so that costs of 0.1 and 0.2 fit a budget of 0.3
+
+
+class Budgets:
+    def __init__(self, budgets: Sequence[Budget]) -> None:
+        self.limits = np.array([each.limit * (1 + _TOLERANCE) for each in budgets])
+
+    def __len__(self) -> int:
+        return len(self.limits)
+
+    def room(self, rows: Rows) -> Floats:
+        """What these rows leave of each budget."""
+        return np.asarray(self.limits - [math.fsum(each) for each in rows[COSTS].T])
+
+    def allow(self, rows: Rows) -> bool:
+        return not self or bool((self.room(rows) >= 0).all())
+
+    def affordable(self, rows: Rows) -> Mask:
+        """Which rows fit by themselves."""
+        return np.asarray((rows[COSTS] <= self.limits).all(axis=1))
+
+    def shares(self, rows: Rows) -> Floats:
+        """Each cost over its budget, and 2 for any that is past it."""
+        with np.errstate(over="ignore"):
+            return np.asarray(rows[COSTS] / np.maximum(self.limits, 1e-300)).clip(0, 2)
+
+    def burdens(self, rows: Rows, k: int | None) -> Floats:
+        """What each row takes of all budgets, and of a k that binds. Greedy divides gains by it."""
+        return np.asarray(
+            self.shares(rows).sum(axis=1) + (1 / max(k, 1) if k is not None else 1e-12)
+        )
+
+
+def fractional_knapsack(prices: Floats, shares: Floats, fixed: Ints) -> tuple[Floats, float]:
+    """Dantzig's solution for a budget of 1: each row's part in it, and the budget's dual value."""
+    taken, scores = np.zeros(len(prices)), np.where(shares <= 1, prices, 0.0)
+    taken[fixed], scores[fixed] = 1, 0
+    rows = np.flatnonzero(scores > 0)
+    densities = scores[rows] / np.maximum(shares[rows], 1e-100)
+    order = np.argsort(-densities)
+    left = max(1 - shares[fixed].sum(), 0.0) - np.cumsum(shares[rows[order]])
+    whole = int(np.count_nonzero(left >= 0))
+    taken[rows[order[:whole]]] = 1
+    if whole == len(rows):
+        return taken, 0.0
+    taken[rows[order[whole]]] = 1 + left[whole] / shares[rows[order[whole]]]
+    return taken, float(densities[order[whole]])
