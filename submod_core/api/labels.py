@@ -12,6 +12,7 @@ from ..blocks.threads import in_parallel, single_threaded_blas, usable_cores
 from ..errors import InputError
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
+from ..inputs.items import items_column
 from ..inputs.tables import Table, take
 from ..neighbours.centres import Centres, compact
 from ..neighbours.geometry import Geometry, features_for
@@ -28,7 +29,13 @@ def labels_of(result: Result, fitted_on: Any, X: Any) -> Ints:
     options, scaling = content["options"], content["problem"]["scaling"]
     metric, ranking = options.get("metric", "euclidean"), np.array(result.ranking)
     names = tuple((result.reading or {})["features"])
-    wanted = Request.to_read(Needs(features=features_for(metric, bool(scaling))), features=names)
+    needs = (
+        Needs(features=features_for(metric, bool(scaling)))
+        if names
+        else Needs(columns=(items_column("features"),))
+    )
+    sets = {name: options.get(name) for name in ("items", "item_separator")}
+    wanted = Request.to_read(needs, features=names, **sets)
     wanted = wanted.with_options(
         standardize=bool(scaling), on_bad_row=options.get("on_bad_row", "fail")
     )

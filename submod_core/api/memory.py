@@ -72,11 +72,13 @@ def evaluate(
     return _run(data, objective, options, selection)
 
 
-def verify(data: Any, result: Result, *, reference: Any = None, with_: Any = None) -> Verification:
+def verify(
+    data: Any, result: Result, *, reference: Any = None, with_: Any = None, item_weights: Any = None
+) -> Verification:
     """Check a result's feasibility, value and bound on `data`, by arithmetic of its own.
 
     A claim that does not hold raises `VerificationError`. The answer prints what was confirmed, and
-    what could not be. `reference` and `with_` are by default the tables that `select` was given.
+    what could not be. The other tables are by default those that `select` was given.
 
     >>> print(verify([5.0, 1.0, 3.0], select([5.0, 1.0, 3.0], "linear", k=2)))
     Problem: linear; k=2.
@@ -90,7 +92,7 @@ def verify(data: Any, result: Result, *, reference: Any = None, with_: Any = Non
             "verify takes a result of select, evaluate or select_files that has a certificate. "
             "For a stored one, run `submod verify DIR`."
         )
-    given = {"reference": reference, "with_": with_}
+    given = {"reference": reference, "with_": with_, "item_weights": item_weights}
     tables = {n: certificate.tables.get(n) if each is None else each for n, each in given.items()}
     for name, each in tables.items():
         if each is None and certificate.content["input"].get(name):
@@ -104,7 +106,7 @@ def verify(data: Any, result: Result, *, reference: Any = None, with_: Any = Non
         if request.pairs:
             table, request = _sites(table, request)[:2]
         encoder, blocks, _ = prepare(table, request, on_graph=True)  # which sets no limit on k
-        read = partial(read_reference, request.reference)
+        read = partial(read_reference, request)
         return verified(result, certificate.content, encoder, lambda: blocks, read)
 
 
@@ -139,7 +141,7 @@ def _sites(table: Table, request: Request) -> tuple[Table, Request, pairs.Pivot,
     reference = (
         []
         if request.reference is None
-        else read_reference(request.reference, pairs.reference_request(request))
+        else read_reference(request, pairs.reference_request(request))
     )
     pivot = pairs.pivot(request, blocks_of(lines, _PAIRS_AT_ONCE), reference)
     site_request = pairs.site_request(request, pivot.columns[0], pivot.clients)
@@ -166,7 +168,7 @@ def _select_from(table: Table, request: Request, asked: Request) -> Result:
             (loads := Loads.none(len(ranking))).add(assigned)
             assignments = assignments_of(assigned, ranking.keys, ids)
             result = replace(loads.added_to(result), assignments=assignments)
-    tables = {"reference": asked.reference, "with_": asked.with_}
+    tables = {name: asked.options[name] for name in ("reference", "with_", "item_weights")}
     certificate = certificate_of(result, problem, state, asked)
     return replace(
         result,
@@ -187,7 +189,7 @@ def prepare(
 def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem, State]:
     accumulator = SurveyAccumulator(encoder)
     sum(in_parallel(accumulator.add, blocks, threads))
-    facts, sample = accumulator.conclude(partial(read_reference, encoder.request.reference))
+    facts, sample = accumulator.conclude(partial(read_reference, encoder.request))
     if not encoder.request.on_graph:
         problem = Problem(encoder, facts)
         state = open_run(problem, sample)
@@ -261,5 +263,5 @@ def _assigned(problem: Problem, ranking: Rows, blocks: list[Block], threads: int
     return pa.concat_tables(
         in_parallel(assigner.of_block, blocks, threads)
         if serves_input(problem)
-        else assigner.of_other_clients(partial(read_reference, problem.request.reference))
+        else assigner.of_other_clients(partial(read_reference, problem.request))
     )

@@ -48,7 +48,7 @@ def scan(
     needs_a_row = located is not None and located.term["radius"] is None
     best = BestPriced(limits, proof, needs_a_row) if terms and proof else None
     constant, price = _prices(terms, proof, rows) if best else (0.0, None)
-    measures_table = len(selection) and hasattr(located, "clients") and not reference["is_whole"]
+    measures_table = len(selection) and located and located.has_points and not reference["is_whole"]
 
     costs, moments, is_integral = np.zeros(3), _Moments(scaling), True
     for block in blocks:
@@ -58,7 +58,7 @@ def scan(
             best.add(block, price(block))
         if located and measures_table:
             weights = block.get("reference_weight", np.ones(len(block["row"])))
-            nearest = located.nearest(chosen, located.points(block))
+            nearest = located.nearest(chosen, block)
             costs += (
                 weights @ nearest,
                 weights @ (1e-9 * nearest + located.blur(nearest)),
@@ -86,7 +86,7 @@ def scan(
     if len(terms) == 1 and terms[0].term["weight"] == 1 and found.bound < math.inf:
         if is_integral:
             found.bound = math.floor(found.bound + 1e-12 * (abs(constant) + abs(found.bound)))
-        found.bound = min(found.bound, 0.0) if located else found.bound
+        found.bound = min(found.bound, terms[0].ceiling())
     return found
 
 

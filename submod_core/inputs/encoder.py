@@ -55,6 +55,7 @@ class Encoder:
         }
         self._is_flat = len(names) == 1 and self._widths.get(names[0], 1) is None
         self.width = self.dimensions = sum(width or 1 for width in self._widths.values())
+        self.sparse |= any(column.name == "features" for column in request.needs.columns)
         self.has_routes = bool(self.sparse and wanted and wanted.are_distances)
         if self.has_routes:  # then sizes follow the usual number of entries in a row
             self.dimensions = vector_width(head, names[0]) or 0

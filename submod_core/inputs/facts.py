@@ -61,6 +61,7 @@ class Facts:
     # With lower quotas, by column: the "code" and "label" of each group, to name a conflict.
     group_labels: dict[str, pa.Table] = field(default_factory=dict)
     group_sizes: dict[str, Ints] = field(default_factory=dict)  # for --balance: codes, and rows
+    item_weights: tuple[Ints, Floats] | None = None  # codes, and the weight of each
     notes: list[str] = field(default_factory=list)
 
     @property

@@ -13,6 +13,7 @@ from ..blocks.arrays import Ints
 from ..blocks.block import Block
 from ..errors import InputError, quoted
 from ..request.request import Request
+from .cells import texts_of
 from .columns import (
     SOLE_COLUMN,
     ColumnNames,
@@ -191,10 +192,23 @@ class Table:
         return take(self._data, index)
 
 
-def read_reference(reference: Any, wanted: Request) -> Iterator[Block]:
-    table = Table(reference, "The reference table")
+def read_reference(request: Request, wanted: Request) -> Iterator[Block]:
+    """The request's --reference, or its table that `wanted` names."""
+    if wanted.options.get("table") == "item_weights":
+        table = Table(_item_table(request.item_weights), "The table of item weights")
+    else:
+        table = Table(request.reference, "The reference table")
     block, notes = table.without_total(table.block_for(wanted), wanted)
     yield replace(block, notes=tuple(notes))
+
+
+def _item_table(weights: Any) -> Any:
+    """A dict or a pandas Series from items to weights, as a table."""
+    is_mapping = isinstance(weights, Mapping) and all(np.ndim(v) == 0 for v in weights.values())
+    if not (is_mapping or _is(weights, "pandas", "Series")):
+        return weights
+    items, values = zip(*weights.items(), strict=True) if len(weights) else ((), ())
+    return {"item": texts_of(items), "weight": list(values)}
 
 
 def _named_columns(data: Any) -> dict[str, Any]:

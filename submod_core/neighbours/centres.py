@@ -6,14 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats, Ints, frozen, narrowest
+from ..blocks.compiling import simd_kernel
 from ..request.graph_choice import WIDEST_FOR_TREE
-from .geometry import Geometry
+from .all_pairs import all_pairs
+from .geometry import DIRECT, Geometry, squared_distance
 from .kd_order import kd_order
 from .nearest import NO_NODES, Nearest, Points
 from .tiles import Scaling, centre_and_unit
 
 
 def compact(geometry: Geometry, features: Floats) -> NDArray[Any]:
+    if geometry.metric in DIRECT:
+        return geometry.points(features)
     return geometry.compact_points(narrowest(features))
 
 
@@ -22,6 +26,9 @@ class Centres:
 
     def __init__(self, geometry: Geometry, points: NDArray[Any]) -> None:
         self._geometry, self._scaling = geometry, None
+        self._direct = all_pairs(geometry.metric, points) if geometry.metric in DIRECT else None
+        if self._direct:
+            return
         if points.shape[1] <= WIDEST_FOR_TREE:
             self._order = kd_order(frozen(points))
         else:
@@ -33,8 +40,26 @@ class Centres:
 
     def nearest(self, features: Floats) -> tuple[Ints, Floats]:
         """For each row: the place of its nearest centre, and their distance."""
+        if self._direct:
+            return self._direct.nearest(self._geometry.points(features))
         nearest = Nearest.within(np.full(len(features), np.inf), 1)
         if len(features):
             points = compact(self._geometry, features)
             Points(points, NO_NODES, self._scaling).search(nearest, self._points)
         return self._order[nearest.nodes[:, 0]], self._geometry.distances(nearest.reach)
+
+
+def distances_to(geometry: Geometry, points: Floats, centres: Floats) -> Floats:
+    """From each of a few points to the nearest of a few centres, with no index."""
+    if geometry.metric in DIRECT:
+        return all_pairs(geometry.metric, centres).nearest(points)[1]
+    return geometry.distances(_to_nearest(frozen(points), frozen(centres)))
+
+
+@simd_kernel
+def _to_nearest(points: Floats, centres: Floats) -> Floats:
+    squared = np.full(len(points), np.inf)
+    for row in range(len(points)):
+        for centre in range(len(centres)):
+            squared[row] = min(squared[row], squared_distance(points[row], centres[centre]))
+    return squared

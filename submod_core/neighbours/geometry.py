@@ -1,4 +1,7 @@
-"""Features as points in a space where every metric is a function of squared Euclidean distance."""
+"""Features as points in a space where a metric is a function of squared Euclidean distance.
+
+No such space has the `DIRECT` metrics. For them, what is called squared is the distance itself.
+"""
 
 from functools import cached_property
 from typing import Annotated, Any, TypedDict
@@ -17,7 +20,8 @@ from ..request.request import Request
 
 EARTH_RADIUS_KM = 6371.0088
 UNITS = {"haversine": "km", "sqeuclidean": "squared"}
-_METRICS = ("euclidean", "sqeuclidean", "cosine", "haversine", "precomputed")
+DIRECT = ("manhattan", "jaccard")
+_METRICS = ("euclidean", "sqeuclidean", "cosine", "haversine", *DIRECT, "precomputed")
 
 
 class MetricOptions(TypedDict, total=False):
@@ -26,7 +30,7 @@ class MetricOptions(TypedDict, total=False):
 
 def features_for(metric: str, standardize: bool) -> Features:
     """What the metric asks of the features."""
-    if standardize and metric in ("haversine", "precomputed"):
+    if standardize and metric in ("haversine", "jaccard", "precomputed"):
         raise InputError(f"--standardize contradicts --metric {metric}.")
     if metric == "haversine":
         return Features(
@@ -34,6 +38,8 @@ def features_for(metric: str, standardize: bool) -> Features:
         )
     if metric == "cosine" and not standardize:
         return Features(checks=(_check_direction,))
+    if metric == "jaccard":
+        return Features(low=0.0, may_be_sparse=True, checks=(_check_bits,))
     if metric == "precomputed":
         return Features(low=0.0, may_be_sparse=True, are_distances=True, may_have_gaps=True)
     return Features()
@@ -50,6 +56,11 @@ def _check_degrees(request: Request, points: Floats, faults: Faults) -> None:
     faults.in_column(np.abs(points[:, 1]) > 360, longitude, "is no longitude")
 
 
+def _check_bits(request: Request, points: Floats, faults: Faults) -> None:
+    fault = "--metric jaccard takes --features of 0 and 1, or sets as --items"
+    faults.add(np.asarray(((points != 0) & (points != 1)).any(axis=1)), lambda _: fault)
+
+
 def _check_direction(request: Request, points: Floats, faults: Faults) -> None:
     names = ", ".join(map(repr, request.features[:3])) + ", …" * (len(request.features) > 3)
     fault = f"column {names}: a zero vector has no direction for cosine"
@@ -62,16 +73,6 @@ def squared_distance(a: Floats, b: Floats) -> float:
     for i in range(len(a)):
         total += (np.float64(a[i]) - np.float64(b[i])) ** 2
     return total
-
-
-@simd_kernel
-def to_nearest(points: Floats, centres: Floats) -> Floats:
-    """Squared distances, by trying each of a few centres."""
-    squared = np.full(len(points), np.inf)
-    for row in range(len(points)):
-        for centre in range(len(centres)):
-            squared[row] = min(squared[row], squared_distance(points[row], centres[centre]))
-    return squared
 
 
 @simd_kernel
@@ -102,7 +103,7 @@ def _on_globe(degrees: Floats) -> Floats:
 
 class Geometry:
     def __init__(self, metric: str, request: Request, facts: Facts) -> None:
-        self._metric = metric
+        self.metric = metric
         self._standardize = request.standardize
         self._mean = facts.mean
         self._deviation = np.where(facts.deviation > 0, facts.deviation, 1.0)
@@ -114,38 +115,47 @@ class Geometry:
 
         Unlike other rounding errors, it does not shrink with their distance.
         """
-        if self._metric == "cosine":
+        if self.metric == "cosine":
             return (len(self._ranges[0]) + 16) * 2.0**-52
-        if self._metric == "haversine":
+        if self.metric == "haversine":
             return 2.0**-47
         if not self._standardize:
             return 0.0
         corner = np.abs(self.points(np.stack(self._ranges))).max(axis=0)
-        return 2.0**-50 * float(np.linalg.norm(corner))
+        return 2.0**-50 * float(np.linalg.norm(corner, 1 if self.metric == "manhattan" else 2))
 
     def errors(self, distances: Floats) -> Floats:
         """By how much a distance of up to each of these can be too long, for the `resolution`."""
         if not self.resolution:
             return np.zeros(len(distances))
+        if self.metric == "manhattan":
+            return np.minimum(distances, self.resolution)
         chords = np.sqrt(self._squared(distances))
         shorter = np.maximum(chords - self.resolution, 0)
         return self.distances(chords**2) - self.distances(shorter**2)
 
+    def lengthened(self, distance: float) -> float:
+        """The longest that rounding in `points` can make a distance of this length."""
+        if self.metric == "manhattan" or not self.resolution:
+            return distance + self.resolution
+        chord = np.sqrt(self._squared(np.array([distance]))) + self.resolution
+        return max(float(self.distances(chord**2)[0]), distance)
+
     def points(self, features: Floats) -> Floats:
-        if self._metric == "precomputed":  # which may be lists
+        if self.metric in ("precomputed", "jaccard"):  # which may be lists
             return features
         if self._standardize:
             features = (features - self._mean) / self._deviation
-            if self._metric == "cosine":  # a row at the very mean gets a direction of its own
+            if self.metric == "cosine":  # a row at the very mean gets a direction of its own
                 features = np.column_stack([features, ~features.any(axis=1)])
         points = frozen(features)
-        if self._metric == "cosine":
+        if self.metric == "cosine":
             return frozen(_unit_vectors(points))
-        return frozen(_on_globe(points)) if self._metric == "haversine" else points
+        return frozen(_on_globe(points)) if self.metric == "haversine" else points
 
     def compact_points(self, features: NDArray[Any]) -> NDArray[Any]:
         """The same points, but in float32 where they are features that came no wider."""
-        is_plain = not self._standardize and self._metric in ("euclidean", "sqeuclidean")
+        is_plain = not self._standardize and self.metric in ("euclidean", "sqeuclidean")
         if not is_plain or features.dtype == np.float64:
             return self.points(features.astype(np.float64, copy=False))
         singles = np.ascontiguousarray(features, np.float32).view()
@@ -154,27 +164,31 @@ class Geometry:
 
     def distances(self, squared: Floats) -> Floats:
         """The metric from squared distances between points. It may overwrite them."""
-        if self._metric == "euclidean":
+        if self.metric == "euclidean":
             return np.sqrt(squared, out=squared)
-        if self._metric == "haversine":
+        if self.metric == "haversine":
             return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(np.sqrt(squared) / 2, 1))
-        return squared / 2 if self._metric == "cosine" else squared
+        return squared / 2 if self.metric == "cosine" else squared
 
     def squared(self, distances: Floats) -> Floats:
         """Squared distances between points that are surely no less than these distances."""
         return self._squared(distances) * (1 + 1e-9)
 
     def _squared(self, distances: Floats) -> Floats:
-        if self._metric == "euclidean":
+        if self.metric == "euclidean":
             return distances**2
-        if self._metric == "haversine":
+        if self.metric == "haversine":
             half_angles = np.minimum(distances / (2 * EARTH_RADIUS_KM), np.pi / 2)
             return np.asarray((2 * np.sin(half_angles)) ** 2)
-        return 2 * distances if self._metric == "cosine" else distances
+        return 2 * distances if self.metric == "cosine" else distances
 
     def diameter(self, low: Floats, high: Floats) -> float:
         """No two rows within these ranges are further apart."""
-        if self._metric in ("cosine", "haversine"):
+        if self.metric == "jaccard":
+            return 1.0
+        if self.metric == "manhattan":
+            squared = float(np.ptp(self.points(np.stack([low, high])), axis=0).sum())
+        elif self.metric in ("cosine", "haversine"):
             squared = 4.0
         else:
             squared = squared_distance(*self.points(np.stack([low, high])))

@@ -23,6 +23,7 @@ from .weighted_sum import weighted_sum
 
 _MODULES = (
     "facility_location",
+    "covering",
     "feature_based",
     "coverage",
     "probabilistic_coverage",

@@ -49,6 +49,11 @@ class WeightedSum(Objective):
     def __init__(self, parts: Sequence[Objective], weights: Sequence[float]) -> None:
         self._parts, self._weights = parts, _Weights(weights)
         self.least_single = self._weights.total(part.least_single for part in parts)
+        self.reach = (
+            math.inf
+            if any(part.has_distances for part in parts)
+            else min(part.reach for part in parts)
+        )
         self.needs_a_row = any(part.needs_a_row for part in parts)
         self.monotone = all(part.monotone for part in parts)
         self.non_negative = all(part.non_negative for part in parts)

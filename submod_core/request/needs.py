@@ -101,6 +101,7 @@ class Needs:
     bandwidth: bool = False  # of an RBF kernel, which by default comes from the moments
     reference: ReferenceRows | None = None
     far_rows: str | None = None  # a metric: a sample of reference rows must have those far in it
+    item_weights: bool = False  # from the table of --item-weights, for the column "items"
     sample_checks: tuple[Callable[[Request, Rows], None], ...] = ()
     may_be_non_monotone: bool = False  # then a second scan brackets the optimum
     # On the neighbour graph.
@@ -126,6 +127,7 @@ class Needs:
             signed=self.signed + other.signed,
             reference=_joined(self.reference, other.reference, ReferenceRows.__add__),
             far_rows=self.far_rows or other.far_rows,
+            item_weights=self.item_weights or other.item_weights,
             sample_checks=self.sample_checks + other.sample_checks,
             may_be_non_monotone=self.may_be_non_monotone or other.may_be_non_monotone,
             graph=self.graph + other.graph,

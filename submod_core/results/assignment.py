@@ -26,7 +26,7 @@ from ..survey.clients import names_of_clients
 from ..survey.reference import ReadReference, reference_blocks
 from .result import Result
 
-NOBODY = -1  # the rank that serves a client without a route
+NOBODY = -1  # the rank that serves a client without a route, or that no row covers
 
 
 def serves_input(problem: Problem) -> bool:
@@ -69,7 +69,10 @@ class Assigner:
     def nearest(self, features: Floats) -> tuple[Ints, Floats]:
         if self._centres is None:
             return np.full(len(features), NOBODY), np.full(len(features), np.inf)
-        return self._centres.nearest(features)
+        return self._within_reach(*self._centres.nearest(features))
+
+    def _within_reach(self, ranks: Ints, distances: Floats) -> tuple[Ints, Floats]:
+        return np.where(distances <= self._problem.objective.reach, ranks, NOBODY), distances
 
     def of_block(self, block: Block) -> pa.Table:
         """Of the input. A selected row serves itself, also beside a selected duplicate."""
@@ -87,7 +90,7 @@ class Assigner:
         weights = problem.facts.reference_weights
         rows = Rows(np.arange(len(weights)), {"reference_weight": weights})
         names = names_of_clients(problem.request, len(rows), read)
-        found = nearest_sites(self._ranking["features"], len(rows))
+        found = self._within_reach(*nearest_sites(self._ranking["features"], len(rows)))
         yield _part(rows, *found, pa.array(names, pa.string()) if names else None)
 
 

@@ -29,7 +29,9 @@ CLAIMS = (
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate:
     content: dict[str, Any]  # JSON values and arrays
-    tables: Mapping[str, Any] = field(default_factory=dict)  # in memory: `reference` and `with_`
+    tables: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # in memory: the other tables, by option
     as_table: Callable[..., Any] | None = None  # what a `Selector` made of its X
 
 

@@ -14,7 +14,7 @@ from ..request.graph_choice import may_take_graph
 from ..streaming.state import State
 from ..survey.clients import client_names
 from .figures import figures_of
-from .result import figure
+from .result import figure, percent
 
 _NOTABLE = 0.03  # a difference between the cost that is proven and that on the whole table
 _LOOSE = 0.95  # certified; below this, the graph's degree is likely what limits a run
@@ -49,7 +49,11 @@ def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]
         and problem.objective.least_single == -math.inf
     ):
         yield "Beside an objective of your own, only --radius says what it costs to select no row."
-    if facts.has_gaps and len(rows) and len(unreached := problem.objective.unreached(rows)[0]):
+    if total := problem.objective.wording.total:
+        share = figures["value"] / total * (1 + 1e-12)
+        yield f"That covers {percent(share)} of the total weight of {figure(total)}."
+    has_gaps = facts.has_gaps and problem.objective.has_distances
+    if has_gaps and len(rows) and len(unreached := problem.objective.unreached(rows)[0]):
         advice = " Raise -k, or say with --radius what that costs." * (request.radius is None)
         yield f"No selected site has a route to {client_names(facts, unreached)}.{advice}"
     yield from _on_sample(problem, figures)

@@ -125,7 +125,7 @@ def build_result(
     )
     selected = ranking.keys.tolist() if ids is None else ids.to_pylist()
     gains, no_route = objective.increments(ranking), None
-    if facts.has_gaps and len(ranking):
+    if facts.has_gaps and len(ranking) and objective.has_distances:
         unreached, penalty = objective.unreached(ranking)
         no_route = {"clients": len(unreached), "counted_as": penalty} if len(unreached) else None
     return Result(

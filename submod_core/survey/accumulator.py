@@ -32,6 +32,7 @@ from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.pool import Pool
 from .clients import with_clients
 from .groups import GroupCounts
+from .item_weights import with_item_weights
 from .reference import ReadReference, ReferenceSample, external_reference
 from .totals import LISTED_BAD_ROWS, Totals
 
@@ -188,6 +189,8 @@ class SurveyAccumulator(Locked):
         sample = Rows.union([named, *lists, *self._sample.rows(size), *self._singles.rows(size)])
         for check in request.needs.sample_checks:
             check(request, sample)
+        if request.needs.item_weights:
+            facts = with_item_weights(facts, sample, read_reference)
         facts, far = self._with_reference(self._with_statistics(facts), read_reference)
         return facts, Rows.union([sample, *far]) if any(far) else sample
 
@@ -225,7 +228,7 @@ class SurveyAccumulator(Locked):
             reference = external_reference(request, facts, width, read_reference, notes)
         else:
             return facts, []
-        if len(reference.points):
+        if len(reference.points) and len(facts.low):
             low, high = reference.points.min(axis=0), reference.points.max(axis=0)
             facts = replace(
                 facts, low=np.minimum(facts.low, low), high=np.maximum(facts.high, high)

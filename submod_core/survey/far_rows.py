@@ -14,7 +14,8 @@ from ..blocks.arrays import Floats, Ints, descending, frozen
 from ..blocks.compiling import simd_kernel
 from ..blocks.rows import Rows
 from ..inputs.facts import Facts
-from ..neighbours.geometry import Geometry, to_nearest
+from ..neighbours.centres import distances_to
+from ..neighbours.geometry import Geometry
 from ..request.request import Request
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.priority import Reference
@@ -70,7 +71,7 @@ class FarRows:
         centres = geometry.points(usual[::step])
 
         def costs(features: Floats) -> Floats:
-            distances = geometry.distances(to_nearest(geometry.points(features), centres))
+            distances = distances_to(geometry, geometry.points(features), centres)
             return np.minimum(distances, request.radius or np.inf)
 
         others = np.delete(np.arange(len(usual)), slice(None, None, step))

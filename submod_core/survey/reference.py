@@ -16,6 +16,7 @@ from ..request.sizing import most_reference_rows
 from ..sampling.priority import PrioritySample, Reference
 from .far_rows import FarRows
 
+# Reads --reference, or the table of the option that the request names as its "table".
 ReadReference = Callable[[Request], Iterator[Block]]
 
 
@@ -53,7 +54,7 @@ def external_reference(
     sample, count = None, 0
     for rows, encoder in reference_blocks(request, read, notes):
         sample = sample or ReferenceSample(request, size, encoder.landmark)
-        if encoder.width != width:
+        if encoder.width != width and not encoder.sparse:
             raise InputError(
                 f"The reference rows have {encoder.width} features, and the table has {width}."
             )
@@ -77,14 +78,16 @@ def reference_blocks(
 ) -> Iterator[tuple[Rows, Encoder]]:
     """The encoded rows of --reference. Adds to `notes`."""
     needs = request.needs
-    assert needs.features is not None
     # Another term of a sum may ask more of the candidates, such as no negative features.
-    points = replace(needs.features, low=-LARGEST, high=LARGEST)
-    columns = (REFERENCE_WEIGHT,) if request.reference_weight else ()
+    points = needs.features and replace(needs.features, low=-LARGEST, high=LARGEST)
+    columns = tuple(each for each in needs.columns if each.name == "features")  # sets of items
+    columns += (REFERENCE_WEIGHT,) if request.reference_weight else ()
     far_rows = needs.far_rows if request.reference_size else None
     wanted = Request.to_read(
         Needs(features=points, columns=columns, far_rows=far_rows),
         features=request.features,
+        items=request.items,
+        item_separator=request.item_separator,
         reference_weight=request.reference_weight,
     )
     encoder = None

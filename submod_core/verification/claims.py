@@ -20,6 +20,7 @@ from ..problem.stored import oracle_name
 from ..request.request import Request
 from ..results.certificate import CLAIMS, FORMAT, stated_limits
 from ..results.result import Result, figure
+from ..survey.item_weights import read_item_weights
 from ..survey.reference import ReadReference
 from .reading import Reader, ReadInput
 
@@ -106,6 +107,8 @@ def verified(
     )
     if about != result.proof_about:
         raise Refuted(f"the proof is about the {about}, and not the {result.proof_about}")
+    if request.needs.item_weights:
+        reference["item_weights"] = read_item_weights(read_reference)
     found = scan(dict(content), reader.rows, reference, reader.blocks())
     said = _Said(result, content, found, bool(request.matroid))
     return Verification(_described(content), said.bound, said.confirmed, said.unconfirmed)

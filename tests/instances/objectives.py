@@ -40,6 +40,8 @@ METRICS = {
     "sqeuclidean": lambda a, b: math.dist(a, b) ** 2,
     "cosine": cosine,
     "haversine": haversine,
+    "manhattan": lambda a, b: math.fsum(np.abs(a - b)),
+    "jaccard": lambda a, b: 1 - (a * b).sum() / np.maximum(a, b).sum() if (a + b).any() else 0.0,
 }
 
 
@@ -49,13 +51,16 @@ def standardized(points):
     return np.where(varies, (points - points.mean(axis=0)) / np.where(varies, deviation, 1), 0)
 
 
-def facility_location(random, it, metric):
+def _distances(random, it, metric):
+    """From the rows to the reference rows, and the weights of those."""
     n, width = it.n, int(random.choice([1, 2, 3, 20]))
     points = numbers(random, (n, width)) + random.choice([0, 0, -1, 1e7])
     if metric == "haversine":
         points = random.uniform([-90, -180], [90, 180], (n, 2)).round(int(random.choice([-1, 3])))
     elif metric == "cosine":
         points = random.normal(size=(n, width + 1))[random.integers(0, n, n)]
+    elif metric == "jaccard":
+        points = (random.random((n, 7)) < 0.4) * 1.0
     elif metric == "precomputed":
         points = numbers(random, (n, 6))
     it.table["x"] = points
@@ -70,12 +75,33 @@ def facility_location(random, it, metric):
             weights = it.table["w"] = np.append(random.integers(0, 4, n - 1), 1.0)
             it.options["reference_weight"] = "w"
         elif random.random() < 0.3:
-            served, weights = points[random.integers(0, n, 5)] * 0.75, np.ones(5)
+            served, weights = points[random.integers(0, n, 5)], np.ones(5)
+            served = served[:, ::-1] if metric == "jaccard" else served * 0.75
             it.options["reference"] = {"x": served}
-        elif metric == "euclidean" and np.abs(points).max() < 10 and random.random() < 0.5:
+        elif (
+            metric in ("euclidean", "manhattan")
+            and np.abs(points).max() < 10
+            and random.random() < 0.5
+        ):
             points = served = standardized(points)
             it.options["standardize"] = True
         distances = np.array([[METRICS[metric](a, b) for b in served] for a in points])
+    return distances, weights
+
+
+def covering(random, it):
+    """The radius is often one of the distances."""
+    distances, weights = _distances(random, it, str(random.choice([*METRICS, "precomputed"])))
+    radius = it.options["radius"] = max(float(np.quantile(distances, 0.3, method="lower")), 1e-6)
+    covers = distances <= radius * (1 + 1e-9)
+    it.objective, it.value = (
+        "covering",
+        lambda rows: float(covers[list(rows)].any(axis=0) @ weights),
+    )
+
+
+def facility_location(random, it, metric):
+    distances, weights = _distances(random, it, metric)
     radius = math.inf
     if random.random() < 0.3 and np.median(distances) > 1e-12:
         radius = it.options["radius"] = float(np.median(distances))
@@ -100,8 +126,11 @@ def coverage(random, it):
     items = [random.integers(0, 12, random.integers(0, 6)).tolist() for _ in range(it.n)]
     it.table["items"] = [",".join(f"i{item}" for item in row) for row in items]
     it.options["items"] = "items"
-    it.objective = "coverage"
-    it.value = lambda rows: len({item for row in rows for item in items[row]})
+    it.objective, weights = "coverage", np.ones(12)
+    if random.random() < 0.4:
+        weights[:11] = numbers(random, (11,))
+        it.options["item_weights"] = {f"i{item}": weights[item] for item in range(11)}
+    it.value = lambda rows: math.fsum(weights[list({item for row in rows for item in items[row]})])
 
 
 def probabilistic_coverage(random, it):
@@ -215,6 +244,7 @@ def weighted_sum(random, it):
 
 OBJECTIVES = {
     **{m: lambda r, it, m=m: facility_location(r, it, m) for m in (*METRICS, "precomputed")},
+    "covering": covering,
     "feature-based": feature_based,
     "sparse": lambda r, it: feature_based(r, it, sparse=True),
     "coverage": coverage,

@@ -99,10 +99,13 @@ def _directions(random, count, width):
     return points
 
 
-def facility_location(random, it, metric):
+def _distances(random, it, metric):
+    """From the rows to the reference rows, the weights of those, and the points' resolution."""
     width = int(random.choice([1, 2, 3, 20])) + (metric == "cosine")
 
     def make(count):
+        if metric == "jaccard":
+            return (random.random((count, 6)) < 0.4) * 1.0
         if metric != "haversine":
             return (_directions if metric == "cosine" else lambda r, *s: wild(r, s))(
                 random, count, width
@@ -125,6 +128,13 @@ def facility_location(random, it, metric):
         if metric == "haversine":
             clients = it.table["x"] if served is None else served
             distances = np.array([[_haversine(a, b) for b in clients] for a in it.table["x"]])
+        elif metric == "jaccard":
+            clients = it.table["x"] if served is None else np.ceil(served, out=served)
+            shared, sizes = (
+                decimals(it.table["x"] @ clients.T),
+                decimals(it.table["x"].sum(axis=1)[:, None] + clients.sum(axis=1)),
+            )
+            distances = (sizes - 2 * shared) / np.maximum(sizes - shared, ONE)
         else:
             points, clients = _points(random, it, served)
             if "standardize" in it.options:
@@ -133,6 +143,41 @@ def facility_location(random, it, metric):
                 points, clients, resolution = units(points), units(clients), 1e-14
             distances = squared_between(points, clients) / (1 + (metric == "cosine"))
             distances = np.sqrt(distances) if metric == "euclidean" else distances
+            if metric == "manhattan":
+                distances, resolution = (
+                    np.abs(points[:, None] - clients).sum(axis=2),
+                    width * resolution,
+                )
+    return distances, weights, resolution
+
+
+def covering(random, it):
+    """Values count what is surely covered, and their blur what rounding may add."""
+    metric = str(random.choice(METRICS))
+    distances, weights, resolution = _distances(random, it, metric)
+    radius = min(max(float(np.sort(distances.ravel())[distances.size // 3]), 1e-90), 1e90)
+    it.options["radius"], it.objective = radius, "covering"
+    margin = Decimal(2e-9 * radius + 10 * _blur(metric, resolution, radius))
+
+    def covered(rows, reach):
+        return sum(weights[(distances[list(rows)] <= reach).any(axis=0)], ZERO)
+
+    it.value = lambda rows: covered(rows, Decimal(radius))
+    it.blur = lambda rows: float(
+        covered(rows, Decimal(radius) + margin) - covered(rows, Decimal(radius))
+    )
+
+
+def _blur(metric, resolution, longest):
+    if metric == "haversine":  # between antipodes, the chord says little about the arc
+        return 1e-3 if longest > 19_000 else 1e-10
+    return resolution * (
+        1 if metric in ("euclidean", "manhattan") else resolution + 2 * longest**0.5
+    )
+
+
+def facility_location(random, it, metric):
+    distances, weights, resolution = _distances(random, it, metric)
     radius = Decimal("Infinity")
     if random.random() < 0.3 and 1e-90 < (middle := float(np.median(distances))) < 1e90:
         radius = Decimal(it.options.setdefault("radius", middle * random.choice([0.1, 1])))
@@ -142,10 +187,7 @@ def facility_location(random, it, metric):
         return np.array([min(each) for each in zip(*(lines[row] for row in rows), strict=True)])
 
     def blur(rows):
-        lengths = nearest(rows).astype(float) if rows else np.zeros(1)
-        if metric == "haversine":  # between antipodes, the chord says little about the arc
-            return 1e-3 if lengths.max() > 19_000 else 1e-10
-        return resolution * (1 if metric == "euclidean" else resolution + 2 * lengths.max() ** 0.5)
+        return _blur(metric, resolution, float(nearest(rows).max()) if rows else 0.0)
 
     it.objective, it.is_cost, it.blur = "facility-location", True, blur
     it.value = lambda rows: -(nearest(rows) @ shares) if rows else -radius
@@ -181,7 +223,12 @@ def coverage(random, it):
     items = [set(random.integers(0, 25, random.integers(0, 8)).tolist()) for _ in range(it.n)]
     it.table["items"] = [",".join(f"i{item}" for item in sorted(row)) for row in items]
     it.options["items"], it.objective = "items", "coverage"
-    it.value = lambda rows: Decimal(len(set().union(*(items[row] for row in rows))))
+    weights = wild(random, (25,), signed=False) if random.random() < 0.5 else np.ones(25)
+    if (weights != 1).any():
+        it.options["item_weights"] = {f"i{item}": each for item, each in enumerate(weights)}
+    it.value = lambda rows: sum(
+        decimals(weights[list(set().union(*(items[r] for r in rows)))]), ZERO
+    )
 
 
 def linear(random, it, weights=None):
@@ -299,14 +346,14 @@ def weighted_sum(random, it):
     it.blur = lambda rows: weight * (first.blur(rows) + 1e-9 * abs(float(first.value(rows))))
 
 
-METRICS = ("euclidean", "sqeuclidean", "cosine", "haversine", "precomputed")
+METRICS = ("euclidean", "sqeuclidean", "cosine", "haversine", "manhattan", "jaccard", "precomputed")
 SINGLE = {
     **{m: lambda random, it, m=m: facility_location(random, it, m) for m in METRICS},
     **{
         each.__name__: each
         for each in (
             *(feature_based, probabilistic_coverage, coverage, linear, log_det, rbf_log_det),
-            *(saturated_coverage, graph_cut, cut),
+            *(saturated_coverage, graph_cut, cut, covering),
         )
     },
 }

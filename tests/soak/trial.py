@@ -24,10 +24,15 @@ def made(seed):
     CONSTRAINTS[str(random.choice(list(CONSTRAINTS)))](random, it)
     it.value = cache(it.value)
     search = {"seed": seed, "passes": int(random.integers(1, 4)), "workers": 1}
-    takes_graph = it.objective in (
-        "facility-location",
-        {"facility-location": 1, "linear": 1},
-    ) and not {"budget", "reference", "acyclic", "matroid"} & set(it.options)
+    takes_graph = (
+        it.objective
+        in (
+            "facility-location",
+            {"facility-location": 1, "linear": 1},
+        )
+        and not {"budget", "reference", "acyclic", "matroid"} & set(it.options)
+        and it.options["metric"] not in ("manhattan", "jaccard")
+    )
     if takes_graph and random.random() < 0.3:
         search["nearest"] = int(random.integers(2, 7))
     else:

@@ -151,9 +151,9 @@ def _add_verify(commands: Any) -> None:
         allow_abbrev=False,
     )
     command.add_argument("output", metavar="DIR", help="the --output of a run")
-    for option, role in (("--input", "table"), ("--reference", "reference"), ("--with", "with_")):
+    for role in ("table", "reference", "with_", "item_weights"):
         command.add_argument(
-            option,
+            "--input" if role == "table" else flag(role),
             dest=role,
             metavar="FILE",
             nargs="+" if role == "table" else 1,

@@ -85,7 +85,14 @@ def open_driver(
     # A long table is checked only as it is read, and its sites are the run's input.
     encoder = None if source.request.pairs else Encoder(manifest.request, manifest.head())
     request = encoder.request if encoder else source.request
-    identity = identity_of(request, settings, source.files, source.reference, source.beside, output)
+    identity = identity_of(
+        request,
+        settings,
+        source.files,
+        source.reference + source.item_weights,
+        source.beside,
+        output,
+    )
     folder = Folder(output, token_of(identity))
     with locked(f"{output}/checkpoints"), runner.packaged(), single_threaded_blas():
         if settings.restart:

@@ -90,7 +90,8 @@ class ReadReference:
     run: Run
 
     def __call__(self, wanted: Request) -> Iterator[Block]:
-        manifest = inspect(self.run.plan().reference, wanted, self.run.settings.for_other_tables())
+        files = getattr(self.run.plan(), wanted.options.get("table", "reference"))
+        manifest = inspect(files, wanted, self.run.settings.for_other_tables())
         manifest.head()  # fails if there are no rows
         return manifest.blocks(8_192)
 

@@ -90,7 +90,7 @@ class Run:
         )
 
     def check_input(self) -> None:
-        check_unchanged(self.plan().all_files + self.plan().reference)
+        check_unchanged(self.plan().all_files + self.plan().reference + self.plan().item_weights)
 
     def source(self, start: beam.PCollection, label: str) -> beam.PCollection:
         parts = start | f"{label} parts" >> Spread(lambda: self.plan().parts)

@@ -6,6 +6,7 @@ import os
 import posixpath
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 from submod_core.errors import InputError
@@ -30,7 +31,7 @@ from ..settings import SETTINGS, ReadingOptions, Settings
 from ..storage import PARTIAL, located
 
 Path = str | os.PathLike[str]
-ROLES = ("table", "reference", "with_")
+ROLES = ("table", "reference", "with_", "item_weights")
 
 
 def _paths_of(request: Request, option: str) -> list[str]:
@@ -50,6 +51,7 @@ class Source:
     files: list[InputFile]
     reference: list[InputFile]
     beside: list[InputFile]  # of --with
+    item_weights: list[InputFile]
     notes: list[str]
     origin: dict[str, Any]  # for a certificate: where the tables are, and how they are read
     long_table: dict[str, Any] | None = None  # with --pairs: what the sites were made from
@@ -78,10 +80,10 @@ class Source:
             is_graph = posixpath.dirname(path) == graph and path.endswith((".ckpt", PARTIAL))
             return is_graph or (folder is not None and is_own(folder, path))
 
-        others = [_paths_of(request, option) for option in ("reference", "with_")]
+        others = [_paths_of(request, option) for option in ROLES[1:]]
         runner = Runner(settings, request)
-        runner.check_paths([*paths, *others[0], *others[1], *filter(None, [graph, folder])])
-        (files, notes), (reference, _), (beside, more) = (
+        runner.check_paths([*paths, *chain(*others), *filter(None, [graph, folder])])
+        (files, notes), (reference, _), (beside, more), (weights, _) = (
             find_files(each, is_written) for each in (paths, *others)
         )
         origin = {
@@ -90,14 +92,23 @@ class Source:
                 "files": listed_files(found, folder or "."),
             }
             for role, named, found in zip(
-                ROLES, (paths, *others), (files, reference, beside), strict=True
+                ROLES, (paths, *others), (files, reference, beside, weights), strict=True
             )
             if named
         }
         reading = ((name, settings.options[name]) for name in declared_in(ReadingOptions))
         origin["reading"] = {name: value for name, value in reading if value is not None}
         return Source(
-            request, settings, runner, graph, files, reference, beside, notes + more, origin
+            request,
+            settings,
+            runner,
+            graph,
+            files,
+            reference,
+            beside,
+            weights,
+            notes + more,
+            origin,
         )
 
     def manifest(self) -> Manifest:
@@ -118,6 +129,7 @@ class Source:
                 self.reference,
                 notes,
                 beside,
+                self.item_weights,
             )
 
         beside = of(manifest.beside, f"{work}/with", [], None) if manifest.beside else None

@@ -93,7 +93,8 @@ def _of_rows(result: Result, content: dict[str, Any], source: Source) -> Verific
             progress.advance(len(block))
 
     def reference(wanted: Request) -> Iterator[Block]:
-        return inspect(source.reference, wanted, source.settings.for_other_tables()).blocks(8_192)
+        files = getattr(source, wanted.options.get("table", "reference"))
+        return inspect(files, wanted, source.settings.for_other_tables()).blocks(8_192)
 
     return verified(result, content, encoder, blocks, reference)
 
@@ -104,4 +105,4 @@ def _of_pairs(result: Result, content: dict[str, Any], source: Source) -> Verifi
     sites = Table(pivot.sites, "The table of sites").block_for(request)
     encoder = Encoder(request, sites)
     blocks = partial(blocks_of, sites, block_rows(request, encoder.width))
-    return verified(result, content, encoder, blocks, partial(read_reference, pivot.clients))
+    return verified(result, content, encoder, blocks, partial(read_reference, request))

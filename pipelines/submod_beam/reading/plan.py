@@ -81,6 +81,7 @@ class Plan:
     reference: list[InputFile]
     notes: list[str]  # what the user should know about the files
     beside: Plan | None = None  # the table of --with
+    item_weights: list[InputFile] = field(default_factory=list)
 
     @property
     def rows(self) -> int:

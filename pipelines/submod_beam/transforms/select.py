@@ -56,8 +56,12 @@ class Select(beam.PTransform):
     def __init__(self, objective: Any, **options: Unpack[Options]) -> None:
         super().__init__()
         request = make_request(objective, options)
-        if isinstance(request.reference, str):
-            raise InputError("Select takes its reference rows as a table in memory, not as a path.")
+        for what, table in (
+            ("reference rows", request.reference),
+            ("item weights", request.item_weights),
+        ):
+            if isinstance(table, str):
+                raise InputError(f"Select takes its {what} as a table in memory, not as a path.")
         if request.nearest or request.search:
             raise InputError(
                 "Select has no folder to build a neighbour graph in. Write the rows to Parquet, "
@@ -90,7 +94,7 @@ class Select(beam.PTransform):
         )
         scans = _FEASIBILITY_SCANS if request.balance or (request.at_least and others) else 0
         problem, state = encoder | Survey(
-            source, request, partial(read_reference, request.reference), threads, scans
+            source, request, partial(read_reference, request), threads, scans
         )
         for number in range(1, (request.passes or 0) + 1):
             state = state | f"Pass {number}" >> OnePass(source, problem, threads)
@@ -102,9 +106,7 @@ class Select(beam.PTransform):
         outputs = {"rows": result | "Rows" >> beam.FlatMap(lambda done: done.table.to_pylist())}
         if not request.assign:
             return outputs | {"result": result}
-        parts = ranking | Assign(
-            source, problem, partial(read_reference, request.reference), threads
-        )
+        parts = ranking | Assign(source, problem, partial(read_reference, request), threads)
         loads = (
             parts
             | "Loads" >> beam.Map(_loads, AsSingleton(ranking))

@@ -7,7 +7,7 @@ from typing import Any
 
 from .base import Formula
 from .edges import Cut, SparseGraphCut
-from .facility_location import FacilityLocation
+from .facility_location import Covering, FacilityLocation
 from .kernels import GraphCut, KernelLogDet, LogDet, SaturatedCoverage
 from .sums import ConcaveOfSums, Coverage, Linear
 
@@ -20,6 +20,7 @@ def formula_class(term: dict[str, Any], on_graph: bool) -> type[Formula] | None:
         "feature-based": ConcaveOfSums,
         "probabilistic-coverage": ConcaveOfSums,
         "facility-location": FacilityLocation,
+        "covering": Covering,
         "log-det": KernelLogDet if term.get("kernel") == "rbf" else LogDet,
         "saturated-coverage": SaturatedCoverage,
         "graph-cut": SparseGraphCut if on_graph else GraphCut,

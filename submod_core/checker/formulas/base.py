@@ -16,7 +16,7 @@ Prices = tuple[float, PerRow]
 class Formula:
     term: dict[str, Any]  # its name, weight and parameters
     rows: Callable[[Array], Block]  # some of the input's rows, by number
-    reference: Block  # with "weight", and on a graph "neighbours"
+    reference: Block  # with "weight", on a graph "neighbours", and any "item_weights"
     scaling: dict[str, Array] | None
 
     def __post_init__(self) -> None:
@@ -36,6 +36,10 @@ class Formula:
     def is_monotone(self, block: Block) -> bool:
         """As far as these rows show."""
         return True
+
+    def ceiling(self) -> float:
+        """No value is higher."""
+        return np.inf
 
     def is_integral(self, block: Block) -> bool:
         """Whether every value is a whole number, as far as these rows show."""

@@ -1,10 +1,11 @@
-"""facility-location: on points, on listed distances and on a neighbour graph."""
+"""facility-location and covering: on points, on listed distances and on a neighbour graph."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
-from .. import distances
+from .. import distances, other_metrics
 from ..arrays import Array, Block, PerRow, Refuted, entries, look_up
 from .base import Formula, Prices
 
@@ -21,8 +22,16 @@ class FacilityLocation(Formula):
             self.routes = sites, clients, distances.distance(squared, self.metric)
             self.unserved = np.zeros(len(weights))
             np.maximum.at(self.unserved, clients, np.minimum(self.routes[2], self.radius))
-        elif self.metric != "precomputed":
-            self.clients = self.points(self.reference)
+        self.has_points = self.metric != "precomputed" and "neighbours" not in self.reference
+
+    @cached_property
+    def clients(self) -> Array:
+        return self.points(self.reference)
+
+    def matrix(self, first: Block, second: Block) -> Iterator[Array]:
+        if self.metric == "jaccard":
+            return other_metrics.jaccard(first, second)
+        return other_metrics.manhattan(self.points(first), self.points(second))
 
     def pairs(self, block: Block, reach: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Rows, clients and their distances: at least the pairs within each client's reach."""
@@ -36,6 +45,12 @@ class FacilityLocation(Formula):
             rows = look_up(block["row"], np.arange(len(block["row"])), self.reference["row"], -1)
             inside = rows[sites] >= 0
             yield rows[sites[inside]], clients[inside], lengths[inside]
+        elif self.metric in ("manhattan", "jaccard"):
+            done = 0
+            for lines in self.matrix(block, self.reference):
+                rows, clients = np.nonzero(lines <= reach)
+                yield done + rows, clients, lines[rows, clients]
+                done += len(lines)
         else:
             squared = distances.squared_of(reach, self.metric)
             for rows, clients, found in distances.near_pairs(
@@ -43,13 +58,17 @@ class FacilityLocation(Formula):
             ):
                 yield rows, clients, distances.distance(found, self.metric)
 
-    def nearest(self, chosen: Block, clients: Array) -> Array:
-        squared = distances.nearest(self.points(chosen), clients)
-        return np.minimum(distances.distance(squared, self.metric), self.radius)
+    def nearest(self, chosen: Block, clients: Block) -> Array:
+        if self.metric in ("manhattan", "jaccard"):
+            found = np.concatenate([lines.min(axis=1) for lines in self.matrix(clients, chosen)])
+        else:
+            squared = distances.nearest(self.points(chosen), self.points(clients))
+            found = distances.distance(squared, self.metric)
+        return np.asarray(np.minimum(found, self.radius))
 
     def costs(self, chosen: Block) -> Array:
-        if len(chosen["row"]) and hasattr(self, "clients"):
-            return self.nearest(chosen, self.clients)
+        if len(chosen["row"]) and self.has_points:
+            return self.nearest(chosen, self.reference)
         costs = np.full(len(self.shares), np.inf)
         for _, clients, lengths in self.pairs(chosen, costs):
             np.minimum.at(costs, clients, lengths)
@@ -59,6 +78,9 @@ class FacilityLocation(Formula):
         if not len(chosen["row"]) and "neighbours" not in self.reference:
             return -self.unserved[:1]  # exactly, which a sum of shares would not be
         return np.asarray(-self.shares * self.costs(chosen))
+
+    def ceiling(self) -> float:
+        return 0.0
 
     def blur(self, costs: Array) -> Array:
         """Unit vectors are rounded by a fixed amount, however near they are to each other."""
@@ -88,3 +110,63 @@ class FacilityLocation(Formula):
         if ((costs := self.costs(given)) > self.unserved).any():
             raise Refuted("an unserved client costs less than a served one")
         return self.prices({"mu": costs})[1]
+
+
+class Covering(Formula):
+    """[a client is covered] ≤ 1 − μ + μ·(the rows that cover it), for μ from 0 to 1.
+
+    A run covers up to 10⁻⁹ beyond the radius. The bound here takes half of that, and the value may
+    count any client within twice that.
+    """
+
+    def __post_init__(self) -> None:
+        self.sites = FacilityLocation(self.term, self.rows, self.reference, self.scaling)
+        self.weights, radius = self.reference["weight"], np.array([self.term["radius"]])
+        blur = self.sites.blur(radius)
+        self.surely, self.perhaps = radius * (1 + 5e-10) + blur / 8, radius * (1 + 2e-9) + 2 * blur
+        if self.scaling:  # which rounds by a share of the longest row
+            error = (
+                2.0**-48 * len(self.scaling["mean"]) * (np.abs(self.sites.clients).max() + 2**16)
+            )
+            is_squared = self.term["metric"] == "sqeuclidean"
+            self.perhaps = (self.perhaps**0.5 + error) ** 2 if is_squared else self.perhaps + error
+        self.doubtful = 0.0
+
+    def covers(self, block: Block, reach: Array) -> Iterator[tuple[Array, Array]]:
+        for rows, clients, lengths in self.sites.pairs(block, reach):
+            within = lengths <= reach[clients]
+            yield rows[within], clients[within]
+
+    def covered(self, chosen: Block, radius: Array) -> Array:
+        found = np.zeros(len(self.weights), bool)
+        for _, clients in self.covers(chosen, radius.repeat(len(found))):
+            found[clients] = True
+        return found
+
+    def summands(self, chosen: Block) -> Array:
+        surely = self.covered(chosen, self.surely)
+        self.doubtful = self.weights[self.covered(chosen, self.perhaps) & ~surely].sum()
+        return np.asarray(self.weights[surely])
+
+    def noise(self, summands: Array) -> float:
+        return super().noise(summands) + float(self.doubtful)
+
+    def is_integral(self, block: Block) -> bool:
+        return not (self.weights % 1).any()
+
+    def ceiling(self) -> float:
+        return float(self.weights.sum())
+
+    def prices(self, multipliers: dict[str, Array]) -> Prices:
+        paid = self.weights * multipliers["mu"].clip(0, 1)
+
+        def price(block: Block) -> Array:
+            prices = np.zeros(len(block["row"]))
+            for rows, clients in self.covers(block, self.surely * (paid > 0)):
+                np.add.at(prices, rows, paid[clients])
+            return prices
+
+        return (self.weights - paid).sum(), price
+
+    def gains(self, given: Block) -> PerRow:
+        return self.prices({"mu": 1.0 - self.covered(given, self.surely)})[1]

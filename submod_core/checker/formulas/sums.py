@@ -23,26 +23,32 @@ class Linear(Formula):
 
 
 class Coverage(Formula):
-    """[an item is covered] ≤ λ + (1 − λ)·(the rows that hold it), for λ from 0 to 1."""
+    """v·[an item is covered] ≤ λ + (v − λ)·(the rows that hold it), for λ from 0 to v."""
+
+    def weights(self, items: Array) -> Array:
+        listed, weights = self.reference.get("item_weights", (items[:0], items[:0]))
+        return look_up(listed, weights, items, 1.0)
 
     def summands(self, chosen: Block) -> Array:
-        return np.ones(len(np.unique(chosen["items"].codes)))
+        return self.weights(np.unique(chosen["items"].codes))
 
     def is_integral(self, block: Block) -> bool:
-        return True
+        return not (self.weights(block["items"].codes) % 1).any()
 
     def prices(self, multipliers: dict[str, Array]) -> Prices:
-        duals = multipliers["item_duals"].clip(0, 1)
+        duals = multipliers["item_duals"].clip(0, self.weights(multipliers["items"]))
 
         def price(block: Block) -> Array:
             rows, items, _ = block["items"]
-            return row_sums(block, rows, 1 - look_up(multipliers["items"], duals, items))
+            return row_sums(
+                block, rows, self.weights(items) - look_up(multipliers["items"], duals, items)
+            )
 
         return duals.sum(), price
 
     def gains(self, given: Block) -> PerRow:
         covered = np.unique(given["items"].codes)
-        return self.prices({"items": covered, "item_duals": np.ones(len(covered))})[1]
+        return self.prices({"items": covered, "item_duals": self.weights(covered)})[1]
 
 
 _SHAPES: dict[str, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {  # g and g′

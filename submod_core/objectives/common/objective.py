@@ -58,6 +58,7 @@ class Wording:
     unit: str | None = None
     cost_offset: float | None = None
     empty_set_has_cost: bool = False
+    total: float | None = None  # the weight of all reference rows, if the value is a part of it
 
 
 class Objective(ABC):
@@ -72,6 +73,7 @@ class Objective(ABC):
     least_single = 0.0  # no row's gain over the empty set is lower; −inf if that is not known
     needs_a_row = False  # the empty set has no value of its own, and only stands in for none
     wording = Wording()
+    reach = math.inf  # a selected row serves no client that is further away
     has_distances = False  # it is, or has a term that is, a mean distance
     needs_table_scan = False  # its cost on the input's rows takes a scan with `distances`
 

@@ -41,6 +41,12 @@ class ListOptions(TypedDict, total=False):
     ]
 
 
+class ItemOptions(ListOptions, total=False):
+    items: Annotated[
+        str, Option("COL", "the items that a row holds, for coverage or --metric jaccard", text)
+    ]
+
+
 def point_needs(request: Request, metric: str) -> Needs:
     """For features that are points under this metric."""
     features = features_for(metric, request.standardize)

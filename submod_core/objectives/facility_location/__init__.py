@@ -6,8 +6,9 @@ from typing import Annotated
 from ...errors import InputError
 from ...graph.graph import LISTED_BY
 from ...inputs.facts import Facts
+from ...inputs.items import items_column
 from ...inputs.pairs import PairOptions
-from ...neighbours.geometry import MetricOptions
+from ...neighbours.geometry import DIRECT, MetricOptions, features_for
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE
 from ...request.graph_choice import GraphOptions
 from ...request.needs import Needs, ReferenceRows
@@ -16,6 +17,7 @@ from ...request.request import Request
 from ..common.declaration import Declaration
 from ..common.objective import Objective
 from ..common.options import (
+    ItemOptions,
     PointOptions,
     ReferenceOptions,
     graph_needs,
@@ -29,10 +31,13 @@ _REFERENCE = ReferenceRows(per_selected=200, usual=(10_000, 200_000), most=1_000
 _MOST_DISTANCE_COLUMNS = 100_000
 
 
-class Options(
-    PointOptions, MetricOptions, ReferenceOptions, GraphOptions, PairOptions, total=False
+class DistanceOptions(
+    PointOptions, ItemOptions, MetricOptions, ReferenceOptions, PairOptions, total=False
 ):
-    radius: Annotated[float, Option("R", "count any longer distance as R", positive)]
+    radius: Annotated[
+        float,
+        Option("R", "count any longer distance as R; covering: how far a row covers", positive),
+    ]
     assign: Annotated[
         bool,
         Option(
@@ -45,12 +50,27 @@ class Options(
     ]
 
 
-def _needs(request: Request) -> Needs:
-    needs = point_needs(request, request.metric) + Needs(slow_past_width=WIDEST_FOR_KD_TREE)
-    if request.metric != "precomputed":
-        graph = graph_needs(request, request.metric, LISTED_BY, approximates=True)
-        reference = reference_needs(request, _REFERENCE) + Needs(far_rows=request.metric)
-        return needs + reference + graph
+class Options(DistanceOptions, GraphOptions, total=False):
+    pass
+
+
+def distance_needs(request: Request, reference: ReferenceRows, objective: str) -> Needs:
+    """For an objective on the distances between the rows and such reference rows."""
+    metric, sizes = (
+        request.metric,
+        Needs(slow_past_width=WIDEST_FOR_KD_TREE, request_checks=(_check_items,)),
+    )
+    if metric == "jaccard" and request.items and not request.features:
+        needs = sizes + Needs(columns=(items_column("features"),), slow_past_width=0)
+        features_for(metric, request.standardize)  # for its check
+    else:
+        needs = sizes + point_needs(request, metric) + Needs(required=((objective, "features"),))
+    if metric in DIRECT:
+        needs = replace(needs, ranges=metric != "jaccard", slow_past_width=0)
+    if metric in (*DIRECT, "precomputed"):
+        needs += Needs(graph_obstacles=(f"--metric {metric}",))
+    if metric != "precomputed":
+        return needs + reference_needs(request, reference)
     if request.reference_size is not None:
         raise InputError("--reference-size contradicts --metric precomputed.")
     if not request.pairs and (request.reference is None) != (request.reference_weight is None):
@@ -58,13 +78,37 @@ def _needs(request: Request) -> Needs:
             "With --metric precomputed, give --reference and --reference-weight together: "
             "a table with one weight for each distance column."
         )
-    columns = replace(_REFERENCE, are_columns=True)
     return needs + Needs(
-        reference=columns, widest=_MOST_DISTANCE_COLUMNS, graph_obstacles=("--metric precomputed",)
+        reference=replace(reference, are_columns=True), widest=_MOST_DISTANCE_COLUMNS
     )
 
 
-def _implied(request: Request) -> Request:
+def _check_items(request: Request) -> None:
+    columns = [each.name for each in request.needs.columns]
+    if request.items and not {"items", "features"} & {*columns}:
+        raise InputError("Distances take --items only with --metric jaccard, and no --features.")
+    if request.item_separator and not any(
+        "items" in c.labels or "neighbors" in c.labels for c in request.needs.columns
+    ):
+        raise InputError(f"--item-separator does not apply to {request.objective_name}.")
+    if (
+        request.metric == "jaccard"
+        and request.needs.features
+        and not request.needs.features.may_be_sparse
+    ):
+        raise InputError("--metric jaccard leaves no points for the other terms.")
+
+
+def _needs(request: Request) -> Needs:
+    needs, metric = distance_needs(request, _REFERENCE, "facility-location"), request.metric
+    if metric in ("jaccard", "precomputed"):
+        return needs
+    return (
+        needs + Needs(far_rows=metric) + graph_needs(request, metric, LISTED_BY, approximates=True)
+    )
+
+
+def implied(request: Request) -> Request:
     if not request.pairs:
         return request
     if request.metric not in ("euclidean", "precomputed"):  # the first is the default
@@ -79,5 +123,5 @@ def _build(request: Request, facts: Facts) -> Objective:
 
 
 DECLARATION = Declaration(
-    "facility-location", Options, "features", _needs, _build, implied=_implied, works_on_graph=True
+    "facility-location", Options, None, _needs, _build, implied=implied, works_on_graph=True
 )

@@ -80,6 +80,7 @@ class Demand:
     geometry: Geometry
     radius: float
     threads: int
+    covers: float | None = None  # if set, a distance up to this counts as 0, and any other as 1
 
     def part(self, references: Ints) -> Demand:
         return replace(self, index=self.index.part(references), weights=self.weights[references])
@@ -90,12 +91,18 @@ class Demand:
 
     def within(self, reach: Floats) -> Search:
         """A search from features, in the metric's own units."""
-        geometry = self.geometry
+        geometry, covers = self.geometry, self.covers
+        reach = reach if covers is None else np.where(reach > 0, covers, 0.0)
         search = self.index.within(geometry.squared(reach))
 
         def measured(batches: Iterator[Pairs]) -> Iterator[Pairs]:
             for rows, references, squared in batches:
-                yield rows, references, geometry.distances(squared)
+                distances = geometry.distances(squared)
+                yield (
+                    rows,
+                    references,
+                    distances if covers is None else (distances > covers).astype(np.float64),
+                )
 
         def from_features(features: Floats, spans: Sequence[range]) -> list[Iterator[Pairs]]:
             return [measured(each) for each in search(geometry.points(features), spans)]

@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, descending, frozen
+from ...blocks.arrays import Floats, Ints, descending, no_ints
 from ...blocks.rows import Ragged, Rows
 from ...blocks.threads import usable_cores
 from ...inputs.facts import Facts
-from ...neighbours.geometry import UNITS, Geometry, to_nearest
+from ...neighbours.all_pairs import all_pairs
+from ...neighbours.centres import distances_to
+from ...neighbours.geometry import DIRECT, UNITS, Geometry
 from ...neighbours.index import Neighbours, Precomputed
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE, KdTree
 from ...neighbours.tiles import Tiles
@@ -101,15 +103,17 @@ class FacilityLocation(Objective):
 
     @cached_property
     def _demand(self) -> Demand:
-        weights = self._facts.reference_weights
-        index: Neighbours
-        if self._precomputed:
-            index = Precomputed(np.arange(len(weights)))
-        else:
-            points = self._geometry.points(self._facts.reference)
-            index = KdTree(points) if points.shape[1] <= WIDEST_FOR_KD_TREE else Tiles(points)
+        index, weights = self._index(), self._facts.reference_weights
         shares = weights[index.order] / weights.sum()
         return Demand(index, shares, self._geometry, self.radius, self._threads)
+
+    def _index(self) -> Neighbours:
+        if self._precomputed:
+            return Precomputed(np.arange(len(self._facts.reference_weights)))
+        points = self._geometry.points(self._facts.reference)
+        if self._geometry.metric in DIRECT:
+            return all_pairs(self._geometry.metric, points)
+        return KdTree(points) if points.shape[1] <= WIDEST_FOR_KD_TREE else Tiles(points)
 
     def _assignment(self, members: Rows) -> Assignment:
         assignments, identity = dict(self._assignments), members.keys.tobytes()
@@ -148,6 +152,9 @@ class FacilityLocation(Objective):
         """From features, the distance of each row to its nearest member."""
         geometry, radius = self._geometry, self.radius
         centres = geometry.points(members["features"])
+        if geometry.metric in DIRECT:
+            index = all_pairs(geometry.metric, centres)
+            return lambda features: np.minimum(index.nearest(geometry.points(features))[1], radius)
         if len(centres) and centres.shape[1] <= WIDEST_FOR_KD_TREE:
             boxes = KdTree(centres)
             return lambda features: np.minimum(
@@ -155,8 +162,8 @@ class FacilityLocation(Objective):
             )
 
         def by_products(features: Floats) -> Floats:
-            index = Tiles(geometry.points(features))
-            demand = Demand(index, np.zeros(len(features)), geometry, radius, 1)
+            tiles = Tiles(geometry.points(features))
+            demand = Demand(tiles, np.zeros(len(features)), geometry, radius, 1)
             return np.asarray(demand.assign(members["features"], 1).nearest[0])
 
         return by_products
@@ -195,7 +202,9 @@ class FacilityLocation(Objective):
 
     def _keeps_all_pairs(self, pool: Rows) -> bool:
         routes = pool["features"]
-        is_few = isinstance(routes, Ragged) and len(routes.codes) <= _FEW_ROUTES
+        is_few = (
+            self._precomputed and isinstance(routes, Ragged) and len(routes.codes) <= _FEW_ROUTES
+        )
         return is_few or len(pool) * len(self._demand.weights) <= _DENSE_PAIRS
 
     def evaluator(self, pool: Rows) -> Evaluator:
@@ -214,12 +223,14 @@ class FacilityLocation(Objective):
     @cached_property
     def _far_rows(self) -> Ints:
         """Reference rows that a sketch must keep, as each outweighs a tenth of the usual ones."""
+        if not self._request.needs.far_rows:
+            return no_ints()
         points, weights = (
             self._geometry.points(self._facts.reference),
             self._facts.reference_weights,
         )
         middle = np.median(points[:: len(points) // 100 + 1], axis=0)
-        distances = self._geometry.distances(to_nearest(points, frozen(middle[None])))
+        distances = distances_to(self._geometry, points, middle[None])
         costs = weights * distances
         return descending(costs)[
             : np.count_nonzero(costs > weights.sum() * np.median(distances) / 10)
@@ -234,7 +245,7 @@ class FacilityLocation(Objective):
         sample.offer(rows)
         drawn = sample.drawn(kept, count, rows.take(self._far_rows[: kept // 10]))
         fewer = replace(facts, reference=drawn.points, reference_weights=drawn.weights)
-        return FacilityLocation(self._request, fewer, self._premium)
+        return type(self)(self._request, fewer, self._premium)
 
     def relaxation(
         self, evaluator: Evaluator, members: Ints, start: Multipliers | None
@@ -243,12 +254,16 @@ class FacilityLocation(Objective):
         weights, reach, chosen = self._demand.weights, evaluator.reach, evaluator.pool.take(members)
         mu = self._mu(start or self.multipliers(chosen))
         nearest = self._assignment(chosen).nearest[0]
-        scale = weights * (nearest + (weights * nearest).sum())
+        base, scale = self._dual_terms(reach, nearest)
 
         def export(duals: Floats) -> Multipliers:
             return self._export(
                 np.where(weights > 0, reach - duals / np.maximum(weights, 1e-300), 0)
             )
 
-        base = -float((weights * reach).sum())
         return TargetDuals(evaluator, base, weights * (reach - mu), weights * reach, scale, export)
+
+    def _dual_terms(self, reach: Floats, nearest: Floats) -> tuple[float, Floats]:
+        """The value if each reference row is as far as its reach, and the scale of its steps."""
+        weights = self._demand.weights
+        return -float((weights * reach).sum()), weights * (nearest + (weights * nearest).sum())

@@ -14,7 +14,7 @@ from ...neighbours.index import SPAN_UNIT, Pairs
 from ..common.best_match import BestMatch
 from .demand import Demand
 
-_MOST_PAIRS = 2**24
+MOST_PAIRS = 2**24
 
 
 class Savings(BestMatch):
@@ -24,7 +24,7 @@ class Savings(BestMatch):
 
     def __init__(self, demand: Demand, pool: Rows, reach: Floats, exact: bool) -> None:
         negligible = 1e-9 * reach
-        while (by_target := _by_target(demand, pool["features"], reach, exact)) is None:
+        while (by_target := savings_by_target(demand, pool["features"], reach, exact)) is None:
             reach, exact = np.where(reach > negligible, 0.8 * reach, 0.0), False
         super().__init__(pool, transposed(by_target, len(pool)), by_target, demand.threads)
         self.exact, self.reach = exact, reach
@@ -43,11 +43,13 @@ def _save(pairs: Pairs, weights: Floats, reach: Floats, first: int, out: Pairs) 
     return int(size)
 
 
-def _by_target(demand: Demand, features: Floats, reach: Floats, exact: bool) -> Lists | None:
+def savings_by_target(demand: Demand, features: Floats, reach: Floats, exact: bool) -> Lists | None:
     """Span by span, so that each is sorted in cache. None if the pairs are too many."""
     # A matrix that is cut off only guides the search, and smaller numbers make that faster.
     is_cut_off = not exact and (reach < demand.radius).all()
-    is_rough = is_cut_off and 1e-25 < (demand.weights * reach).mean() < 1e25
+    is_rough = (is_cut_off or (demand.covers is not None and not exact)) and 1e-25 < (
+        demand.weights * reach
+    ).mean() < 1e25
     precision: Any = np.float32 if is_rough else np.float64
 
     def lists_of(job: tuple[range, Iterator[Pairs]]) -> Lists | None:
@@ -57,7 +59,7 @@ def _by_target(demand: Demand, features: Floats, reach: Floats, exact: bool) -> 
             out: Any = [np.empty(len(pairs[0]), kind) for kind in (np.uint32, np.uint32, precision)]
             size = _save(pairs, demand.weights, reach, span.start, tuple(out))
             found.append([each[:size] for each in out])
-            if (total := total + size) > _MOST_PAIRS:
+            if (total := total + size) > MOST_PAIRS:
                 return None
         lines, entries, savings = map(np.concatenate, zip(*found, strict=True))
         return best_first(lines, entries, savings, len(span))
@@ -65,7 +67,7 @@ def _by_target(demand: Demand, features: Floats, reach: Floats, exact: bool) -> 
     spans, parts, size = demand.spans(SPAN_UNIT), [], 0
     jobs = zip(spans, demand.within(reach)(features, spans), strict=True)
     for part in in_parallel(lists_of, jobs, demand.threads):
-        if part is None or (size := size + len(part[1])) > _MOST_PAIRS:
+        if part is None or (size := size + len(part[1])) > MOST_PAIRS:
             return None
         parts.append(part)
     return stacked(parts)

@@ -1,0 +1,72 @@
+"""The table of --item-weights."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from ..blocks.arrays import Floats, Ints
+from ..blocks.block import Block, Faults
+from ..blocks.codes import Numbering
+from ..blocks.rows import Rows
+from ..errors import InputError, quoted
+from ..inputs import cells
+from ..inputs.columns import folded, no_features
+from ..inputs.facts import Facts
+from ..inputs.readers import read_codes, read_numbers
+from ..request.request import Request
+from .reference import ReadReference
+
+
+def _columns(block: Block) -> list[str]:
+    """That of the items, if there is one, and that of the weights."""
+    names = block.table.column_names
+    if len(names) > 2:
+        names = [name for name in names if name not in no_features(block.table.schema)]
+    named = {folded(name): name for name in names}
+    if {"item", "weight"} <= named.keys():
+        return [named["item"], named["weight"]]
+    if len(names) > 2:
+        raise InputError(
+            f"{block.source} has {len(names)} columns. For --item-weights, give the items and "
+            "then their weights, or call two of them 'item' and 'weight'."
+        )
+    return sorted(names, key=lambda name: folded(name) == "weight")
+
+
+def read_item_weights(read: ReadReference) -> tuple[Ints, Floats]:
+    """Codes and weights. Weights by themselves are those of the items 0, 1, 2 and so on."""
+    names = _columns(next(read(Request.to_read_all([]).with_options(table="item_weights"))))
+    wanted = Request.to_read_all(names[-1:], names[:-1]).with_options(table="item_weights")
+    codes, weights, labels = [], [], []
+    for block in read(wanted):
+        weights.append(read_numbers(block, names[-1], faults := Faults(block), 0.0))
+        if faults.bad.any():
+            raise InputError(f"{faults.listed(1)[0][1]}.")
+        codes.append(
+            read_codes(block, names[0]) if names[1:] else block.first + np.arange(len(block))
+        )
+        labels.append(cells.labels(block.table[names[0]]))
+    items = Numbering(np.concatenate(codes))
+    if len(items) < len(items.numbers):
+        twice = pa.concat_arrays(labels)[
+            int(np.argmax(items.numbers != np.arange(len(items.numbers))))
+        ]
+        raise InputError(f"--item-weights lists {quoted(twice.as_py())} twice. Keep one.")
+    return items.codes, np.concatenate(weights)
+
+
+def with_item_weights(facts: Facts, sample: Rows, read: ReadReference) -> Facts:
+    """Items that the table does not list may be misspelt, so the sample's are counted."""
+    listed, weights = read_item_weights(read)
+    held = Numbering(sample["items"].codes).codes
+    missing = int(np.count_nonzero(~np.isin(held, listed)))
+    if missing and missing == len(held):
+        raise InputError(f"--item-weights lists none of the items of {len(sample):,} rows.")
+    note = (
+        f"{missing:,} of the {len(held):,} items in {len(sample):,} of the rows are not in "
+        "--item-weights. Such an item weighs 1."
+    )
+    return replace(
+        facts, item_weights=(listed, weights), notes=facts.notes + [note] * bool(missing)
+    )
