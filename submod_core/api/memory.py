@@ -35,7 +35,7 @@ from ..results.result import Result
 from ..streaming import on_graph
 from ..streaming.local_search import must_process
 from ..streaming.opening import Unopened, open_run
-from ..streaming.passes import close_pass, next_threshold, search_passes, timed
+from ..streaming.passes import close_pass, next_threshold, scan_of, search_passes, timed
 from ..streaming.scan import Scan
 from ..streaming.state import Measured, State
 from ..streaming.stopping import stop_reason
@@ -214,7 +214,7 @@ def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem
 
 def run_pass(problem: Problem, state: State, blocks: list[Block], threads: int) -> State:
     began, threshold = time.monotonic(), next_threshold(problem, state)
-    scan, searches = Scan(problem, state, threshold), search_passes(problem, state, threshold)
+    scan, searches = scan_of(problem, state, threshold), search_passes(problem, state, threshold)
     progress = [search.start() for search in searches]
     pending: list[list[Rows]] = [[] for _ in searches]
     source: Iterable[Block | Rows] = (
@@ -233,7 +233,7 @@ def run_pass(problem: Problem, state: State, blocks: list[Block], threads: int) 
         search.finish(search.process(progress[at], pending[at]))
         for at, search in enumerate(searches)
     ]
-    if problem.graph:
+    if problem.graph and isinstance(scan, Scan):
         found = _search_for(problem, on_graph.to_measure(state), threads)
         state = on_graph.close_on_graph(problem, state, ends, scan.summary, found)
     else:

@@ -12,6 +12,7 @@ from .formulas import formula_class
 from .formulas.base import Formula
 from .formulas.facility_location import FacilityLocation
 from .limits import BestPriced, Limits
+from .until import Whole
 
 
 @dataclass
@@ -24,6 +25,10 @@ class Findings:
     bound: float | None = None
     cost_all_rows: float | None = None
     cost_noise: float = 0.0
+    # For --until: the value of all rows, the selection's count or cost, and the bound on that.
+    whole: float = 0.0
+    spent: float = 0.0
+    least_needed: float | None = None
 
 
 def scan(
@@ -44,6 +49,8 @@ def scan(
         for kind, term in zip(classes, problem["terms"], strict=True)
         if kind and all(classes)
     ]
+    if until := certificate["claim"].get("until"):
+        return _scan_until(terms, limits, proof, until["share"], chosen, blocks, _Moments(scaling))
     located = next((each for each in terms if isinstance(each, FacilityLocation)), None)
     needs_a_row = located is not None and located.term["radius"] is None
     best = BestPriced(limits, proof, needs_a_row) if terms and proof else None
@@ -71,8 +78,7 @@ def scan(
     if not terms:
         return found
     summands = [each.summands(chosen) for each in terms]
-    found.value = _total(terms, map(math.fsum, summands))
-    found.noise = _total(terms, (e.noise(own) for e, own in zip(terms, summands, strict=True)))
+    found.value, found.noise = _value_and_noise(terms, summands)
     if located and len(selection) and "neighbours" not in reference:
         own = summands[terms.index(located)]
         if not measures_table:
@@ -88,6 +94,50 @@ def scan(
             found.bound = math.floor(found.bound + 1e-12 * (abs(constant) + abs(found.bound)))
         found.bound = min(found.bound, terms[0].ceiling())
     return found
+
+
+def _scan_until(
+    terms: list[Formula],
+    limits: Limits,
+    proof: dict[str, Any] | None,
+    share: float,
+    chosen: Block,
+    blocks: Iterable[Block],
+    moments: "_Moments",
+) -> Findings:
+    """For any rate θ ≥ 0, a set that reaches τ costs at least θ·τ − the most of θ·f − cost."""
+
+    def costs(block: Block) -> Array:
+        return np.asarray(block.get("cost", np.ones(len(block["row"]))))
+
+    best = BestPriced(limits, proof, False) if proof else None
+    constant, price = (
+        _prices(terms, proof | {"given": None}, lambda _: {}) if proof else (0.0, costs)
+    )
+    rate, whole, is_integral = max(proof["exchange_rate"], 0) if proof else 0, Whole(terms), True
+    for block in blocks:
+        for each in (limits.count, moments.add, whole.add):
+            each(block)
+        if not all(each.is_monotone(block) for each in terms):
+            raise Refuted("a goal needs a monotone objective")
+        if best:
+            best.add(block, rate * price(block) - costs(block))
+        is_integral &= not (costs(block) % 1).any()
+    moments.check()
+    found = Findings(
+        list(limits.broken(chosen)), whole=whole.value(), spent=math.fsum(costs(chosen))
+    )
+    found.value, found.noise = _value_and_noise(terms, [each.summands(chosen) for each in terms])
+    found.broken += whole.missed_by(chosen, share, _total(terms, (e.doubtful for e in terms)))
+    least = max(rate * (whole.goal(share) - constant) - best.total(), 0.0) if best else 0.0
+    margin = 1e-12 * (rate * found.whole + least)
+    found.least_needed = float(math.ceil(least - margin)) if is_integral else least
+    return found
+
+
+def _value_and_noise(terms: list[Formula], summands: list[Array]) -> tuple[float, float]:
+    noises = (each.noise(own) for each, own in zip(terms, summands, strict=True))
+    return _total(terms, map(math.fsum, summands)), _total(terms, noises)
 
 
 def _total(terms: list[Formula], parts: Iterable[Any]) -> Any:

@@ -43,9 +43,17 @@ class Budgets:
         )
 
 
-def fractional_knapsack(prices: Floats, shares: Floats, fixed: Ints) -> tuple[Floats, float]:
-    """Dantzig's solution for a budget of 1: each row's part in it, and the budget's dual value."""
-    taken, scores = np.zeros(len(prices)), np.where(shares <= 1, prices, 0.0)
+def fractional_knapsack(
+    prices: Floats, shares: Floats, fixed: Ints, whole_rows_fit: bool = True
+) -> tuple[Floats, float]:
+    """Dantzig's solution for a budget of 1: each row's part in it, and the budget's dual value.
+
+    With `whole_rows_fit`, a row that is past the budget by itself takes no part.
+    """
+    taken, scores = (
+        np.zeros(len(prices)),
+        np.where((shares <= 1) | (not whole_rows_fit), prices, 0.0),
+    )
     taken[fixed], scores[fixed] = 1, 0
     rows = np.flatnonzero(scores > 0)
     densities = scores[rows] / np.maximum(shares[rows], 1e-100)

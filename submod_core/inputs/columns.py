@@ -109,7 +109,9 @@ def resolve(request: Request, schema: pa.Schema, source: str) -> Request:
     request = _with_required_columns(request, schema, names)
     singles = [name for column in request.needs.columns for name in column.numbers + column.labels]
     changes: dict[str, Any] = {
-        option: names.one(name) for option in (*singles, "id") if (name := request.options[option])
+        option: names.one(name)
+        for option in (*singles, "id", "cost")
+        if (name := request.options[option])
     }
     request = request.with_options(
         at_most=tuple(map(names.quota, request.at_most)),
@@ -143,7 +145,7 @@ def roles(request: Request) -> dict[str, str]:
         *((each.column, "budget") for each in request.budget),
         *((name, "degree") for degree in request.degree for name in degree.columns),
         *((name, "acyclic") for name in request.acyclic),
-        *((request.options[option], option) for option in (*options, "id")),
+        *((request.options[option], option) for option in (*options, "id", "cost")),
     ]
     return {name: flag(option) for name, option in named if name}
 
@@ -200,7 +202,7 @@ def numeric_columns(request: Request) -> list[str]:
     if request.needs.all_columns:
         return list(request.numbers)
     named = (request.options[option] for each in request.needs.columns for option in each.numbers)
-    costs = (each.column for each in request.budget)
+    costs = [each.column for each in request.budget] + [request.cost] * bool(request.cost)
     return list(dict.fromkeys([*feature_columns(request), *filter(None, named), *costs]))
 
 

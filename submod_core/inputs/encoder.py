@@ -127,6 +127,8 @@ class Encoder:
             yield f"group:{name}", read_codes(block, name)
         for number, degree in enumerate(request.degree):
             yield f"vertices:{number}", _vertices(block, degree.columns)
+        if request.cost:
+            yield "cost", read_numbers(block, request.cost, faults, 0.0)
         if request.budget:
             costs = [read_numbers(block, each.column, faults, 0.0) for each in request.budget]
             yield "costs", np.stack(costs, axis=1)

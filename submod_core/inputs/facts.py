@@ -62,6 +62,7 @@ class Facts:
     group_labels: dict[str, pa.Table] = field(default_factory=dict)
     group_sizes: dict[str, Ints] = field(default_factory=dict)  # for --balance: codes, and rows
     item_weights: tuple[Ints, Floats] | None = None  # codes, and the weight of each
+    has_whole_costs: bool = True  # in the column of --cost
     notes: list[str] = field(default_factory=list)
 
     @property

@@ -32,6 +32,7 @@ _MODULES = (
     "saturated_coverage",
     "graph_cut",
     "cut",
+    "relevance",
 )
 _DECLARATIONS = [import_module(f".{module}", __name__).DECLARATION for module in _MODULES]
 BUILT_IN: dict[str, Declaration] = {each.name: each for each in _DECLARATIONS}

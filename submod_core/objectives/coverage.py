@@ -28,6 +28,7 @@ from .common.objective import (
     Relaxation,
 )
 from .common.options import ItemOptions
+from .common.tally import Cover, Tally, tallied
 
 
 class Coverage(Objective):
@@ -51,6 +52,23 @@ class Coverage(Objective):
         held = Numbering(items.codes)
         sums = np.bincount(items.owners[held.first], self._weights(held.codes), len(members))
         return sums.astype(np.float64)
+
+    def tally(self, rows: Rows) -> Tally:
+        items = distinct_codes(rows["items"].codes)
+        return tallied(items, self._weights(items))
+
+    def value_of_tally(self, tally: Tally) -> float:
+        return float(self._weights(np.sort(tally[0][0])).sum())
+
+    def cover(self, pool: Rows, members: Ints) -> Cover:
+        held: Ragged = pool["items"]
+        items = Numbering(held.codes)
+        weights = self._weights(items.codes)
+        return Cover(
+            (held.offsets, items.numbers.astype(np.uint32), np.ones(len(held.codes), np.float32)),
+            weights,
+            lambda shares: {"items": items.codes, "item_duals": weights * (1 - shares)},
+        )
 
     def evaluator(self, pool: Rows) -> Evaluator:
         return _ItemMatrix(pool, self._weights, self._threads)
@@ -123,4 +141,6 @@ def _needs(request: Request) -> Needs:
     return Needs(columns=(items_column("items"),), item_weights=request.item_weights is not None)
 
 
-DECLARATION = Declaration("coverage", Options, "items", _needs, Coverage, uses_facts=False)
+DECLARATION = Declaration(
+    "coverage", Options, "items", _needs, Coverage, uses_facts=False, has_tally=True
+)

@@ -20,6 +20,7 @@ from ..request.request import Request
 from .common.best_match import BestMatch
 from .common.declaration import Declaration
 from .common.objective import ROUNDING, Evaluator, Multipliers, Objective, Prices, Wording
+from .common.tally import Cover, Tally, tallied
 from .facility_location import DistanceOptions, distance_needs, implied
 from .facility_location.demand import Demand
 from .facility_location.objective import FacilityLocation
@@ -73,6 +74,18 @@ class Covering(FacilityLocation):
         constant = float(self._demand.weights @ (1 - mu))
         return Prices(constant, self._demand.gains(mu), ROUNDING * constant)
 
+    def tally(self, rows: Rows) -> Tally:
+        is_covered = 1 - self._assignment(rows).nearest[0]
+        return tallied(np.arange(len(is_covered)), is_covered * self._demand.weights)
+
+    def value_of_tally(self, tally: Tally) -> float:
+        return float(self._demand.weights[np.sort(tally[0][0])].sum())
+
+    def cover(self, pool: Rows, members: Ints) -> Cover:
+        weights = self._demand.weights
+        matrix = _Covers(self._demand, pool, members, np.ones(len(weights)))
+        return Cover(matrix.by_row, weights * matrix.reach, self._export)
+
     def evaluator_near(self, pool: Rows, around: Ints, stake: float) -> Evaluator:
         if self._keeps_all_pairs(pool):
             return self.evaluator(pool)
@@ -108,4 +121,6 @@ def _needs(request: Request) -> Needs:
     return replace(needs, slow_past_width=0)
 
 
-DECLARATION = Declaration("covering", DistanceOptions, None, _needs, Covering, implied=implied)
+DECLARATION = Declaration(
+    "covering", DistanceOptions, None, _needs, Covering, implied=implied, has_tally=True
+)

@@ -26,6 +26,7 @@ from .common.objective import (
     Relaxation,
 )
 from .common.options import FeatureOptions
+from .common.tally import Tally, tallied
 
 _SHAPES = ("sqrt", "log", "sigmoid")
 _SQRT, _LOG, _SIGMOID = range(3)
@@ -122,6 +123,13 @@ class FeatureBased(Objective):
             self._shape, *Entries(rows, known.features).arrays, at, np.arange(len(rows))
         )
 
+    def tally(self, rows: Rows) -> Tally:
+        entries = Entries(rows)
+        return tallied(entries.features.codes, entries.totals(np.ones(len(rows))))
+
+    def value_of_tally(self, tally: Tally) -> float:
+        return math.fsum(_heights(self._shape, tally[0][1]))
+
     def evaluator(self, pool: Rows) -> Evaluator:
         return _Totals(pool, self._shape)
 
@@ -208,5 +216,5 @@ def _needs(request: Request) -> Needs:
 
 
 DECLARATION = Declaration(
-    "feature-based", Options, "features", _needs, FeatureBased, uses_facts=False
+    "feature-based", Options, "features", _needs, FeatureBased, uses_facts=False, has_tally=True
 )

@@ -18,6 +18,7 @@ from ..request.request import Request
 from .common.declaration import Declaration
 from .common.graph_model import GraphModel
 from .common.objective import ROUNDING, Evaluator, Fixed, Multipliers, Objective, PerRow, Prices
+from .common.tally import Tally, tallied
 
 
 class Linear(Objective):
@@ -40,8 +41,14 @@ class Linear(Objective):
     def increments(self, members: Rows) -> Floats:
         return _weights(members)
 
+    def tally(self, rows: Rows) -> Tally:
+        return tallied(np.zeros(1, np.int64), np.array([self.value(rows)]))
+
+    def value_of_tally(self, tally: Tally) -> float:
+        return float(tally[0][1].sum())
+
     def evaluator(self, pool: Rows) -> Evaluator:
-        return _Weights(pool)
+        return Weights(pool, _weights(pool))
 
     def multipliers(self, members: Rows) -> Multipliers:
         return {}
@@ -57,10 +64,10 @@ def _weights(rows: Rows) -> Floats:
     return np.asarray(rows["weight"])
 
 
-class _Weights(Evaluator):
-    def __init__(self, pool: Rows) -> None:
+class Weights(Evaluator):
+    def __init__(self, pool: Rows, weights: Floats) -> None:
         super().__init__(pool)
-        self.all_gains = self._weights = _weights(pool)
+        self.all_gains = self._weights = weights
 
     def add(self, row: int) -> float:
         return float(self._weights[row])
@@ -83,5 +90,12 @@ def _needs(request: Request) -> Needs:
 
 
 DECLARATION = Declaration(
-    "linear", Options, "weight", _needs, Linear, uses_facts=False, works_on_graph=True
+    "linear",
+    Options,
+    "weight",
+    _needs,
+    Linear,
+    uses_facts=False,
+    has_tally=True,
+    works_on_graph=True,
 )

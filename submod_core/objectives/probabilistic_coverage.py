@@ -27,6 +27,7 @@ from .common.objective import (
     Relaxation,
 )
 from .common.options import FeatureOptions
+from .common.tally import Tally, tallied
 
 _CERTAIN = 40.0  # the hazard of p = 1; exp(−40) is below float64's resolution at 1
 _POINTS = np.append(0.0, np.geomspace(1e-4, _CERTAIN, 2_000))
@@ -110,6 +111,13 @@ class ProbabilisticCoverage(Objective):
         return lambda rows: _gains(
             *Entries(rows, known.features).arrays, missed, np.arange(len(rows))
         )
+
+    def tally(self, rows: Rows) -> Tally:
+        entries = Entries(rows)
+        return tallied(entries.features.codes, _total_hazards(entries))
+
+    def value_of_tally(self, tally: Tally) -> float:
+        return math.fsum(-np.expm1(-tally[0][1]))
 
     def evaluator(self, pool: Rows) -> Evaluator:
         return _Hazards(pool)
@@ -206,4 +214,5 @@ DECLARATION = Declaration(
     _needs,
     ProbabilisticCoverage,
     uses_facts=False,
+    has_tally=True,
 )

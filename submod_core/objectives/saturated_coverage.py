@@ -1,5 +1,6 @@
 """f(S) = Σ_r u(r)·min(Σ_{x ∈ S} sim(x, r), α·Σ_q u(q)·sim(q, r)), over reference rows r and q."""
 
+import math
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from ..blocks.arrays import Floats, Ints
 from ..blocks.compiling import simd_kernel
 from ..blocks.rows import Rows
+from ..errors import InputError
 from ..inputs.facts import Facts
 from ..request.needs import Needs
 from ..request.options import Option, share
@@ -26,6 +28,7 @@ from .common.objective import (
 )
 from .common.options import ReferenceOptions
 from .common.similarity import KernelOptions, Similarity, row_products, similarity_needs
+from .common.tally import Tally, tallied
 
 
 @simd_kernel
@@ -79,6 +82,14 @@ class SaturatedCoverage(Objective):
 
         return lambda rows: self._similarity.tiled(
             self._similarity.points(rows), self._axes, of_tile
+        )
+
+    def tally(self, rows: Rows) -> Tally:
+        return tallied(np.arange(len(self._weights)), self._covered(rows) * (self._weights > 0))
+
+    def value_of_tally(self, tally: Tally) -> float:
+        return math.fsum(
+            self._weights[tally[0][0]] * np.minimum(tally[0][1], self._caps[tally[0][0]])
         )
 
     def evaluator(self, pool: Rows) -> Evaluator:
@@ -166,8 +177,12 @@ class Options(KernelOptions, ReferenceOptions, total=False):
 
 
 def _needs(request: Request) -> Needs:
+    if request.until and request.saturation is None:
+        raise InputError("With --until, give --saturation, as its default follows from -k.")
     sizes = Needs(most_k=MOST_K_OF_SLOW_ORACLES, pools_reference=True)
     return similarity_needs(request, "saturated-coverage") + sizes
 
 
-DECLARATION = Declaration("saturated-coverage", Options, "features", _needs, SaturatedCoverage)
+DECLARATION = Declaration(
+    "saturated-coverage", Options, "features", _needs, SaturatedCoverage, has_tally=True
+)

@@ -24,6 +24,7 @@ from .common.objective import (
     Relaxation,
     Wording,
 )
+from .common.tally import Tally
 
 
 class _Weights(tuple[float, ...]):
@@ -125,6 +126,13 @@ class WeightedSum(Objective):
     def increments(self, members: Rows) -> Floats:
         increments: Floats = self._weights.total(part.increments(members) for part in self._parts)
         return increments
+
+    def tally(self, rows: Rows) -> Tally:
+        return [term for part in self._parts for term in part.tally(rows)]
+
+    def value_of_tally(self, tally: Tally) -> float:
+        pairs = zip(self._parts, tally, strict=True)
+        return float(self._weights.total(part.value_of_tally([own]) for part, own in pairs))
 
     def evaluator(self, pool: Rows) -> Evaluator:
         return _Evaluators(pool, [part.evaluator(pool) for part in self._parts], self._weights)

@@ -29,7 +29,7 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
     values = checked_values(request_options(), options)
     if given is not None:
         given = listed("The selection", given)
-        values["k"] = len(given) if values["k"] is None else values["k"]
+        values["k"] = len(given) if values["k"] is None and not values["until"] else values["k"]
     share = values["k"] if isinstance(values["k"], Share) else None
     values["k"] = None if share else values["k"]
     request = Request(_terms(objective), values, Needs(), given, share)
@@ -50,9 +50,15 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
         check(request)
     if request.nearest or request.search:
         require_graph(request)
-    if request.budget and (request.epsilon or not request.refine):
+    if request.cost and not request.until:
+        raise InputError("--cost applies only with --until. To limit the costs, give --budget.")
+    for each in declarations if request.until else ():
+        if not each.has_tally:
+            known = ", ".join(name for name, other in BUILT_IN.items() if other.has_tally)
+            raise InputError(f"--until does not apply to {each.name}. It does to {known}.")
+    if (request.budget or request.until) and (request.epsilon or not request.refine):
         paper = flag("epsilon" if request.epsilon else "refine")
-        raise InputError(f"{paper} is about the paper's guarantee, which a --budget does not have.")
+        raise InputError(f"{paper} is about the paper's guarantee, which needs matroids alone.")
     is_of_k = any(isinstance(each.limit, Share) for each in request.at_most + request.at_least)
     if (is_of_k or request.balance) and request.k is None and not share:
         raise InputError(f"{'A quota that is a share' if is_of_k else '--balance'} needs -k.")

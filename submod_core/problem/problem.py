@@ -6,6 +6,8 @@ from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
 
+import numpy as np
+
 from ..blocks.arrays import Floats
 from ..blocks.reloading import Reloadable
 from ..blocks.rows import Rows
@@ -56,7 +58,13 @@ class Problem(Reloadable):
     @property
     def has_guarantee(self) -> bool:
         """Whether the paper's analysis holds for the passes."""
-        return self.objective.has_accurate_gains and not (self.graph or self.matchoid.budgets)
+        return self.objective.has_accurate_gains and not (
+            self.graph or self.matchoid.budgets or self.request.until
+        )
+
+    def costs(self, rows: Rows) -> Floats:
+        """What --until keeps low."""
+        return np.asarray(rows["cost"]) if self.request.cost else np.ones(len(rows))
 
     def burdens(self, rows: Rows) -> Floats | None:
         """With a budget: what gains are divided by."""

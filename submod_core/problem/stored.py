@@ -25,6 +25,7 @@ def stored_request(request: Request) -> dict[str, Any]:
         "at_least": list(map(_stored_quota, request.at_least)),
         "degree": [[list(each.columns), each.limit] for each in request.degree],
         "budget": [f"{each.column}={each.limit!r}" for each in request.budget],
+        "until": str(request.until),
         "include": texts_of(request.include),
         "matroid": list(map(oracle_name, request.matroid)),
     }

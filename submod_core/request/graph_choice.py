@@ -50,7 +50,7 @@ def _obstacles(request: Request) -> Iterator[str]:
         yield "a --metric and a --kernel that differ"
     yield from (
         flag(name)
-        for name in ("budget", "acyclic", "matroid", "epsilon", "buffer")
+        for name in ("until", "budget", "acyclic", "matroid", "epsilon", "buffer")
         if request.options[name]
     )
     if not request.refine:

@@ -9,7 +9,7 @@ from numbers import Integral, Real
 from typing import Annotated, Any, TypedDict
 
 from ..errors import InputError
-from .options import Names, Option, count, listed, names, real, wrong
+from .options import Names, Option, count, listed, names, real, text, wrong
 
 NO_LIMIT = "Nothing limits the selection, so every row would be chosen. Give -k."
 
@@ -76,12 +76,12 @@ def _assignments(
     if isinstance(value, Mapping):
         return list(value.items())
     pairs = []
-    for text in [value] if isinstance(value, str) else listed(label, value):
-        left, _, right = str(text).rpartition("=")
+    for each in [value] if isinstance(value, str) else listed(label, value):
+        left, _, right = str(each).rpartition("=")
         is_share = takes_shares and right.rstrip().endswith("%")
         if not left or not (is_share or re.fullmatch(r"\s*[0-9]+\s*", right)):
             raise wrong(
-                label, f"{form}, with N a whole number{' or a percentage' * takes_shares}", text
+                label, f"{form}, with N a whole number{' or a percentage' * takes_shares}", each
             )
         pairs.append((left, right if is_share else int(right)))
     return pairs
@@ -115,14 +115,24 @@ def _budgets(label: str, value: Any) -> tuple[Budget, ...]:
         pairs = list(value.items())
     else:
         pairs = []
-        for text in [value] if isinstance(value, str) else listed(label, value):
-            column, _, limit = str(text).rpartition("=")
+        for each in [value] if isinstance(value, str) else listed(label, value):
+            column, _, limit = str(each).rpartition("=")
             try:
                 pairs.append((column, float(limit if column else "")))
             except ValueError:
-                raise wrong(label, "COL=B, with B a number", text) from None
+                raise wrong(label, "COL=B, with B a number", each) from None
     amount = real("a number, 0 or more", lambda number: 0 <= number < 1e100)
     return tuple(Budget(str(column), amount(label, limit)) for column, limit in pairs)
+
+
+def _part_of_whole(label: str, value: Any) -> Share:
+    try:
+        share = Share(1) if value in (1, "1", "1.0") else _size(label, value)
+    except InputError:
+        share = 0
+    if not isinstance(share, Share):
+        raise wrong(label, "a share such as 95% or 0.95", value)
+    return share
 
 
 def _edge_ends(label: str, value: Any) -> tuple[str, ...]:
@@ -140,6 +150,15 @@ class LimitOptions(TypedDict, total=False):
         int | float | str | None,
         Option("N", "at most N rows, or a share of the usable rows such as 10%", _size),
     ]
+    until: Annotated[
+        float | str,
+        Option(
+            "SHARE",
+            "the fewest rows that reach this share of what all rows together reach",
+            _part_of_whole,
+        ),
+    ]
+    cost: Annotated[str, Option("COL", "with --until: the cheapest rows by this column", text)]
     at_most: Annotated[
         Limits,
         Option(

@@ -149,6 +149,7 @@ class Request(OptionValues):
     def is_unlimited(self) -> bool:
         return self.k is None and not (
             self.k_share
+            or self.until
             or self.budget
             or self.at_most
             or self.degree

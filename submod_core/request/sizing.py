@@ -9,6 +9,7 @@ MOST_CELLS = 2**25  # of the reference rows, and of the solution: 256 MB each
 MOST_GROUPS = 200_000  # counted per column, to find nested quotas and the largest feasible set
 MOST_K_OF_SLOW_ORACLES = 2_000
 _LEAST_POOL, _POOL_PER_ROW = 2_048, 30
+_UNTIL_POOL = 150_000
 _MOST_BLOCK_ROWS, _BLOCK_CELLS = 131_072, 2**21
 _SLOW_ROWS = 4_096
 
@@ -40,6 +41,8 @@ def pool_rows(request: Request, k: int, width: int) -> int:
         wanted //= 8
     if request.needs.pools_reference:
         width += reference_rows(request, k, width)
+    if request.until:  # the size of the answer is not known, and each pass can add so many
+        return max(min(_UNTIL_POOL, MOST_CELLS // max(width, 1)), 1)
     return max(2 * k, 1, min(wanted, MOST_CELLS // max(width, 1)))
 
 
@@ -76,7 +79,7 @@ def check_sizes(request: Request, width: int) -> None:
 
 
 def check_k(request: Request, k: int, width: int) -> None:
-    if not request.on_graph and k > (most := most_k(request, width)):
+    if not (request.on_graph or request.until) and k > (most := most_k(request, width)):
         raise InputError(
             f"The selection could have {k:,} rows, and the limit for this problem is {most:,}. "
             "Give a smaller -k, or split the table and select from each part."

@@ -22,7 +22,7 @@ FORMAT = 1
 CLAIMS = (
     *("objective", "k", "rows", "skipped", "proof_about", "violations"),
     *("value", "upper_bound", "cost", "cost_lower_bound", "cost_all_rows", "certified"),
-    *("proven_factor", "expected_factor"),
+    *("proven_factor", "expected_factor", "least_needed", "until"),
 )
 
 
@@ -94,6 +94,8 @@ def _ground(problem: Problem, state: State) -> str:
     request, duals = problem.request, state.duals
     if not all(term.built_in for term in request.terms):
         return "oracle"
+    if request.until:
+        return "oracle" if request.matroid else "prices"
     if duals is None:
         return "passes"
     has_choice, objective = problem.facts.k > len(problem.included), problem.objective
@@ -130,6 +132,7 @@ def _proof(problem: Problem, duals: DualSolution) -> dict[str, Any]:
         if multipliers is None
         else list(map(_by_number, multipliers.get("parts", [multipliers]))),
         "given": duals.given,
+        "exchange_rate": duals.exchange_rate,
         "duals": [
             {"column": column, "groups": groups, "values": values}
             for column, (groups, values) in duals.limit_duals.items()

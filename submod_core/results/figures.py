@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
+from ..objectives.common.objective import ROUNDING
 from ..problem.problem import Problem
 from ..proof.bound import certified
+from ..refinement.until import Goal
 
 
 def offset_of(problem: Problem) -> float:
@@ -25,4 +27,16 @@ def figures_of(problem: Problem, value: float, bound: float, any_row: bool) -> d
         "certified": certified(value, bound) if is_proven else 0.0,
         "cost": abs(value) if is_cost else None,
         "cost_lower_bound": max(0.0, -bound) if is_cost and is_proven else None,
+    }
+
+
+def figures_until(goal: Goal, reached: float, cost: float, least: float) -> dict[str, Any]:
+    """`reached` is f of the rows. No set has a higher value than all rows together."""
+    is_reached = reached >= goal.value
+    return {
+        "value": reached,
+        "upper_bound": max(goal.whole * (1 + ROUNDING), reached),
+        "certified": certified(-cost, -least) if is_reached else 0.0,
+        "cost": cost + 0.0,
+        "cost_lower_bound": (min(least, cost) if is_reached else least) + 0.0,
     }

@@ -22,7 +22,10 @@ _LOOSE = 0.95  # certified; below this, the graph's degree is likely what limits
 
 def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]) -> Iterator[str]:
     request, facts = problem.request, problem.facts
-    if facts.given is not None:
+    if request.until:
+        if facts.given is not None and state.is_reached:
+            yield f"submod's own selection needs {figure(-state.value)}."
+    elif facts.given is not None:
         found = figures_of(problem, state.value, state.bound, len(state.incumbent) > 0)
         yield (
             "submod's own selection reaches "
@@ -69,7 +72,12 @@ def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]
 def notes_on_gains(problem: Problem, gains: Floats) -> Iterator[str]:
     """For a monotone objective, which takes rows as long as any fits."""
     idle = int(np.count_nonzero(gains[1:] <= 0))
-    if idle and problem.objective.monotone and problem.facts.given is None:
+    if (
+        idle
+        and not problem.request.until
+        and problem.objective.monotone
+        and problem.facts.given is None
+    ):
         others = problem.matchoid.has_lower or len(problem.included)
         yield (
             f"The first {len(gains) - idle:,} of the selected rows reach the same value. The "

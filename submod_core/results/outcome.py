@@ -21,7 +21,8 @@ from ..streaming.guesses import expected_factor
 from ..streaming.schedule import threshold
 from ..streaming.state import Measured, State
 from ..streaming.stopping import proven_factor
-from .figures import figures_of, offset_of
+from ..streaming.until import unreached
+from .figures import figures_of, figures_until, offset_of
 from .notes import notes_on, notes_on_gains, notes_on_ids
 from .result import Pass, Result
 from .violations import broken_limits
@@ -96,7 +97,9 @@ def build_result(
 ) -> Result:
     """`ids` are those of the ranking. `measured` is what the last step found of it, if anything."""
     objective, facts, request = problem.objective, problem.facts, problem.request
-    if facts.given is None:
+    if state.goal:
+        value = objective.value(ranking)
+    elif facts.given is None:
         value, measured = state.value, measured or state.measured
     elif measured and measured.value is not None:
         value = measured.value
@@ -105,11 +108,14 @@ def build_result(
     violations = list(broken_limits(problem, ranking))
     if violations and facts.given is None:
         raise ArithmeticError(f"The selection breaks a limit: {violations[0]}. This is a bug.")
-    bound = state.bound if violations else checked(problem, ranking, value, state.bound)
-    figures = figures_of(problem, value, bound, len(ranking) > 0)
+    if request.until:
+        figures, until = _until(problem, state, ranking, value, violations)
+    else:
+        bound = state.bound if violations else checked(problem, ranking, value, state.bound)
+        figures, until = figures_of(problem, value, bound, len(ranking) > 0), None
     if violations:
         figures["certified"] = 0.0
-    all_rows = None if needs_whole_table(problem) or problem.graph else figures["cost"]
+    all_rows = None if needs_whole_table(problem) or problem.graph or until else figures["cost"]
     if measured and (len(ranking) or figures["cost"] is not None):
         all_rows = measured.cost
     distances = {
@@ -126,8 +132,8 @@ def build_result(
     selected = ranking.keys.tolist() if ids is None else ids.to_pylist()
     gains, no_route = objective.increments(ranking), None
     if facts.has_gaps and len(ranking) and objective.has_distances:
-        unreached, penalty = objective.unreached(ranking)
-        no_route = {"clients": len(unreached), "counted_as": penalty} if len(unreached) else None
+        lost, penalty = objective.unreached(ranking)
+        no_route = {"clients": len(lost), "counted_as": penalty} if len(lost) else None
     return Result(
         objective=request.objective_name,
         selected=selected,
@@ -139,6 +145,8 @@ def build_result(
         if measured and all_rows is not None and measured.error
         else None,
         no_route=no_route,
+        until=until,
+        least_needed=figures["cost_lower_bound"] if until else None,
         reading=account_of(problem.encoder, facts.rows),
         proof_about=proof_about(problem, measured),
         graph=_described(facts.graph) if facts.graph else None,
@@ -162,6 +170,22 @@ def build_result(
             *notes_on_ids(problem, selected),
         ],
     )
+
+
+def _until(
+    problem: Problem, state: State, rows: Rows, value: float, violations: list[str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The figures, and what the result says of the goal. Adds to `violations`."""
+    goal, request = state.goal, problem.request
+    assert goal is not None
+    if problem.facts.given is None and not state.is_reached:
+        raise unreached(problem, state, "More --passes may reach it.")
+    if problem.facts.given is not None and not goal.is_reached(problem, rows):
+        violations.append(f"it does not reach --until {request.until}")
+    figures = figures_until(goal, value, math.fsum(problem.costs(rows)), -state.bound)
+    if violations:
+        figures["cost_lower_bound"] = 0.0 - state.bound
+    return figures, {"share": float(request.until), "all_rows": goal.whole, "cost": request.cost}
 
 
 def proof_about(problem: Problem, measured: Measured | None) -> str:
@@ -200,7 +224,10 @@ def passes_of(problem: Problem, state: State) -> list[Pass]:
             "accepted": record.accepted,
             "seconds": record.seconds,
         }
-        figures = figures_of(problem, record.value, record.bound, len(state.incumbent) > 0)
+        if state.goal and record.reached is not None:
+            figures = figures_until(state.goal, record.reached, -record.value, -record.bound)
+        else:
+            figures = figures_of(problem, record.value, record.bound, len(state.incumbent) > 0)
         passes.append(
             Pass(beta=step.beta, guarantee=step.gamma if holds else None, **figures, **counts)
         )

@@ -14,7 +14,7 @@ from .reading import reading_lines
 
 FORMAT = 1
 _NOT_STORED = ("table", "certificate", "assignments")
-_OF_ASSIGN = ("counts", "weights")
+_OF_OPTIONS = ("counts", "weights", "least_needed", "until")  # stored only where they are set
 _OPTIONAL = ("proof_about", "cost_all_rows_error", "graph", "no_route", "reading")
 
 STOPS = {
@@ -87,11 +87,14 @@ class Result:
     counts: list[int] | None = None
     weights: list[float] | None = None
     assignments: Any = field(default=None, compare=False)
+    # With `until`: no selection that reaches the goal has fewer rows, or costs less.
+    least_needed: float | None = None
+    until: dict[str, Any] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
         left_out = (*_NOT_STORED, *(() if self.proof_about or self.reading else _OPTIONAL))
-        left_out += _OF_ASSIGN if self.counts is None else ()
+        left_out += tuple(name for name in _OF_OPTIONS if getattr(self, name) is None)
         content = {
             each.name: getattr(self, each.name)
             for each in fields(self)
@@ -109,9 +112,9 @@ class Result:
         known = {
             each.name: content[each.name]
             for each in fields(Result)
-            if each.name not in (*_NOT_STORED, *_OPTIONAL, *_OF_ASSIGN)
+            if each.name not in (*_NOT_STORED, *_OPTIONAL, *_OF_OPTIONS)
         }
-        known |= {name: content.get(name) for name in _OPTIONAL + _OF_ASSIGN}
+        known |= {name: content.get(name) for name in _OPTIONAL + _OF_OPTIONS}
         return Result(**{**known, "passes": [Pass(**each) for each in content["passes"]]})
 
     def __str__(self) -> str:
@@ -164,6 +167,8 @@ def verdict(result: Result) -> str:
         return "\n".join(
             [*reading_lines(result.reading or {}), *result.notes, "A dry run selects nothing."]
         )
+    if result.until:
+        return _until_verdict(result, result.until)
     reached, bound = standing(result)
     km = " km" * (result.unit == "km")
     distance = "mean squared distance" if result.unit == "squared" else "mean distance"
@@ -191,6 +196,24 @@ def verdict(result: Result) -> str:
         f"{opening}; {there}no selection can do better than {bound}{unit} (certified "
         f"{percent(result.certified)})."
     )
+
+
+def _until_verdict(result: Result, until: dict[str, Any]) -> str:
+    cost, least = standing(result)
+    share = (
+        percent(min(result.value / until["all_rows"] * (1 + 1e-9), 1))
+        if until["all_rows"]
+        else "all"
+    )
+    opening = f"{len(result.selected):,} of {result.rows:,} rows reach {share} of the whole"
+    opening += f", at a cost of {cost} in {until['cost']!r}" * bool(until["cost"])
+    if result.proof_about != "table":
+        opening += f", on {_scope(result)} alone"
+    fewer = f"costs less than {least}" if until["cost"] else f"has fewer than {least} rows"
+    claim = f"no selection that reaches {until['share'] * 100:.15g}% {fewer}"
+    if result.violations:
+        return f"{opening}, but break the limits; within them, {claim}."
+    return f"{opening}; {claim} (certified {percent(result.certified)})."
 
 
 def _scope(result: Result) -> str:

@@ -15,6 +15,7 @@ from .local_search import LocalSearchPass
 from .passes import search_from
 from .schedule import threshold
 from .state import SearchState, State
+from .until import open_until
 
 _MOST_SAMPLE_PASSES = 4
 
@@ -50,6 +51,11 @@ def check_limits(problem: Problem) -> None:
 
 def open_run(problem: Problem, sample: Rows) -> State | Unopened:
     check_limits(problem)
+    if problem.request.until:
+        start = (
+            feasible_rows(problem, sample) if problem.matchoid.has_lower else problem.facts.included
+        )
+        return _from_found(problem, sample, start)
     try:
         return _first_state(problem, sample, [])
     except NoIncumbent:
@@ -59,7 +65,10 @@ def open_run(problem: Problem, sample: Rows) -> State | Unopened:
 def _from_found(problem: Problem, sample: Rows, found: Rows | Tracked) -> State | Unopened:
     if isinstance(found, Tracked):
         return Unopened(sample, found)
-    return _first_state(problem, Rows.union([sample, found]), [found])
+    sample, prepare = Rows.union([sample, found]), problem.objective.prepare
+    if problem.request.until:
+        return open_until(problem, prepare(sample), prepare(found))
+    return _first_state(problem, sample, [found])
 
 
 def _first_state(problem: Problem, sample: Rows, starts: list[Rows]) -> State:

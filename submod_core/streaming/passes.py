@@ -12,10 +12,11 @@ from ..proof.bound import checked, of_budgets
 from ..refinement.refine import complete, refine
 from .guesses import open_searches, still_possible
 from .local_search import LocalSearchPass, Progress
-from .scan import ScanSummary
+from .scan import Scan, ScanSummary
 from .schedule import Threshold, bound_after_pass, threshold
 from .state import DualSolution, PassRecord, SearchState, State
 from .stopping import needs_refinement, pool_is_poor
+from .until import UntilScan, UntilSummary, close_until
 
 
 def search_from(problem: Problem, selection: Rows) -> SearchState:
@@ -31,18 +32,24 @@ def next_threshold(problem: Problem, state: State) -> Threshold:
     return threshold(problem.matchoid.p, len(state.history) + 1)
 
 
+def scan_of(problem: Problem, state: State, threshold: Threshold) -> Scan | UntilScan:
+    return UntilScan(problem, state) if problem.request.until else Scan(problem, state, threshold)
+
+
 def search_passes(problem: Problem, state: State, threshold: Threshold) -> list[LocalSearchPass]:
     return [LocalSearchPass(problem, search, threshold) for search in state.searches or []]
 
 
 def close_pass(
-    problem: Problem, state: State, ends: Sequence[Progress], summary: ScanSummary
+    problem: Problem, state: State, ends: Sequence[Progress], summary: ScanSummary | UntilSummary
 ) -> State:
     """The state after a scan, given where each search ended. The caller adds the time."""
     if summary.rows != problem.facts.rows:
         raise InputError(
             f"The input changed: it had {problem.facts.rows:,} rows, and now has {summary.rows:,}."
         )
+    if isinstance(summary, UntilSummary):
+        return close_until(problem, state, summary)
     objective = problem.objective
     paper_bound = state.paper_bound
     if objective.monotone and problem.has_guarantee:

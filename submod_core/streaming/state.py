@@ -9,6 +9,7 @@ from ..blocks.rows import Rows
 from ..graph.measuring import NOTHING_FOUND, Found
 from ..objectives.common.objective import Multipliers
 from ..proof.bound import LimitDuals
+from ..refinement.until import Goal
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class PassRecord:
     survivors: int
     accepted: int
     seconds: float
+    reached: float | None = None  # for --until: f of the incumbent
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class DualSolution:
     limit_duals: LimitDuals
     multipliers: Multipliers | None  # without any, the prices are gains over the given rows
     given: Ints | None = None
+    exchange_rate: float | None = None  # for --until
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,4 +71,8 @@ class State(Reloadable):
     # On the graph: nodes that were found to list no member, and their greatest squared distance.
     unserved: Found = NOTHING_FOUND
     duals: DualSolution | None = None  # of the least bound from prices
+    # For --until, whose value is minus the cost. `exchange_rate` turns prices into costs.
+    goal: Goal | None = None
+    is_reached: bool = False
+    exchange_rate: float = 0.0
     history: list[PassRecord] = field(default_factory=list)

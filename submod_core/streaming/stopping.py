@@ -33,6 +33,8 @@ def stop_reason(problem: Problem, state: State) -> str | None:
     if not history:
         return None
     last = len(history) >= most_passes(problem)
+    if request.until:
+        return _until_stop(problem, state) or ("passes" if last else None)
     # With p > 1, a swap may free a place that only another scan can fill.
     full = (
         p == 1
@@ -52,6 +54,19 @@ def stop_reason(problem: Problem, state: State) -> str | None:
     elif request.refine and not reached and _has_stalled(problem, state):
         return "stalled"
     return "passes" if last else None
+
+
+def _until_stop(problem: Problem, state: State) -> str | None:
+    if not state.is_reached:
+        return None
+    if _reaches_target(problem, state.value, state.bound):
+        return "target"
+    earlier = state.history[max(len(state.history) - _PATIENCE, 0)]
+    movement = abs(earlier.bound - state.bound) + abs(state.value - earlier.value)
+    is_still = len(state.history) >= _PATIENCE and movement <= _negligible(
+        problem, state.value, state.bound
+    )
+    return "stalled" if is_still or len(state.pool) == problem.facts.usable else None
 
 
 def _reaches_target(problem: Problem, value: float, bound: float) -> bool:

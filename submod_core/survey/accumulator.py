@@ -114,7 +114,7 @@ class SurveyAccumulator(Locked):
         for at, cheapest in enumerate(self._cheapest):
             cheapest.offer(rows.only(), -rows[COSTS][:, at])
         terms = [term for term in request.terms if not declaration_of(term).uses_facts]
-        if terms:
+        if terms and not request.until:  # whose first scan finds better rows
             gains = build_objective(terms, request, Facts()).gains(rows.none())(rows)
             self._singles.offer(
                 rows, gains / self._budgets.burdens(rows, None) if self._budgets else gains
@@ -170,6 +170,7 @@ class SurveyAccumulator(Locked):
             least_utility=totals.least.get("utility", 0.0),
             has_gaps=totals.has_gaps,
             digests=as_text(totals.digests),
+            has_whole_costs=totals.has_whole_costs,
             group_sizes=group_sizes,
             group_labels=self._groups.labels(),
             notes=[*self._groups.notes(), *notes_on_reading(self._encoder)],
@@ -223,6 +224,11 @@ class SurveyAccumulator(Locked):
         notes, far = list(facts.notes), list[Rows]()
         if self._reference:
             size = reference_rows(request, facts.k, width)
+            if request.until and size < facts.usable and request.reference_size is None:
+                raise InputError(
+                    f"--until would see only {size:,} of the {facts.usable:,} reference rows. Use "
+                    "fewer features, or give --reference-size to accept a sample."
+                )
             reference, far = self._reference.drawn(size, facts.usable, facts)
         elif request.reference is not None:
             reference = external_reference(request, facts, width, read_reference, notes)

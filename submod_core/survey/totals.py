@@ -42,7 +42,7 @@ class Totals:
     ) -> None:
         self.read, self.skipped, self.faults = read, skipped, faults or []
         self.least: dict[str, float] = {}
-        self.has_gaps = False
+        self.has_gaps, self.has_whole_costs = False, True
         self.digests: dict[str, int] = {}
         self.ranges: Floats | None = None
         self.moments: Moments | None = None
@@ -50,6 +50,7 @@ class Totals:
 
     def measure(self, rows: Rows, request: Request, dimensions: int) -> None:
         self.digests = digests_of(rows)
+        self.has_whole_costs = not (request.cost and (rows["cost"] % 1).any())
         self.least = {name: float(rows[name].min()) for name in request.needs.signed}
         if request.needs.features and request.needs.features.are_distances:
             self.ranges, self.has_gaps = _route_ranges(rows["features"], dimensions)
@@ -65,6 +66,7 @@ class Totals:
         for name, least in other.least.items():
             self.least[name] = min(self.least.get(name, 0.0), least)
         self.digests = added(self.digests, other.digests)
+        self.has_whole_costs &= other.has_whole_costs
         self.has_gaps |= other.has_gaps
         if other.ranges is not None:
             own = other.ranges if self.ranges is None else self.ranges

@@ -79,8 +79,10 @@ def check_format(content: Mapping[str, Any]) -> None:
 def check_same_claims(result: Result, content: Mapping[str, Any]) -> None:
     claim = content["claim"]
     for name in CLAIMS:
-        if (stated := getattr(result, name)) != claim[name]:
-            raise Refuted(f"the result has {name} {stated!r}, and its certificate {claim[name]!r}")
+        if (stated := getattr(result, name)) != claim.get(name):
+            raise Refuted(
+                f"the result has {name} {stated!r}, and its certificate {claim.get(name)!r}"
+            )
     if result.ranking != claim["ranking"].tolist():
         raise Refuted("the result has other selected rows than its certificate")
 
@@ -109,6 +111,9 @@ def verified(
         raise Refuted(f"the proof is about the {about}, and not the {result.proof_about}")
     if request.needs.item_weights:
         reference["item_weights"] = read_item_weights(read_reference)
+    asked = request.until and (float(request.until), request.cost)
+    if asked != (result.until and (result.until["share"], result.until["cost"])):
+        raise Refuted("the result has another goal than its options")
     found = scan(dict(content), reader.rows, reference, reader.blocks())
     said = _Said(result, content, found, bool(request.matroid))
     return Verification(_described(content), said.bound, said.confirmed, said.unconfirmed)
@@ -175,6 +180,11 @@ def _spelt(name: Any) -> str:
     return text
 
 
+def _check_close(name: str, stated: Any, own: Any, noise: float) -> None:
+    if not abs(stated - own) <= noise + 1e-300:
+        raise Refuted(f"the {name} is {float(own)!r}, and not {stated!r}")
+
+
 class _Said:
     """What can be said of each claim. One that is false raises `Refuted`."""
 
@@ -190,6 +200,9 @@ class _Said:
             self.unconfirmed.append(
                 "the value and the bound, which rest on an objective of your own"
             )
+            return
+        if result.until:
+            self._until(result.until, has_matroid)
             return
         (first, *others) = content["problem"]["terms"]
         self._offset = first.get("unserved", 0.0) if first["weight"] == 1 and not others else 0.0
@@ -209,6 +222,31 @@ class _Said:
             self.confirmed.append(f"the {len(result.ranking):,} selected rows keep the limits")
         self.unconfirmed += ["that they keep a matroid of your own"] * has_matroid
 
+    def _until(self, until: Mapping[str, Any], has_matroid: bool) -> None:
+        result, found = self._result, self._found
+        assert found.least_needed is not None and result.least_needed is not None
+        for name, stated, own, noise in (
+            ("value of the selected rows", result.value, found.value, found.noise),
+            ("value of all rows", until["all_rows"], found.whole, found.noise + 1e-9 * found.whole),
+            ("cost of the selected rows", result.cost, found.spent, 1e-12 * found.spent),
+        ):
+            _check_close(name, stated, own, noise)
+        share = min(result.least_needed / found.spent, 1) if found.spent else 1
+        if result.least_needed != result.cost_lower_bound or result.certified > share + 1e-12:
+            raise Refuted("the bounds on the cost and the certified share do not agree")
+        if not (result.upper_bound or 0) >= found.whole - found.noise:
+            raise Refuted("all rows together do better than the bound on the value")
+        self.bound = min(result.least_needed, found.least_needed)
+        if self.bound < result.least_needed:
+            if not has_matroid:
+                raise Refuted(f"the multipliers prove only that {self.bound!r} is needed")
+            self.unconfirmed.append("the stated bound, which rests on a matroid of your own")
+        self.confirmed += [
+            f"they reach {figure(result.value)} of {figure(found.whole)}{self._scope}",
+            f"they cost {figure(found.spent)}",
+            f"no selection that reaches the goal costs less than {figure(self.bound, ROUND_FLOOR)}",
+        ]
+
     def _value(self, value: float) -> None:
         result, found = self._result, self._found
         figures = [
@@ -217,10 +255,8 @@ class _Said:
             ("cost on all rows", result.cost_all_rows, found.cost_all_rows, found.cost_noise),
         ]
         for name, stated, own, noise in figures:
-            if stated is not None and own is not None and not abs(stated - own) <= noise + 1e-300:
-                raise Refuted(
-                    f"the {name} of the selected rows is {float(own)!r}, and not {stated!r}"
-                )
+            if stated is not None and own is not None:
+                _check_close(f"{name} of the selected rows", stated, own, noise)
         name, stated = ("value", result.value) if result.cost is None else ("cost", result.cost)
         self.confirmed.append(f"their {name} is {figure(stated)}{self._scope}")
         if result.cost_all_rows is not None and result.cost_all_rows != result.cost:

@@ -181,6 +181,15 @@ def saturated_coverage(random, it):
     it.value = lambda rows: np.minimum(matrix[list(rows)].sum(0), share * matrix.sum(0)).sum()
 
 
+def relevance(random, it):
+    queries = random.integers(0, it.n, 3)
+    highest = _kernel_matrix(random, it, str(random.choice(["rbf", "cosine"])))[:, queries].max(
+        axis=1
+    )
+    it.options["reference"] = {"x": it.table["x"][queries]}
+    it.objective, it.value = "relevance", lambda rows: math.fsum(highest[list(rows)])
+
+
 def graph_cut(random, it):
     matrix = _kernel_matrix(random, it, str(random.choice(["rbf", "cosine"])))
     weight = it.options["redundancy"] = float(random.choice([0.4, 1, 1, 3]))
@@ -256,6 +265,7 @@ OBJECTIVES = {
     "saturated-coverage": saturated_coverage,
     "graph-cut": graph_cut,
     "cut": cut,
+    "relevance": relevance,
     "own": own,
     "sum": weighted_sum,
 }

@@ -307,6 +307,14 @@ def saturated_coverage(random, it):
     it.value = lambda rows: np.minimum(served[list(rows)].sum(axis=0), caps) @ weights
 
 
+def relevance(random, it):
+    served = _kernel(random, it, str(random.choice(["rbf", "cosine"])))[1]
+    it.options.setdefault(
+        "reference", {name: it.table[name] for name in ("x", "w") if name in it.table}
+    )
+    it.objective, it.value = "relevance", lambda rows: sum(served.max(axis=1)[list(rows)], ZERO)
+
+
 def graph_cut(random, it):
     redundancy = it.options["redundancy"] = float(random.choice([0, 1e-9, 0.4, 1, 1, 3, 1e9]))
     has_utility = random.random() < 0.25
@@ -353,7 +361,7 @@ SINGLE = {
         each.__name__: each
         for each in (
             *(feature_based, probabilistic_coverage, coverage, linear, log_det, rbf_log_det),
-            *(saturated_coverage, graph_cut, cut, covering),
+            *(saturated_coverage, graph_cut, cut, covering, relevance),
         )
     },
 }

@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 from decimal import Decimal, localcontext
 from functools import cache
+from itertools import combinations
 from unittest.mock import patch
 
 import numpy as np
@@ -11,9 +12,29 @@ from harness import CRAMPED
 from instances import CONSTRAINTS
 from submod_core import InputError, select, verify
 
-from .exact import DIGITS, OBJECTIVES, Exact
+from .exact import DIGITS, OBJECTIVES, Exact, decimals, wild
 
 _UNDERFLOW = Decimal("1e-300")
+
+
+_WITH_GOALS = (
+    "coverage",
+    "covering",
+    "feature-based",
+    "probabilistic-coverage",
+    "saturated-coverage",
+)
+
+
+def _with_goal(random, it):
+    it.options["until"] = f"{random.choice([30, 60, 90, 100])}%"
+    if random.random() < 0.6:
+        it.table["fee"] = (
+            wild(random, (it.n,), signed=False)
+            if random.random() < 0.5
+            else random.integers(0, 9, it.n)
+        )
+        it.options["cost"] = "fee"
 
 
 def made(seed):
@@ -23,6 +44,8 @@ def made(seed):
     OBJECTIVES[seed % len(OBJECTIVES)](random, it)
     CONSTRAINTS[str(random.choice(list(CONSTRAINTS)))](random, it)
     it.value = cache(it.value)
+    if isinstance(it.objective, str) and it.objective in _WITH_GOALS and random.random() < 0.4:
+        _with_goal(random, it)
     search = {"seed": seed, "passes": int(random.integers(1, 4)), "workers": 1}
     takes_graph = (
         it.objective
@@ -36,7 +59,9 @@ def made(seed):
     if takes_graph and random.random() < 0.3:
         search["nearest"] = int(random.integers(2, 7))
     else:
-        search["refine"] = bool(random.random() < 0.8) or "budget" in it.options
+        search["refine"] = bool(random.random() < 0.8) or bool(
+            {"budget", "until"} & set(it.options)
+        )
     return it, search, random.random() < 0.5
 
 
@@ -46,6 +71,8 @@ def trial(seed):
         it, search, is_cramped = made(seed)
         for name, value in CRAMPED.items() if is_cramped else ():
             stack.enter_context(patch(name, value))
+        if "until" in it.options:
+            return _trial_until(it, search)
         best = it.optimum()
         try:
             result = select(it.table, it.objective, **it.options, **search)
@@ -55,6 +82,30 @@ def trial(seed):
         judge(it, result, best)
         verify(it.table, result)
         return "solved"
+
+
+def _trial_until(it, search):
+    """A search may fail to reach a goal under limits. That is no claim, so it is only counted."""
+    everyone = tuple(range(it.n))
+    goal = it.value(everyone) * Decimal(it.options["until"][:-1]) / 100
+    costs = decimals(it.table.get("fee", np.ones(it.n)))
+    sets = (rows for size in range(it.n + 1) for rows in combinations(everyone, size))
+    reaching = [
+        sum(costs[list(rows)]) for rows in sets if it.feasible(rows) and it.value(rows) >= goal
+    ]
+    try:
+        result = select(it.table, it.objective, **it.options, **search | {"passes": 10})
+    except InputError as error:
+        assert not reaching or "No selection was found" in str(error), error
+        return "not found" if reaching else "infeasible"
+    rows = tuple(sorted(result.ranking))
+    noise = Decimal(it.blur(rows) + it.blur(everyone)) + goal / 10**9 + _UNDERFLOW
+    assert it.feasible(rows) and it.value(rows) >= goal - noise, "the goal is not reached"
+    if reaching and not (it.objective == "covering" and it.blur(everyone)):
+        for least in (result.least_needed, *(each.cost_lower_bound for each in result.passes)):
+            assert Decimal(least) <= min(reaching), f"{least} is needed, but {min(reaching)} does"
+    verify(it.table, result)
+    return "solved"
 
 
 def judge(it, result, best):

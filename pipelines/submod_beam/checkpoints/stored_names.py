@@ -10,12 +10,14 @@ from submod_core.blocks.moments import Moments
 from submod_core.blocks.rows import Ragged, Rows
 from submod_core.graph.layout import Layout
 from submod_core.inputs.facts import Facts, GraphFacts
+from submod_core.refinement.until import Goal
 from submod_core.streaming.state import DualSolution, Measured, PassRecord, SearchState, State
 
 from ..reading.plan import Dialect, InputFile, Part, Plan
 
 _SAME = (
     DualSolution,
+    Goal,
     GraphFacts,
     Layout,
     Measured,

@@ -277,6 +277,8 @@ class Driver:
     def _publish_interrupted(self, problem: Problem) -> None:
         run = self._run
         state = run.state(run.folder.last_pass())
+        if problem.request.until and not state.is_reached:
+            return
         progress.begin("Interrupted; saving the best selection so far")
         ranking = rank(state, problem)
         collect = jobs.collector(run, ranking.keys)

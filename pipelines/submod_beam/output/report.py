@@ -170,7 +170,7 @@ def _rows(result: Result, table: pa.Table) -> Iterator[str]:
         # The first gain of a distance objective is over an arbitrary radius.
         gain = (
             ""
-            if at == 0 and result.cost is not None and not result.graph
+            if at == 0 and result.cost is not None and not (result.graph or result.until)
             else figure(result.gains[at])
         )
         lines.append(

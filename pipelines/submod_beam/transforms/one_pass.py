@@ -29,8 +29,8 @@ from submod_core.graph.measuring import Found
 from submod_core.problem.problem import Problem
 from submod_core.streaming.local_search import LocalSearchPass, Progress, must_process
 from submod_core.streaming.on_graph import close_on_graph, to_measure
-from submod_core.streaming.passes import close_pass, next_threshold, search_passes, timed
-from submod_core.streaming.scan import Scan, ScanSummary, Screened
+from submod_core.streaming.passes import close_pass, next_threshold, scan_of, search_passes, timed
+from submod_core.streaming.scan import ScanSummary, Screened
 from submod_core.streaming.schedule import Threshold
 from submod_core.streaming.state import State
 from submod_core.streaming.stopping import stop_reason
@@ -92,7 +92,7 @@ class Screen(Threaded):
     def begin(self, *side_inputs: Any) -> None:
         problem, state, schedule = side_inputs
         self._searches = len(state.searches or [])
-        self._scan = Scan(problem, state, schedule[0].threshold) if schedule else None
+        self._scan = scan_of(problem, state, schedule[0].threshold) if schedule else None
 
     def pieces(self, element: Block | Rows) -> Iterable[Block | Rows]:
         return self._scan.pieces(element, self._threads) if self._scan else []

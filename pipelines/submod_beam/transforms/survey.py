@@ -32,6 +32,7 @@ class Survey(beam.PTransform):
 
     It has room for so many scans for rows that meet the lower quotas, which read nothing unless
     they are needed. Where f may not be monotone, a last scan brackets the optimum for the guesses.
+    For --until, it finds what all rows together reach.
     """
 
     source: Source
@@ -54,7 +55,7 @@ class Survey(beam.PTransform):
             state = state | f"Feasibility {number + 1}" >> scan
         if self.request.has_lower_quotas:
             state = state | "Opened" >> beam.Map(_opened)
-        if self.request.needs.may_be_non_monotone:
+        if self.request.needs.may_be_non_monotone or self.request.until:
             state = state | "Bracket" >> OnePass(
                 self.source, opened.problem, self.threads, only_bracket=True
             )

@@ -8,7 +8,7 @@ from typing import Any
 from .base import Formula
 from .edges import Cut, SparseGraphCut
 from .facility_location import Covering, FacilityLocation
-from .kernels import GraphCut, KernelLogDet, LogDet, SaturatedCoverage
+from .kernels import GraphCut, KernelLogDet, LogDet, Relevance, SaturatedCoverage
 from .sums import ConcaveOfSums, Coverage, Linear
 
 
@@ -24,5 +24,6 @@ def formula_class(term: dict[str, Any], on_graph: bool) -> type[Formula] | None:
         "log-det": KernelLogDet if term.get("kernel") == "rbf" else LogDet,
         "saturated-coverage": SaturatedCoverage,
         "graph-cut": SparseGraphCut if on_graph else GraphCut,
+        "relevance": Relevance,
         "cut": Cut,
     }.get(term["name"])

@@ -18,6 +18,7 @@ class Formula:
     rows: Callable[[Array], Block]  # some of the input's rows, by number
     reference: Block  # with "weight", on a graph "neighbours", and any "item_weights"
     scaling: dict[str, Array] | None
+    doubtful: float = 0.0  # of the last value: what a run may have counted, and this check not
 
     def __post_init__(self) -> None:
         """Works out what all of its methods need."""
@@ -31,6 +32,14 @@ class Formula:
 
     def gains(self, given: Block) -> PerRow:
         """Where f is monotone or nothing is given, f(T) ≤ f(given) + Σ gain(x)."""
+        raise NotImplementedError
+
+    def tally(self, block: Block) -> tuple[Array, Array]:
+        """Items or features with amounts, whose totals over a set give its value."""
+        raise NotImplementedError
+
+    def of_tally(self, codes: Array, sums: Array) -> Array:
+        """The summands of that value."""
         raise NotImplementedError
 
     def is_monotone(self, block: Block) -> bool:

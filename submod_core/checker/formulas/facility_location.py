@@ -130,7 +130,6 @@ class Covering(Formula):
             )
             is_squared = self.term["metric"] == "sqeuclidean"
             self.perhaps = (self.perhaps**0.5 + error) ** 2 if is_squared else self.perhaps + error
-        self.doubtful = 0.0
 
     def covers(self, block: Block, reach: Array) -> Iterator[tuple[Array, Array]]:
         for rows, clients, lengths in self.sites.pairs(block, reach):
@@ -150,6 +149,12 @@ class Covering(Formula):
 
     def noise(self, summands: Array) -> float:
         return super().noise(summands) + float(self.doubtful)
+
+    def tally(self, block: Block) -> tuple[Array, Array]:
+        return np.arange(len(self.weights)), self.covered(block, self.surely) * self.weights
+
+    def of_tally(self, codes: Array, sums: Array) -> Array:
+        return np.asarray(self.weights[codes])
 
     def is_integral(self, block: Block) -> bool:
         return not (self.weights % 1).any()

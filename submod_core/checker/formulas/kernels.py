@@ -1,4 +1,4 @@
-"""log-det, saturated-coverage and graph-cut."""
+"""log-det, saturated-coverage, relevance and graph-cut."""
 
 from collections.abc import Callable
 from decimal import Decimal, localcontext
@@ -91,6 +91,12 @@ class SaturatedCoverage(Formula):
     def noise(self, summands: Array) -> float:
         return super().noise(summands) + 1e-13 * float(self.weights.sum())
 
+    def tally(self, block: Block) -> tuple[Array, Array]:
+        return np.arange(len(self.weights)), self.covered(block) * (self.weights > 0)
+
+    def of_tally(self, codes: Array, sums: Array) -> Array:
+        return np.asarray(self.weights[codes] * np.minimum(sums, self.caps[codes]))
+
     def up_to(self, caps: Array, weights: Array) -> PerRow:
         return lambda block: self.tiled(block, self.reference, lambda t: t.clip(0, caps) @ weights)
 
@@ -100,6 +106,20 @@ class SaturatedCoverage(Formula):
 
     def gains(self, given: Block) -> PerRow:
         return self.up_to(self.caps - self.covered(given), self.weights)
+
+
+class Relevance(Formula):
+    def summands(self, chosen: Block) -> Array:
+        return self.tiled(chosen, self.reference, lambda tile: tile.max(axis=1))
+
+    def noise(self, summands: Array) -> float:
+        return super().noise(summands) + 1e-13 * len(summands)
+
+    def prices(self, multipliers: dict[str, Array]) -> Prices:
+        return 0.0, self.summands
+
+    def gains(self, given: Block) -> PerRow:
+        return self.summands
 
 
 class GraphCut(Formula):

@@ -18,6 +18,12 @@ class Linear(Formula):
     def gains(self, given: Block) -> PerRow:
         return self.summands
 
+    def tally(self, block: Block) -> tuple[Array, Array]:
+        return np.zeros(len(block["row"]), np.int64), block["weight"]
+
+    def of_tally(self, codes: Array, sums: Array) -> Array:
+        return sums
+
     def is_monotone(self, block: Block) -> bool:
         return bool((block["weight"] >= 0).all())
 
@@ -31,6 +37,12 @@ class Coverage(Formula):
 
     def summands(self, chosen: Block) -> Array:
         return self.weights(np.unique(chosen["items"].codes))
+
+    def tally(self, block: Block) -> tuple[Array, Array]:
+        return block["items"].codes, self.weights(block["items"].codes)
+
+    def of_tally(self, codes: Array, sums: Array) -> Array:
+        return self.weights(codes)
 
     def is_integral(self, block: Block) -> bool:
         return not (self.weights(block["items"].codes) % 1).any()
@@ -76,6 +88,12 @@ class ConcaveOfSums(Formula):
 
     def summands(self, chosen: Block) -> Array:
         return self.g(totals(*self.amounts(chosen)[1:])[1])
+
+    def tally(self, block: Block) -> tuple[Array, Array]:
+        return self.amounts(block)[1:]
+
+    def of_tally(self, codes: Array, sums: Array) -> Array:
+        return self.g(sums)
 
     def prices(self, multipliers: dict[str, Array]) -> Prices:
         point = multipliers["point"].clip(0)

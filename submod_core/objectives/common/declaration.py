@@ -19,6 +19,7 @@ class Declaration:
     uses_facts: bool = True  # if not, the survey can already keep the best single rows
     implied: Callable[[Request], Request] | None = None  # sets the options that others imply
     works_on_graph: bool = False  # as a term of a run on the neighbour graph
+    has_tally: bool = False  # its `Objective` has one, so that --until has a meaning
 
     def needs_of(self, request: Request) -> Needs:
         required = ((self.name, self.required),) if self.required else ()

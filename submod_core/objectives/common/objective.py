@@ -15,6 +15,7 @@ from ...blocks.rows import Rows
 from ...graph.graph import Graph
 from ...graph.measuring import Found
 from .graph_model import GraphModel
+from .tally import Cover, Tally
 
 ROUNDING = 2.0**-32  # relative; above the worst case for a float64 sum of a million terms
 _ROUGHEST_GAINS = 2.0**-10  # relative error, past which no claim rests on them
@@ -140,6 +141,17 @@ class Objective(ABC):
     def value_at(self, members: Rows, squared: Floats) -> float:
         """On the graph: the value, given each node's squared distance to the nearest member."""
         return self.value(members)
+
+    def tally(self, rows: Rows) -> Tally:
+        """For --until: all that the value of these rows depends on, in a form that adds up."""
+        raise NotImplementedError
+
+    def value_of_tally(self, tally: Tally) -> float:
+        raise NotImplementedError
+
+    def cover(self, pool: Rows, members: Ints) -> Cover | None:
+        """If it is a weight of covered items. Rows other than the members may be left empty."""
+        return None
 
     def chain(self, members: Rows) -> Chain:
         """Each member's ν, and the gains over them all. By default an exchange recomputes both."""
