@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The test set is installed without bytecode, in half the time, and writes what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint soak benchmark-quality benchmark-speed benchmark-shares
+.PHONY: demo test lint soak benchmark-quality benchmark-speed benchmark-shares benchmark-questions
 
 demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
@@ -31,6 +31,9 @@ benchmark-speed: .venv/benchmark
 
 benchmark-shares: .venv/benchmark
 	$(BIN)/python benchmarks/shares.py $(if $(WORDS),--words "$(WORDS)")
+
+benchmark-questions: .venv/benchmark
+	$(BIN)/python benchmarks/questions.py $(if $(DATA),--data "$(DATA)")
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -131,7 +131,7 @@ def _scan_until(
     found.broken += whole.missed_by(chosen, share, _total(terms, (e.doubtful for e in terms)))
     least = max(rate * (whole.goal(share) - constant) - best.total(), 0.0) if best else 0.0
     margin = 1e-12 * (rate * found.whole + least)
-    found.least_needed = float(math.ceil(least - margin)) if is_integral else least
+    found.least_needed = float(max(math.ceil(least - margin), 0)) if is_integral else least
     return found
 
 

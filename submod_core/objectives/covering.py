@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, descending
+from ..blocks.arrays import Floats, Ints, descending, no_ints
 from ..blocks.codes import uniform_hash
 from ..blocks.rows import Rows
 from ..blocks.sparse import transposed
@@ -57,7 +57,7 @@ class Covering(FacilityLocation):
 
     @cached_property
     def _far_rows(self) -> Ints:
-        return np.empty(0, np.int64)
+        return no_ints()
 
     def value(self, rows: Rows) -> float:
         return float(self._demand.weights @ (1 - self._assignment(rows).nearest[0]))
@@ -85,6 +85,11 @@ class Covering(FacilityLocation):
         weights = self._demand.weights
         matrix = _Covers(self._demand, pool, members, np.ones(len(weights)))
         return Cover(matrix.by_row, weights * matrix.reach, self._export)
+
+    def evaluator(self, pool: Rows) -> Evaluator:
+        if self._keeps_all_pairs(pool):
+            return super().evaluator(pool)
+        return _Covers(self._demand, pool, no_ints(), np.ones(len(self._demand.weights)))
 
     def evaluator_near(self, pool: Rows, around: Ints, stake: float) -> Evaluator:
         if self._keeps_all_pairs(pool):

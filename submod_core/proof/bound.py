@@ -80,6 +80,7 @@ class DualBound:
     ) -> None:
         self._rounding = prices.rounding
         self.kept = problem.matchoid.matroids.index(matroid) if matroid else None
+        self._is_unbounded = bool(problem.request.until)  # by k, so rows that add nothing must go
         self._needs_a_row = problem.objective.needs_a_row
         self._included = problem.included.only()
         self._list = GreedyBasis(problem.matchoid.k, matroid)
@@ -117,11 +118,14 @@ class DualBound:
         scores = (
             np.where(rows.among(self._included), np.inf, prices) if len(self._included) else prices
         )
-        if not self._budgets:
-            self._list.offer(rows.adding({_PRICE: prices}), scores)
-            return prices
-        self._list.offer(rows.adding({_PRICE: prices}).take(affordable), scores[affordable])
-        return np.where(affordable, prices, -np.inf)
+        rows, listed = rows.adding({_PRICE: prices}), scores > 0 if self._is_unbounded else None
+        if self._budgets:
+            listed = affordable if listed is None else listed & affordable
+            prices = np.where(affordable, prices, -np.inf)
+        self._list.offer(
+            *((rows, scores) if listed is None else (rows.take(listed), scores[listed]))
+        )
+        return prices
 
     def merge(self, other: DualBound) -> None:
         self._list.merge(other._list)

@@ -153,7 +153,7 @@ class _Cheapest:
         least = math.ceil(fitted.bound * (1 - 1e-9)) if is_whole else fitted.bound * (1 + 1e-4)
         work = 1 + len(lists.codes) ** 2 / max(len(core) * len(weights), 1)  # of one step
         steps = int(
-            self._effort * min(_COVER_STEPS + 4 * len(start), _COVER_WORK / work, 200 * len(core))
+            self._effort * min(_COVER_STEPS + 4 * len(start), _COVER_WORK / work, 2_000 * len(core))
         )
         likely = np.flatnonzero(fitted.likely[core] > 0.5)
         for begin in (likely, core.searchsorted(start)):
