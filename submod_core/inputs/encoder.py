@@ -44,6 +44,7 @@ class Encoder:
         for column in request.needs.columns:
             request = column.learn(request, head) if column.learn else request
         wanted, names = request.needs.features, feature_columns(request)
+        self._advice = (wanted.advice if wanted else "") + self._advice
         fields = [head.table.schema.field(name) for name in names]
         self.sparse = bool(
             wanted and wanted.may_be_sparse and len(names) == 1 and pa.types.is_map(fields[0].type)

@@ -39,7 +39,9 @@ def features_for(metric: str, standardize: bool) -> Features:
     if metric == "cosine" and not standardize:
         return Features(checks=(_check_direction,))
     if metric == "jaccard":
-        return Features(low=0.0, may_be_sparse=True, checks=(_check_bits,))
+        return Features(
+            low=0.0, may_be_sparse=True, checks=(_check_bits,), advice=" Give sets as --items."
+        )
     if metric == "precomputed":
         return Features(low=0.0, may_be_sparse=True, are_distances=True, may_have_gaps=True)
     return Features()
@@ -57,7 +59,7 @@ def _check_degrees(request: Request, points: Floats, faults: Faults) -> None:
 
 
 def _check_bits(request: Request, points: Floats, faults: Faults) -> None:
-    fault = "--metric jaccard takes --features of 0 and 1, or sets as --items"
+    fault = "--metric jaccard takes --features of 0 and 1"
     faults.add(np.asarray(((points != 0) & (points != 1)).any(axis=1)), lambda _: fault)
 
 

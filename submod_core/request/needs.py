@@ -44,6 +44,7 @@ class Features:
     latitude_first: bool = False  # and longitude second, whichever order they are named in
     checks: tuple[Callable[[Request, Floats, Faults], None], ...] = ()  # of each block's vectors
     width_checks: tuple[Callable[[int], None], ...] = ()
+    advice: str = ""  # for the message about a bad row
 
     def __add__(self, other: Features) -> Features:
         return Features(
@@ -57,6 +58,7 @@ class Features:
             self.latitude_first or other.latitude_first,
             tuple(dict.fromkeys(self.checks + other.checks)),
             self.width_checks + other.width_checks,
+            self.advice or other.advice,
         )
 
 

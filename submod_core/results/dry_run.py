@@ -54,7 +54,11 @@ def planned(encoder: Encoder, rows: int, reading: dict[str, Any], notes: list[st
     request = encoder.request
     plan, seconds, memory = _estimate(encoder, rows)
     size = (
-        "as many rows as the limits allow" if request.k is None else f"at most {request.k:,} rows"
+        f"as few rows as reach {request.until}"
+        if request.until
+        else "as many rows as the limits allow"
+        if request.k is None
+        else f"at most {request.k:,} rows"
     )
     gigabytes = (_START_BYTES + memory) / 1e9
     plan = (

@@ -123,11 +123,13 @@ class UntilScan:
             1 - ROUNDING
         )
         net = summary.dual_bound.add(rows.without("features", "items"), prices)
-        if state.is_reached:
-            summary.pool.offer(rows, net)
-        else:
-            gains = np.where(rows.among(state.incumbent), 0.0, found.gains)
-            summary.pool.offer(rows, gains / np.maximum(costs, 1e-200))
+        if not state.is_reached:
+            net = np.where(rows.among(state.incumbent), 0.0, found.gains) / np.maximum(
+                costs, 1e-200
+            )
+        summary.pool.offer(
+            rows, np.where(problem.matchoid.allowed_alone(rows, problem.included), net, -np.inf)
+        )
         tallies = [] if state.goal else [problem.objective.tally(rows)]
         with summary.lock:
             summary.rows += len(block)

@@ -44,6 +44,8 @@ from .long_table import pivoted
 from .run import Run
 from .source import Path, Source
 
+_MANY_REFERENCES = 100_000
+
 
 def select_files(
     inputs: Path | Sequence[Path], objective: Any, *, output: Path, **options: Unpack[FileOptions]
@@ -208,7 +210,8 @@ class Driver:
 
     def _job(self, step: str, build: Callable[[Any], None]) -> None:
         self._source.runner.run(step, build)
-        if self._run.is_large:
+        references = len(self._problem.facts.reference_weights) if self._problem else 0
+        if self._run.is_large or self._run.encoder.request.until or references > _MANY_REFERENCES:
             # The local runner leaves its copies of the state in cycles, and here they are large.
             gc.collect()
             pa.default_memory_pool().release_unused()
