@@ -54,7 +54,11 @@ def with_clients(facts: Facts, request: Request, count: int, read: ReadReference
     if facts.has_gaps and names:
         facts = replace(facts, clients=pa.table({CLIENT: pa.array(names, pa.large_string())}))
     if len(lost := np.flatnonzero((facts.low == np.inf) & (weights > 0))):
-        fate = "Each counts as --radius." if request.radius else "They are left out of the mean."
+        fate = (
+            "Each counts as beyond --radius."
+            if request.radius
+            else "They are left out of the mean."
+        )
         notes.append(f"No site has a route to these clients: {client_names(facts, lost)}. {fate}")
         if request.radius is None:
             weights[lost] = 0

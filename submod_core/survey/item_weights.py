@@ -34,8 +34,8 @@ def _columns(block: Block) -> list[str]:
     return sorted(names, key=lambda name: folded(name) == "weight")
 
 
-def read_item_weights(read: ReadReference) -> tuple[Ints, Floats]:
-    """Codes and weights. Weights by themselves are those of the items 0, 1, 2 and so on."""
+def read_item_weights(read: ReadReference, notes: list[str]) -> tuple[Ints, Floats]:
+    """Codes and weights. Weights by themselves are for the items 0, 1, 2… Adds to `notes`."""
     names = _columns(next(read(Request.to_read_all([]).with_options(table="item_weights"))))
     wanted = Request.to_read_all(names[-1:], names[:-1]).with_options(table="item_weights")
     codes, weights, labels = [], [], []
@@ -46,6 +46,7 @@ def read_item_weights(read: ReadReference) -> tuple[Ints, Floats]:
         codes.append(
             read_codes(block, names[0]) if names[1:] else block.first + np.arange(len(block))
         )
+        notes += block.notes
         labels.append(cells.labels(block.table[names[0]]))
     items = Numbering(np.concatenate(codes))
     if len(items) < len(items.numbers):
@@ -58,7 +59,7 @@ def read_item_weights(read: ReadReference) -> tuple[Ints, Floats]:
 
 def with_item_weights(facts: Facts, sample: Rows, read: ReadReference) -> Facts:
     """Items that the table does not list may be misspelt, so the sample's are counted."""
-    listed, weights = read_item_weights(read)
+    listed, weights = read_item_weights(read, notes := list(facts.notes))
     held = Numbering(sample["items"].codes).codes
     missing = int(np.count_nonzero(~np.isin(held, listed)))
     if missing and missing == len(held):
@@ -67,6 +68,4 @@ def with_item_weights(facts: Facts, sample: Rows, read: ReadReference) -> Facts:
         f"{missing:,} of the {len(held):,} items in {len(sample):,} of the rows are not in "
         "--item-weights. Such an item weighs 1."
     )
-    return replace(
-        facts, item_weights=(listed, weights), notes=facts.notes + [note] * bool(missing)
-    )
+    return replace(facts, item_weights=(listed, weights), notes=notes + [note] * bool(missing))

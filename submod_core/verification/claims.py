@@ -110,7 +110,7 @@ def verified(
     if about != result.proof_about:
         raise Refuted(f"the proof is about the {about}, and not the {result.proof_about}")
     if request.needs.item_weights:
-        reference["item_weights"] = read_item_weights(read_reference)
+        reference["item_weights"] = read_item_weights(read_reference, [])
     asked = request.until and (float(request.until), request.cost)
     if asked != (result.until and (result.until["share"], result.until["cost"])):
         raise Refuted("the result has another goal than its options")
