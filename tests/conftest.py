@@ -9,6 +9,7 @@ from hypothesis import settings
 os.environ.pop("GOOGLE_APPLICATION_CREDENTIALS", None)
 _EMPTY = tempfile.TemporaryDirectory()
 os.environ.update(
+    OPENBLAS_NUM_THREADS="1",  # the tests run side by side
     HF_HUB_OFFLINE="1",
     HF_HOME=_EMPTY.name,
     NO_GCE_CHECK="true",
@@ -24,6 +25,11 @@ settings.load_profile("seeded")
 
 def pytest_collection_finish():
     gc.freeze()  # or each collection walks all that Beam has imported
+    gc.set_threshold(20_000)
+
+
+def pytest_runtest_teardown():
+    gc.freeze()  # and all that numba has compiled
 
 
 @pytest.fixture

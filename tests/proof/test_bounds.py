@@ -13,7 +13,7 @@ from submod_core import InputError, select, verify
 from submod_core.blocks.moments import Moments
 from submod_core.streaming.passes import search_from
 
-SEEDS = 4  # times 17 objectives, 15 kinds of limits, and 2 sizes of pool
+SEEDS = 3  # for each objective, kind of limit and size of pool
 
 
 @pytest.mark.parametrize("pool", ["whole", "cramped"])

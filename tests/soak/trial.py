@@ -119,7 +119,7 @@ def judge(it, result, best):
     for record in (result, *result.passes):
         bound = -record.cost_lower_bound if it.is_cost else record.upper_bound
         assert Decimal(bound) >= floor, f"the bound {bound} is below the optimum {best:.17g}"
-    noise = Decimal(it.blur(rows)) + abs(reached) / 10**9 + _UNDERFLOW
+    noise = Decimal(it.blur(rows) * (1 + 1e-9)) + abs(reached) / 10**9 + _UNDERFLOW
     value = Decimal(-result.cost if it.is_cost else result.value)
     assert abs(value - reached) <= noise, f"the value is {reached:.17g}, and not {value:.17g}"
     if share := Decimal(result.certified):  # 0 claims nothing

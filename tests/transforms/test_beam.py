@@ -48,6 +48,9 @@ def test_replayed_bundles_of_other_sizes_give_the_result_in_memory(
     it = instance(objective, constraint, 2, n=60)
     options = {**it.options, "passes": 2, **more}
     expected = select(it.table, it.objective, **options)
+    if weights := options.get("item_weights"):
+        pq.write_table(pa.table({"item": [*weights], "weight": [*weights.values()]}), "w.parquet")
+        options["item_weights"] = "w.parquet"
     if "reference" in options:
         pq.write_table(
             Table(options["reference"]).arrow(list(options["reference"])), "served.parquet"
