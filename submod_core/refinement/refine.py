@@ -239,17 +239,35 @@ class _Refinement:
         assert self._incumbent is not None
         search.reset_to(self._incumbent)
         current, total = self._incumbent, search.total
-        budget = search.work + self._allowance
+        budget, burdens = search.work + self._allowance, search.burdens
+        if burdens is not None:
+            budget += 2 * self._allowance  # one swap at a time does little for a knapsack
         while search.work < budget and not self._is_close(fitted) and len(search.movable):
             search.work += 10 * search.evaluator.step_cost
-            search.reset_to(self._perturbed(search, fitted.shares))
-            search.descend(budget, sideways=self._random)
+            if burdens is None:
+                search.reset_to(self._perturbed(search, fitted.shares))
+            else:
+                self._respend(search, burdens, fitted.shares)
+            if burdens is None or search.total >= total - abs(total) / 50:
+                search.descend(budget, sideways=self._random)
             if search.total >= total - 1e-12 * abs(total) and not search.independent_set.deficit:
                 if search.total > total:
                     self._consider(search.members)
                 current, total = search.members, search.total
             else:
                 search.reset_to(current)
+
+    def _respend(self, search: Search, burdens: Floats, shares: Floats) -> None:
+        """Free the money of a few members, and spend it by a shaken greedy on high shares."""
+        movable = search.movable
+        odds = (1.2 - shares[movable]) / self._random.exponential(size=len(movable))
+        for row in movable[
+            descending(odds)[: int(self._random.integers(2, _MOST_PERTURBED))]
+        ].tolist():
+            search.remove(row)
+        search.burdens = burdens * self._random.uniform(0.7, 1.3, len(burdens)) / (1 + shares / 3)
+        search.fill()
+        search.burdens = burdens
 
     def _perturbed(self, search: Search, shares: Floats) -> Ints:
         """A few outsiders, mostly of high share, followed by all members but one."""
