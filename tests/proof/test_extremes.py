@@ -31,6 +31,11 @@ def test_a_slice_of_the_soak(first):
     assert [trial(seed) for seed in range(first, first + 100)].count("solved") > 90
 
 
+def test_covering_with_multipliers_a_hair_below_one():
+    """Found by the soak: the check's own rounding refuted a true bound."""
+    assert trial(1915) == "solved"
+
+
 @pytest.mark.parametrize("include", [[], [0, 1, 2, 3]])
 @pytest.mark.parametrize("stamped", [[2], [1, 2]])
 def test_log_det_with_nanosecond_timestamps(stamped, include):

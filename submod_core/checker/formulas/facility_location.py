@@ -163,7 +163,8 @@ class Covering(Formula):
         return float(self.weights.sum())
 
     def prices(self, multipliers: dict[str, Array]) -> Prices:
-        paid = self.weights * multipliers["mu"].clip(0, 1)
+        mu = multipliers["mu"].clip(0, 1)
+        paid = self.weights * mu
 
         def price(block: Block) -> Array:
             prices = np.zeros(len(block["row"]))
@@ -171,7 +172,7 @@ class Covering(Formula):
                 np.add.at(prices, rows, paid[clients])
             return prices
 
-        return (self.weights - paid).sum(), price
+        return (self.weights * (1 - mu)).sum(), price
 
     def gains(self, given: Block) -> PerRow:
         return self.prices({"mu": 1.0 - self.covered(given, self.surely)})[1]
