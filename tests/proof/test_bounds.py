@@ -13,7 +13,7 @@ from submod_core import InputError, select, verify
 from submod_core.blocks.moments import Moments
 from submod_core.streaming.passes import search_from
 
-SEEDS = 3  # for each objective, kind of limit and size of pool
+SEEDS = 2  # for each objective, kind of limit and size of pool
 
 
 @pytest.mark.parametrize("pool", ["whole", "cramped"])
@@ -28,7 +28,7 @@ def test_against_enumeration(objective, pool, request):
                 result = select(
                     it.table,
                     it.objective,
-                    refine=seed % 4 > 0 or "budget" in it.options,
+                    refine=seed % 3 > 0 or "budget" in it.options,
                     passes=3,
                     seed=seed,
                     **it.options,

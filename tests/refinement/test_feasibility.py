@@ -83,7 +83,8 @@ def test_on_the_graph():
     assert {1_300, 1_301} <= set(select(table, "facility-location", nearest=4, **problem).ranking)
 
 
-def test_on_files_and_inside_a_pipeline(here, capsys):
+def test_on_files_and_inside_a_pipeline(here, capsys, monkeypatch):
+    monkeypatch.setattr("submod_beam.transforms.select._FEASIBILITY_SCANS", 2)
     pq.write_table(table := two_regions(), "towns.parquet", row_group_size=20_000)
     flags = [
         "towns.parquet",

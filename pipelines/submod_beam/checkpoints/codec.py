@@ -98,6 +98,18 @@ def load(path: str, remedy: str, field: str | None = None) -> Any:
     )
 
 
+def read_array(archive: zipfile.ZipFile, name: str, tries: int = 3) -> Any:
+    try:
+        with archive.open(name) as member:
+            array = np.lib.format.read_array(member, allow_pickle=False)
+            member.read()  # to the end, where the CRC is checked
+    except SystemError:  # Python 3.11 can fail when two threads parse a header at once
+        if tries == 1:
+            raise
+        return read_array(archive, name, tries - 1)
+    return array
+
+
 def _decode(value: Any, archive: zipfile.ZipFile, arrays: dict[str, Any]) -> Any:
     if isinstance(value, list):
         return [_decode(each, archive, arrays) for each in value]
@@ -106,9 +118,7 @@ def _decode(value: Any, archive: zipfile.ZipFile, arrays: dict[str, Any]) -> Any
     ((kind, inner),) = value.items()
     if kind == "array":
         if inner not in arrays:
-            with archive.open(inner) as member:
-                arrays[inner] = np.lib.format.read_array(member, allow_pickle=False)
-                member.read()  # to the end, where the CRC is checked
+            arrays[inner] = read_array(archive, inner)
         return arrays[inner]
     if kind == "table":
         return pa.ipc.open_stream(archive.read(inner)).read_all()

@@ -61,10 +61,7 @@ def read_json(folder: str, name: str) -> dict[str, Any]:
 def with_arrays(folder: str, document: dict[str, Any]) -> dict[str, Any]:
     def filled(value: Any) -> Any:
         if isinstance(value, dict) and list(value) == ["array"]:
-            with archive.open(f"{value['array']}.npy") as member:
-                array = np.lib.format.read_array(member, allow_pickle=False)
-                member.read()  # to the end, where the CRC is checked
-                return array
+            return codec.read_array(archive, f"{value['array']}.npy")
         if isinstance(value, dict):
             return {key: filled(each) for key, each in value.items()}
         return list(map(filled, value)) if isinstance(value, list) else value
