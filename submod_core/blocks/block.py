@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from ..errors import quoted
 from .arrays import Mask
+from .arrow_stream import table_bytes, table_from
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,12 @@ class Block:
 
     def __len__(self) -> int:
         return int(self.table.num_rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "table": table_bytes(self.table)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, table=table_from(state["table"]))
 
     def place(self, row: int) -> str:
         return f"{self.source}, row {self.first_in_source + row + self.numbered_from}"

@@ -130,6 +130,9 @@ class DualBound:
     def merge(self, other: DualBound) -> None:
         self._list.merge(other._list)
 
+    def lists(self) -> list[GreedyBasis]:
+        return [self._list]
+
     def best(self) -> Rows:
         return self._list.best()
 

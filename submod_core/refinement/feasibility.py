@@ -65,14 +65,14 @@ class KindSample:
     """Enough rows of each kind that serves a lower quota. Parts merge in any order."""
 
     def __init__(self, problem: Problem, tracked: Tracked) -> None:
-        self._problem, self._tracked = problem, tracked
+        self._tracked = tracked
         most = min(_MOST_KEPT, MOST_CELLS // max(problem.encoder.pool_width, 1))
         self._size = _MOST_KEPT if problem.graph else most
         self._size += 8 * problem.facts.k
         self._lists: dict[int, GreedyBasis] = {}  # by how many rows of a kind they keep
 
-    def offer(self, rows: Rows, scores: Floats | None = None) -> None:
-        problem, tracked = self._problem, self._tracked
+    def offer(self, problem: Problem, rows: Rows, scores: Floats | None = None) -> None:
+        tracked = self._tracked
         kinds, needed = np.zeros((2, len(rows)), np.int64)
         for number, limit in enumerate(problem.matchoid.limits):
             groups = limit.groups(rows)
@@ -101,20 +101,22 @@ class KindSample:
             else:
                 self._lists[each] = copy.deepcopy(theirs)
 
-    def conclude(self, included: Rows) -> Rows | Tracked:
+    def lists(self) -> list[GreedyBasis]:
+        return list(self._lists.values())
+
+    def conclude(self, problem: Problem, included: Rows) -> Rows | Tracked:
         """As `feasible_rows`, once every row of the table has been offered."""
         lists = [each.best().without(_KIND, SCORE) for each in self._lists.values()]
         # Under two budgets, no one order says which rows are the cheapest.
         is_complete = (
-            all(len(each) < self._size for each in lists)
-            and len(self._problem.matchoid.budgets) < 2
+            all(len(each) < self._size for each in lists) and len(problem.matchoid.budgets) < 2
         )
-        program = _Program(self._problem, Rows.union([included, *lists]), self._tracked)
+        program = _Program(problem, Rows.union([included, *lists]), self._tracked)
         if (found := program.solve()) is not None:
             return found
         if len(program.tracked) > len(self._tracked):
             return program.tracked
-        raise program.conflict() if is_complete else undecided(self._problem)
+        raise program.conflict() if is_complete else undecided(problem)
 
 
 def feasible_rows(problem: Problem, sample: Rows) -> Rows | Tracked:

@@ -85,8 +85,8 @@ def _feasible_nodes(problem: Problem, rows: Rows, prices: Floats) -> Ints:
     found: Rows | Tracked = Tracked()
     while isinstance(found, Tracked):
         sample = KindSample(problem, found)
-        sample.offer(rows, prices)
-        found = sample.conclude(rows.take(problem.included[NODE]))
+        sample.offer(problem, rows, prices)
+        found = sample.conclude(problem, rows.take(problem.included[NODE]))
     return np.asarray(found[NODE])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ class GreedyBasis(Locked):
         self._parts: list[Rows] = []
         self._waiting = 0
         self._threshold: tuple[Rows, Exchange] | None = None
+        self.left_out: tuple[str, ...] = ()  # columns that the rows had, and must get back
 
     @staticmethod
     def per_group(size: int, column: str, each: int) -> GreedyBasis:
@@ -46,6 +48,7 @@ class GreedyBasis(Locked):
             self._keep(rows.take(entering))
 
     def merge(self, other: GreedyBasis) -> None:
+        self.left_out = self.left_out or other.left_out
         for part in other._parts:
             self._keep(part)
 
@@ -53,6 +56,24 @@ class GreedyBasis(Locked):
         """The list, best first, with its scores. Some block must have been offered."""
         self._keep(self._parts[0].none(), compact=True)
         return self._parts[0]
+
+    def leave_out(self, columns: Sequence[str]) -> Rows:
+        """Take these columns from the list, and return those that it had."""
+        best = self.best()
+        self.left_out = tuple(name for name in columns if name in best.columns)
+        self._parts, self._threshold = [best.without(*columns)], None
+        return best.only(*self.left_out)
+
+    def put_back(self, columns: Mapping[str, Rows]) -> None:
+        """For each column: rows that have it, sorted by key. Those of the list are among them."""
+        best = self.best()
+        found = {name: columns[name].take(columns[name].positions(best)) for name in self.left_out}
+        self._parts = [best.adding({name: rows[name] for name, rows in found.items()})]
+        self.left_out = ()
+
+    @property
+    def is_offered(self) -> bool:
+        return bool(self._parts)
 
     def _can_enter(self, rows: Rows) -> Mask:
         assert self._threshold is not None

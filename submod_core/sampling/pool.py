@@ -76,6 +76,9 @@ class Pool:
             else:
                 self._lists[name] = copy.deepcopy(theirs)
 
+    def lists(self) -> list[GreedyBasis]:
+        return list(self._lists.values())
+
     def rows(self, most: int) -> list[Rows]:
         """The lists, each cut to its best `most` rows."""
         return [each.best().between(0, most) for each in self._lists.values()]

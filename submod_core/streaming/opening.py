@@ -32,13 +32,13 @@ class Unopened:
         kinds = KindSample(problem, self.tracked)
 
         def add(block: Block) -> int:
-            kinds.offer(problem.encoder(block)[0])
+            kinds.offer(problem, problem.encoder(block)[0])
             return len(block)
 
         return kinds, add
 
     def after(self, problem: Problem, kinds: KindSample) -> "State | Unopened":
-        return _from_found(problem, self.sample, kinds.conclude(problem.facts.included))
+        return _from_found(problem, self.sample, kinds.conclude(problem, problem.facts.included))
 
 
 def check_limits(problem: Problem) -> None:

@@ -39,6 +39,10 @@ class ScanSummary(Locked):
         self.best_single.merge(other.best_single)
         self.rows += other.rows
 
+    def lists(self) -> list[GreedyBasis]:
+        priced = [each for bound in self.dual_bounds.values() for each in bound.lists()]
+        return [*priced, *self.pool.lists(), *self.by_gain.lists()]
+
     def bound(self) -> float:
         return self.least_bound()[1]
 

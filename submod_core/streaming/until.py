@@ -22,6 +22,7 @@ from ..problem.problem import Problem
 from ..proof.bound import DualBound, kept_matroid
 from ..refinement.until import Goal, cheapest
 from ..request.sizing import piece_rows
+from ..sampling.greedy_basis import GreedyBasis
 from ..sampling.pool import Pool
 from .scan import Screened
 from .state import DualSolution, PassRecord, State
@@ -87,6 +88,9 @@ class UntilSummary(Locked):
         self.pool.merge(other.pool)
         self.add_tallies(other.tallies)
         self.rows += other.rows
+
+    def lists(self) -> list[GreedyBasis]:
+        return self.dual_bound.lists() + self.pool.lists()
 
 
 class UntilScan:

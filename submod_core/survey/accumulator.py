@@ -132,6 +132,10 @@ class SurveyAccumulator(Locked):
         if self._reference and other._reference:
             self._reference.merge(other._reference)
 
+    def lists(self) -> list[GreedyBasis]:
+        drawn = self._reference.lists() if self._reference else []
+        return [*self._sample.lists(), *self._singles.lists(), *self._lists.values(), *drawn]
+
     def conclude(self, read_reference: ReadReference) -> tuple[Facts, Rows]:
         """The facts, and the sample that the first solution or the graph's layout comes from."""
         request, totals, width = self._request, self._totals, self._encoder.width

@@ -13,6 +13,7 @@ from ..inputs.reference import REFERENCE_WEIGHT
 from ..request.needs import LARGEST, Needs
 from ..request.request import Request
 from ..request.sizing import most_reference_rows
+from ..sampling.greedy_basis import GreedyBasis
 from ..sampling.priority import PrioritySample, Reference
 from .far_rows import FarRows
 
@@ -33,9 +34,11 @@ class ReferenceSample:
             self._far.offer(rows)
 
     def merge(self, other: "ReferenceSample") -> None:
-        self._sample.list.merge(other._sample.list)
-        if self._far and other._far:
-            self._far.list.merge(other._far.list)
+        for own, theirs in zip(self.lists(), other.lists(), strict=True):
+            own.merge(theirs)
+
+    def lists(self) -> list[GreedyBasis]:
+        return [each.list for each in (self._sample, self._far) if each]
 
     def drawn(self, size: int, count: int, facts: Facts) -> tuple[Reference, list[Rows]]:
         """Also the far rows, with all their columns."""

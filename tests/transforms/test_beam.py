@@ -1,5 +1,7 @@
 """Beam gives what the plain loop gives, however the work is split, repeated or unrolled."""
 
+import pickle
+
 import apache_beam as beam
 import numpy as np
 import pyarrow as pa
@@ -12,6 +14,7 @@ from harness import PLACES_FLAGS, PLACES_OPTIONS, places, submod, without_times
 from instances import instance
 from submod_beam import Select, select_files
 from submod_core import InputError, select
+from submod_core.blocks.block import Block
 from submod_core.inputs.tables import Table
 
 REPLAY = ["--direct_runner_bundle_repeat=1"]
@@ -45,6 +48,8 @@ def write_parts(table, folder, parts=3):
 def test_replayed_bundles_of_other_sizes_give_the_result_in_memory(
     objective, constraint, more, here, cramped, monkeypatch
 ):
+    """Merged as on a cluster: in a tree, and with the listed rows read again."""
+    monkeypatch.setattr("submod_beam.runners.runner.Runner.fanout", lambda *_: 2)
     it = instance(objective, constraint, 2, n=60)
     options = {**it.options, "passes": 2, **more}
     expected = select(it.table, it.objective, **options)
@@ -135,3 +140,21 @@ def test_select_checks_its_options_when_it_is_built_and_refuses_no_rows():
         Select("linear", weight="x", k="three")
     with pytest.raises(Exception, match="has no rows"), beam.Pipeline(FnApiRunner()) as pipeline:
         _ = pipeline | beam.Create([]) | Select("linear", weight="x", k=1, passes=1)
+
+
+def test_a_slice_of_a_large_batch_is_pickled_without_the_rest():
+    table = pa.table({"x": np.arange(100_000.0), "name": list(map(str, range(100_000)))})
+    block = Block(table.slice(500, 100), 500)
+    sent = pickle.dumps(block)
+    assert len(sent) < 3_000
+    assert (pickle.loads(sent).table, pickle.loads(sent).first) == (block.table, 500)
+
+
+def test_select_cuts_a_large_batch_into_pieces_that_keep_its_order(monkeypatch):
+    monkeypatch.setattr("submod_beam.transforms.select._BATCH_BYTES", 1_000)
+    options = {**PLACES_OPTIONS, "passes": 1}
+    expected = select(places(), "facility-location", **options)
+    with beam.Pipeline(FnApiRunner()) as pipeline:
+        chosen = pipeline | beam.Create([places()]) | Select("facility-location", **options)
+        found = chosen["result"] | beam.Map(without_times)
+        assert_that(found, equal_to([without_times(expected)]))

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from submod_core.blocks.arrow_stream import table_bytes
 from submod_core.blocks.rows import Records
 from submod_core.errors import InputError
 
 from .. import storage
 from ..errors import RunError
-from ..reading.arrow_stream import table_bytes
 from .stored_names import class_named, renamed_for_storing, renamed_from_stored, stored_name
 
 FORMAT = 1

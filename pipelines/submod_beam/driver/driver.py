@@ -37,6 +37,7 @@ from ..reading.plan import Plan
 from ..settings import FileOptions
 from ..storage import located, locked, shown, storage_of
 from ..transforms.finish import rank
+from ..transforms.merging import Merging
 from ..transforms.survey import TOO_FEW_SCANS
 from . import jobs
 from .dry_run import dry_run
@@ -150,7 +151,8 @@ class Driver:
         # A run goes on as it began, even if this release would now choose otherwise.
         on_graph = facts.graph is not None if facts else bool(self._run.kept_graph) or None
         encoder = self._run.encoder.for_table(self._plan.rows, on_graph)
-        self._run = run = replace(self._run, encoder=encoder)
+        merging = Merging(self._source.runner.fanout(len(self._plan.parts)))
+        self._run = run = replace(self._run, encoder=encoder, merging=merging)
         if facts:
             self._check_read_alike(facts)
         else:

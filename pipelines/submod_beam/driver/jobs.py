@@ -22,7 +22,6 @@ from submod_core.results import outcome
 from submod_core.streaming.on_graph import measured as measured_on_graph
 from submod_core.streaming.on_graph import open_on_graph
 from submod_core.streaming.state import Measured, State
-from submod_core.survey.accumulator import SurveyAccumulator
 from submod_core.survey.on_graph import lay_out, with_graph
 
 from .. import progress
@@ -38,6 +37,7 @@ from ..transforms.assign import Assign
 from ..transforms.finish import Measure, rank
 from ..transforms.gathering import Spread, Threaded
 from ..transforms.graph import BuildGraph, SearchNearest, graph_source
+from ..transforms.merging import unpacked
 from ..transforms.one_pass import OnePass
 from ..transforms.survey import Survey, accumulate
 from .run import Run
@@ -48,7 +48,7 @@ def stage_text(pipeline: beam.Pipeline, run: Run, name: str) -> None:
     start = pipeline | beam.Impulse()
     staged = (
         start
-        | Spread(lambda: staging.unstaged(run.load(name)))
+        | Spread(lambda _: staging.unstaged(run.load(name)))
         | "Stage" >> beam.ParDo(_Stage(run, name))
     )
     _ = start | "Commit" >> beam.Map(_commit_staged, AsList(staged), run, name)
@@ -80,7 +80,12 @@ def _commit_staged(_: bytes, staged: list[staging.Staged], run: Run, name: str) 
 def survey(pipeline: beam.Pipeline, run: Run, feasibility_scans: int) -> None:
     encoder = pipeline | beam.Impulse() | "Encoder" >> beam.Map(lambda _: run.encoder)
     problem, state = encoder | Survey(
-        run.source, run.encoder.request, ReadReference(run), run.threads, feasibility_scans
+        run.source,
+        run.encoder.request,
+        ReadReference(run),
+        run.threads,
+        run.merging,
+        feasibility_scans,
     )
     _ = state | "Commit" >> beam.Map(_commit_survey, AsSingleton(problem), run)
 
@@ -113,11 +118,12 @@ def _commit_survey(state: State, problem: Problem, run: Run) -> None:
 def survey_for_graph(pipeline: beam.Pipeline, run: Run) -> None:
     """The facts and the graph's layout. The survey is committed only with the first selection."""
     encoder = pipeline | beam.Impulse() | "Encoder" >> beam.Map(lambda _: run.encoder)
-    _ = accumulate(encoder, run.source, run.threads) | "Lay out" >> beam.Map(_lay_out, run)
+    merged, bulks = accumulate(encoder, run.source, run.threads, run.merging)
+    _ = merged | "Lay out" >> beam.Map(_lay_out, bulks, run)
 
 
-def _lay_out(accumulator: SurveyAccumulator, run: Run) -> None:
-    facts, sample = accumulator.conclude(ReadReference(run))
+def _lay_out(merged: Any, bulks: list[Rows], run: Run) -> None:
+    facts, sample = unpacked(merged, bulks).conclude(ReadReference(run))
     run.check_input()
     with single_threaded_blas():
         lay_out(run.graph(facts), run.encoder.request, facts, sample, run.threads)
@@ -147,8 +153,10 @@ def passes(pipeline: beam.Pipeline, run: Run, done: int, count: int) -> None:
     state = start | "Previous state" >> beam.Map(lambda _: run.state(done))
     on_graph = run.encoder.request.on_graph
     source = graph_source(problem) if on_graph else run.source
+    merging = replace(run.merging, may_read_again=not on_graph)
     for number in range(done + 1, done + count + 1):
-        state = state | f"Pass {number}" >> OnePass(source, problem, run.threads, on_graph=on_graph)
+        one_pass = OnePass(source, problem, run.threads, merging, on_graph=on_graph)
+        state = state | f"Pass {number}" >> one_pass
         state = state | f"Commit {number}" >> beam.Map(_commit_pass, run, number)
 
 
@@ -182,7 +190,7 @@ def finish(pipeline: beam.Pipeline, run: Run, done: int) -> None:
     else:  # the last pass has measured it
         measured = start | "Cost" >> beam.Map(lambda _: None)
     keys = ranking | "Keys" >> beam.Map(lambda rows: rows.keys)
-    parts = keys | Spread(lambda: run.plan().parts)
+    parts = keys | Spread(lambda _: run.plan().parts)
     collected = parts | "Fetch" >> beam.ParDo(_Fetch(run), AsSingleton(keys))
     _ = ranking | "Commit" >> beam.Map(
         commit_rows, AsList(collected), AsSingleton(measured), run, done

@@ -1,14 +1,15 @@
 """What every job of a run knows: its folder, its options and its input."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 import apache_beam as beam
 
 from submod_core.blocks.block import Block
+from submod_core.blocks.reloading import Reloadable
 from submod_core.graph.graph import Graph
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.facts import Facts
@@ -24,9 +25,12 @@ from ..reading.finding import check_unchanged
 from ..reading.plan import Part, Plan
 from ..settings import Settings
 from ..storage import storage_of
-from ..transforms.gathering import Spread
+from ..transforms.gathering import Spread, Wanted
+from ..transforms.merging import Merging
 
 _STATES: WeakValueDictionary[tuple[str, int], State] = WeakValueDictionary()
+_HELD: dict[type, Reloadable] = {}
+_Shared = TypeVar("_Shared", bound=Reloadable)
 _REMEDY = "Delete it, and run the same command again."
 
 
@@ -40,6 +44,7 @@ class Run:
     threads: int
     call: str  # tells this call's cached objects from those of earlier calls
     kept_graph: str | None  # the folder of --graph
+    merging: Merging = field(default_factory=Merging)
 
     def save(self, name: str, content: Any) -> None:
         path = f"{self.folder.work}/{name}"
@@ -67,16 +72,25 @@ class Run:
             return self.encoder, facts, self.graph(facts) if facts.graph else None
 
         problem = Problem.shared(self.call, parts)
-        return problem.reloaded_by(self.problem) if self.is_large else problem
+        return self._shared(problem, self.problem) if self._shares else problem
 
     def state(self, number: int) -> State:
-        """After so many passes. A process shares one copy of a large one."""
-        if not self.is_large:
+        """After so many passes."""
+        if not self._shares:
             return self.folder.state(number)
         if (state := _STATES.get((self.call, number))) is None:
-            state = self.folder.state(number).reloaded_by(partial(self.state, number))
-            _STATES[self.call, number] = state
-        return state
+            _STATES[self.call, number] = state = self.folder.state(number)
+        return self._shared(state, partial(self.state, number))
+
+    @property
+    def _shares(self) -> bool:
+        """Whether a process loads the problem and a state itself, once, for all its bundles."""
+        return self.is_large or bool(self.merging.fanout)
+
+    def _shared(self, content: _Shared, load: Callable[[], _Shared]) -> _Shared:
+        if self.merging.fanout:  # a runner drops its side inputs after each bundle
+            _HELD[type(content)] = content
+        return content.reloaded_by(load)
 
     @property
     def graph_store(self) -> FileStore:
@@ -93,8 +107,14 @@ class Run:
         check_unchanged(self.plan().all_files + self.plan().reference + self.plan().item_weights)
 
     def source(self, start: beam.PCollection, label: str) -> beam.PCollection:
-        parts = start | f"{label} parts" >> Spread(lambda: self.plan().parts)
+        parts = start | f"{label} parts" >> Spread(self._parts_for)
         return parts | label >> beam.FlatMap(_read, self)
+
+    def _parts_for(self, start: Any) -> list[Part]:
+        parts = self.plan().parts
+        if isinstance(start, Wanted):
+            return [part for part in parts if start.lie_in(part.first, part.rows)]
+        return parts
 
 
 @lru_cache(maxsize=1)

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 
+from submod_core.blocks.arrow_stream import table_bytes
 from submod_core.errors import InputError
 from submod_core.inputs.totals_row import Sums, closing_total, column_sums, followed_by
 
 from ..storage import storage_of
 from . import delimited
-from .arrow_stream import table_bytes
 from .code_pages import in_code_page
 from .formats import own_columns, parsed
 from .plan import Part, Plan

@@ -1,5 +1,6 @@
 """Runs a pipeline on the chosen runner, and turns its failure into one clear error."""
 
+import math
 import re
 import tempfile
 import uuid
@@ -10,6 +11,7 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import (
+    DirectOptions,
     GoogleCloudOptions,
     PipelineOptions,
     SetupOptions,
@@ -87,6 +89,11 @@ class Runner:
     def _runner(self) -> Any:
         # DirectRunner itself would first try to download another engine.
         return FnApiRunner() if self.is_local else create_runner(self._name)
+
+    def fanout(self, parts: int) -> int:
+        """How many merges come before the last. None do where one process sees all the parts."""
+        workers = PipelineOptions(self._flags).view_as(DirectOptions).direct_num_workers
+        return 0 if self.is_local and workers == 1 else max(math.isqrt(parts), 1)
 
     def check_paths(self, paths: Sequence[str]) -> None:
         if not self._is_dataflow:

@@ -1,17 +1,30 @@
-"""Work on the blocks of a bundle with several threads, and merge what bundles gathered."""
+"""Spread tasks over the workers, and the blocks of a bundle over a worker's threads."""
 
-import copy
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.transforms.window import GlobalWindows
 
+from submod_core.blocks.arrays import Ints
 from submod_core.blocks.threads import OrderedExecutor, single_threaded_blas
 
 # Gives the blocks of the input once the first argument has an element. The second is a label.
+# If the element is `Wanted`, it may leave out blocks that hold none of those rows.
 Source = Callable[[beam.PCollection, str], beam.PCollection]
+
+
+@dataclass(frozen=True, eq=False)
+class Wanted:
+    keys: Ints  # sorted
+
+    def lie_in(self, first: int, count: int) -> bool:
+        """Whether any is among so many rows from the first."""
+        start, stop = np.searchsorted(self.keys, [first, first + count])
+        return bool(start < stop)
 
 
 class Threaded(beam.DoFn):
@@ -74,31 +87,8 @@ class Threaded(beam.DoFn):
                 yield GlobalWindows.windowed_value(output)
 
 
-class Merge(beam.CombineFn):
-    """Combines objects that have `merge(other)`. With no input, the result is None."""
-
-    def create_accumulator(self) -> Any:
-        return None
-
-    def add_input(self, merged: Any, part: Any) -> Any:
-        if merged is None:
-            return copy.deepcopy(part)  # Beam forbids changing an input
-        merged.merge(part)
-        return merged
-
-    def merge_accumulators(self, parts: Iterable[Any]) -> Any:
-        merged = None
-        for part in parts:
-            if part is not None:
-                merged = self.add_input(merged, part)
-        return merged
-
-    def extract_output(self, merged: Any) -> Any:
-        return merged
-
-
 class Spread(beam.PTransform):
-    """For each element, the tasks that a function lists, spread over the workers."""
+    """The tasks that a function lists for an element and side inputs, spread over the workers."""
 
     def __init__(self, tasks: Callable[..., Iterable[Any]], *side_inputs: Any) -> None:
         super().__init__()
@@ -106,7 +96,7 @@ class Spread(beam.PTransform):
 
     def expand(self, start: beam.PCollection) -> beam.PCollection:
         tasks = self._tasks
-        listed = beam.FlatMap(lambda _, *sides: enumerate(tasks(*sides)), *self._side_inputs)
+        listed = beam.FlatMap(lambda *given: enumerate(tasks(*given)), *self._side_inputs)
         return (
             start
             | "List" >> listed.with_output_types(tuple[int, Any])

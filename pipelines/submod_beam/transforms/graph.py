@@ -87,11 +87,7 @@ class _RunStage(beam.PTransform):
                 progress.begin(stage.title, len(tasks), "shards")
             return tasks
 
-        done = (
-            graph
-            | Spread(missing, side)
-            | "Run" >> beam.ParDo(_Task(stage.run, self._threads), side)
-        )
+        done = graph | Spread(missing) | "Run" >> beam.ParDo(_Task(stage.run, self._threads), side)
         return graph | "Wait" >> beam.Map(lambda graph, _: graph, AsList(done))
 
 
@@ -126,7 +122,9 @@ def graph_source(problem: beam.PCollection) -> Source:
     """The bounded source of a pass on the graph: the rows of each shard, with their lists."""
 
     def source(start: beam.PCollection, label: str) -> beam.PCollection:
-        shards = start | f"{label} shards" >> Spread(_shards, AsSingleton(problem))
+        shards = start | f"{label} shards" >> Spread(
+            lambda _, it: _shards(it), AsSingleton(problem)
+        )
         return shards | label >> beam.Map(_rows, AsSingleton(problem))
 
     return source
@@ -146,7 +144,7 @@ class SearchNearest(beam.PTransform):
     def expand(self, holder: beam.PCollection) -> beam.PCollection:
         problem = AsSingleton(self.problem)
         shards = holder | Spread(
-            lambda it: _shards(it) if it.objective.has_distances else (), problem
+            lambda _, it: _shards(it) if it.objective.has_distances else (), problem
         )
         return shards | "Search" >> beam.ParDo(
             _Search(self.selection_in, self.threads), problem, AsList(holder)

@@ -3,7 +3,7 @@
 previous state, threshold ─────────── side inputs ───────────┐
                                                              ▼
 source ─► blocks ─► Screen (all workers) ─► survivors ─► LocalSearch (stateful) ─┐
-                       └─► pool and bound (CombineFn) ───────────────────────► Close
+                       └─► pool and bound (merged in a tree) ────────────────► Close
 """
 
 import time
@@ -36,8 +36,9 @@ from submod_core.streaming.state import State
 from submod_core.streaming.stopping import stop_reason
 
 from ..progress import count_rows
-from .gathering import Merge, Source, Threaded
+from .gathering import Source, Threaded
 from .graph import SearchNearest
+from .merging import Merging, unpacked
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class OnePass(beam.PTransform):
     source: Source
     problem: beam.PCollection
     threads: int
+    merging: Merging
     only_bracket: bool = False
     on_graph: bool = False  # then the pass also measures the selection that it starts from
 
@@ -67,20 +69,20 @@ class OnePass(beam.PTransform):
         schedule = state | "Schedule" >> beam.FlatMap(_schedule, problem, self.only_bracket)
         sides = problem, AsSingleton(state), AsList(schedule)
         screened = self.source(schedule, "Read") | "Screen" >> beam.ParDo(
-            Screen(self.threads), *sides
+            Screen(self.threads, self.merging), *sides
         ).with_outputs("summary", main="survivors")
         survivors = screened.survivors | "Keyed" >> beam.Map(lambda pair: pair).with_output_types(
             tuple[int, Any]
         )
         ends = survivors | "LocalSearch" >> beam.ParDo(LocalSearch(), *sides)
-        summary = screened.summary | "Merge" >> beam.CombineGlobally(Merge())
+        merged, bulks = self.merging.merged(screened.summary, self.source, self.problem)
         found = []
         if self.on_graph:
             start = schedule | "Start" >> beam.Map(lambda _, state: state, sides[1])
             found = [
                 AsList(start | "Measure" >> SearchNearest(self.problem, self.threads, to_measure))
             ]
-        return summary | "Close" >> beam.Map(_close, *sides, AsList(ends), *found)
+        return merged | "Close" >> beam.Map(_close, bulks, *sides, AsList(ends), *found)
 
 
 def _schedule(state: State, problem: Problem, only_bracket: bool) -> Iterator[_Schedule]:
@@ -89,6 +91,10 @@ def _schedule(state: State, problem: Problem, only_bracket: bool) -> Iterator[_S
 
 
 class Screen(Threaded):
+    def __init__(self, threads: int, merging: Merging) -> None:
+        super().__init__(threads)
+        self._merging = merging
+
     def begin(self, *side_inputs: Any) -> None:
         problem, state, schedule = side_inputs
         self._searches = len(state.searches or [])
@@ -111,7 +117,8 @@ class Screen(Threaded):
             return []
         # A timer fires only for a key that had an element, and most passes have no survivors.
         sentinels = [(search, None) for search in range(self._searches)]
-        return [*sentinels, TaggedOutput("summary", self._scan.summary)]
+        summary = self._scan.summary
+        return [*sentinels, TaggedOutput("summary", self._merging.packed(summary, summary.rows))]
 
 
 class LocalSearch(beam.DoFn):
@@ -175,7 +182,8 @@ class LocalSearch(beam.DoFn):
 
 
 def _close(
-    summary: ScanSummary | None,
+    merged: Any,
+    bulks: list[Rows],
     problem: Problem,
     state: State,
     schedule: list[_Schedule],
@@ -184,7 +192,7 @@ def _close(
 ) -> State:
     if not schedule:
         return state
-    assert summary is not None
+    summary: ScanSummary = unpacked(merged, bulks)
     by_search, searches = dict(ends), search_passes(problem, state, schedule[0].threshold)
     ordered = [by_search[number] or search.start() for number, search in enumerate(searches)]
     with single_threaded_blas():

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import AsList, AsSingleton
 
+from submod_core.blocks.arrow_stream import table_bytes
 from submod_core.blocks.block import Block, blocks_of
 from submod_core.blocks.moments import Moments
 from submod_core.blocks.rows import Rows
@@ -30,16 +31,16 @@ from submod_core.results.result import Result
 from submod_core.streaming.state import State
 from submod_core.streaming.stopping import DEFAULT_PASSES, stop_reason
 
-from ..reading.arrow_stream import table_bytes
 from ..reading.blocks import in_order
 from ..reading.json_lines import column_of
 from .assign import Assign
 from .finish import Measure, rank
-from .gathering import Merge
+from .merging import Merge, Merging
 from .one_pass import OnePass
 from .survey import Survey
 
-_BATCH_ROWS = 4_096
+_BATCH_ROWS, _BATCH_BYTES = 4_096, 16 * 2**20
+_MERGING = Merging(fanout=32)
 _FEASIBILITY_SCANS = 8
 _SOURCE = "The collection"
 
@@ -94,10 +95,10 @@ class Select(beam.PTransform):
         )
         scans = _FEASIBILITY_SCANS if request.balance or (request.at_least and others) else 0
         problem, state = encoder | Survey(
-            source, request, partial(read_reference, request), threads, scans
+            source, request, partial(read_reference, request), threads, _MERGING, scans
         )
         for number in range(1, (request.passes or 0) + 1):
-            state = state | f"Pass {number}" >> OnePass(source, problem, threads)
+            state = state | f"Pass {number}" >> OnePass(source, problem, threads, _MERGING)
         ranking = state | "Rank" >> beam.Map(rank, AsSingleton(problem))
         sums = blocks | beam.ParDo(Measure(threads), AsSingleton(problem), AsSingleton(ranking))
         picked = numbered | "Pick" >> beam.FlatMap(_pick, AsSingleton(ranking))
@@ -129,7 +130,7 @@ class _Number(beam.PTransform):
     def expand(self, rows: beam.PCollection) -> Any:
         # The shuffle fixes the batches, which a retried bundle might otherwise form anew.
         batches = rows | beam.ParDo(_Batch()) | "Fix" >> beam.Reshuffle()
-        sizes = batches | "Sizes" >> beam.MapTuple(lambda name, table: (name, table.num_rows))
+        sizes = batches | "Sizes" >> beam.MapTuple(lambda name, batch: (name, len(batch)))
         once = rows.pipeline | beam.Impulse()
         firsts = once | "Firsts" >> beam.Map(_firsts, AsList(sizes))
         numbered = batches | "Keys" >> beam.Map(_keyed, AsSingleton(firsts))
@@ -143,7 +144,7 @@ class _Batch(beam.DoFn):
     def start_bundle(self) -> None:
         self._rows: list[Mapping[str, Any]] = []
 
-    def process(self, element: Any) -> Iterator[tuple[str, pa.Table]]:
+    def process(self, element: Any) -> Iterator[tuple[str, Block]]:
         if isinstance(element, pa.Table | pa.RecordBatch):
             yield from _named(pa.table(element))
             return
@@ -159,7 +160,7 @@ class _Batch(beam.DoFn):
     def finish_bundle(self) -> Iterator[Any]:
         yield from map(beam.window.GlobalWindows.windowed_value, self._flush())
 
-    def _flush(self) -> Iterator[tuple[str, pa.Table]]:
+    def _flush(self) -> Iterator[tuple[str, Block]]:
         rows, self._rows = self._rows, []
         names = dict.fromkeys(name for row in rows for name in row)
         return _named(
@@ -167,9 +168,13 @@ class _Batch(beam.DoFn):
         )
 
 
-def _named(table: pa.Table) -> Iterator[tuple[str, pa.Table]]:
-    if table.num_rows:
-        yield hashlib.sha256(table_bytes(table)).hexdigest()[:16] + uuid.uuid4().hex, table
+def _named(table: pa.Table) -> Iterator[tuple[str, Block]]:
+    """In pieces that a shuffle can take, whose names keep them in order."""
+    if not table.num_rows:
+        return
+    pieces = list(blocks_of(Block(table), max(len(table) * _BATCH_BYTES // (table.nbytes + 1), 1)))
+    name = hashlib.sha256(table_bytes(pieces[0].table)).hexdigest()[:16] + uuid.uuid4().hex
+    yield from ((f"{name}{piece.first:012}", piece) for piece in pieces)
 
 
 def _firsts(_: bytes, sizes: list[tuple[str, int]]) -> dict[str, int]:
@@ -179,9 +184,9 @@ def _firsts(_: bytes, sizes: list[tuple[str, int]]) -> dict[str, int]:
     return firsts
 
 
-def _keyed(batch: tuple[str, pa.Table], firsts: dict[str, int]) -> Block:
-    name, table = batch
-    return Block(table, firsts[name], _SOURCE, firsts[name])
+def _keyed(batch: tuple[str, Block], firsts: dict[str, int]) -> Block:
+    name, block = batch
+    return Block(block.table, firsts[name], _SOURCE, firsts[name])
 
 
 def _encoder(

@@ -1,6 +1,6 @@
 """The survey as a transform: from blocks of rows to the problem and its first state."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +8,12 @@ import apache_beam as beam
 from apache_beam.pvalue import AsList, AsSingleton
 
 from submod_core.blocks.block import Block
+from submod_core.blocks.rows import Rows
 from submod_core.blocks.threads import single_threaded_blas
 from submod_core.inputs.encoder import Encoder
 from submod_core.problem.problem import Problem
-from submod_core.refinement.feasibility import KindSample
 from submod_core.request.request import Request
+from submod_core.sampling.outline import Gatherer
 from submod_core.streaming.opening import Unopened, open_run
 from submod_core.streaming.state import State
 from submod_core.survey.accumulator import SurveyAccumulator
@@ -20,7 +21,8 @@ from submod_core.survey.reference import ReadReference
 
 from ..errors import RunError
 from ..progress import count_rows
-from .gathering import Merge, Source, Threaded
+from .gathering import Source, Threaded
+from .merging import Merging, unpacked
 from .one_pass import OnePass
 
 TOO_FEW_SCANS = "Rows that meet --at-least take more scans to find than this job has room for."
@@ -39,25 +41,26 @@ class Survey(beam.PTransform):
     request: Request
     read_reference: ReadReference
     threads: int
+    merging: Merging
     feasibility_scans: int
 
     def __post_init__(self) -> None:
         super().__init__()
 
     def expand(self, encoder: beam.PCollection) -> Any:
-        accumulator = accumulate(encoder, self.source, self.threads)
-        opened = accumulator | "Open" >> beam.FlatMap(
-            _open, AsSingleton(encoder), self.read_reference
+        merged, bulks = accumulate(encoder, self.source, self.threads, self.merging)
+        opened = merged | "Open" >> beam.FlatMap(
+            _open, bulks, AsSingleton(encoder), self.read_reference
         ).with_outputs("problem", main="state")
         state = opened.state
         for number in range(self.feasibility_scans):
-            scan = _FeasibilityScan(self.source, opened.problem, self.threads)
+            scan = _FeasibilityScan(self.source, opened.problem, self.threads, self.merging)
             state = state | f"Feasibility {number + 1}" >> scan
         if self.request.has_lower_quotas:
             state = state | "Opened" >> beam.Map(_opened)
         if self.request.needs.may_be_non_monotone or self.request.until:
             state = state | "Bracket" >> OnePass(
-                self.source, opened.problem, self.threads, only_bracket=True
+                self.source, opened.problem, self.threads, self.merging, only_bracket=True
             )
         return opened.problem, state
 
@@ -67,6 +70,7 @@ class _FeasibilityScan(beam.PTransform):
     source: Source
     problem: beam.PCollection
     threads: int
+    merging: Merging
 
     def __post_init__(self) -> None:
         super().__init__()
@@ -74,38 +78,56 @@ class _FeasibilityScan(beam.PTransform):
     def expand(self, opening: beam.PCollection) -> beam.PCollection:
         unopened = opening | "Unopened" >> beam.Filter(isinstance, Unopened)
         problem = AsSingleton(self.problem)
-        return (
-            self.source(unopened, "Read")
-            | "Kinds" >> beam.ParDo(_SampleKinds(self.threads), problem, AsList(unopened))
-            | "Merge" >> beam.CombineGlobally(Merge())
-            | "Open" >> beam.Map(_after_scan, problem, AsSingleton(opening))
+        packed = self.source(unopened, "Read") | "Kinds" >> beam.ParDo(
+            _SampleKinds(self.threads, self.merging), problem, AsList(unopened)
         )
+        merged, bulks = self.merging.merged(packed, self.source, self.problem)
+        return merged | "Open" >> beam.Map(_after_scan, bulks, problem, AsSingleton(opening))
 
 
-class _SampleKinds(Threaded):
-    def begin(self, *side_inputs: Any) -> None:
-        problem, unopened = side_inputs
-        self._scans = [each.scan(problem) for each in unopened]
+class _Gather(Threaded):
+    """`begin` sets the gatherer, and the function that adds a block and counts its rows."""
+
+    gatherer: Gatherer | None
+    add: Callable[[Block], int]
+
+    def __init__(self, threads: int, merging: Merging) -> None:
+        super().__init__(threads)
+        self._merging = merging
+
+    def start_bundle(self) -> None:
+        super().start_bundle()
+        self.gatherer, self._rows = None, 0
 
     def pieces(self, element: Block) -> Iterable[Block]:
-        return [element] * len(self._scans)
+        return [element] if self.gatherer else []
 
-    def work(self, element: Block) -> Any:
-        return self._scans[0][1](element)
+    def work(self, element: Block) -> int:
+        return self.add(element)
 
     def outputs(self, result: int) -> Iterable[Any]:
         count_rows(result)
+        self._rows += result
         return []
 
     def last_outputs(self) -> Iterable[Any]:
-        return [kinds for kinds, _ in self._scans]
+        return [self._merging.packed(self.gatherer, self._rows)] if self.gatherer else []
 
 
-def _after_scan(kinds: KindSample, problem: Problem, opening: State | Unopened) -> State | Unopened:
+class _SampleKinds(_Gather):
+    def begin(self, *side_inputs: Any) -> None:
+        problem, unopened = side_inputs
+        for each in unopened:
+            self.gatherer, self.add = each.scan(problem)
+
+
+def _after_scan(
+    merged: Any, bulks: list[Rows], problem: Problem, opening: State | Unopened
+) -> State | Unopened:
     if isinstance(opening, State):
         return opening
     with single_threaded_blas():
-        return opening.after(problem, kinds)
+        return opening.after(problem, unpacked(merged, bulks))
 
 
 def _opened(opening: State | Unopened) -> State:
@@ -114,35 +136,28 @@ def _opened(opening: State | Unopened) -> State:
     return opening
 
 
-def accumulate(encoder: beam.PCollection, source: Source, threads: int) -> beam.PCollection:
-    """One `SurveyAccumulator` of the whole input, or None if it has no block."""
-    return (
-        source(encoder, "Read")
-        | "Count" >> beam.ParDo(_Count(threads), AsSingleton(encoder))
-        | "Merge" >> beam.CombineGlobally(Merge())
+def accumulate(
+    encoder: beam.PCollection, source: Source, threads: int, merging: Merging
+) -> tuple[beam.PCollection, Any]:
+    """What unpacks to one `SurveyAccumulator` of the whole input, or to None if it has no block."""
+    packed = source(encoder, "Read") | "Count" >> beam.ParDo(
+        _Count(threads, merging), AsSingleton(encoder)
     )
+    return merging.merged(packed, source, encoder)
 
 
-class _Count(Threaded):
+class _Count(_Gather):
     def begin(self, *side_inputs: Any) -> None:
-        self._accumulator = SurveyAccumulator(*side_inputs)
-
-    def work(self, element: Block) -> int:
-        return self._accumulator.add(element)
-
-    def outputs(self, result: int) -> Iterable[Any]:
-        count_rows(result)
-        return []
-
-    def last_outputs(self) -> Iterable[Any]:
-        return [self._accumulator]
+        self.gatherer = accumulator = SurveyAccumulator(*side_inputs)
+        self.add = accumulator.add
 
 
 def _open(
-    accumulator: SurveyAccumulator | None, encoder: Encoder, read_reference: ReadReference
+    merged: Any, bulks: list[Rows], encoder: Encoder, read_reference: ReadReference
 ) -> Iterator[Any]:
     with single_threaded_blas():
-        facts, sample = (accumulator or SurveyAccumulator(encoder)).conclude(read_reference)
+        accumulator = unpacked(merged, bulks) or SurveyAccumulator(encoder)
+        facts, sample = accumulator.conclude(read_reference)
         problem = Problem(encoder, facts)
         state = open_run(problem, sample)
     yield beam.pvalue.TaggedOutput("problem", problem)
