@@ -8,6 +8,7 @@ import subprocess
 import sys
 import sysconfig
 import threading
+import time
 import venv
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -17,8 +18,23 @@ from urllib.parse import parse_qs, quote, urlsplit
 
 from apache_beam.portability.api import beam_runner_api_pb2
 from gcp_storage_emulator.server import create_server
+from google.cloud.dataflow_v1beta3 import JobState
 
+from harness import result_in
 from submod_beam import storage
+
+BUCKET = "gs://bucket"
+
+
+def upload(path, content, **how):
+    storage.storage_of(path).write(path, content, **how)
+
+
+def downloaded(folder):
+    Path("copy").mkdir(exist_ok=True)
+    for name in ("result.json", "selection.csv", "selection.parquet", "report.html"):
+        Path("copy", name).write_bytes(storage.read(f"{folder}/{name}"))
+    return result_in("copy")
 
 
 @contextmanager
@@ -52,30 +68,40 @@ def as_json(content, status=200):
     return status, {"Content-Type": "application/json"}, json.dumps(content).encode()
 
 
+def refused(status):
+    return as_json({"error": {"code": status, "message": http.HTTPStatus(status).phrase}}, status)
+
+
 @dataclass
 class StorageProxy:
-    """Adds 503s to the emulator, and the create-only writes that it does not enforce."""
+    """Adds faults and delay to the emulator, and the create-only writes that it lacks."""
 
     port: int
     failing_every: int = 0
+    delay: float = 0.0
+    hides_bucket: bool = False  # as from an account that has only roles on objects
     requests: int = 0
     failed: int = 0
+    downloaded: int = 0
     lock: threading.Lock = field(default_factory=threading.Lock)
 
     def __call__(self, method, path, headers, body):
+        time.sleep(self.delay)
         with self.lock:
             self.requests += 1
             if self.failing_every and self.requests % self.failing_every == 0:
                 self.failed += 1
-                return as_json({"error": {"code": 503, "message": "try again"}}, 503)
-            if (
-                parse_qs(urlsplit(path).query).get("ifGenerationMatch") == ["0"]
-                and b'"name": "' in body
-            ):
+                return refused(503)
+            if self.hides_bucket and urlsplit(path).path == "/storage/v1/b/bucket":
+                return refused(403)
+            query = parse_qs(urlsplit(path).query)
+            if query.get("ifGenerationMatch") == ["0"] and b'"name": "' in body:
                 name = quote(body.split(b'"name": "')[1].split(b'"')[0], safe="")
                 if self._forward("GET", f"/storage/v1/b/bucket/o/{name}", {}, b"")[0] == 200:
-                    return as_json({"error": {"code": 412, "message": "exists"}}, 412)
-            return self._forward(method, path, headers, body)
+                    return refused(412)
+            status, headers, content = self._forward(method, path, headers, body)
+            self.downloaded += len(content) * (query.get("alt") == ["media"])
+            return status, headers, content
 
     def _forward(self, method, path, headers, body):
         connection = http.client.HTTPConnection("127.0.0.1", self.port)
@@ -125,55 +151,64 @@ for line in sys.stdin:
 
 @dataclass
 class Job:
+    id: str
     request: dict
     graph: object
+    state: str = "RUNNING"
     error: str | None = None
-    polls: int = 0
     counters: dict = field(default_factory=dict)
+
+    def described(self):
+        return {
+            "id": self.id,
+            "name": self.request["name"],
+            "currentState": f"JOB_STATE_{self.state}",
+        }
 
 
 class Dataflow:
-    """Runs each submitted graph on Beam's local engine, with nothing but the staged code."""
+    """Runs a graph when it is first polled, on Beam's local engine with only the staged code."""
 
     def __init__(self, folder):
         self.jobs, self.forced_error, self.forced_state = [], None, None
-        self._folder, self._worker, self._wheel = Path(folder), None, None
+        self.on_poll = lambda job: None  # an answer from this takes the place of the poll's
+        self._folder, self._worker = Path(folder), None
 
     def __call__(self, method, path, headers, body):
         route = urlsplit(path).path.split("/jobs")[1].split("/")[1:]
+        running = [job for job in self.jobs if job.state == "RUNNING"]
+        if not route and method == "GET":
+            return as_json({"jobs": [job.described() for job in running]})
         if not route:
-            self.jobs.append(self._run(json.loads(body)))
-            route = [f"job-{len(self.jobs)}"]
+            request = json.loads(body)
+            assert request["name"] not in [job.request["name"] for job in running]
+            url = request["environment"]["sdkPipelineOptions"]["options"]["pipelineUrl"]
+            graph = beam_runner_api_pb2.Pipeline.FromString(storage.read(url))
+            self.jobs.append(Job(f"job-{len(self.jobs) + 1}", request, graph))
+            return as_json(self.jobs[-1].described())
         job = self.jobs[int(route[0].removeprefix("job-")) - 1]
         if route[1:] == ["messages"]:
-            said = {
-                "messageText": job.error,
-                "messageImportance": "JOB_MESSAGE_ERROR",
-                "time": "2026-01-01T00:00:00Z",
-            }
-            return as_json({"jobMessages": [said] if job.error else []})
-        state = self.forced_state or ("JOB_STATE_FAILED" if job.error else "JOB_STATE_DONE")
-        job.polls += 1
-        state = "JOB_STATE_RUNNING" if job.polls < 5 else state
-        return as_json({"id": route[0], "name": job.request["name"], "currentState": state})
+            said = [job.error, "A work item was attempted 4 times."][: 1 + ("\n" in job.error)]
+            return as_json({"jobMessages": [{"messageText": text} for text in said]})
+        if method == "PUT":
+            assert json.loads(body)["requestedState"] == JobState.JOB_STATE_CANCELLED
+            job.state = "CANCELLED"
+        elif answer := self.on_poll(job):
+            return answer
+        elif job.state == "RUNNING":
+            job.error = self.forced_error or (None if self.forced_state else self._run(job))
+            job.state = self.forced_state or ("FAILED" if job.error else "DONE")
+        return as_json(job.described())
 
-    def _run(self, request):
-        environment = request["environment"]
-        serialized = storage.read(environment["sdkPipelineOptions"]["options"]["pipelineUrl"])
-        job = Job(request, beam_runner_api_pb2.Pipeline.FromString(serialized), self.forced_error)
-        if job.error or self.forced_state:
-            return job
-        (wheel,) = [
-            each
-            for each in environment["workerPools"][0]["packages"]
-            if each["name"].endswith(".whl")
-        ]
+    def _run(self, job):
+        packages = job.request["environment"]["workerPools"][0]["packages"]
+        (wheel,) = [each for each in packages if each["name"].endswith(".whl")]
         self._install(wheel)
-        (self._folder / "graph.pb").write_bytes(serialized)
+        (self._folder / "graph.pb").write_bytes(job.graph.SerializeToString())
         print(self._folder / "graph.pb", file=self._worker.stdin, flush=True)
         outcome = json.loads(self._worker.stdout.readline())
-        job.error, job.counters = outcome.get("error"), outcome.get("counters", {})
-        return job
+        job.counters = outcome.get("counters", {})
+        return outcome.get("error")
 
     def _install(self, staged):
         """Into a new environment. Only the dependencies are borrowed, as tests have no network."""

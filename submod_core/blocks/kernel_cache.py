@@ -1,40 +1,117 @@
-"""numba's cache of machine code, with a faster start and a key that covers a kernel's callees."""
+"""Keeps the kernels' machine code on disk, one file each, wherever a folder can be written.
+
+numba's own cache fails on a read-only install, misses a change to a callee in another file, and
+loses all when files are copied. It also loads its whole compiler just to read an entry.
+"""
 
 import hashlib
 import inspect
+import os
+import pickle
+import sys
+import tempfile
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
-from numba.core.caching import FunctionCache
+import llvmlite
+import numba
+import numpy as np
+from numba.core import compiler, registry, serialize
 from numba.core.runtime import rtsys
 
+_PACKAGE = Path(__file__).parents[1]
+SHIPPED = "compiled"  # the folder of the package in which a wheel for workers has the driver's
 
-class KernelCache(FunctionCache):  # type: ignore[misc]
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """numba would first load its whole compiler and scipy, which takes half a second."""
-        try:
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except (AttributeError, TypeError, OSError):  # another numba, or a file in use
-            return super().load_overload(sig, target_context)
 
-    def _index_key(self, sig: Any, codegen: Any) -> Any:
-        """numba would miss a change to a kernel in another file, and run the old code."""
-        return super()._index_key(sig, codegen), _digest_of_callees(self._py_func)
+class KernelCache:
+    """What numba's dispatcher asks of its cache. An entry is code, and as trusted as a .pyc."""
+
+    cache_path = None
+
+    def __init__(self, function: FunctionType) -> None:
+        self._function = function
+
+    def _name(self, signature: Any) -> str:
+        function = self._function
+        digest = _digest(_digest_of_source(function), function.__module__, signature)
+        return f"{function.__name__}-{digest}.kernel"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        for folder in folders():
+            # An entry that is missing or damaged is compiled again.
+            with suppress(Exception):
+                content = (folder / self._name(signature)).read_bytes()
+                if hashlib.sha256(content[32:]).digest() == content[:32]:
+                    rtsys.initialize(context)
+                    return compiler.CompileResult._rebuild(context, *pickle.loads(content[32:]))
+        context.refresh()
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if compiled.library.has_dynamic_globals:  # it holds addresses of this process
+            return
+        content = serialize.dumps(compiled._reduce())
+        for folder in folders()[:-1]:
+            partial = folder / uuid.uuid4().hex
+            try:
+                folder.mkdir(parents=True, exist_ok=True)
+                partial.write_bytes(hashlib.sha256(content).digest() + content)
+                partial.replace(folder / self._name(signature))
+                return
+            except OSError:
+                with suppress(OSError):
+                    partial.unlink()
 
 
 @cache
-def _digest_of_callees(function: FunctionType) -> str:
-    digest = hashlib.sha256()
-    for name in function.__code__.co_names:
-        callee = getattr(function.__globals__.get(name), "__wrapped__", None)
-        if isinstance(callee, FunctionType) and callee is not function:
-            digest.update(_source_of(callee.__module__) + _digest_of_callees(callee).encode())
-    return digest.hexdigest()
+def folders() -> list[Path]:
+    """For this processor and these versions. The first that can be written is, but not the last."""
+    processor = registry.cpu_target.target_context.codegen().magic_tuple()
+    versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, np.__version__
+    checks = numba.config.BOUNDSCHECK, numba.config.OPT
+    name = f"kernels-{_digest(processor, versions, checks)}"
+    return [each / name for each in (*_homes(), _PACKAGE / SHIPPED)]
+
+
+def _homes() -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen).absolute()
+    else:
+        yield _PACKAGE / "__pycache__"
+        with suppress(RuntimeError):  # there is no home
+            yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "submod"
+        yield from _private_temporary_folder()
+
+
+def _private_temporary_folder() -> Iterator[Path]:
+    """Only if no other user can have put code there."""
+    with suppress(OSError, AttributeError):
+        folder = Path(tempfile.gettempdir()) / f"submod-{os.getuid()}"
+        folder.mkdir(0o700, exist_ok=True)
+        status = folder.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & 0o077:
+            yield folder
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 @cache
-def _source_of(module: str) -> bytes:
-    return inspect.getsource(import_module(module)).encode()
+def _digest_of_source(function: FunctionType) -> str:
+    """Of its module, and of those of the kernels that it calls."""
+    named = (function.__globals__.get(name) for name in function.__code__.co_names)
+    callees = (getattr(each, "__wrapped__", None) for each in named)
+    others = [each for each in callees if isinstance(each, FunctionType) and each is not function]
+    return _digest(_digest_of_module(function.__module__), *map(_digest_of_source, others))
+
+
+@cache
+def _digest_of_module(name: str) -> str:
+    return _digest(inspect.getsource(import_module(name)))

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from submod_core.blocks.codes import Lookup, Numbering, distinct_codes
+from submod_core.blocks.compiling import kernel
 from submod_core.blocks.threads import at_once
 from submod_core.objectives.log_det.cholesky import leverages, ridge_factor
 from submod_core.refinement.queue import GainQueue
@@ -30,6 +31,38 @@ def test_a_cached_kernel_loads_without_the_compiler_and_follows_its_callees(here
     assert [call(), call()] == [["2", "True"], ["2", "False"]]
     (here / "inner.py").write_text(KERNEL.format("", "inner", "x + 2"))
     assert call() == ["3", "True"]
+    for entry in here.glob("cache/*/outer-*"):
+        entry.write_bytes(entry.read_bytes()[:-100])
+    assert call() == ["3", "True"]
+
+
+def test_kernels_are_kept_in_the_first_folder_that_can_be_written(here, monkeypatch):
+    """A file where a folder should be stops even root."""
+    from submod_core.blocks import kernel_cache
+
+    def compiled_anew(argument):
+        kernel_cache.folders.cache_clear()
+        doubled = kernel(twice).converted()
+        assert doubled(argument) == 2 * argument
+        return bool(doubled.stats.cache_misses)
+
+    (here / "blocked").touch()
+    (here / "temporary").mkdir()
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.setattr(kernel_cache, "_PACKAGE", here / "blocked")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(here / "blocked"))
+    monkeypatch.setattr("tempfile.tempdir", str(here / "temporary"))
+    try:
+        assert [compiled_anew(1), compiled_anew(1)] == [True, False]
+        (own,) = (here / "temporary").iterdir()
+        own.chmod(0o777)  # others could have put code there
+        assert [compiled_anew(1), compiled_anew(1)] == [True, True]
+    finally:
+        kernel_cache.folders.cache_clear()
+
+
+def twice(x):
+    return 2 * x
 
 
 def test_short_jobs_run_side_by_side_and_keep_their_order():

@@ -1,49 +1,26 @@
-"""Cloud Storage on an emulator, and Beam's real DataflowRunner against a local endpoint."""
+"""Cloud Storage on an emulator."""
 
-import re
-import time
+from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
-from apache_beam.internal.gcp import auth
-from apache_beam.portability.api import beam_runner_api_pb2
-from apache_beam.runners.dataflow import dataflow_runner
+from google.auth.exceptions import DefaultCredentialsError, RefreshError, TransportError
+from hypothesis import given
+from hypothesis import strategies as st
 
-from cloud import Dataflow, cloud_storage, serving
-from harness import PLACES_FLAGS, places, refusal, result_in, run, submod, without_times
+from cloud import BUCKET, downloaded, upload
+from harness import PLACES_FLAGS, refusal, run, submod, without_times
 from submod_beam import storage
-from submod_beam.runners.runner import job_name
+from submod_beam.reading.finding import check_unchanged, find_files
+from submod_beam.reading.formats import describe, read_part
+from submod_beam.reading.plan import Part
 from submod_beam.storage import cloud as client
-
-BUCKET = "gs://bucket"
-
-
-@pytest.fixture
-def proxy(here, monkeypatch):
-    with cloud_storage() as (proxy, address):
-        monkeypatch.setenv("STORAGE_EMULATOR_HOST", address)
-        client._client.cache_clear()
-        pq.write_table(places().slice(0, 200), "a.parquet")
-        pyarrow.csv.write_csv(places().slice(200), "b.csv")
-        pyarrow.csv.write_csv(places(50, seed=1), "served.txt")
-        for name, folder in (("a.parquet", "in"), ("b.csv", "in"), ("served.txt", "other")):
-            upload(f"{BUCKET}/{folder}/{name}", Path(name).read_bytes())
-        yield proxy
-    client._client.cache_clear()
-
-
-def upload(path, content, **how):
-    storage.storage_of(path).write(path, content, **how)
-
-
-def downloaded(folder):
-    Path("copy").mkdir(exist_ok=True)
-    for name in ("result.json", "selection.csv", "selection.parquet", "report.html"):
-        Path("copy", name).write_bytes(storage.read(f"{folder}/{name}"))
-    return result_in("copy")
+from submod_beam.storage import ranges
+from submod_core import InputError
 
 
 @pytest.mark.parametrize(("failing_every", "source"), [(0, "in"), (7, "in/?.*")])
@@ -76,149 +53,105 @@ def test_the_first_writer_of_a_checkpoint_wins(proxy):
     assert storage.read(f"{BUCKET}/checkpoint") == b"first"
 
 
-@pytest.fixture
-def dataflow(proxy, here, monkeypatch):
-    # Beam would spend half a minute on looking for credentials, and polls every five seconds.
-    monkeypatch.setattr(auth._Credentials, "_credentials_init", True)
-    hurried = type(
-        "Time", (), {"time": time.time, "sleep": staticmethod(lambda _: time.sleep(0.02))}
+def stored(path, table, **how):
+    pq.write_table(table, sink := pa.BufferOutputStream(), **how)
+    upload(path, sink.getvalue().to_pybytes())
+    return pq.read_metadata(pa.BufferReader(sink.getvalue()))
+
+
+def test_many_files_are_checked_by_one_listing(proxy, monkeypatch):
+    monkeypatch.setattr(client, "_AT_ONCE", 4)
+    for day in range(12):
+        upload(f"{BUCKET}/many/day={day}/part.csv", b"x\n1\n")
+    files, _ = find_files([f"{BUCKET}/many"], lambda _: False)
+    before = proxy.requests
+    check_unchanged(files)
+    assert proxy.requests == before + 1
+    upload(files[7].path, b"x\n12\n")
+    with pytest.raises(InputError, match=f"{files[7].path} changed"):
+        check_unchanged(files)
+    storage.storage_of(BUCKET).delete(files[3].path)
+    with pytest.raises(InputError, match=f"{files[3].path} disappeared"):
+        check_unchanged(files)
+    with pytest.raises(InputError, match="changed or disappeared"):
+        files[3].open().read()
+
+
+@pytest.mark.parametrize("group_rows", [500, 4_000])
+def test_a_narrow_column_is_fetched_without_the_others(proxy, group_rows):
+    wide = np.random.default_rng(0).random((4_000, 32))
+    table = pa.table(
+        {"before": list(wide), "x": wide[:, 0], "x2": wide[:, 1], "after": list(-wide)}
     )
-    monkeypatch.setattr(dataflow_runner, "time", hurried)
-    assignment = Dataflow(here)
-    with serving(assignment) as port:
-        assignment.flags = (
-            *(
-                "--runner",
-                "DataflowRunner",
-                "--",
-                "--project=demo",
-                "--region=europe-west1",
-                "--no_auth",
-            ),
-            *(f"--temp_location={BUCKET}/tmp", f"--dataflow_endpoint=http://localhost:{port}"),
-        )
-        try:
-            yield assignment
-        finally:
-            assignment.close()
-
-
-def par_dos(job, ending):
-    transforms = job.graph.components.transforms.values()
-    return [
-        beam_runner_api_pb2.ParDoPayload.FromString(t.spec.payload)
-        for t in transforms
-        if t.unique_name.endswith(ending) and "pardo" in t.spec.urn
-    ]
-
-
-def test_dataflow_jobs_chain_to_the_local_answer(dataflow, monkeypatch):
-    Path("own_limit.py").write_text(
-        "class Few:\n    def is_independent(self, rows): return len(rows) < 6\n"
-    )
-    monkeypatch.syspath_prepend(".")
-    flags = (*PLACES_FLAGS, "--no-refine", "--passes", 3, "--matroid", "own_limit:Few")
-    local = run("a.parquet", "b.csv", *flags)
-    words = (f"{BUCKET}/in", *flags, "--passes-per-job", 2, "--output", f"{BUCKET}/out")
-    assert submod("select", *words, *dataflow.flags) == 0
-    assert without_times(downloaded(f"{BUCKET}/out")) == without_times(local)
-
-    names = [job.request["name"] for job in dataflow.jobs]
-    assert [name[7:-9] for name in names] == [
-        "parse",
-        "survey",
-        "passes-1-to-2",
-        "pass-3",
-        "finish",
-    ]
-    for job, passes in zip(dataflow.jobs, (0, 0, 2, 1, 0), strict=True):
-        searches = par_dos(job, "/LocalSearch")
-        assert len(searches) == passes
-        assert all("solution" in each.state_specs and each.timer_family_specs for each in searches)
-        screens = par_dos(job, "/Screen/ParDo(Screen)")
-        assert [len(each.side_inputs) for each in searches + screens] == [3] * (2 * passes)
-    first_two = local["passes"][:2]
-    assert dataflow.jobs[2].counters == {
-        "rows_read": 600,
-        "rows_screened_in": sum(each["survivors"] for each in first_two),
-        "rows_accepted": sum(each["accepted"] for each in first_two),
-    }
-
-
-def test_a_neighbour_graph_is_built_in_a_bucket_from_the_staged_code(dataflow):
-    flags = (*PLACES_FLAGS[:4], "-k", "10%", "--nearest", 20, "--passes", 1)
-    local = run("a.parquet", *flags)
-    words = (
-        f"{BUCKET}/in/a.parquet",
-        *flags,
-        "--graph",
-        f"{BUCKET}/graph",
-        "--output",
-        f"{BUCKET}/out",
-    )
-    assert submod("select", *words, *dataflow.flags) == 0
-    assert without_times(downloaded(f"{BUCKET}/out")) == without_times(local)
-    steps = [job.request["name"][7:-9] for job in dataflow.jobs]
-    assert steps == ["survey", "graph", "refine", "pass-1", "finish"]
-
-
-def test_a_job_graph_holds_no_rows(dataflow, monkeypatch):
-    """Pickled functions are compressed, so the test is that no graph grows with the data or k."""
-    graphs = []
-    for rows, k in ((100, 2), (20_000, 60)):
-        pq.write_table(places(rows), sink := pa.BufferOutputStream())
-        upload(f"{BUCKET}/{k:02}/in.parquet", sink.getvalue().to_pybytes())
-        words = (
-            f"{BUCKET}/{k:02}/in.parquet",
-            *PLACES_FLAGS[:4],
-            "-k",
-            k,
-            "--reference-size",
-            rows // 10,
-            "--output",
-            f"{BUCKET}/{k:02}/out",
-        )
-        dataflow.forced_state = "JOB_STATE_CANCELLED"
-        # Each job is submitted but not run, and the local runner then does its work.
-        for step in (0, 1, None):
-            pause = () if step is None else ("--pause-after", step)
-            assert submod("select", *words, "--passes", 1, *pause, *dataflow.flags) == 1
-            assert submod("select", *words, "--passes", 1, *pause) == 0
-        graphs.append([job.graph.ByteSize() for job in dataflow.jobs[-3:]])
-    assert graphs[1] == pytest.approx(graphs[0], abs=500) and max(graphs[1]) < 100_000
+    groups = stored(f"{BUCKET}/wide.parquet", table, row_group_size=group_rows).to_dict()
+    own = sum(group["columns"][1]["total_compressed_size"] for group in groups["row_groups"])
+    (file,), _ = find_files([f"{BUCKET}/wide.parquet"], lambda _: False)
+    file = replace(file, kind="parquet", names=table.column_names)
+    _, (part,) = describe(file, 0)
+    assert pa.concat_tables(read_part([file], part, ["x"], 999)) == table.select(["x"])
+    assert own <= proxy.downloaded <= 1.5 * own
+    before = proxy.requests
+    assert pa.concat_tables(read_part([file], part, None, 999)).to_pydict() == table.to_pydict()
+    assert proxy.requests <= before + len(groups["row_groups"])
 
 
 @pytest.mark.parametrize(
-    ("error", "status", "message"),
-    [
-        ("Out of memory", 1, "failed"),
-        ("Traceback\nInputError: a.parquet is odd. [while running 'Read']", 2, "a.parquet is odd."),
-    ],
+    "content", [b"", b"PAR1", b"PAR1" + b"\xff" * 9_000 + b"PAR1", b"x" * 9_000]
 )
-def test_a_failed_job_fails_the_run_with_its_id(dataflow, error, status, message, capsys):
-    dataflow.forced_error = error
-    assert (
-        submod(
-            "select", f"{BUCKET}/in", *PLACES_FLAGS, "--output", f"{BUCKET}/out", *dataflow.flags
-        )
-        == status
-    )
-    last_line = capsys.readouterr().err.splitlines()[-1]
-    assert (
-        "Dataflow job job-1" in last_line
-        and message in last_line
-        and error.splitlines()[-1][12:20] in last_line
-    )
+def test_damaged_parquet_in_a_bucket_is_named(proxy, content, capsys):
+    upload(f"{BUCKET}/bad.parquet", content)
+    assert "bad.parquet is cut short" in refusal(capsys, f"{BUCKET}/bad.parquet", *PLACES_FLAGS)
 
 
-def test_dataflow_needs_its_options(capsys):
-    words = (f"{BUCKET}/in", *PLACES_FLAGS, "--runner", "DataflowRunner", "--", "--project=demo")
-    assert "needs --region" in refusal(capsys, *words, output=f"{BUCKET}/out")
+@pytest.mark.parametrize("order", "CF")
+def test_a_part_of_a_matrix_is_fetched_alone(proxy, order):
+    matrix = np.asarray(np.random.default_rng(0).random((20_000, 3)), order=order)
+    np.save("m.npy", matrix)
+    upload(f"{BUCKET}/m.npy", Path("m.npy").read_bytes())
+    (file,), _ = find_files([f"{BUCKET}/m.npy"], lambda _: False)
+    file = replace(file, kind="npy", names=["m"])
+    found = pa.concat_tables(read_part([file], Part(0, 5_000, 9_000), None, 700))
+    assert found["m"].to_pylist() == matrix[5_000:9_000].tolist()
+    assert proxy.downloaded < 1.2 * matrix[5_000:9_000].nbytes and proxy.requests < 12
 
 
-@pytest.mark.parametrize("prefix", ["submod", "9 Lives_Übung!", "", "x" * 200])
-def test_job_names_are_valid_and_distinct(prefix):
-    names = {job_name(prefix, "passes 1 to 3") for _ in range(20)}
-    assert len(names) == 20 and all(
-        re.fullmatch("[a-z]([-a-z0-9]{0,61}[a-z0-9])?", name) for name in names
-    )
+def test_parsed_text_is_stored_in_few_objects(proxy, monkeypatch):
+    monkeypatch.setattr("submod_beam.reading.streams.CHUNK", 500)
+    words = (f"{BUCKET}/in/b.csv", *PLACES_FLAGS, "--output", f"{BUCKET}/out")
+    assert submod("select", *words, "--pause-after", 0) == 0
+    assert len(storage.storage_of(BUCKET).matching(f"{BUCKET}/out/**/*.arrow")) == 1
+    assert submod("select", *words) == 0
+    assert downloaded(f"{BUCKET}/out")["selected"] == run("b.csv", *PLACES_FLAGS)["selected"]
+    assert not storage.storage_of(BUCKET).matching(f"{BUCKET}/out/checkpoints/work-**")
+
+
+@pytest.mark.parametrize(
+    ("error", "status"),
+    [(RefreshError("timed out"), 1), (TransportError("reset"), 1), (DefaultCredentialsError(), 2)],
+)
+def test_only_missing_credentials_count_as_wrong_input(proxy, monkeypatch, error, status):
+    words = (f"{BUCKET}/in/b.csv", *PLACES_FLAGS, "--output", f"{BUCKET}/out")
+    write = client.CloudStorage.write
+
+    def failing(self, path, *more, **how):
+        with client._reaching(path):
+            if path.endswith("survey.ckpt"):
+                raise error
+        write(self, path, *more, **how)
+
+    monkeypatch.setattr(client.CloudStorage, "write", failing)
+    assert submod("select", *words) == status
+    parsed = storage.storage_of(BUCKET).matching(f"{BUCKET}/out/**/*.arrow")
+    assert bool(parsed) == (status == 1)
+
+
+@given(st.data())
+def test_ranges_give_the_files_bytes_whatever_was_announced(data):
+    content = np.random.default_rng(0).bytes(data.draw(st.integers(0, 300)))
+    places = st.integers(0, 320)
+    spans = data.draw(st.lists(st.tuples(places, places), max_size=5))
+    small = mock.patch.multiple(ranges, _PIECE_BYTES=16, _MOST_HELD=40, _LEAST_AHEAD=3)
+    with small, ranges.Ranges(lambda a, b: content[a:b], len(content), spans) as file:
+        for at, size in data.draw(st.lists(st.tuples(places, st.integers(-1, 90)))):
+            file.seek(at)
+            assert file.read(size) == (content[at:] if size < 0 else content[at : at + size])

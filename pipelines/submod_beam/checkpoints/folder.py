@@ -3,12 +3,14 @@
 import os
 import posixpath
 import re
+from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from glob import escape as glob_escape
 from typing import IO, Any
 
+from submod_core.blocks.threads import in_parallel
 from submod_core.errors import InputError
 from submod_core.inputs.facts import Facts
 from submod_core.streaming.state import State
@@ -136,8 +138,9 @@ class Folder:
         paths = [
             entry.path for entry in entries if is_own(self.path, entry.path) and chosen(entry.path)
         ]
-        for path in sorted(paths, key=lambda path: not path.endswith(_MARKERS)):
-            self._storage.delete(path)
+        for are_markers in (True, False):
+            these = [path for path in paths if path.endswith(_MARKERS) == are_markers]
+            deque(in_parallel(self._storage.delete, these, self._storage.at_once), maxlen=0)
         folders = {posixpath.dirname(path) for path in paths if "/checkpoints/work-" in path}
         for folder in sorted(folders, reverse=True):
             with suppress(OSError):

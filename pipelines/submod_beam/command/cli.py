@@ -4,6 +4,7 @@ import gc
 import json
 import logging
 import os
+import signal
 import sys
 import tempfile
 import warnings
@@ -34,6 +35,11 @@ def main(words: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("submod: interrupted. The same command goes on from the last pass.", file=sys.stderr)
         return 130
+    except SystemExit as stop:
+        if stop.code != 128 + signal.SIGTERM:
+            raise
+        print("submod: terminated. The same command goes on from the last pass.", file=sys.stderr)
+        return 128 + signal.SIGTERM
     except Exception as error:
         if verbose:
             logging.exception("The run ended with an error.")
@@ -51,9 +57,19 @@ def _set_logging(verbose: bool, stack: ExitStack) -> None:
         logging.basicConfig(level=logging.INFO)
         return
     stack.enter_context(warnings.catch_warnings(action="ignore"))
-    logging.disable(logging.CRITICAL)
-    stack.callback(logging.disable, logging.NOTSET)
+    root = logging.getLogger()
+    stack.callback(setattr, root, "handlers", root.handlers)
+    root.handlers = [_OnlyRetries()]
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+
+
+class _OnlyRetries(logging.Handler):
+    """Beam's log is noise, except that it may go on trying a refused request for minutes."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.name == "apache_beam.utils.retry":
+            cause = record.getMessage().split("exception: ", 1)[-1].splitlines()[0]
+            print(f"Beam will try again, after: {cause}", file=sys.stderr)
 
 
 @contextmanager

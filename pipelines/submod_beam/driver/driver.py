@@ -97,7 +97,11 @@ def open_driver(
         output,
     )
     folder = Folder(output, token_of(identity))
-    with locked(f"{output}/checkpoints"), runner.packaged(), single_threaded_blas():
+    with (
+        locked(f"{output}/checkpoints"),
+        runner.opened(output, settings.restart),
+        single_threaded_blas(),
+    ):
         if settings.restart:
             folder.clear()
         try:
@@ -161,7 +165,7 @@ class Driver:
             self._build_graph(facts)
         if not facts and encoder.request.on_graph:
             progress.begin("Selecting on the graph")
-            self._job("refine", partial(jobs.first_selection, run=run))
+            self._job("refine", partial(jobs.first_selection, run=run), tasks=1)
         elif not facts:
             self._survey()
         self._problem = problem = run.problem()
@@ -210,8 +214,8 @@ class Driver:
                 "table. Give --restart to discard them."
             )
 
-    def _job(self, step: str, build: Callable[[Any], None]) -> None:
-        self._source.runner.run(step, build)
+    def _job(self, step: str, build: Callable[[Any], None], tasks: int | None = None) -> None:
+        self._source.runner.run(step, build, len(self._plan.parts) if tasks is None else tasks)
         references = len(self._problem.facts.reference_weights) if self._problem else 0
         if self._run.is_large or self._run.encoder.request.until or references > _MANY_REFERENCES:
             # The local runner leaves its copies of the state in cycles, and here they are large.
@@ -266,7 +270,7 @@ class Driver:
         run.save(name, plan)
         while parts := staging.unstaged(plan):
             progress.begin("Parsing", sum(part.stop - part.start for part in parts), "bytes")
-            self._job("parse", partial(jobs.stage_text, run=run, name=name))
+            self._job("parse", partial(jobs.stage_text, run=run, name=name), len(parts))
             plan = run.load(name)
         return plan
 

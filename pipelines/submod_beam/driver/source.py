@@ -82,7 +82,9 @@ class Source:
 
         others = [_paths_of(request, option) for option in ROLES[1:]]
         runner = Runner(settings, request)
-        runner.check_paths([*paths, *chain(*others), *filter(None, [graph, folder])])
+        if runner.is_dataflow:  # there it counts machines, not threads
+            request = request.with_options(workers=None)
+        runner.check([*paths, *chain(*others), *filter(None, [graph, folder])])
         (files, notes), (reference, _), (beside, more), (weights, _) = (
             find_files(each, is_written) for each in (paths, *others)
         )

@@ -20,8 +20,8 @@ from submod_core.inputs.columns import SOLE_COLUMN, folded
 from submod_core.inputs.readers import MATRIX_WIDTH
 from submod_core.inputs.tables import Table
 
-from ..storage import storage_of
-from .plan import InputFile, Part
+from ..storage import is_remote
+from .plan import InputFile, Part, for_each
 
 FILE_COLUMN = "file"  # names the rows that are one file each
 _ITEMS_IN_A_PART = 2_048
@@ -52,10 +52,16 @@ def _npy_header(file: InputFile, raw: Any) -> tuple[tuple[int, ...], bool, np.dt
 
 
 def read_npy(file: InputFile, part: Part, size: int) -> Iterator[pa.Table]:
-    with storage_of(file.path).open(file.path) as raw:
+    with file.open() as raw:
         shape, by_column, dtype = _npy_header(file, raw)
-        count, width = shape[0], math.prod(shape[1:])
         origin = raw.tell()
+    count, width = shape[0], math.prod(shape[1:])
+    if by_column:
+        runs = [(at * count + part.start, at * count + part.stop) for at in range(width)]
+    else:
+        runs = [(part.start * width, part.stop * width)]
+    spans = [(origin + a * dtype.itemsize, origin + b * dtype.itemsize) for a, b in runs]
+    with file.open(spans) as raw:
 
         def cells(first: int, many: int) -> Any:
             raw.seek(origin + first * dtype.itemsize)
@@ -74,7 +80,7 @@ def read_npy(file: InputFile, part: Part, size: int) -> Iterator[pa.Table]:
 
 def npy_shape(file: InputFile) -> tuple[tuple[int, ...], int]:
     """Also the bytes of one number."""
-    with storage_of(file.path).open(file.path) as raw:
+    with file.open() as raw:
         shape, _, dtype = _npy_header(file, raw)
     return shape, dtype.itemsize
 
@@ -114,11 +120,12 @@ def as_items(
 
 def read_items(files: Sequence[InputFile]) -> pa.Table:
     def vector(file: InputFile) -> Any:
-        with storage_of(file.path).open(file.path) as raw:
+        with file.open() as raw:
             (width,), _, dtype = _npy_header(file, raw)
             return np.frombuffer(raw.read(width * dtype.itemsize), dtype)
 
-    table = Table(np.stack([vector(file) for file in files])).arrow([SOLE_COLUMN])
+    vectors = for_each(vector, files) if is_remote(files[0].path) else map(vector, files)
+    table = Table(np.stack(list(vectors))).arrow([SOLE_COLUMN])
     for name in files[0].constants:
         table = table.append_column(name, pa.array([file.constants[name] for file in files]))
     return table
@@ -127,7 +134,7 @@ def read_items(files: Sequence[InputFile]) -> pa.Table:
 @contextmanager
 def _archive(file: InputFile) -> Iterator[zipfile.ZipFile]:
     try:
-        with storage_of(file.path).open(file.path) as raw, zipfile.ZipFile(raw) as archive:
+        with file.open() as raw, zipfile.ZipFile(raw) as archive:
             yield archive
     except InputError:
         raise

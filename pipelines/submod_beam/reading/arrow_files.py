@@ -8,7 +8,6 @@ import pyarrow.feather
 
 from submod_core.errors import InputError
 
-from ..storage import storage_of
 from .plan import InputFile
 
 MARKS = (b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")
@@ -16,7 +15,7 @@ MARKS = (b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")
 
 @contextmanager
 def _batches(file: InputFile) -> Iterator[tuple[pa.Schema, Iterator[pa.RecordBatch]]]:
-    with storage_of(file.path).open(file.path) as raw:
+    with file.open() as raw:
         try:
             start = raw.read(6)
             raw.seek(0)

@@ -42,7 +42,8 @@ def _tables(
     if not file.is_staged:
         yield from read_part(plan.files, part, plan.needed, size, threads)
         return
-    for table in _joined((_staged(f"{plan.work_folder}/{name}") for name in part.staged), size):
+    staged = (table for name in part.staged for table in _staged(f"{plan.work_folder}/{name}"))
+    for table in _joined(staged, size):
         table, left = table.slice(0, left), max(left - len(table), 0)  # without a closing total
         if encoder.request.needs_whole_rows and file.kind == "csv":
             table = delimited.typed(table, output_types(plan, encoder))
@@ -78,10 +79,15 @@ def _joined(tables: Iterator[pa.Table], size: int) -> Iterator[pa.Table]:
         yield pa.concat_tables(held)
 
 
-def _staged(path: str) -> pa.Table:
+def _staged(path: str) -> list[pa.Table]:
+    """One stream after another, as the tables may differ in their types."""
     with storage_of(path).open(path) as raw:
         try:
-            return pa.ipc.open_stream(raw.read_buffer()).read_all()
+            streams = pa.BufferReader(raw.read_buffer())
+            tables = [pa.ipc.open_stream(streams).read_all()]
+            while streams.tell() < streams.size():
+                tables.append(pa.ipc.open_stream(streams).read_all())
+            return tables
         except (pa.ArrowInvalid, OSError) as error:
             raise InputError(
                 f"The work file {path} is damaged ({error}). Delete its folder."

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from ..storage import storage_of
 from .plan import InputFile
 from .streams import CHUNK, not_encoded, reading_errors
 
@@ -15,7 +14,7 @@ _PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936,
 
 def _sample(file: InputFile) -> bytes:
     """Whole lines from the first piece that is not ASCII."""
-    with storage_of(file.path).open(file.path) as raw, reading_errors(file):
+    with file.open() as raw, reading_errors(file):
         stream = gzip.GzipFile(fileobj=raw, mode="rb") if file.dialect.gzip else raw
         while (piece := stream.read(CHUNK)) and piece.isascii():
             pass

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from pathlib import Path, PurePosixPath
 
 from submod_core.errors import InputError, did_you_mean
@@ -70,14 +71,23 @@ def _is_pattern(name: str) -> bool:
 
 
 def check_unchanged(files: Sequence[InputFile]) -> None:
+    entries: dict[str, Entry | None] = {}
+    for _, own in groupby(sorted(file.path for file in files), _place):
+        paths = list(own)
+        entries |= zip(paths, storage_of(paths[0]).stat_all(paths), strict=True)
     for file in files:
-        entry = storage_of(file.path).stat(file.path)
+        entry = entries[file.path]
         version = entry and (_digest(file.path) if is_content_hash(file.version) else entry.version)
         if entry is None or (entry.size, version) != (file.size, file.version):
             what = "changed" if entry else "disappeared"
             raise InputError(
                 f"The input {file.name} {what} during the run. Give --restart to start afresh."
             )
+
+
+def _place(path: str) -> list[str]:
+    """The bucket, in which one listing may find many files."""
+    return path.split("/")[:3] if is_remote(path) else []
 
 
 def is_content_hash(version: str) -> bool:

@@ -11,7 +11,6 @@ from typing import TypeVar
 import pyarrow as pa
 
 from submod_core.blocks.block import Block
-from submod_core.blocks.threads import in_parallel
 from submod_core.errors import InputError, did_you_mean
 from submod_core.inputs.advice import HEAD_ROWS
 from submod_core.inputs.cells import bit_width, plain
@@ -33,11 +32,10 @@ from ..settings import Settings
 from . import arrays, delimited
 from .code_pages import in_code_page, notes_on_encodings
 from .formats import describe, first_rows, read_part, side_by_side
-from .plan import InputFile, Part
+from .plan import InputFile, Part, for_each
 from .sniffing import sniff
 from .streams import NotEncoded
 
-_OPEN_AT_ONCE = 8
 _Found = TypeVar("_Found")
 
 
@@ -186,17 +184,19 @@ def _opened(
     found: Sequence[InputFile], request: Request, settings: Settings, wanted: list[str]
 ) -> Manifest:
     """The files as one table, of which no column is needed yet."""
-    sniffed = in_parallel(lambda file: sniff(file, settings, wanted), found, _OPEN_AT_ONCE)
+    sniffed = for_each(lambda file: sniff(file, settings, wanted), found)
     files = [file for file in sniffed if file]
     if not files:
         raise no_rows(found)
     if settings.sheet and not any(file.dialect.sheet for file in files):
         raise InputError(f"--sheet applies to a workbook, and {files[0].name} is none.")
 
-    def described(pair: tuple[int, InputFile]) -> tuple[InputFile, tuple[pa.Schema, list[Part]]]:
-        return _in_any_encoding(pair[1], wanted, lambda file: describe(file, pair[0]))
+    numbers = {file.path: number for number, file in enumerate(files)}
 
-    descriptions = list(in_parallel(described, enumerate(files), _OPEN_AT_ONCE))
+    def described(file: InputFile) -> tuple[InputFile, tuple[pa.Schema, list[Part]]]:
+        return _in_any_encoding(file, wanted, lambda file: describe(file, numbers[file.path]))
+
+    descriptions = list(for_each(described, files))
     first = descriptions[0][1][0]
     files = [_named(file, own.names, first.names, files[0]) for file, (own, _) in descriptions]
     parts = [part for _, (_, own) in descriptions for part in own]
@@ -207,7 +207,7 @@ def _opened(
         for file in files
     ]
     if request.needs.features and files[1:] and all(file.kind == "npy" for file in files):
-        shapes = [shape for shape, _ in in_parallel(arrays.npy_shape, files, _OPEN_AT_ONCE)]
+        shapes = [shape for shape, _ in for_each(arrays.npy_shape, files)]
         if all(len(shape) == 1 for shape in shapes):
             files, parts = arrays.as_items(files, shapes)
     marks = dict.fromkeys(files[0].constants, "a part of the files' paths")
@@ -238,7 +238,7 @@ def _with_columns(
         as_text.update(name for name in features if bit_width(plain(head[name][:HEAD_ROWS])))
         return delimited.with_decimal(file, head, listed, settings.decimal)
 
-    files = list(in_parallel(with_decimal, side.files, _OPEN_AT_ONCE))
+    files = list(for_each(with_decimal, side.files))
     if all(file.dialect.decimal == "." or file.kind != "csv" for file in files):
         # A column that also names groups or rows keeps its spelling, and the encoder parses it.
         as_text.update(label_columns(request))

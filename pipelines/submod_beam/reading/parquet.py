@@ -1,7 +1,8 @@
 """Parquet, in parts of whole row groups."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from typing import Any
 
 import pyarrow as pa
@@ -9,27 +10,52 @@ import pyarrow.parquet as pq
 
 from submod_core.errors import InputError
 
-from ..storage import storage_of
+from ..storage import Entry, Spans, is_remote, storage_of
 from .plan import InputFile, Part
 
 _FED_BY_ONE_READER = 2  # threads; for so few, those of Arrow would only get in their way
 
 
 def describe(file: InputFile, number: int, part_bytes: int) -> tuple[pa.Schema, list[Part]]:
-    with _parquet(file) as parquet:
+    with _reading(file), file.open() as raw:
+        parquet = pq.ParquetFile(raw, metadata=_footer(file.entry))
         return parquet.schema_arrow, list(_row_groups(parquet.metadata, number, part_bytes))
 
 
 @contextmanager
-def _parquet(file: InputFile) -> Iterator[Any]:
-    with storage_of(file.path).open(file.path) as raw:
-        try:
-            # Buffered, or a column of a large row group would be read in whole.
-            yield pq.ParquetFile(
-                raw, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
-            )
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError) as error:
-            raise InputError(f"{file.name} is cut short, damaged or not Parquet: {error}") from None
+def _reading(file: InputFile) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, OSError) as error:
+        raise InputError(f"{file.name} is cut short, damaged or not Parquet: {error}") from None
+
+
+@lru_cache(maxsize=4)
+def _footer(entry: Entry) -> Any:
+    """Of a remote file, whose parts then share it. Arrow would fetch 64 kB even of a small one."""
+    if not is_remote(entry.path):
+        return None
+    with storage_of(entry.path).open(entry.path, entry) as raw:
+        raw.seek(max(entry.size - min(max(entry.size >> 8, 2**11), 2**16), 0))
+        tail = raw.read()
+        size = int.from_bytes(tail[-8:-4], "little") + 8
+        if len(tail) < size <= entry.size and tail.endswith(b"PAR1"):
+            raw.seek(entry.size - size)
+            tail = raw.read(size - len(tail)) + tail
+    return pq.read_metadata(pa.BufferReader(tail))
+
+
+def _spans(metadata: Any, part: Part, names: list[str]) -> Spans:
+    """Where these columns lie. A nested one is stored as several, with its name before theirs."""
+    inside = tuple(f"{name}." for name in names)
+    paths = (metadata.schema.column(at).path for at in range(metadata.num_columns))
+    leaves = [at for at, path in enumerate(paths) if f"{path}.".startswith(inside)]
+    spans = []
+    for group in map(metadata.row_group, range(part.start, part.stop)):
+        for chunk in map(group.column, leaves):
+            start = chunk.dictionary_page_offset or chunk.data_page_offset
+            spans.append((start, start + chunk.total_compressed_size))
+    return spans
 
 
 def _row_groups(metadata: Any, number: int, part_bytes: int) -> Iterator[Part]:
@@ -45,9 +71,21 @@ def _row_groups(metadata: Any, number: int, part_bytes: int) -> Iterator[Part]:
 def read(
     file: InputFile, part: Part, columns: list[str], size: int, threads: int
 ) -> Iterator[pa.Table]:
-    with _parquet(file) as parquet:
+    with _reading(file), ExitStack() as stack:
+        raw = stack.enter_context(file.open())
+        parquet = pq.ParquetFile(raw, metadata=_footer(file.entry))
         own = dict(zip(file.names, parquet.schema_arrow.names, strict=True))
         wanted = [own[name] for name in columns]
+        if is_remote(file.path):
+            raw = stack.enter_context(file.open(_spans(parquet.metadata, part, wanted)))
+        # Buffered, or a column of a large row group would be read in whole.
+        parquet = pq.ParquetFile(
+            raw,
+            metadata=parquet.metadata,
+            buffer_size=2**20,
+            pre_buffer=False,
+            page_checksum_verification=True,
+        )
         for batch in parquet.iter_batches(
             size, range(part.start, part.stop), wanted, use_threads=threads > _FED_BY_ONE_READER
         ):

@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
-from ..storage import shown
+import pyarrow as pa
+
+from submod_core.blocks.threads import in_parallel
+
+from ..storage import Entry, Spans, shown, storage_of
+
+_Found = TypeVar("_Found")
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,19 @@ class InputFile:
     @property
     def name(self) -> str:
         return shown(self.path)
+
+    @property
+    def entry(self) -> Entry:
+        return Entry(self.path, self.size, self.version)
+
+    def open(self, spans: Spans = ()) -> pa.NativeFile:
+        """`spans` are the bytes that will be read, where they are known."""
+        return storage_of(self.path).open(self.path, self.entry, spans)
+
+
+def for_each(job: Callable[[InputFile], _Found], files: Sequence[InputFile]) -> Iterator[_Found]:
+    """In order, and as many side by side as their storage takes."""
+    return in_parallel(job, files, storage_of(files[0].path).at_once if files else 1)
 
 
 @dataclass(frozen=True)

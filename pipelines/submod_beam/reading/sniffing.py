@@ -12,7 +12,6 @@ from submod_core.errors import InputError, did_you_mean, some_of
 from submod_core.inputs.columns import ColumnNames, folded
 
 from ..settings import Settings
-from ..storage import storage_of
 from . import arrays, arrow_files, workbook
 from .code_pages import in_code_page
 from .header import ROWS_SEEN, with_header
@@ -39,9 +38,11 @@ _OTHER_FORMATS = {
 
 def sniff_bytes(file: InputFile, settings: Settings) -> InputFile:
     """A binary file with its kind, or a text file with its encoding and no kind yet."""
-    with storage_of(file.path).open(file.path) as raw:
+    if file.path.lower().endswith((".parquet", ".pq")):
+        return replace(file, kind="parquet")
+    with file.open() as raw:
         start = raw.read(4096)
-    if start.startswith(b"PAR1") or file.path.lower().endswith((".parquet", ".pq")):
+    if start.startswith(b"PAR1"):
         return replace(file, kind="parquet")
     if start.startswith(b"\x93NUMPY") or file.path.lower().endswith(".npy"):
         return replace(file, kind="npy")
@@ -63,7 +64,7 @@ def sniff_bytes(file: InputFile, settings: Settings) -> InputFile:
 
 def _archive_kind(file: InputFile) -> str | None:
     with (
-        storage_of(file.path).open(file.path) as raw,
+        file.open() as raw,
         suppress(zipfile.BadZipFile, OSError, ValueError),
     ):
         names = zipfile.ZipFile(raw).namelist()

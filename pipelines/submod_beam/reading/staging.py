@@ -8,12 +8,14 @@ from submod_core.blocks.arrow_stream import table_bytes
 from submod_core.errors import InputError
 from submod_core.inputs.totals_row import Sums, closing_total, column_sums, followed_by
 
-from ..storage import storage_of
+from ..storage import is_remote, storage_of
 from . import delimited
 from .code_pages import in_code_page
 from .formats import own_columns, parsed
 from .plan import Part, Plan
 from .streams import NotEncoded, SplitInQuotes
+
+_OBJECT_BYTES = 2**25  # in a bucket, where each file costs requests to write, read and delete
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,14 @@ def stage(plan: Plan, part: Part) -> Staged:
     sums: Sums = {}
     labels: list[str] = []
     own_numeric = [name for name in plan.numeric if name not in file.constants]
+    held: list[bytes] = []
+
+    def store() -> None:
+        names.append(f"{part.file}-{part.start}-{part.stop}-{len(names)}.arrow")
+        path = f"{plan.work_folder}/{names[-1]}"
+        storage_of(path).write(path, b"".join(held), durable=False)
+        held.clear()
+
     try:
         for size, table in parsed(file, part):
             sizes.append([size, table.num_rows])
@@ -46,9 +56,9 @@ def stage(plan: Plan, part: Part) -> Staged:
                 needed = delimited.trimmed(file, needed, plan.numeric)
                 sums = followed_by(sums, column_sums(needed, own_numeric))
                 labels = delimited.last_labels(table)
-            names.append(f"{part.file}-{part.start}-{part.stop}-{len(names)}.arrow")
-            path = f"{plan.work_folder}/{names[-1]}"
-            storage_of(path).write(path, table_bytes(needed), durable=False)
+            held.append(table_bytes(needed))
+            if not is_remote(plan.work_folder) or sum(map(len, held)) >= _OBJECT_BYTES:
+                store()
     except SplitInQuotes:
         return Staged(part, misplaced=True)
     except InputError as error:
@@ -57,6 +67,8 @@ def stage(plan: Plan, part: Part) -> Staged:
         if not part.start:
             raise
         return Staged(part, fault=str(error))
+    if held:
+        store()
     rows = sum(count for _, count in sizes)
     return Staged(
         replace(part, rows=rows, staged=names, chunks=sizes), types, sums=sums, last_labels=labels

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from submod_core.blocks.compiling import kernel
 from submod_core.errors import InputError
 
-from ..storage import storage_of
 from . import workbook
 from .plan import InputFile
 
@@ -54,7 +53,7 @@ def pieces(file: InputFile, size: int = CHUNK) -> Iterator[bytes]:
         text = workbook.sheet_text(file.path, file.version, file.dialect.sheet)
         yield from (text[at : at + size] for at in range(0, len(text), size))
         return
-    with storage_of(file.path).open(file.path) as raw, reading_errors(file):
+    with file.open() as raw, reading_errors(file):
         stream = gzip.GzipFile(fileobj=raw, mode="rb") if file.dialect.gzip else raw
         decoder = codecs.getincrementaldecoder(encoding)()
         while piece := stream.read(size):
@@ -66,7 +65,7 @@ def pieces(file: InputFile, size: int = CHUNK) -> Iterator[bytes]:
 
 def _range_pieces(file: InputFile, start: int, stop: int) -> Iterator[bytes]:
     """The lines that begin from `start` up to `stop`."""
-    with storage_of(file.path).open(file.path) as raw:
+    with file.open() as raw:
 
         def line_start(at: int) -> int:
             if at <= file.dialect.start or at >= file.size:
@@ -80,6 +79,7 @@ def _range_pieces(file: InputFile, start: int, stop: int) -> Iterator[bytes]:
             return file.size
 
         begin, end = line_start(start), line_start(stop)
+    with file.open([(begin, end)]) as raw:
         raw.seek(begin)
         for at in range(begin, end, CHUNK):
             yield raw.read(min(CHUNK, end - at))

@@ -1,9 +1,9 @@
-"""Runs a pipeline on the chosen runner, and turns its failure into one clear error."""
+"""Runs the jobs of one output folder on the chosen runner, and leaves none running unwatched."""
 
 import math
-import re
+import signal
 import tempfile
-import uuid
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr
 from io import StringIO
@@ -14,6 +14,7 @@ from apache_beam.options.pipeline_options import (
     DirectOptions,
     GoogleCloudOptions,
     PipelineOptions,
+    PortableOptions,
     SetupOptions,
     WorkerOptions,
 )
@@ -25,10 +26,13 @@ from submod_core.errors import InputError, did_you_mean
 from submod_core.request.request import Request
 
 from .. import progress
-from ..errors import RunError
 from ..settings import Settings
 from ..storage import is_remote, shown
+from .failures import JobFailed, causes, explained
+from .job_service import JobService, job_name, tag_of
+from .portable import PortableJobs
 from .wheel import build_wheel
+from .workers import IN_CONTAINERS, IN_THIS_PROCESS, check_oracles, environment_of
 
 _LOCAL = ("direct", "directrunner", "fnapirunner")
 _KNOWN = (
@@ -39,9 +43,8 @@ _KNOWN = (
     "SparkRunner",
     "PortableRunner",
 )
-_OUR_ERROR = re.compile(
-    r"\b(InputError|NotEncoded|RunError): (.+?)(?: \[while running .*)?$", re.MULTILINE
-)
+_TASKS_PER_WORKER = 8  # a worker takes about as long to start as these take to run
+_MOST_FIRST_WORKERS = 8  # without --workers; a new project's quota of addresses allows no more
 
 
 class _Options(PipelineOptions):  # type: ignore[misc]
@@ -56,35 +59,25 @@ class _Options(PipelineOptions):  # type: ignore[misc]
 
 class Runner:
     def __init__(self, settings: Settings, request: Request) -> None:
-        self._name, self._flags, self._request = (
-            str(settings.runner),
-            list(settings.beam_options),
-            request,
-        )
+        self._name, self._flags = str(settings.runner), list(settings.beam_options)
+        self._request = request
         self.is_local = self._name.lower() in _LOCAL
-        self._is_dataflow = self._name.lower() in ("dataflow", "dataflowrunner")
+        self.is_dataflow = self._name.lower() in ("dataflow", "dataflowrunner")
         # Remote runners start a process for each core themselves.
         self.threads = (request.workers or usable_cores()) if self.is_local else 1
         self._wheel: str | None = None
+        self._service: JobService | None = None
+        self._tag = ""
         if any(flag.split("=")[0] == "--runner" for flag in self._flags):
             raise InputError("Give --runner before the --, with submod's own options.")
         try:
-            self._runner()
+            runner = self._runner()
         except (ValueError, ImportError) as error:
-            hint = (
-                "Install submod-beam[gcp]."
-                if self._is_dataflow
-                else did_you_mean(self._name, _KNOWN)
-            )
+            hint = did_you_mean(self._name, _KNOWN)
+            hint = "Install submod-beam[gcp]." if self.is_dataflow else hint
             raise InputError(f"Cannot use the runner {self._name!r}. {hint}") from error
-        complaint = StringIO()
-        try:
-            with redirect_stderr(complaint):
-                PipelineOptions(self._flags).get_all_options()
-        except SystemExit:
-            raise InputError(
-                f"A Beam option is wrong: {complaint.getvalue().split('error: ')[-1].strip()}"
-            ) from None
+        self._given = _parsed(self._flags)
+        self._environment = environment_of(runner, self._given)
 
     def _runner(self) -> Any:
         # DirectRunner itself would first try to download another engine.
@@ -92,18 +85,19 @@ class Runner:
 
     def fanout(self, parts: int) -> int:
         """How many merges come before the last. None do where one process sees all the parts."""
-        workers = PipelineOptions(self._flags).view_as(DirectOptions).direct_num_workers
+        workers = self._given.view_as(DirectOptions).direct_num_workers
         return 0 if self.is_local and workers == 1 else max(math.isqrt(parts), 1)
 
-    def check_paths(self, paths: Sequence[str]) -> None:
-        if not self._is_dataflow:
-            return
+    def check(self, paths: Sequence[str]) -> None:
+        """That the workers can reach these, and the oracles."""
+        check_oracles(self._request, self._environment)
         for path in paths:
-            if not is_remote(path):
-                raise InputError(
-                    f"Dataflow's workers cannot reach {shown(path)}. Use a gs:// path."
-                )
-        cloud = PipelineOptions(self._flags).view_as(GoogleCloudOptions)
+            if self._environment == IN_CONTAINERS and not is_remote(path):
+                workers = "Dataflow's workers" if self.is_dataflow else "Workers in containers"
+                raise InputError(f"{workers} cannot reach {shown(path)}. Use a gs:// path.")
+        if not self.is_dataflow:
+            return
+        cloud = self._given.view_as(GoogleCloudOptions)
         for name in ("project", "region", "temp_location"):
             if not getattr(cloud, name):
                 raise InputError(f"Dataflow needs --{name}=… after the --.")
@@ -114,75 +108,126 @@ class Runner:
             )
 
     @contextmanager
-    def packaged(self) -> Iterator[None]:
-        """While this lasts, jobs ship the code to their workers, unless an image has it."""
+    def opened(self, output: str, restart: bool) -> Iterator[None]:
+        """Jobs may be run while this lasts. It begins once those of an earlier call have ended."""
+        self._tag = tag_of(output)
         with ExitStack() as stack:
-            if (
-                self._is_dataflow
-                and not PipelineOptions(self._flags).view_as(WorkerOptions).sdk_container_image
-            ):
-                self._wheel = build_wheel(
-                    stack.enter_context(tempfile.TemporaryDirectory()), self._request
-                )
+            if not self.is_local:
+                with self._watching("Asking for running jobs"):
+                    self._service = self._connect()
+                    self._settle(restart)
+            is_elsewhere = not self.is_local and self._environment != IN_THIS_PROCESS
+            if is_elsewhere and not self._given.view_as(WorkerOptions).sdk_container_image:
+                folder = stack.enter_context(tempfile.TemporaryDirectory())
+                self._wheel = build_wheel(folder, self._request)
             yield
 
-    def _options(self, step: str) -> PipelineOptions:
+    def _connect(self) -> JobService | None:
+        """None for a job server that Beam starts itself, which no later call can find."""
+        if self.is_dataflow:
+            from .dataflow import DataflowJobs
+
+            (service := DataflowJobs(self._given)).check_staging_bucket()
+            return service
+        portable = self._given.view_as(PortableOptions)
+        if portable.job_endpoint in (None, "", "embed"):
+            return None
+        return PortableJobs(portable.job_endpoint, portable.job_server_timeout)
+
+    def _settle(self, restart: bool) -> None:
+        if self._service is None:
+            return
+        for job in self._service.running(self._tag):
+            doing = "Cancelling it" if restart else "Waiting for it"
+            progress.say(f"Job {job} is still running for this output. {doing}.")
+            if restart:
+                self._service.cancel(job)
+            self._service.wait(job)  # whatever it leaves undone is done again
+
+    def _options(self, step: str, tasks: int) -> PipelineOptions:
         options = _Options(self._flags)
-        cloud, setup, workers = (
-            options.view_as(v) for v in (GoogleCloudOptions, SetupOptions, WorkerOptions)
+        cloud, setup, workers = map(
+            options.view_as, (GoogleCloudOptions, SetupOptions, WorkerOptions)
         )
-        cloud.job_name = job_name(cloud.job_name or "submod", step)
+        cloud.job_name = job_name(cloud.job_name or "submod", step, self._tag)
         if self._wheel:
             setup.extra_packages = [*(setup.extra_packages or []), self._wheel]
-        if self._is_dataflow and self._request.workers and not workers.max_num_workers:
-            workers.max_num_workers = self._request.workers
+        if self.is_dataflow:
+            most = workers.max_num_workers = workers.max_num_workers or self._request.workers
+            # Dataflow sizes a job by the bytes of its input, and sees only a short list of tasks.
+            enough = min(math.ceil(tasks / _TASKS_PER_WORKER), most or _MOST_FIRST_WORKERS)
+            workers.num_workers = workers.num_workers or max(enough, 1)
         return options
 
-    def run(self, step: str, build: Callable[[beam.Pipeline], None]) -> None:
-        job, name = None, f"The {step} job"
-        try:
-            pipeline = beam.Pipeline(self._runner(), self._options(step))
+    def run(self, step: str, build: Callable[[beam.Pipeline], None], tasks: int) -> None:
+        with self._watching(f"The {step} job"):
+            pipeline = beam.Pipeline(self._runner(), self._options(step, tasks))
             build(pipeline)
             job = pipeline.run()
-            if self._is_dataflow:
-                name = f"Dataflow job {job.job_id()} ({step})"
+        if self.is_dataflow and self._service:
+            name = f"Dataflow job {job.job_id()} ({step})"
+            with self._watching(f"Waiting for {name}, which the same command finds again,"):
                 progress.say(f"{name} is submitted.")
+                failure = self._service.wait(job.job_id())
+            if failure:
+                raise explained(JobFailed(failure), name, f" ({name})")
+            return
+        with self._watching(f"The {step} job", None if self.is_local else job):
             if (state := job.wait_until_finish()) not in (PipelineState.DONE, None):
-                raise RuntimeError(f"it ended as {state}")
+                raise JobFailed(f"It ended as {state}.")
+
+    @contextmanager
+    def _watching(self, what: str, job: Any = None) -> Iterator[None]:
+        """Ctrl-C and SIGTERM cancel the running jobs. An error of ours leaves them to go on."""
+        try:
+            with ExitStack() if self.is_local else _exiting_on_sigterm():
+                yield
         except BaseException as error:
-            if not any(isinstance(cause, KeyboardInterrupt) for cause in _causes(error)):
-                if not isinstance(error, Exception):
-                    raise
-                raise _explained(
-                    error, name, named=job is not None and self._is_dataflow
-                ) from error
-            if job is not None and not self.is_local:
+            stops = (it for it in causes(error) if isinstance(it, KeyboardInterrupt | SystemExit))
+            if stop := next(stops, None):
+                self._cancel(job)
+                raise stop from None
+            if not isinstance(error, Exception):
+                raise
+            raise explained(error, what) from error
+
+    def _cancel(self, job: Any) -> None:
+        """By name where possible, as a job may have been submitted whose id has not come back."""
+        try:
+            if self._service:
+                for each in self._service.running(self._tag):
+                    self._service.cancel(each)
+                    progress.say(f"Job {each} is cancelled.")
+            if job and not PipelineState.is_terminal(job.state):
                 job.cancel()
-            raise KeyboardInterrupt from None
+        except Exception as error:
+            progress.say(f"{explained(error, 'Cancelling')} A job may still be running.")
 
 
-def job_name(prefix: str, step: str) -> str:
-    """Valid for Dataflow, and new each time, as it refuses the name of a running job."""
-    words = re.findall("[a-z0-9]+", f"{prefix[:32]} {step}".lower())
-    name = "-".join([*words, uuid.uuid4().hex[:8]])
-    return name if name[0].isalpha() else f"submod-{name}"
+def _parsed(flags: list[str]) -> PipelineOptions:
+    options, complaint = _Options(flags), StringIO()
+    try:
+        with redirect_stderr(complaint):
+            options.get_all_options()
+    except SystemExit:
+        cause = complaint.getvalue().split("error: ")[-1].strip()
+        raise InputError(f"A Beam option is wrong: {cause}") from None
+    return options
 
 
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error is not None:
-        yield error
-        error = error.__cause__ or error.__context__
+@contextmanager
+def _exiting_on_sigterm() -> Iterator[None]:
+    """Unless the program has a handler of its own. One that raises SystemExit does as well."""
 
+    def leave(*_: Any) -> None:
+        raise SystemExit(128 + signal.SIGTERM)
 
-def _explained(error: Exception, job: str, named: bool) -> Exception:
-    """Our own error from inside the pipeline, which a remote runner passes on only as text."""
-    where = f" ({job})" * named
-    for cause in _causes(error):
-        if isinstance(cause, InputError | RunError):
-            kind = InputError if isinstance(cause, InputError) else RunError
-            return kind(re.sub(r" \[while running .*", "", str(cause)) + where)
-    if found := _OUR_ERROR.search(str(error)):
-        return (RunError if found[1] == "RunError" else InputError)(found[2] + where)
-    lines = str(error).removesuffix(", Error:\nNone").strip().splitlines()
-    last_line = lines[-1] if lines else "no message"
-    return RunError(f"{job} failed: {type(error).__name__}: {last_line}")
+    is_main = threading.current_thread() is threading.main_thread()
+    if not is_main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    signal.signal(signal.SIGTERM, leave)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -2,32 +2,31 @@
 
 import base64
 import hashlib
+import re
 import sys
 import zipfile
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 
-from submod_core.request.plugins import load
 from submod_core.request.request import Request
+
+from .workers import oracles_of
 
 _DISTRIBUTION = "submod-beam"
 
 
 def build_wheel(folder: str, request: Request) -> str:
     """It holds both packages, and the top-level module of each of the user's own oracles."""
-    oracles = [load(term.kind, "value") for term in request.terms if not term.built_in]
-    oracles += [load(each, "is_independent") for each in request.matroid]
-    modules = {"submod_core", "submod_beam"} | {
-        type(each).__module__.split(".")[0] for each in oracles
-    }
-    files = dict(pair for name in sorted(modules - {"__main__"}) for pair in _files_of(name))
+    modules = {"submod_core", "submod_beam"}
+    modules |= {type(each).__module__.split(".")[0] for each in oracles_of(request)}
+    files = dict(pair for name in sorted(modules) for pair in _files_of(name))
+    files |= _kernels()
     version = metadata.version(_DISTRIBUTION)
-    needs = [each for each in metadata.requires(_DISTRIBUTION) or [] if "extra ==" not in each]
     info = f"submod_beam-{version}.dist-info"
     lines = ["Metadata-Version: 2.1", f"Name: {_DISTRIBUTION}", f"Version: {version}"]
     files[f"{info}/METADATA"] = "\n".join(
-        [*lines, *(f"Requires-Dist: {each}" for each in needs), ""]
+        [*lines, *(f"Requires-Dist: {each}" for each in _pinned()), ""]
     ).encode()
     files[f"{info}/WHEEL"] = (
         b"Wheel-Version: 1.0\nGenerator: submod\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
@@ -39,6 +38,22 @@ def build_wheel(folder: str, request: Request) -> str:
         for name, content in files.items():
             wheel.writestr(name, content)
     return str(path)
+
+
+def _kernels() -> Iterator[tuple[str, bytes]]:
+    """Those compiled here, which spare workers with the same processor the compiling."""
+    from submod_core.blocks.kernel_cache import SHIPPED, folders
+
+    for folder in folders():
+        for path in folder.glob("*.kernel"):
+            yield f"submod_core/{SHIPPED}/{folder.name}/{path.name}", path.read_bytes()
+
+
+def _pinned() -> list[str]:
+    """Workers get the driver's versions: they unpickle its objects, and load its kernels."""
+    needs = [each for each in metadata.requires(_DISTRIBUTION) or [] if "extra ==" not in each]
+    names = [*(re.split(r"[^\w.-]", each)[0] for each in needs), "llvmlite"]
+    return [f"{name}=={metadata.version(name).split('+')[0]}" for name in names]
 
 
 def _files_of(name: str) -> Iterator[tuple[str, bytes]]:

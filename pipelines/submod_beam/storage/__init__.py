@@ -2,12 +2,13 @@
 
 from submod_core.errors import InputError
 
-from .base import PARTIAL, Entry, Storage, is_remote, located, shown
+from .base import PARTIAL, Entry, Spans, Storage, is_remote, located, shown
 from .local import LocalStorage, locked
 
 __all__ = [
     "PARTIAL",
     "Entry",
+    "Spans",
     "Storage",
     "is_remote",
     "located",

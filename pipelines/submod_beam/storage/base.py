@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,16 +23,24 @@ class Entry:
     version: str
 
 
+Spans = Sequence[tuple[int, int]]  # ranges of bytes, each as its start and its stop
+
+
 class Storage(Protocol):
+    at_once: int  # how many operations are worth running side by side
+
     def stat(self, path: str) -> Entry | None:
         """The file, or None if there is no such file."""
+
+    def stat_all(self, paths: Sequence[str]) -> list[Entry | None]: ...
 
     def below(self, folder: str) -> list[Entry]:
         """The files in a folder and its subfolders."""
 
     def matching(self, pattern: str) -> list[Entry]: ...
 
-    def open(self, path: str) -> pa.NativeFile: ...
+    def open(self, path: str, known: Entry | None = None, spans: Spans = ()) -> pa.NativeFile:
+        """Both hints save requests: what the file was found to be, and which bytes will be read."""
 
     def write(self, path: str, content: bytes, replace: bool = True, durable: bool = True) -> None:
         """Write all of the file or none of it. Without `replace`, the first writer wins."""

@@ -1,9 +1,9 @@
 """Cloud Storage through Google's client, which has the conditional writes that Beam's lacks."""
 
-import io
+import posixpath
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from fnmatch import fnmatchcase
 from functools import cache
@@ -11,22 +11,28 @@ from typing import IO, Any
 
 import pyarrow as pa
 from google.api_core import exceptions
-from google.auth.exceptions import GoogleAuthError
+from google.auth.exceptions import DefaultCredentialsError, GoogleAuthError
 from google.cloud import storage
 from google.cloud.storage.retry import DEFAULT_RETRY
 
+from submod_core.blocks.threads import in_parallel
 from submod_core.errors import InputError
 
 from ..errors import RunError
-from .base import Entry
+from .base import Entry, Spans
+from .ranges import Ranges
 
 _RETRY = DEFAULT_RETRY.with_delay(initial=0.1, maximum=20.0)
-_READ_AHEAD = 2**20
+_AT_ONCE = 32
+_LISTED_PER_FILE = 10  # more names take longer to list than the files take to ask for one by one
 
 
 @cache
 def _client() -> Any:
-    return storage.Client(project=None)
+    client = storage.Client(project=None)
+    for adapter in client._http.adapters.values():  # which would keep only ten connections
+        adapter.init_poolmanager(4, _AT_ONCE)
+    return client
 
 
 def _split(path: str) -> tuple[Any, str]:
@@ -42,28 +48,39 @@ def _entry(blob: Any) -> Entry:
 def _reaching(path: str) -> Iterator[None]:
     try:
         yield
-    except (
-        exceptions.NotFound,
-        exceptions.Forbidden,
-        exceptions.Unauthorized,
-        GoogleAuthError,
-    ) as error:
+    except (exceptions.NotFound, exceptions.Forbidden, DefaultCredentialsError) as error:
         raise InputError(f"Cannot use {path}: {error}") from None
-    except (exceptions.GoogleAPIError, OSError) as error:
+    except (exceptions.GoogleAPIError, GoogleAuthError, OSError) as error:
+        # A token that could not be renewed is no fault of the input, so a new try may get through.
         raise RunError(f"Cloud Storage failed on {path}: {error}") from None
 
 
 class CloudStorage:
+    at_once = _AT_ONCE
+
     def stat(self, path: str) -> Entry | None:
         with _reaching(path):
             bucket, name = _split(path)
             blob = bucket.get_blob(name, retry=_RETRY) if name else None
         return None if blob is None else _entry(blob)
 
-    def _listed(self, prefix: str) -> list[Entry]:
+    def stat_all(self, paths: Sequence[str]) -> list[Entry | None]:
+        """From a listing, as far as that does not drown in other files."""
+        found: dict[str, Entry | None] = {}
+        prefix = posixpath.commonprefix(paths)
+        if len(paths) > _AT_ONCE and "/" in prefix.removeprefix("gs://"):
+            first = _split(min(paths))[1]
+            most = _LISTED_PER_FILE * len(paths)
+            listed = self._listed(prefix, start_offset=first, max_results=most)
+            found |= {entry.path: entry for entry in listed}
+        others = [path for path in paths if path not in found]
+        found |= zip(others, in_parallel(self.stat, others, _AT_ONCE), strict=True)
+        return [found[path] for path in paths]
+
+    def _listed(self, prefix: str, **limits: Any) -> list[Entry]:
         with _reaching(prefix):
             bucket, name = _split(prefix)
-            blobs = bucket.list_blobs(prefix=name, retry=_RETRY)
+            blobs = bucket.list_blobs(prefix=name, retry=_RETRY, **limits)
             return [_entry(blob) for blob in blobs if not blob.name.endswith("/")]
 
     def below(self, folder: str) -> list[Entry]:
@@ -79,12 +96,17 @@ class CloudStorage:
             entry for entry in self._listed(re.split(r"[*?\[]", pattern)[0]) if matches(entry.path)
         ]
 
-    def open(self, path: str) -> pa.NativeFile:
+    def open(self, path: str, known: Entry | None = None, spans: Spans = ()) -> pa.NativeFile:
         with _reaching(path):
             bucket, name = _split(path)
-            blob = bucket.blob(name)
-            blob.reload(retry=_RETRY)  # which also pins every read to this generation
-        return pa.PythonFile(io.BufferedReader(_Ranges(blob, path), _READ_AHEAD), mode="r")
+            if known is None:
+                (blob := bucket.blob(name)).reload(retry=_RETRY)
+                known = _entry(blob)
+
+        def fetch(start: int, stop: int) -> bytes:
+            return _download(bucket.blob(name, generation=int(known.version)), path, start, stop)
+
+        return pa.PythonFile(Ranges(fetch, known.size, spans), mode="r")
 
     def write(self, path: str, content: bytes, replace: bool = True, durable: bool = True) -> None:
         with _reaching(path), suppress(exceptions.PreconditionFailed):
@@ -118,31 +140,11 @@ class CloudStorage:
             bucket.delete_blob(name, retry=_RETRY)
 
 
-class _Ranges(io.RawIOBase):
-    def __init__(self, blob: Any, path: str) -> None:
-        self._blob, self._path, self._size, self._at = blob, path, int(blob.size), 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._at = offset + (0, self._at, self._size)[whence]
-        return self._at
-
-    def readinto(self, buffer: Any) -> int:
-        size = min(len(buffer), self._size - self._at)
-        if size <= 0:
-            return 0
-        with _reaching(self._path):
-            buffer[:size] = self._blob.download_as_bytes(
-                start=self._at,
-                end=self._at + size - 1,
-                raw_download=True,
-                checksum=None,
-                retry=_RETRY,
-            )
-        self._at += size
-        return size
+def _download(blob: Any, path: str, start: int, stop: int) -> bytes:
+    with _reaching(path), suppress(exceptions.NotFound, exceptions.RequestRangeNotSatisfiable):
+        content: bytes = blob.download_as_bytes(
+            start=start, end=stop - 1, raw_download=True, checksum=None, retry=_RETRY
+        )
+        if len(content) == stop - start:
+            return content
+    raise InputError(f"{path} changed or disappeared during the run.")

@@ -6,7 +6,7 @@ import errno
 import glob
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -16,15 +16,20 @@ import pyarrow as pa
 from submod_core.errors import InputError
 
 from ..errors import RunError
-from .base import PARTIAL, Entry, is_remote, shown
+from .base import PARTIAL, Entry, Spans, is_remote, shown
 
 
 class LocalStorage:
+    at_once = 8
+
     def stat(self, path: str) -> Entry | None:
         if not os.path.isfile(path):
             return None
         status = os.stat(path)
         return Entry(Path(path).as_posix(), status.st_size, str(status.st_mtime_ns))
+
+    def stat_all(self, paths: Sequence[str]) -> list[Entry | None]:
+        return list(map(self.stat, paths))
 
     def below(self, folder: str) -> list[Entry]:
         paths = (os.path.join(root, name) for root, _, names in os.walk(folder) for name in names)
@@ -33,7 +38,7 @@ class LocalStorage:
     def matching(self, pattern: str) -> list[Entry]:
         return [entry for path in glob.glob(pattern, recursive=True) if (entry := self.stat(path))]
 
-    def open(self, path: str) -> pa.NativeFile:
+    def open(self, path: str, known: Entry | None = None, spans: Spans = ()) -> pa.NativeFile:
         try:
             return pa.OSFile(path)
         except OSError as error:

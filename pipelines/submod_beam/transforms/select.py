@@ -33,6 +33,7 @@ from submod_core.streaming.stopping import DEFAULT_PASSES, stop_reason
 
 from ..reading.blocks import in_order
 from ..reading.json_lines import column_of
+from ..runners.workers import check_oracles, environment_of
 from .assign import Assign
 from .finish import Measure, rank
 from .merging import Merge, Merging
@@ -79,6 +80,7 @@ class Select(beam.PTransform):
     def expand(self, rows: beam.PCollection) -> Any:
         if not rows.is_bounded or not rows.windowing.is_default():
             raise InputError("Select needs a bounded collection in the global window.")
+        check_oracles(self._request, environment_of(rows.pipeline.runner, rows.pipeline.options))
         request, threads = self._request, self._request.workers or 1
         numbered, encoder = rows | "Number" >> _Number(request)
         blocks = numbered | "Blocks" >> beam.FlatMap(_resized, AsSingleton(encoder))

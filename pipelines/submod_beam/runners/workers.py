@@ -1,0 +1,67 @@
+"""Where a runner's workers run, and whether they can load a user's oracles there."""
+
+import copy
+import io
+import pickle
+from contextlib import suppress
+from types import FunctionType
+from typing import Any
+
+from apache_beam.options.pipeline_options import (
+    DirectOptions,
+    PipelineOptions,
+    PortableOptions,
+    SetupOptions,
+)
+from apache_beam.runners.portability.portable_runner import PortableRunner
+
+from submod_core.errors import InputError
+from submod_core.request.plugins import load
+from submod_core.request.request import Request
+
+IN_THIS_PROCESS, IN_CONTAINERS = "LOOPBACK", "DOCKER"
+
+
+def environment_of(runner: Any, options: PipelineOptions) -> str:
+    """As Beam's --environment_type names it."""
+    if type(runner).__name__.endswith("DataflowRunner"):
+        return IN_CONTAINERS
+    if not isinstance(runner, PortableRunner):
+        mode = options.view_as(DirectOptions).direct_running_mode
+        return "PROCESS" if mode == "multi_processing" else IN_THIS_PROCESS
+    portable = copy.deepcopy(options).view_as(PortableOptions)
+    if not portable.environment_type:
+        portable.view_as(SetupOptions).prebuild_sdk_container_engine = None
+        runner.default_environment(portable)  # which fills in the runner's own default
+    return str(portable.environment_type or IN_CONTAINERS)
+
+
+def oracles_of(request: Request) -> list[Any]:
+    objectives = [load(term.kind, "value") for term in request.terms if not term.built_in]
+    return objectives + [load(each, "is_independent") for each in request.matroid]
+
+
+def definitions_in(oracles: list[Any]) -> list[type | FunctionType]:
+    """The classes and functions that a worker must import to unpickle these."""
+    found = []
+
+    class Noting(pickle.Pickler):
+        def reducer_override(self, thing: Any) -> Any:
+            if isinstance(thing, type | FunctionType):
+                found.append(thing)
+            return NotImplemented
+
+    with suppress(pickle.PicklingError, AttributeError, TypeError):  # reported where it matters
+        Noting(io.BytesIO()).dump(oracles)
+    return found
+
+
+def check_oracles(request: Request, environment: str) -> None:
+    if environment == IN_THIS_PROCESS:
+        return
+    for each in definitions_in(oracles_of(request)):
+        if each.__module__ == "__main__":
+            raise InputError(
+                f"{each.__name__} is defined in the running script, which workers in other "
+                "processes cannot import. Move it to a module of its own, and import it."
+            )
