@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The test set is installed without bytecode, in half the time, and writes what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint soak benchmark-quality benchmark-speed benchmark-shares benchmark-questions
+.PHONY: demo test cluster-test lint soak benchmark-quality benchmark-speed benchmark-shares benchmark-questions
 
 demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
@@ -13,6 +13,10 @@ demo: .venv/base
 
 test: .venv/test
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# In a network with only loopback, as Beam's servers listen on every interface. It needs Linux.
+cluster-test: .venv/test .engines/flink .engines/beam .engines/prism
+	unshare --map-root-user --net sh -c 'ip link set lo up && $(BIN)/python -m pytest tests/cluster $(ONLY)'
 
 lint: .venv/test
 	$(BIN)/ruff check .
@@ -49,3 +53,16 @@ $(BIN)/python:
 .venv/test: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --no-compile --editable ".[test]"
 	@touch $@
+
+.engines/flink: | $(BIN)/python
+	$(INSTALL) --no-deps --target $@ apache-flink-libraries==1.20.3
+
+.engines/beam: tests/cluster/pom.xml
+	mvn --quiet --batch-mode --file $< -DincludeScope=runtime -DoutputDirectory="$(CURDIR)/$@" \
+		org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies
+	@touch $@
+
+# With the program that starts a Python worker and installs what a job has staged.
+.engines/prism:
+	GOBIN="$(CURDIR)/.engines" go install \
+		$(addprefix github.com/apache/beam/sdks/v2/,python/container@v2.78.0 go/cmd/prism@v2.78.0)

@@ -5,11 +5,8 @@ import json
 import os
 import socket
 import subprocess
-import sys
-import sysconfig
 import threading
 import time
-import venv
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -20,7 +17,7 @@ from apache_beam.portability.api import beam_runner_api_pb2
 from gcp_storage_emulator.server import create_server
 from google.cloud.dataflow_v1beta3 import JobState
 
-from harness import result_in
+from harness import bare_environment, result_in
 from submod_beam import storage
 
 BUCKET = "gs://bucket"
@@ -211,34 +208,16 @@ class Dataflow:
         return outcome.get("error")
 
     def _install(self, staged):
-        """Into a new environment. Only the dependencies are borrowed, as tests have no network."""
         if self._worker:
             return
         home, wheel = self._folder / "venv", self._folder / staged["name"]
         wheel.write_bytes(
             storage.read(staged["location"].replace("storage.googleapis.com/", "gs://"))
         )
-        venv.create(home)
-        python = str(home / "bin" / "python")
-        subprocess.run(
-            [
-                sys.executable,
-                "-m",
-                "pip",
-                "--python",
-                python,
-                "install",
-                "-q",
-                "--no-index",
-                "--no-deps",
-                wheel,
-            ],
-            check=True,
-        )
-        next(home.glob("lib/*/site-packages")).joinpath("borrowed.pth").write_text(
-            sysconfig.get_path("purelib")
-        )
+        python = bare_environment(home)
         alone = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+        install = ("-m", "pip", "install", "-q", "--no-index", "--no-deps", "--force-reinstall")
+        subprocess.run([python, *install, wheel], check=True, cwd=home, env=alone)
         self._worker = subprocess.Popen(
             [python, "-c", _WORKER],
             cwd=home,

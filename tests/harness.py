@@ -1,6 +1,8 @@
 """Short ways to drive the product from tests."""
 
 import json
+import sysconfig
+import venv
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -113,3 +115,11 @@ def without_times(result):
 
 def noted(result, words):
     return any(words in note for note in result["notes"])
+
+
+def bare_environment(home):
+    """Without submod. Only its dependencies are borrowed, as tests have no network."""
+    venv.create(home)
+    packages = next(home.glob("lib/*/site-packages"))
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    return str(home / "bin" / "python")

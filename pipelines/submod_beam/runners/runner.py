@@ -44,6 +44,7 @@ _KNOWN = (
     "PortableRunner",
 )
 _TASKS_PER_WORKER = 8  # a worker takes about as long to start as these take to run
+_IDLE_MILLIS = 20_000  # without it, Flink starts its Python workers anew for each stage
 _MOST_FIRST_WORKERS = 8  # without --workers; a new project's quota of addresses allows no more
 
 
@@ -152,6 +153,9 @@ class Runner:
         cloud.job_name = job_name(cloud.job_name or "submod", step, self._tag)
         if self._wheel:
             setup.extra_packages = [*(setup.extra_packages or []), self._wheel]
+        if not (self.is_local or self.is_dataflow):
+            portable = options.view_as(PortableOptions)
+            portable.environment_cache_millis = portable.environment_cache_millis or _IDLE_MILLIS
         if self.is_dataflow:
             most = workers.max_num_workers = workers.max_num_workers or self._request.workers
             # Dataflow sizes a job by the bytes of its input, and sees only a short list of tasks.

@@ -1,0 +1,165 @@
+"""Runs on Apache Flink choose what local runs choose, whatever is killed on the way."""
+
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pyarrow.csv
+import pyarrow.parquet as pq
+import pytest
+from engines import Flink, wait_for
+
+from harness import PLACES_FLAGS, places, result_in, run, submod, without_times
+
+TRAPPED = ("in", "--objective", "trap:RootsByKind", "-k", 6, "--id", "name", "--passes", 1)
+
+
+@pytest.fixture(scope="module")
+def flink(tmp_path_factory):
+    cluster = Flink(tmp_path_factory.mktemp("flink"))
+    try:
+        cluster.open()
+        yield cluster
+    finally:
+        cluster.close()
+
+
+@pytest.fixture(autouse=True)
+def parts(here, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
+    Path("in").mkdir()
+    for at in range(4):
+        pq.write_table(places(2_000).slice(500 * at, 500), f"in/{at}.parquet")
+
+
+@pytest.fixture
+def command(flink):
+    """Starts `submod select` on Flink, as a process that a test can stop."""
+    started = []
+
+    def start(*words):
+        words = ("select", *words, "--output", "there", *flink.flags)
+        program = [sys.executable, "-m", "submod_beam", *map(str, words)]
+        started.append(subprocess.Popen(program, stderr=subprocess.PIPE, text=True))
+        return started[-1]
+
+    yield start
+    (flink.folder / "caught").unlink(missing_ok=True)
+    for each in started:
+        each.kill()
+        each.communicate()
+
+
+def caught_in_a_pass(flink, command, *more):
+    """The command, and the id of the worker process that is held up."""
+    assert submod("select", *TRAPPED, "--pause-after", 0, "--output", "there") == 0
+    (flink.folder / "armed").touch()
+    driver = command(*TRAPPED, *more)
+    return driver, int(wait_for((flink.folder / "caught").read_text))
+
+
+def ends_as_the_local_run(driver):
+    said = driver.communicate(timeout=600)[1]
+    assert driver.returncode == 0, said
+    assert without_times(result_in("there")) == without_times(run(*TRAPPED))
+    return said
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        (*PLACES_FLAGS, "--reference-size", 500, "--assign"),
+        (*PLACES_FLAGS, "--no-refine", "--passes", 2, "--passes-per-job", 2),
+        (*PLACES_FLAGS[:4], "-k", "10%", "--nearest", 20, "--passes", 1),
+    ],
+    ids=["small-k", "the-papers-passes", "neighbour-graph"],
+)
+def test_flink_chooses_the_rows_of_the_local_runner(flink, flags):
+    Path("in/3.parquet").unlink()
+    pyarrow.csv.write_csv(places(2_000).slice(1_500), "in/3.csv")
+    before = len(flink.jobs())
+    assert submod("select", "in", *flags, "--output", "there", *flink.flags) == 0
+    assert submod("verify", "there") == 0
+    assert without_times(result_in("there")) == without_times(run("in", *flags))
+    assert Path("there/selection.csv").read_bytes() == Path("out/selection.csv").read_bytes()
+    jobs = flink.jobs()[before:]
+    assert len(jobs) >= 4 and {job["state"] for job in jobs} == {"FINISHED"}
+    for name in ("task-manager-1", "task-manager-2"):  # both have installed the wheel
+        assert list(flink.folder.glob(f"{name}/lib/*/site-packages/submod_core"))
+
+
+@pytest.mark.parametrize("victim", ["worker", "task manager"])
+def test_a_run_outlives_a_kill_in_mid_pass(flink, command, victim):
+    flink.flags += ("--number_of_execution_retries=2",)
+    try:
+        driver, worker = caught_in_a_pass(flink, command)
+    finally:
+        flink.flags = flink.flags[:-1]
+    (host,) = (name for name, it in flink.running.items() if it.pid == os.getsid(worker))
+    if victim == "worker":
+        os.kill(worker, signal.SIGKILL)
+    else:
+        flink.kill(host)
+        os.kill(worker, signal.SIGKILL) if Path(f"/proc/{worker}").exists() else None
+    ends_as_the_local_run(driver)
+    the_pass = flink.jobs()[-2]
+    assert "pass-1" in the_pass["name"]
+    assert flink.ask(f"jobs/{the_pass['jid']}/exceptions")["exceptionHistory"]["entries"]
+    if victim != "worker":
+        flink.start_task_manager(host)
+
+
+def test_sigterm_cancels_the_job(flink, command):
+    driver, _ = caught_in_a_pass(flink, command)
+    driver.terminate()
+    assert "is cancelled" in driver.communicate(timeout=120)[1]
+    assert driver.returncode == 143
+    (flink.folder / "caught").unlink()
+    wait_for(lambda: flink.jobs()[-1]["state"] == "CANCELED")
+
+
+def test_after_a_killed_driver_the_next_waits_for_its_job(flink, command):
+    before = len(flink.jobs())
+    driver, _ = caught_in_a_pass(flink, command)
+    driver.kill()
+    driver.wait()
+    driver = command(*TRAPPED)
+    assert "is still running for this output. Waiting" in driver.stderr.readline()
+    (flink.folder / "caught").unlink()
+    ends_as_the_local_run(driver)
+    assert [job["name"][7:-13] for job in flink.jobs()[before:]] == ["pass-1", "finish"]
+
+
+def test_wrong_input_found_by_a_worker_is_reported_as_such(flink, command):
+    pq.write_table(places(10), "in/4.parquet")
+    Path("in/1.parquet").write_bytes(b"PAR1" + bytes(99) + Path("in/1.parquet").read_bytes()[103:])
+    Path("in/2.parquet").unlink()
+    driver = command("in", *PLACES_FLAGS)
+    said = driver.communicate(timeout=300)[1]
+    assert driver.returncode == 2 and "1.parquet is cut short, damaged" in said
+    assert "Traceback" not in said
+
+
+SCRIPT = """
+import sys
+from submod_beam import select_files
+
+class Few:
+    def is_independent(self, rows):
+        return len(rows) < 4
+
+select_files(
+    "in", "linear", weight="worth", matroid=[Few()], output="there",
+    runner="PortableRunner", beam_options=sys.argv[1:],
+)
+"""
+
+
+def test_an_oracle_in_the_users_script_is_refused_before_any_job(flink):
+    before = len(flink.jobs())
+    Path("script.py").write_text(SCRIPT)
+    ended = subprocess.run([sys.executable, "script.py", *flink.options], capture_output=True)
+    assert b"InputError: Few is defined in the running script" in ended.stderr
+    assert len(flink.jobs()) == before

@@ -1,0 +1,43 @@
+"""`Select` on Prism, the runner that Beam's users get by default."""
+
+import apache_beam as beam
+import pyarrow as pa
+import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.testing.util import assert_that, equal_to
+from engines import Prism
+
+from harness import PLACES_OPTIONS, places, without_times
+from submod_beam import Select
+from submod_core import select
+
+
+@pytest.fixture(scope="module")
+def prism(tmp_path_factory):
+    server = Prism(tmp_path_factory.mktemp("prism"))
+    try:
+        server.open()
+        yield PipelineOptions(["--runner=PrismRunner", *server.options])
+    finally:
+        server.close()
+
+
+@pytest.mark.parametrize(
+    "more", [{}, {"refine": False}, {"reference_size": 100, "assign": True}], ids=str
+)
+def test_select_gives_the_result_in_memory(prism, more):
+    table, options = places(1_000), {**PLACES_OPTIONS, "passes": 2, **more}
+    expected = select(table, "facility-location", **options)
+    with beam.Pipeline(options=prism) as pipeline:
+        chosen = pipeline | beam.Create([table]) | Select("facility-location", **options)
+        assert_that(chosen["result"] | beam.Map(without_times), equal_to([without_times(expected)]))
+        assert_that(chosen["rows"], equal_to(expected.table.to_pylist()), label="rows")
+
+
+@pytest.mark.parametrize("elements", [pa.Table.to_pylist, lambda table: table.to_batches(50)])
+def test_select_takes_rows_and_batches_in_any_order(prism, elements):
+    options = {"weight": "x", "k": 5, "at_most": {"kind": 2}, "passes": 2}
+    expected = select(places(), "linear", **options).table.to_pylist()
+    with beam.Pipeline(options=prism) as pipeline:
+        chosen = pipeline | beam.Create(elements(places())) | Select("linear", **options)
+        assert_that(chosen["rows"], equal_to(expected))
