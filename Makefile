@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The test set is installed without bytecode, in half the time, and writes what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test cluster-test lint soak benchmark-quality benchmark-speed benchmark-shares benchmark-questions
+.PHONY: demo test cluster-test airflow-test lint soak benchmark-quality benchmark-speed benchmark-shares benchmark-questions benchmark-cluster
 
 demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
@@ -17,6 +17,11 @@ test: .venv/test
 # In a network with only loopback, as Beam's servers listen on every interface. It needs Linux.
 cluster-test: .venv/test .engines/flink .engines/beam .engines/prism
 	unshare --map-root-user --net sh -c 'ip link set lo up && $(BIN)/python -m pytest tests/cluster $(ONLY)'
+
+AIRFLOW ?= 2.10.5 3.0.6 3.1.8
+airflow-test: .venv/test $(AIRFLOW:%=.engines/airflow-%)
+	for version in $(AIRFLOW); do AIRFLOW_PYTHON="$(CURDIR)/.engines/airflow-$$version/bin/python" \
+		$(BIN)/python -m pytest tests/runners/test_airflow.py || exit; done
 
 lint: .venv/test
 	$(BIN)/ruff check .
@@ -38,6 +43,9 @@ benchmark-shares: .venv/benchmark
 
 benchmark-questions: .venv/benchmark
 	$(BIN)/python benchmarks/questions.py $(if $(DATA),--data "$(DATA)")
+
+benchmark-cluster: .venv/test
+	PYTHONPATH=tests $(BIN)/python benchmarks/cluster.py $(if $(PARTS),--parts $(PARTS))
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -66,3 +74,7 @@ $(BIN)/python:
 .engines/prism:
 	GOBIN="$(CURDIR)/.engines" go install \
 		$(addprefix github.com/apache/beam/sdks/v2/,python/container@v2.78.0 go/cmd/prism@v2.78.0)
+
+.engines/airflow-%:
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet --disable-pip-version-check apache-airflow==$*

@@ -6,15 +6,26 @@ SUBMOD_JOB may name another job file, and SUBMOD_COMMAND a `submod` in an enviro
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-from airflow.sdk import DAG, get_current_context, task
-from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
+try:
+    from airflow.sdk import DAG, get_current_context, task
+except ImportError:  # Airflow 2
+    from airflow import DAG
+    from airflow.decorators import task
+    from airflow.operators.python import get_current_context
+try:
+    from airflow.sdk.exceptions import AirflowFailException, AirflowSkipException
+except ImportError:  # before Airflow 3.2
+    from airflow.exceptions import AirflowFailException, AirflowSkipException
 
 JOB_FILE = Path(os.environ.get("SUBMOD_JOB", Path(__file__).with_name("job.toml")))
 JOB = tomllib.loads(JOB_FILE.read_text("utf-8-sig"))
@@ -27,18 +38,38 @@ def dated_output() -> str:
     return f"{base}/{run.logical_date or run.run_after:%Y-%m-%d}"
 
 
+@contextmanager
+def stopping(child: subprocess.Popen[str]) -> Iterator[None]:
+    """However Airflow stops the task, submod gets a SIGTERM, and so cancels its job."""
+
+    def pass_on(number: int, frame: Any) -> None:
+        child.terminate()
+        if callable(airflows):
+            airflows(number, frame)
+
+    airflows = signal.signal(signal.SIGTERM, pass_on)
+    try:
+        yield
+    finally:
+        child.terminate()
+        child.wait()
+        signal.signal(signal.SIGTERM, airflows)
+
+
 def submod(*more: str) -> str:
     """Run the job. It goes on from its checkpoints, so a retry repeats no finished pass."""
     own = os.environ.get("SUBMOD_COMMAND")
     command = [own] if own else [sys.executable, "-m", "submod_beam"]
     command += ["select", f"--job={JOB_FILE}", f"--output={dated_output()}", *more]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=False)
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as done, stopping(done):
+        printed, _ = done.communicate()
     if done.returncode == WRONG_INPUT:
         raise AirflowFailException(
             "submod refused its input, which no retry will mend. See the log."
         )
-    done.check_returncode()
-    return done.stdout
+    if done.returncode:
+        raise subprocess.CalledProcessError(done.returncode, command)
+    return printed
 
 
 @task(multiple_outputs=False)

@@ -12,8 +12,9 @@ import pyarrow.parquet as pq
 from harness import ROOT, places, result_in, submod
 from submod_beam.command.arguments import parse
 
+AIRFLOW_PYTHON = os.environ.get("AIRFLOW_PYTHON", sys.executable)  # `make airflow-test` sets it
 RUN_THE_DAG = """
-import json
+import airflow, json
 from datetime import UTC, datetime, timedelta
 from airflow.utils.db import initdb
 from submod_dag import dag
@@ -21,7 +22,8 @@ from submod_dag import dag
 initdb()
 for task in dag.tasks:
     task.retry_delay = timedelta(0)
-run = dag.test(logical_date=datetime(2026, 3, 1, tzinfo=UTC))
+date = "execution_date" if airflow.__version__ < "3" else "logical_date"
+run = dag.test(**{date: datetime(2026, 3, 1, tzinfo=UTC)})
 tasks = {each.task_id: [str(each.state), each.try_number] for each in run.get_task_instances()}
 json.dump({"state": str(run.state), "tasks": tasks}, open("outcome.json", "w"))
 """
@@ -50,7 +52,7 @@ def test_the_dag_survives_a_failure_and_skips_the_passes_after_a_stop(here):
         "SUBMOD_JOB": str(here / "job.toml"),
         "SUBMOD_COMMAND": str(here / "flaky"),
     }
-    subprocess.run([sys.executable, "-c", RUN_THE_DAG], env=environment, check=True, timeout=300)
+    subprocess.run([AIRFLOW_PYTHON, "-c", RUN_THE_DAG], env=environment, check=True, timeout=300)
     outcome = json.loads(Path("outcome.json").read_text())
     assert outcome["state"] == "success"
     states = {name: state for name, (state, _) in outcome["tasks"].items()}
@@ -64,6 +66,35 @@ def test_the_dag_survives_a_failure_and_skips_the_passes_after_a_stop(here):
     assert outcome["tasks"]["pass_1"][1] == 2
     assert submod("select", "--job", "job.toml", "--output", "direct") == 0
     assert result_in("daily/2026-03-01")["selected"] == result_in("direct")["selected"]
+
+
+# Stops the task that runs it, as Airflow would, and notes whether it gets a SIGTERM in turn.
+STOPPING = """#!/bin/sh
+trap 'echo {how} >> heard; exit 143' TERM
+sleep 0.3; kill -{how} $PPID
+for _ in $(seq 100); do sleep 0.1; done
+"""
+STOP_THE_TASK = """
+import os, signal, submod_dag
+submod_dag.dated_output = lambda: "out"
+signal.signal(signal.SIGINT, signal.default_int_handler)
+for how in ("TERM", "INT"):
+    os.environ["SUBMOD_COMMAND"] = f"./{how}"
+    try:
+        submod_dag.submod()
+    except BaseException as error:
+        print(type(error).__name__)
+"""
+
+
+def test_a_stopped_task_passes_sigterm_on(here):
+    for how in ("TERM", "INT"):
+        Path(how).write_text(STOPPING.format(how=how))
+        Path(how).chmod(0o755)
+    environment = os.environ | {"AIRFLOW_HOME": str(here), "PYTHONPATH": str(ROOT / "deploy")}
+    said = subprocess.check_output([AIRFLOW_PYTHON, "-c", STOP_THE_TASK], env=environment)
+    assert said.split()[-2:] == [b"CalledProcessError", b"KeyboardInterrupt"]
+    assert Path("heard").read_text().split() == ["TERM", "INT"]
 
 
 def test_the_deployed_job_file_is_valid_and_the_image_has_the_pinned_beam():

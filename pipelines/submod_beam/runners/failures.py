@@ -22,7 +22,7 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__cause__ or error.__context__
 
 
-def explained(error: Exception, job: str, where: str = "") -> Exception:
+def explained(error: BaseException, job: str, where: str = "") -> Exception:
     """Our own error from inside the pipeline, which a remote runner passes on only as text."""
     for cause in causes(error):
         if isinstance(cause, InputError | RunError):

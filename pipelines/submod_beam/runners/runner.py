@@ -183,17 +183,17 @@ class Runner:
     @contextmanager
     def _watching(self, what: str, job: Any = None) -> Iterator[None]:
         """Ctrl-C and SIGTERM cancel the running jobs. An error of ours leaves them to go on."""
-        try:
-            with ExitStack() if self.is_local else _exiting_on_sigterm():
+        with ExitStack() if self.is_local else _exiting_on_sigterm():
+            try:
                 yield
-        except BaseException as error:
-            stops = (it for it in causes(error) if isinstance(it, KeyboardInterrupt | SystemExit))
-            if stop := next(stops, None):
-                self._cancel(job)
-                raise stop from None
-            if not isinstance(error, Exception):
-                raise
-            raise explained(error, what) from error
+            except (Exception, KeyboardInterrupt, SystemExit) as error:
+                stops = (
+                    it for it in causes(error) if isinstance(it, KeyboardInterrupt | SystemExit)
+                )
+                if stop := next(stops, None):
+                    self._cancel(job)
+                    raise stop from None
+                raise explained(error, what) from error
 
     def _cancel(self, job: Any) -> None:
         """By name where possible, as a job may have been submitted whose id has not come back."""
@@ -224,6 +224,7 @@ def _exiting_on_sigterm() -> Iterator[None]:
     """Unless the program has a handler of its own. One that raises SystemExit does as well."""
 
     def leave(*_: Any) -> None:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a second must not cut the cancelling short
         raise SystemExit(128 + signal.SIGTERM)
 
     is_main = threading.current_thread() is threading.main_thread()
