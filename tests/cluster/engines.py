@@ -18,7 +18,9 @@ from harness import ROOT, bare_environment
 
 ENGINES = ROOT / ".engines"
 FLINK = ENGINES / "flink" / "pyflink"
-_JARS = f"{FLINK}/lib/*:{ENGINES}/beam/*"
+# The job server uploads its class path with each job, so Flink's table jars are left out.
+_FLINK_JARS = [*FLINK.glob("lib/flink-dist-*.jar"), *FLINK.glob("lib/log4j-*.jar")]
+_JARS = os.pathsep.join(map(str, [*_FLINK_JARS, ENGINES / "beam" / "*"]))
 JOB_PORT, REST_PORT, PRISM_PORT = 8099, 8081, 8073
 _OPENED = ("java.lang", "java.net", "java.io", "java.nio", "sun.nio.ch", "java.util", "java.time")
 _JAVA = (
@@ -40,6 +42,7 @@ taskmanager.numberOfTaskSlots: 2
 taskmanager.load-balance.mode: SLOTS
 rest.address: 127.0.0.1
 rest.bind-address: 127.0.0.1
+classloader.resolve-order: parent-first
 heartbeat.interval: 2000
 io.tmp.dirs: {folder}
 """
@@ -115,8 +118,6 @@ class Flink(Processes):
         self.options = [
             *(f"--job_endpoint=127.0.0.1:{JOB_PORT}", "--environment_type=PROCESS"),
             *(f"--environment_options=process_command={boot}", "--parallelism=2"),
-            # The cluster has Beam's jars already, which each job would else upload.
-            f"--files_to_stage={next(ENGINES.glob('beam/beam-runners-flink-*.jar'))}",
         ]
         self.flags = ("--runner", "PortableRunner", "--", *self.options)
         wait_for(lambda: _listens(JOB_PORT) and len(self.ask("taskmanagers")["taskmanagers"]) == 2)
