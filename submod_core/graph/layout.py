@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..blocks.arrays import Floats, Ints
 from ..neighbours.cells import fit_cells
 from ..neighbours.nearest import NO_NODES, Nearest, Points
-from ..neighbours.tiles import Scaling, centre_and_unit
+from ..neighbours.scaling import Scaling, centre_and_unit
 from ..request.graph_choice import WIDEST_FOR_TREE, searches_exactly
 
 _SHARD_CELLS = 2**23  # of a shard's vectors, and of its lists

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats, Ints
 from ..blocks.threads import at_once
-from .tiles import Scaling
+from .scaling import Scaling
 
 _ITERATIONS = 5
 _ROWS_AT_ONCE = 1_024

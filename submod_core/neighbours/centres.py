@@ -12,7 +12,7 @@ from .all_pairs import all_pairs
 from .geometry import DIRECT, Geometry, squared_distance
 from .kd_order import kd_order
 from .nearest import NO_NODES, Nearest, Points
-from .tiles import Scaling, centre_and_unit
+from .scaling import Scaling, centre_and_unit
 
 
 def compact(geometry: Geometry, features: Floats) -> NDArray[Any]:

@@ -19,6 +19,9 @@ from ..blocks.sparse import Index, by_line
 Pairs = tuple[Index, Index, Floats]  # rows, reference rows, distances; each ascends for the other
 # For some points and each span of reference rows: batches, each overwriting the one before.
 Search = Callable[[Floats, Sequence[range]], list[Iterator[Pairs]]]
+# For a tile of rows from the first: adds the pairs with some of these reference rows to so many in
+# a batch. It gives their new number, and the reference rows that are left.
+Sift = Callable[[int, range, Pairs, int], tuple[int, range]]
 
 SPAN_UNIT = LANES**2  # a span starts at a multiple of this
 BATCH = 2**17  # pairs; between batches, a thread has to wait for the GIL

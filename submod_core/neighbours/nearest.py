@@ -17,7 +17,7 @@ from ..blocks.compiling import kernel
 from ..blocks.simd import LANES, lanes_above, lowest_bit, near_boxes, near_points
 from .geometry import squared_distance
 from .kd_tree import KdTree
-from .tiles import Scaling, Singles
+from .scaling import Scaling, Singles
 
 NONE = -1  # in a place of a list that nothing has filled
 TILE = 512  # points; the products of two tiles stay in cache

@@ -1,133 +1,138 @@
-"""The index for many dimensions."""
+"""The index for many dimensions: matrix products rule out most pairs, and the rest are measured."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats, Ints, frozen
-from ..blocks.compiling import kernel, simd_kernel
+from ..blocks.byte_products import has_byte_products
+from ..blocks.compiling import kernel
+from ..blocks.simd import LANES, lanes_above, lowest_bit
+from .byte_filter import SLACK, ByteFilter
 from .geometry import squared_distance
-from .index import BATCH, Neighbours, Pairs, Search, buffers
+from .index import BATCH, Neighbours, Pairs, Search, Sift, buffers
+from .scaling import Scaling, Singles, centre_and_unit
 
-Singles = NDArray[np.float32]
-_RowTile = tuple[int, Singles, Floats]  # the first row, the rows, and half their squared norms
 _TILE_ROWS, _TILE_REFERENCES = 256, 512  # half a megabyte, which stays in cache
 _SCALED_BY = 100  # points
 
 
 @kernel
-def _search_tile(
+def _sift_products(
     products: Singles,
     thresholds: tuple[Singles, Singles],
-    points: tuple[Floats, Floats],
-    corner: tuple[int, int],
+    tile: tuple[int, int, int, int],
     out: Pairs,
     size: int,
 ) -> int:
-    rows, references, distances = out
-    row_thresholds, reference_thresholds = thresholds
-    for i in range(len(products)):
-        line, threshold, near = products[i], row_thresholds[i], np.int32(0)
-        for j in range(len(line)):
-            near += np.int32(line[j] - reference_thresholds[j] >= threshold)
-        j = 0
-        while near:
-            if line[j] - reference_thresholds[j] >= threshold:
-                row, reference = corner[0] + i, corner[1] + j
-                rows[size], references[size] = row, reference
-                distances[size] = squared_distance(points[0][row], points[1][reference])
-                size += 1
-                near -= np.int32(1)
-            j += 1
+    (top, height, left, width), (rows, references, _) = tile, out
+    for i in range(height):
+        for start in range(0, width, LANES):
+            least = thresholds[0][top + i]
+            near = lanes_above(products, i * width + start, thresholds[1], left + start, least)
+            while near:
+                j = start + lowest_bit(near)
+                near &= near - 1
+                rows[np.uint64(size)], references[np.uint64(size)] = top + i, left + j
+                size += j < width
     return size
 
 
-class Scaling:
-    """Centres and scales points, so that float32 products of them can rule pairs out.
+class _SingleFilter:
+    """Float32 products, with a margin for their rounding."""
 
-    |x − r|² < s needs x·r ≥ half(x) + half(r) − half_reach(s), where `half` is half a squared norm,
-    and all three carry a margin for rounding.
-    """
+    rows_at_once, most_added = _TILE_ROWS, _TILE_ROWS * _TILE_REFERENCES + 1
 
-    def __init__(self, centre: Floats, unit: float) -> None:
-        self._centre, self._unit = centre, max(unit, 1e-100)
-        # A float32 product x·r, and the comparison, err by less than this times |x|² + |r|².
-        self._margin = (len(centre) + 16) * 2.0**-23
-        self.half_reach = (0.5 + self._margin) / self._unit / self._unit  # for a reach of 1
+    def __init__(self, references: Floats, scaling: Scaling) -> None:
+        self._scaling = scaling
+        singles, self._halves = scaling.reduced(references)
+        starts = range(0, len(references), _TILE_REFERENCES)
+        self._tiles = [singles[at : at + _TILE_REFERENCES].T.copy() for at in starts]
 
-    def reduced(self, points: NDArray[Any]) -> tuple[Singles, Floats]:
-        """The points in float32, and their halves."""
-        singles, norms = _scaled(points, self._centre, 1 / self._unit)
-        return singles, norms * (0.5 - self._margin) - 1e-30
+    def within(self, half_reach: Floats) -> Callable[[Floats], Sift]:
+        offsets = np.append(self._halves - half_reach, np.zeros(LANES)).astype(np.float32)
+
+        def of(points: Floats) -> Sift:
+            singles, halves = self._scaling.reduced(points)
+            thresholds = halves.astype(np.float32), offsets
+
+            def sift(top: int, span: range, out: Pairs, size: int) -> tuple[int, range]:
+                some, tile = (
+                    singles[top : top + _TILE_ROWS],
+                    self._tiles[span.start // _TILE_REFERENCES],
+                )
+                height, width = len(some), tile.shape[1]
+                products = np.empty(height * width + LANES, np.float32)
+                np.matmul(some, tile, out=products[:-LANES].reshape(height, width))
+                corners = top, height, span.start, width
+                return _sift_products(products, thresholds, corners, out, size), span[width:]
+
+            return sift
+
+        return of
 
 
-def centre_and_unit(sample: NDArray[Any]) -> tuple[Floats, float]:
-    """Medians, as a few far rows must not push all others below float32's resolution."""
-    centre = np.median(sample, axis=0).astype(np.float64)
-    spreads = np.abs(sample - centre).max(axis=1)
-    return centre, float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
-
-
-@simd_kernel
-def _scaled(points: NDArray[Any], centre: Floats, factor: float) -> tuple[Singles, Floats]:
-    singles, norms = np.empty(points.shape, np.float32), np.empty(len(points))
-    for row in range(len(points)):
-        norm = 0.0
-        for j in range(len(centre)):
-            x = (points[row, j] - centre[j]) * factor
-            singles[row, j] = x
-            norm += x * x
-        norms[row] = norm
-        if norm > 1e30:  # too far out for float32, so it is measured against every other point
-            singles[row], norms[row] = 0, -np.inf
-    return singles, norms
+@kernel
+def _measure(points: Floats, others: Floats, pairs: Pairs) -> None:
+    rows, references, squared = pairs
+    for i in range(len(rows)):
+        squared[i] = squared_distance(points[rows[i]], others[references[i]])
 
 
 class Tiles(Neighbours):
-    """Float32 matrix products, with a margin for their rounding."""
+    """Whichever filter is used, the pairs within reach and their distances are the same."""
 
     def __init__(self, points: Floats) -> None:
         self.order = np.arange(len(points))
         self._points = frozen(points)
-        self._scaling = Scaling(*centre_and_unit(points[:: len(points) // _SCALED_BY + 1]))
-        singles, self._half_norms = self._scaling.reduced(self._points)
-        starts = range(0, len(points), _TILE_REFERENCES)
-        self._tiles = [singles[at : at + _TILE_REFERENCES].T.copy() for at in starts]
+        sample = self._points[:: len(points) // _SCALED_BY + 1]
+        self._scaling = Scaling(*centre_and_unit(sample))
+        self._usual_norm = float(np.median(((sample - self._scaling.centre) ** 2).sum(axis=1)))
+
+    @cached_property
+    def _singles(self) -> _SingleFilter:
+        return _SingleFilter(self._points, self._scaling)
+
+    @cached_property
+    def _bytes(self) -> ByteFilter:
+        return ByteFilter(self._points, self._scaling)
+
+    def _filter(self, reach: Floats) -> _SingleFilter | ByteFilter:
+        """Bytes are too coarse for tight clusters that lie far apart."""
+        some = reach[:: len(reach) // _SCALED_BY + 1]
+        is_fine = 2 * np.count_nonzero(some > 2 * SLACK * self._usual_norm) >= np.count_nonzero(
+            some
+        )
+        return self._bytes if is_fine and has_byte_products() else self._singles
 
     def within(self, reach: Floats) -> Search:
+        chosen = self._filter(reach)
         with np.errstate(over="ignore"):
-            half_reach = reach * self._scaling.half_reach
-            thresholds = (self._half_norms - half_reach).astype(np.float32)
+            sift_of = chosen.within(reach * self._scaling.half_reach)
 
-        def batches(points: Floats, tiles: list[_RowTile], span: range) -> Iterator[Pairs]:
-            both = frozen(points), self._points
-            out, size = buffers(BATCH + _TILE_ROWS * _TILE_REFERENCES), 0
-            space = np.empty(_TILE_ROWS * _TILE_REFERENCES, np.float32)
-            for top, singles, half_norms in tiles:
-                row_thresholds = half_norms.astype(np.float32)
-                for left in span[::_TILE_REFERENCES]:
-                    tile = self._tiles[left // _TILE_REFERENCES]
-                    products = space[: len(singles) * tile.shape[1]].reshape(len(singles), -1)
-                    np.matmul(singles, tile, out=products)
-                    size = _search_tile(
-                        products, (row_thresholds, thresholds[left:]), both, (top, left), out, size
-                    )
+        def batches(points: Floats, sift: Sift, span: range) -> Iterator[Pairs]:
+            out, size = buffers(BATCH + chosen.most_added), 0
+
+            def measured() -> Pairs:
+                pairs = out[0][:size], out[1][:size], out[2][:size]
+                _measure(points, self._points, pairs)
+                return pairs
+
+            for top in range(0, len(points), chosen.rows_at_once):
+                left = span
+                while left:
+                    size, left = sift(top, left, out, size)
                     if size >= BATCH:
-                        yield out[0][:size], out[1][:size], out[2][:size]
+                        yield measured()
                         size = 0
-            yield out[0][:size], out[1][:size], out[2][:size]
+            yield measured()
 
         def search(points: Floats, spans: Sequence[range]) -> list[Iterator[Pairs]]:
-            tops = range(0, len(points), _TILE_ROWS)
-            tiles = [
-                (top, *self._scaling.reduced(frozen(points[top : top + _TILE_ROWS])))
-                for top in tops
-            ]
-            return [batches(points, tiles, span) for span in spans]
+            sift = sift_of(points := frozen(points))
+            return [batches(points, sift, span) for span in spans]
 
         return search
 

@@ -43,6 +43,7 @@ taskmanager.load-balance.mode: SLOTS
 rest.address: 127.0.0.1
 rest.bind-address: 127.0.0.1
 classloader.resolve-order: parent-first
+classloader.check-leaked-classloader: false
 heartbeat.interval: 2000
 io.tmp.dirs: {folder}
 """

@@ -6,31 +6,72 @@ import numpy as np
 import pytest
 
 from harness import opened
+from submod_core.blocks.byte_products import has_byte_products
 from submod_core.blocks.sparse import best_first, transposed
+from submod_core.neighbours.byte_filter import _HADAMARD
 from submod_core.neighbours.kd_order import kd_order
 from submod_core.neighbours.kd_tree import KdTree
 from submod_core.neighbours.tiles import Tiles
 
 
-@pytest.mark.parametrize("index", [KdTree, Tiles])
+def tiles_by(name):
+    def index(points):
+        if name == "_bytes" and not has_byte_products():
+            pytest.skip("this processor has no AVX-512 VNNI")
+        tiles = Tiles(points)
+        tiles._filter = lambda _: getattr(tiles, name)
+        return tiles
+
+    return index
+
+
+def found_within(neighbours, reach, points, spans):
+    found = np.full((len(points), len(reach)), np.nan)
+    for rows, references, distances in chain(*neighbours.within(reach)(points, spans)):
+        assert np.isnan(found[rows, references]).all()
+        found[rows, references] = distances
+    return found
+
+
+@pytest.mark.parametrize("index", [KdTree, tiles_by("_singles"), tiles_by("_bytes")])
 @pytest.mark.parametrize(
     ("offset", "spread", "stray"),
-    [(0, 1, 1), (1e7, 1, 1), (0, 1e-30, 1), (0, 1e60, 1), (0, 1, 1e9), (0, 1, 1e40)],
+    [(0, 1, 1), (1e7, 1, 1), (0, 1e-30, 1), (0, 1e60, 1), (0, 1, 1e9), (0, 1, 1e40), (0, 1, 1e-17)],
 )
 def test_no_pair_in_reach_is_filtered_out(index, offset, spread, stray):
     random = np.random.default_rng(0)
-    reference, points = (offset + spread * random.normal(size=(n, 5)) for n in (1_300, 300))
+    reference, points = (offset + spread * random.normal(size=(n, 5)) for n in (1_300, 400))
     points[::50] *= stray
     reference[0] *= min(stray, 1e9)
     neighbours = index(reference)
     squared = ((points[:, None] - reference[neighbours.order]) ** 2).sum(axis=2)
     # Each reach is a hair beyond some pair's distance.
-    reach = squared[random.integers(0, 300, 1_300), np.arange(1_300)] * (1 + 1e-14)
-    found = np.full(squared.shape, np.nan)
-    spans = range(1_024), range(1_024, 1_300)
-    for rows, references, distances in chain(*neighbours.within(reach)(points, spans)):
-        found[rows, references] = distances
+    reach = squared[random.integers(0, 400, 1_300), np.arange(1_300)] * (1 + 1e-14)
+    found = found_within(neighbours, reach, points, [range(1_024), range(1_024, 1_300)])
     np.testing.assert_allclose(found[squared < reach], squared[squared < reach], rtol=1e-14)
+
+
+@pytest.mark.parametrize("width", [17, 64, 304])
+def test_bytes_keep_the_pairs_whose_rounding_errors_all_point_the_worst_way(width):
+    """Each point lies just under half a step from its bytes, along its partner."""
+    random, padded = np.random.default_rng(width), -(-width // 8) * 8
+    signs = random.choice([-1.0, 1.0], (45, padded))
+    mixed = [signs * random.integers(40, 126, signs.shape) + 0.4999 * signs for _ in range(2)]
+    for each in mixed:
+        each[:, 0] = 127
+    rotation = np.kron(_HADAMARD, np.eye(padded // 8))
+    reference, points = (each @ rotation for each in mixed)
+    # Their middle is then the origin.
+    reference = np.stack([reference, -reference], axis=1).reshape(90, -1)[:, :width]
+    points = points[:, : reference.shape[1]]
+    squared = ((points[:, None] - reference) ** 2).sum(axis=2)
+    reach = np.repeat(squared[:, ::2].diagonal(), 2) * (1 + 1e-14)
+    by_bytes, by_singles = (
+        found_within(tiles_by(name)(reference), reach, points, [range(90)])
+        for name in ("_bytes", "_singles")
+    )
+    assert (by_bytes[squared < reach] == by_singles[squared < reach]).all()
+    assert np.isnan(by_bytes).mean() > 0.9
 
 
 def facility_location(random, width, count, **options):
