@@ -159,7 +159,7 @@ def _select_from(table: Table, request: Request, asked: Request) -> Result:
         while (stopped := stop_reason(problem, state)) is None:
             state = run_pass(problem, state, blocks, threads)
         ranking = outcome.ranked(problem, outcome.answer(problem, state))
-        measured = _measured(problem, ranking, blocks, threads)
+        measured = _measured(problem, state, ranking, blocks, threads)
         name = problem.request.id
         ids = plain(table.arrow([name])[name]).take(ranking.keys) if name else None
         result = outcome.build_result(problem, state, stopped, ranking, ids, measured)
@@ -194,9 +194,9 @@ def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem
         problem = Problem(encoder, facts)
         state = open_run(problem, sample)
         while isinstance(state, Unopened):
-            kinds, add = state.scan(problem)
+            gathered, add = state.scan(problem)
             sum(in_parallel(add, blocks, threads))
-            state = state.after(problem, kinds)
+            state = state.after(problem, gathered)
         return problem, state
     graph = graph_in(MemoryStore(), MemoryStore(), encoder.request, facts)
     lay_out(graph, encoder.request, facts, sample, threads)
@@ -247,9 +247,9 @@ def _search_for(problem: Problem, selection: Rows, threads: int) -> list[Found]:
 
 
 def _measured(
-    problem: Problem, ranking: Rows, blocks: list[Block], threads: int
+    problem: Problem, state: State, ranking: Rows, blocks: list[Block], threads: int
 ) -> Measured | None:
-    if problem.graph and problem.facts.given is not None:
+    if problem.graph and (problem.facts.given is not None or not state.history):
         return on_graph.measured(problem, ranking, _search_for(problem, ranking, threads))
     if not outcome.needs_whole_table(problem):
         return None

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats, Ints
+from ..blocks.compiling import kernel
 from ..blocks.threads import at_once
 from .scaling import Scaling
 
@@ -20,16 +21,30 @@ def fit_cells(
 
     The sample is in random order. Centres that are close in the result's order are close in space.
     """
-    singles, centres = scaling.reduced(sample)[0], sample[:count].astype(np.float64)
-    for _ in range(_ITERATIONS):
-        cells = _closest(singles, scaling.reduced(centres.astype(sample.dtype))[0], threads)
-        sizes = np.bincount(cells)
-        sizes = sizes[sizes > 0]
-        ordered = sample.take(np.argsort(cells, kind="stable"), axis=0)
-        parts = np.split(ordered, np.cumsum(sizes)[:-1])
-        centres = np.stack([part.mean(axis=0, dtype=np.float64) for part in parts])
+    centres, sizes = k_means(sample, np.ones(len(sample)), count, scaling, _ITERATIONS, threads)
     order = _bisected(centres, np.arange(len(centres)))
-    return centres[order], sizes[order]
+    return centres[order], sizes[order].astype(np.int64)
+
+
+def k_means(
+    points: NDArray[Any], weights: Floats, count: int, scaling: Scaling, steps: int, threads: int
+) -> tuple[Floats, Floats]:
+    """From the first points as centres. Gives those that keep any weight, and their weights."""
+    singles, centres = scaling.reduced(points)[0], points[:count].astype(np.float64)
+    for _ in range(steps):
+        cells = _closest(singles, scaling.reduced(centres.astype(points.dtype))[0], threads)
+        sums, held = np.zeros(centres.shape), np.bincount(cells, weights, len(centres))
+        _add_to_cells(points, weights, cells, sums)
+        centres, held = sums[held > 0] / held[held > 0, None], held[held > 0]
+    return centres, held.astype(np.float64)
+
+
+@kernel
+def _add_to_cells(points: NDArray[Any], weights: Floats, cells: Ints, sums: Floats) -> None:
+    for row in range(len(points)):
+        cell, weight = cells[row], weights[row]
+        for j in range(points.shape[1]):
+            sums[cell, j] += weight * points[row, j]
 
 
 def _closest(points: NDArray[np.float32], centres: NDArray[np.float32], threads: int) -> Ints:

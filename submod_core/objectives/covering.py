@@ -42,7 +42,8 @@ class Covering(FacilityLocation):
         self.radius, self.needs_table_scan = 1.0, False
         self.wording = Wording(total=float(weights.sum()))
         self.integral = not (weights % 1).any()
-        self.ceiling = float(weights.sum()) * (1 + ROUNDING * (not self.integral))
+        is_exact = self.integral and weights.sum() < 2**53  # past that, whole numbers round too
+        self.ceiling = float(weights.sum()) * (1 + ROUNDING * (not is_exact))
 
     def parameters(self) -> list[dict[str, Any]]:
         return [{"metric": self._request.metric, "radius": self._request.radius}]

@@ -59,6 +59,9 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
     if (request.budget or request.until) and (request.epsilon or not request.refine):
         paper = flag("epsilon" if request.epsilon else "refine")
         raise InputError(f"{paper} is about the paper's guarantee, which needs matroids alone.")
+    if request.passes == 0 and (request.until or request.epsilon or not request.refine):
+        needing = flag("until" if request.until else "epsilon" if request.epsilon else "refine")
+        raise InputError(f"{needing} takes at least one pass, which contradicts --passes 0.")
     is_of_k = any(isinstance(each.limit, Share) for each in request.at_most + request.at_least)
     if (is_of_k or request.balance) and request.k is None and not share:
         raise InputError(f"{'A quota that is a share' if is_of_k else '--balance'} needs -k.")

@@ -53,6 +53,11 @@ def refine(
     )
 
 
+def swap(problem: Problem, pool: Rows, starts: list[Rows]) -> Refined:
+    """A local optimum of the pool, quickly, and with no fitting of prices."""
+    return _Refinement(problem, pool, 0, True).swap([pool.positions(rows) for rows in starts])
+
+
 def complete(problem: Problem, rows: Rows, spare: Rows) -> Rows:
     """An independent set, filled up to the lower quotas from the spare rows as far as they fit."""
     if not problem.matchoid.has_lower:
@@ -91,6 +96,14 @@ class _Refinement:
         self._stake = 0.0  # the size of the value for which the evaluator was made
         self._effort = self._planned_effort()
         self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 10_000, len(pool) ** 2)
+
+    def swap(self, starts: list[Ints]) -> Refined:
+        self._local_optima(self._problem.objective, starts[0])
+        if self._incumbent is None:
+            raise NoIncumbent
+        incumbent = self._pool.take(self._incumbent)
+        multipliers = self._problem.objective.multipliers(incumbent)
+        return Refined(incumbent, multipliers, {}, self._pool, -math.inf)
 
     def run(self, starts: list[Ints], multipliers: Multipliers | None) -> Refined:
         problem, objective = self._problem, self._problem.objective

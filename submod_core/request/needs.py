@@ -105,6 +105,7 @@ class Needs:
     far_rows: str | None = None  # a metric: a sample of reference rows must have those far in it
     item_weights: bool = False  # from the table of --item-weights, for the column "items"
     sample_checks: tuple[Callable[[Request, Rows], None], ...] = ()
+    seeds: bool = False  # a cheap scan can find the rows near k-means centres, to start from
     may_be_non_monotone: bool = False  # then a second scan brackets the optimum
     # On the neighbour graph.
     graph: tuple[GraphNeeds, ...] = ()
@@ -131,6 +132,7 @@ class Needs:
             far_rows=self.far_rows or other.far_rows,
             item_weights=self.item_weights or other.item_weights,
             sample_checks=self.sample_checks + other.sample_checks,
+            seeds=self.seeds or other.seeds,
             may_be_non_monotone=self.may_be_non_monotone or other.may_be_non_monotone,
             graph=self.graph + other.graph,
             graph_obstacles=self.graph_obstacles + other.graph_obstacles,

@@ -38,7 +38,15 @@ class RunOptions(TypedDict, total=False):
             may_change=True,
         ),
     ]
-    passes: Annotated[int, Option("N", "the most passes (default: 10)", whole(1), may_change=True)]
+    passes: Annotated[
+        int,
+        Option(
+            "N",
+            "the most passes (default: 10); 0 answers quickly, and proves nothing",
+            count,
+            may_change=True,
+        ),
+    ]
     epsilon: Annotated[
         float,
         Option(
@@ -147,15 +155,15 @@ class Request(OptionValues):
 
     @property
     def is_unlimited(self) -> bool:
-        return self.k is None and not (
-            self.k_share
-            or self.until
-            or self.budget
-            or self.at_most
-            or self.degree
-            or self.acyclic
-            or self.matroid
-        )
+        return self.k is None and not (self.k_share or self.until or self._has_upper_limits)
+
+    @property
+    def _has_upper_limits(self) -> bool:
+        return bool(self.budget or self.at_most or self.degree or self.acyclic or self.matroid)
+
+    @property
+    def has_only_k(self) -> bool:
+        return not (self._has_upper_limits or self.has_lower_quotas)
 
     @property
     def needs_whole_rows(self) -> bool:

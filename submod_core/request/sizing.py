@@ -46,6 +46,12 @@ def pool_rows(request: Request, k: int, width: int) -> int:
     return max(2 * k, 1, min(wanted, MOST_CELLS // max(width, 1)))
 
 
+def takes_seeds(request: Request, rows: float, pool: int) -> bool:
+    """Whether the survey's sample is so small a part of the table that a scan for seeds pays."""
+    is_alone = len(request.terms) == 1 and not request.until
+    return request.needs.seeds and is_alone and bool(request.refine) and rows > 4 * pool
+
+
 def block_rows(request: Request, width: int) -> int:
     """Blocks hold a few megabytes. Of whole rows, the width is not known."""
     most = _SLOW_ROWS if request.needs_whole_rows else _MOST_BLOCK_ROWS

@@ -110,6 +110,9 @@ def _on_sample(problem: Problem, figures: dict[str, Any]) -> Iterator[str]:
     facts = problem.facts
     if (used := len(facts.reference_weights)) >= facts.reference_of:
         return
+    if figures["upper_bound"] is None:
+        yield f"The search saw {used:,} reference rows, drawn from {facts.reference_of:,}."
+        return
     yield f"The proof is about {used:,} reference rows, drawn from {facts.reference_of:,}."
     if problem.request.reference is None and (difference := _difference(figures)):
         graph = " For a large k, --search exact proves the whole table."
@@ -120,7 +123,7 @@ def _on_sample(problem: Problem, figures: dict[str, Any]) -> Iterator[str]:
 
 
 def _on_graph(problem: Problem, state: State, figures: dict[str, Any]) -> Iterator[str]:
-    if (graph := problem.facts.graph) is None:
+    if (graph := problem.facts.graph) is None or figures["upper_bound"] is None:
         return
     if not graph.is_exact and (difference := _difference(figures)):
         yield (

@@ -99,10 +99,10 @@ def build_result(
     objective, facts, request = problem.objective, problem.facts, problem.request
     if state.goal:
         value = objective.value(ranking)
-    elif facts.given is None:
-        value, measured = state.value, measured or state.measured
     elif measured and measured.value is not None:
         value = measured.value
+    elif facts.given is None:
+        value, measured = state.value, measured or state.measured
     else:
         value = objective.value(ranking)
     violations = list(broken_limits(problem, ranking))

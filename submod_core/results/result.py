@@ -176,16 +176,20 @@ def verdict(result: Result) -> str:
     opening = f"{len(result.selected):,} of {result.rows:,} rows"
     if result.proof_about in (None, "table"):
         opening += f": {what} {reached}{unit}"
+    elif result.upper_bound is None and result.cost_all_rows is None:
+        opening += f": {what} {reached}{unit} on {_scope(result)}"
     else:
         if result.cost_all_rows is not None:
             error = f" ± {result.cost_all_rows_error:.2g}" if result.cost_all_rows_error else ""
             opening += f": {distance} {figure(result.cost_all_rows)}{error}{km} on the whole table"
-        opening += f". The proof covers only {_scope(result)}, with {what} {reached}{unit}"
+        if result.upper_bound is not None:
+            opening += f". The proof covers only {_scope(result)}, with {what} {reached}{unit}"
     if result.no_route:
         count, cost = result.no_route["clients"], figure(result.no_route["counted_as"])
         opening += f", with {count:,} client{'s' * (count > 1)} without a route counted as {cost}"
     there = "" if result.proof_about in (None, "table") else "there, "
     if result.upper_bound is None:
+        opening += ", but it breaks the limits" * bool(result.violations)
         return f"{opening}; no pass has finished, so nothing is proven yet."
     if result.violations:
         return (

@@ -1,16 +1,22 @@
-"""The state before the first pass. If the sample cannot meet the lower quotas, scans come first."""
+"""The state before the first pass. Scans for seeds, or for feasible rows, may come first."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
+from ..blocks.arrays import Floats, Ints
 from ..blocks.block import Block
 from ..blocks.rows import Rows
 from ..errors import InputError
 from ..problem.problem import Problem
 from ..refinement.feasibility import KindSample, Tracked, feasible_rows
-from ..refinement.refine import NoIncumbent, refine
+from ..refinement.refine import NoIncumbent, refine, swap
 from ..request.limits import NO_LIMIT
+from ..request.sizing import takes_seeds
+from ..sampling.outline import Gatherer
+from ..sampling.seeds import Seeds
 from .local_search import LocalSearchPass
 from .passes import search_from
 from .schedule import threshold
@@ -18,17 +24,55 @@ from .state import SearchState, State
 from .until import open_until
 
 _MOST_SAMPLE_PASSES = 4
+_SEEDS_PER_CELL = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Unopened:
-    """A run that has no feasible selection yet, and needs a scan for rows that make one."""
+class Unopened(ABC):
+    """A run that needs a scan before it has a first selection."""
 
     sample: Rows
+
+    @abstractmethod
+    def scan(self, problem: Problem) -> tuple[Gatherer, Callable[[Block], int]]:
+        """What the scan gathers, and the function that adds a block and counts its rows."""
+
+    @abstractmethod
+    def after(self, problem: Problem, gathered: Any) -> "State | Unopened": ...
+
+    def for_workers(self) -> "Unopened":
+        """With only what `scan` needs."""
+        return replace(self, sample=self.sample.none())
+
+
+@dataclass(frozen=True, eq=False)
+class _Unseeded(Unopened):
+    cells_of: Callable[[Floats], tuple[Ints, Floats]]
+
+    def scan(self, problem: Problem) -> tuple[Seeds, Callable[[Block], int]]:
+        k = problem.facts.k
+        seeds = Seeds(
+            2 * k, max(min(_SEEDS_PER_CELL, problem.pool_size // k), problem.pool_size // (4 * k))
+        )
+
+        def add(block: Block) -> int:
+            rows = problem.encoder(block)[0]
+            seeds.offer(rows, *self.cells_of(rows["features"]))
+            return len(block)
+
+        return seeds, add
+
+    def after(self, problem: Problem, gathered: Seeds) -> State | Unopened:
+        return _from_sample(problem, self.sample, gathered.rows())
+
+
+@dataclass(frozen=True, eq=False)
+class _Infeasible(Unopened):
+    """The sample cannot meet the lower quotas."""
+
     tracked: Tracked
 
     def scan(self, problem: Problem) -> tuple[KindSample, Callable[[Block], int]]:
-        """What the scan gathers, and the function that adds a block and counts its rows."""
         kinds = KindSample(problem, self.tracked)
 
         def add(block: Block) -> int:
@@ -37,8 +81,8 @@ class Unopened:
 
         return kinds, add
 
-    def after(self, problem: Problem, kinds: KindSample) -> "State | Unopened":
-        return _from_found(problem, self.sample, kinds.conclude(problem, problem.facts.included))
+    def after(self, problem: Problem, gathered: KindSample) -> State | Unopened:
+        return _from_found(problem, self.sample, gathered.conclude(problem, problem.facts.included))
 
 
 def check_limits(problem: Problem) -> None:
@@ -56,22 +100,38 @@ def open_run(problem: Problem, sample: Rows) -> State | Unopened:
             feasible_rows(problem, sample) if problem.matchoid.has_lower else problem.facts.included
         )
         return _from_found(problem, sample, start)
+    if problem.facts.k and takes_seeds(problem.request, problem.facts.usable, problem.pool_size):
+        return _Unseeded(sample, problem.objective.seed_cells())
+    return _from_sample(problem, sample, None)
+
+
+def _from_sample(
+    problem: Problem, sample: Rows, seeds: tuple[Rows, Rows] | None
+) -> State | Unopened:
     try:
-        return _first_state(problem, sample, [])
+        if seeds is None:
+            return _first_state(problem, sample, [])
+        pool, nearest = seeds
+        # Seeds know of no limit but k, and may be too few where rows repeat.
+        is_enough = problem.request.has_only_k and len(pool) >= 2 * problem.facts.k
+        pool = Rows.union([pool, problem.facts.included if is_enough else sample])
+        return _first_state(problem, sample, [nearest], pool)
     except NoIncumbent:
         return _from_found(problem, sample, feasible_rows(problem, sample))
 
 
 def _from_found(problem: Problem, sample: Rows, found: Rows | Tracked) -> State | Unopened:
     if isinstance(found, Tracked):
-        return Unopened(sample, found)
+        return _Infeasible(sample, found)
     sample, prepare = Rows.union([sample, found]), problem.objective.prepare
     if problem.request.until:
         return open_until(problem, prepare(sample), prepare(found))
     return _first_state(problem, sample, [found])
 
 
-def _first_state(problem: Problem, sample: Rows, starts: list[Rows]) -> State:
+def _first_state(
+    problem: Problem, sample: Rows, starts: list[Rows], seeded: Rows | None = None
+) -> State:
     objective, request, included = problem.objective, problem.request, problem.included
     state = State(
         incumbent=included,
@@ -85,7 +145,13 @@ def _first_state(problem: Problem, sample: Rows, starts: list[Rows]) -> State:
     )
     if request.refine or problem.matchoid.has_lower:
         sample = objective.prepare(sample)
-        refined = refine(problem, sample, starts, None, 0, rough=len(sample) < problem.facts.usable)
+        if seeded is not None and request.passes == 0:
+            refined = swap(problem, seeded, starts)
+        else:
+            is_rough = len(sample) < problem.facts.usable and request.passes != 0
+            refined = refine(
+                problem, sample if seeded is None else seeded, starts, None, 0, is_rough
+            )
         state = replace(
             state,
             incumbent=refined.incumbent,
@@ -95,11 +161,9 @@ def _first_state(problem: Problem, sample: Rows, starts: list[Rows]) -> State:
         if request.refine:
             state = replace(state, **vars(refined))
     if objective.monotone:
-        start = (
-            _stable_on_sample(problem, search_from(problem, state.incumbent), sample)
-            if request.refine
-            else SearchState(included)
-        )
+        start = search_from(problem, state.incumbent) if request.refine else SearchState(included)
+        if request.refine and request.passes != 0:
+            start = _stable_on_sample(problem, start, sample)
         state = replace(state, searches=[start])
     return state
 

@@ -24,14 +24,14 @@ def most_passes(problem: Problem) -> int:
     request = problem.request
     if request.passes is None and request.epsilon is not None:
         return max(passes_for(problem.matchoid.p, request.epsilon), DEFAULT_PASSES * request.refine)
-    return request.passes or DEFAULT_PASSES
+    return DEFAULT_PASSES if request.passes is None else int(request.passes)
 
 
 def stop_reason(problem: Problem, state: State) -> str | None:
     """Why the run ends here: "target", "epsilon", "stalled" or "passes". None if it goes on."""
     request, history, p = problem.request, state.history, problem.matchoid.p
     if not history:
-        return None
+        return "passes" if request.passes == 0 and state.searches is not None else None
     last = len(history) >= most_passes(problem)
     if request.until:
         return _until_stop(problem, state) or ("passes" if last else None)

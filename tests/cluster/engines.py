@@ -65,7 +65,7 @@ def _listens(port):
 
 
 class Processes:
-    """Each leads a group, so that its workers end with it."""
+    """Each leads a session, so that its workers end with it."""
 
     def __init__(self, folder):
         assert [name for _, name in socket.if_nameindex() if _is_up(name)] == ["lo"]
@@ -83,8 +83,10 @@ class Processes:
             )
 
     def kill(self, name):
-        with suppress(ProcessLookupError):
-            os.killpg(self.running[name].pid, signal.SIGKILL)
+        for process in map(int, filter(str.isdigit, os.listdir("/proc"))):
+            with suppress(ProcessLookupError):
+                if os.getsid(process) == self.running[name].pid:
+                    os.kill(process, signal.SIGKILL)
         self.running.pop(name).wait()
 
     def close(self):

@@ -102,7 +102,6 @@ def test_a_run_outlives_a_kill_in_mid_pass(flink, command, victim):
         os.kill(worker, signal.SIGKILL)
     else:
         flink.kill(host)
-        os.kill(worker, signal.SIGKILL) if Path(f"/proc/{worker}").exists() else None
     ends_as_the_local_run(driver)
     the_pass = flink.jobs()[-2]
     assert "pass-1" in the_pass["name"]

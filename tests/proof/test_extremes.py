@@ -36,6 +36,11 @@ def test_covering_with_multipliers_a_hair_below_one():
     assert trial(1915) == "solved"
 
 
+@pytest.mark.parametrize("seed", [18424, 23608])
+def test_covering_all_of_whole_weights_whose_sum_is_rounded(seed):
+    assert trial(seed) == "solved"
+
+
 @pytest.mark.parametrize("include", [[], [0, 1, 2, 3]])
 @pytest.mark.parametrize("stamped", [[2], [1, 2]])
 def test_log_det_with_nanosecond_timestamps(stamped, include):

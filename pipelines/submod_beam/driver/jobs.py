@@ -77,7 +77,7 @@ def _commit_staged(_: bytes, staged: list[staging.Staged], run: Run, name: str) 
         run.save(name, staging.with_staged(plan, staged))
 
 
-def survey(pipeline: beam.Pipeline, run: Run, feasibility_scans: int) -> None:
+def survey(pipeline: beam.Pipeline, run: Run, scans: int) -> None:
     encoder = pipeline | beam.Impulse() | "Encoder" >> beam.Map(lambda _: run.encoder)
     problem, state = encoder | Survey(
         run.source,
@@ -85,7 +85,7 @@ def survey(pipeline: beam.Pipeline, run: Run, feasibility_scans: int) -> None:
         ReadReference(run),
         run.threads,
         run.merging,
-        feasibility_scans,
+        scans,
     )
     _ = state | "Commit" >> beam.Map(_commit_survey, AsSingleton(problem), run)
 
@@ -180,7 +180,7 @@ def finish(pipeline: beam.Pipeline, run: Run, done: int) -> None:
         measured = start | "Cost" >> beam.Map(
             lambda _, sums: outcome.measured_by_scan(sums), AsList(sums)
         )
-    elif run.encoder.request.given is not None:
+    elif run.encoder.request.given is not None or not done:
         found = AsList(
             ranking | "Measure" >> SearchNearest(problem, run.threads, lambda rows: rows)
         )

@@ -1,6 +1,7 @@
 """A whole selection inside a user's own pipeline."""
 
 import hashlib
+import math
 import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -24,7 +25,7 @@ from submod_core.problem.parsing import Options, make_request
 from submod_core.problem.problem import Problem
 from submod_core.request.options import flag
 from submod_core.request.request import Request
-from submod_core.request.sizing import block_rows
+from submod_core.request.sizing import block_rows, takes_seeds
 from submod_core.results import outcome
 from submod_core.results.assignment import Loads, assignments_of
 from submod_core.results.result import Result
@@ -72,7 +73,9 @@ class Select(beam.PTransform):
         for name in ("pairs", "with_", "dry_run"):
             if request.options[name] is not None and request.options[name] is not False:
                 raise InputError(f"Select does not take {flag(name)}. Use select or select_files.")
-        self._request = request.with_options(passes=request.passes or DEFAULT_PASSES)
+        self._request = (
+            request.with_options(passes=DEFAULT_PASSES) if request.passes is None else request
+        )
 
     def display_data(self) -> dict[str, Any]:
         return {"objective": self._request.objective_name, "passes": self._request.passes}
@@ -96,10 +99,11 @@ class Select(beam.PTransform):
             or request.matroid
         )
         scans = _FEASIBILITY_SCANS if request.balance or (request.at_least and others) else 0
+        scans += takes_seeds(request, math.inf, 0)
         problem, state = encoder | Survey(
             source, request, partial(read_reference, request), threads, _MERGING, scans
         )
-        for number in range(1, (request.passes or 0) + 1):
+        for number in range(1, request.passes + 1):
             state = state | f"Pass {number}" >> OnePass(source, problem, threads, _MERGING)
         ranking = state | "Rank" >> beam.Map(rank, AsSingleton(problem))
         sums = blocks | beam.ParDo(Measure(threads), AsSingleton(problem), AsSingleton(ranking))

@@ -32,9 +32,9 @@ TOO_FEW_SCANS = "Rows that meet --at-least take more scans to find than this job
 class Survey(beam.PTransform):
     """Takes one encoder, and gives one problem and one state.
 
-    It has room for so many scans for rows that meet the lower quotas, which read nothing unless
-    they are needed. Where f may not be monotone, a last scan brackets the optimum for the guesses.
-    For --until, it finds what all rows together reach.
+    It has room for so many scans for seeds, and for rows that meet the lower quotas. They read
+    nothing unless they are needed. Where f may not be monotone, a last scan brackets the optimum
+    for the guesses. For --until, it finds what all rows together reach.
     """
 
     source: Source
@@ -42,7 +42,7 @@ class Survey(beam.PTransform):
     read_reference: ReadReference
     threads: int
     merging: Merging
-    feasibility_scans: int
+    scans: int
 
     def __post_init__(self) -> None:
         super().__init__()
@@ -53,9 +53,9 @@ class Survey(beam.PTransform):
             _open, bulks, AsSingleton(encoder), self.read_reference
         ).with_outputs("problem", main="state")
         state = opened.state
-        for number in range(self.feasibility_scans):
-            scan = _FeasibilityScan(self.source, opened.problem, self.threads, self.merging)
-            state = state | f"Feasibility {number + 1}" >> scan
+        for number in range(self.scans):
+            scan = _OpeningScan(self.source, opened.problem, self.threads, self.merging)
+            state = state | f"Scan {number + 1}" >> scan
         if self.request.has_lower_quotas:
             state = state | "Opened" >> beam.Map(_opened)
         if self.request.needs.may_be_non_monotone or self.request.until:
@@ -66,7 +66,7 @@ class Survey(beam.PTransform):
 
 
 @dataclass(eq=False)
-class _FeasibilityScan(beam.PTransform):
+class _OpeningScan(beam.PTransform):
     source: Source
     problem: beam.PCollection
     threads: int
@@ -76,10 +76,12 @@ class _FeasibilityScan(beam.PTransform):
         super().__init__()
 
     def expand(self, opening: beam.PCollection) -> beam.PCollection:
-        unopened = opening | "Unopened" >> beam.Filter(isinstance, Unopened)
+        unopened = opening | "Unopened" >> beam.FlatMap(
+            lambda it: [it.for_workers()] if isinstance(it, Unopened) else []
+        )
         problem = AsSingleton(self.problem)
-        packed = self.source(unopened, "Read") | "Kinds" >> beam.ParDo(
-            _SampleKinds(self.threads, self.merging), problem, AsList(unopened)
+        packed = self.source(unopened, "Read") | "Gather" >> beam.ParDo(
+            _GatherForOpening(self.threads, self.merging), problem, AsList(unopened)
         )
         merged, bulks = self.merging.merged(packed, self.source, self.problem)
         return merged | "Open" >> beam.Map(_after_scan, bulks, problem, AsSingleton(opening))
@@ -114,7 +116,7 @@ class _Gather(Threaded):
         return [self._merging.packed(self.gatherer, self._rows)] if self.gatherer else []
 
 
-class _SampleKinds(_Gather):
+class _GatherForOpening(_Gather):
     def begin(self, *side_inputs: Any) -> None:
         problem, unopened = side_inputs
         for each in unopened:

@@ -118,6 +118,10 @@ class Objective(ABC):
         """From features, the cost of each row given these members."""
         raise NotImplementedError
 
+    def seed_cells(self) -> Callable[[Floats], tuple[Ints, Floats]]:
+        """If its needs have `seeds`: from features, each row's cell and distance to its centre."""
+        raise NotImplementedError
+
     def unreached(self, members: Rows) -> tuple[Ints, float]:
         """Where distances have gaps: the clients with no route to a member, and what each costs."""
         raise NotImplementedError

@@ -104,7 +104,9 @@ def _needs(request: Request) -> Needs:
     if metric in ("jaccard", "precomputed"):
         return needs
     return (
-        needs + Needs(far_rows=metric) + graph_needs(request, metric, LISTED_BY, approximates=True)
+        needs
+        + Needs(far_rows=metric, seeds=metric not in DIRECT)
+        + graph_needs(request, metric, LISTED_BY, approximates=True)
     )
 
 

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, descending, no_ints
+from ...blocks.arrays import Floats, Ints, descending, frozen, no_ints
 from ...blocks.rows import Ragged, Rows
 from ...blocks.threads import usable_cores
 from ...inputs.facts import Facts
 from ...neighbours.all_pairs import all_pairs
-from ...neighbours.centres import distances_to
+from ...neighbours.centres import Centres, compact, distances_to
 from ...neighbours.geometry import DIRECT, UNITS, Geometry
 from ...neighbours.index import Neighbours, Precomputed
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE, KdTree
@@ -41,6 +41,7 @@ from ..common.objective import (
 from .demand import Assignment, Demand
 from .exchanges import chain_of
 from .savings import Savings
+from .seeds import seed_centres
 
 _DEPTH = 3  # nearest members kept for each reference row
 _DENSE_PAIRS = 2**20  # a pool × reference matrix this small is kept whole
@@ -150,23 +151,18 @@ class FacilityLocation(Objective):
 
     def distances(self, members: Rows) -> Callable[[Floats], Floats]:
         """From features, the distance of each row to its nearest member."""
-        geometry, radius = self._geometry, self.radius
-        centres = geometry.points(members["features"])
-        if geometry.metric in DIRECT:
-            index = all_pairs(geometry.metric, centres)
-            return lambda features: np.minimum(index.nearest(geometry.points(features))[1], radius)
-        if len(centres) and centres.shape[1] <= WIDEST_FOR_KD_TREE:
-            boxes = KdTree(centres)
-            return lambda features: np.minimum(
-                geometry.distances(boxes.nearest(geometry.points(features))), radius
-            )
+        if not len(members):
+            return lambda features: np.full(len(features), self.radius)
+        centres = Centres(self._geometry, compact(self._geometry, members["features"]))
+        return lambda features: np.minimum(centres.nearest(features)[1], self.radius)
 
-        def by_products(features: Floats) -> Floats:
-            tiles = Tiles(geometry.points(features))
-            demand = Demand(tiles, np.zeros(len(features)), geometry, radius, 1)
-            return np.asarray(demand.assign(members["features"], 1).nearest[0])
-
-        return by_products
+    def seed_cells(self) -> Callable[[Floats], tuple[Ints, Floats]]:
+        facts, points = self._facts, self._geometry.points(self._facts.reference)
+        far = self._far_rows[: facts.k]
+        centres = seed_centres(
+            points, facts.reference_weights, far, facts.k, self._request.seed, self._threads
+        )
+        return Centres(self._geometry, frozen(centres)).nearest
 
     def multipliers(self, members: Rows) -> Multipliers:
         nearest = self._assignment(members).nearest
