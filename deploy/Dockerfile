@@ -7,5 +7,6 @@ COPY submod_core /src/submod_core
 COPY pipelines /src/pipelines
 RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[gcp]" && rm -r /src
 
-# The processes of a worker share the kernels that the first of them compiles.
-ENV NUMBA_CACHE_DIR=/tmp/numba
+# Compiled kernels fit one kind of processor, so build on the workers' machine type. On any other,
+# the processes of a worker share the kernels that the first of them compiles.
+RUN submod warm

@@ -56,22 +56,28 @@ class KernelCache:
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # it holds addresses of this process
             return
-        content = serialize.dumps(compiled._reduce())
-        for folder in folders()[:-1]:
-            partial = folder / uuid.uuid4().hex
+        if folder := writable_folder():
+            content, partial = serialize.dumps(compiled._reduce()), folder / uuid.uuid4().hex
             try:
-                folder.mkdir(parents=True, exist_ok=True)
                 partial.write_bytes(hashlib.sha256(content).digest() + content)
                 partial.replace(folder / self._name(signature))
-                return
-            except OSError:
+            except OSError:  # a full disk only costs the next run time
                 with suppress(OSError):
                     partial.unlink()
 
 
+def writable_folder() -> Path | None:
+    for folder in folders()[:-1]:
+        with suppress(OSError):
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
 @cache
 def folders() -> list[Path]:
-    """For this processor and these versions. The first that can be written is, but not the last."""
+    """For this processor and these versions. The last is only read."""
     processor = registry.cpu_target.target_context.codegen().magic_tuple()
     versions = sys.version_info[:2], numba.__version__, llvmlite.__version__, np.__version__
     checks = numba.config.BOUNDSCHECK, numba.config.OPT

@@ -38,7 +38,8 @@ examples:
   check a result without trusting the solver:
     submod verify hubs
 
-exit status: 0 done, 1 the run or the check failed, 2 wrong input or options, 130 interrupted
+exit status: 0 done, 1 the run or the check failed, 2 wrong input or options,
+130 interrupted, 143 terminated
 """
 
 
@@ -86,6 +87,7 @@ _COMMANDS = {
     "select": "pick the best rows, and prove how close to the best possible they are",
     "evaluate": "score a given selection with the same objective, limits and bound",
     "verify": "check a run's feasibility, value and bound on its input, without the solver",
+    "warm": "compile submod's kernels now, so that no first run waits for them",
 }
 
 
@@ -138,6 +140,7 @@ def _parser() -> argparse.ArgumentParser:
                 if option.help:  # Beam's options have no flag, and follow the --
                     group.add_argument(flag(keyword), dest=keyword, **_as_argument(option))
     _add_verify(commands)
+    _add_warm(commands)
     return parser
 
 
@@ -159,6 +162,12 @@ def _add_verify(commands: Any) -> None:
             nargs="+" if role == "table" else 1,
             help="where that table is now, if it has moved",
         )
+    command.add_argument("--verbose", action="store_true", help="show tracebacks")
+
+
+def _add_warm(commands: Any) -> None:
+    command = commands.add_parser("warm", help=_COMMANDS["warm"], description=_COMMANDS["warm"])
+    command.add_argument("objectives", nargs="*", metavar="OBJECTIVE", help="by default, all")
     command.add_argument("--verbose", action="store_true", help="show tracebacks")
 
 
@@ -191,7 +200,9 @@ def parse(words: Sequence[str]) -> dict[str, Any]:
             )
     options = vars(known)
     if options["command"] is None:
-        raise InputError("Name a command: select, evaluate or verify. See submod --help.")
+        raise InputError("Name a command: select, evaluate, verify or warm. See submod --help.")
+    if options["command"] == "warm":
+        return options | {"objectives": options["objectives"] + rest}
     if options["command"] == "verify":
         if rest:
             raise InputError(f"verify takes one folder. Give --input {rest[0]} for a moved input.")

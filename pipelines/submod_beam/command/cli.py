@@ -30,6 +30,8 @@ def main(words: Sequence[str] | None = None) -> int:
             _set_logging(verbose, stack)
             if options["command"] == "verify":
                 _verify(options)
+            elif options["command"] == "warm":
+                _warm(options["objectives"])
             else:
                 _run(options, stack)
     except KeyboardInterrupt:
@@ -96,6 +98,15 @@ def _verify(options: dict[str, Any]) -> None:
     with progress.displayed():
         verification = verify_folder(options["output"], moved)
     print(verification)
+
+
+def _warm(objectives: list[str]) -> None:
+    from .. import progress
+    from .warming import warm
+
+    with progress.displayed():
+        folder = warm(objectives)
+    print(f"The compiled kernels are in {folder}.")
 
 
 def _run(options: dict[str, Any], stack: ExitStack) -> None:

@@ -79,6 +79,7 @@ class Runner:
             raise InputError(f"Cannot use the runner {self._name!r}. {hint}") from error
         self._given = _parsed(self._flags)
         self._environment = environment_of(runner, self._given)
+        self._is_elsewhere = not self.is_local and self._environment != IN_THIS_PROCESS
 
     def _runner(self) -> Any:
         # DirectRunner itself would first try to download another engine.
@@ -117,8 +118,7 @@ class Runner:
                 with self._watching("Asking for running jobs"):
                     self._service = self._connect()
                     self._settle(restart)
-            is_elsewhere = not self.is_local and self._environment != IN_THIS_PROCESS
-            if is_elsewhere and not self._given.view_as(WorkerOptions).sdk_container_image:
+            if self._is_elsewhere and not self._given.view_as(WorkerOptions).sdk_container_image:
                 folder = stack.enter_context(tempfile.TemporaryDirectory())
                 self._wheel = build_wheel(folder, self._request)
             yield
@@ -193,7 +193,10 @@ class Runner:
                 if stop := next(stops, None):
                     self._cancel(job)
                     raise stop from None
-                raise explained(error, what) from error
+                failure = explained(error, what)
+                if self._is_elsewhere and str(failure).startswith("Cannot open"):
+                    failure = type(failure)(f"{failure} Each worker must see it at that path.")
+                raise failure from error
 
     def _cancel(self, job: Any) -> None:
         """By name where possible, as a job may have been submitted whose id has not come back."""
