@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Mask
+from ..blocks.arrays import Floats, Ints, Mask
 from ..blocks.rows import Rows
 from ..blocks.threads import Locked
 from ..constraints.base import FITS, LOOP, Exchange, GroupLimit, Matroid, Truncated
 from ..constraints.quotas import Quotas
 
 SCORE = "score"
+_WIDE = "features"
 
 
 class GreedyBasis(Locked):
@@ -29,7 +30,7 @@ class GreedyBasis(Locked):
         self._is_plain = matroid is None
         self._matroid = Truncated(matroid or Quotas([]), size)
         self._parts: list[Rows] = []
-        self._waiting = 0
+        self._unranked: list[Rows] = []  # those that the threshold does not know of
         self._threshold: tuple[Rows, Exchange] | None = None
         self.left_out: tuple[str, ...] = ()  # columns that the rows had, and must get back
 
@@ -42,10 +43,11 @@ class GreedyBasis(Locked):
         if self._threshold is None:
             # A first batch sets a threshold that spares sorting and copying most of the block.
             head = min(len(rows), 2 * self._size + 1024)
-            self._keep(rows.between(0, head), compact=True)
-            self._keep(rows.take(self._can_enter(rows) & (np.arange(len(rows)) >= head)))
+            self._keep(rows.between(0, head) if head < len(rows) else rows, compact=True)
+            if head < len(rows):
+                self._keep(rows.take(self._can_enter(rows) & (np.arange(len(rows)) >= head)))
         elif (entering := self._can_enter(rows)).any():
-            self._keep(rows.take(entering))
+            self._keep(rows if entering.all() else rows.take(entering))
 
     def merge(self, other: GreedyBasis) -> None:
         self.left_out = self.left_out or other.left_out
@@ -54,8 +56,10 @@ class GreedyBasis(Locked):
 
     def best(self) -> Rows:
         """The list, best first, with its scores. Some block must have been offered."""
-        self._keep(self._parts[0].none(), compact=True)
-        return self._parts[0]
+        with self.lock:
+            if len(self._parts) != 1 or self._threshold is None:
+                self._settle()
+            return self._parts[0]
 
     def leave_out(self, columns: Sequence[str]) -> Rows:
         """Take these columns from the list, and return those that it had."""
@@ -99,15 +103,34 @@ class GreedyBasis(Locked):
     def _keep(self, rows: Rows, compact: bool = False) -> None:
         with self.lock:
             self._parts.append(rows)
-            self._waiting += len(rows)
-            if compact or self._waiting > self._size // 2:
-                every = Rows.concat(self._parts)
-                order = np.lexsort((every.keys, -every[SCORE]))
-                if not self._is_plain:
-                    order = order[self._matroid.greedy(every.take(order), self._size)]
-                kept = every.take(order[: self._size])
-                self._parts, self._waiting = [kept], 0
-                self._threshold = kept, self._matroid.exchange(kept)
+            self._unranked.append(rows.without(_WIDE))
+            if compact or sum(map(len, self._unranked)) > self._size // 2:
+                self._rank()
+
+    def _rank(self) -> None:
+        """Copying vectors would take most of the time, so the beaten ones stay for a while."""
+        has_room = sum(map(len, self._parts)) <= 2 * self._size
+        if self._threshold and has_room and _WIDE in self._parts[0].columns:
+            light = Rows.concat([self._threshold[0], *self._unranked])
+            self._set_threshold(light.take(self._basis(light)))
+        else:
+            self._settle()
+
+    def _settle(self) -> None:
+        every = Rows.concat(self._parts) if self._parts[1:] else self._parts[0]
+        self._parts = [every.take(self._basis(every.without(_WIDE)))]
+        self._set_threshold(self._parts[0].without(_WIDE))
+
+    def _basis(self, rows: Rows) -> Ints:
+        order = np.lexsort((rows.keys, -rows[SCORE]))
+        if not self._is_plain:
+            order = order[self._matroid.greedy(rows.take(order), self._size)]
+        return order[: self._size]
+
+    def _set_threshold(self, kept: Rows) -> None:
+        self._threshold, self._unranked = (kept, self._matroid.exchange(kept)), []
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_threshold": None}
+        if self._parts[1:]:
+            self.best()
+        return {**super().__getstate__(), "_threshold": None, "_unranked": []}

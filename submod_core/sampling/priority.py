@@ -45,8 +45,9 @@ class PrioritySample:
 
     def drawn(self, size: int, count: int, certain: Rows | None = None) -> Reference:
         """So many of `count` rows. The certain ones are among them, and stand for no others."""
-        best = self.list.best()
-        certain = best.none() if certain is None else certain
+        listed = self.list.best()
+        certain = listed.none() if certain is None else certain
+        best = listed.without("features").adding({"place": np.arange(len(listed))})
         best, size = best.take(~best.among(certain)), size - len(certain)
         rows, others = best.between(0, size), count - len(certain)
         if "reference_weight" not in rows.columns:
@@ -56,6 +57,9 @@ class PrioritySample:
             weights = np.append(
                 np.maximum(rows["reference_weight"], least), certain["reference_weight"]
             )
-        rows = Rows.concat([rows.only("features"), certain])
-        order = np.argsort(rows.keys)
-        return Reference(rows["features"][order], weights[order], count, rows.keys[order])
+        if len(certain):
+            listed = Rows.concat([listed.only("features"), certain])
+        places = np.append(rows["place"], np.arange(len(listed) - len(certain), len(listed)))
+        order = np.argsort(listed.keys[places])
+        drawn = listed.only("features").take(places[order])
+        return Reference(drawn["features"], weights[order], count, drawn.keys)

@@ -64,18 +64,18 @@ class FarRows:
         request, rows = self._request, self.list.best().without(_REGION, SCORE)
         assert request.needs.far_rows is not None
         geometry = Geometry(request.needs.far_rows, request, facts)
-        usual = sample.points[~np.isin(sample.keys, rows.keys)]
+        usual = np.flatnonzero(~np.isin(sample.keys, rows.keys))
         if len(usual) < 2 or not facts.k:
             return rows.none()
         step = max(len(usual) // min(facts.k, _MOST_CENTRES), 2)
-        centres = geometry.points(usual[::step])
+        centres = geometry.points(sample.points[usual[::step]])
 
         def costs(features: Floats) -> Floats:
             distances = distances_to(geometry, geometry.points(features), centres)
             return np.minimum(distances, request.radius or np.inf)
 
-        others = np.delete(np.arange(len(usual)), slice(None, None, step))
-        typical = np.sort(costs(usual[others[:: len(others) // self._size + 1]]))
+        others = np.delete(usual, slice(None, None, step))
+        typical = np.sort(costs(sample.points[others[:: len(others) // self._size + 1]]))
         total = sample.weights.sum() * typical[: len(typical) - len(typical) // 50].mean()
         own = costs(rows["features"]) * rows.columns.get("reference_weight", 1.0)
         is_far = own > total * max(1 / (4 * facts.k), _LEAST_TIMES_USUAL / sample.drawn_from)

@@ -46,7 +46,7 @@ class ReferenceSample:
         if self._far is None or count <= size:
             return reference, []
         far = self._far.beside(reference, facts)
-        return self._sample.drawn(size, count, far), [far]
+        return self._sample.drawn(size, count, far) if len(far) else reference, [far]
 
 
 def external_reference(

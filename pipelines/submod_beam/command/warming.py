@@ -19,6 +19,7 @@ from .. import progress
 from ..errors import RunError
 
 _ROWS = 12_000  # more than a reference sample or a pool holds, so that all of a large run is run
+_USUAL: dict[str, Any] = {"k": 8, "passes": 2, "target": 1.0, "id": "name", "workers": 1}
 _FEW = {"features": "x,y", "reference_size": 300}
 _PLACES = {"features": "x,y", "metric": "haversine"}
 _RUNS: dict[str, list[dict[str, Any]]] = {
@@ -69,8 +70,7 @@ def _run(run: tuple[str, dict[str, Any]]) -> None:
     objective, options = run
     with tempfile.TemporaryDirectory() as folder:
         pq.write_table(_table(), path := f"{folder}/in.parquet")
-        options = {"k": 8, "passes": 2, "target": 1.0, "id": "name", "workers": 1} | options
-        select_files(path, objective, output=f"{folder}/out", **options)
+        select_files(path, objective, output=f"{folder}/out", **(_USUAL | options))
 
 
 def _table() -> pa.Table:

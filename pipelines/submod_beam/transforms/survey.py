@@ -56,7 +56,7 @@ class Survey(beam.PTransform):
         for number in range(self.scans):
             scan = _OpeningScan(self.source, opened.problem, self.threads, self.merging)
             state = state | f"Scan {number + 1}" >> scan
-        if self.request.has_lower_quotas:
+        if self.scans or self.request.has_lower_quotas:
             state = state | "Opened" >> beam.Map(_opened)
         if self.request.needs.may_be_non_monotone or self.request.until:
             state = state | "Bracket" >> OnePass(
