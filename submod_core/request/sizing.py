@@ -46,10 +46,14 @@ def pool_rows(request: Request, k: int, width: int) -> int:
     return max(2 * k, 1, min(wanted, MOST_CELLS // max(width, 1)))
 
 
-def takes_seeds(request: Request, rows: float, pool: int) -> bool:
-    """Whether the survey's sample is so small a part of the table that a scan for seeds pays."""
-    is_alone = len(request.terms) == 1 and not request.until
-    return request.needs.seeds and is_alone and bool(request.refine) and rows > 4 * pool
+def takes_seeds(request: Request, rows: float, width: float, pool: int) -> bool:
+    """Whether the survey's sample is so small a part of the table that a scan for seeds pays.
+
+    In few dimensions, a sample has rows near all good sites, and the passes go on from it as well.
+    """
+    if not (request.needs.seeds and request.refine) or len(request.terms) > 1 or request.until:
+        return False
+    return rows > 4 * pool and (request.passes == 0 or width > (request.needs.slow_past_width or 0))
 
 
 def block_rows(request: Request, width: int) -> int:

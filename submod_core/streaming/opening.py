@@ -100,7 +100,8 @@ def open_run(problem: Problem, sample: Rows) -> State | Unopened:
             feasible_rows(problem, sample) if problem.matchoid.has_lower else problem.facts.included
         )
         return _from_found(problem, sample, start)
-    if problem.facts.k and takes_seeds(problem.request, problem.facts.usable, problem.pool_size):
+    facts, width = problem.facts, problem.encoder.width
+    if facts.k and takes_seeds(problem.request, facts.usable, width, problem.pool_size):
         return _Unseeded(sample, problem.objective.seed_cells())
     return _from_sample(problem, sample, None)
 

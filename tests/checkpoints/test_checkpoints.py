@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import zipfile
 from pathlib import Path
 
@@ -32,16 +33,17 @@ def checkpoint(number):
 
 def test_a_kill_at_any_step_changes_nothing(monkeypatch):
     """The folder is copied as a kill would leave it: amid each write, and before each deletion."""
-    copies = []
+    copies, one_at_a_time = [], threading.Lock()
 
     def copying(act):
         def copy_first(path, *rest):
-            if os.path.exists(path):
-                copies.append(shutil.copytree("out", f"killed-{len(copies)}"))
-                if rest:
-                    partial = Path(copies[-1], os.path.relpath(path, "out"))
-                    os.truncate(partial, partial.stat().st_size // 2)
-            act(path, *rest)
+            with one_at_a_time:
+                if os.path.exists(path):
+                    copies.append(shutil.copytree("out", f"killed-{len(copies)}"))
+                    if rest:
+                        partial = Path(copies[-1], os.path.relpath(path, "out"))
+                        os.truncate(partial, partial.stat().st_size // 2)
+                act(path, *rest)
 
         return copy_first
 

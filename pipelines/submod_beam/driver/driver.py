@@ -188,7 +188,7 @@ class Driver:
         """Few runs need scans for feasible rows, so a job gets room for them only on a new try."""
         encoder, scans = self._run.encoder, 0
         least_pool = pool_rows(encoder.request, 0, encoder.pool_width)
-        seeding = takes_seeds(encoder.request, self._plan.rows, least_pool)
+        seeding = takes_seeds(encoder.request, self._plan.rows, encoder.width, least_pool)
         while True:
             progress.begin(
                 "Seeking rows that meet --at-least" if scans else "Survey", self._plan.rows

@@ -99,7 +99,7 @@ class Select(beam.PTransform):
             or request.matroid
         )
         scans = _FEASIBILITY_SCANS if request.balance or (request.at_least and others) else 0
-        scans += takes_seeds(request, math.inf, 0)
+        scans += takes_seeds(request, math.inf, math.inf, 0)
         problem, state = encoder | Survey(
             source, request, partial(read_reference, request), threads, _MERGING, scans
         )
