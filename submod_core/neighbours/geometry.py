@@ -88,7 +88,9 @@ def _unit_vectors(points: Floats) -> Floats:
         for j in range(points.shape[1]):
             units[row, j] = points[row, j] / largest
             length += units[row, j] ** 2
-        units[row] /= np.sqrt(length)
+        length = np.sqrt(length)
+        for j in range(points.shape[1]):
+            units[row, j] /= length
     return units
 
 

@@ -163,7 +163,7 @@ def _exchange_sweep(
     gains, others, chosen = values[2], values[3], values[5]
     offsets, groups, table, deficits, _ = limits
     everyone, total = len(table), 0.0
-    evicted, sources = np.empty((2, np.diff(offsets).max() + 1), np.int64)
+    evicted, sources = np.empty((2, everyone + 1), np.int64)
     for row in rows:
         count, expected = 0, 0.0
         for group in groups[offsets[row] : offsets[row + 1]]:

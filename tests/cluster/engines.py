@@ -40,6 +40,7 @@ taskmanager.bind-host: 127.0.0.1
 taskmanager.memory.process.size: 2g
 taskmanager.numberOfTaskSlots: 2
 taskmanager.load-balance.mode: SLOTS
+taskmanager.network.sort-shuffle.min-buffers: 64
 rest.address: 127.0.0.1
 rest.bind-address: 127.0.0.1
 classloader.resolve-order: parent-first

@@ -19,6 +19,7 @@ from submod_core.results.result import Result, pass_table, remarks
 from ..errors import RunError
 from .allocator import keep_freed_memory
 from .arguments import parse
+from .beam_overhead import cut_beam_overhead
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -140,6 +141,7 @@ def _run(options: dict[str, Any], stack: ExitStack) -> None:
         from ..driver.source import Source
         from ..reading.selection import read_selection
 
+    cut_beam_overhead()
     given = read_selection(selection, _id_column(options)) if selection else None
     if options.get("dry_run"):
         print(dry_run(Source.found(inputs, objective, output, options, given)))

@@ -4,6 +4,7 @@ import multiprocessing
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +44,7 @@ _RUNS: dict[str, list[dict[str, Any]]] = {
     "log-det": [{"features": "vector"}, {"features": "x,y", "kernel": "rbf"}],
     "saturated-coverage": [_FEW],
     "graph-cut": [_FEW],
-    "relevance": [_FEW],
+    "relevance": [{"features": "x,y", "reference": "few.parquet"}],
     "cut": [{"neighbors": "items", "id": "number"}],
 }
 
@@ -68,9 +69,10 @@ def _run(run: tuple[str, dict[str, Any]]) -> None:
     from ..driver.driver import select_files
 
     objective, options = run
-    with tempfile.TemporaryDirectory() as folder:
-        pq.write_table(_table(), path := f"{folder}/in.parquet")
-        select_files(path, objective, output=f"{folder}/out", **(_USUAL | options))
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        pq.write_table(table := _table(), "in.parquet")
+        pq.write_table(table.slice(0, 20), "few.parquet")
+        select_files("in.parquet", objective, output="out", **(_USUAL | options))
 
 
 def _table() -> pa.Table:
