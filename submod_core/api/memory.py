@@ -89,8 +89,8 @@ def verify(
     """
     if not isinstance(certificate := getattr(result, "certificate", None), Certificate):
         raise InputError(
-            "verify takes a result of select, evaluate or select_files that has a certificate. "
-            "For a stored one, run `submod verify DIR`."
+            "verify takes a result of select, evaluate or select_files that has finished a pass, "
+            "and so has a certificate. For a stored one, run `submod verify DIR`."
         )
     given = {"reference": reference, "with_": with_, "item_weights": item_weights}
     tables = {n: certificate.tables.get(n) if each is None else each for n, each in given.items()}

@@ -6,12 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats, Ints
-from ..blocks.compiling import kernel
-from ..blocks.threads import at_once
+from .k_means import Lloyd
 from .scaling import Scaling
 
 _ITERATIONS = 5
-_ROWS_AT_ONCE = 1_024
 
 
 def fit_cells(
@@ -21,41 +19,10 @@ def fit_cells(
 
     The sample is in random order. Centres that are close in the result's order are close in space.
     """
-    centres, sizes = k_means(sample, np.ones(len(sample)), count, scaling, _ITERATIONS, threads)
+    lloyd = Lloyd(sample, np.ones(len(sample)), scaling, threads)
+    centres, sizes = lloyd.from_centres(sample[:count], _ITERATIONS)
     order = _bisected(centres, np.arange(len(centres)))
     return centres[order], sizes[order].astype(np.int64)
-
-
-def k_means(
-    points: NDArray[Any], weights: Floats, count: int, scaling: Scaling, steps: int, threads: int
-) -> tuple[Floats, Floats]:
-    """From the first points as centres. Gives those that keep any weight, and their weights."""
-    singles, centres = scaling.reduced(points)[0], points[:count].astype(np.float64)
-    for _ in range(steps):
-        cells = _closest(singles, scaling.reduced(centres.astype(points.dtype))[0], threads)
-        sums, held = np.zeros(centres.shape), np.bincount(cells, weights, len(centres))
-        _add_to_cells(points, weights, cells, sums)
-        centres, held = sums[held > 0] / held[held > 0, None], held[held > 0]
-    return centres, held.astype(np.float64)
-
-
-@kernel
-def _add_to_cells(points: NDArray[Any], weights: Floats, cells: Ints, sums: Floats) -> None:
-    for row in range(len(points)):
-        cell, weight = cells[row], weights[row]
-        for j in range(points.shape[1]):
-            sums[cell, j] += weight * points[row, j]
-
-
-def _closest(points: NDArray[np.float32], centres: NDArray[np.float32], threads: int) -> Ints:
-    halves = np.einsum("ij,ij->i", centres, centres) / 2
-
-    def of_some(start: int) -> Ints:
-        products = points[start : start + _ROWS_AT_ONCE] @ centres.T
-        products -= halves
-        return np.asarray(products.argmax(axis=1))
-
-    return np.concatenate(at_once(of_some, range(0, len(points), _ROWS_AT_ONCE), threads))
 
 
 def _bisected(centres: Floats, some: Ints) -> Ints:

@@ -53,7 +53,9 @@ def takes_seeds(request: Request, rows: float, width: float, pool: int) -> bool:
     """
     if not (request.needs.seeds and request.refine) or len(request.terms) > 1 or request.until:
         return False
-    return rows > 4 * pool and (request.passes == 0 or width > (request.needs.slow_past_width or 0))
+    if request.passes == 0:
+        return rows > pool
+    return rows > 2 * pool and width > (request.needs.slow_past_width or 0)
 
 
 def block_rows(request: Request, width: int) -> int:

@@ -112,6 +112,8 @@ def build_result(
         figures, until = _until(problem, state, ranking, value, violations)
     else:
         bound = state.bound if violations else checked(problem, ranking, value, state.bound)
+        if request.passes == 0 and not state.history:  # it is only what no value can exceed
+            bound = math.inf
         figures, until = figures_of(problem, value, bound, len(ranking) > 0), None
     if violations:
         figures["certified"] = 0.0

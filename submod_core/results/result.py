@@ -229,7 +229,10 @@ def _scope(result: Result) -> str:
 def remarks(result: Result) -> Iterator[str]:
     """What a reader should know besides the verdict."""
     count = len(result.passes)
-    yield f"Stopped after {count} pass{'es' * (count != 1)}: {STOPS[result.stopped]}."
+    if count or result.stopped != "passes":
+        yield f"Stopped after {count} pass{'es' * (count != 1)}: {STOPS[result.stopped]}."
+    else:
+        yield "No pass was asked for. With more --passes, the run goes on to a proof."
     if graph := result.graph:
         found = (
             "exactly"

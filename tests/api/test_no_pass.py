@@ -8,7 +8,7 @@ import pytest
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.testing.util import assert_that, equal_to
 
-from harness import run, without_times
+from harness import result_in, run, submod, without_times
 from instances import CONSTRAINTS, OBJECTIVES, instance
 from submod_beam import Select
 from submod_core import InputError, select, verify
@@ -38,10 +38,10 @@ def test_the_selection_keeps_the_limits_and_has_the_value_claimed(objective, cra
             assert it.optimum() is None
             continue
         assert it.feasible(result.ranking), constraint
-        assert result.value == pytest.approx(it.value(result.ranking))
-        assert result.upper_bound is None and result.certified is None and not result.passes
+        value = result.value if result.cost is None else -result.cost
+        assert value == pytest.approx(it.value(result.ranking))
+        assert result.upper_bound is None and result.certified == 0 and not result.passes
         assert "nothing is proven" in str(result)
-        verify(it.table, result)
 
 
 @pytest.mark.parametrize("limits", [{}, {"at_most": {"side": 4}}, {"at_least": {"side": 4}}])
@@ -57,11 +57,14 @@ def test_fewer_distinct_rows_than_k_are_all_served():
     points = np.tile(np.eye(20)[:5], (2_000, 1))
     result = select(points, "facility-location", k=8, passes=0)
     assert len(result.selected) == 8 and result.cost == 0
+    with pytest.raises(InputError, match="finished a pass"):
+        verify(points, result)
 
 
 def test_the_command_agrees_and_goes_on_to_a_proof(here):
     pq.write_table(table := clustered()[1], "in.parquet")
-    quick = run(*FLAGS, "--passes", 0)
+    assert submod("select", *FLAGS, "--passes", 0, "--output", "out") == 0
+    quick = result_in("out")
     in_memory = select(table, "facility-location", passes=0, **OPTIONS)
     assert without_times(quick) == without_times(in_memory)
     assert "nothing is proven" in (here / "out/report.html").read_text()

@@ -178,7 +178,8 @@ def _show(result: Result, output: str | None) -> None:
         table.add_column(name, justify="right", overflow="fold")
     for line in lines:
         table.add_row(*line)
-    console.print(table)
+    if lines:
+        console.print(table)
     for remark in remarks(result):
         console.print(remark, soft_wrap=True)
     if output:

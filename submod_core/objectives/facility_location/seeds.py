@@ -4,10 +4,11 @@ import numpy as np
 
 from ...blocks.arrays import Floats, Ints, descending, frozen
 from ...blocks.codes import uniform_hash
-from ...neighbours.cells import k_means
+from ...neighbours.k_means import Lloyd
 from ...neighbours.scaling import Scaling, centre_and_unit
 
-_STEPS = 10
+_FIRST_STEPS, _STEPS = 3, 5
+_SPARE, _MOST_MERGED = 32, 1_500  # centres
 _PER_CENTRE, _LEAST_ROWS = 60, 12_000  # of the reference rows, to fit on
 _MOST_WORK = 2**36  # products of two numbers in one step
 _SALT = 0x5EED_0004
@@ -25,6 +26,9 @@ def seed_centres(
         return points[far]
     least = priorities[order[size]] if len(order) > size else 0.0
     sample, shares = frozen(points.take(drawn, axis=0)), np.maximum(weights[drawn], least)
-    scaling = Scaling(*centre_and_unit(sample[:100]))
-    centres, _ = k_means(sample, shares / shares.max(), k, scaling, _STEPS, threads)
-    return np.concatenate([points[far], centres])
+    lloyd = Lloyd(sample, shares / shares.max(), Scaling(*centre_and_unit(sample[:100])), threads)
+    # From k random rows, some clusters get two centres and others none, which no step mends.
+    centres = sample[:k]
+    if k <= _MOST_MERGED:
+        centres = lloyd.merged(*lloyd.from_centres(sample[: 2 * k + _SPARE], _FIRST_STEPS), k)
+    return np.concatenate([points[far], lloyd.from_centres(centres, _STEPS)[0]])
