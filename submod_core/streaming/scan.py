@@ -64,6 +64,11 @@ class Screened:
     survivors: list[Rows]  # for each search
 
 
+def pieces_of(problem: Problem, block: Block, threads: int) -> Iterable[Block]:
+    size = piece_rows(problem.request, problem.encoder.width, problem.facts.rows, threads)
+    return blocks_of(block, size)
+
+
 class Scan:
     """Screens and prices blocks. Threads may add them at the same time.
 
@@ -107,11 +112,7 @@ class Scan:
 
     def pieces(self, block: Block | Rows, threads: int) -> Iterable[Block | Rows]:
         """The block in the sizes that are best to add."""
-        if isinstance(block, Rows):
-            return [block]
-        problem = self._problem
-        size = piece_rows(problem.request, problem.encoder.width, problem.facts.rows, threads)
-        return blocks_of(block, size)
+        return [block] if isinstance(block, Rows) else pieces_of(self._problem, block, threads)
 
     def add(self, block: Block | Rows) -> Screened:
         """A block of the input, or a shard of the graph."""

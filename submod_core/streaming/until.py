@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..blocks.block import Block, blocks_of
+from ..blocks.block import Block
 from ..blocks.rows import Rows
 from ..blocks.threads import Locked
 from ..errors import InputError
@@ -21,11 +21,12 @@ from ..objectives.common.tally import Tally, added
 from ..problem.problem import Problem
 from ..proof.bound import DualBound, kept_matroid
 from ..refinement.until import Goal, cheapest
-from ..request.sizing import piece_rows
 from ..sampling.greedy_basis import GreedyBasis
 from ..sampling.pool import Pool
-from .scan import Screened
+from .scan import Screened, pieces_of
 from .state import DualSolution, PassRecord, State
+
+_MOST_POOLS = 3  # that pile up while no selection reaches the goal
 
 
 def open_until(problem: Problem, sample: Rows, start: Rows) -> State:
@@ -52,12 +53,15 @@ def _refined(problem: Problem, state: State, pool: Rows) -> State:
             and reached <= problem.objective.value(state.incumbent)
             and len(found.incumbent) <= len(state.incumbent)
         )
-        if is_stuck or len(pool) == problem.facts.usable:
+        is_full = len(pool) > _MOST_POOLS * problem.pool_size or len(pool) == len(state.pool)
+        if (is_stuck and is_full) or len(pool) == problem.facts.usable:
             raise unreached(
                 problem,
                 replace(state, incumbent=found.incumbent),
                 "Loosen a limit, or lower --until.",
             )
+        if is_stuck:  # under limits, the goal may take rows that gain little beside the incumbent
+            found = replace(found, pool=pool)
     return replace(
         state, **vars(found), value=-math.fsum(problem.costs(found.incumbent)), searches=[]
     )
@@ -113,10 +117,7 @@ class UntilScan:
 
     def pieces(self, block: Block | Rows, threads: int) -> Iterable[Block]:
         assert isinstance(block, Block)
-        problem = self._problem
-        return blocks_of(
-            block, piece_rows(problem.request, problem.encoder.width, problem.facts.rows, threads)
-        )
+        return pieces_of(self._problem, block, threads)
 
     def add(self, block: Block | Rows) -> Screened:
         assert isinstance(block, Block)
@@ -128,9 +129,7 @@ class UntilScan:
         )
         net = summary.dual_bound.add(rows.without("features", "items"), prices)
         if not state.is_reached:
-            net = np.where(rows.among(state.incumbent), 0.0, found.gains) / np.maximum(
-                costs, 1e-200
-            )
+            net = np.where(rows.among(state.pool), -1.0, found.gains / np.maximum(costs, 1e-200))
         summary.pool.offer(
             rows, np.where(problem.matchoid.allowed_alone(rows, problem.included), net, -np.inf)
         )

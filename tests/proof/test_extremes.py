@@ -154,3 +154,8 @@ def test_with_a_radius_no_row_may_be_best():
     table = {"x": [0.0, 1.0], "w": [-9.0, -9.0]}
     result = select(table, "facility-location + linear", features="x", weight="w", radius=2)
     assert (result.ranking, result.value) == ([], -2)
+
+
+@pytest.mark.parametrize("seed", [517, 1237, 2032, 8080])
+def test_a_goal_under_limits_is_reached_though_one_pool_lacks_the_rows(seed):
+    assert trial(seed) == "solved"
