@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The test set is installed without bytecode, in half the time, and writes what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test cluster-test airflow-test lint soak benchmark-quality benchmark-speed benchmark-shares benchmark-questions benchmark-cluster
+.PHONY: demo test cluster-test airflow-test lint soak benchmark-quality benchmark-speed benchmark-embeddings benchmark-shares benchmark-questions benchmark-cluster
 
 demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
@@ -37,6 +37,9 @@ benchmark-quality: .venv/benchmark
 
 benchmark-speed: .venv/benchmark
 	$(BIN)/python benchmarks/speed.py --chart docs/speed.png
+
+benchmark-embeddings: .venv/benchmark
+	$(BIN)/python benchmarks/embeddings.py --chart docs/embeddings.png $(if $(WORDS),--words "$(WORDS)")
 
 benchmark-shares: .venv/benchmark
 	$(BIN)/python benchmarks/shares.py $(if $(WORDS),--words "$(WORDS)")

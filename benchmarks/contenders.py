@@ -1,12 +1,14 @@
-"""One tool on one input, in a process of its own: `contenders.py TOOL FILE K`.
+"""One tool on one input, in a process of its own: `contenders.py TOOL FILE K [warm]`.
 
-It prints the rows that the tool chose, and the seconds from data in memory to those rows.
+It prints the rows that the tool chose, and the seconds from data in memory to those rows. With
+`warm`, a first call on a part of the data loads what the tool would else load while it is timed.
 """
 
 import json
 import signal
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -59,6 +61,14 @@ def _faster_pam():
     )
 
 
+def _one_batch_pam():
+    from onebatch import OneBatchPAM
+
+    return lambda points, k: (
+        OneBatchPAM(k, distance="sqeuclidean", random_state=0).fit(points).medoid_indices_
+    )
+
+
 def _submod(objective, **options):
     from submod_core import select
 
@@ -83,6 +93,14 @@ TOOLS = {
     "faiss graph, lazy greedy": lambda: _share_peers().compiled_graph_greedy(),
     "bare product": lambda: _share_peers().bare_product,
     "submod facility-location": lambda: _submod("facility-location", metric="sqeuclidean"),
+    **{
+        f"submod, passes={passes}": partial(
+            _submod, "facility-location", metric="sqeuclidean", passes=passes
+        )
+        for passes in (0, 1)
+    },
+    "OneBatchPAM": _one_batch_pam,
+    "bare product with the reference rows": lambda: _share_peers().bare_reference_product,
     "submod feature-based": lambda: _submod("feature-based"),
     "submod coverage": lambda: _submod("coverage"),
     "submod linear": lambda: _submod("linear"),
@@ -99,9 +117,11 @@ TOOLS = {
 }
 
 if __name__ == "__main__":
-    name, path, k = sys.argv[1:]
+    name, path, k, *warm = sys.argv[1:]
     tool = TOOLS[name]()
     data = scipy.sparse.load_npz(path) if path.endswith(".npz") else np.load(path)
+    if warm:
+        tool(data[:10_000], 10)
     signal.alarm(TIME_LIMIT)
     began = time.perf_counter()
     chosen = tool(data, int(k))

@@ -59,10 +59,10 @@ def _report_check(name, result, run, check):
     print(f"verified in {check:.1f} s, {check / run:.1f}× the run: {what}", file=sys.stderr)
 
 
-def tool(name, path, k):
+def tool(name, path, k, *how):
     def run():
         seconds, gigabytes, printed = _once(
-            [Path(__file__).with_name("contenders.py"), name, path, k], None
+            [Path(__file__).with_name("contenders.py"), name, path, k, *how], None
         )
         if "seconds" not in printed:
             return Measured(seconds, math.inf, gigabytes, {"ranking": []})

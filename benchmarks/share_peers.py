@@ -90,10 +90,16 @@ def compiled_graph_greedy():
     return graph_greedy
 
 
-def bare_product(points, _):
+def bare_product(points, _, others=None):
     """All rows with all rows in float32, and nothing done with it."""
-    products = np.zeros((1_000, len(points)), np.float32)
+    others = points if others is None else others
+    products = np.zeros((1_000, len(others)), np.float32)
     for start in range(0, len(points), 1_000):
         part = points[start : start + 1_000]
-        np.matmul(part, points.T, out=products[: len(part)])
+        np.matmul(part, others.T, out=products[: len(part)])
     return []
+
+
+def bare_reference_product(points, k):
+    """With as many rows as submod takes for reference rows."""
+    return bare_product(points, k, points[: min(max(200 * k, 10_000), 200_000)])

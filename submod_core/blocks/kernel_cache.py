@@ -6,6 +6,7 @@ loses all when files are copied. It also loads its whole compiler just to read a
 
 import hashlib
 import inspect
+import logging
 import os
 import pickle
 import sys
@@ -50,6 +51,7 @@ class KernelCache:
                 if hashlib.sha256(content[32:]).digest() == content[:32]:
                     rtsys.initialize(context)
                     return compiler.CompileResult._rebuild(context, *pickle.loads(content[32:]))
+        _announce_compiling()
         context.refresh()
         return None
 
@@ -64,6 +66,15 @@ class KernelCache:
             except OSError:  # a full disk only costs the next run time
                 with suppress(OSError):
                     partial.unlink()
+
+
+@cache
+def _announce_compiling() -> None:
+    logging.getLogger("submod").warning(
+        "Compiling submod's kernels for this machine. Later runs will start sooner."
+        if writable_folder()
+        else "Compiling submod's kernels. To keep them, set NUMBA_CACHE_DIR to a writable folder."
+    )
 
 
 def writable_folder() -> Path | None:

@@ -24,7 +24,9 @@ def test_a_cached_kernel_loads_without_the_compiler_and_follows_its_callees(here
         script = "import sys, outer; print(outer.outer(1), 'numba.np.linalg' in sys.modules)"
         environment = {**os.environ, "NUMBA_CACHE_DIR": "cache"}
         command = [sys.executable, "-B", "-c", script]
-        return subprocess.check_output(command, env=environment, text=True).split()
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+        assert done.stderr.count("Compiling") == done.stdout.count("True")
+        return done.stdout.split()
 
     (here / "outer.py").write_text(KERNEL.format("from inner import inner", "outer", "inner(x)"))
     (here / "inner.py").write_text(KERNEL.format("", "inner", "x + 1"))

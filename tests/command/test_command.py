@@ -12,7 +12,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from harness import PLACES_FLAGS, PLACES_OPTIONS, places, refusal, result_in, run, submod
+from submod_beam.command import warming
 from submod_core import select
+from submod_core.objectives import BUILT_IN
+from submod_core.problem.parsing import make_request
 
 
 @pytest.fixture(autouse=True)
@@ -129,7 +132,7 @@ def test_own_oracles_come_from_the_working_folder_and_beam_stays_quiet(table):
         check=True,
     )
     assert all(
-        line.startswith(("Reading", "Parsing", "Survey", "Pass", "Collecting"))
+        line.startswith(("Reading", "Parsing", "Survey", "Pass", "Collecting", "Compiling"))
         for line in done.stderr.splitlines()
     )
     assert (
@@ -178,3 +181,14 @@ def test_unusual_column_types_reach_every_output():
     )
     assert result["selected"] == ["2.00", "1.00"]
     assert pq.read_table("out/selection.parquet").to_pylist()[1]["raw"] == b"\xff"
+
+
+def test_warm_knows_every_objective_and_leaves_its_kernels(capsys):
+    assert set(warming._RUNS) == set(BUILT_IN)
+    for objective, runs in warming._RUNS.items():
+        for options in runs:
+            make_request(objective, warming._USUAL | options)
+    assert submod("warm", "relevance") == 0
+    folder = capsys.readouterr().out.removeprefix("The compiled kernels are in ").rstrip(".\n")
+    assert list(Path(folder).glob("row_surplus-*.kernel"))
+    assert submod("warm", "liner") == 2 and "linear" in capsys.readouterr().err

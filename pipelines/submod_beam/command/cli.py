@@ -62,15 +62,17 @@ def _set_logging(verbose: bool, stack: ExitStack) -> None:
     stack.enter_context(warnings.catch_warnings(action="ignore"))
     root = logging.getLogger()
     stack.callback(setattr, root, "handlers", root.handlers)
-    root.handlers = [_OnlyRetries()]
+    root.handlers = [_OnlyWaits()]
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 
 
-class _OnlyRetries(logging.Handler):
-    """Beam's log is noise, except that it may go on trying a refused request for minutes."""
+class _OnlyWaits(logging.Handler):
+    """The log is noise, except where it explains a wait: for the compiler, or a refused request."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.name == "apache_beam.utils.retry":
+        if record.name == "submod":
+            print(record.getMessage(), file=sys.stderr)
+        elif record.name == "apache_beam.utils.retry":
             cause = record.getMessage().split("exception: ", 1)[-1].splitlines()[0]
             print(f"Beam will try again, after: {cause}", file=sys.stderr)
 

@@ -1,10 +1,10 @@
 """`submod warm`: small made-up runs on all cores, which leave the usual kernels in the cache."""
 
+import logging
 import multiprocessing
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import chdir
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,7 @@ _RUNS: dict[str, list[dict[str, Any]]] = {
     "log-det": [{"features": "vector"}, {"features": "x,y", "kernel": "rbf"}],
     "saturated-coverage": [_FEW],
     "graph-cut": [_FEW],
-    "relevance": [{"features": "x,y", "reference": "few.parquet"}],
+    "relevance": [{"features": "x,y", "reference": "{}/few.parquet"}],
     "cut": [{"neighbors": "items", "id": "number"}],
 }
 
@@ -69,10 +69,13 @@ def _run(run: tuple[str, dict[str, Any]]) -> None:
     from ..driver.driver import select_files
 
     objective, options = run
-    with tempfile.TemporaryDirectory() as folder, chdir(folder):
-        pq.write_table(table := _table(), "in.parquet")
-        pq.write_table(table.slice(0, 20), "few.parquet")
-        select_files("in.parquet", objective, output="out", **(_USUAL | options))
+    logging.disable()  # or each process says that it compiles
+    with tempfile.TemporaryDirectory() as folder:
+        pq.write_table(table := _table(), path := f"{folder}/in.parquet")
+        if "reference" in options:
+            options = options | {"reference": options["reference"].format(folder)}
+            pq.write_table(table.slice(0, 20), options["reference"])
+        select_files(path, objective, output=f"{folder}/out", **(_USUAL | options))
 
 
 def _table() -> pa.Table:
