@@ -46,6 +46,9 @@ rest.bind-address: 127.0.0.1
 classloader.resolve-order: parent-first
 classloader.check-leaked-classloader: false
 heartbeat.interval: 2000
+restart-strategy.type: fixed-delay
+restart-strategy.fixed-delay.attempts: 3
+restart-strategy.fixed-delay.delay: 5 s
 io.tmp.dirs: {folder}
 """
 

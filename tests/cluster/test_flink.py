@@ -52,11 +52,11 @@ def command(flink):
         each.communicate()
 
 
-def caught_in_a_pass(flink, command, *more):
+def caught_in_a_pass(flink, command):
     """The command, and the id of the worker process that is held up."""
     assert submod("select", *TRAPPED, "--pause-after", 0, "--output", "there") == 0
     (flink.folder / "armed").touch()
-    driver = command(*TRAPPED, *more)
+    driver = command(*TRAPPED)
     return driver, int(wait_for((flink.folder / "caught").read_text))
 
 
@@ -92,11 +92,7 @@ def test_flink_chooses_the_rows_of_the_local_runner(flink, flags):
 
 @pytest.mark.parametrize("victim", ["worker", "task manager"])
 def test_a_run_outlives_a_kill_in_mid_pass(flink, command, victim):
-    flink.flags += ("--number_of_execution_retries=2",)
-    try:
-        driver, worker = caught_in_a_pass(flink, command)
-    finally:
-        flink.flags = flink.flags[:-1]
+    driver, worker = caught_in_a_pass(flink, command)
     (host,) = (name for name, it in flink.running.items() if it.pid == os.getsid(worker))
     if victim == "worker":
         os.kill(worker, signal.SIGKILL)
