@@ -124,6 +124,7 @@ class Flink(Processes):
         boot.chmod(0o755)
         self.options = [
             *(f"--job_endpoint=127.0.0.1:{JOB_PORT}", "--environment_type=PROCESS"),
+            f"--flink_master=127.0.0.1:{REST_PORT}",
             *(f"--environment_options=process_command={boot}", "--parallelism=2"),
         ]
         self.flags = ("--runner", "PortableRunner", "--", *self.options)

@@ -112,7 +112,8 @@ def test_sigterm_cancels_the_job(flink, command):
     assert "is cancelled" in driver.communicate(timeout=120)[1]
     assert driver.returncode == 143
     (flink.folder / "caught").unlink()
-    wait_for(lambda: flink.jobs()[-1]["state"] == "CANCELED")
+    assert wait_for(lambda: flink.jobs()[-1]["end-time"] > 0)
+    assert flink.jobs()[-1]["state"] == "CANCELED"
 
 
 def test_after_a_killed_driver_the_next_waits_for_its_job(flink, command):

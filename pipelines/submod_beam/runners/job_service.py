@@ -2,11 +2,12 @@
 
 import hashlib
 import re
+from collections.abc import Iterable
 from typing import Protocol
 
 
 class JobService(Protocol):
-    def running(self, tag: str) -> list[str]:
+    def running(self, tag: str) -> Iterable[str]:
         """The ids of the jobs that have not ended, and whose names end with the tag."""
 
     def wait(self, job: str) -> str | None:

@@ -12,6 +12,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.options.pipeline_options import (
     DirectOptions,
+    FlinkRunnerOptions,
     GoogleCloudOptions,
     PipelineOptions,
     PortableOptions,
@@ -29,6 +30,7 @@ from .. import progress
 from ..settings import Settings
 from ..storage import is_remote, shown
 from .failures import JobFailed, causes, explained
+from .flink import FlinkJobs
 from .job_service import JobService, job_name, tag_of
 from .portable import PortableJobs
 from .wheel import build_wheel
@@ -130,10 +132,13 @@ class Runner:
 
             (service := DataflowJobs(self._given)).check_staging_bucket()
             return service
-        portable = self._given.view_as(PortableOptions)
-        if portable.job_endpoint in (None, "", "embed"):
-            return None
-        return PortableJobs(portable.job_endpoint, portable.job_server_timeout)
+        portable, server = self._given.view_as(PortableOptions), None
+        if portable.job_endpoint not in (None, "", "embed"):
+            server = PortableJobs(portable.job_endpoint, portable.job_server_timeout)
+        master = self._given.view_as(FlinkRunnerOptions).flink_master.strip()
+        return (
+            server if master.startswith("[") and master.endswith("]") else FlinkJobs(master, server)
+        )
 
     def _settle(self, restart: bool) -> None:
         if self._service is None:
@@ -205,6 +210,8 @@ class Runner:
                 for each in self._service.running(self._tag):
                     self._service.cancel(each)
                     progress.say(f"Job {each} is cancelled.")
+                    if isinstance(self._service, PortableJobs):
+                        progress.say("On Flink, it runs on unless --flink_master is given.")
             if job and not PipelineState.is_terminal(job.state):
                 job.cancel()
         except Exception as error:
