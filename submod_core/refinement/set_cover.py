@@ -190,7 +190,7 @@ class SetCover:
 
     def improved(self, least_cost: float, steps: int, seed: int) -> Ints:
         """After `filled`."""
-        goals = self._slack, least_cost
+        goals = float(self._slack), float(least_cost)
         return np.flatnonzero(
             _search(self._cover, self._costs, self._fixed, goals, steps, seed % 2**32)
         )

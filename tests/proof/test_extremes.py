@@ -159,3 +159,11 @@ def test_with_a_radius_no_row_may_be_best():
 @pytest.mark.parametrize("seed", [517, 1237, 2032, 8080])
 def test_a_goal_under_limits_is_reached_though_one_pool_lacks_the_rows(seed):
     assert trial(seed) == "solved"
+
+
+def test_whole_costs_may_sum_past_64_bits():
+    items = [[0, 1], [1, 2], [2, 0], [3, 4], [4, 5], [5, 3]]  # the bound is three of them
+    for fee in (1.0, 5e18):  # the first call sets the types that a kernel is compiled for
+        table = {"items": items, "fee": [fee] * 6}
+        result = select(table, "coverage", items="items", until="100%", cost="fee")
+        assert result.cost == 4 * fee
