@@ -78,6 +78,7 @@ $(BIN)/python:
 	GOBIN="$(CURDIR)/.engines" go install \
 		$(addprefix github.com/apache/beam/sdks/v2/,python/container@v2.78.0 go/cmd/prism@v2.78.0)
 
+# Airflow 3.0 cannot call its own API under a later FastAPI.
 .engines/airflow-%:
 	$(PYTHON) -m venv $@
-	$@/bin/python -m pip install --quiet --disable-pip-version-check apache-airflow==$*
+	$@/bin/python -m pip install --quiet --disable-pip-version-check apache-airflow==$* "fastapi<0.118"

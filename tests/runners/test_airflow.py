@@ -44,6 +44,7 @@ def test_the_dag_survives_a_failure_and_skips_the_passes_after_a_stop(here):
     )
     Path("flaky").write_text(FLAKY.format(python=sys.executable, folder=here))
     Path("flaky").chmod(0o755)
+    Path("airflow").mkdir()
     environment = os.environ | {
         "AIRFLOW_HOME": str(here / "airflow"),
         "AIRFLOW__CORE__DAGS_FOLDER": str(ROOT / "deploy"),
