@@ -48,7 +48,7 @@ classloader.check-leaked-classloader: false
 heartbeat.interval: 2000
 restart-strategy.type: fixed-delay
 restart-strategy.fixed-delay.attempts: 3
-restart-strategy.fixed-delay.delay: 5 s
+restart-strategy.fixed-delay.delay: 30 s
 io.tmp.dirs: {folder}
 """
 
