@@ -1,11 +1,14 @@
 """What a cluster would pay for: the bytes between stages, and the requests to Cloud Storage."""
 
 import argparse
+import multiprocessing
 import os
 import tempfile
 import time
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from unittest import mock
 
@@ -110,27 +113,35 @@ def upload(path, table, **how):
     return pq.read_metadata(pa.BufferReader(sink.getvalue()))
 
 
-def storage(proxy):
-    def measured(name, job):
-        before, began = (proxy.requests, proxy.downloaded), time.perf_counter()
-        found = job()
-        lines.append(
-            [
-                name,
-                f"{time.perf_counter() - began:.2f}",
-                proxy.requests - before[0],
-                f"{(proxy.downloaded - before[1]) / 1e3:,.0f}",
-            ]
-        )
-        return found
+@cache
+def opened(folder):
+    source = Source.found(f"{cloud.BUCKET}/{folder}", "linear", None, {"weight": "x", "k": 9})
+    return source.manifest()
 
-    def opened(folder):
-        source = Source.found(f"{cloud.BUCKET}/{folder}", "linear", None, {"weight": "x", "k": 9})
-        return source.manifest()
 
-    def narrow_column():
-        manifest = opened("wide")
-        return [list(read_part(manifest.files, part, ["x"], 8_192)) for part in manifest.parts]
+def check_again(folder):
+    check_unchanged(opened(folder).files)
+
+
+def read_narrow_column(folder):
+    for part in opened(folder).parts:
+        list(read_part(opened(folder).files, part, ["x"], 8_192))
+
+
+def seconds_of(job, folder):
+    began = time.perf_counter()
+    job(folder)
+    return time.perf_counter() - began
+
+
+def storage(proxy, client):
+    """The client is another process, or it would share the interpreter with the emulator."""
+
+    def measured(name, job, folder):
+        requests, downloaded = proxy.requests, proxy.downloaded
+        seconds = client.submit(seconds_of, job, folder).result()
+        fetched = (proxy.downloaded - downloaded) / 1e3
+        lines.append([name, f"{seconds:.2f}", proxy.requests - requests, f"{fetched:,.0f}"])
 
     lines, random = [], np.random.default_rng(0)
     for at in range(FILES):
@@ -139,9 +150,9 @@ def storage(proxy):
     groups = upload("wide/all.parquet", table, row_group_size=1_000).to_dict()["row_groups"]
     own = sum(group["columns"][1]["total_compressed_size"] for group in groups)
     proxy.delay = DELAY
-    manifest = measured(f"find {FILES:,} files and read their footers", lambda: opened("many"))
-    measured("check that none has changed", lambda: check_unchanged(manifest.files))
-    measured(f"open a file, and read its column of {own / 1e3:,.0f} kB", narrow_column)
+    measured(f"find {FILES:,} files and read their footers", opened, "many")
+    measured("check that none has changed", check_again, "many")
+    measured(f"open a file, and read its column of {own / 1e3:,.0f} kB", read_narrow_column, "wide")
     print_table(
         f"With {DELAY * 1e3:.0f} ms added to each request",
         ["step", "seconds", "requests", "kB fetched"],
@@ -155,7 +166,8 @@ def main():
     parts = parser.parse_args().parts
     with cloud.cloud_storage() as (proxy, address):
         os.environ["STORAGE_EMULATOR_HOST"] = address
-        storage(proxy)
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as client:
+            storage(proxy, client)
     if parts:
         with tempfile.TemporaryDirectory() as folder:
             shuffle(Path(folder), parts)
