@@ -160,13 +160,18 @@ def storage(proxy, client):
     )
 
 
+def point_at(address):
+    os.environ["STORAGE_EMULATOR_HOST"] = address
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", type=int, default=200, help="of 34 MB each; 0 skips them")
     parts = parser.parse_args().parts
     with cloud.cloud_storage() as (proxy, address):
-        os.environ["STORAGE_EMULATOR_HOST"] = address
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as client:
+        point_at(address)
+        fresh = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(1, fresh, point_at, [address]) as client:
             storage(proxy, client)
     if parts:
         with tempfile.TemporaryDirectory() as folder:
