@@ -47,6 +47,10 @@ class Share(Fraction):
     def __str__(self) -> str:
         return f"{float(self * 100):.15g}%"
 
+    def __format__(self, specification: str) -> str:
+        """From Python 3.13 on, a Fraction would write 1/2 for 50%."""
+        return super().__format__(specification) if specification else str(self)
+
 
 def _size(label: str, value: Any) -> int | Share:
     if isinstance(value, Integral):

@@ -6,6 +6,7 @@ import urllib.request
 from collections.abc import Iterator
 from typing import Any
 
+from .. import progress
 from ..errors import RunError
 from .job_service import JobService
 
@@ -35,7 +36,11 @@ class FlinkJobs:
             for job in self._server.running(tag):
                 self._owners[job] = self._server
                 yield job
-        jobs = self._ask("overview")["jobs"]
+        try:
+            jobs = self._ask("overview")["jobs"]
+        except RunError as error:  # the job server may reach it all the same
+            progress.say(f"{error}. Its jobs cannot be found again or cancelled from here.")
+            return
         yield from (it["jid"] for it in jobs if it["name"].endswith(tag) and _runs(it))
 
     def wait(self, job: str) -> str | None:
