@@ -161,6 +161,10 @@ def _first_state(
         )
         if request.refine:
             state = replace(state, **vars(refined))
+    elif objective.needs_a_row and not len(included):  # a spare row, in case that none gains
+        sample = objective.prepare(sample)
+        allowed = sample.take(problem.matchoid.allowed_alone(sample, included))
+        state = replace(state, pool=allowed.between(0, 1))
     if objective.monotone:
         start = search_from(problem, state.incumbent) if request.refine else SearchState(included)
         if request.refine and request.passes != 0:

@@ -154,6 +154,8 @@ def _with_incumbent(
         [state.incumbent] if state.history or not feasible or not problem.matchoid.has_lower else []
     )
     best = max(feasible + earlier, key=objective.value)
+    if objective.needs_a_row and objective.monotone and not len(best):
+        best = state.pool
     return replace(
         state, incumbent=best, value=objective.value(best), multipliers=objective.multipliers(best)
     )

@@ -167,3 +167,16 @@ def test_whole_costs_may_sum_past_64_bits():
         table = {"items": items, "fee": [fee] * 6}
         result = select(table, "coverage", items="items", until="100%", cost="fee")
         assert result.cost == 4 * fee
+
+
+def test_verify_confirms_log_det_on_nearly_dependent_columns():
+    assert trial(97139) == "solved"
+
+
+@pytest.mark.parametrize("limits", [{}, {"at_most": "kind:first=0"}])
+def test_the_passes_alone_select_a_row_where_none_gains(limits):
+    table = {"x": np.full((3, 2), 7.0), "kind": ["first", "other", "other"]}
+    problem = {"features": "x", "metric": "precomputed", "k": 1}
+    result = select(table, "facility-location", refine=False, **problem, **limits)
+    assert len(result.ranking) == 1 and result.cost == 7
+    verify(table, result)

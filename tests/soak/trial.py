@@ -85,19 +85,20 @@ def trial(seed):
 
 
 def _trial_until(it, search):
-    """A search may fail to reach a goal under limits. That is no claim, so it is only counted."""
     everyone = tuple(range(it.n))
-    goal = it.value(everyone) * Decimal(it.options["until"][:-1]) / 100
+    share = Decimal(it.options["until"][:-1]) / 100
+    goal = it.value(everyone) * share
     costs = decimals(it.table.get("fee", np.ones(it.n)))
     sets = (rows for size in range(it.n + 1) for rows in combinations(everyone, size))
-    reaching = [
-        sum(costs[list(rows)]) for rows in sets if it.feasible(rows) and it.value(rows) >= goal
-    ]
+    feasible = [rows for rows in sets if it.feasible(rows)]
+    reaching = [sum(costs[list(rows)]) for rows in feasible if it.value(rows) >= goal]
     try:
         result = select(it.table, it.objective, **it.options, **search | {"passes": 10})
     except InputError as error:
-        assert not reaching or "No selection was found" in str(error), error
-        return "not found" if reaching else "infeasible"
+        # Rows at the very radius may count as covered, and then raise the goal.
+        surely = goal + share * Decimal(it.blur(everyone)) * (it.objective == "covering")
+        assert not any(it.value(rows) >= surely for rows in feasible), f"refused: {error}"
+        return "infeasible"
     rows = tuple(sorted(result.ranking))
     noise = Decimal(it.blur(rows) + it.blur(everyone)) + goal / 10**9 + _UNDERFLOW
     assert it.feasible(rows) and it.value(rows) >= goal - noise, "the goal is not reached"

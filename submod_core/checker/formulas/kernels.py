@@ -31,8 +31,10 @@ class LogDet(Formula):
     def tangent(factor: Array) -> tuple[float, Callable[[Array], Array]]:
         """At A = factor·factorᵀ: the constant, and xᵀA⁻¹x for some vectors."""
         inverse = np.eye(len(factor))
-        for at, line in enumerate(factor):
-            inverse[at] = (inverse[at] - line[:at] @ inverse[:at]) / line[at]
+        # By columns, W·factor is nearly I. By lines only factor·W would be, and W·x far off.
+        for at in reversed(range(len(factor))):
+            inverse[:, at] -= inverse[:, at + 1 :] @ factor[at + 1 :, at]
+            inverse[:, at] /= factor[at, at]
         constant = (inverse**2).sum() - 2 * np.log(np.abs(np.diag(inverse))).sum() - len(inverse)
         return constant, lambda vectors: np.square(vectors @ inverse.T).sum(axis=1)
 
