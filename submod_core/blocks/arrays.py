@@ -57,11 +57,13 @@ def side_by_side(columns: Sequence[NDArray[Any]]) -> Floats:
     return matrix
 
 
-def narrowest(values: Floats) -> NDArray[Any]:
-    """The values as float16 or float32, if that changes none of them."""
-    for kind in (np.float16, np.float32):
+def narrowest(values: Floats, kinds: Sequence[type] = (np.float16, np.float32)) -> NDArray[Any]:
+    """The values as the first of these types that changes none of them, if there is one."""
+    for kind in kinds:
         with np.errstate(over="ignore"):
             # The first row rules most types out, and casts to float16 are slow.
-            if all((part.astype(kind) == part).all() for part in (values[:1], values)):
-                return values.astype(kind)
+            if (values[:1].astype(kind) == values[:1]).all() and (
+                (narrow := values.astype(kind)) == values
+            ).all():
+                return narrow
     return values

@@ -124,28 +124,6 @@ def _lowest_bit(_: Any, mask: Any) -> Any:
 lowest_bit: Any = intrinsic(_lowest_bit)
 
 
-def _least_lane(_: Any, values: Any) -> Any:
-    from numba import types
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        vector, width = builder.load(builder.bitcast(data, _VECTOR.as_pointer()), align=8), LANES
-        while width := width // 2:
-            low, high = (
-                builder.shuffle_vector(
-                    vector, vector, ir.VectorType(ir.IntType(32), width)([*range(at, at + width)])
-                )
-                for at in (0, width)
-            )
-            vector = builder.select(builder.fcmp_ordered("<", low, high), low, high)
-        return builder.extract_element(vector, ir.IntType(32)(0))
-
-    return types.float64(values), generate
-
-
-least_lane: Any = intrinsic(_least_lane)
-
-
 def _substitute(_: Any, line: Any, solved: Any, i: Any) -> Any:
     """In each lane, solved[i] = (solved[i] − Σ line[j]·solved[j] over j < i) / line[i]."""
     from numba import types

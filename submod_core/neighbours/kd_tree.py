@@ -8,7 +8,7 @@ import numpy as np
 
 from ..blocks.arrays import Floats, Ints, frozen
 from ..blocks.compiling import kernel
-from ..blocks.simd import LANES, least_lane, lowest_bit, near_boxes, near_points
+from ..blocks.simd import LANES, lowest_bit, near_boxes, near_points
 from .index import BATCH, SPAN_UNIT, Neighbours, Pairs, Search, buffers
 from .kd_order import kd_order
 
@@ -93,10 +93,6 @@ class KdTree(Neighbours):
     def part(self, references: Ints) -> Neighbours:
         return KdTree(self._points, self.order[references])
 
-    def nearest(self, points: Floats) -> Floats:
-        """The squared distance from each point to the nearest of the index."""
-        return _nearest(frozen(points), *self.levels[1:])
-
 
 @kernel
 def _spread_reach(reach: Floats, lanes: Floats, above: Floats, allowance: float) -> None:
@@ -107,23 +103,6 @@ def _spread_reach(reach: Floats, lanes: Floats, above: Floats, allowance: float)
             lanes[at] = reach[at]
             furthest = max(furthest, reach[at])
         above[group] = furthest * allowance
-
-
-@kernel
-def _nearest(points: Floats, boxes: Floats, leaves: Floats) -> Floats:
-    nearest = np.empty(len(points))
-    squared, to_boxes = np.empty(LANES), np.empty(LANES)
-    unused = np.zeros((len(leaves), LANES))  # the reach, as only the distances are wanted
-    for row in range(len(points)):
-        least = np.inf
-        for branch in range(len(boxes)):
-            near_boxes(points, row, boxes, unused, branch, to_boxes)
-            for leaf in range(branch * LANES, min((branch + 1) * LANES, len(leaves))):
-                if to_boxes[leaf % LANES] <= least * (1 + 1e-9):
-                    near_points(points, row, leaves, unused, leaf, squared)
-                    least = min(least, least_lane(squared))
-        nearest[row] = least
-    return nearest
 
 
 def _in_lanes(points: Floats) -> Floats:

@@ -176,6 +176,9 @@ def _search_products(
                 target = start + j
                 if j >= width or first + row == first_target + target:
                     continue
+                product = products[i * width + j]  # a list may have closed in since the mask
+                if product - plain[j] < least and product - reduced[j] < half:
+                    continue
                 value = squared_distance(points[row], targets[target])
                 if value < reach:
                     _replace_last(nodes, squared, row, first_target + target, value)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats, Ints, frozen
 from ..blocks.byte_products import has_byte_products
@@ -76,7 +78,7 @@ class _SingleFilter:
 
 
 @kernel
-def _measure(points: Floats, others: Floats, pairs: Pairs) -> None:
+def _measure(points: Floats, others: NDArray[Any], pairs: Pairs) -> None:
     rows, references, squared = pairs
     for i in range(len(rows)):
         squared[i] = squared_distance(points[rows[i]], others[references[i]])
@@ -85,20 +87,22 @@ def _measure(points: Floats, others: Floats, pairs: Pairs) -> None:
 class Tiles(Neighbours):
     """Whichever filter is used, the pairs within reach and their distances are the same."""
 
-    def __init__(self, points: Floats) -> None:
+    def __init__(self, points: NDArray[Any]) -> None:
+        """Measuring waits for memory, so it is quicker for points in float32."""
         self.order = np.arange(len(points))
-        self._points = frozen(points)
-        sample = self._points[:: len(points) // _SCALED_BY + 1]
+        self._points = np.ascontiguousarray(points).view()
+        self._points.flags.writeable = False
+        sample = frozen(points[:: len(points) // _SCALED_BY + 1])
         self._scaling = Scaling(*centre_and_unit(sample))
         self._usual_norm = float(np.median(((sample - self._scaling.centre) ** 2).sum(axis=1)))
 
     @cached_property
     def _singles(self) -> _SingleFilter:
-        return _SingleFilter(self._points, self._scaling)
+        return _SingleFilter(frozen(self._points), self._scaling)
 
     @cached_property
     def _bytes(self) -> ByteFilter:
-        return ByteFilter(self._points, self._scaling)
+        return ByteFilter(frozen(self._points), self._scaling)
 
     def _filter(self, reach: Floats) -> _SingleFilter | ByteFilter:
         """Bytes are too coarse for tight clusters that lie far apart."""

@@ -16,7 +16,7 @@ from ..graph.graph import Graph
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..objectives import build_objective
-from ..request.sizing import pool_rows
+from ..request.sizing import pool_rows, takes_seeds
 
 
 class Problem(Reloadable):
@@ -61,6 +61,11 @@ class Problem(Reloadable):
         return self.objective.has_accurate_gains and not (
             self.graph or self.matchoid.budgets or self.request.until
         )
+
+    @property
+    def has_dear_scans(self) -> bool:
+        """Whether a scan costs several rounds of refinement, so that more of those pay."""
+        return takes_seeds(self.request, self.facts.usable, self.encoder.width, self.pool_size)
 
     def costs(self, rows: Rows) -> Floats:
         """What --until keeps low."""

@@ -117,7 +117,10 @@ class _Refinement:
         )
         if self._incumbent is None:
             raise NoIncumbent
-        if not self._number and (guide is not objective or not search.evaluator.exact):
+        is_seeded = bool(starts) and problem.has_dear_scans  # so the evaluator was made near it
+        if not (self._number or is_seeded) and (
+            guide is not objective or not search.evaluator.exact
+        ):
             del search  # its matrix is the largest thing in memory
             search = self._local_optima(objective, self._incumbent)
         # Once a far row is served, the differences that are left need a finer evaluator.

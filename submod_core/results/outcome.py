@@ -122,7 +122,7 @@ def build_result(
         all_rows = measured.cost
     distances = {
         "cost_all_rows": all_rows,
-        "distance": objective.mean_distance(ranking)
+        "distance": objective.mean_distance(answer(problem, state))
         if objective.needs_table_scan
         else figures["cost"],
     }

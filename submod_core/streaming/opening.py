@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ..blocks.arrays import Floats, Ints
 from ..blocks.block import Block
 from ..blocks.rows import Rows
@@ -14,7 +16,6 @@ from ..problem.problem import Problem
 from ..refinement.feasibility import KindSample, Tracked, feasible_rows
 from ..refinement.refine import NoIncumbent, refine, swap
 from ..request.limits import NO_LIMIT
-from ..request.sizing import takes_seeds
 from ..sampling.outline import Gatherer
 from ..sampling.seeds import Seeds
 from .local_search import LocalSearchPass
@@ -25,6 +26,7 @@ from .until import open_until
 
 _MOST_SAMPLE_PASSES = 4
 _SEEDS_PER_CELL = 12
+_SAMPLE_BESIDE_SEEDS = 1_024
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +102,7 @@ def open_run(problem: Problem, sample: Rows) -> State | Unopened:
             feasible_rows(problem, sample) if problem.matchoid.has_lower else problem.facts.included
         )
         return _from_found(problem, sample, start)
-    facts, width = problem.facts, problem.encoder.width
-    if facts.k and takes_seeds(problem.request, facts.usable, width, problem.pool_size):
+    if problem.facts.k and problem.has_dear_scans:
         return _Unseeded(sample, problem.objective.seed_cells())
     return _from_sample(problem, sample, None)
 
@@ -168,7 +169,9 @@ def _first_state(
     if objective.monotone:
         start = search_from(problem, state.incumbent) if request.refine else SearchState(included)
         if request.refine and request.passes != 0:
-            start = _stable_on_sample(problem, start, sample)
+            # Few rows beat a start from seeds, so a part of the sample is enough to find them.
+            step = 1 if seeded is None else -(-len(sample) // _SAMPLE_BESIDE_SEEDS)
+            start = _stable_on_sample(problem, start, sample.take(np.arange(0, len(sample), step)))
         state = replace(state, searches=[start])
     return state
 

@@ -15,7 +15,7 @@ from .local_search import LocalSearchPass, Progress
 from .scan import Scan, ScanSummary
 from .schedule import Threshold, bound_after_pass, threshold
 from .state import DualSolution, PassRecord, SearchState, State
-from .stopping import needs_refinement, pool_is_poor
+from .stopping import needs_refinement, needs_second_round, pool_is_poor
 from .until import UntilScan, UntilSummary, close_until
 
 
@@ -128,26 +128,31 @@ def _paper_bound(problem: Problem, state: State, solution: Rows) -> float:
 def _with_incumbent(
     problem: Problem, state: State, ends: Sequence[Progress], summary: ScanSummary, bound: float
 ) -> State:
-    objective = problem.objective
     found = [end.solution for end in ends] + [end.buffer for end in ends if len(end.buffer)]
     found = [complete(problem, rows, state.incumbent) for rows in found]
-    if problem.request.refine:
-        is_better = any(objective.value(rows) > state.value for rows in found)
-        if not (is_better or needs_refinement(problem, state, bound)):
-            return state
-        pool = Rows.union(
-            [state.incumbent, *found, state.pool, *summary.promising(problem.pool_size)]
-        )
-        refined = refine(
-            problem,
-            pool,
-            [state.incumbent, *found],
-            state.multipliers,
-            len(state.history) + 1,
-            rough=pool_is_poor(problem, state, bound),
-        )
-        value = objective.value(refined.incumbent)
-        return replace(state, **vars(refined), value=value)
+    if not problem.request.refine:
+        return _with_best(problem, state, found)
+    is_better = any(problem.objective.value(rows) > state.value for rows in found)
+    if not (is_better or needs_refinement(problem, state, bound)):
+        return state
+    promising, is_rough = summary.promising(problem.pool_size), pool_is_poor(problem, state, bound)
+    after = _refined(problem, state, found, promising, is_rough)
+    if not is_rough and needs_second_round(problem, state, after, bound):
+        return _refined(problem, after, [], [], False)
+    return after
+
+
+def _refined(
+    problem: Problem, state: State, found: list[Rows], promising: list[Rows], is_rough: bool
+) -> State:
+    starts, number = [state.incumbent, *found], len(state.history) + 1
+    pool = Rows.union([*starts, state.pool, *promising])
+    refined = refine(problem, pool, starts, state.multipliers, number, is_rough)
+    return replace(state, **vars(refined), value=problem.objective.value(refined.incumbent))
+
+
+def _with_best(problem: Problem, state: State, found: list[Rows]) -> State:
+    objective = problem.objective
     feasible = [rows for rows in found if problem.matchoid.is_feasible(rows)]
     # Without refinement, the survey's selection stands only until the passes have one.
     earlier = (

@@ -106,8 +106,10 @@ class Scan:
         if objective.tries_singleton_bound and not state.history:
             self._singles = gain_prices(objective, self._anchor.none())
             dual_bounds["singles"] = DualBound(problem, kept, self._singles, {})
-        size = problem.pool_size
-        pools = (Pool(share, matchoid.k, matchoid.limits) for share in (size // 2, size // 6))
+        # The first prices are rough, so the rows that later ones favour rank further down.
+        size, is_generous = problem.pool_size, problem.has_dear_scans and not state.history
+        shares = size if is_generous else size // 2, size // 6
+        pools = (Pool(share, matchoid.k, matchoid.limits) for share in shares)
         self.summary = ScanSummary(dual_bounds, *pools)
 
     def pieces(self, block: Block | Rows, threads: int) -> Iterable[Block | Rows]:

@@ -86,6 +86,9 @@ def _has_converged(problem: Problem, state: State, bound: float) -> bool:
     if len(state.history) < 2:
         return False
     movement = state.value - state.history[-2].value + max(bound - state.pool_bound, 0)
+    if problem.has_dear_scans and not _reaches_target(problem, state.value, state.pool_bound):
+        # No scan can reach the target, so being near it is no reason for one.
+        return movement <= (1 - problem.request.target) * abs(state.value) / 5
     return movement <= _negligible(problem, state.value, bound)
 
 
@@ -102,9 +105,20 @@ def _has_stalled(problem: Problem, state: State) -> bool:
 
 def needs_refinement(problem: Problem, state: State, bound: float) -> bool:
     """Whether to refine after a scan that found no better selection, and proved this bound."""
-    if len(state.pool) == problem.facts.usable and _reaches_target(problem, state.value, bound):
-        return False
+    if _reaches_target(problem, state.value, bound):
+        has_no_news = bound - state.pool_bound <= (bound - state.value) / 20
+        if len(state.pool) == problem.facts.usable or (problem.has_dear_scans and has_no_news):
+            return False
     return not _has_converged(problem, state, bound)
+
+
+def needs_second_round(problem: Problem, before: State, after: State, bound: float) -> bool:
+    """Whether to refine again before the next scan: the prices were fitted to a worse selection."""
+    return (
+        problem.has_dear_scans
+        and not _reaches_target(problem, after.value, bound)
+        and after.value - before.value > (after.pool_bound - after.value) / 20
+    )
 
 
 def pool_is_poor(problem: Problem, state: State, bound: float) -> bool:

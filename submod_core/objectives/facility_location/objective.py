@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, descending, frozen, no_ints
+from ...blocks.arrays import Floats, Ints, descending, frozen, narrowest, no_ints
 from ...blocks.rows import Ragged, Rows
 from ...blocks.threads import usable_cores
 from ...inputs.facts import Facts
@@ -114,7 +114,9 @@ class FacilityLocation(Objective):
         points = self._geometry.points(self._facts.reference)
         if self._geometry.metric in DIRECT:
             return all_pairs(self._geometry.metric, points)
-        return KdTree(points) if points.shape[1] <= WIDEST_FOR_KD_TREE else Tiles(points)
+        if points.shape[1] <= WIDEST_FOR_KD_TREE:
+            return KdTree(points)
+        return Tiles(narrowest(points, [np.float32]))
 
     def _assignment(self, members: Rows) -> Assignment:
         assignments, identity = dict(self._assignments), members.keys.tobytes()
@@ -133,7 +135,8 @@ class FacilityLocation(Objective):
         return cost_error(self._geometry, self._demand.weights, self._assignment(rows).nearest[0])
 
     def increments(self, members: Rows) -> Floats:
-        return self._assignment(members).increments
+        known = self._assignments.get(members.keys.tobytes())
+        return (known or self._demand.assign(members["features"], 1)).increments
 
     def gains(self, members: Rows) -> PerRow:
         return self._demand.gains(self._assignment(members).nearest[0])
