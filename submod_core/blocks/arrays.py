@@ -62,8 +62,8 @@ def narrowest(values: Floats, kinds: Sequence[type] = (np.float16, np.float32)) 
     for kind in kinds:
         with np.errstate(over="ignore"):
             # The first row rules most types out, and casts to float16 are slow.
-            if (values[:1].astype(kind) == values[:1]).all() and (
-                (narrow := values.astype(kind)) == values
-            ).all():
-                return narrow
+            if (values[:1].astype(kind) == values[:1]).all():
+                narrow: NDArray[Any] = values.astype(kind)
+                if (narrow == values).all():
+                    return narrow
     return values

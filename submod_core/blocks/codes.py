@@ -13,6 +13,7 @@ EMPTY = -1  # the code of an empty cell
 NO_GROUP = -2  # the code of no text at all
 _MOST_DIGITS = 18
 _CACHED_CODES = 2**15
+_SPREAD = 4  # places for each code, at most
 _HASHES = 2**63 - 8
 LARGEST_PLAIN = 10**_MOST_DIGITS - 1
 
@@ -116,6 +117,33 @@ def _add_values(table: Ints, values: Floats, offsets: Ints, codes: Ints, sums: F
         sums[row] = total
 
 
+@kernel
+def _enter_directly(places: NDArray[np.int32], codes: Ints, numbers: Ints, first: Ints) -> int:
+    count = 0
+    for i in range(len(codes)):
+        code = np.uint64(codes[i])
+        is_new = places[code] < 0  # as often as not, so a branch would be guessed wrong
+        places[code] += is_new * (count + 1)
+        first[np.uint64(count)], numbers[i] = i, places[code]
+        count += is_new
+    return count
+
+
+@kernel
+def _add_directly(values: Floats, offsets: Ints, codes: Ints, sums: Floats) -> None:
+    last = np.uint64(len(values) - 1)
+    for row in range(len(sums)):
+        total = sums[row]
+        for at in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+            total += values[min(np.uint64(codes[at]), last)]
+        sums[row] = total
+
+
+def _are_dense(codes: Ints) -> bool:
+    """Whether they are too many for a hash table in cache, and small enough to be places."""
+    return len(codes) > _CACHED_CODES and 0 <= codes.min() <= codes.max() < _SPREAD * len(codes)
+
+
 def distinct_codes(codes: Ints) -> Ints:
     """In ascending order. For very many codes, sorting is faster than hashing."""
     ordered = np.sort(codes)
@@ -129,6 +157,10 @@ class Numbering:
         self.numbers = np.empty(len(codes), np.int64)
         first = np.empty(len(codes), np.int64)
         most, count = len(codes) if distinct else min(len(codes), 256), -1
+        self.places = None  # or the number of each code from 0 on, and last a −1 for all others
+        if _are_dense(codes):
+            self.places = np.full(codes.max() + 2, -1, np.int32)
+            count = _enter_directly(self.places, codes, self.numbers, first)
         while count < 0:
             # Empty lines spare probes, but a table past the cache loses more by its size.
             lines = (8 if most <= _CACHED_CODES else 2) << max(most - 1, 1).bit_length()
@@ -143,7 +175,10 @@ class Numbering:
 
     def find(self, codes: Ints) -> Ints:
         """Each code's number, or -1."""
-        return _find(self.table, codes)
+        if self.places is None:
+            return _find(self.table, codes)
+        within = np.minimum(codes.astype(np.uint64), len(self.places) - 1)
+        return self.places[within.view(np.int64)].astype(np.int64)
 
 
 class Lookup:
@@ -152,14 +187,21 @@ class Lookup:
     def __init__(self, codes: Ints, values: NDArray[Any], default: complex) -> None:
         self._numbering = Numbering(codes, distinct=True)
         self._values: NDArray[Any] = np.append(values, np.array([default], values.dtype))
+        places = self._numbering.places
+        self._by_code = None if places is None else self._values[places]
 
     def __call__(self, codes: Ints) -> NDArray[Any]:
+        if not len(self._numbering):
+            return self._values.repeat(len(codes))
         return self._values[self._numbering.find(codes)]
 
     def sums(self, lists: Ragged) -> NDArray[Any]:
         """The total value of each list of codes."""
         sums = np.zeros(len(lists), np.result_type(self._values, np.float64))
-        _add_values(self._numbering.table, self._values, lists.offsets, lists.codes, sums)
+        if self._by_code is None:
+            _add_values(self._numbering.table, self._values, lists.offsets, lists.codes, sums)
+        else:
+            _add_directly(self._by_code, lists.offsets, lists.codes, sums)
         return sums
 
 

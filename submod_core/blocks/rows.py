@@ -12,6 +12,28 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from .arrays import Floats, Ints, Mask, offsets_of
+from .compiling import kernel
+
+_FEW_ENTRIES = 2**15  # which are not worth compiling for
+
+
+@kernel
+def _copy_slices(entries: NDArray[Any], starts: Ints, offsets: Ints, out: NDArray[Any]) -> None:
+    for row in range(len(starts)):
+        source, target = np.uint64(starts[row]), np.uint64(offsets[row])
+        for at in range(np.uint64(offsets[row + 1] - offsets[row])):
+            out[target + at] = entries[source + at]
+
+
+def _slices(entries: NDArray[Any], starts: Ints, offsets: Ints) -> NDArray[Any]:
+    """Those from each start, one after another at these offsets."""
+    if offsets[-1] < _FEW_ENTRIES:
+        shifts = np.repeat(starts - offsets[:-1], np.diff(offsets))
+        return np.asarray(entries[shifts + np.arange(offsets[-1])])
+    out, source = np.empty(offsets[-1], entries.dtype), np.ascontiguousarray(entries).view()
+    source.flags.writeable = False
+    _copy_slices(source, starts.astype(np.int64, copy=False), offsets, out)
+    return out
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +53,8 @@ class Ragged:
         starts = self.offsets[index]
         lengths = self.offsets[index + 1] - starts
         offsets = offsets_of(lengths)
-        entries = np.repeat(starts - offsets[:-1], lengths) + np.arange(offsets[-1])
-        values = None if self.values is None else self.values[entries]
-        return Ragged(offsets, self.codes[entries], values)
+        values = None if self.values is None else _slices(self.values, starts, offsets)
+        return Ragged(offsets, _slices(self.codes, starts, offsets), values)
 
     @property
     def lengths(self) -> Ints:

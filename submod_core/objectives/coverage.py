@@ -7,8 +7,9 @@ import numpy as np
 
 from ..blocks.arrays import Floats, Ints, no_ints
 from ..blocks.codes import Lookup, Numbering, distinct_codes
+from ..blocks.compiling import kernel
 from ..blocks.rows import Ragged, Rows
-from ..blocks.sparse import transposed
+from ..blocks.sparse import Lists, transposed
 from ..blocks.threads import usable_cores
 from ..inputs.facts import Facts
 from ..inputs.items import items_column
@@ -41,10 +42,13 @@ class Coverage(Objective):
         self.integral = not (weights % 1).any()
 
     def value(self, rows: Rows) -> float:
-        return float(self._weights(distinct_codes(rows["items"].codes)).sum())
+        codes = rows["items"].codes
+        if not len(self._listed):
+            return float(len(Numbering(codes)))
+        return float(self._weights(distinct_codes(codes)).sum())
 
     def gains(self, members: Rows) -> PerRow:
-        covered = distinct_codes(members["items"].codes)
+        covered = Numbering(members["items"].codes).codes
         return self.prices({"items": covered, "item_duals": self._weights(covered)}).of
 
     def increments(self, members: Rows) -> Floats:
@@ -87,7 +91,7 @@ class Coverage(Objective):
 
     def pricer(self, members: Rows, multipliers: Multipliers) -> Callable[[Rows], Pricing]:
         """One look-up of each item, which finds its gain and its price as one complex number."""
-        covered, priced = distinct_codes(members["items"].codes), multipliers["items"]
+        covered, priced = Numbering(members["items"].codes).codes, multipliers["items"]
         items = Numbering(np.concatenate([covered, priced, self._listed]))
         values = self._weights(items.codes) * (1 + 1j)
         values.real[: len(covered)] = 0
@@ -111,7 +115,37 @@ class Coverage(Objective):
         def export(duals: Floats) -> Multipliers:
             return {"items": items[duals > 0], "item_duals": duals[duals > 0]}
 
-        return TargetDuals(evaluator, 0.0, duals, weights, weights, export)
+        return _ItemDuals(evaluator, duals, weights, export)
+
+
+@kernel
+def _follow(by_row: Lists, selection: Floats, earlier: Floats, unserved: Floats) -> None:
+    offsets, items, _ = by_row
+    for row in range(len(selection)):
+        change = selection[row] - earlier[row]
+        if change != 0:
+            earlier[row] = selection[row]
+            for at in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+                unserved[items[at]] -= change
+
+
+class _ItemDuals(TargetDuals):
+    """A dual is never above its item's weight, so only rows that come or go change the slope."""
+
+    def __init__(
+        self,
+        matrix: BestMatch,
+        duals: Floats,
+        weights: Floats,
+        export: Callable[[Floats], Multipliers],
+    ) -> None:
+        super().__init__(matrix, 0.0, duals, weights, weights, export)
+        self._selection = np.zeros(len(matrix.pool))
+        self._slope.fill(1.0)
+
+    def slope(self, selection: Floats) -> Floats:
+        _follow(self._matrix.by_row, selection, self._selection, self._slope)
+        return self._slope
 
 
 class _ItemMatrix(BestMatch):

@@ -18,6 +18,8 @@ from ..inputs.facts import Facts
 from ..objectives import build_objective
 from ..request.sizing import pool_rows, takes_seeds
 
+_LARGE_POOL, _SCANS = 16_000, 100  # a round takes about so many scans of its pool
+
 
 class Problem(Reloadable):
     def __init__(
@@ -66,6 +68,11 @@ class Problem(Reloadable):
     def has_dear_scans(self) -> bool:
         """Whether a scan costs several rounds of refinement, so that more of those pay."""
         return takes_seeds(self.request, self.facts.usable, self.encoder.width, self.pool_size)
+
+    @property
+    def has_dear_refinement(self) -> bool:
+        """Whether a round of refinement costs several scans, so that none should be repeated."""
+        return not self.graph and self.pool_size > max(_LARGE_POOL, self.facts.usable / _SCANS)
 
     def costs(self, rows: Rows) -> Floats:
         """What --until keeps low."""

@@ -13,9 +13,10 @@ from .subproblem import Subproblem
 _BUDGET = 1e8  # arithmetic operations, for an effort of 1
 _STEPS_PER_ROW = 8
 _FULL_PRICING_EVERY = 20  # steps; between them, pricing is partial
-_LAST_FACTOR = 0.008
+LAST_FACTOR = 0.008
 _MEMORY = 0.03
 _FOCUS, _RECENT = 5, 0.01  # the focus: so many times k of the best priced, and all chosen of late
+_SPARE = 3_000  # but at most so many past twice k
 
 
 def bound_on_pool(relaxation: Relaxation, subproblem: Subproblem) -> float:
@@ -38,6 +39,7 @@ def fit(
     tolerance: float,
     effort: float,
     first_factor: float,
+    last_factor: float = LAST_FACTOR,
 ) -> Fit:
     """The multipliers of the least bound found, stopping once it is within `tolerance` of `value`.
 
@@ -65,12 +67,13 @@ def fit(
                 best = Fit(relaxation.multipliers(), prices, bound, shares)
             if best.bound - value <= tolerance or step == steps:
                 break
-            few = min(_FOCUS * int(chosen.sum()) + 64, len(prices))
+            k = int(chosen.sum())
+            few = min(_FOCUS * k + 64, 2 * k + _SPARE, len(prices))
             focus = np.flatnonzero(
                 (prices >= np.partition(prices, -few)[-few]) | (shares > _RECENT)
             )
         assert best is not None
-        step_factor = first_factor * (_LAST_FACTOR / effort**0.5 / first_factor) ** (step / steps)
+        step_factor = first_factor * (last_factor / effort**0.5 / first_factor) ** (step / steps)
         relaxation.step(chosen, step_factor * (best.bound - value))
     assert best is not None and shares is not None
     return Fit(best.multipliers, best.prices, best.bound, shares)

@@ -11,13 +11,14 @@ from ..blocks.rows import Rows
 from ..objectives.common.objective import Multipliers, Objective
 from ..problem.problem import Problem
 from ..proof.bound import LimitDuals
-from .fitting import Fit, bound_on_pool, fit
+from .fitting import LAST_FACTOR, Fit, bound_on_pool, fit
 from .search import Search
 from .subproblem import Subproblem
 
 _MOST_PERTURBED = 6
 _MOST_BUDGETS = 30
 _FINER = 100
+_LOOSE = 0.05
 _DETAIL = 25  # reference rows for each selected one
 _SMALL_PROGRAM = 3_000  # rows for which an integer program is quick
 
@@ -33,6 +34,7 @@ class Refined:
     limit_duals: LimitDuals
     pool: Rows
     pool_bound: float
+    is_rough: bool = False
 
 
 def refine(
@@ -103,7 +105,7 @@ class _Refinement:
             raise NoIncumbent
         incumbent = self._pool.take(self._incumbent)
         multipliers = self._problem.objective.multipliers(incumbent)
-        return Refined(incumbent, multipliers, {}, self._pool, -math.inf)
+        return Refined(incumbent, multipliers, {}, self._pool, -math.inf, True)
 
     def run(self, starts: list[Ints], multipliers: Multipliers | None) -> Refined:
         problem, objective = self._problem, self._problem.objective
@@ -142,6 +144,7 @@ class _Refinement:
             self._allowed_gap() / 4,
             self._effort,
             step_factor,
+            LAST_FACTOR / (3 if problem.has_dear_refinement else 1),  # no later round will polish
         )
         limit_duals, net_prices = self._subproblem.limit_duals(fitted.prices)
         order = np.lexsort((-net_prices, -fitted.shares.round(2)))
@@ -150,8 +153,9 @@ class _Refinement:
         carried = self._pool.take(
             order[: max(problem.pool_size // 2, 1) if self._is_partial() else None]
         )
+        incumbent = self._pool.take(self._incumbent)
         return Refined(
-            self._pool.take(self._incumbent), fitted.multipliers, limit_duals, carried, fitted.bound
+            incumbent, fitted.multipliers, limit_duals, carried, fitted.bound, self._rough
         )
 
     def _planned_effort(self) -> float:
@@ -233,7 +237,10 @@ class _Refinement:
 
     def _round_and_perturb(self, search: Search, fitted: Fit, order: Ints) -> None:
         """Local search from the relaxation's rounded solution, then from perturbed ones."""
-        if self._is_close(fitted):
+        # A loose relaxation rounds to a poor start, which is worth a try only if that is cheap.
+        is_loose = fitted.bound - self._value > _LOOSE * abs(self._value)
+        is_skipped = is_loose and self._problem.has_dear_refinement and self._effort < 1
+        if self._is_close(fitted) or (is_skipped and self._subproblem.is_greedy):
             return
         self._descend_from(search, order[: np.count_nonzero(fitted.shares > 0.3)])
         if (

@@ -12,6 +12,7 @@ from ..blocks.arrays import Floats, Ints
 from ..blocks.block import Block
 from ..blocks.rows import Rows
 from ..errors import InputError
+from ..objectives import declaration_of
 from ..problem.problem import Problem
 from ..refinement.feasibility import KindSample, Tracked, feasible_rows
 from ..refinement.refine import NoIncumbent, refine, swap
@@ -150,7 +151,7 @@ def _first_state(
         if seeded is not None and request.passes == 0:
             refined = swap(problem, seeded, starts)
         else:
-            is_rough = len(sample) < problem.facts.usable and request.passes != 0
+            is_rough = _is_rough(problem, sample)
             refined = refine(
                 problem, sample if seeded is None else seeded, starts, None, 0, is_rough
             )
@@ -174,6 +175,15 @@ def _first_state(
             start = _stable_on_sample(problem, start, sample.take(np.arange(0, len(sample), step)))
         state = replace(state, searches=[start])
     return state
+
+
+def _is_rough(problem: Problem, sample: Rows) -> bool:
+    """Whether the first round should spare its work for those after a scan."""
+    request = problem.request
+    # A large sample with the best single rows may lack none that matters.
+    has_singles = not any(declaration_of(term).uses_facts for term in request.terms)
+    is_only_round = request.passes == 0 or (has_singles and problem.has_dear_refinement)
+    return len(sample) < problem.facts.usable and not is_only_round
 
 
 def _stable_on_sample(problem: Problem, search: SearchState, sample: Rows) -> SearchState:

@@ -66,6 +66,7 @@ class State(Reloadable):
     pool: Rows  # the columns that refinement keeps for its next round
     paper_bound: float  # the bound from the thresholds alone
     pool_bound: float = -math.inf  # the multipliers' bound on the pool alone; no scan gives less
+    is_rough: bool = True  # the last refinement left out the fine work
     maximal: bool = False  # a whole scan found no row that fits beside the incumbent
     measured: Measured | None = None  # the incumbent, once a pass on the graph has measured it
     # On the graph: nodes that were found to list no member, and their greatest squared distance.

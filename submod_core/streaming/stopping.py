@@ -83,12 +83,14 @@ def _has_converged(problem: Problem, state: State, bound: float) -> bool:
     """Whether the last pass's gain, plus the most that a scan can still lower the bound, is
     negligible.
     """
+    if problem.has_dear_refinement and not state.is_rough and len(state.history) < 2:
+        return bound - state.pool_bound <= _negligible(problem, state.value, bound)
     if len(state.history) < 2:
         return False
     movement = state.value - state.history[-2].value + max(bound - state.pool_bound, 0)
     if problem.has_dear_scans and not _reaches_target(problem, state.value, state.pool_bound):
         # No scan can reach the target, so being near it is no reason for one.
-        return movement <= (1 - problem.request.target) * abs(state.value) / 5
+        return bool(movement <= (1 - problem.request.target) * abs(state.value) / 5)
     return movement <= _negligible(problem, state.value, bound)
 
 
