@@ -34,11 +34,12 @@ from ..results.dry_run import planned
 from ..results.result import Result
 from ..streaming import on_graph
 from ..streaming.local_search import must_process
-from ..streaming.opening import Unopened, open_run
+from ..streaming.opening import open_run
 from ..streaming.passes import close_pass, next_threshold, scan_of, search_passes, timed
 from ..streaming.scan import Scan
 from ..streaming.state import Measured, State
 from ..streaming.stopping import stop_reason
+from ..streaming.unopened import Unopened
 from ..survey.accumulator import SurveyAccumulator
 from ..survey.on_graph import graph_in, lay_out, route_block, with_graph
 from ..verification.claims import Verification, check_same_claims, refutations, verified

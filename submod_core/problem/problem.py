@@ -16,7 +16,7 @@ from ..graph.graph import Graph
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..objectives import build_objective
-from ..request.sizing import pool_rows, takes_seeds
+from ..request.sizing import pool_rows, starts_on_sample, takes_seeds, usual_reference_rows
 
 _LARGE_POOL, _SCANS = 16_000, 100  # a round takes about so many scans of its pool
 
@@ -65,14 +65,34 @@ class Problem(Reloadable):
         )
 
     @property
+    def takes_seeds(self) -> bool:
+        return takes_seeds(self.request, self.facts.usable, self.encoder.width, self.pool_size)
+
+    @cached_property
+    def on_sample(self) -> "Problem | None":
+        """The same on the usual number of reference rows, if a run should start from that."""
+        request, facts = self.request, self.facts
+        if not (request.needs.seeds and facts.k):
+            return None
+        usual = usual_reference_rows(request, facts.k, self.encoder.width)
+        if not starts_on_sample(request, facts.usable, len(facts.reference_weights), usual):
+            return None
+        return Problem(self.encoder, self.objective.sampled_facts(usual))
+
+    @property
     def has_dear_scans(self) -> bool:
         """Whether a scan costs several rounds of refinement, so that more of those pay."""
-        return takes_seeds(self.request, self.facts.usable, self.encoder.width, self.pool_size)
+        return self.takes_seeds or self.on_sample is not None
 
     @property
     def has_dear_refinement(self) -> bool:
         """Whether a round of refinement costs several scans, so that none should be repeated."""
         return not self.graph and self.pool_size > max(_LARGE_POOL, self.facts.usable / _SCANS)
+
+    @property
+    def has_few_rounds(self) -> bool:
+        """Whether each round of refinement must do as if it were the last."""
+        return self.has_dear_refinement or self.on_sample is not None
 
     def costs(self, rows: Rows) -> Floats:
         """What --until keeps low."""

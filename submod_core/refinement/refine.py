@@ -19,6 +19,7 @@ _MOST_PERTURBED = 6
 _MOST_BUDGETS = 30
 _FINER = 100
 _LOOSE = 0.05
+_MORE_FOR_ALL_ROWS = 4
 _DETAIL = 25  # reference rows for each selected one
 _SMALL_PROGRAM = 3_000  # rows for which an integer program is quick
 
@@ -98,6 +99,8 @@ class _Refinement:
         self._stake = 0.0  # the size of the value for which the evaluator was made
         self._effort = self._planned_effort()
         self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 10_000, len(pool) ** 2)
+        if problem.on_sample:  # each swap is that much more work
+            self._allowance *= _MORE_FOR_ALL_ROWS
 
     def swap(self, starts: list[Ints]) -> Refined:
         self._local_optima(self._problem.objective, starts[0])
@@ -119,7 +122,7 @@ class _Refinement:
         )
         if self._incumbent is None:
             raise NoIncumbent
-        is_seeded = bool(starts) and problem.has_dear_scans  # so the evaluator was made near it
+        is_seeded = bool(starts) and problem.takes_seeds  # so the evaluator was made near it
         if not (self._number or is_seeded) and (
             guide is not objective or not search.evaluator.exact
         ):
@@ -144,7 +147,7 @@ class _Refinement:
             self._allowed_gap() / 4,
             self._effort,
             step_factor,
-            LAST_FACTOR / (3 if problem.has_dear_refinement else 1),  # no later round will polish
+            LAST_FACTOR / (3 if problem.has_few_rounds else 1),
         )
         limit_duals, net_prices = self._subproblem.limit_duals(fitted.prices)
         order = np.lexsort((-net_prices, -fitted.shares.round(2)))

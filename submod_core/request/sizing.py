@@ -1,8 +1,13 @@
 """How much a run keeps in memory, and the limits past which it refuses to start."""
 
+import math
+
 from ..errors import InputError
 from .request import Request
 
+ALL = "all"  # as --reference-size
+SAMPLE_SCANS = 3  # of a run that starts on a sample of its reference rows
+_TIMES_USUAL = 4
 MOST_K = 100_000
 MOST_WIDTH = 8_192
 MOST_CELLS = 2**25  # of the reference rows, and of the solution: 256 MB each
@@ -25,13 +30,26 @@ def most_reference_rows(request: Request, width: int) -> int:
 
 
 def reference_rows(request: Request, k: int, width: int) -> int:
+    """How many are drawn at most."""
+    if request.reference_size == ALL:
+        return most_reference_rows(request, width)
+    return int(request.reference_size or usual_reference_rows(request, k, width))
+
+
+def usual_reference_rows(request: Request, k: int, width: int) -> int:
     """A selection overfits a small reference sample, so the default may grow with k."""
-    if request.reference_size is not None:
-        return int(request.reference_size)
     wanted = request.needs.reference
     assert wanted is not None
     fewest, most = wanted.usual
     return min(max(wanted.per_selected * k, fewest), most, most_reference_rows(request, width))
+
+
+def check_all_rows(request: Request, rows: int, width: int) -> None:
+    if request.reference_size == ALL and rows > (most := most_reference_rows(request, width)):
+        raise InputError(
+            f"--reference-size all takes at most {most:,} rows of {width:,} features, and there "
+            "are more. Give a number, to use a sample of them."
+        )
 
 
 def pool_rows(request: Request, k: int, width: int) -> int:
@@ -46,16 +64,42 @@ def pool_rows(request: Request, k: int, width: int) -> int:
     return max(2 * k, 1, min(wanted, MOST_CELLS // max(width, 1)))
 
 
+def _has_seeds(request: Request) -> bool:
+    return request.needs.seeds and request.refine and len(request.terms) == 1 and not request.until
+
+
 def takes_seeds(request: Request, rows: float, width: float, pool: int) -> bool:
     """Whether the survey's sample is so small a part of the table that a scan for seeds pays.
 
     In few dimensions, a sample has rows near all good sites, and the passes go on from it as well.
     """
-    if not (request.needs.seeds and request.refine) or len(request.terms) > 1 or request.until:
+    if not _has_seeds(request):
         return False
     if request.passes == 0:
         return rows > pool
     return rows > 2 * pool and width > (request.needs.slow_past_width or 0)
+
+
+def starts_on_sample(request: Request, rows: float, references: float, usual: int) -> bool:
+    """Whether so many more reference rows than usual were asked for that a sample goes first."""
+    is_asked = _has_seeds(request) and request.reference_size and request.passes != 0
+    return bool(is_asked) and min(rows, references) >= _TIMES_USUAL * usual
+
+
+def opening_scans(request: Request, rows: float, width: int | None) -> int:
+    """The most scans before the first pass, apart from those for lower quotas."""
+    if width is None:
+        return takes_seeds(request, rows, math.inf, 0) + SAMPLE_SCANS * starts_on_sample(
+            request, rows, math.inf, 0
+        )
+    scans = int(takes_seeds(request, rows, width, pool_rows(request, 0, width)))
+    if request.needs.seeds:
+        references, usual = (
+            reference_rows(request, 0, width),
+            usual_reference_rows(request, 0, width),
+        )
+        scans += SAMPLE_SCANS * starts_on_sample(request, rows, references, usual)
+    return scans
 
 
 def block_rows(request: Request, width: int) -> int:
@@ -81,7 +125,7 @@ def check_sizes(request: Request, width: int) -> None:
             f"The features are {width:,} wide, and the limit for {request.objective_name} is "
             f"{widest:,}. Choose fewer --features, or project them first (PCA, truncated SVD)."
         )
-    if request.reference_size and request.reference_size > (
+    if isinstance(request.reference_size, int) and request.reference_size > (
         most := most_reference_rows(request, width)
     ):
         raise InputError(

@@ -1,10 +1,8 @@
 """The state before the first pass. Scans for seeds, or for feasible rows, may come first."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -17,35 +15,18 @@ from ..problem.problem import Problem
 from ..refinement.feasibility import KindSample, Tracked, feasible_rows
 from ..refinement.refine import NoIncumbent, refine, swap
 from ..request.limits import NO_LIMIT
-from ..sampling.outline import Gatherer
 from ..sampling.seeds import Seeds
+from .from_sample import FromSample
 from .local_search import LocalSearchPass
 from .passes import search_from
 from .schedule import threshold
 from .state import SearchState, State
+from .unopened import Unopened
 from .until import open_until
 
 _MOST_SAMPLE_PASSES = 4
 _SEEDS_PER_CELL = 12
 _SAMPLE_BESIDE_SEEDS = 1_024
-
-
-@dataclass(frozen=True, eq=False)
-class Unopened(ABC):
-    """A run that needs a scan before it has a first selection."""
-
-    sample: Rows
-
-    @abstractmethod
-    def scan(self, problem: Problem) -> tuple[Gatherer, Callable[[Block], int]]:
-        """What the scan gathers, and the function that adds a block and counts its rows."""
-
-    @abstractmethod
-    def after(self, problem: Problem, gathered: Any) -> "State | Unopened": ...
-
-    def for_workers(self) -> "Unopened":
-        """With only what `scan` needs."""
-        return replace(self, sample=self.sample.none())
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +84,9 @@ def open_run(problem: Problem, sample: Rows) -> State | Unopened:
             feasible_rows(problem, sample) if problem.matchoid.has_lower else problem.facts.included
         )
         return _from_found(problem, sample, start)
-    if problem.facts.k and problem.has_dear_scans:
+    if problem.on_sample:
+        return FromSample(sample.none(), open_run(problem.on_sample, sample))
+    if problem.facts.k and problem.takes_seeds:
         return _Unseeded(sample, problem.objective.seed_cells())
     return _from_sample(problem, sample, None)
 

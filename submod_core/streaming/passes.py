@@ -136,19 +136,19 @@ def _with_incumbent(
     if not (is_better or needs_refinement(problem, state, bound)):
         return state
     promising, is_rough = summary.promising(problem.pool_size), pool_is_poor(problem, state, bound)
-    after = _refined(problem, state, found, promising, is_rough)
+    after = refined(problem, state, found, promising, is_rough)
     if not is_rough and needs_second_round(problem, state, after, bound):
-        return _refined(problem, after, [], [], False)
+        return refined(problem, after, [], [], False)
     return after
 
 
-def _refined(
+def refined(
     problem: Problem, state: State, found: list[Rows], promising: list[Rows], is_rough: bool
 ) -> State:
     starts, number = [state.incumbent, *found], len(state.history) + 1
     pool = Rows.union([*starts, state.pool, *promising])
-    refined = refine(problem, pool, starts, state.multipliers, number, is_rough)
-    return replace(state, **vars(refined), value=problem.objective.value(refined.incumbent))
+    best = refine(problem, pool, starts, state.multipliers, number, is_rough)
+    return replace(state, **vars(best), value=problem.objective.value(best.incumbent))
 
 
 def _with_best(problem: Problem, state: State, found: list[Rows]) -> State:

@@ -29,6 +29,7 @@ class ScanSummary(Locked):
         super().__init__()
         self.dual_bounds, self.pool, self.by_gain = dual_bounds, pool, by_gain
         self.best_single = GreedyBasis(1)
+        self.shortlist: Pool | None = None  # far more rows than a pool, if a caller wants them
         self.rows = 0
 
     def merge(self, other: ScanSummary) -> None:
@@ -37,11 +38,14 @@ class ScanSummary(Locked):
         self.pool.merge(other.pool)
         self.by_gain.merge(other.by_gain)
         self.best_single.merge(other.best_single)
+        if self.shortlist and other.shortlist:
+            self.shortlist.merge(other.shortlist)
         self.rows += other.rows
 
     def lists(self) -> list[GreedyBasis]:
         priced = [each for bound in self.dual_bounds.values() for each in bound.lists()]
-        return [*priced, *self.pool.lists(), *self.by_gain.lists()]
+        pools = [each for each in (self.pool, self.by_gain, self.shortlist) if each]
+        return priced + [each for pool in pools for each in pool.lists()]
 
     def bound(self) -> float:
         return self.least_bound()[1]
@@ -107,7 +111,7 @@ class Scan:
             self._singles = gain_prices(objective, self._anchor.none())
             dual_bounds["singles"] = DualBound(problem, kept, self._singles, {})
         # The first prices are rough, so the rows that later ones favour rank further down.
-        size, is_generous = problem.pool_size, problem.has_dear_scans and not state.history
+        size, is_generous = problem.pool_size, problem.takes_seeds and not state.history
         shares = size if is_generous else size // 2, size // 6
         pools = (Pool(share, matchoid.k, matchoid.limits) for share in shares)
         self.summary = ScanSummary(dual_bounds, *pools)
@@ -117,7 +121,7 @@ class Scan:
         return [block] if isinstance(block, Rows) else pieces_of(self._problem, block, threads)
 
     def add(self, block: Block | Rows) -> Screened:
-        """A block of the input, or a shard of the graph."""
+        """A block of the input, or prepared rows such as a shard of the graph."""
         problem, summary = self._problem, self.summary
         rows = (
             block
@@ -142,6 +146,8 @@ class Scan:
             summary.by_gain.offer(
                 rows, gains if burdens is None else gains / burdens, found.nearest_member
             )
+        if summary.shortlist:
+            summary.shortlist.offer(rows, net_prices, found.nearest_member, found.locality)
         if self._state.searches is None:
             allowed = problem.matchoid.allowed_alone(rows, problem.included)
             summary.best_single.offer(rows.only(), np.where(allowed, gains, 0.0))

@@ -83,7 +83,7 @@ def _has_converged(problem: Problem, state: State, bound: float) -> bool:
     """Whether the last pass's gain, plus the most that a scan can still lower the bound, is
     negligible.
     """
-    if problem.has_dear_refinement and not state.is_rough and len(state.history) < 2:
+    if problem.has_few_rounds and not state.is_rough and len(state.history) < 2:
         return bound - state.pool_bound <= _negligible(problem, state.value, bound)
     if len(state.history) < 2:
         return False
@@ -107,10 +107,10 @@ def _has_stalled(problem: Problem, state: State) -> bool:
 
 def needs_refinement(problem: Problem, state: State, bound: float) -> bool:
     """Whether to refine after a scan that found no better selection, and proved this bound."""
-    if _reaches_target(problem, state.value, bound):
-        has_no_news = bound - state.pool_bound <= (bound - state.value) / 20
-        if len(state.pool) == problem.facts.usable or (problem.has_dear_scans and has_no_news):
-            return False
+    has_no_news = bound - state.pool_bound <= (bound - state.value) / 20
+    is_settled = len(state.pool) == problem.facts.usable or (problem.has_dear_scans and has_no_news)
+    if is_settled and _reaches_target(problem, state.value, bound):
+        return False
     return not _has_converged(problem, state, bound)
 
 

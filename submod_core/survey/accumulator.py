@@ -27,7 +27,7 @@ from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..objectives import build_objective, declaration_of
 from ..request.graph_choice import layout_sample_rows
-from ..request.sizing import check_k, most_k, pool_rows, reference_rows
+from ..request.sizing import check_all_rows, check_k, most_k, pool_rows, reference_rows
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.pool import Pool
 from .clients import with_clients
@@ -227,6 +227,7 @@ class SurveyAccumulator(Locked):
             return with_clients(facts, request, self._encoder.dimensions, read_reference), []
         notes, far = list(facts.notes), list[Rows]()
         if self._reference:
+            check_all_rows(request, facts.usable, width)
             size = reference_rows(request, facts.k, width)
             if request.until and size < facts.usable and request.reference_size is None:
                 raise InputError(

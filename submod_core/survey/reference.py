@@ -12,7 +12,7 @@ from ..inputs.facts import Facts
 from ..inputs.reference import REFERENCE_WEIGHT
 from ..request.needs import LARGEST, Needs
 from ..request.request import Request
-from ..request.sizing import most_reference_rows
+from ..request.sizing import ALL, check_all_rows, most_reference_rows
 from ..sampling.greedy_basis import GreedyBasis
 from ..sampling.priority import PrioritySample, Reference
 from .far_rows import FarRows
@@ -49,11 +49,15 @@ class ReferenceSample:
         return self._sample.drawn(size, count, far) if len(far) else reference, [far]
 
 
+def _sample_size(request: Request) -> int | None:
+    return None if request.reference_size == ALL else request.reference_size
+
+
 def external_reference(
     request: Request, facts: Facts, width: int, read: ReadReference, notes: list[str]
 ) -> Reference:
     """The rows of --reference: all, unless --reference-size asks for fewer. Adds to `notes`."""
-    size = request.reference_size or most_reference_rows(request, width)
+    size = _sample_size(request) or most_reference_rows(request, width)
     sample, count = None, 0
     for rows, encoder in reference_blocks(request, read, notes):
         sample = sample or ReferenceSample(request, size, encoder.landmark)
@@ -63,6 +67,7 @@ def external_reference(
             )
         sample.offer(rows)
         count += len(rows)
+        check_all_rows(request, count, width)
         if count > size and request.reference_size is None:
             raise InputError(
                 f"--reference has more than {size:,} rows, which is the limit here. "
@@ -85,7 +90,7 @@ def reference_blocks(
     points = needs.features and replace(needs.features, low=-LARGEST, high=LARGEST)
     columns = tuple(each for each in needs.columns if each.name == "features")  # sets of items
     columns += (REFERENCE_WEIGHT,) if request.reference_weight else ()
-    far_rows = needs.far_rows if request.reference_size else None
+    far_rows = needs.far_rows if _sample_size(request) else None
     wanted = Request.to_read(
         Needs(features=points, columns=columns, far_rows=far_rows),
         features=request.features,

@@ -18,7 +18,7 @@ from submod_core.inputs.columns import check_same_length
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.facts import Facts
 from submod_core.problem.problem import Problem
-from submod_core.request.sizing import pool_rows, takes_seeds
+from submod_core.request.sizing import opening_scans
 from submod_core.results import outcome
 from submod_core.results.assignment import serves_input
 from submod_core.results.reading import reading_lines
@@ -187,16 +187,13 @@ class Driver:
     def _survey(self) -> None:
         """Few runs need scans for feasible rows, so a job gets room for them only on a new try."""
         encoder, scans = self._run.encoder, 0
-        least_pool = pool_rows(encoder.request, 0, encoder.pool_width)
-        seeding = takes_seeds(encoder.request, self._plan.rows, encoder.width, least_pool)
+        usual = opening_scans(encoder.request, self._plan.rows, encoder.width)
         while True:
             progress.begin(
                 "Seeking rows that meet --at-least" if scans else "Survey", self._plan.rows
             )
             try:
-                return self._job(
-                    "survey", partial(jobs.survey, run=self._run, scans=seeding + scans)
-                )
+                return self._job("survey", partial(jobs.survey, run=self._run, scans=usual + scans))
             except RunError as error:
                 if TOO_FEW_SCANS not in str(error):
                     raise

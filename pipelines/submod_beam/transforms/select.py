@@ -25,7 +25,7 @@ from submod_core.problem.parsing import Options, make_request
 from submod_core.problem.problem import Problem
 from submod_core.request.options import flag
 from submod_core.request.request import Request
-from submod_core.request.sizing import block_rows, takes_seeds
+from submod_core.request.sizing import block_rows, opening_scans
 from submod_core.results import outcome
 from submod_core.results.assignment import Loads, assignments_of
 from submod_core.results.result import Result
@@ -99,7 +99,7 @@ class Select(beam.PTransform):
             or request.matroid
         )
         scans = _FEASIBILITY_SCANS if request.balance or (request.at_least and others) else 0
-        scans += takes_seeds(request, math.inf, math.inf, 0)
+        scans += opening_scans(request, math.inf, None)
         problem, state = encoder | Survey(
             source, request, partial(read_reference, request), threads, _MERGING, scans
         )

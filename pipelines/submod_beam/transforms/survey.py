@@ -14,8 +14,9 @@ from submod_core.inputs.encoder import Encoder
 from submod_core.problem.problem import Problem
 from submod_core.request.request import Request
 from submod_core.sampling.outline import Gatherer
-from submod_core.streaming.opening import Unopened, open_run
+from submod_core.streaming.opening import open_run
 from submod_core.streaming.state import State
+from submod_core.streaming.unopened import Unopened
 from submod_core.survey.accumulator import SurveyAccumulator
 from submod_core.survey.reference import ReadReference
 

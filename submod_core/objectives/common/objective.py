@@ -14,6 +14,7 @@ from ...blocks.arrays import Floats, Ints, Mask
 from ...blocks.rows import Rows
 from ...graph.graph import Graph
 from ...graph.measuring import Found
+from ...inputs.facts import Facts
 from .graph_model import GraphModel
 from .tally import Cover, Tally
 
@@ -177,6 +178,14 @@ class Objective(ABC):
     def sketch(self, size: int, detail: int = 1) -> Objective:
         """An approximation for a pool of `size` rows, on at least `detail` reference rows."""
         return self
+
+    def sampled_facts(self, size: int) -> Facts:
+        """If its needs have `seeds`: its facts, with a sample of so many of the reference rows."""
+        raise NotImplementedError
+
+    def multipliers_like(self, sampled: Facts, theirs: Multipliers) -> Multipliers:
+        """From multipliers for such a sample, some for all reference rows."""
+        raise NotImplementedError
 
     def multipliers(self, members: Rows) -> Multipliers:
         """Multipliers that suit this selection, before any fitting."""

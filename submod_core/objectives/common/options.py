@@ -5,8 +5,18 @@ from typing import Annotated, Any, TypedDict
 from ...inputs.reference import REFERENCE_WEIGHT
 from ...neighbours.geometry import features_for
 from ...request.needs import GraphNeeds, Needs, ReferenceRows
-from ...request.options import Names, Option, anything, flag, names, switch, text, whole
+from ...request.options import Names, Option, anything, flag, names, switch, text, whole, wrong
 from ...request.request import Request
+from ...request.sizing import ALL
+
+
+def _count_or_all(label: str, value: Any) -> int | str:
+    if not isinstance(value, str):
+        return int(whole(1)(label, value))
+    try:
+        return value if value == ALL else int(whole(1)(label, int(value)))
+    except ValueError:
+        raise wrong(label, f"a whole number or {ALL!r}", value) from None
 
 
 class FeatureOptions(TypedDict, total=False):
@@ -30,7 +40,8 @@ class ReferenceOptions(TypedDict, total=False):
         Option("FILE", "the rows to be served (default: the input's own)", anything, is_path=True),
     ]
     reference_size: Annotated[
-        int, Option("N", "how many reference rows to draw (default: grows with k)", whole(1))
+        int | str,
+        Option("N|all", "how many reference rows to draw (default: grows with k)", _count_or_all),
     ]
     reference_weight: Annotated[str, Option("COL", "the weight of each reference row", text)]
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...blocks.arrays import Floats, Ints, descending, frozen, narrowest, no_ints
 from ...blocks.rows import Ragged, Rows
-from ...blocks.threads import usable_cores
+from ...blocks.threads import at_once, usable_cores
 from ...inputs.facts import Facts
 from ...neighbours.all_pairs import all_pairs
 from ...neighbours.centres import Centres, compact, distances_to
@@ -236,15 +236,25 @@ class FacilityLocation(Objective):
         ]
 
     def sketch(self, size: int, detail: int = 1) -> Objective:
-        facts, kept = self._facts, max(_DENSE_PAIRS // max(size, 1), detail, 1)
-        if kept >= (count := len(facts.reference_weights)) or self._precomputed:
+        kept = max(_DENSE_PAIRS // max(size, 1), detail, 1)
+        if kept >= len(self._facts.reference_weights) or self._precomputed:
             return self
+        return type(self)(self._request, self.sampled_facts(kept), self._premium)
+
+    def sampled_facts(self, size: int) -> Facts:
+        facts, count = self._facts, len(self._facts.reference_weights)
         columns = {"features": facts.reference, "reference_weight": facts.reference_weights}
-        sample, rows = PrioritySample(kept, 0), Rows(np.arange(count), columns)
+        sample, rows = PrioritySample(size, 0), Rows(np.arange(count), columns)
         sample.offer(rows)
-        drawn = sample.drawn(kept, count, rows.take(self._far_rows[: kept // 10]))
-        fewer = replace(facts, reference=drawn.points, reference_weights=drawn.weights)
-        return type(self)(self._request, fewer, self._premium)
+        drawn = sample.drawn(size, count, rows.take(self._far_rows[: size // 10]))
+        return replace(facts, reference=drawn.points, reference_weights=drawn.weights)
+
+    def multipliers_like(self, sampled: Facts, theirs: Multipliers) -> Multipliers:
+        """Each reference row takes that of the nearest row of the sample."""
+        centres = Centres(self._geometry, compact(self._geometry, sampled.reference))
+        parts = np.array_split(self._facts.reference, len(self._facts.reference) // 2**13 + 1)
+        nearest = at_once(lambda part: centres.nearest(part)[0], parts, self._threads)
+        return {"mu": theirs["mu"][np.concatenate(nearest)]}
 
     def relaxation(
         self, evaluator: Evaluator, members: Ints, start: Multipliers | None

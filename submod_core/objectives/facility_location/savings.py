@@ -15,6 +15,7 @@ from ..common.best_match import BestMatch
 from .demand import Demand
 
 MOST_PAIRS = 2**24
+_USUAL_REFERENCES, _MOST_GROWTH = 150_000, 4  # past so many, the limit grows in step
 
 
 class Savings(BestMatch):
@@ -52,6 +53,11 @@ def savings_by_target(demand: Demand, features: Floats, reach: Floats, exact: bo
     ).mean() < 1e25
     precision: Any = np.float32 if is_rough else np.float64
 
+    growth = np.clip(
+        len(reach) / _USUAL_REFERENCES, 1, _MOST_GROWTH if demand.covers is None else 1
+    )
+    most_pairs = MOST_PAIRS * growth
+
     def lists_of(job: tuple[range, Iterator[Pairs]]) -> Lists | None:
         span, batches = job
         found, total = [], 0
@@ -59,7 +65,7 @@ def savings_by_target(demand: Demand, features: Floats, reach: Floats, exact: bo
             out: Any = [np.empty(len(pairs[0]), kind) for kind in (np.uint32, np.uint32, precision)]
             size = _save(pairs, demand.weights, reach, span.start, tuple(out))
             found.append([each[:size] for each in out])
-            if (total := total + size) > MOST_PAIRS:
+            if (total := total + size) > most_pairs:
                 return None
         lines, entries, savings = map(np.concatenate, zip(*found, strict=True))
         return best_first(lines, entries, savings, len(span))
@@ -67,7 +73,7 @@ def savings_by_target(demand: Demand, features: Floats, reach: Floats, exact: bo
     spans, parts, size = demand.spans(SPAN_UNIT), [], 0
     jobs = zip(spans, demand.within(reach)(features, spans), strict=True)
     for part in in_parallel(lists_of, jobs, demand.threads):
-        if part is None or (size := size + len(part[1])) > MOST_PAIRS:
+        if part is None or (size := size + len(part[1])) > most_pairs:
             return None
         parts.append(part)
     return stacked(parts)
