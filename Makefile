@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The test set is installed without bytecode, in half the time, and writes what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test cluster-test airflow-test lint soak benchmark-quality benchmark-speed benchmark-embeddings benchmark-shares benchmark-questions benchmark-cluster
+.PHONY: demo test cluster-test airflow-test lint soak kernel-list benchmark-quality benchmark-speed benchmark-embeddings benchmark-shares benchmark-questions benchmark-cluster
 
 demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
@@ -31,6 +31,9 @@ lint: .venv/test
 
 soak: .venv/test
 	PYTHONPATH=tests $(BIN)/python -m soak $(if $(COUNT),--count $(COUNT))
+
+kernel-list: .venv/test
+	$(BIN)/python tests/list_kernels.py
 
 benchmark-quality: .venv/benchmark
 	$(BIN)/python benchmarks/quality.py $(if $(DATA),--data "$(DATA)")

@@ -89,6 +89,14 @@ def command(*words, cores=None):
     return run
 
 
+def python(*words):
+    def run():
+        seconds, gigabytes, _ = _once(words, None)
+        return Measured(seconds, seconds, gigabytes, None)
+
+    return run
+
+
 def timed(job):
     def run():
         began = time.perf_counter()

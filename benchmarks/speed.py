@@ -8,7 +8,9 @@ import os
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
+from itertools import pairwise
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
@@ -21,11 +23,13 @@ from threadpoolctl import threadpool_limits
 import bare_greedy
 import baselines
 import datasets
-from measuring import command, medians, print_table, timed, tool
+from measuring import command, medians, print_table, python, timed, tool
 
 MILLION = 1_000_000
 FEATURE_BASED = ("--objective", "feature-based", "--features", "x*", "-k", 100)
 MEDIANS = ("--objective", "facility-location", "--metric", "sqeuclidean", "-k", 100)
+DEMO = ("--objective", "facility-location", "--metric", "haversine", "-k", 25, "--id", "iata")
+DEMO += ("--features", "latitude,longitude", "--at-most", "state=1")
 PEERS = ("apricot lazy greedy", "apricot sieve", "submodlib lazy greedy", "kmedoids FasterPAM")
 
 
@@ -75,6 +79,47 @@ def flights(folder, options):
             },
             options.chart,
         )
+
+
+def whole_table(folder, options):
+    """All flights, proven on a sample and on every row."""
+    datasets.flights().to_parquet(path := folder / "all.parquet")
+    problem = (path, *MEDIANS, "--features", ",".join(datasets.FLIGHT_FEATURES))
+    runs = {
+        "default": command(*problem),
+        "`--reference-size all`": command(*problem, "--reference-size", "all"),
+    }
+    found = medians(runs, options.repeats)
+    lines = (
+        (
+            *(name, f"{each.whole:.1f} ({each.whole / found['default'].whole:.1f}×)"),
+            *(f"{each.gigabytes:.2f}", f"{each.result['cost_all_rows']:.3f}"),
+            *(f"{each.result['certified']:.4f}", each.result["proof_about"]),
+        )
+        for name, each in found.items()
+    )
+    print_table("The whole table", ("run", "process, s", "GB", "cost", "certified", "on"), lines)
+
+
+def first_run(folder, options):
+    """The README's demo, with and without compiled kernels."""
+    airports = Path(__file__).parent.parent / "examples/airports.csv"
+    demo = command(airports, *DEMO)
+
+    def from_nothing():
+        with tempfile.TemporaryDirectory() as cache, patch.dict(os.environ, NUMBA_CACHE_DIR=cache):
+            return demo()
+
+    demo()  # compiles
+    runs = {
+        '`python -c "import apache_beam"`': python("-c", "import apache_beam"),
+        "the demo": demo,
+        "the demo, with an empty cache": from_nothing,
+    }
+    seconds = [each.whole for each in medians(runs, options.repeats).values()]
+    ratios = ["–", *(f"{b / a:.2f}" for a, b in pairwise(seconds))]
+    lines = zip(runs, (f"{each:.2f}" for each in seconds), ratios, strict=True)
+    print_table("Small jobs", ("process", "seconds", "÷ the line above"), lines)
 
 
 def _chart(figures, path):
@@ -319,6 +364,8 @@ def pairs(folder, options):
 
 SECTIONS = {
     "flights": flights,
+    "whole-table": whole_table,
+    "first-run": first_run,
     "million": million,
     "limits": limits,
     "growth": growth,

@@ -19,6 +19,7 @@ ROOT = Path(__file__).parent.parent
 CRAMPED = {
     "submod_core.request.sizing._LEAST_POOL": 1,
     "submod_core.request.sizing._POOL_PER_ROW": 1,
+    "submod_core.request.sizing._WHOLE_PAIRS": 0,
     "submod_core.request.sizing._UNTIL_POOL": 3,
     "submod_core.request.sizing._MOST_BLOCK_ROWS": 5,
     "submod_core.objectives.facility_location.objective._DENSE_PAIRS": 0,

@@ -1,6 +1,6 @@
 """`python -m submod_beam` is the `submod` command."""
 
-from .command.cli import main
+from .command.cli import command
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(command())

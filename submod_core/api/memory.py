@@ -250,7 +250,7 @@ def _search_for(problem: Problem, selection: Rows, threads: int) -> list[Found]:
 def _measured(
     problem: Problem, state: State, ranking: Rows, blocks: list[Block], threads: int
 ) -> Measured | None:
-    if problem.graph and (problem.facts.given is not None or not state.history):
+    if problem.graph and not on_graph.is_measured(problem.request, len(state.history)):
         return on_graph.measured(problem, ranking, _search_for(problem, ranking, threads))
     if not outcome.needs_whole_table(problem):
         return None

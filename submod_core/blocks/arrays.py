@@ -12,6 +12,7 @@ from .compiling import kernel
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
+_QUICKLY_SORTED = range(256, 2**16)
 
 
 def no_ints() -> Ints:
@@ -26,6 +27,10 @@ def offsets_of(lengths: Ints) -> Ints:
 
 def descending(scores: Floats) -> Ints:
     """Positions from the highest score down; equal scores keep their order."""
+    if len(scores) in _QUICKLY_SORTED:  # several times as fast, and the same if none are equal
+        ordered = scores[order := np.argsort(-scores)]
+        if (ordered[:-1] > ordered[1:]).all():
+            return order
     return np.argsort(-scores, kind="stable")
 
 

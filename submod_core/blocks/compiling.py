@@ -40,7 +40,8 @@ def _compiled(function: Any, **options: Any) -> Any:
 
     from .kernel_cache import KernelCache
 
-    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compiled = numba.njit(**options)(function)
     compiled._cache = KernelCache(function)
     return compiled
 

@@ -43,6 +43,9 @@ class KernelCache:
         digest = _digest(_digest_of_source(function), function.__module__, signature)
         return f"{function.__name__}-{digest}.kernel"
 
+    def has(self, signature: Any) -> bool:
+        return any((folder / self._name(signature)).exists() for folder in folders())
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         for folder in folders():
             # An entry that is missing or damaged is compiled again.
@@ -51,7 +54,7 @@ class KernelCache:
                 if hashlib.sha256(content[32:]).digest() == content[:32]:
                     rtsys.initialize(context)
                     return compiler.CompileResult._rebuild(context, *pickle.loads(content[32:]))
-        _announce_compiling()
+        announce_compiling()
         context.refresh()
         return None
 
@@ -69,7 +72,7 @@ class KernelCache:
 
 
 @cache
-def _announce_compiling() -> None:
+def announce_compiling() -> None:
     logging.getLogger("submod").warning(
         "Compiling submod's kernels for this machine. Later runs will start sooner."
         if writable_folder()

@@ -192,7 +192,9 @@ def text_buffers(text: pa.Array) -> tuple[Ints, NDArray[np.uint8]]:
     text = text.cast(pa.large_string())
     _, offsets, data = text.buffers()
     ends = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
-    return ends, np.frombuffer(data or b"", np.uint8)
+    letters = np.frombuffer(data or b"", np.uint8)
+    ends.flags.writeable = letters.flags.writeable = False  # or a kernel compiles for each mix
+    return ends, letters
 
 
 def codes(column: pa.Array) -> Ints:

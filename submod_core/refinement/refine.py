@@ -8,7 +8,7 @@ import numpy as np
 from ..blocks.arrays import Floats, Ints, descending
 from ..blocks.codes import uniform_hash
 from ..blocks.rows import Rows
-from ..objectives.common.objective import Multipliers, Objective
+from ..objectives.common.objective import Multipliers, Objective, Relaxation
 from ..problem.problem import Problem
 from ..proof.bound import LimitDuals
 from .fitting import LAST_FACTOR, Fit, bound_on_pool, fit
@@ -138,17 +138,7 @@ class _Refinement:
             relaxation = min(
                 relaxation, fresh, key=lambda each: bound_on_pool(each, self._subproblem)
             )
-        # Short steps stay near multipliers that suit the whole table, and not just the pool.
-        step_factor = 0.1 * self._effort**0.5 if self._is_partial() else 0.5
-        fitted = fit(
-            relaxation,
-            self._subproblem,
-            self._value,
-            self._allowed_gap() / 4,
-            self._effort,
-            step_factor,
-            LAST_FACTOR / (3 if problem.has_few_rounds else 1),
-        )
+        fitted = self._fit(relaxation)
         limit_duals, net_prices = self._subproblem.limit_duals(fitted.prices)
         order = np.lexsort((-net_prices, -fitted.shares.round(2)))
         if not self._rough:
@@ -160,6 +150,17 @@ class _Refinement:
         return Refined(
             incumbent, fitted.multipliers, limit_duals, carried, fitted.bound, self._rough
         )
+
+    def _fit(self, relaxation: Relaxation) -> Fit:
+        # Short steps stay near multipliers that suit the whole table, and not just the pool.
+        # A large pool gets too few steps to recover from long ones.
+        is_short = self._is_partial() or (
+            self._problem.request.needs.seeds and len(self._pool) > self._problem.pool_size
+        )
+        first = 0.1 * self._effort**0.5 if is_short else 0.5
+        last = LAST_FACTOR / (3 if self._problem.has_few_rounds else 1)
+        tolerance = self._allowed_gap() / 4
+        return fit(relaxation, self._subproblem, self._value, tolerance, self._effort, first, last)
 
     def _planned_effort(self) -> float:
         """Work is counted, never timed, so that answers repeat. The usual amount is 1."""

@@ -45,6 +45,7 @@ class Subproblem:
         self.is_greedy &= not matchoid.budgets
         self._program: Any = None
         self._unit = 1.0
+        self._few = 4 * matchoid.k + 64  # of the best priced, which have been enough to fill k
         self._has_oracle = bool(matchoid.independent_set(pool, self.incidence).trackers)
         # In arithmetic operations, as for a relaxation.
         self.cost = len(pool) * (
@@ -87,12 +88,14 @@ class Subproblem:
         scores[self._fixed] = np.inf
         if not (self._matchoid.limits or self._has_oracle):
             return _highest(scores, k).astype(np.float64)
-        few = min(4 * k + 64, len(scores))
-        for threshold in (max(np.partition(scores, -few)[-few], 0.0), 0.0):
+        while True:
+            few = self._few
+            threshold = max(np.partition(scores, -few)[-few], 0.0) if few < len(scores) else 0.0
             candidates = np.flatnonzero(scores >= threshold if threshold else scores > 0)
             taken = self._greedy(candidates[descending(scores[candidates])])
             if len(taken) == k or not threshold:
                 break
+            self._few *= 2
         return np.bincount(taken, minlength=len(scores)).astype(np.float64)
 
     def _greedy(self, order: Ints) -> Ints:

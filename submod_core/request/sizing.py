@@ -14,6 +14,7 @@ MOST_CELLS = 2**25  # of the reference rows, and of the solution: 256 MB each
 MOST_GROUPS = 200_000  # counted per column, to find nested quotas and the largest feasible set
 MOST_K_OF_SLOW_ORACLES = 2_000
 _LEAST_POOL, _POOL_PER_ROW = 2_048, 30
+_WHOLE_PAIRS = 1_200_000  # each reference row is near about 2/k of the rows
 _UNTIL_POOL = 150_000
 _MOST_BLOCK_ROWS, _BLOCK_CELLS = 131_072, 2**21
 _SLOW_ROWS = 4_096
@@ -62,6 +63,13 @@ def pool_rows(request: Request, k: int, width: int) -> int:
     if request.until:  # the size of the answer is not known, and each pass can add so many
         return max(min(_UNTIL_POOL, MOST_CELLS // max(width, 1)), 1)
     return max(2 * k, 1, min(wanted, MOST_CELLS // max(width, 1)))
+
+
+def whole_pool_rows(request: Request, k: int, pool: int, width: int) -> int:
+    """The most rows of a table that is taken whole, as one larger round then spares several."""
+    if not request.needs.seeds or width > (request.needs.slow_past_width or 0):
+        return pool
+    return max(pool, min(2 * pool, math.isqrt(_WHOLE_PAIRS * k // 2)))
 
 
 def _has_seeds(request: Request) -> bool:

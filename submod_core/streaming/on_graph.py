@@ -16,6 +16,7 @@ from ..graph.measuring import NOTHING_FOUND, Found, Measurement, furthest
 from ..problem.problem import Problem
 from ..proof.bound import checked
 from ..refinement.on_graph import refine_on_graph
+from ..request.request import Request
 from .local_search import Progress
 from .opening import check_limits
 from .passes import search_from, with_best_duals
@@ -36,6 +37,11 @@ def open_on_graph(problem: Problem) -> State:
         paper_bound=math.inf,
         maximal=True,
     )
+
+
+def is_measured(request: Request, passes: int) -> bool:
+    """Whether the last pass has measured the rows that are reported."""
+    return request.given is None and passes > 0
 
 
 def to_measure(state: State) -> Rows:

@@ -27,7 +27,14 @@ from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..objectives import build_objective, declaration_of
 from ..request.graph_choice import layout_sample_rows
-from ..request.sizing import check_all_rows, check_k, most_k, pool_rows, reference_rows
+from ..request.sizing import (
+    check_all_rows,
+    check_k,
+    most_k,
+    pool_rows,
+    reference_rows,
+    whole_pool_rows,
+)
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.pool import Pool
 from .clients import with_clients
@@ -62,7 +69,7 @@ class SurveyAccumulator(Locked):
         if request.on_graph:  # all rows will be candidates, so the sample only shapes the graph
             self._lists = {"any": GreedyBasis(layout_sample_rows(encoder.width))}
             return
-        self._lists = {"any": GreedyBasis(size)}
+        self._lists = {"any": GreedyBasis(whole_pool_rows(request, k, size, encoder.width))}
         # A rare group must not be crowded out: each keeps what its lower quota asks for.
         for each in quotas:
             if each.has_lower:
@@ -187,8 +194,9 @@ class SurveyAccumulator(Locked):
             sample = Rows(sample.keys, {"features": narrowest(sample["features"])})
             return self._with_statistics(facts), sample
         size = pool_rows(request, k, self._encoder.pool_width)
+        drawn = usable if usable <= whole_pool_rows(request, k, size, width) else size
         lists = [
-            each.best().between(0, size if name == "any" else usable)
+            each.best().between(0, drawn if name == "any" else usable)
             for name, each in self._lists.items()
         ]
         sample = Rows.union([named, *lists, *self._sample.rows(size), *self._singles.rows(size)])

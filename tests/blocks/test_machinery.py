@@ -10,8 +10,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from submod_core.blocks.arrays import descending, offsets_of
 from submod_core.blocks.codes import Lookup, Numbering, distinct_codes
 from submod_core.blocks.compiling import kernel
+from submod_core.blocks.rows import Ragged
 from submod_core.blocks.threads import at_once
 from submod_core.objectives.log_det.cholesky import leverages, ridge_factor
 from submod_core.refinement.queue import GainQueue
@@ -107,6 +109,26 @@ def test_codes_are_numbered_and_found_as_by_a_dict(count, stride):
     assert numbering.find(asked).tolist() == expected
     assert Lookup(numbering.codes, np.arange(count), -1)(asked).tolist() == expected
     assert distinct_codes(codes).tolist() == sorted(numbers)
+    pairs = Ragged(np.arange(0, len(asked) + 1, 2), asked)
+    sums = Lookup(numbering.codes, np.arange(count), -1).sums(pairs)
+    assert sums.tolist() == [a + b for a, b in zip(expected[::2], expected[1::2], strict=False)]
+
+
+@pytest.mark.parametrize("count", [30, 30_000])
+def test_lists_are_taken_in_any_order(count):
+    random = np.random.default_rng(0)
+    offsets = offsets_of(random.integers(0, 6, count))
+    codes, wanted = np.arange(offsets[-1]), random.integers(0, count, count)
+    taken = Ragged(offsets, codes, codes / 2)[wanted]
+    expected = [code for row in wanted for code in range(offsets[row], offsets[row + 1])]
+    assert taken.codes.tolist() == (2 * taken.values).tolist() == expected
+    assert (taken.lengths == np.diff(offsets)[wanted]).all()
+
+
+@pytest.mark.parametrize("values", [3, 2**40])
+def test_equal_scores_keep_their_order(values):
+    scores = np.random.default_rng(0).integers(0, values, 1_000).astype(float)
+    assert descending(scores).tolist() == sorted(range(1_000), key=lambda at: -scores[at])
 
 
 @pytest.mark.parametrize("width", [1, 7, 40])

@@ -12,10 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from harness import PLACES_FLAGS, PLACES_OPTIONS, places, refusal, result_in, run, submod
-from submod_beam.command import warming
 from submod_core import select
-from submod_core.objectives import BUILT_IN
-from submod_core.problem.parsing import make_request
 
 
 @pytest.fixture(autouse=True)
@@ -181,14 +178,3 @@ def test_unusual_column_types_reach_every_output():
     )
     assert result["selected"] == ["2.00", "1.00"]
     assert pq.read_table("out/selection.parquet").to_pylist()[1]["raw"] == b"\xff"
-
-
-def test_warm_knows_every_objective_and_leaves_its_kernels(capsys):
-    assert set(warming._RUNS) == set(BUILT_IN)
-    for objective, runs in warming._RUNS.items():
-        for options in runs:
-            make_request(objective, warming._USUAL | options)
-    assert submod("warm", "relevance") == 0
-    folder = capsys.readouterr().out.removeprefix("The compiled kernels are in ").rstrip(".\n")
-    assert list(Path(folder).glob("row_surplus-*.kernel"))
-    assert submod("warm", "liner") == 2 and "linear" in capsys.readouterr().err

@@ -70,6 +70,14 @@ def test_beam_and_memory_choose_the_same_rows(objective, options):
     assert not list(Path("out/checkpoints").glob("work-*"))
 
 
+def test_with_no_pass_the_cost_is_measured_and_nothing_is_claimed():
+    assert submod("select", *WORDS, "--nearest", 8, "--passes", 0, "--output", "out") == 0
+    result, points = result_in("out"), COLUMNS["wide"].astype(float)
+    distances = np.linalg.norm(points[:, None] - points[result["ranking"]], axis=2)
+    assert result["cost_all_rows"] == pytest.approx(distances.min(axis=1).mean())
+    assert (len(result["ranking"]), result["certified"], result["passes"]) == (40, 0, [])
+
+
 def test_a_kill_while_the_graph_is_built_loses_only_unfinished_tasks(written, monkeypatch):
     """The folder is copied as a kill would leave it, after some of the records."""
     copies, put = {}, FileStore.put

@@ -41,6 +41,14 @@ def test_against_enumeration(objective, pool, request):
                 verify(it.table, result)
 
 
+@pytest.mark.parametrize("objective", ["coverage", "feature-based", "linear", "euclidean"])
+def test_against_enumeration_with_as_few_rounds_as_a_large_k_gets(objective, cramped, monkeypatch):
+    monkeypatch.setattr("submod_core.problem.problem._LARGE_POOL", 0)
+    for constraint in CONSTRAINTS:
+        if (it := instance(objective, constraint, 0)).optimum() is not None:
+            check_against_enumeration(it, select(it.table, it.objective, **it.options))
+
+
 def test_the_check_notices_a_bound_that_is_slightly_too_low():
     it = instance("feature-based", "k", 0)
     result = select(it.table, it.objective, **it.options)

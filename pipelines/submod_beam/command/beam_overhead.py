@@ -3,10 +3,24 @@
 This changes the whole process, so only the command does it. Nothing depends on it but the time.
 """
 
+import sys
 from contextlib import suppress
 from functools import cache
 from types import MethodType
 from typing import Any
+
+_CONNECTORS = "apache_beam.io.gcp.bigquery"  # the first of several that Beam can do without
+
+
+def import_beam_for_files() -> None:
+    """Without its connectors to BigQuery and Pub/Sub, which take a quarter of the import."""
+    if "apache_beam" not in sys.modules:
+        sys.modules[_CONNECTORS] = None  # type: ignore[assignment]
+        try:
+            with suppress(ImportError):  # another version of Beam, which is then imported whole
+                import apache_beam  # noqa: F401
+        finally:
+            del sys.modules[_CONNECTORS]
 
 
 @cache

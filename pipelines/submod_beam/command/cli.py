@@ -19,7 +19,7 @@ from submod_core.results.result import Result, pass_table, remarks
 from ..errors import RunError
 from .allocator import keep_freed_memory
 from .arguments import parse
-from .beam_overhead import cut_beam_overhead
+from .beam_overhead import cut_beam_overhead, import_beam_for_files
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -53,6 +53,14 @@ def main(words: Sequence[str] | None = None) -> int:
         print(f"submod: {message}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     return 0
+
+
+def command() -> int:
+    """As the whole process."""
+    try:
+        return main()
+    finally:
+        gc.freeze()  # or the exit walks all that numba has loaded
 
 
 def _set_logging(verbose: bool, stack: ExitStack) -> None:
@@ -127,7 +135,8 @@ def _run(options: dict[str, Any], stack: ExitStack) -> None:
     selection, until = options.pop("selection", None), options.pop("pause_after", None)
     if until is not None and until < 0:
         raise InputError(f"--pause-after must be 0 or more, not {until}.")
-    if ":" in str(objective) or options.get("matroid"):
+    has_oracle = ":" in str(objective) or options.get("matroid")
+    if has_oracle:
         sys.path.append(os.getcwd())  # where users' own modules are, for us and for local workers
         os.environ["PYTHONPATH"] = os.pathsep.join(
             filter(None, [os.environ.get("PYTHONPATH"), os.getcwd()])
@@ -135,6 +144,12 @@ def _run(options: dict[str, Any], stack: ExitStack) -> None:
 
     keep_freed_memory()
     with _without_collection():
+        from .warming import compiling_ahead
+
+        if not options.get("dry_run"):
+            stack.enter_context(compiling_ahead(inputs, objective, options))
+        if not (has_oracle or options.get("runner")):
+            import_beam_for_files()
         from submod_core.streaming.stopping import stop_reason
 
         from .. import progress

@@ -19,8 +19,8 @@ from submod_core.blocks.threads import single_threaded_blas
 from submod_core.problem.problem import Problem
 from submod_core.request.request import Request
 from submod_core.results import outcome
+from submod_core.streaming.on_graph import is_measured, open_on_graph
 from submod_core.streaming.on_graph import measured as measured_on_graph
-from submod_core.streaming.on_graph import open_on_graph
 from submod_core.streaming.state import Measured, State
 from submod_core.survey.on_graph import lay_out, with_graph
 
@@ -180,14 +180,14 @@ def finish(pipeline: beam.Pipeline, run: Run, done: int) -> None:
         measured = start | "Cost" >> beam.Map(
             lambda _, sums: outcome.measured_by_scan(sums), AsList(sums)
         )
-    elif run.encoder.request.given is not None or not done:
+    elif not is_measured(run.encoder.request, done):
         found = AsList(
             ranking | "Measure" >> SearchNearest(problem, run.threads, lambda rows: rows)
         )
         measured = start | "Cost" >> beam.Map(
             lambda _, *all_three: measured_on_graph(*all_three), *sides, found
         )
-    else:  # the last pass has measured it
+    else:
         measured = start | "Cost" >> beam.Map(lambda _: None)
     keys = ranking | "Keys" >> beam.Map(lambda rows: rows.keys)
     parts = keys | Spread(lambda _: run.plan().parts)

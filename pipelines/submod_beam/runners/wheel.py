@@ -63,7 +63,7 @@ def _files_of(name: str) -> Iterator[tuple[str, bytes]]:
         return
     for root in map(Path, module.__path__):
         for path in sorted(root.rglob("*")):
-            if path.suffix in (".py", ".css"):
+            if path.suffix in (".py", ".css", ".jsonl"):
                 yield f"{name}/{path.relative_to(root).as_posix()}", path.read_bytes()
 
 

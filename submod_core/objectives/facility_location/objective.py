@@ -275,4 +275,5 @@ class FacilityLocation(Objective):
     def _dual_terms(self, reach: Floats, nearest: Floats) -> tuple[float, Floats]:
         """The value if each reference row is as far as its reach, and the scale of its steps."""
         weights = self._demand.weights
-        return -float((weights * reach).sum()), weights * (nearest + (weights * nearest).sum())
+        scale = np.maximum(reach, nearest) + (weights * nearest).sum()
+        return -float((weights * reach).sum()), weights * scale

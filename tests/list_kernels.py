@@ -1,0 +1,116 @@
+"""Writes submod_core's list of usual kernels, from small made-up runs: `make kernel-list`."""
+
+import json
+import multiprocessing
+import tempfile
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+from numba.core.dispatcher import Dispatcher
+
+from submod_beam import select_files
+from submod_core.blocks.usual_kernels import LIST, described
+
+ROWS = 12_000  # more than a reference sample or a pool holds, so that all of a large run is run
+USUAL = {"k": 8, "passes": 2, "target": 1.0, "id": "name", "workers": 1}
+_FEW = {"features": "x,y", "reference_size": 300}
+_PLACES = {"features": "x,y", "metric": "haversine"}
+_VECTORS = {"features": "vector"}
+_SHARE = {"k": "10%", "nearest": 8}
+# The variants that `likely_runs` names come first. The others are for `submod warm` alone.
+RUNS = [
+    ("facility-location/narrow", {**_PLACES, "at_most": "group=2"}),
+    ("facility-location/wide", {**_VECTORS, "metric": "sqeuclidean"}),
+    ("facility-location/narrow-graph", {"features": "x,y", **_SHARE}),
+    ("facility-location/wide-graph", {**_VECTORS, **_SHARE, "metric": "cosine"}),
+    ("facility-location/more", {**_PLACES, "assign": True}),
+    ("facility-location/more", {**_VECTORS, "metric": "cosine", "byte_products": False}),
+    ("facility-location/more", {**_VECTORS, **_SHARE, "balance": "group", "search": "approximate"}),
+    ("facility-location/more", {**_FEW, "reference_weight": "worth", "standardize": True}),
+    ("coverage/plain", {"items": "items", "at_most": "group=2"}),
+    ("coverage/until", {"items": "items", "k": None, "until": "90%", "cost": "worth"}),
+    ("coverage/more", {"items": "items", "k": None, "budget": "worth=100"}),
+    ("coverage/more", {"items": "many items", "k": 2_000}),
+    ("covering/plain", {**_PLACES, "radius": 500}),
+    ("covering/until", {**_PLACES, "radius": 500, "k": None, "until": "90%", "target": 0.5}),
+    ("linear/plain", {"weight": "worth", "at_most": ["group=2", "side=3"]}),
+    ("feature-based/plain", _VECTORS),
+    ("probabilistic-coverage/plain", _VECTORS),
+    ("log-det/plain", _VECTORS),
+    ("log-det/more", {"features": "x,y", "kernel": "rbf"}),
+    ("saturated-coverage/plain", _FEW),
+    ("graph-cut/plain", _FEW),
+    ("relevance/plain", {"features": "x,y", "reference": "few.parquet"}),
+    ("cut/plain", {"neighbors": "items", "id": "number"}),
+]
+_FROM_CSV = "linear/csv", {"weight": "worth"}
+
+
+def kernels_called(run):
+    """Those that Python calls in it, in order. The process must not have called any before."""
+    called, compile_for = [], Dispatcher._compile_for_args
+
+    def noting(dispatcher, *arguments):
+        function = dispatcher.py_func
+        types = [described(dispatcher.typeof_pyval(each)) for each in arguments]
+        called.append(json.dumps([f"{function.__module__}:{function.__name__}", types]))
+        return compile_for(dispatcher, *arguments)
+
+    with patch.object(Dispatcher, "_compile_for_args", noting):
+        run()
+    return list(dict.fromkeys(called))
+
+
+def _of_run(run):
+    (objective, variant), options = run[0].split("/"), USUAL | run[1]
+    with tempfile.TemporaryDirectory() as folder:
+        table, path = _table(), Path(folder, "in.csv" if variant == "csv" else "in.parquet")
+        if variant == "csv":
+            pyarrow.csv.write_csv(table.select(["name", "worth"]), path)
+        else:
+            pq.write_table(table, path)
+        if "reference" in options:
+            options["reference"] = Path(folder, options["reference"])
+            pq.write_table(table.slice(0, 20), options["reference"])
+        if not options.pop("byte_products", True):
+            patch("submod_core.neighbours.tiles.has_byte_products", bool).start()
+        output = f"{folder}/out"
+        return kernels_called(lambda: select_files(path, objective, output=output, **options))
+
+
+def _table():
+    random, numbers = np.random.default_rng(0), np.arange(ROWS)
+    return pa.table(
+        {
+            "number": numbers,
+            "name": [f"row {number}" for number in numbers],
+            "x": random.uniform(-60, 60, ROWS),
+            "y": random.uniform(-60, 60, ROWS),
+            "vector": list(random.random((ROWS, 32), np.float32)),
+            "items": list(random.integers(0, 200, (ROWS, 4))),
+            "many items": list(random.integers(0, 60_000, (ROWS, 24))),
+            "worth": random.uniform(1, 20, ROWS),
+            "group": (numbers % 7).astype(str),
+            "side": numbers % 5,
+        }
+    )
+
+
+if __name__ == "__main__":
+    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=1) as pool:
+        of_csv, *found = pool.map(_of_run, [_FROM_CSV, *RUNS], 1)
+    names = ["csv", *(name for name, _ in RUNS)]
+    found.insert(0, [each for each in of_csv if each.startswith('["submod_beam.reading')])
+    runs, places = {}, {}
+    for name, called in zip(names, found, strict=True):
+        for place, each in enumerate(called):
+            runs.setdefault(each, {})[name] = None
+            places.setdefault(each, -1 if name == "csv" else place / len(called))
+    lines = (
+        json.dumps([*json.loads(each), list(runs[each])]) for each in sorted(runs, key=places.get)
+    )
+    LIST.write_text("\n".join(lines) + "\n", "utf-8")
