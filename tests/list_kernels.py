@@ -16,13 +16,14 @@ from submod_beam import select_files
 from submod_core.blocks.usual_kernels import LIST, described
 
 ROWS = 12_000  # more than a reference sample or a pool holds, so that all of a large run is run
-USUAL = {"k": 8, "passes": 2, "target": 1.0, "id": "name", "workers": 1}
+USUAL = {"k": 8, "passes": 2, "target": 0.99, "id": "name", "workers": 1}
 _FEW = {"features": "x,y", "reference_size": 300}
 _PLACES = {"features": "x,y", "metric": "haversine"}
 _VECTORS = {"features": "vector"}
 _SHARE = {"k": "10%", "nearest": 8}
 # The variants that `likely_runs` names come first. The others are for `submod warm` alone.
 RUNS = [
+    ("facility-location/small", {**_PLACES, "at_most": "group=2", "rows": 1_500}),
     ("facility-location/narrow", {**_PLACES, "at_most": "group=2"}),
     ("facility-location/wide", {**_VECTORS, "metric": "sqeuclidean"}),
     ("facility-location/narrow-graph", {"features": "x,y", **_SHARE}),
@@ -32,11 +33,11 @@ RUNS = [
     ("facility-location/more", {**_VECTORS, **_SHARE, "balance": "group", "search": "approximate"}),
     ("facility-location/more", {**_FEW, "reference_weight": "worth", "standardize": True}),
     ("coverage/plain", {"items": "items", "at_most": "group=2"}),
-    ("coverage/until", {"items": "items", "k": None, "until": "90%", "cost": "worth"}),
-    ("coverage/more", {"items": "items", "k": None, "budget": "worth=100"}),
-    ("coverage/more", {"items": "many items", "k": 2_000}),
+    ("coverage/until", {"items": "items", "k": None, "until": "90%", "cost": "worth", "rows": 300}),
+    ("coverage/more", {"items": "items", "k": None, "budget": "worth=100", "rows": 300}),
+    ("coverage/more", {"items": "many items", "k": 1_000}),
     ("covering/plain", {**_PLACES, "radius": 500}),
-    ("covering/until", {**_PLACES, "radius": 500, "k": None, "until": "90%", "target": 0.5}),
+    ("covering/until", {**_PLACES, "radius": 500, "k": None, "until": "90%", "rows": 300}),
     ("linear/plain", {"weight": "worth", "at_most": ["group=2", "side=3"]}),
     ("feature-based/plain", _VECTORS),
     ("probabilistic-coverage/plain", _VECTORS),
@@ -68,7 +69,8 @@ def kernels_called(run):
 def _of_run(run):
     (objective, variant), options = run[0].split("/"), USUAL | run[1]
     with tempfile.TemporaryDirectory() as folder:
-        table, path = _table(), Path(folder, "in.csv" if variant == "csv" else "in.parquet")
+        table = _table().slice(0, options.pop("rows", ROWS))
+        path = Path(folder, "in.csv" if variant == "csv" else "in.parquet")
         if variant == "csv":
             pyarrow.csv.write_csv(table.select(["name", "worth"]), path)
         else:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrays import Floats, Ints, offsets_of
-from .compiling import kernel
+from .compiling import inner_kernel, kernel
 from .rows import Ragged
 
 EMPTY = -1  # the code of an empty cell
@@ -18,7 +18,7 @@ _HASHES = 2**63 - 8
 LARGEST_PLAIN = 10**_MOST_DIGITS - 1
 
 
-@kernel
+@inner_kernel
 def mix(bits: np.uint64) -> np.uint64:
     """The SplitMix64 finalizer: a bijection in which every input bit moves every output bit."""
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -67,14 +67,14 @@ def paired(first: Ints, second: Ints) -> Ints:
     return codes
 
 
-@kernel
+@inner_kernel
 def _first_line(code: int, lines: int) -> int:
     """Fibonacci hashing. Only the product's top bits spread neighbouring codes evenly."""
     top = (np.uint64(code) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(32)
     return int(np.int64((top * np.uint64(lines)) >> np.uint64(32)))
 
 
-@kernel
+@inner_kernel
 def _probe(table: Ints, code: int) -> int:
     """The line of the hash table that holds this code, or the free one where it belongs."""
     mask = len(table) - 1

@@ -42,13 +42,19 @@ def _compiled(function: Any, **options: Any) -> Any:
 
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     compiled = numba.njit(**options)(function)
-    compiled._cache = KernelCache(function)
+    if not options.get("no_cpython_wrapper"):  # or else it is kept as a part of its callers
+        compiled._cache = KernelCache(function)
     return compiled
 
 
 def kernel(function: _Function) -> _Function:
     """Compile once, cache on disk, and release the GIL so that threads use all cores."""
     return cast(_Function, _Deferred(function, _compiled))
+
+
+def inner_kernel(function: _Function) -> _Function:
+    """One that only kernels may call. It has no wrapper for Python, which is half the compiling."""
+    return cast(_Function, _Deferred(function, partial(_compiled, no_cpython_wrapper=True)))
 
 
 def simd_kernel(function: _Function) -> _Function:

@@ -9,14 +9,14 @@ from fractions import Fraction
 import numpy as np
 
 from .arrays import Floats, Ints
-from .compiling import kernel
+from .compiling import inner_kernel, kernel
 
 _LIMBS = 68  # 32 bits each: every float64, in units of the least one
 _UNIT = Fraction(1, 2**1075)
 _LOW_BITS = 2**32 - 1
 
 
-@kernel
+@inner_kernel
 def _deposit(limbs: Ints, bits: int) -> None:
     exponent = (bits >> 52) & 0x7FF
     mantissa = (bits & (2**52 - 1)) | (2**52 if exponent else 0)

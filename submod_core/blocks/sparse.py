@@ -15,7 +15,9 @@ Lists = tuple[Ints, Index, NDArray[Any]]  # offsets, entries, and the match of e
 
 @kernel
 def _starts(lines: Index, count: int) -> Ints:
-    starts = np.zeros(count + 1, np.int64)
+    starts = np.empty(count + 1, np.int64)
+    for line in range(count + 1):  # np.zeros would be one more function to compile
+        starts[line] = 0
     for line in lines:
         starts[line + 1] += 1
     for line in range(count):
@@ -57,7 +59,9 @@ def transposed(lists: Lists, count: int) -> Lists:
 def best_first(lines: Index, entries: Index, matches: Floats, count: int) -> Lists:
     """Lists from triples: a counting sort by line and by rough match, and then insertion."""
     starts = _starts(lines, count)
-    top, bottom = np.zeros(count), np.full(count, np.inf)
+    top, bottom = np.empty(count), np.empty(count)
+    for line in range(count):
+        top[line], bottom[line] = 0.0, np.inf
     for i, line in enumerate(lines):
         top[line], bottom[line] = max(top[line], matches[i]), min(bottom[line], matches[i])
     bins = np.empty(len(lines), np.uint32)

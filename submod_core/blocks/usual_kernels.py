@@ -4,6 +4,7 @@ Each line of the list has a kernel, the types of its arguments, and the kinds of
 in the order of first use. A line that is missing or wrong only costs time.
 """
 
+import gc
 import json
 import logging
 import sys
@@ -77,6 +78,7 @@ def _type_of(description: Any) -> Any:
 
 
 def compile_quietly(kernels: Iterable[Usual]) -> None:
+    gc.disable()  # the process is short, and numba's objects are many
     logging.disable()  # the process that started this one says that it compiles
     for each in kernels:
         with suppress(Exception):

@@ -6,14 +6,14 @@ import numpy as np
 
 from ..blocks.arrays import Floats, Ints, Mask, no_ints, offsets_of
 from ..blocks.codes import Numbering
-from ..blocks.compiling import kernel
+from ..blocks.compiling import inner_kernel, kernel
 from ..blocks.rows import Rows
 from .base import GroupLimit, Tracker
 
 COUNT, LOWER, UPPER, _LIMIT = range(4)
 
 
-@kernel
+@inner_kernel
 def fits(groups: Ints, table: Ints, deficit: Ints, free_places: int) -> bool:
     """Whether a row of these groups fits, leaving enough places for the lower quotas."""
     if free_places <= 0:

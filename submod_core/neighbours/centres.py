@@ -14,6 +14,8 @@ from .kd_order import kd_order
 from .nearest import NO_NODES, Nearest, Points
 from .scaling import Scaling, centre_and_unit
 
+_FEW_CELLS = 2**20  # which are not worth compiling for
+
 
 def compact(geometry: Geometry, features: Floats) -> NDArray[Any]:
     if geometry.metric in DIRECT:
@@ -53,13 +55,15 @@ def distances_to(geometry: Geometry, points: Floats, centres: Floats) -> Floats:
     """From each of a few points to the nearest of a few centres, with no index."""
     if geometry.metric in DIRECT:
         return all_pairs(geometry.metric, centres).nearest(points)[1]
-    return geometry.distances(_to_nearest(frozen(points), frozen(centres)))
+    if len(centres) == 1 and points.size < _FEW_CELLS:
+        return geometry.distances(np.square(points - centres).sum(axis=1))
+    squared = np.full(len(points), np.inf)
+    _lower_to_nearest(frozen(points), frozen(centres), squared)
+    return geometry.distances(squared)
 
 
 @simd_kernel
-def _to_nearest(points: Floats, centres: Floats) -> Floats:
-    squared = np.full(len(points), np.inf)
+def _lower_to_nearest(points: Floats, centres: Floats, squared: Floats) -> None:
     for row in range(len(points)):
         for centre in range(len(centres)):
             squared[row] = min(squared[row], squared_distance(points[row], centres[centre]))
-    return squared

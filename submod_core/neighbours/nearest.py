@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats, Ints, frozen
-from ..blocks.compiling import kernel
+from ..blocks.compiling import inner_kernel, kernel
 from ..blocks.simd import LANES, lanes_above, lowest_bit, near_boxes, near_points
 from .geometry import squared_distance
 from .kd_tree import KdTree
@@ -27,7 +27,7 @@ _Heaps = tuple[NDArray[np.int32], Floats]
 _Side = tuple[NDArray[Any], Floats, int, _Heaps]
 
 
-@kernel
+@inner_kernel
 def _replace_last(
     nodes: NDArray[np.int32], squared: Floats, row: int, node: int, value: float
 ) -> None:

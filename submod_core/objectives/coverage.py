@@ -31,6 +31,8 @@ from .common.objective import (
 from .common.options import ItemOptions
 from .common.tally import Cover, Tally, tallied
 
+_CACHED_ITEMS = 2**15  # past so many, each look at one waits for memory
+
 
 class Coverage(Objective):
     """With a dual λ from 0 to v for each item: f(T) ≤ Σ λ + Σ_{x ∈ T} Σ_{item ∈ x} (v − λ)."""
@@ -115,7 +117,8 @@ class Coverage(Objective):
         def export(duals: Floats) -> Multipliers:
             return {"items": items[duals > 0], "item_duals": duals[duals > 0]}
 
-        return _ItemDuals(evaluator, duals, weights, export)
+        kind = _ItemDuals if len(items) > _CACHED_ITEMS else TargetDuals
+        return kind(evaluator, 0.0, duals, weights, weights, export)
 
 
 @kernel
@@ -132,14 +135,8 @@ def _follow(by_row: Lists, selection: Floats, earlier: Floats, unserved: Floats)
 class _ItemDuals(TargetDuals):
     """A dual is never above its item's weight, so only rows that come or go change the slope."""
 
-    def __init__(
-        self,
-        matrix: BestMatch,
-        duals: Floats,
-        weights: Floats,
-        export: Callable[[Floats], Multipliers],
-    ) -> None:
-        super().__init__(matrix, 0.0, duals, weights, weights, export)
+    def __init__(self, matrix: BestMatch, *others: Any) -> None:
+        super().__init__(matrix, *others)
         self._selection = np.zeros(len(matrix.pool))
         self._slope.fill(1.0)
 

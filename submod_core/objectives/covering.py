@@ -97,7 +97,7 @@ class Covering(FacilityLocation):
             return self.evaluator(pool)
         return _Covers(self._demand, pool, around, self._assignment(pool.take(around)).nearest[2])
 
-    def _dual_terms(self, reach: Floats, nearest: Floats) -> tuple[float, Floats]:
+    def _dual_terms(self, reach: Floats, spans: Floats) -> tuple[float, Floats]:
         return float(self._demand.weights @ (1 - reach)), self._demand.weights
 
 

@@ -87,7 +87,8 @@ class Problem(Reloadable):
     @property
     def has_dear_refinement(self) -> bool:
         """Whether a round of refinement costs several scans, so that none should be repeated."""
-        return not self.graph and self.pool_size > max(_LARGE_POOL, self.facts.usable / _SCANS)
+        rows = self.facts.usable
+        return not self.graph and max(_LARGE_POOL, rows / _SCANS) < self.pool_size < rows
 
     @property
     def has_few_rounds(self) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..blocks.arrays import Floats, Ints, Mask, descending
-from ..blocks.compiling import kernel
+from ..blocks.compiling import inner_kernel, kernel
 from ..blocks.rows import Ragged
 from ..blocks.sparse import Lists, by_line
 from ..constraints.independent_set import COUNT, LOWER, UPPER, Incidence, count_row, fits
@@ -128,7 +128,7 @@ def _swap_sweep(
     return total
 
 
-@kernel
+@inner_kernel
 def _weakest(queues: tuple[Ints, Ints, Ints], queue: int, chosen: Mask) -> int:
     """The first of a queue's members that is still chosen, or −1."""
     heads, ends, members = queues
@@ -137,7 +137,7 @@ def _weakest(queues: tuple[Ints, Ints, Ints], queue: int, chosen: Mask) -> int:
     return int(members[heads[queue]]) if heads[queue] < ends[queue] else -1
 
 
-@kernel
+@inner_kernel
 def _is_needed(limits: _Limits, row: int) -> bool:
     """Whether a lower quota would be missed without this member."""
     offsets, groups, table = limits[:3]

@@ -3,15 +3,15 @@
 import numpy as np
 
 from ..blocks.arrays import Floats, Ints
-from ..blocks.compiling import kernel
+from ..blocks.compiling import inner_kernel, kernel
 
 
-@kernel
+@inner_kernel
 def _precedes(gain: float, row: int, other_gain: float, other_row: int) -> bool:
     return (gain > other_gain) | ((gain == other_gain) & (row < other_row))
 
 
-@kernel
+@inner_kernel
 def sift_up(rows: Ints, gains: Floats, at: int, row: int, gain: float) -> None:
     while at and _precedes(gain, row, gains[(at - 1) // 2], rows[(at - 1) // 2]):
         rows[at], gains[at] = rows[(at - 1) // 2], gains[(at - 1) // 2]

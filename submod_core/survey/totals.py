@@ -16,12 +16,15 @@ LISTED_BAD_ROWS = 1_000
 
 
 @kernel
+def _widen(low: Floats, high: Floats, points: Floats) -> None:
+    for row in range(len(points)):
+        for j in range(len(low)):
+            low[j], high[j] = min(low[j], points[row, j]), max(high[j], points[row, j])
+
+
 def _ranges(points: Floats) -> Floats:
-    ranges = np.full((2, points.shape[1]), np.inf)
-    ranges[1] = -np.inf
-    for row in points:
-        for j in range(len(row)):
-            ranges[0, j], ranges[1, j] = min(ranges[0, j], row[j]), max(ranges[1, j], row[j])
+    ranges = np.repeat([[np.inf], [-np.inf]], points.shape[1], axis=1)
+    _widen(ranges[0], ranges[1], points)
     return ranges
 
 

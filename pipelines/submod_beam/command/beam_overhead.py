@@ -9,18 +9,30 @@ from functools import cache
 from types import MethodType
 from typing import Any
 
-_CONNECTORS = "apache_beam.io.gcp.bigquery"  # the first of several that Beam can do without
+# What Beam imports only if it is installed, for connectors that a local run never uses.
+_CLIENTS: tuple[str, ...] = (
+    "google.cloud",
+    "google.auth",
+    "google.api_core",
+    "apitools",
+    "pymongo",
+    "bson",
+)
+_CLIENTS += ("apache_beam.io.gcp.bigquery",)
 
 
 def import_beam_for_files() -> None:
-    """Without its connectors to BigQuery and Pub/Sub, which take a quarter of the import."""
-    if "apache_beam" not in sys.modules:
-        sys.modules[_CONNECTORS] = None  # type: ignore[assignment]
-        try:
-            with suppress(ImportError):  # another version of Beam, which is then imported whole
-                import apache_beam  # noqa: F401
-        finally:
-            del sys.modules[_CONNECTORS]
+    """As if no cloud client were installed, as those take a third of the import."""
+    if "apache_beam" in sys.modules:
+        return
+    hidden = [name for name in _CLIENTS if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        with suppress(ImportError):  # another version of Beam, which is then imported whole
+            import apache_beam  # noqa: F401
+    finally:
+        for name in hidden:
+            del sys.modules[name]
 
 
 @cache

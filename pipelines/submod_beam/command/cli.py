@@ -57,6 +57,7 @@ def main(words: Sequence[str] | None = None) -> int:
 
 def command() -> int:
     """As the whole process."""
+    gc.set_threshold(20_000)  # Beam and the compiler make many objects, and few cycles
     try:
         return main()
     finally:

@@ -24,6 +24,7 @@ from submod_core.request.options import names
 from ..errors import RunError
 
 _MOST_HELPERS = 4
+_SMALL = 2**18  # bytes, which hold a few thousand rows
 _WORTH_A_HELPER = 4  # kernels, which take about as long as its start
 
 
@@ -49,12 +50,23 @@ def warm(objectives: Sequence[str]) -> Path:
 def likely_runs(inputs: Any, objective: Any, options: Mapping[str, Any]) -> list[str]:
     """The names in the list of usual kernels that fit best, before any data is read."""
     runs = ["csv"] if re.search(r"\.[ct]sv\b", str(inputs)) else []
-    if objective == "facility-location":
-        features = names("--features", options.get("features") or ())
-        variant = "narrow" if 1 < len(features) <= WIDEST_FOR_KD_TREE else "wide"
-        on_graph = options.get("nearest") or options.get("search") or "%" in str(options.get("k"))
-        return [*runs, f"{objective}/{variant}" + "-graph" * bool(on_graph)]
-    return [*runs, f"{objective}/{'until' if options.get('until') else 'plain'}"]
+    if objective != "facility-location":
+        return [*runs, f"{objective}/{'until' if options.get('until') else 'plain'}"]
+    is_narrow = 1 < len(names("--features", options.get("features") or ())) <= WIDEST_FOR_KD_TREE
+    variant = "narrow" if is_narrow else "wide"
+    if options.get("nearest") or options.get("search") or "%" in str(options.get("k")):
+        variant += "-graph"
+    elif is_narrow and _is_small(inputs):
+        variant = "small"
+    return [*runs, f"{objective}/{variant}"]
+
+
+def _is_small(inputs: Any) -> bool:
+    paths = [Path(each) for each in ([inputs] if isinstance(inputs, str) else inputs)]
+    return (
+        all(path.is_file() for path in paths)
+        and sum(path.stat().st_size for path in paths) < _SMALL
+    )
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...blocks.arrays import Floats, Ints, Mask
-from ...blocks.compiling import kernel, simd_kernel
+from ...blocks.compiling import inner_kernel, kernel, simd_kernel
 from ...blocks.rows import Rows
 from ...blocks.sparse import Lists
 from ...blocks.threads import at_once
@@ -22,7 +22,7 @@ Matrix = tuple[Lists, Lists]  # by row, and by target with the best match first
 Tops = tuple[Floats, Floats]  # each target's best and second-best match among the chosen rows
 
 
-@kernel
+@inner_kernel
 def _shift(
     by_target: Lists, target: int, low: float, high: float, sign: float, gains: Floats
 ) -> None:
@@ -50,7 +50,7 @@ def add_matches(matrix: Matrix, row: int, tops: Tops, gains: Floats) -> float:
     return gain
 
 
-@kernel
+@inner_kernel
 def _best_other(by_target: Lists, target: int, row: int, chosen: Mask) -> float:
     offsets, rows, matches = by_target
     for at in range(np.uint64(offsets[target]), np.uint64(offsets[target + 1])):

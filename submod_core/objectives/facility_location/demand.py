@@ -26,12 +26,13 @@ def _update_nearest(
 ) -> Mask:
     """Enter the pairs into each reference row's nearest members. Returns which set a new least."""
     rows, references, distances = pairs
-    leading = np.zeros(len(rows), np.bool_)
+    leading = np.empty(len(rows), np.bool_)
     for i in range(len(rows)):
         r, distance = references[i], distances[i]
-        if distance < nearest[0, r]:
+        leading[i] = distance < nearest[0, r]
+        if leading[i]:
             increments[rows[i]] += weights[r] * (nearest[0, r] - distance)
-            owners[r], leading[i] = first + rows[i], True
+            owners[r] = first + rows[i]
         for rank in range(len(nearest)):
             held = nearest[rank, r]
             nearest[rank, r], distance = min(held, distance), max(held, distance)

@@ -263,7 +263,10 @@ class FacilityLocation(Objective):
         weights, reach, chosen = self._demand.weights, evaluator.reach, evaluator.pool.take(members)
         mu = self._mu(start or self.multipliers(chosen))
         nearest = self._assignment(chosen).nearest[0]
-        base, scale = self._dual_terms(reach, nearest)
+        # A remote row's multiplier has far to go, and on a whole table it has one round for that.
+        is_whole = len(evaluator.pool) == self._facts.usable
+        spans = np.maximum(reach, nearest) if is_whole else nearest
+        base, scale = self._dual_terms(reach, spans + (weights * nearest).sum())
 
         def export(duals: Floats) -> Multipliers:
             return self._export(
@@ -272,8 +275,7 @@ class FacilityLocation(Objective):
 
         return TargetDuals(evaluator, base, weights * (reach - mu), weights * reach, scale, export)
 
-    def _dual_terms(self, reach: Floats, nearest: Floats) -> tuple[float, Floats]:
+    def _dual_terms(self, reach: Floats, spans: Floats) -> tuple[float, Floats]:
         """The value if each reference row is as far as its reach, and the scale of its steps."""
         weights = self._demand.weights
-        scale = np.maximum(reach, nearest) + (weights * nearest).sum()
-        return -float((weights * reach).sum()), weights * scale
+        return -float((weights * reach).sum()), weights * spans

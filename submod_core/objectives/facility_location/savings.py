@@ -51,7 +51,8 @@ def savings_by_target(demand: Demand, features: Floats, reach: Floats, exact: bo
     is_rough = (is_cut_off or (demand.covers is not None and not exact)) and 1e-25 < (
         demand.weights * reach
     ).mean() < 1e25
-    precision: Any = np.float32 if is_rough else np.float64
+    is_large = len(features) * len(reach) > MOST_PAIRS  # or a second set of kernels would not pay
+    precision: Any = np.float32 if is_rough and is_large else np.float64
 
     growth = np.clip(
         len(reach) / _USUAL_REFERENCES, 1, _MOST_GROWTH if demand.covers is None else 1
