@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats
-from ..blocks.byte_products import PANEL, ROWS, mark_near
+from ..blocks.byte_products import LARGEST_NORM, PANEL, ROWS, RUN, adds_in_16_bits, mark_near
 from ..blocks.compiling import kernel, simd_kernel
 from ..blocks.simd import lowest_bit
 from .index import BATCH, Pairs, Sift
@@ -25,6 +25,7 @@ TILE_ROWS, TILE_REFERENCES = 64 * ROWS, 4 * PANEL  # whose points in float64 sta
 _T = 128.0  # the usual |x|/|e|, at which the slack is least
 SLACK = 4 / _T  # what the test adds to a squared reach, in squared norms
 _LEAST_SCALE = 1e-15  # a product of two must not underflow
+_NORM_BEFORE_ROUNDING = LARGEST_NORM - (RUN / 2) ** 0.5 / 2
 _MIXED = 8
 _HADAMARD = (
     np.array([[(-1) ** (a & b).bit_count() for a in range(_MIXED)] for b in range(_MIXED)])
@@ -38,6 +39,7 @@ def _round(
     centre: Floats,
     factor: float,
     mixing: Floats,
+    in_16_bits: bool,
     rounded: NDArray[np.int8],
     facts: Floats,
 ) -> None:
@@ -64,7 +66,16 @@ def _round(
         if not norm <= TOO_FAR_OUT:
             facts[1, row] = -np.inf
             continue
-        scale = np.float64(np.float32(np.int64(largest).view(np.float64) / 127))
+        least_scale: Any = np.int64(largest).view(np.float64) / 127
+        for start in range(0, width if in_16_bits else 0, RUN):
+            first, second, sizes = 0.0, 0.0, 0.0
+            for j in range(start, min(start + RUN, width), 4):
+                w, x, y, z = mixed[j], mixed[j + 1], mixed[j + 2], mixed[j + 3]
+                first, second = first + w * w + x * x, second + y * y + z * z
+                sizes = max(sizes, max(abs(w) + abs(x), abs(y) + abs(z)))
+            by_norm = np.sqrt(max(first, second)) / _NORM_BEFORE_ROUNDING
+            least_scale = max(least_scale, max(sizes / 127, by_norm))
+        scale = np.float64(np.float32(least_scale))
         inverse, error, byte_sum = 1 / scale if scale > _LEAST_SCALE else 0.0, 0.0, 0.0
         for j in range(width):
             step = np.rint(mixed[j] * inverse)
@@ -80,7 +91,7 @@ def _rounded(points: Floats, scaling: Scaling, multiple: int) -> tuple[Any, Floa
     count = -(-len(points) // multiple) * multiple
     rounded = np.zeros((count, -(-points.shape[1] // _MIXED) * _MIXED), np.int8)
     facts = np.zeros((4, count))
-    _round(points, scaling.centre, scaling.factor, _HADAMARD, rounded, facts)
+    _round(points, scaling.centre, scaling.factor, _HADAMARD, adds_in_16_bits(), rounded, facts)
     return (
         rounded.view(np.uint32),
         facts[0],
@@ -90,8 +101,28 @@ def _rounded(points: Floats, scaling: Scaling, multiple: int) -> tuple[Any, Floa
 
 
 @kernel
+def _start_runs(rounded: NDArray[np.int8], starts: NDArray[np.int16]) -> None:
+    for row in range(len(rounded)):
+        for run in range(starts.shape[1] // 2):
+            first, second = 0, 0
+            for j in range(run * RUN, min((run + 1) * RUN, rounded.shape[1]), 4):
+                first += rounded[row, j] + rounded[row, j + 1]
+                second += rounded[row, j + 2] + rounded[row, j + 3]
+            starts[row, 2 * run], starts[row, 2 * run + 1] = -128 * first, -128 * second
+
+
+def _starts(fours: NDArray[np.uint32], sums: Floats) -> NDArray[np.int32]:
+    """What the sums of each row start from, to undo the references' shift to unsigned bytes."""
+    if not adds_in_16_bits():
+        return (-128 * sums).astype(np.int32)[:, None]
+    starts = np.empty((len(fours), -(-4 * fours.shape[1] // RUN)), np.int32)
+    _start_runs(fours.view(np.int8), starts.view(np.int16))
+    return starts
+
+
+@kernel
 def _sift(
-    rows: tuple[NDArray[np.uint32], Singles],
+    rows: tuple[NDArray[np.uint32], NDArray[np.int32]],
     references: tuple[NDArray[np.uint32], Singles],
     tile: tuple[int, int, int, int],
     out: Pairs,
@@ -135,8 +166,8 @@ class ByteFilter:
 
         def of(points: Floats) -> Sift:
             fours, scales, halves, sums = _rounded(points, self._scaling, ROWS)
-            rows = fours, np.stack([sums, scales, halves], axis=1).astype(np.float32)
-            rows[1].view(np.int32)[:, 0] = -128 * sums  # which undoes the shift to unsigned bytes
+            singles = np.stack([scales, halves], axis=1).astype(np.float32)
+            rows = fours, np.hstack([singles.view(np.int32), _starts(fours, sums)])
 
             def sift(top: int, span: range, out: Pairs, size: int) -> tuple[int, range]:
                 tile = top, min(top + TILE_ROWS, len(points)), span.start, span.stop

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from harness import opened
-from submod_core.blocks.byte_products import has_byte_products
+from submod_core.blocks.byte_products import adds_in_16_bits, has_byte_products
 from submod_core.blocks.sparse import best_first, transposed
 from submod_core.neighbours.byte_filter import _HADAMARD
 from submod_core.neighbours.kd_order import kd_order
@@ -17,7 +17,7 @@ from submod_core.neighbours.tiles import Tiles
 def tiles_by(name):
     def index(points):
         if name == "_bytes" and not has_byte_products():
-            pytest.skip("this processor has no AVX-512 VNNI")
+            pytest.skip("this processor has no AVX2")
         tiles = Tiles(points)
         tiles._filter = lambda _: getattr(tiles, name)
         return tiles
@@ -56,9 +56,10 @@ def test_bytes_keep_the_pairs_whose_rounding_errors_all_point_the_worst_way(widt
     """Each point lies just under half a step from its bytes, along its partner."""
     random, padded = np.random.default_rng(width), -(-width // 8) * 8
     signs = random.choice([-1.0, 1.0], (45, padded))
-    mixed = [signs * random.integers(40, 126, signs.shape) + 0.4999 * signs for _ in range(2)]
+    sizes = (10, 24) if adds_in_16_bits() else (40, 126)  # at which a step is 1
+    mixed = [signs * random.integers(*sizes, signs.shape) + 0.4999 * signs for _ in range(2)]
     for each in mixed:
-        each[:, 0] = 127
+        each[:, :2] = 127, 0
     rotation = np.kron(_HADAMARD, np.eye(padded // 8))
     reference, points = (each @ rotation for each in mixed)
     # Their middle is then the origin.
@@ -72,6 +73,20 @@ def test_bytes_keep_the_pairs_whose_rounding_errors_all_point_the_worst_way(widt
     )
     assert (by_bytes[squared < reach] == by_singles[squared < reach]).all()
     assert np.isnan(by_bytes).mean() > 0.9
+
+
+@pytest.mark.parametrize("width", [24, 64, 200])
+def test_the_largest_products_of_bytes_do_not_overflow(width):
+    """Each point meets itself. Its weight lies evenly on coordinates that are summed together."""
+    places = np.arange(width)
+    mixed = [(places < end) & (places % 4 < part) for end in range(1, width + 1) for part in (2, 4)]
+    points = np.unique(mixed, axis=0) @ np.kron(_HADAMARD, np.eye(width // 8))
+    points = np.vstack([points, -points])
+    tiles = tiles_by("_bytes")(points)
+    tiles._scaling.centre[:] = 0
+    found = found_within(tiles, np.full(len(points), 1e-9), points, [range(len(points))])
+    assert (found.diagonal() == 0).all()
+    assert np.isnan(found).mean() > 0.7
 
 
 def facility_location(random, width, count, **options):
