@@ -1,9 +1,12 @@
 import gc
 import os
 import tempfile
+from itertools import groupby
 
 import pytest
 from hypothesis import settings
+
+from effort import EVERY_CASE, one_in
 
 # No Google client may look for credentials or a metadata server, here or in a child process.
 os.environ.pop("GOOGLE_APPLICATION_CREDENTIALS", None)
@@ -21,6 +24,17 @@ os.environ.update(
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    kept = []
+    for _, cases in groupby(items, lambda item: item.nodeid.split("[")[0]):
+        cases = list(cases)
+        if mark := cases[0].get_closest_marker("one_in"):
+            cases = one_in(*mark.args, cases)
+        if EVERY_CASE or not cases[0].get_closest_marker("slow"):
+            kept += cases
+    items[:] = kept
 
 
 def pytest_collection_finish():

@@ -42,6 +42,7 @@ def table_of(width, rows=ROWS):
     "options",
     [{}, {"at_most": "side=1"}, {"at_least": "side=1"}, {"reference_weight": "weight"}],
 )
+@pytest.mark.one_in(3)
 def test_the_proof_holds_for_the_whole_table(width, options):
     points, table = table_of(width)
     distances, side = cdist(points, points), table["side"].to_numpy()
@@ -59,6 +60,7 @@ def test_the_proof_holds_for_the_whole_table(width, options):
 
 
 @pytest.mark.parametrize("width", [2, 20])
+@pytest.mark.one_in(2)
 def test_the_command_and_a_pipeline_choose_the_same_rows(width, here):
     pq.write_table(table := table_of(width)[1], "in.parquet")
     expected = select(table, "facility-location", passes=1, **OPTIONS)

@@ -70,6 +70,7 @@ def table_examples():
 @pytest.mark.parametrize(
     "line", list(table_examples()), ids=lambda line: line.split("--restart ")[1]
 )
+@pytest.mark.one_in(2)
 def test_an_example_of_the_tables(line):
     run_line(line)
     assert result_in("out/try")["selected"]
@@ -102,6 +103,7 @@ def test_an_example_script(name, expected, capsys):
     assert re.search(expected, capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_training_example_on_small_images_in_the_same_files(capsys, monkeypatch):
     images, labels = load_digits(n_class=3, return_X_y=True)
     for part, rows in (("train", slice(200)), ("t10k", slice(200, None))):

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sparse
 from scipy.spatial.distance import cdist
 
+from effort import one_in
 from harness import opened
 from instances import CONSTRAINTS, check_against_enumeration, instance
 from instances.base import Instance
@@ -33,15 +34,15 @@ def checked_on_graph(it, **options):
 
 @pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean", "cosine", "haversine"])
 def test_an_exact_graph_bounds_the_table(metric):
-    checked = 0
-    for constraint in LIMITS:
-        for seed in range(8):
+    checked = []
+    for turn, constraint in enumerate(LIMITS):
+        for seed in one_in(4, range(8), turn):
             it = instance(metric, constraint, seed, n=10)
             if result := checked_on_graph(it, nearest=2 + seed % 4, seed=seed):
                 check_against_enumeration(replace(it, monotone=False), result)
                 assert result.proof_about == "table" and result.cost_all_rows == result.cost
-                checked += 1
-    assert checked > 50
+            checked.append(bool(result))
+    assert np.mean(checked) > 50 / (8 * len(LIMITS))
 
 
 def clumps(random, count, width):

@@ -59,6 +59,7 @@ def written(monkeypatch):
     ],
     ids=["products", "tree", "cells", "graph-cut"],
 )
+@pytest.mark.one_in(2)
 def test_beam_and_memory_choose_the_same_rows(objective, options):
     options = {"k": "10%", "nearest": 12, "passes": 2, **options}
     replay = ["--direct_runner_bundle_repeat=1"]
@@ -78,6 +79,7 @@ def test_with_no_pass_the_cost_is_measured_and_nothing_is_claimed():
     assert (len(result["ranking"]), result["certified"], result["passes"]) == (40, 0, [])
 
 
+@pytest.mark.slow
 def test_a_kill_while_the_graph_is_built_loses_only_unfinished_tasks(written, monkeypatch):
     """The folder is copied as a kill would leave it, after some of the records."""
     copies, put = {}, FileStore.put

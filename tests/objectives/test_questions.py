@@ -76,6 +76,7 @@ def test_what_a_budget_allows():
 
 @pytest.mark.parametrize("pool", [150_000, 40])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.one_in(3)
 def test_the_cheapest_cover_against_highs(seed, pool, monkeypatch):
     monkeypatch.setattr("submod_core.request.sizing._UNTIL_POOL", pool * 4)
     sets, costs = sets_and_costs(seed)
@@ -199,6 +200,7 @@ def test_manhattan_on_a_sample_with_a_far_row():
 @pytest.mark.parametrize(
     "question", [{"budget": "worth=90"}, {"until": "90%", "cost": "worth"}], ids=["budget", "until"]
 )
+@pytest.mark.one_in(2)
 def test_files_and_pipelines_give_the_result_in_memory(here, question, monkeypatch):
     monkeypatch.setattr("submod_core.request.sizing._UNTIL_POOL", 100)
     monkeypatch.setattr("submod_core.request.sizing._MOST_BLOCK_ROWS", 70)

@@ -33,6 +33,7 @@ FACILITIES = "facility-location"
     ],
     ids=str,
 )
+@pytest.mark.one_in(3)
 def test_each_client_gets_its_nearest(options, width, small_shards):
     random = np.random.default_rng(0)
     points = random.normal(size=(120, width)) * np.arange(1, width + 1)
@@ -108,6 +109,7 @@ def test_a_finished_run_on_files_can_be_assigned(here, monkeypatch):
 
 
 @pytest.mark.parametrize("graph", [(), ("--nearest", 3)])
+@pytest.mark.one_in(2)
 def test_ids_keep_their_type_in_text_files(here, graph):
     Path("t.csv").write_text("n,x\n" + "".join(f"{n + 100},{n}\n" for n in range(9)))
     flags = ("--objective", FACILITIES, "--features", "x", "--id", "n", "-k", 1, "--assign", *graph)

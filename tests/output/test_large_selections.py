@@ -29,6 +29,7 @@ def write_mixed_json(table, path):
 
 
 @pytest.mark.parametrize("write", [pq.write_table, pyarrow.csv.write_csv, write_mixed_json])
+@pytest.mark.one_in(3)
 def test_many_buckets_give_the_files_of_one(write, here, monkeypatch):
     write(places(100), "in.data")
     whole = run("in.data", *WORDS, "--at-most", "kind=25", output="whole")

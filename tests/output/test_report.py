@@ -41,6 +41,7 @@ def browser():
     ],
     ids=["plane", "map", "projection", "gains"],
 )
+@pytest.mark.one_in(3)
 def test_the_report_is_whole_silent_and_keeps_markup_as_text(browser, flags, here):
     table = places(90)
     names, kinds = [f"{HOSTILE[row % 3]}{row}" for row in range(90)], HOSTILE * 30

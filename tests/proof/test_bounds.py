@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sparse
 
+from effort import EVERY_CASE, one_in
 from harness import opened
 from instances import CONSTRAINTS, OBJECTIVES, check_against_enumeration, instance
 from instances.programs import highs_optimum, random_limits
@@ -21,8 +22,9 @@ SEEDS = 2  # for each objective, kind of limit and size of pool
 def test_against_enumeration(objective, pool, request):
     if pool == "cramped":
         request.getfixturevalue("cramped")
-    for constraint in CONSTRAINTS:
-        for seed in range(SEEDS * (pool == "cramped"), SEEDS * (1 + (pool == "cramped"))):
+    seeds = range(SEEDS * (pool == "cramped"), SEEDS * (1 + (pool == "cramped")))
+    for turn, constraint in enumerate(CONSTRAINTS, len(objective)):
+        for seed in one_in(2, seeds, turn):
             it = instance(objective, constraint, seed)
             try:
                 result = select(
@@ -62,7 +64,7 @@ def test_against_highs(objective, monkeypatch):
     monkeypatch.setattr("submod_core.request.sizing._LEAST_POOL", 1)
     monkeypatch.setattr("submod_core.request.sizing._POOL_PER_ROW", 5)
     shares = []
-    for seed in range(24):
+    for seed in range(24 if EVERY_CASE else 12):
         random, n = np.random.default_rng(seed), 60
         table, options, limits, lower, upper = random_limits(random, n, seed)
         if objective == "linear":

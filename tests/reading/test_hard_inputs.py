@@ -125,6 +125,7 @@ def test_negative_features_suit_distances_but_not_feature_based():
 
 
 @pytest.mark.parametrize("bad", [",1", "NaN,1", "-inf,1", "n/a,1", "1e999,1", "0,0"])
+@pytest.mark.one_in(2)
 def test_a_bad_cell_is_named_or_skipped_and_listed(bad, capsys):
     Path("a.csv").write_text("x,y\n1,2\n")
     Path("b.csv").write_text(f"x,y\n2,1\n{bad}\n-3,1\n")
@@ -195,6 +196,7 @@ def test_what_a_run_keeps_does_not_grow_with_the_rows():
     assert kept(200_000) <= kept(20_000)
 
 
+@pytest.mark.slow
 def test_seven_million_rows_show_progress_and_need_nothing_square(capsys, monkeypatch):
     monkeypatch.setattr("submod_beam.progress._PLAIN_INTERVAL", 0.2)
     np.save("in.npy", np.random.default_rng(0).random((7_000_000, 2), np.float32))

@@ -14,6 +14,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from effort import EVERY_CASE
 from harness import PLACES_FLAGS, PLACES_OPTIONS, noted, places, refusal, run, submod
 from submod_beam import select_files
 from submod_core import select
@@ -155,7 +156,7 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("ending", WRITERS)
-@settings(max_examples=3)
+@settings(max_examples=3 if EVERY_CASE else 1)
 @given(seed=st.integers(0, 10**6))
 def test_the_same_ids_however_the_table_is_saved(ending, seed):
     random = np.random.default_rng([seed, len(ending)])

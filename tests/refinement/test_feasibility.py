@@ -37,6 +37,7 @@ def two_regions(towns=50_000):
 
 
 @pytest.mark.parametrize("named", LIMITS)
+@pytest.mark.one_in(2)
 def test_rare_rows_are_found_or_the_groups_at_fault_are_named(named):
     towns = 3_000 if named == "--matroid" else 50_000
     table, problem = two_regions(towns), {"weight": "worth", "k": 10, **LIMITS[named]}
@@ -83,6 +84,7 @@ def test_on_the_graph():
     assert {1_300, 1_301} <= set(select(table, "facility-location", nearest=4, **problem).ranking)
 
 
+@pytest.mark.slow
 def test_on_files_and_inside_a_pipeline(here, capsys, monkeypatch):
     monkeypatch.setattr("submod_beam.transforms.select._FEASIBILITY_SCANS", 2)
     pq.write_table(table := two_regions(), "towns.parquet", row_group_size=20_000)

@@ -24,6 +24,7 @@ from submod_core import InputError
 
 
 @pytest.mark.parametrize(("failing_every", "source"), [(0, "in"), (7, "in/?.*")])
+@pytest.mark.one_in(2)
 def test_from_bucket_to_bucket_equals_the_local_run(proxy, failing_every, source):
     local = run("a.parquet", "b.csv", *PLACES_FLAGS, "--reference", "served.txt")
     proxy.failing_every = failing_every

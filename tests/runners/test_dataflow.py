@@ -60,6 +60,7 @@ def test_dataflow_jobs_chain_to_the_local_answer(dataflow, monkeypatch):
     }
 
 
+@pytest.mark.slow
 def test_a_neighbour_graph_is_built_in_a_bucket_from_the_staged_code(dataflow):
     flags = (*PLACES_FLAGS[:4], "-k", "10%", "--nearest", 20, "--passes", 1)
     local = run("a.parquet", *flags)
@@ -77,6 +78,7 @@ def test_a_neighbour_graph_is_built_in_a_bucket_from_the_staged_code(dataflow):
     assert steps == ["survey", "graph", "refine", "pass-1", "finish"]
 
 
+@pytest.mark.slow
 def test_a_job_graph_holds_no_rows(dataflow, monkeypatch):
     """Pickled functions are compressed, so the test is that no graph grows with the data or k."""
     graphs = []
@@ -160,6 +162,7 @@ def test_the_command_says_when_beam_tries_a_request_again(monkeypatch, capsys):
     assert first_line == "Beam will try again, after: OSError: 403 on the bucket"
 
 
+@pytest.mark.slow
 def test_polling_outlasts_refusals_and_a_later_call_waits_for_the_job_that_was_left(
     dataflow, capsys
 ):
@@ -208,6 +211,7 @@ def test_a_signal_cancels_the_job(dataflow, stop):
         ((), ("--num_workers=2",), 2, 0),
     ],
 )
+@pytest.mark.one_in(2)
 def test_a_job_starts_with_workers_for_its_parts(dataflow, ours, beams, first, most, monkeypatch):
     monkeypatch.setattr("submod_beam.runners.runner._TASKS_PER_WORKER", 1 / 12)
     dataflow.forced_state = "CANCELLED"

@@ -107,6 +107,7 @@ LIMITS = [
 
 @pytest.mark.parametrize("constraint", LIMITS)
 @pytest.mark.parametrize("objective", ["coverage", "linear", "euclidean"])
+@pytest.mark.one_in(2)
 def test_monotone_passes_equal_the_plain_pass(objective, constraint, cramped):
     exchanges = 0
     for seed in range(5):

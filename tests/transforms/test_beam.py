@@ -45,6 +45,7 @@ def write_parts(table, folder, parts=3):
         ("sum", "k", {}),
     ],
 )
+@pytest.mark.one_in(2)
 def test_replayed_bundles_of_other_sizes_give_the_result_in_memory(
     objective, constraint, more, here, cramped, monkeypatch
 ):
@@ -67,6 +68,7 @@ def test_replayed_bundles_of_other_sizes_give_the_result_in_memory(
     assert without_times(result) == without_times(expected)
 
 
+@pytest.mark.slow
 def test_two_worker_processes_give_the_result_in_memory(here, monkeypatch):
     monkeypatch.setenv("PYTHONHASHSEED", "7")
     table = places(5_000)
@@ -112,6 +114,7 @@ def test_too_many_pending_survivors_are_processed_in_beam_state(here, cramped, m
     ],
     ids=["dicts", "batches", "rows"],
 )
+@pytest.mark.one_in(3)
 def test_select_inside_a_users_pipeline(elements):
     table = places(80)
     options = {"weight": "x", "k": 5, "at_most": {"kind": 2}, "id": "name", "passes": 2}

@@ -116,6 +116,7 @@ def test_stored_certificates_of_format_1_still_hold(folder):
 
 
 @pytest.mark.parametrize("ending", ["csv", "parquet"])
+@pytest.mark.one_in(2)
 def test_ids_of_every_type_are_recognised(here, ending):
     table = pa.table(
         {
