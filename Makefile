@@ -11,9 +11,7 @@ demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
 		--features latitude,longitude -k 25 --at-most state=1 --id iata --output out/hubs
 
-test-all: export SUBMOD_EVERY_CASE = 1
-# glibc then keeps freed memory, as new pages are slow on a virtual machine.
-test test-all: export GLIBC_TUNABLES = glibc.malloc.top_pad=67108864
+test-all airflow-test: export SUBMOD_EVERY_CASE = 1
 test test-all: .venv/test
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 

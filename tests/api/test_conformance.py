@@ -104,6 +104,7 @@ def test_prices_hold_for_every_set_wherever_the_multipliers_wander(objective_and
 
 @pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("constraint", [name for name in CONSTRAINTS if "budget" not in name])
+@pytest.mark.one_in(2)
 def test_matroids_have_the_axioms_and_exchange_rightly(constraint, seed):
     it = instance("linear", constraint, seed, n=N)
     if it.optimum() is None:

@@ -29,7 +29,7 @@ def clustered(rows=9_000, width=24):
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(3)
 def test_the_selection_keeps_the_limits_and_has_the_value_claimed(objective, cramped):
     for constraint in CONSTRAINTS:
         it = instance(objective, constraint, 0)

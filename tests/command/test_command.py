@@ -91,6 +91,7 @@ def test_a_job_file_holds_the_options_and_the_command_line_overrides_it(table, c
         assert message in refusal(capsys, "--job", job)
 
 
+@pytest.mark.slow
 def test_evaluate_reads_a_selection_in_any_form(capsys):
     result = run("places.parquet", *PLACES_FLAGS)
     Path("names.txt").write_text("\n".join(result["selected"]))

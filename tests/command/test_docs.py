@@ -70,7 +70,7 @@ def table_examples():
 @pytest.mark.parametrize(
     "line", list(table_examples()), ids=lambda line: line.split("--restart ")[1]
 )
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(4)
 def test_an_example_of_the_tables(line):
     run_line(line)
     assert result_in("out/try")["selected"]

@@ -120,6 +120,7 @@ def test_evaluate_measures_any_selection_on_the_whole_table(search):
     "points", [POINTS[:12], np.ones((12, 20)), POINTS[:1]], ids=["some", "equal", "one"]
 )
 @pytest.mark.parametrize("search", ["exact", "approximate"])
+@pytest.mark.one_in(2)
 def test_k_at_the_edges(points, k, search):
     result = select(points, "facility-location", k=k, search=search)
     assert len(set(result.ranking)) == min(k, len(points))

@@ -27,7 +27,7 @@ def many_digits():
 
 
 @pytest.mark.parametrize("first", range(0, 300, 100))
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(3)
 def test_a_slice_of_the_soak(first):
     assert [trial(seed) for seed in range(first, first + 100)].count("solved") > 90
 

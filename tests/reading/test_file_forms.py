@@ -82,7 +82,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(3)
 def test_a_form_gives_the_clean_selection(form):
     Path("towns.data").write_bytes(FORMS[form])
     assert_as_clean(run("towns.data", *FLAGS))

@@ -158,6 +158,7 @@ WRITERS = {
 @pytest.mark.parametrize("ending", WRITERS)
 @settings(max_examples=3 if EVERY_CASE else 1)
 @given(seed=st.integers(0, 10**6))
+@pytest.mark.one_in(2)
 def test_the_same_ids_however_the_table_is_saved(ending, seed):
     random = np.random.default_rng([seed, len(ending)])
     frame = places(40).to_pandas().rename(columns={"x": "at x", "y": "at y"})

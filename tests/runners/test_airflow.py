@@ -36,6 +36,7 @@ exit 0
 """
 
 
+@pytest.mark.slow
 def test_the_dag_survives_a_failure_and_skips_the_passes_after_a_stop(here):
     pq.write_table(places(), "places.parquet")
     Path("job.toml").write_text(

@@ -45,7 +45,7 @@ def write_parts(table, folder, parts=3):
         ("sum", "k", {}),
     ],
 )
-@pytest.mark.one_in(2)
+@pytest.mark.one_in(3)
 def test_replayed_bundles_of_other_sizes_give_the_result_in_memory(
     objective, constraint, more, here, cramped, monkeypatch
 ):
