@@ -8,6 +8,7 @@ import tomllib
 from pathlib import Path
 
 import pyarrow.parquet as pq
+import pytest
 
 from harness import ROOT, places, result_in, submod
 from submod_beam.command.arguments import parse
