@@ -5,14 +5,15 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The test set is installed without bytecode, in half the time, and writes what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all cluster-test airflow-test lint soak kernel-list benchmark-quality benchmark-speed benchmark-embeddings benchmark-shares benchmark-questions benchmark-cluster
+.PHONY: demo test test-rest test-all cluster-test airflow-test lint soak kernel-list benchmark-quality benchmark-speed benchmark-embeddings benchmark-shares benchmark-questions benchmark-cluster
 
 demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
 		--features latitude,longitude -k 25 --at-most state=1 --id iata --output out/hubs
 
-test-all airflow-test: export SUBMOD_EVERY_CASE = 1
-test test-all: .venv/test
+test-rest: export SUBMOD_CASES = rest
+test-all airflow-test: export SUBMOD_CASES = all
+test test-rest test-all: .venv/test
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # In a network with only loopback, as Beam's servers listen on every interface. It needs Linux.

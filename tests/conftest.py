@@ -6,7 +6,7 @@ from itertools import groupby
 import pytest
 from hypothesis import settings
 
-from effort import EVERY_CASE, one_in
+from effort import CASES
 
 # No Google client may look for credentials or a metadata server, here or in a child process.
 os.environ.pop("GOOGLE_APPLICATION_CREDENTIALS", None)
@@ -30,11 +30,19 @@ def pytest_collection_modifyitems(items):
     kept = []
     for _, cases in groupby(items, lambda item: item.nodeid.split("[")[0]):
         cases = list(cases)
-        if mark := cases[0].get_closest_marker("one_in"):
-            cases = one_in(*mark.args, cases)
-        if EVERY_CASE or not cases[0].get_closest_marker("slow"):
+        mark = cases[0].get_closest_marker("one_in")
+        quick = [] if cases[0].get_closest_marker("slow") else cases[:: mark.args[0] if mark else 1]
+        if CASES == "quick":
+            kept += quick
+        elif CASES == "all" or _thins_its_own_cases(cases[0]):
             kept += cases
+        else:
+            kept += [each for each in cases if each not in quick]
     items[:] = kept
+
+
+def _thins_its_own_cases(item):
+    return bool({"one_in", "EVERY_CASE"} & set(dir(getattr(item, "module", None))))
 
 
 def pytest_collection_finish():

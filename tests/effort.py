@@ -1,8 +1,9 @@
-"""`make test` takes a part of the cases that are many or slow, and `make test-all` takes all."""
+"""`make test` takes a part of the cases that are many or slow, and `make test-rest` the others."""
 
 import os
 
-EVERY_CASE = bool(os.environ.get("SUBMOD_EVERY_CASE"))
+CASES = os.environ.get("SUBMOD_CASES", "quick")  # or "rest", or "all"
+EVERY_CASE = CASES != "quick"
 
 
 def one_in(count, cases, turn=0):
