@@ -72,14 +72,14 @@ def here(tmp_path, monkeypatch):
 @pytest.fixture
 def small_shards(monkeypatch):
     """Shards, cells and tiles so small that a tiny graph is built as a huge one is."""
-    monkeypatch.setattr("submod_core.graph.layout._LEAST_SHARD_ROWS", 4)
-    monkeypatch.setattr("submod_core.graph.layout._LEAST_SHARDS", 4)
-    monkeypatch.setattr("submod_core.graph.layout._CELL_ROWS", 8)
-    monkeypatch.setattr("submod_core.graph.layout._SAMPLE_PER_CELL", 2)
+    monkeypatch.setattr("submod_core.graph.sizes._LEAST_SHARD_ROWS", 4)
+    monkeypatch.setattr("submod_core.graph.sizes._LEAST_SHARDS", 4)
+    monkeypatch.setattr("submod_core.neighbours.cells._ORDERED_ROWS", 8)
+    monkeypatch.setattr("submod_core.neighbours.leaves.LEAF_ROWS", 2)
     monkeypatch.setattr("submod_core.neighbours.nearest.TILE", 40)
 
 
 @pytest.fixture
 def few_probes(small_shards, monkeypatch):
     """An approximate graph then misses many neighbours."""
-    monkeypatch.setattr("submod_core.graph.layout._MOST_PROBES", 1)
+    monkeypatch.setattr("submod_core.graph.sizes._LEAST_OVERLAP", 1)

@@ -67,6 +67,16 @@ class JobOptions(TypedDict, total=False):
             is_path=True,
         ),
     ]
+    sharded: Annotated[
+        bool,
+        Option(
+            "",
+            "have the workers write the results, as folders of Parquet parts (default: by size)",
+            switch,
+            False,
+            may_change=True,
+        ),
+    ]
     restart: Annotated[
         bool, Option("", "discard the checkpoints in DIR", switch, False, may_change=True)
     ]

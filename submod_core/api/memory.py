@@ -14,8 +14,9 @@ from ..blocks.rows import Rows
 from ..blocks.threads import at_once, in_parallel, single_threaded_blas, usable_cores
 from ..errors import InputError
 from ..graph import build
+from ..graph.assigning import assigning_stages
+from ..graph.graph import NODE
 from ..graph.measuring import Found
-from ..graph.store import MemoryStore
 from ..inputs import pairs
 from ..inputs.account import account_of, of_pairs
 from ..inputs.cells import plain
@@ -28,7 +29,7 @@ from ..request.options import flag
 from ..request.request import Request
 from ..request.sizing import block_rows
 from ..results import outcome
-from ..results.assignment import Assigner, Loads, assignments_of, serves_input
+from ..results.assignment import Assigner, Loads, assignments_of, served_part, serves_input
 from ..results.certificate import Certificate, certificate_of
 from ..results.dry_run import planned
 from ..results.result import Result
@@ -41,7 +42,9 @@ from ..streaming.state import Measured, State
 from ..streaming.stopping import stop_reason
 from ..streaming.unopened import Unopened
 from ..survey.accumulator import SurveyAccumulator
-from ..survey.on_graph import graph_in, lay_out, route_block, with_graph
+from ..survey.on_graph import graph_in, lay_out, staging_in, with_graph
+from ..tasks.stage import run_stages
+from ..tasks.store import MemoryStore
 from ..verification.claims import Verification, check_same_claims, refutations, verified
 
 _PAIRS_AT_ONCE = 2**20
@@ -188,10 +191,12 @@ def prepare(
 
 
 def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem, State]:
-    accumulator = SurveyAccumulator(encoder)
+    rows = sum(map(len, blocks))
+    staging = staging_in(MemoryStore(), encoder, rows) if encoder.request.on_graph else None
+    accumulator = SurveyAccumulator(encoder, staging)
     sum(in_parallel(accumulator.add, blocks, threads))
     facts, sample = accumulator.conclude(partial(read_reference, encoder.request))
-    if not encoder.request.on_graph:
+    if staging is None:
         problem = Problem(encoder, facts)
         state = open_run(problem, sample)
         while isinstance(state, Unopened):
@@ -199,16 +204,10 @@ def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem
             sum(in_parallel(add, blocks, threads))
             state = state.after(problem, gathered)
         return problem, state
-    graph = graph_in(MemoryStore(), MemoryStore(), encoder.request, facts)
-    lay_out(graph, encoder.request, facts, sample, threads)
-    names, columns = zip(
-        *in_parallel(partial(route_block, graph, encoder), blocks, threads), strict=True
-    )
-    build.commit_routes(graph, names)
-    for stage in build.STAGES:
-        at_once(partial(stage.run, graph), stage.missing(graph), threads)
+    graph = graph_in(MemoryStore(), staging.store, encoder.request, facts)
+    lay_out(graph, encoder.request, facts, staging, threads)
+    run_stages(build.building_stages(graph, with_lists=True), graph.work, threads)
     build.tidy(graph)
-    graph.attach(columns)
     problem = Problem(encoder, with_graph(facts, graph), graph)
     return problem, on_graph.open_on_graph(problem)
 
@@ -260,6 +259,12 @@ def _measured(
 
 
 def _assigned(problem: Problem, ranking: Rows, blocks: list[Block], threads: int) -> pa.Table:
+    if graph := problem.graph:
+        firsts = np.zeros(1, np.int64)
+        stages, served = assigning_stages(graph, graph.work, lambda: ranking[NODE], firsts)
+        run_stages(stages, graph.work, threads)
+        rows, name = Rows.union(served.receive(0)), problem.request.id
+        return pa.concat_tables(served_part(rows, graph.geometry, each, name) for each in blocks)
     assigner = Assigner(problem, ranking)
     return pa.concat_tables(
         in_parallel(assigner.of_block, blocks, threads)

@@ -34,11 +34,15 @@ def descending(scores: Floats) -> Ints:
     return np.argsort(-scores, kind="stable")
 
 
-def frozen(values: NDArray[Any]) -> Floats:
-    """A read-only view, as of Arrow's memory, so that each kernel compiles for one array type."""
-    view = np.ascontiguousarray(values, np.float64).view()
+def read_only(values: NDArray[Any], kind: type | None = None) -> NDArray[Any]:
+    """A view as of Arrow's memory, so that each kernel compiles for one array type."""
+    view = np.ascontiguousarray(values, kind).view()
     view.flags.writeable = False
     return view
+
+
+def frozen(values: NDArray[Any]) -> Floats:
+    return read_only(values, np.float64)
 
 
 @kernel

@@ -6,10 +6,10 @@ in every four and one of the other two. Its products are exact if, in both vecto
 - the coordinates of each such sum have a norm of at most LARGEST_NORM, so that it fits, and
 - the sizes of each two add up to at most 128, so that no single step saturates.
 
-The sums may wrap around on the way.
+The sums may wrap around on the way. Other processors get the same sums from plain, slower code.
 """
 
-from functools import cache
+from functools import cache, partial
 from itertools import chain
 from typing import Any
 
@@ -34,22 +34,23 @@ def has_byte_products() -> bool:
 
 
 def adds_in_16_bits() -> bool:
-    return not _has("avx512vnni")
+    return has_byte_products() and not _has("avx512vnni")
 
 
 class _Emitter:
-    """Writes the code of `mark_near`."""
+    """Writes the code of `mark_near`, or of `store_excess`."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         from numba.core import cgutils
 
         self.builder, self.utilities = builder, cgutils
-        self.rows, self.row_terms, top, self.panels, self.terms, self.panel, self.masks, slot = (
+        self.rows, self.row_terms, top, self.panels, self.terms, self.panel, self.out, slot = (
             context.make_array(kind)(context, builder, each) if hasattr(kind, "ndim") else each
             for kind, each in zip(signature.args, arguments, strict=True)
         )
         self.number, self.slot = top.type, slot
-        self.lanes = 8 if adds_in_16_bits() else 16
+        self.lanes = 16 if _has("avx512vnni") else 8
+        self.stores = signature.args[6].dtype.name == "float32"
         self.ints, self.vectors = ir.VectorType(_INT, self.lanes), PANEL // self.lanes
         self.lines = [builder.add(top, self.number(row)) for row in range(ROWS)]
         self.steps = builder.extract_value(self.rows.shape, 1)
@@ -94,15 +95,22 @@ class _Emitter:
                 for total, unsigned in zip(totals, vectors, strict=True):
                     builder.store(added(builder.load(total), unsigned, signed), total)
 
-    def by_vnni(self) -> None:
-        def added(*operands: Any) -> Any:
-            return self.call("avx512.vpdpbusd.512", _INT, _INT, *operands)
+    def added_plainly(self, total: Any, unsigned: Any, signed: Any) -> Any:
+        builder, (byte, last) = self.builder, (self.ints([it] * self.lanes) for it in (255, 24))
+        for shift in (self.ints([bits] * self.lanes) for bits in (0, 8, 16, 24)):
+            first = builder.and_(builder.lshr(unsigned, shift), byte)
+            second = builder.ashr(builder.shl(signed, builder.sub(last, shift)), last)
+            total = builder.add(total, builder.mul(first, second))
+        return total
 
+    def in_32_bits(self) -> None:
+        by_vnni = partial(self.call, "avx512.vpdpbusd.512", _INT, _INT)
+        added = by_vnni if _has("avx512vnni") else self.added_plainly
         sums = self.variables([self.row_term(row, 2, _INT) for row in range(ROWS)], self.vectors)
         self.accumulate(sums, range(self.vectors), (self.number(0), self.steps), added)
         self.mark(sums, range(self.vectors))
 
-    def by_avx2(self) -> None:
+    def in_16_bits(self) -> None:
         builder, shorts = self.builder, ir.VectorType(_SHORT, 16)
 
         def added(total: Any, *operands: Any) -> Any:
@@ -127,8 +135,8 @@ class _Emitter:
 
     def mark(self, sums: list[list[Any]], columns: Any) -> None:
         builder, singles = self.builder, ir.VectorType(_SINGLE, self.lanes)
-        bits, slots = ir.IntType(self.lanes), builder.extract_value(self.masks.shape, 1)
-        pieces = builder.bitcast(self.masks.data, bits.as_pointer())
+        bits, slots = ir.IntType(self.lanes), builder.extract_value(self.out.shape, 1)
+        pieces = builder.bitcast(self.out.data, (singles if self.stores else bits).as_pointer())
         for at, totals in zip(columns, zip(*sums, strict=True), strict=True):
             scales, offsets = (
                 self.load(self.terms, singles, self.place(self.panel, 2, which), self.vectors, at)
@@ -138,14 +146,16 @@ class _Emitter:
                 product = builder.fmul(builder.sitofp(builder.load(total), singles), scales)
                 product = builder.fmul(product, self.row_term(row, 0, _SINGLE), flags=["contract"])
                 rest = builder.fsub(product, offsets, flags=["contract"])
-                near = builder.fcmp_ordered(">=", rest, self.row_term(row, 1, _SINGLE))
+                if not self.stores:
+                    near = builder.fcmp_ordered(">=", rest, self.row_term(row, 1, _SINGLE))
+                    rest = builder.bitcast(near, bits)
                 piece = self.place(self.place(row, slots, self.slot), self.vectors, at)
-                builder.store(builder.bitcast(near, bits), builder.gep(pieces, [piece]))
+                builder.store(rest, builder.gep(pieces, [piece]), align=1)
 
 
 def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     emitter = _Emitter(context, builder, signature, arguments)
-    (emitter.by_avx2 if adds_in_16_bits() else emitter.by_vnni)()
+    (emitter.in_16_bits if adds_in_16_bits() else emitter.in_32_bits)()
     return context.get_dummy_value()
 
 
@@ -166,6 +176,9 @@ def _mark_near(
     is near if product·scale·row's scale − offset ≥ least. `terms[panel]` holds scales and offsets,
     and `row_terms[row]` the row's scale, the least, and what the sums start from: an int32, or
     two int16 for each run.
+
+    `store_excess` takes a float32 array `[row, slot, point]` for the masks, and fills in the left
+    side of that test.
     """
     from numba import types
 
@@ -174,3 +187,4 @@ def _mark_near(
 
 
 mark_near: Any = intrinsic(_mark_near)
+store_excess: Any = intrinsic(_mark_near)

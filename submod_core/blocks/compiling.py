@@ -63,6 +63,11 @@ def simd_kernel(function: _Function) -> _Function:
     return cast(_Function, _Deferred(function, convert))
 
 
+def unfused_simd_kernel(function: _Function) -> _Function:
+    """One that rounds each product, so that the difference of two equal products is 0."""
+    return cast(_Function, _Deferred(function, partial(_compiled, fastmath={"reassoc", "nsz"})))
+
+
 def intrinsic(typer: Callable[..., Any]) -> Any:
     """numba's `intrinsic`: LLVM code that kernels can call."""
 

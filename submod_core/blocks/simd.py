@@ -11,7 +11,7 @@ from llvmlite import ir
 
 from .compiling import intrinsic
 
-LANES = 32
+LANES, SORTED_LANES = 32, 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _ZERO = _VECTOR([0.0] * LANES)
 
@@ -152,3 +152,89 @@ def _substitute(_: Any, line: Any, solved: Any, i: Any) -> Any:
 
 
 substitute: Any = intrinsic(_substitute)
+
+
+def _widened(_: Any, value: Any) -> Any:
+    """A float as float64. numba has no float16, so a uint16 stands for a finite one's bits."""
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if value != types.uint16:
+            return context.cast(builder, arguments[0], value, types.float64)
+        bits = builder.sext(arguments[0], word := ir.IntType(32))
+        bits = builder.and_(builder.shl(bits, word(13)), word(0x8FFF_E000 - 2**32))
+        double = builder.fpext(builder.bitcast(bits, ir.FloatType()), ir.DoubleType())
+        return builder.fmul(double, double.type(2.0**112))
+
+    return types.float64(value), generate
+
+
+widened: Any = intrinsic(_widened)
+
+
+def _prefetch(_: Any, matrix: Any, row: Any) -> Any:
+    """Start to load a row of a matrix into the cache."""
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from numba.core import cgutils
+
+        array, word = context.make_array(matrix)(context, builder, arguments[0]), ir.IntType(32)
+        size, data = builder.extract_value(array.strides, 0), ir.IntType(8).as_pointer()
+        start = builder.gep(builder.bitcast(array.data, data), [builder.mul(size, arguments[1])])
+        kind = ir.FunctionType(ir.VoidType(), [data, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        with cgutils.for_range_slice(builder, size.type(0), size, size.type(64)) as (at, _):
+            builder.call(function, [builder.gep(start, [at]), word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(matrix, types.int64), generate
+
+
+prefetch: Any = intrinsic(_prefetch)
+
+
+def _insert_sorted(_: Any, lists: Any, row: Any, entry: Any) -> Any:
+    """Put an entry into a descending list in place of its first, unless it is there already.
+
+    A line of `lists` holds a multiple of SORTED_LANES entries, and then one below all others.
+    """
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from numba.core import cgutils
+
+        array, number = context.make_array(lists)(context, builder, arguments[0]), ir.IntType(64)
+        vector, length = ir.VectorType(number, SORTED_LANES), builder.extract_value(array.shape, 1)
+        line = builder.gep(array.data, [builder.mul(length, arguments[1])])
+        new = builder.shuffle_vector(
+            builder.insert_element(vector(None), arguments[2], ir.IntType(32)(0)),
+            vector(None),
+            ir.VectorType(ir.IntType(32), SORTED_LANES)(None),
+        )
+        steps = number(0), builder.sub(length, number(1)), number(SORTED_LANES)
+
+        def from_place(at: Any) -> Any:
+            return builder.bitcast(builder.gep(line, [at]), vector.as_pointer())
+
+        equal = cgutils.alloca_once_value(builder, vector(None))
+        with cgutils.for_range_slice(builder, *steps) as (at, _):
+            same = builder.icmp_signed("==", builder.load(from_place(at), align=8), new)
+            builder.store(builder.or_(builder.load(equal), builder.sext(same, vector)), equal)
+        bits = builder.icmp_signed("<", builder.load(equal), vector(None))
+        bits = builder.bitcast(bits, ir.IntType(SORTED_LANES))
+        with (
+            builder.if_then(builder.icmp_unsigned("==", bits, bits.type(0))),
+            cgutils.for_range_slice(builder, *steps) as (at, _),
+        ):
+            own = builder.load(from_place(at), align=8)
+            later = builder.load(from_place(builder.add(at, number(1))), align=8)
+            own = builder.select(builder.icmp_signed("<", own, new), own, new)
+            own = builder.select(builder.icmp_signed(">", own, later), own, later)
+            builder.store(own, from_place(at), align=8)
+        return context.get_dummy_value()
+
+    return types.none(lists, types.int64, types.int64), generate
+
+
+insert_sorted: Any = intrinsic(_insert_sorted)

@@ -1,6 +1,6 @@
 """Sparse matrices as lists: for each line, its entries and the match of each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,13 @@ def by_line(lines: Index, count: int) -> tuple[Ints, Ints]:
         order[np.uint64(place[line])] = i
         place[line] += 1
     return starts, order
+
+
+def split_by(bins: NDArray[Any], count: int) -> Iterator[tuple[int, Ints]]:
+    """Each of so many bins that is not empty, with its positions."""
+    starts, order = by_line(bins.astype(np.uint32), count)
+    filled = np.flatnonzero(np.diff(starts)).tolist()
+    return ((at, order[starts[at] : starts[at + 1]]) for at in filled)
 
 
 @kernel

@@ -5,20 +5,42 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
 
 _Item = TypeVar("_Item")
 _Out = TypeVar("_Out")
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    has_mask = hasattr(os, "sched_getaffinity")
+    cores = len(os.sched_getaffinity(0)) if has_mask else os.cpu_count() or 1
+    return min([cores, *_quotas()])
+
+
+@cache
+def _quotas() -> list[int]:
+    """In whole cores: those of a container's control group, and of the groups above it."""
+    groups, quotas = {Path()}, []
+    with suppress(OSError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            group = Path(line.split(":", 2)[-1].lstrip("/"))
+            groups |= {group, *group.parents}
+    for group in groups:
+        first_version = _GROUPS / "cpu" / group
+        for files in (
+            [_GROUPS / group / "cpu.max"],
+            [first_version / "cpu.cfs_quota_us", first_version / "cpu.cfs_period_us"],
+        ):
+            with suppress(OSError, ValueError):  # no quota is "max", or −1
+                quota, period = map(int, " ".join(each.read_text() for each in files).split())
+                quotas += [-(-quota // period)] if quota > 0 else []
+    return quotas
 
 
 @cache

@@ -44,13 +44,19 @@ def similarity(squared: Array, term: dict[str, Any]) -> Array:
         return np.asarray(np.exp(-squared / (2 * term["bandwidth"] ** 2)))
 
 
-def between(first: Array, i: Array, second: Array, j: Array) -> Array:
-    """The squared distance of each pair (first[i], second[j]), from its differences."""
+def between(first: Array, i: Array, second: Array, j: Array, metric: str | None = None) -> Array:
+    """The squared distance of each pair (first[i], second[j]), from its differences.
+
+    For manhattan and jaccard, it is the distance itself.
+    """
     squared, step = np.empty(len(i)), _CELLS // 8 // first.shape[1] + 1
     for at in range(0, len(i), step):
         own = slice(at, at + step)
         differences = first.take(i[own], 0).astype(float, copy=False) - second.take(j[own], 0)
-        squared[own] = _lengths(differences)
+        is_direct = metric in ("manhattan", "jaccard")
+        squared[own] = np.abs(differences).sum(axis=1) if is_direct else _lengths(differences)
+        if metric == "jaccard":  # of rows of 0 and 1
+            squared[own] /= np.maximum(np.count_nonzero(first[i[own]] + second[j[own]], axis=1), 1)
     return squared
 
 

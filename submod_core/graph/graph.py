@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,12 +15,15 @@ from ..blocks.arrays import Floats, Ints
 from ..blocks.compiling import kernel
 from ..blocks.rows import Ragged, Rows
 from ..blocks.sparse import Index
-from ..errors import InputError
 from ..inputs.facts import GraphFacts
 from ..neighbours.geometry import Geometry
 from ..neighbours.nearest import NONE, Nearest, Points
-from .layout import Layout
-from .store import Store
+from ..neighbours.vectors import Vectors
+from ..tasks.stage import numbered
+from ..tasks.store import Store
+from .layout import Division, Layout
+
+FORMAT = 2
 
 # The columns of a graph's rows. Lists hold nodes, with squared distances as their values.
 NODE = "node"
@@ -51,12 +55,18 @@ def _both_ways(
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """`store` has what depends on the vectors alone, and `columns` this run's other columns."""
+    """`store` has what depends on the vectors alone, and `work` all that is this run's own."""
 
     store: Store
-    columns: Store
+    work: Store
     geometry: Geometry
     lists: tuple[str, ...]  # which of LISTED_BY and ADJACENT its rows have
+
+    def start(self, layout: Layout, division: Division) -> None:
+        digest = hashlib.sha256(division.cells.centres.tobytes() + division.shard_starts.tobytes())
+        digest.update(repr((layout.degree, layout.radius, layout.is_exact)).encode())
+        about = {"format": FORMAT, "name": digest.hexdigest()[:12]}
+        self.store.put("layout", about | {"layout": layout, "division": division})
 
     @cached_property
     def layout(self) -> Layout:
@@ -64,13 +74,31 @@ class Graph:
         return layout
 
     @cached_property
+    def division(self) -> Division:
+        division: Division = self.store.get("layout", "division")
+        return division
+
+    @cached_property
+    def name(self) -> str:
+        """It differs between layouts. A graph of format 1 has none, but is built."""
+        return str(self.store.get("layout", "name") or self.facts().token)
+
+    @cached_property
     def offsets(self) -> Ints:
         """The first node of each shard, and then the number of nodes."""
         return np.asarray(self.store.get("index", "offsets"))
 
+    @cached_property
+    def boxes(self) -> Floats:
+        """The lowest and highest coordinates in each shard, if the search is by trees."""
+        return np.asarray(self.store.get("index", "boxes"))
+
     @property
     def shards(self) -> range:
         return range(self.layout.shards)
+
+    def records(self, name: str) -> list[str]:
+        return numbered(name, self.layout.shards)
 
     @property
     def is_built(self) -> bool:
@@ -79,14 +107,18 @@ class Graph:
     @property
     def is_attached(self) -> bool:
         """Whether the built graph has this run's columns."""
-        return (
-            self.columns.has("attached")
-            and self.columns.get("attached", "token") == self.facts().token
-        )
+        return self.is_built and self.work.has(f"{self.name}-attached")
 
     def facts(self) -> GraphFacts:
+        """Without the caps."""
         facts: GraphFacts = self.store.get("summary", "facts")
         return facts
+
+    def caps(self) -> Floats:
+        return np.concatenate(list(self.store.get_all(self.records("nearest"), "caps")))
+
+    def shard_of(self, nodes: NDArray[Any]) -> Ints:
+        return np.searchsorted(self.offsets[1:], nodes, "right")
 
     def nodes(self, shard: int) -> slice:
         return slice(*self.offsets[shard : shard + 2].tolist())
@@ -94,8 +126,21 @@ class Graph:
     def keys(self, shard: int) -> Ints:
         return np.asarray(self.store.get(f"vectors-{shard}", "keys"))
 
+    def checked_in(self, shard: int) -> tuple[Ints, Ints]:
+        """The places of its checked rows: in the layout's sample, and in the shard."""
+        return np.intersect1d(self.layout.checked_keys, self.keys(shard), return_indices=True)[1:]
+
+    def digest_of(self, shard: int, lists: NDArray[Any]) -> str:
+        return hashlib.sha256(self.keys(shard).tobytes() + lists.tobytes()).hexdigest()
+
+    def features(self, shard: int) -> NDArray[Any]:
+        return np.asarray(self.store.get(f"vectors-{shard}", "features"))
+
+    def vectors(self, shard: int) -> Vectors:
+        return Vectors.of(self.geometry, self.features(shard))
+
     def coordinates(self, shard: int, which: Any = slice(None)) -> NDArray[Any]:
-        return self.geometry.compact_points(self.store.get(f"vectors-{shard}", "features")[which])
+        return self.geometry.compact_points(self.features(shard)[which])
 
     def points(self, shard: int) -> Points:
         return self.layout.points(self.coordinates(shard), self.nodes(shard).start)
@@ -104,9 +149,19 @@ class Graph:
         """Ascending lists."""
         return Nearest(*self.store.get(f"nearest-{shard}", "lists"))
 
+    def listed_by(self, shard: int) -> Ragged:
+        return Ragged(*self.store.get(f"listed-by-{shard}", "lists"))
+
+    def within_radius(self, shard: int) -> Rows:
+        """By node. Each of "size" nodes from it is within the radius of each of "other_size" nodes
+        from the "other". The "squared" distance is that of the first two.
+        """
+        entries: Rows = self.store.get(f"within-{shard}", "entries")
+        return entries
+
     def shards_near(self, shard: int, points: NDArray[Any], nearest: Nearest) -> Iterator[int]:
         """The other shards that may hold a node for these lists, which may shrink meanwhile."""
-        boxes = self.store.get("index", "boxes")
+        boxes = self.boxes
         middles = boxes.mean(axis=1)
         for other in np.argsort(
             ((middles - middles[shard]) ** 2).sum(axis=1), kind="stable"
@@ -118,15 +173,18 @@ class Graph:
 
     def plain_rows(self, shard: int) -> Rows:
         """With the columns that limits and linear terms read, and without lists."""
-        rows: Rows = self.columns.get(f"columns-{shard}", "rows")
+        rows: Rows = self.work.get(f"{self.name}-columns-{shard}", "rows")
         return rows
 
     def rows(self, shard: int) -> Rows:
         """The rows that a pass reads."""
-        listed_by = tuple(self.store.get(f"listed-by-{shard}", "lists"))
-        lists = {LISTED_BY: Ragged(*listed_by)} if LISTED_BY in self.lists else {}
+        listers = self.listed_by(shard)
+        lists = {LISTED_BY: listers} if LISTED_BY in self.lists else {}
         if ADJACENT in self.lists:
-            first = self.nodes(shard).start
+            first, listed_by = (
+                self.nodes(shard).start,
+                (listers.offsets, listers.codes, listers.weights),
+            )
             lists[ADJACENT] = Ragged(*_both_ways(first, self.nearest(shard).heaps, listed_by))
         return self.plain_rows(shard).adding(lists)
 
@@ -145,20 +203,6 @@ class Graph:
             ]
         )
         return rows if (np.diff(nodes) > 0).all() else rows.take(np.argsort(order))
-
-    def attach(self, parts: Sequence[Rows]) -> None:
-        """Store this run's columns, which come in any order, by shard."""
-        rows, keys = Rows.union(parts), [self.keys(shard) for shard in self.shards]
-        if not np.array_equal(np.sort(np.concatenate(keys)), rows.keys):
-            raise InputError(
-                "The graph is of other rows than this run can use, as other bad rows were skipped. "
-                "Give another --graph."
-            )
-        for shard, own in enumerate(keys):
-            nodes = np.arange(*self.offsets[shard : shard + 2])
-            part = rows.take(np.searchsorted(rows.keys, own)).adding({NODE: nodes})
-            self.columns.put(f"columns-{shard}", {"rows": part})
-        self.columns.put("attached", {"token": self.facts().token})
 
 
 @kernel

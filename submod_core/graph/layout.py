@@ -1,121 +1,168 @@
-"""The plan of a graph: its degree, its search, and the cells that send each row to a shard."""
+"""The plan of a graph: its lists, its search, and the cells that send each row to its tasks."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints
-from ..neighbours.cells import fit_cells
-from ..neighbours.nearest import NO_NODES, Nearest, Points
+from ..blocks.arrays import Floats, Ints, offsets_of
+from ..blocks.codes import uniform_hash
+from ..blocks.rows import Rows
+from ..neighbours.cells import Cells, fit_cells
+from ..neighbours.geometry import Geometry
+from ..neighbours.nearest import NONE, Nearest, Points, way_to_search
+from ..neighbours.radius import Projection, fit_projection
 from ..neighbours.scaling import Scaling, centre_and_unit
+from ..neighbours.vectors import SQUARES, Vectors
 from ..request.graph_choice import WIDEST_FOR_TREE, searches_exactly
+from .sizes import CHECKED_ROWS, RECALL_ROWS, Sizes
 
-_SHARD_CELLS = 2**23  # of a shard's vectors, and of its lists
-_LEAST_SHARD_ROWS, _LEAST_SHARDS = 1_024, 8
-_CELL_ROWS, _SAMPLE_PER_CELL = 512, 8
-_LEAST_PROBES, _MOST_PROBES, _WANTED_RECALL = 6, 64, 0.9
-_CHECKED_ROWS, _RECALL_ROWS = 5_000, 1_000
+_HELD_OUT = 5  # one in so many rows of the sample only tells how full the cells are
+_CROWDED_SHARD, _CROWDED_REGION = 2.5, 4.0  # times the usual size
+_ALL_BUT_SURE = 0.995  # of the sample's neighbours share a region: a higher overlap adds nothing
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """What it takes to read a graph."""
+
     rows: int
-    degree: int
+    degree: int  # 0 for lists within a radius
     is_exact: bool
-    centres: NDArray[Any]  # of the cells
-    shard_of_cell: Ints  # ascending
-    probes: int  # in how many of its nearest cells a row is looked for
+    shards: int
     origin: Floats  # this and the unit scale points for float32
     unit: float
     # A seeded sample, on which an approximate graph is checked against exact searches.
     checked_keys: Ints
     checked_points: NDArray[Any]
-
-    @property
-    def shards(self) -> int:
-        return int(self.shard_of_cell[-1]) + 1
+    form: int = SQUARES
+    radius: float | None = None  # squared
 
     @property
     def uses_tree(self) -> bool:
-        return self.is_exact and len(self.origin) <= WIDEST_FOR_TREE
+        return self.is_exact and self.form == SQUARES and len(self.origin) <= WIDEST_FOR_TREE
 
     @property
-    def is_symmetric(self) -> bool:
-        """Whether each product of two shards serves the lists of both."""
-        return self.is_exact and not self.uses_tree
-
-    @property
-    def recall_points(self) -> NDArray[Any]:
-        return self.checked_points[:_RECALL_ROWS]
+    def uses_products(self) -> bool:
+        return self.form == SQUARES and not self.uses_tree
 
     @cached_property
     def _scaling(self) -> Scaling:
         return Scaling(self.origin, self.unit)
 
-    def points(self, points: NDArray[Any], first: int = NO_NODES) -> Points:
-        """Points that are ready for this layout's kind of search."""
-        points = points.view()
-        points.flags.writeable = False
-        return Points(points, first, None if self.uses_tree else self._scaling)
+    def points(self, points: NDArray[Any], first: int | None = None) -> Points:
+        """Points that are ready for this layout's kind of exact search."""
+        return Points(points, first, self._scaling if self.uses_products else self.form)
 
-    def nearest_cells(self, points: NDArray[Any], count: int) -> NDArray[np.int32]:
-        """For each point, the nearest first."""
-        nearest = Nearest.within(np.full(len(points), np.inf), count)
-        self.points(points).search(nearest, self.points(self.centres, 0))
-        return np.maximum(nearest.ascending().nodes, 0)
+
+@dataclass(frozen=True, eq=False)
+class Division:
+    """What it takes to build one. A row's shard is its nearest cell's.
+
+    In an approximate search, a row also joins the regions of its `overlap` nearest cells. A cell
+    has one shard and one region, unless it is crowded and no centres can part its rows.
+    """
+
+    cells: Cells
+    shard_starts: Ints  # by cell, and then their number
+    region_starts: Ints
+    overlap: int
+    shard_rows: int  # usually
+    recall_reach: Floats  # no row that the first checked ones should list is further, squared
+    projection: Projection | None
+
+    @property
+    def regions(self) -> int:
+        return int(self.region_starts[-1])
+
+    def shards_of(self, cells: NDArray[Any], keys: Ints) -> Ints:
+        return _spread_over(self.shard_starts, cells, keys)
+
+    def regions_of(self, cells: NDArray[Any], keys: Ints) -> Ints:
+        return _spread_over(self.region_starts, cells, keys)
+
+
+def _spread_over(starts: Ints, cells: NDArray[Any], keys: Ints) -> Ints:
+    ways = starts[cells + 1] - starts[cells]
+    return np.asarray(starts[cells] + ((1 - uniform_hash(keys, 0)) * ways).astype(np.int64))
 
 
 def plan_layout(
-    keys: Ints, sample: NDArray[Any], rows: int, degree: int, search: str | None, threads: int
-) -> Layout:
-    """From the keys and points of a sample in random order, for a table of so many rows."""
-    width = sample.shape[1]
-    is_exact = searches_exactly(search, rows, width)
-    origin, unit = centre_and_unit(sample[:_RECALL_ROWS])
-    shard_rows = min(
-        max(rows // _LEAST_SHARDS, _LEAST_SHARD_ROWS), _SHARD_CELLS // max(width, degree)
+    geometry: Geometry,
+    sample: Rows,
+    rows: int,
+    degree: int,
+    radius: float | None,
+    search: str | None,
+    threads: int,
+) -> tuple[Layout, Division]:
+    """From a sample in random order, for a table of so many rows. Give a degree or a radius."""
+    vectors, projection = Vectors.of(geometry, sample["features"]), None
+    if radius is not None:
+        radius = float(geometry.squared(np.array([geometry.lengthened(radius)]))[0])
+        projection = fit_projection(vectors, radius)
+    is_exact = searches_exactly(
+        search, rows, (projection or vectors).width, vectors.form != SQUARES, radius is not None
     )
-    shards = -(-rows // shard_rows)
-    cells = 16 * shards if is_exact else max(rows // max(_CELL_ROWS, 4 * degree), shards)
-    centres, sizes = fit_cells(
-        sample, max(min(cells, len(sample) // _SAMPLE_PER_CELL), 1), Scaling(origin, unit), threads
-    )
-    middles = (np.cumsum(sizes) - sizes / 2) / len(sample)
-    shard_of_cell = np.unique((middles * shards).astype(np.int64), return_inverse=True)[1]
-    checked = slice(0 if is_exact else _CHECKED_ROWS)
+    sizes, held_out = Sizes(rows, vectors.width, degree, is_exact), len(sample) // _HELD_OUT
+    cells = fit_cells(vectors.take(np.arange(held_out, len(sample))), sizes.shards, threads)
+    near = cells.nearest(vectors.take(np.arange(held_out or len(sample))), sizes.overlap)
+    reach, overlap = np.empty(0), 1
+    if not is_exact:
+        neighbours = _nearest_in_sample(vectors, degree or 2)
+        reach = neighbours.squared[:CHECKED_ROWS, -1] if radius is None else reach
+        count = -(-degree * len(sample) // rows) + 1
+        overlap = _overlap_needed(
+            cells, vectors, neighbours.nodes[:, : max(count, 2)], sizes.overlap
+        )
+    shard_starts = _starts(near[:, :1], len(cells), sizes.shards, _CROWDED_SHARD)
+    region_starts = _starts(near[:, :overlap], len(cells), sizes.shards, _CROWDED_REGION)
+    checked = sample.between(0, 0 if is_exact else CHECKED_ROWS)
     layout = Layout(
         rows,
         degree,
         is_exact,
-        centres.astype(sample.dtype),
-        shard_of_cell,
-        1,
-        origin,
-        unit,
-        keys[checked],
-        sample[checked].copy(),
+        int(shard_starts[-1]),
+        *centre_and_unit(vectors.points(np.arange(min(len(sample), RECALL_ROWS)))),
+        checked.keys,
+        geometry.compact_points(checked["features"]),
+        vectors.form,
+        radius,
     )
-    return layout if is_exact else replace(layout, probes=_probes_needed(layout, sample))
+    return layout, Division(
+        cells, shard_starts, region_starts, overlap, sizes.shard_rows, reach, projection
+    )
 
 
-def _probes_needed(layout: Layout, sample: NDArray[Any]) -> int:
-    """How many cells hold most of a point's neighbours within the sample.
+def _starts(cells: NDArray[Any], count: int, planned: int, crowded: float) -> Ints:
+    """From the cells of some rows: the first task of each cell, where a crowded one has several."""
+    held, usual = np.bincount(cells[cells != NONE], minlength=count), cells.size / planned
+    is_crowded = held - 2 * np.sqrt(held) > crowded * usual  # and not by the luck of the draw
+    return offsets_of(np.where(is_crowded, np.ceil(2 * held / (crowded * usual)), 1).astype(int))
 
-    Those lie further away than its neighbours in the table, so the graph's recall is higher.
-    """
-    most = min(_MOST_PROBES, len(layout.centres))
-    queries = layout.points(layout.recall_points, 0)
-    count = min(max(layout.degree * len(sample) // layout.rows, 2), len(sample) - 1)
-    if not count:
-        return most
-    nearest = Nearest.within(np.full(len(queries), np.inf), count)
-    queries.search(nearest, layout.points(sample, 0))
-    own_cells = layout.nearest_cells(sample[nearest.nodes.reshape(-1)], 1).reshape(-1, count, 1)
-    is_found = own_cells == layout.nearest_cells(queries.points, most)[:, None, :]
-    recall = is_found.mean(axis=(0, 1)).cumsum()
-    return min(max(int(np.searchsorted(recall, _WANTED_RECALL)) + 1, _LEAST_PROBES), most)
+
+def _nearest_in_sample(sample: Vectors, count: int) -> Nearest:
+    """For its first rows, themselves included."""
+    how, first = way_to_search(sample), 0
+    queries = Points(sample.points(np.arange(min(len(sample), RECALL_ROWS))), 0, how)
+    nearest = Nearest.of_nodes(0, len(queries), count)
+    for batch in sample.in_batches():
+        queries.search(nearest, Points(batch, first, how))
+        first += len(batch)
+    return nearest.ascending()
+
+
+def _overlap_needed(cells: Cells, sample: Vectors, neighbours: NDArray[Any], most: int) -> int:
+    """Neighbours in the sample lie further apart than those in the table, so this errs upwards."""
+    rows, places = np.nonzero(neighbours[:, 1:] != NONE)
+    own = cells.nearest(sample.take(neighbours[:, 0]), most)[rows]
+    theirs = cells.nearest(sample.take(neighbours[rows, places + 1]), most)
+    for overlap in range(1, most):
+        is_shared = (own[:, :overlap, None] == theirs[:, None, :overlap]).any(axis=(1, 2))
+        if is_shared.sum() >= _ALL_BUT_SURE * len(is_shared):
+            return overlap
+    return most

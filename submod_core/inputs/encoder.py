@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.arrays import Floats, frozen, side_by_side
+from ..blocks.arrays import Floats, frozen, narrowest, side_by_side
 from ..blocks.block import Block, Faults
 from ..blocks.codes import EMPTY, as_sets
 from ..blocks.rows import Ragged, Records, Rows
@@ -76,12 +76,19 @@ class Encoder:
             check(self.width)
         self.advice = list(advice(request, head, self.dimensions)) if request.terms else []
         self.landmark = self._landmark(wanted, head) if wanted and request.needs.far_rows else None
+        self.vector_bytes = 0  # as a graph would keep a row's features, to judge by the first rows
+        if wanted and request.needs.graph and not self.sparse:
+            self.vector_bytes = narrowest(self._first_points(wanted, head)).itemsize * self.width
 
-    def _landmark(self, wanted: Features, head: Block) -> Floats:
-        """A middle and a spread for each feature, which all workers know before any scan."""
+    def _first_points(self, wanted: Features, head: Block) -> Floats:
         head = replace(head, table=head.table.slice(0, _LANDMARK_ROWS))
         points = self._features(wanted, head, faults := Faults(head))[~faults.bad]
         assert isinstance(points, np.ndarray)
+        return points
+
+    def _landmark(self, wanted: Features, head: Block) -> Floats:
+        """A middle and a spread for each feature, which all workers know before any scan."""
+        points = self._first_points(wanted, head)
         if not len(points):
             return np.stack([np.zeros(self.width), np.ones(self.width)])
         middle = np.median(points, axis=0)

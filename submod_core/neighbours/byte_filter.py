@@ -86,18 +86,21 @@ def _round(
         facts[0, row], facts[1, row], facts[2, row], facts[3, row] = scale, norm, slack, byte_sum
 
 
+def in_bytes(
+    points: Floats, scaling: Scaling, count: int, in_16_bits: bool
+) -> tuple[NDArray[np.uint32], Floats]:
+    """Padded to so many: the bytes in fours, and the facts of `_round`."""
+    rounded = np.zeros((count, -(-points.shape[1] // _MIXED) * _MIXED), np.int8)
+    facts = np.zeros((4, count))
+    _round(points, scaling.centre, scaling.factor, _HADAMARD, in_16_bits, rounded, facts)
+    return rounded.view(np.uint32), facts
+
+
 def _rounded(points: Floats, scaling: Scaling, multiple: int) -> tuple[Any, Floats, Floats, Floats]:
     """Padded to a multiple of so many: the bytes in fours, their scales, halves and sums."""
     count = -(-len(points) // multiple) * multiple
-    rounded = np.zeros((count, -(-points.shape[1] // _MIXED) * _MIXED), np.int8)
-    facts = np.zeros((4, count))
-    _round(points, scaling.centre, scaling.factor, _HADAMARD, adds_in_16_bits(), rounded, facts)
-    return (
-        rounded.view(np.uint32),
-        facts[0],
-        scaling.halves(facts[1]) - facts[2] * (1 + 1e-6),
-        facts[3],
-    )
+    fours, (scales, norms, slacks, sums) = in_bytes(points, scaling, count, adds_in_16_bits())
+    return fours, scales, scaling.halves(norms) - slacks * (1 + 1e-6), sums
 
 
 @kernel
@@ -111,13 +114,15 @@ def _start_runs(rounded: NDArray[np.int8], starts: NDArray[np.int16]) -> None:
             starts[row, 2 * run], starts[row, 2 * run + 1] = -128 * first, -128 * second
 
 
-def _starts(fours: NDArray[np.uint32], sums: Floats) -> NDArray[np.int32]:
-    """What the sums of each row start from, to undo the references' shift to unsigned bytes."""
-    if not adds_in_16_bits():
-        return (-128 * sums).astype(np.int32)[:, None]
-    starts = np.empty((len(fours), -(-4 * fours.shape[1] // RUN)), np.int32)
-    _start_runs(fours.view(np.int8), starts.view(np.int16))
-    return starts
+def row_terms(
+    fours: NDArray[np.uint32], scales: Floats, halves: Floats, sums: Floats
+) -> NDArray[np.int32]:
+    """As `mark_near` takes them. The sums start so as to undo the references' shift to unsigned."""
+    starts = (-128 * sums).astype(np.int32)[:, None]
+    if adds_in_16_bits():
+        starts = np.empty((len(fours), -(-4 * fours.shape[1] // RUN)), np.int32)
+        _start_runs(fours.view(np.int8), starts.view(np.int16))
+    return np.hstack([np.stack([scales, halves], axis=1).astype(np.float32).view(np.int32), starts])
 
 
 @kernel
@@ -165,9 +170,8 @@ class ByteFilter:
         references = self._panels, terms.astype(np.float32)
 
         def of(points: Floats) -> Sift:
-            fours, scales, halves, sums = _rounded(points, self._scaling, ROWS)
-            singles = np.stack([scales, halves], axis=1).astype(np.float32)
-            rows = fours, np.hstack([singles.view(np.int32), _starts(fours, sums)])
+            fours, *facts = _rounded(points, self._scaling, ROWS)
+            rows = fours, row_terms(fours, *facts)
 
             def sift(top: int, span: range, out: Pairs, size: int) -> tuple[int, range]:
                 tile = top, min(top + TILE_ROWS, len(points)), span.start, span.stop

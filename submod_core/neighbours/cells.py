@@ -1,28 +1,119 @@
-"""k-means cells that divide the points, fitted on a sample."""
+"""The k-means cells that divide a whole table, fitted on a sample.
 
+Where they are many, they stand in groups, and a point is only compared with those of near groups.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints
+from ..blocks.arrays import Floats, Ints, offsets_of
+from ..blocks.sparse import split_by
 from .k_means import Lloyd
+from .nearest import Nearest, Points
 from .scaling import Scaling
+from .vectors import Vectors
 
-_ITERATIONS = 5
+MOST_UNGROUPED, PROBED_GROUPS = 512, 32
+_STEPS, _MOST_FITTED_CELLS = 6, 2**26  # of a sample that Lloyd's steps see
+_ORDERED_ROWS = 512  # in a cell, within which the order is left as it is
+_CROWDED = 2.0  # times the usual size: a cell that is divided again
 
 
-def fit_cells(
-    sample: NDArray[Any], count: int, scaling: Scaling, threads: int
-) -> tuple[Floats, Ints]:
-    """Up to `count` centres by Lloyd's algorithm, and how many sample points each has.
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Centres that are close in their order are close in space."""
 
-    The sample is in random order. Centres that are close in the result's order are close in space.
-    """
-    lloyd = Lloyd(sample, np.ones(len(sample)), scaling, threads)
-    centres, sizes = lloyd.from_centres(sample[:count], _ITERATIONS)
-    order = _bisected(centres, np.arange(len(centres)))
-    return centres[order], sizes[order].astype(np.int64)
+    centres: NDArray[Any]
+    group_centres: NDArray[Any]
+    group_starts: Ints  # the first cell of each group, and then the number of cells
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    @cached_property
+    def _scaling(self) -> Scaling:
+        return Vectors.of_points(self.centres).scaling()
+
+    @cached_property
+    def _targets(self) -> list[Points]:
+        both = self.centres, self.group_centres
+        return [Points(each, 0, self._scaling) for each in both]
+
+    def nearest(self, vectors: Vectors, count: int) -> NDArray[np.int32]:
+        """For each point, the nearest cells first. NONE fills any places that are left."""
+        return np.concatenate([self._nearest(each, count) for each in vectors.in_batches()])
+
+    def _nearest(self, batch: Floats, count: int) -> NDArray[np.int32]:
+        (cells, groups), points = self._targets, Points(batch, None, self._scaling)
+        nearest = Nearest.within(np.full(len(points), np.inf), count)
+        if len(groups) <= PROBED_GROUPS:
+            points.search(nearest, cells)
+            return nearest.ascending().nodes
+        near = Nearest.within(np.full(len(points), np.inf), PROBED_GROUPS)
+        points.search(near, groups)
+        for group, places in split_by(near.nodes.reshape(-1), len(groups)):
+            span = range(*self.group_starts[group : group + 2])
+            points.search_among(places // PROBED_GROUPS, nearest, cells, span)
+        return nearest.ascending().nodes
+
+
+def fit_cells(sample: Vectors, count: int, threads: int) -> Cells:
+    """About so many, of about one size. The sample is in random order."""
+    usual = len(sample) / count
+    groups = 1 if count <= MOST_UNGROUPED else 2 * math.isqrt(count)
+    group_centres, members = _divided(sample, groups, threads)
+    centres = [_centres(sample.take(rows), usual, threads) for rows in members]
+    starts = offsets_of(np.array([len(each) for each in centres]))
+    return Cells(np.concatenate(centres), group_centres, starts)
+
+
+def _centres(sample: Vectors, usual: float, threads: int) -> Floats:
+    """So many that each is nearest to the usual number of points, unless they are equal."""
+    centres, members = _divided(sample, max(round(len(sample) / usual), 1), threads)
+    return np.concatenate(
+        [
+            _centres(sample.take(rows), usual, threads)
+            if _CROWDED * usual < len(rows) < 0.95 * len(sample)
+            else centre[None]
+            for centre, rows in zip(centres, members, strict=True)
+        ]
+    )
+
+
+def near_order(vectors: Vectors) -> Ints:
+    """An order of the rows in which near ones tend to stand together."""
+    count, shuffled = (
+        len(vectors) // _ORDERED_ROWS,
+        np.random.default_rng(0).permutation(len(vectors)),
+    )
+    if count < 2:
+        return np.arange(len(vectors))
+    return np.concatenate(_divided(vectors, count, 1, shuffled[: 8 * count])[1])
+
+
+def _divided(
+    sample: Vectors, count: int, threads: int, fitted: Ints | None = None
+) -> tuple[Floats, list[Ints]]:
+    """Up to so many centres by Lloyd's algorithm, and the points that are nearest to each."""
+    everyone = np.arange(len(sample))
+    if count == 1:
+        return sample.sums(everyone, 0 * everyone, 1) / len(sample), [everyone]
+    most = max(_MOST_FITTED_CELLS // sample.width, count)
+    points = sample.points(everyone[:most] if fitted is None else fitted)
+    scaling = sample.scaling()
+    lloyd = Lloyd(points, np.ones(len(points)), scaling, threads)
+    centres = lloyd.from_centres(points[:count], _STEPS)[0]
+    centres = centres[_bisected(centres, np.arange(len(centres)))]
+    batches = (Lloyd(each, np.empty(0), scaling, threads) for each in sample.in_batches())
+    members = dict(split_by(np.concatenate([it.closest(centres) for it in batches]), len(centres)))
+    return centres[list(members)], list(members.values())
 
 
 def _bisected(centres: Floats, some: Ints) -> Ints:

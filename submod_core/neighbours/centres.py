@@ -7,12 +7,13 @@ from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats, Ints, frozen, narrowest
 from ..blocks.compiling import simd_kernel
-from ..request.graph_choice import WIDEST_FOR_TREE
+from ..request.graph_choice import DIRECT, WIDEST_FOR_TREE
 from .all_pairs import all_pairs
-from .geometry import DIRECT, Geometry, squared_distance
+from .geometry import Geometry, squared_distance
 from .kd_order import kd_order
-from .nearest import NO_NODES, Nearest, Points
+from .nearest import Nearest, Points
 from .scaling import Scaling, centre_and_unit
+from .vectors import SQUARES
 
 _FEW_CELLS = 2**20  # which are not worth compiling for
 
@@ -27,7 +28,8 @@ class Centres:
     """Of centres that are equally near a point, it is always the same one that is found."""
 
     def __init__(self, geometry: Geometry, points: NDArray[Any]) -> None:
-        self._geometry, self._scaling = geometry, None
+        self._geometry = geometry
+        self._how: Scaling | int = SQUARES
         self._direct = all_pairs(geometry.metric, points) if geometry.metric in DIRECT else None
         if self._direct:
             return
@@ -35,10 +37,8 @@ class Centres:
             self._order = kd_order(frozen(points))
         else:
             self._order = np.arange(len(points))
-            self._scaling = Scaling(*centre_and_unit(points[:: len(points) // 100 + 1]))
-        ordered = points[self._order]
-        ordered.flags.writeable = False
-        self._points = Points(ordered, 0, self._scaling)
+            self._how = Scaling(*centre_and_unit(points[:: len(points) // 100 + 1]))
+        self._points = Points(points[self._order], 0, self._how)
 
     def nearest(self, features: Floats) -> tuple[Ints, Floats]:
         """For each row: the place of its nearest centre, and their distance."""
@@ -47,7 +47,7 @@ class Centres:
         nearest = Nearest.within(np.full(len(features), np.inf), 1)
         if len(features):
             points = compact(self._geometry, features)
-            Points(points, NO_NODES, self._scaling).search(nearest, self._points)
+            Points(points, None, self._how).search(nearest, self._points)
         return self._order[nearest.nodes[:, 0]], self._geometry.distances(nearest.reach)
 
 

@@ -9,18 +9,18 @@ from typing import Annotated, Any, TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, frozen
+from ..blocks.arrays import Floats, frozen, read_only
 from ..blocks.block import Faults
 from ..blocks.compiling import simd_kernel
 from ..errors import InputError
 from ..inputs.facts import Facts
+from ..request.graph_choice import DIRECT
 from ..request.needs import Features
 from ..request.options import Option, one_of
 from ..request.request import Request
 
 EARTH_RADIUS_KM = 6371.0088
 UNITS = {"haversine": "km", "sqeuclidean": "squared"}
-DIRECT = ("manhattan", "jaccard")
 _METRICS = ("euclidean", "sqeuclidean", "cosine", "haversine", *DIRECT, "precomputed")
 
 
@@ -108,7 +108,7 @@ def _on_globe(degrees: Floats) -> Floats:
 class Geometry:
     def __init__(self, metric: str, request: Request, facts: Facts) -> None:
         self.metric = metric
-        self._standardize = request.standardize
+        self.standardizes = request.standardize
         self._mean = facts.mean
         self._deviation = np.where(facts.deviation > 0, facts.deviation, 1.0)
         self._ranges = facts.low, facts.high
@@ -123,7 +123,7 @@ class Geometry:
             return (len(self._ranges[0]) + 16) * 2.0**-52
         if self.metric == "haversine":
             return 2.0**-47
-        if not self._standardize:
+        if not self.standardizes:
             return 0.0
         corner = np.abs(self.points(np.stack(self._ranges))).max(axis=0)
         return 2.0**-50 * float(np.linalg.norm(corner, 1 if self.metric == "manhattan" else 2))
@@ -148,7 +148,7 @@ class Geometry:
     def points(self, features: Floats) -> Floats:
         if self.metric in ("precomputed", "jaccard"):  # which may be lists
             return features
-        if self._standardize:
+        if self.standardizes:
             features = (features - self._mean) / self._deviation
             if self.metric == "cosine":  # a row at the very mean gets a direction of its own
                 features = np.column_stack([features, ~features.any(axis=1)])
@@ -159,12 +159,10 @@ class Geometry:
 
     def compact_points(self, features: NDArray[Any]) -> NDArray[Any]:
         """The same points, but in float32 where they are features that came no wider."""
-        is_plain = not self._standardize and self.metric in ("euclidean", "sqeuclidean")
+        is_plain = not self.standardizes and self.metric not in ("cosine", "haversine")
         if not is_plain or features.dtype == np.float64:
             return self.points(features.astype(np.float64, copy=False))
-        singles = np.ascontiguousarray(features, np.float32).view()
-        singles.flags.writeable = False
-        return singles
+        return read_only(features, np.float32)
 
     def distances(self, squared: Floats) -> Floats:
         """The metric from squared distances between points. It may overwrite them."""

@@ -24,7 +24,7 @@ class Lloyd:
     def from_centres(self, centres: NDArray[Any], steps: int) -> tuple[Floats, Floats]:
         """The centres that keep any weight after so many steps, and their weights."""
         for _ in range(steps):
-            cells = self._closest(centres)
+            cells = self.closest(centres)
             sums, held = np.zeros(centres.shape), np.bincount(cells, self._weights, len(centres))
             _add_to_cells(self._points, self._weights, cells, sums)
             centres, held = sums[held > 0] / held[held > 0, None], held[held > 0]
@@ -51,7 +51,7 @@ class Lloyd:
     def _reduced(self, centres: NDArray[Any]) -> NDArray[np.float32]:
         return self._scaling.reduced(centres.astype(self._points.dtype))[0]
 
-    def _closest(self, centres: NDArray[Any]) -> Ints:
+    def closest(self, centres: NDArray[Any]) -> Ints:
         points, singles = self._singles, self._reduced(centres)
         halves = _halves(singles)
 

@@ -1,4 +1,4 @@
-"""Exact searches for each point's K nearest: by a k-d tree, or by tiles of float32 products.
+"""Exact searches for each point's K nearest: by a k-d tree, by float32 products, or directly.
 
 Products only rule pairs out. The rest are measured in float64, pair by pair, and enter a list only
 if they are strictly nearer than its last. So the lists do not depend on how BLAS rounds.
@@ -7,17 +7,19 @@ if they are strictly nearer than its last. So the lists do not depend on how BLA
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints, frozen
+from ..blocks.arrays import Floats, Ints, frozen, read_only
 from ..blocks.compiling import inner_kernel, kernel
 from ..blocks.simd import LANES, lanes_above, lowest_bit, near_boxes, near_points
 from .geometry import squared_distance
 from .kd_tree import KdTree
 from .scaling import Scaling, Singles
+from .vectors import SQUARES, Vectors
 
 NONE = -1  # in a place of a list that nothing has filled
 TILE = 512  # points; the products of two tiles stay in cache
@@ -48,8 +50,12 @@ def _replace_last(
 def _merge(heaps: _Heaps, rows: Ints, other: _Heaps) -> None:
     for i, row in enumerate(rows):
         for at in range(other[0].shape[1]):
-            if other[0][i, at] != NONE and other[1][i, at] < heaps[1][row, 0]:
-                _replace_last(heaps[0], heaps[1], row, other[0][i, at], other[1][i, at])
+            node, repeats = other[0][i, at], 0
+            if node != NONE and other[1][i, at] < heaps[1][row, 0]:
+                for place in range(heaps[0].shape[1]):
+                    repeats += heaps[0][row, place] == node
+                if not repeats:
+                    _replace_last(heaps[0], heaps[1], row, node, other[1][i, at])
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +87,10 @@ class Nearest:
         return self.squared[:, 0].copy()
 
     def merge(self, rows: Ints, other: Nearest) -> None:
-        """Enter the other's lists, which are for these rows and hold other nodes."""
-        _merge(self.heaps, rows, other.heaps)
+        """Enter the other's lists, which are for these rows. No node enters a list twice."""
+        _merge(
+            self.heaps, np.array(rows, np.int64), (read_only(other.nodes), frozen(other.squared))
+        )
 
     def ascending(self) -> Nearest:
         """The finished lists, which can take no more."""
@@ -189,17 +197,27 @@ def _search_products(
                     reduced[j] = target_halves[target] - half_reach * target_squared[target, 0]
 
 
-NO_NODES = -(2**40)  # as `first`, for points that are no nodes of the targets' numbering
+_NO_NODES = -(2**40)
+
+
+def _tiles(count: int) -> list[range]:
+    return [range(at, min(at + TILE, count)) for at in range(0, count, TILE)]
 
 
 class Points:
     """Points that are numbered as nodes from `first`."""
 
-    def __init__(self, points: NDArray[Any], first: int, scaling: Scaling | None) -> None:
-        """With a scaling, searches use products. Without one, they use a k-d tree."""
-        self.points, self.first, self._scaling = points, first, scaling
-        if scaling:
-            self._singles, self._halves = scaling.reduced(points)
+    def __init__(self, points: NDArray[Any], first: int | None, how: Scaling | int) -> None:
+        """`first` is None for points that are no nodes of the targets' numbering.
+
+        Searches use products if `how` is a scaling. Else it is the form of the metric, and they use
+        a k-d tree for SQUARES, and measure all pairs for the others.
+        """
+        self.points, self.first = read_only(points), _NO_NODES if first is None else first
+        self._scaling = how if isinstance(how, Scaling) else None
+        self._form = SQUARES if isinstance(how, Scaling) else how
+        if self._scaling:
+            self._singles, self._halves = self._scaling.reduced(self.points)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -211,10 +229,21 @@ class Points:
         if self._scaling:
             self.search_among(np.arange(len(self)), nearest, targets, range(len(targets)))
             return
+        if self._form != SQUARES:
+            self._search_directly(nearest, targets)
+            return
         # Targets come in an order that keeps near ones together, which is all that a tree needs.
         tree = KdTree(frozen(targets.points), np.arange(len(targets)))
         numbers = targets.first, len(targets)
         _search_tree(frozen(self.points), self.first, nearest.heaps, tree.levels, numbers)
+
+    def _search_directly(self, nearest: Nearest, targets: Points) -> None:
+        own, others = (Vectors.of_points(each.points, self._form) for each in (self, targets))
+        for rows, places in product(*(map(np.array, _tiles(len(it))) for it in (own, others))):
+            nodes = np.tile(targets.first + places, (len(rows), 1))
+            nodes[nodes == self.first + rows[:, None]] = NONE
+            squared = own.take(rows).matrix(others.take(places))
+            nearest.merge(rows, Nearest(nodes.astype(np.int32), squared))
 
     def search_among(
         self,
@@ -253,8 +282,13 @@ class Points:
 
     def search_each_other(self, nearest: Nearest) -> None:
         """By products, each pair once. Tiles near the diagonal hold the nearest, and come first."""
-        tiles = [range(at, min(at + TILE, len(self))) for at in range(0, len(self), TILE)]
+        tiles = _tiles(len(self))
         for apart in range(len(tiles)):
             for rows, span in zip(tiles, tiles[apart:], strict=False):
                 theirs = nearest if apart else None
                 self.search_among(np.arange(rows.start, rows.stop), nearest, self, span, theirs)
+
+
+def way_to_search(vectors: Vectors) -> Scaling | int:
+    """How `Points` that lie as these do are searched, where no tree is wanted."""
+    return vectors.scaling() if vectors.form == SQUARES else vectors.form

@@ -9,6 +9,7 @@ from .options import Option, flag, one_of, whole
 from .request import Request
 from .sizing import most_k, reference_rows
 
+DIRECT = ("manhattan", "jaccard")  # the metrics that are no function of Euclidean distance
 MOST_PAIRS = 2**30  # rows × degree; refinement holds about 20 bytes for each
 WIDEST_FOR_TREE = 10  # columns; past them, a tree rules out too few points
 _MOST_EXACT_WORK = 2**42  # rows² × width: about a minute on two cores
@@ -18,7 +19,6 @@ _LEAST_DEGREE, _MOST_DEGREE, _USUAL_DEGREE = 8, 1_024, 32
 _SHARE_OVER_SAMPLE, _SHARE_OVER_ALL = 0.01, 0.04
 # Points on a map crowd so unevenly that no one degree suits them all, and their pairs are quick.
 _WIDEST_MAP, _MOST_K_ON_MAPS = 3, 20_000
-_SAMPLE_CELLS, _MOST_SAMPLE_ROWS, _LEAST_SAMPLE_ROWS = 2**23, 2**16, 2**12
 
 
 class GraphOptions(TypedDict, total=False):
@@ -78,23 +78,25 @@ def takes_graph(request: Request, rows: int, width: int) -> bool:
         return True
     if rows <= _LEAST_ROWS or not all(each.approximates for each in request.needs.graph):
         return False
+    if request.needs.graph[0].metric in DIRECT:  # whose search is many times as slow
+        return False
     if reference_rows(request, request.k, width) < rows:
         share = _SHARE_OVER_SAMPLE
     elif width <= _WIDEST_MAP and request.k <= _MOST_K_ON_MAPS:
         return False
     else:
         share = _SHARE_OVER_ALL
-    return bool(request.k >= share * rows) and rows * _wanted_degree(request, rows) <= MOST_PAIRS
+    return bool(request.k >= share * rows) and rows * wanted_degree(request, rows) <= MOST_PAIRS
 
 
-def _wanted_degree(request: Request, rows: int) -> int:
+def wanted_degree(request: Request, rows: int) -> int:
     """With 3·rows/k neighbours, about 95% of the rows list a random selected one."""
     usual = math.ceil(3 * rows / request.k) + 2 if request.k else _USUAL_DEGREE
     return min(request.nearest or min(max(usual, _LEAST_DEGREE), _MOST_DEGREE), rows)
 
 
 def graph_degree(request: Request, rows: int) -> int:
-    if rows * (degree := _wanted_degree(request, rows)) > MOST_PAIRS:
+    if rows * (degree := wanted_degree(request, rows)) > MOST_PAIRS:
         raise InputError(
             f"A graph of {rows:,} rows with {degree:,} neighbours each is past the limit of "
             f"{MOST_PAIRS:,} pairs. Lower --nearest, or split the table and select from each part."
@@ -102,11 +104,10 @@ def graph_degree(request: Request, rows: int) -> int:
     return degree
 
 
-def searches_exactly(search: str | None, rows: int, width: int) -> bool:
-    is_cheap = width <= WIDEST_FOR_TREE or rows**2 * max(width, 32) <= _MOST_EXACT_WORK
+def searches_exactly(
+    search: str | None, rows: int, width: int, is_direct: bool, has_radius: bool = False
+) -> bool:
+    """A direct metric has neither trees nor products. A radius allows products of bytes."""
+    work = rows**2 * max(width, 32) * (16 if is_direct else 0.25 if has_radius else 1)
+    is_cheap = (width <= WIDEST_FOR_TREE and not is_direct) or work <= _MOST_EXACT_WORK
     return is_cheap if search is None else search == "exact"
-
-
-def layout_sample_rows(width: int) -> int:
-    """How many rows the survey draws, to fit the graph's cells on."""
-    return min(max(_SAMPLE_CELLS // width, _LEAST_SAMPLE_ROWS), _MOST_SAMPLE_ROWS)

@@ -7,17 +7,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats, Ints
 from ..blocks.block import Block
 from ..blocks.codes import Lookup
 from ..blocks.rows import Ragged, Rows
-from ..graph.graph import NODE
 from ..inputs.cells import plain
 from ..neighbours.centres import Centres, compact
 from ..neighbours.geometry import Geometry
@@ -56,15 +53,7 @@ class Assigner:
         self._own_rank = Lookup(ranking.keys, np.arange(len(ranking)), NOBODY)
         if len(ranking) and problem.request.metric != "precomputed":
             geometry = Geometry(problem.request.metric, problem.request, problem.facts)
-            points = self._on_graph() if problem.graph else compact(geometry, ranking["features"])
-            self._centres = Centres(geometry, points)
-
-    def _on_graph(self) -> NDArray[Any]:
-        graph, nodes = self._problem.graph, self._ranking[NODE]
-        assert graph is not None
-        is_selected = np.bincount(nodes, minlength=graph.offsets[-1]) > 0
-        by_node = [graph.coordinates(each, is_selected[graph.nodes(each)]) for each in graph.shards]
-        return np.concatenate(by_node)[np.argsort(np.argsort(nodes))]
+            self._centres = Centres(geometry, compact(geometry, ranking["features"]))
 
     def nearest(self, features: Floats) -> tuple[Ints, Floats]:
         if self._centres is None:
@@ -92,6 +81,17 @@ class Assigner:
         names = names_of_clients(problem.request, len(rows), read)
         found = self._within_reach(*nearest_sites(self._ranking["features"], len(rows)))
         yield _part(rows, *found, pa.array(names, pa.string()) if names else None)
+
+
+def served_part(
+    rows: Rows, geometry: Geometry, block: Block | None, id_column: str | None
+) -> pa.Table:
+    """From what the stages on a graph found, by key: the part for a block, or for all of it."""
+    ids = None
+    if block is not None:
+        rows = rows.between(*np.searchsorted(rows.keys, [block.first, block.first + len(block)]))
+        ids = plain(block.table[id_column]).take(rows.keys - block.first) if id_column else None
+    return _part(rows, rows["rank"], geometry.distances(rows["squared"].copy()), ids)
 
 
 def _part(rows: Rows, ranks: Ints, distances: Floats, ids: pa.Array | None) -> pa.Table:

@@ -18,7 +18,7 @@ from ..request.request import Request
 from ..streaming.state import DualSolution, State
 from .result import Result
 
-FORMAT = 1
+FORMAT, SHARDED_FORMAT = 1, 2
 CLAIMS = (
     *("objective", "k", "rows", "skipped", "proof_about", "violations"),
     *("value", "upper_bound", "cost", "cost_lower_bound", "cost_all_rows", "certified"),

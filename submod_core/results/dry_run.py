@@ -1,14 +1,16 @@
 """What a run would do, and roughly what it would take on two cores."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from ..inputs.encoder import Encoder
-from ..request.graph_choice import WIDEST_FOR_TREE, graph_degree, searches_exactly
 from ..request.sizing import pool_rows, reference_rows
+from ..survey.on_graph import graph_sizes
 from .result import Result
 
 # Rounded from the benchmarks.
 _CELLS_PER_SECOND, _PRODUCTS_PER_SECOND, _PAIRS_PER_SECOND = 3e7, 5e10, 5e5
+_BYTE_PRODUCTS_PER_SECOND, _BYTES_PER_SECOND = 1e11, 1e9
 _START_SECONDS, _START_BYTES, _BYTES_PER_PAIR = 5, 5e8, 45
 
 
@@ -17,17 +19,15 @@ def _estimate(encoder: Encoder, rows: int) -> tuple[str, float, float]:
     request, width = encoder.request, max(encoder.width, 1)
     k, scan = min(request.k or 1_000, rows), rows * width / _CELLS_PER_SECOND
     if request.on_graph:
-        degree = graph_degree(request, rows)
-        is_exact = searches_exactly(request.search, rows, width)
-        compared = rows / 2 if is_exact and width > WIDEST_FOR_TREE else min(rows, 10_000)
-        seconds = 4 * scan + rows * (
-            compared * width / _PRODUCTS_PER_SECOND + degree / _PAIRS_PER_SECOND
-        )
-        search = "an exact" if is_exact else "an approximate"
+        sizes = graph_sizes(encoder, rows)
+        rate = _PRODUCTS_PER_SECOND if sizes.is_exact else _BYTE_PRODUCTS_PER_SECOND
+        moving = sizes.bytes_moved(encoder.vector_bytes) / _BYTES_PER_SECOND
+        by_row = sizes.products() * width / rate + moving + sizes.degree / _PAIRS_PER_SECOND
+        search = "an exact" if sizes.is_exact else "an approximate"
         return (
-            f"passes over {search} graph of {degree:,} neighbours",
-            seconds,
-            rows * degree * _BYTES_PER_PAIR,
+            f"passes over {search} graph of {sizes.degree:,} neighbours",
+            scan + rows * by_row,
+            rows * sizes.degree * _BYTES_PER_PAIR,
         )
     plan, held = "passes over the input", pool_rows(request, k, encoder.pool_width)
     wanted = request.needs.reference
@@ -47,6 +47,25 @@ def _about(seconds: float) -> str:
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {unit}"
     return f"{seconds:.0f} seconds"
+
+
+def in_bytes(count: float) -> str:
+    for unit, size in (("TB", 1e12), ("GB", 1e9)):
+        if count >= size:
+            return f"{count / size:,.1f} {unit}"
+    return f"{max(count / 1e6, 1):,.0f} MB"
+
+
+def _on_graph(encoder: Encoder, rows: int) -> Iterator[str]:
+    if encoder.request.on_graph:
+        sizes, vector = graph_sizes(encoder, rows), encoder.vector_bytes
+        yield (
+            f"Building the graph takes about {rows * sizes.products():.1e} products of two rows, "
+            f"in {sizes.shards:,} shard{'s' * (sizes.shards > 1)}. On files it moves "
+            f"{in_bytes(rows * sizes.bytes_moved(vector))}, and needs "
+            f"{in_bytes(rows * sizes.bytes_written(vector))} of disk, of which "
+            f"{in_bytes(rows * sizes.bytes_kept(vector))} are the graph."
+        )
 
 
 def planned(encoder: Encoder, rows: int, reading: dict[str, Any], notes: list[str]) -> Result:
@@ -78,7 +97,7 @@ def planned(encoder: Encoder, rows: int, reading: dict[str, Any], notes: list[st
         rows=rows,
         skipped=0,
         stopped="dry-run",
-        notes=[*notes, *encoder.advice, plan],
+        notes=[*notes, *encoder.advice, *_on_graph(encoder, rows), plan],
         reading=reading,
         **unset,
     )

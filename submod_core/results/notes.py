@@ -89,7 +89,7 @@ def notes_on_gains(problem: Problem, gains: Floats) -> Iterator[str]:
 
 def notes_on_ids(problem: Problem, selected: list[Any]) -> Iterator[str]:
     is_said = any(f"{problem.request.id!r} repeats" in each for each in problem.encoder.advice)
-    if not is_said and len(set(map(repr, selected))) < len(selected):
+    if problem.request.id and not is_said and len(set(map(repr, selected))) < len(selected):
         yield (
             f"Column {problem.request.id!r} repeats among the selected rows; `ranking` has their "
             "numbers."
@@ -123,7 +123,10 @@ def _on_sample(problem: Problem, figures: dict[str, Any]) -> Iterator[str]:
 
 
 def _on_graph(problem: Problem, state: State, figures: dict[str, Any]) -> Iterator[str]:
-    if (graph := problem.facts.graph) is None or figures["upper_bound"] is None:
+    graph = problem.facts.graph
+    if graph and problem.request.assign and not graph.is_exact:
+        yield "Each row is assigned to the nearest selected row that the approximate search found."
+    if graph is None or figures["upper_bound"] is None:
         return
     if not graph.is_exact and (difference := _difference(figures)):
         yield (

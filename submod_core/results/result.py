@@ -12,9 +12,17 @@ from typing import Any
 from ..errors import InputError
 from .reading import reading_lines
 
-FORMAT = 1
+FORMAT, SHARDED_FORMAT = 1, 2
+_BY_ROW = (
+    "selected",
+    "ranking",
+    "gains",
+    "counts",
+    "weights",
+)  # a sharded result has them in parts
 _NOT_STORED = ("table", "certificate", "assignments")
-_OF_OPTIONS = ("counts", "weights", "least_needed", "until")  # stored only where they are set
+# Stored only where they are set.
+_OF_OPTIONS = ("counts", "weights", "least_needed", "until", "folders", "selected_rows")
 _OPTIONAL = ("proof_about", "cost_all_rows_error", "graph", "no_route", "reading")
 
 STOPS = {
@@ -49,7 +57,7 @@ class Result:
 
     `selected`, `ranking`, `gains` and `table` are in one order: each row adds the most to those
     before it. The fields but `table`, `certificate` and `assignments` are the keys of result.json,
-    which docs/results.md explains.
+    which docs/results.md explains. A sharded result has None for all that goes by row.
     """
 
     objective: str
@@ -90,24 +98,32 @@ class Result:
     # With `until`: no selection that reaches the goal has fewer rows, or costs less.
     least_needed: float | None = None
     until: dict[str, Any] | None = None
+    # With `sharded`: the folders that hold the rows, and how many are selected.
+    folders: dict[str, str] | None = None
+    selected_rows: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
         left_out = (*_NOT_STORED, *(() if self.proof_about or self.reading else _OPTIONAL))
         left_out += tuple(name for name in _OF_OPTIONS if getattr(self, name) is None)
+        left_out += _BY_ROW if self.folders else ()
         content = {
             each.name: getattr(self, each.name)
             for each in fields(self)
             if each.name not in left_out
         }
-        return {"format": FORMAT, **content, "passes": [asdict(each) for each in self.passes]}
+        version = SHARDED_FORMAT if self.folders else FORMAT
+        return {"format": version, **content, "passes": [asdict(each) for each in self.passes]}
 
     @staticmethod
     def from_dict(content: dict[str, Any]) -> Result:
         """A result from the content of a result.json."""
-        if content.get("format") != FORMAT:
+        if content.get("format") == SHARDED_FORMAT and content.get("folders"):
+            content = content | dict.fromkeys(_BY_ROW)
+        elif content.get("format") != FORMAT:
             raise InputError(
-                f"This result has format {content.get('format')!r}, and this submod reads {FORMAT}."
+                f"This result has format {content.get('format')!r}, and this submod reads "
+                f"{FORMAT}, and {SHARDED_FORMAT} with folders."
             )
         known = {
             each.name: content[each.name]
@@ -124,11 +140,19 @@ class Result:
         return f"<Result: {verdict(self)}>"
 
     def _repr_html_(self) -> str:
-        shown = zip(map(str, self.selected[:10]), map(figure, self.gains[:10]), strict=True)
-        more = f"<p>… and {len(self.selected) - 10:,} more rows.</p>" * (len(self.selected) > 10)
+        head = ([], []) if self.folders else (self.selected[:10], self.gains[:10])
+        shown, left = (
+            zip(map(str, head[0]), map(figure, head[1]), strict=True),
+            _size(self) - len(head[0]),
+        )
+        more = f"<p>… and {left:,} more rows.</p>" * (left > 0)
         lines = "".join(f"<p>{html.escape(line)}</p>" for line in remarks(self))
         tables = html_table(pass_table(self)) + html_table([("selected", "gain"), *shown])
         return f"<div><p><b>{html.escape(verdict(self))}</b></p>{lines}{tables}{more}</div>"
+
+
+def _size(result: Result) -> int:
+    return len(result.selected) if result.selected_rows is None else result.selected_rows
 
 
 def html_table(lines: list[tuple[str, ...]]) -> str:
@@ -173,7 +197,7 @@ def verdict(result: Result) -> str:
     km = " km" * (result.unit == "km")
     distance = "mean squared distance" if result.unit == "squared" else "mean distance"
     what, unit = ("value", "") if result.cost is None else (distance, km)
-    opening = f"{len(result.selected):,} of {result.rows:,} rows"
+    opening = f"{_size(result):,} of {result.rows:,} rows"
     if result.proof_about in (None, "table"):
         opening += f": {what} {reached}{unit}"
     elif result.upper_bound is None and result.cost_all_rows is None:
@@ -209,7 +233,7 @@ def _until_verdict(result: Result, until: dict[str, Any]) -> str:
         if until["all_rows"]
         else "all"
     )
-    opening = f"{len(result.selected):,} of {result.rows:,} rows reach {share} of the whole"
+    opening = f"{_size(result):,} of {result.rows:,} rows reach {share} of the whole"
     opening += f", at a cost of {cost} in {until['cost']!r}" * bool(until["cost"])
     if result.proof_about != "table":
         opening += f", on {_scope(result)} alone"

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..blocks.arrays import Ints
 from ..blocks.rows import Rows
 from ..graph.measuring import NOTHING_FOUND, Found, Measurement, furthest
 from ..problem.problem import Problem
@@ -25,9 +26,13 @@ from .state import Measured, PassRecord, State
 from .stopping import stop_reason
 
 
-def open_on_graph(problem: Problem) -> State:
+def open_on_graph(problem: Problem, keys: Ints | None = None) -> State:
+    """From the rows that have these keys, or from none."""
     check_limits(problem)
-    refined = refine_on_graph(problem, None, None, {}, NOTHING_FOUND)
+    start = None
+    if problem.graph and keys is not None:
+        start = (rows := problem.graph.all_plain_rows()).take(np.isin(rows.keys, keys))
+    refined = refine_on_graph(problem, start, None, {}, NOTHING_FOUND)
     search = search_from(problem, refined.incumbent)
     return State(
         **vars(replace(refined, incumbent=search.solution)),  # one copy of its lists

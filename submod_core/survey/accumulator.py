@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import narrowest
 from ..blocks.block import Block
 from ..blocks.codes import Numbering, paired, uniform_hash
 from ..blocks.digests import as_text
@@ -21,12 +20,12 @@ from ..constraints.groups import column_quotas
 from ..constraints.matchoid import degree_limits
 from ..constraints.quotas import Quotas
 from ..errors import InputError, quoted
+from ..graph.staging import StagedBlock, Staging
 from ..inputs.account import notes_on_reading
 from ..inputs.cells import codes_of
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..objectives import build_objective, declaration_of
-from ..request.graph_choice import layout_sample_rows
 from ..request.sizing import (
     check_all_rows,
     check_k,
@@ -47,12 +46,16 @@ _PLOTTED_ROWS = 4_000
 _SALT = 0x5EED_0002
 
 
+def _plotted_rows(width: int) -> int:
+    return min(2**19 // width, _PLOTTED_ROWS)
+
+
 class SurveyAccumulator(Locked):
     """Threads may add blocks at the same time."""
 
-    def __init__(self, encoder: Encoder) -> None:
+    def __init__(self, encoder: Encoder, staging: Staging | None = None) -> None:
         super().__init__()
-        self._encoder = encoder
+        self._encoder, self._staging, self._staged = encoder, staging, list[StagedBlock]()
         self._request = request = encoder.request
         self._totals = Totals()
         self._groups = GroupCounts(request)
@@ -66,8 +69,8 @@ class SurveyAccumulator(Locked):
         self._budgets = Budgets(request.budget)
         self._cheapest = [GreedyBasis(k + 1) for _ in request.budget]
         self._named = Numbering(codes_of(request.include + (request.given or ())))
-        if request.on_graph:  # all rows will be candidates, so the sample only shapes the graph
-            self._lists = {"any": GreedyBasis(layout_sample_rows(encoder.width))}
+        if request.on_graph:  # all rows will be candidates, so the sample is only plotted
+            self._lists = {"any": GreedyBasis(_plotted_rows(encoder.width))}
             return
         self._lists = {"any": GreedyBasis(whole_pool_rows(request, k, size, encoder.width))}
         # A rare group must not be crowded out: each keeps what its lower quota asks for.
@@ -96,6 +99,8 @@ class SurveyAccumulator(Locked):
             kept = rows.without("features") if request.on_graph else rows
             totals.named = [kept.take(self._named.find(names) >= 0 if len(self._named) else [])]
             self._draw(rows)
+            if self._staging:
+                self._staged.append(self._staging.add(rows))
         groups = self._groups.of_block(block, rows)
         with self.lock:
             self._totals.merge(totals, 2 * len(self._named))
@@ -130,6 +135,7 @@ class SurveyAccumulator(Locked):
     def merge(self, other: SurveyAccumulator) -> None:
         self._totals.merge(other._totals, 2 * len(self._named))
         self._groups.merge(other._groups)
+        self._staged += other._staged
         self._sample.merge(other._sample)
         self._singles.merge(other._singles)
         for name, basis in self._lists.items():
@@ -144,7 +150,7 @@ class SurveyAccumulator(Locked):
         return [*self._sample.lists(), *self._singles.lists(), *self._lists.values(), *drawn]
 
     def conclude(self, read_reference: ReadReference) -> tuple[Facts, Rows]:
-        """The facts, and the sample that the first solution or the graph's layout comes from."""
+        """The facts, and the sample that the first solution comes from."""
         request, totals, width = self._request, self._totals, self._encoder.width
         usable = totals.read - totals.skipped
         if not usable:
@@ -187,12 +193,12 @@ class SurveyAccumulator(Locked):
             notes=[*self._groups.notes(), *notes_on_reading(self._encoder)],
         )
         if width and not (self._encoder.sparse or totals.has_gaps):
-            shown = self._lists["any"].best().between(0, min(2**19 // width, _PLOTTED_ROWS))
+            shown = self._lists["any"].best().between(0, _plotted_rows(width))
             facts = replace(facts, plot_sample=shown["features"], plot_keys=shown.keys)
         if request.on_graph:
-            sample = self._lists["any"].best()
-            sample = Rows(sample.keys, {"features": narrowest(sample["features"])})
-            return self._with_statistics(facts), sample
+            assert self._staging is not None
+            self._staging.commit(self._staged)
+            return self._with_statistics(facts), named.none()
         size = pool_rows(request, k, self._encoder.pool_width)
         drawn = usable if usable <= whole_pool_rows(request, k, size, width) else size
         lists = [

@@ -4,40 +4,58 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..blocks.block import Block
 from ..blocks.rows import Rows
-from ..graph import build
+from ..errors import InputError
 from ..graph.graph import Graph
 from ..graph.layout import plan_layout
-from ..graph.store import Store
+from ..graph.sizes import Sizes
+from ..graph.staging import Staging
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..neighbours.geometry import Geometry
-from ..request.graph_choice import graph_degree
+from ..request.graph_choice import DIRECT, graph_degree, searches_exactly, wanted_degree
 from ..request.request import Request
 from ..sampling.priority import Reference
+from ..tasks.store import Store
 
-Routed = tuple[str | None, Rows]  # where a block's vectors went, and its other columns
 
-
-def graph_in(store: Store, columns: Store, request: Request, facts: Facts) -> Graph:
+def graph_in(store: Store, work: Store, request: Request, facts: Facts) -> Graph:
     wanted = request.needs.graph
     geometry = Geometry(wanted[0].metric, request, facts)
-    return Graph(store, columns, geometry, tuple(each.lists for each in wanted))
+    return Graph(store, work, geometry, tuple(each.lists for each in wanted))
 
 
-def lay_out(graph: Graph, request: Request, facts: Facts, sample: Rows, threads: int) -> None:
+def graph_sizes(encoder: Encoder, rows: int) -> Sizes:
+    """Before the survey, for a table of so many rows. It refuses a graph that cannot be built."""
+    request, width = encoder.request, max(encoder.width, 1)
+    if encoder.sparse:
+        raise InputError("The neighbour graph does not work with sparse --features.")
+    # How many rows are bad is not known yet, so that refusal must wait for a clear case.
+    graph_degree(request, rows // 2 if request.on_bad_row == "skip" else rows)
+    degree, is_direct = wanted_degree(request, rows), request.needs.graph[0].metric in DIRECT
+    return Sizes(rows, width, degree, searches_exactly(request.search, rows, width, is_direct))
+
+
+def staging_in(work: Store, encoder: Encoder, rows: int, with_vectors: bool = True) -> Staging:
+    share = graph_sizes(encoder, rows).sample_rows / rows if with_vectors else None
+    return Staging(work, share)
+
+
+def lay_out(graph: Graph, request: Request, facts: Facts, staging: Staging, threads: int) -> None:
     """Plan the graph, unless an earlier run has."""
     if not graph.store.has("layout"):
         degree = graph_degree(request.for_rows(facts.usable), facts.usable)
-        points = graph.geometry.compact_points(sample["features"])
-        layout = plan_layout(sample.keys, points, facts.usable, degree, request.search, threads)
-        graph.store.put("layout", {"layout": layout})
-
-
-def route_block(graph: Graph, encoder: Encoder, block: Block) -> Routed:
-    rows = encoder(block)[0]
-    return build.route(graph, rows), rows.without("features")
+        graph.start(
+            *plan_layout(
+                graph.geometry,
+                staging.sample(),
+                facts.usable,
+                degree,
+                None,
+                request.search,
+                threads,
+            )
+        )
 
 
 def with_graph(facts: Facts, graph: Graph) -> Facts:
@@ -52,7 +70,7 @@ def with_graph(facts: Facts, graph: Graph) -> Facts:
 
     return replace(
         facts,
-        graph=graph.facts(),
+        graph=replace(graph.facts(), caps=graph.caps()),
         reference_weights=reference.weights,
         reference_of=reference.drawn_from,
         included=with_lists(facts.included),

@@ -18,7 +18,7 @@ from ..inputs.cells import codes_of
 from ..inputs.encoder import Encoder
 from ..problem.stored import oracle_name
 from ..request.request import Request
-from ..results.certificate import CLAIMS, FORMAT, stated_limits
+from ..results.certificate import CLAIMS, FORMAT, SHARDED_FORMAT, stated_limits
 from ..results.result import Result, figure
 from ..survey.item_weights import read_item_weights
 from ..survey.reference import ReadReference
@@ -70,9 +70,10 @@ def refutations() -> Iterator[None]:
 
 
 def check_format(content: Mapping[str, Any]) -> None:
-    if content.get("format") != FORMAT:
+    if content.get("format") not in (FORMAT, SHARDED_FORMAT):
         raise InputError(
-            f"The certificate has format {content.get('format')!r}, and this submod reads {FORMAT}."
+            f"The certificate has format {content.get('format')!r}, and this submod reads "
+            f"{FORMAT} and {SHARDED_FORMAT}."
         )
 
 

@@ -37,7 +37,7 @@ def test_an_exact_graph_lists_the_nearest(width, count, form):
 
 
 def test_a_tree_of_many_branches_finds_the_nearest(monkeypatch):
-    monkeypatch.setattr("submod_core.graph.layout._LEAST_SHARD_ROWS", 10**6)
+    monkeypatch.setattr("submod_core.graph.sizes._LEAST_SHARD_ROWS", 10**6)
     points = np.random.default_rng(0).standard_t(3, size=(40_000, 3))
     graph = opened(points, "facility-location", k=20_000, nearest=5, target=0.5).problem.graph
     true = np.sort(cdist(points[graph.keys(0)[::200]], points, "sqeuclidean"))[:, :5]
@@ -66,7 +66,7 @@ def test_an_approximate_graph_states_its_recall_and_the_true_cost(monkeypatch):
     assert result.cost_all_rows == pytest.approx(true[result.ranking].min(axis=0).mean())
     assert result.proof_about == "graph" and result.cost_all_rows_error is None
 
-    monkeypatch.setattr("submod_core.graph.layout._CHECKED_ROWS", 200)
+    monkeypatch.setattr("submod_core.graph.layout.CHECKED_ROWS", 200)
     result = select(points, "facility-location", k=90, **options)
     cost, error = true[result.ranking].min(axis=0).mean(), result.cost_all_rows_error
     assert abs(result.cost_all_rows - cost) < 3 * error < 0.05 * cost

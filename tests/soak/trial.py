@@ -54,7 +54,7 @@ def made(seed):
             {"facility-location": 1, "linear": 1},
         )
         and not {"budget", "reference", "acyclic", "matroid"} & set(it.options)
-        and it.options["metric"] not in ("manhattan", "jaccard")
+        and "items" not in it.options
     )
     if takes_graph and random.random() < 0.3:
         search["nearest"] = int(random.integers(2, 7))

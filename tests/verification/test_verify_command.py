@@ -97,8 +97,8 @@ def test_a_large_input_is_known_by_its_cells(here, capsys, monkeypatch):
 
 
 def test_nothing_to_verify_exits_with_2(project, capsys):
-    replaced("out/certificate.json", '"format": 1', '"format": 2')
-    assert submod("verify", "out") == 2 and "has format 2" in capsys.readouterr().err
+    replaced("out/certificate.json", '"format": 1', '"format": 3')
+    assert submod("verify", "out") == 2 and "has format 3" in capsys.readouterr().err
     assert submod("verify", "nowhere") == 2 and "no result.json" in capsys.readouterr().err
 
 

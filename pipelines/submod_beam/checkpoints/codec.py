@@ -4,7 +4,9 @@ import io
 import json
 import math
 import zipfile
+from collections.abc import Callable
 from dataclasses import fields, is_dataclass
+from functools import cache
 from tokenize import TokenError
 from typing import Any
 
@@ -17,7 +19,7 @@ from submod_core.errors import InputError
 
 from .. import storage
 from ..errors import RunError
-from .stored_names import class_named, renamed_for_storing, renamed_from_stored, stored_name
+from .stored_names import renamed_for_storing, restored, stored_name
 
 FORMAT = 1
 # What reading a damaged zip of arrays can raise.
@@ -34,58 +36,82 @@ DAMAGE = (
 )
 
 
+def encoded(value: Any, attach: Callable[[Any], Any]) -> Any:
+    """As JSON. `attach` takes an array or the bytes of a table, and says where it is kept."""
+    if isinstance(value, np.ndarray):
+        return {"array": attach(value)}
+    if isinstance(value, Records):
+        return {"records": encoded(value.table, attach)}
+    if isinstance(value, pa.Table):
+        return {"table": attach(table_bytes(value))}
+    if is_dataclass(value):
+        named = {field.name: getattr(value, field.name) for field in fields(value)}
+        named = renamed_for_storing(type(value), named)
+        return {stored_name(type(value)): encoded(named, attach)["dict"]}
+    if isinstance(value, dict):
+        return {"dict": {key: encoded(each, attach) for key, each in value.items()}}
+    if isinstance(value, list | tuple):
+        return [encoded(each, attach) for each in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"float": str(value)}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def decoded(value: Any, member: Callable[[str, Any], Any]) -> Any:
+    """`member` gives an "array" or the bytes of a "table", from where it is kept."""
+    if isinstance(value, list):
+        return [decoded(each, member) for each in value]
+    if not isinstance(value, dict):
+        return value
+    ((kind, inner),) = value.items()
+    if kind == "array":
+        return member(kind, inner)
+    if kind == "table":
+        return pa.ipc.open_stream(pa.py_buffer(member(kind, inner))).read_all()
+    if kind == "records":
+        return Records(decoded(inner, member))
+    if kind == "float":
+        return float(inner)
+    named = {key: decoded(each, member) for key, each in inner.items()}
+    return named if kind == "dict" else restored(kind, named)
+
+
 def dumps(content: Any) -> bytes:
     buffer = io.BytesIO()
     members: dict[int, str] = {}  # by the array's id, so that a shared one is stored once
     with zipfile.ZipFile(buffer, "w") as archive:
 
-        def attach(ending: str, data: bytes) -> str:
-            name = f"{len(archive.filelist)}.{ending}"
-            archive.writestr(zipfile.ZipInfo(name), data)
-            return name
-
-        def encode(value: Any) -> Any:
-            if isinstance(value, np.ndarray):
-                if id(value) in members:
-                    return {"array": members[id(value)]}
-                name, is_huge = f"{len(archive.filelist)}.npy", value.nbytes > 2**30
+        def attach(value: Any) -> str:
+            if isinstance(value, bytes):
+                archive.writestr(zipfile.ZipInfo(name := f"{len(archive.filelist)}.arrow"), value)
+                return name
+            if id(value) not in members:
+                members[id(value)] = name = f"{len(archive.filelist)}.npy"
+                is_huge = value.nbytes > 2**30
                 with archive.open(zipfile.ZipInfo(name), "w", force_zip64=is_huge) as member:
                     np.save(member, value, allow_pickle=False)
-                members[id(value)] = name
-                return {"array": name}
-            if isinstance(value, Records):
-                return {"records": encode(value.table)}
-            if isinstance(value, pa.Table):
-                return {"table": attach("arrow", table_bytes(value))}
-            if is_dataclass(value):
-                named = {field.name: getattr(value, field.name) for field in fields(value)}
-                named = renamed_for_storing(type(value), named)
-                return {
-                    stored_name(type(value)): {key: encode(each) for key, each in named.items()}
-                }
-            if isinstance(value, dict):
-                return {"dict": {key: encode(each) for key, each in value.items()}}
-            if isinstance(value, list | tuple):
-                return [encode(each) for each in value]
-            if isinstance(value, float) and not math.isfinite(value):
-                return {"float": str(value)}
-            return value.item() if isinstance(value, np.generic) else value
+            return members[id(value)]
 
-        document = json.dumps({"format": FORMAT, "content": encode(content)})
+        document = json.dumps({"format": FORMAT, "content": encoded(content, attach)})
         archive.writestr(zipfile.ZipInfo("content.json"), document)
     return buffer.getvalue()
 
 
-def load(path: str, remedy: str, field: str | None = None) -> Any:
-    """The content of a checkpoint, or one field of it. What is read is checked by its CRC."""
+def load(path: str, remedy: str, *field: str) -> Any:
+    """The content of a checkpoint, or a field at any depth. What is read is checked by its CRC."""
     try:
         with storage.storage_of(path).open(path) as file, zipfile.ZipFile(file) as archive:
+
+            @cache
+            def member(kind: str, name: str) -> Any:
+                return read_array(archive, name) if kind == "array" else archive.read(name)
+
             document = json.loads(archive.read("content.json"))
             if document["format"] == FORMAT:
                 content = document["content"]
-                return _decode(
-                    content if field is None else content["dict"].get(field), archive, {}
-                )
+                for name in field:
+                    content = content and next(iter(content.values())).get(name)
+                return decoded(content, member)
     except (InputError, RunError):
         raise
     except DAMAGE as error:
@@ -108,26 +134,3 @@ def read_array(archive: zipfile.ZipFile, name: str, tries: int = 3) -> Any:
             raise
         return read_array(archive, name, tries - 1)
     return array
-
-
-def _decode(value: Any, archive: zipfile.ZipFile, arrays: dict[str, Any]) -> Any:
-    if isinstance(value, list):
-        return [_decode(each, archive, arrays) for each in value]
-    if not isinstance(value, dict):
-        return value
-    ((kind, inner),) = value.items()
-    if kind == "array":
-        if inner not in arrays:
-            arrays[inner] = read_array(archive, inner)
-        return arrays[inner]
-    if kind == "table":
-        return pa.ipc.open_stream(archive.read(inner)).read_all()
-    if kind == "records":
-        return Records(_decode(inner, archive, arrays))
-    if kind == "float":
-        return float(inner)
-    named = {key: _decode(each, archive, arrays) for key, each in inner.items()}
-    if kind == "dict":
-        return named
-    stored_class = class_named(kind)
-    return stored_class(**renamed_from_stored(stored_class, named))

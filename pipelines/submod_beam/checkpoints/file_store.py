@@ -1,29 +1,71 @@
-"""Records as files in the checkpoint format, through which tasks pass large arrays."""
+"""Records as files, through which tasks pass large arrays."""
 
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any
+from glob import escape
+from itertools import chain
+from typing import IO, Any
 
-from ..storage import storage_of
+from submod_core.blocks.threads import in_parallel
+from submod_core.tasks.store import Pieces
+
+from ..storage import Storage, is_remote, storage_of
 from . import codec
+from .pieces import read_pieces, write_pieces
 
 
 @dataclass(frozen=True)
 class FileStore:
+    """Fields are in the checkpoint format."""
+
     prefix: str  # of each file's path
+
+    @property
+    def _storage(self) -> Storage:
+        return storage_of(self.prefix)
 
     def _path(self, name: str) -> str:
         return f"{self.prefix}{name}.ckpt"
 
+    def _create(self, name: str) -> AbstractContextManager[IO[bytes]]:
+        # Not synced to disk: a record can be made again, and its checksums reveal a power cut.
+        return self._storage.create(self._path(name), replace=False, durable=False)
+
+    def _each(self, job: Callable[[str], Any], items: Sequence[str]) -> Iterator[Any]:
+        is_far = is_remote(self.prefix) and len(items) > 1
+        return in_parallel(job, items, self._storage.at_once) if is_far else map(job, items)
+
     def put(self, name: str, fields: Mapping[str, Any]) -> None:
-        # Not synced to disk: a record can be made again, and its CRCs reveal a power cut.
-        storage_of(self.prefix).write(self._path(name), codec.dumps(dict(fields)), durable=False)
+        self._storage.write(
+            self._path(name), codec.dumps(dict(fields)), replace=False, durable=False
+        )
 
     def get(self, name: str, field: str) -> Any:
         return codec.load(self._path(name), "Delete its folder, and run again.", field)
 
+    def get_all(self, names: Sequence[str], field: str) -> Iterator[Any]:
+        return self._each(lambda name: self.get(name, field), names)
+
+    def put_pieces(self, name: str, pieces: Pieces) -> None:
+        with self._create(name) as file:
+            write_pieces(file, pieces)
+
+    def pieces(self, names: Sequence[str], number: int) -> Iterator[Any]:
+        return chain.from_iterable(
+            self._each(lambda it: read_pieces(self._path(it), number), names)
+        )
+
     def has(self, name: str) -> bool:
-        return storage_of(self.prefix).stat(self._path(name)) is not None
+        return self._storage.stat(self._path(name)) is not None
+
+    def has_all(self, names: Sequence[str]) -> list[bool]:
+        return [each is not None for each in self._storage.stat_all(list(map(self._path, names)))]
 
     def delete(self, name: str) -> None:
-        storage_of(self.prefix).delete(self._path(name))
+        self._storage.delete(self._path(name))
+
+    def clear(self, prefix: str) -> None:
+        entries = self._storage.matching(f"{escape(self.prefix + prefix)}*.ckpt")
+        deque(self._each(self._storage.delete, [each.path for each in entries]), maxlen=0)

@@ -12,6 +12,7 @@ from typing import IO, Any
 
 from submod_core.blocks.threads import in_parallel
 from submod_core.errors import InputError
+from submod_core.graph.staging import COLUMNS, VECTORS
 from submod_core.inputs.facts import Facts
 from submod_core.streaming.state import State
 
@@ -22,12 +23,18 @@ from .identity import Identity, differences
 
 _OF_SOME_RUNS = ("certificate.json", "certificate.npz", "assignments.parquet")
 RESULTS = ("result.json", "selection.parquet", "selection.csv", "report.html", *_OF_SOME_RUNS)
-_MARKERS = ("/plan", "-summary.ckpt", "-routes.ckpt", "-attached.ckpt")
+_FOLDERS = ("selection", "assignments", "certificate")  # of a sharded result
+_PART = rf"(?P<folder>{'|'.join(_FOLDERS)})/(?P=folder)-\d{{5,}}\.parquet"
+_MARKERS = ("/plan", "-summary.ckpt", "-attached.ckpt", f"-{VECTORS}.ckpt", f"-{COLUMNS}.ckpt")
 _OWN = re.compile(
-    rf"({'|'.join(map(re.escape, RESULTS))}"
+    rf"({'|'.join(map(re.escape, RESULTS))}|{_PART}"
     r"|checkpoints/(lock|survey\.ckpt|pass-\d+-[0-9a-f]{12}\.ckpt"
     rf"|work-[0-9a-f]{{12}}/.+))(\.[0-9a-f]{{8}}{re.escape(PARTIAL)})?"
 )
+
+
+def part_name(folder: str, number: int) -> str:
+    return f"{folder}/{folder}-{number:05}.parquet"
 
 
 def is_own(output: str, path: str) -> bool:
@@ -73,10 +80,17 @@ class Folder:
     def has_survey(self) -> bool:
         return self._storage.stat(self._survey) is not None
 
-    def survey(self, identity: Identity | None = None) -> dict[str, Any]:
-        content: dict[str, Any] = codec.load(self._survey, "Give --restart to start afresh.")
-        changes = list(differences(content["identity"], identity)) if identity else []
-        if changes or content["token"] != self.token:
+    def surveyed(self, *field: str) -> Any:
+        """The survey's "facts" or its "state", or a field of them."""
+        self.check_survey()
+        return self._from_survey(*field)
+
+    def _from_survey(self, *field: str) -> Any:
+        return codec.load(self._survey, "Give --restart to start afresh.", *field)
+
+    def check_survey(self, identity: Identity | None = None) -> None:
+        changes = list(differences(self._from_survey("identity"), identity)) if identity else []
+        if changes or self._from_survey("token") != self.token:
             listed = (
                 "; ".join(changes[:4]) + "; and more" * (len(changes) > 4)
                 or "another run has replaced them"
@@ -85,7 +99,6 @@ class Folder:
                 f"The checkpoints in {shown(self.path)} are of a different run: {listed}. "
                 "Give --restart to discard them, or another --output."
             )
-        return content
 
     def last_pass(self) -> int:
         paths = (
@@ -97,7 +110,7 @@ class Folder:
 
     def state(self, number: int) -> State:
         if not number:
-            state: State = self.survey()["state"]
+            state: State = self.surveyed("state")
         else:
             state = codec.load(
                 self._pass(number), "Delete it, and the same command goes on from the pass before."
@@ -114,6 +127,24 @@ class Folder:
         """Without result.json, the folder does not claim to hold a finished result."""
         for name in ("result.json", *_OF_SOME_RUNS):
             self._storage.delete(f"{self.path}/{name}")
+        self._remove([path for path in self.parts() if not path.endswith(PARTIAL)])
+
+    def withdraw_files(self) -> None:
+        """All of a result, which a sharded one must not stand beside."""
+        self.withdraw_result()
+        for name in RESULTS:
+            self._storage.delete(f"{self.path}/{name}")
+
+    def parts(self) -> list[str]:
+        entries = (
+            entry for name in _FOLDERS for entry in self._storage.below(f"{self.path}/{name}")
+        )
+        return [entry.path for entry in entries if is_own(self.path, entry.path)]
+
+    def forget_passes(self) -> None:
+        """And then the survey, so that no kill leaves a pass without it."""
+        self._delete(lambda path: "/checkpoints/pass-" in path[len(self.path) :])
+        self._storage.delete(self._survey)
 
     def tidy(self) -> None:
         """Delete the work files, first those that list others, and what killed writers left."""
@@ -135,13 +166,15 @@ class Folder:
             for name in RESULTS
             for e in self._storage.matching(f"{glob_escape(self.path)}/{name}*")
         ]
-        paths = [
-            entry.path for entry in entries if is_own(self.path, entry.path) and chosen(entry.path)
-        ]
+        paths = [entry.path for entry in entries if is_own(self.path, entry.path)] + self.parts()
+        self._remove(list(filter(chosen, paths)))
+
+    def _remove(self, paths: list[str]) -> None:
         for are_markers in (True, False):
             these = [path for path in paths if path.endswith(_MARKERS) == are_markers]
             deque(in_parallel(self._storage.delete, these, self._storage.at_once), maxlen=0)
-        folders = {posixpath.dirname(path) for path in paths if "/checkpoints/work-" in path}
+        folders = {posixpath.dirname(path) for path in paths}
+        folders -= {self.path, f"{self.path}/checkpoints"}
         for folder in sorted(folders, reverse=True):
             with suppress(OSError):
                 os.rmdir(folder)

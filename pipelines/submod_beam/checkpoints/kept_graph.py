@@ -24,6 +24,7 @@ def claim_graph(store: FileStore, request: Request, settings: Settings, plan: Pl
     }
     # Until it has a layout, the folder holds nothing that came from the input.
     if not store.has("layout"):
+        store.delete("identity")
         store.put("identity", {"identity": identity})
         return
     stored = store.get("identity", "identity")
@@ -42,3 +43,12 @@ def claim_graph(store: FileStore, request: Request, settings: Settings, plan: Pl
             f"The graph in {shown(store.prefix)} was built with {' and '.join(others)}. "
             "Give another --graph, or delete that folder."
         )
+
+
+def discard_unfinished_format_1(store: FileStore) -> None:
+    """Its stages cannot go on, as its cells were of another kind. Its layout goes last."""
+    if store.has("layout") and not store.has("summary") and store.get("layout", "format") is None:
+        for name in ("rout", "vectors-", "index", "within-", "across-", "nearest-", "pairs-"):
+            store.clear(name)
+        store.clear("listed-by-")
+        store.delete("layout")

@@ -8,8 +8,11 @@ import numpy as np
 from submod_core.blocks.arrays import no_ints
 from submod_core.blocks.moments import Moments
 from submod_core.blocks.rows import Ragged, Rows
-from submod_core.graph.layout import Layout
+from submod_core.graph.layout import Division, Layout
 from submod_core.inputs.facts import Facts, GraphFacts
+from submod_core.neighbours.cells import Cells
+from submod_core.neighbours.clumps import Clumps
+from submod_core.neighbours.radius import Projection
 from submod_core.refinement.until import Goal
 from submod_core.streaming.state import DualSolution, Measured, PassRecord, SearchState, State
 
@@ -19,7 +22,10 @@ _SAME = (
     DualSolution,
     Goal,
     GraphFacts,
-    Layout,
+    Division,
+    Cells,
+    Clumps,
+    Projection,
     Measured,
     Facts,
     State,
@@ -32,7 +38,10 @@ _SAME = (
     Dialect,
     Part,
 )
-_CLASSES: dict[str, type] = {each.__name__: each for each in _SAME} | {"Lane": SearchState}
+_CLASSES: dict[str, type] = {each.__name__: each for each in _SAME} | {
+    "Lane": SearchState,
+    "GraphLayout": Layout,
+}
 # From the code's name to the stored one.
 _FIELDS: dict[type, dict[str, str]] = {
     Facts: {"lower_groups": "owed_groups", "plot_sample": "backdrop"},
@@ -45,10 +54,6 @@ _MULTIPLIERS = {
 }
 
 
-def class_named(stored: str) -> type:
-    return _CLASSES[stored]
-
-
 def stored_name(kind: type) -> str:
     return next(name for name, each in _CLASSES.items() if each is kind)
 
@@ -57,14 +62,19 @@ def renamed_for_storing(kind: type, fields: dict[str, Any]) -> dict[str, Any]:
     return _renamed(kind, fields, _FIELDS.get(kind, {}), _MULTIPLIERS)
 
 
-def renamed_from_stored(kind: type, fields: dict[str, Any]) -> dict[str, Any]:
+def restored(name: str, fields: dict[str, Any]) -> Any:
+    if name == "Layout":  # of a graph in format 1, whose cells only served to build it
+        shards = int(fields.pop("shard_of_cell")[-1]) + 1
+        del fields["centres"], fields["probes"]
+        return Layout(shards=shards, **fields)
+    kind = _CLASSES[name]
     named = _renamed(kind, fields, _inverse(_FIELDS.get(kind, {})), _inverse(_MULTIPLIERS))
     if kind is State:
         for each in named["multipliers"].get("parts", [named["multipliers"]]):
             if "rebates" in each:  # of cut in submod 0.1: sums by row, which nobody can check
                 each.clear()
                 each.update(tails=no_ints(), heads=no_ints(), edge_duals=np.empty(0))
-    return named
+    return kind(**named)
 
 
 def _inverse(names: Mapping[str, str]) -> dict[str, str]:

@@ -151,8 +151,6 @@ def _run(options: dict[str, Any], stack: ExitStack) -> None:
             stack.enter_context(compiling_ahead(inputs, objective, options))
         if not (has_oracle or options.get("runner")):
             import_beam_for_files()
-        from submod_core.streaming.stopping import stop_reason
-
         from .. import progress
         from ..driver.driver import open_driver
         from ..driver.dry_run import dry_run
@@ -169,11 +167,11 @@ def _run(options: dict[str, Any], stack: ExitStack) -> None:
         if until is None:
             result = driver.complete()
         else:
-            problem, state = driver.advance(until)
+            status = driver.advance(until)
     if until is None:
         _show(result, output)
     else:
-        print(json.dumps({"passes": len(state.history), "stopped": stop_reason(problem, state)}))
+        print(json.dumps({"passes": len(status.passes), "stopped": status.stopped}))
 
 
 def _id_column(options: dict[str, Any]) -> str | None:
@@ -200,7 +198,10 @@ def _show(result: Result, output: str | None) -> None:
         console.print(table)
     for remark in remarks(result):
         console.print(remark, soft_wrap=True)
-    if output:
+    if output and result.folders:
+        folders = ", ".join(f"{name}/" for name in result.folders.values())
+        console.print(f"Wrote {folders}, report.html and result.json to {output}.", soft_wrap=True)
+    elif output:
         others = ", assignments.parquet" * (result.counts is not None)
         others += ", the certificate" * (result.certificate is not None)
         console.print(

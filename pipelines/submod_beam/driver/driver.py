@@ -3,7 +3,7 @@
 import gc
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, Unpack
@@ -19,34 +19,36 @@ from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.facts import Facts
 from submod_core.problem.problem import Problem
 from submod_core.request.sizing import opening_scans
-from submod_core.results import outcome
-from submod_core.results.assignment import serves_input
 from submod_core.results.reading import reading_lines
-from submod_core.results.result import Result, percent, standing
+from submod_core.results.result import Result
 from submod_core.streaming.state import State
-from submod_core.streaming.stopping import most_passes, stop_reason
 from submod_core.survey.clients import with_clients
+from submod_core.tasks.stage import run_stages
 
 from .. import progress
 from ..checkpoints.folder import Folder
 from ..checkpoints.identity import Identity, identity_of, token_of
-from ..checkpoints.kept_graph import claim_graph
 from ..errors import RunError
+from ..output.certificate_files import read_json
 from ..output.publish import publish
 from ..reading import staging
 from ..reading.plan import Plan
 from ..settings import FileOptions
 from ..storage import located, locked, shown, storage_of
-from ..transforms.finish import rank
 from ..transforms.merging import Merging
+from ..transforms.stages import forget_stages
 from ..transforms.survey import TOO_FEW_SCANS
-from . import jobs
+from . import jobs, result_jobs
 from .dry_run import dry_run
+from .graph_steps import goes_on, prepare_graph
 from .long_table import pivoted
-from .run import Run
+from .result_jobs import Results
+from .run import Run, release_held
 from .source import Path, Source
+from .status import Status
 
 _MANY_REFERENCES = 100_000
+_MOST_UNSHARDED_PAIRS = 2**26  # k × the length of a list; the selected rows' lists then near 2 GB
 
 
 def select_files(
@@ -61,6 +63,8 @@ def select_files(
         return dry_run(Source.found(inputs, objective, output, options))
     with open_driver(inputs, objective, output, options) as driver:
         result = driver.complete()
+    if result.folders:
+        return result
 
     def table(name: str) -> pa.Table:
         path = f"{located(output)}/{name}.parquet"
@@ -108,7 +112,7 @@ def open_driver(
         try:
             if encoder is None:
                 if folder.has_survey():
-                    folder.survey(identity)
+                    folder.check_survey(identity)
                 source, manifest = pivoted(source, manifest, folder)
                 encoder = Encoder(manifest.request, manifest.head())
             run = Run(
@@ -124,21 +128,21 @@ def open_driver(
 class Driver:
     def __init__(self, run: Run, source: Source, plan: Plan, identity: Identity) -> None:
         self._run, self._source, self._plan, self._identity = run, source, plan, identity
-        self._problem: Problem | None = None  # held, so that local jobs share it
+        # Held, so that local jobs share them.
+        self._problem: Problem | None = None
+        self._state: State | None = None
 
     def complete(self) -> Result:
         """Run to the end, and publish. On Ctrl-C, publish the best selection so far."""
         try:
-            problem, state = self.advance()
-            done = len(state.history)
-            progress.begin(
-                "Collecting the rows", self._plan.rows * outcome.needs_whole_table(problem)
-            )
-            self._job("finish", partial(jobs.finish, run=self._run, done=done))
-            if problem.request.assign:
-                progress.begin("Assigning", self._plan.rows * serves_input(problem))
-                self._job("assign", partial(jobs.assign, run=self._run, done=done))
-            result = self._publish(problem, state, stop_reason(problem, state) or "passes")
+            status = self.advance()
+            results, rows = Results(self._run, len(status.passes), status.size), self._plan.rows
+            progress.begin("Collecting the rows", rows * status.measures_table)
+            self._job("finish", partial(result_jobs.finish, results=results))
+            if self._run.encoder.request.assign:
+                progress.begin("Assigning", rows * status.serves_input)
+                self._job("assign", partial(result_jobs.assign, results=results), self._scan_tasks)
+            result = self._publish(results)
         except KeyboardInterrupt:
             if self._problem is not None:
                 self._publish_interrupted(self._problem)
@@ -146,43 +150,70 @@ class Driver:
         self._run.folder.tidy()
         return result
 
-    def advance(self, until: int | None = None) -> tuple[Problem, State]:
+    def advance(self, until: int | None = None) -> Status:
         """Do what is not yet done, up to the end or to pass `until`."""
-        folder = self._run.folder
-        facts = folder.survey(self._identity)["facts"] if folder.has_survey() else None
-        for line in reading_lines(self._source.account(self._run.encoder, self._plan)):
-            progress.say(line)
-        self._stage()
-        # A run goes on as it began, even if this release would now choose otherwise.
-        on_graph = facts.graph is not None if facts else bool(self._run.kept_graph) or None
-        encoder = self._run.encoder.for_table(self._plan.rows, on_graph)
-        merging = Merging(self._source.runner.fanout(len(self._plan.parts)))
-        self._run = run = replace(self._run, encoder=encoder, merging=merging)
-        if facts:
-            self._check_read_alike(facts)
-        else:
-            run.save("identity", self._identity)
-        if encoder.request.on_graph:
-            self._build_graph(facts)
-        if not facts and encoder.request.on_graph:
-            progress.begin("Selecting on the graph")
-            self._job("refine", partial(jobs.first_selection, run=run), tasks=1)
-        elif not facts:
-            self._survey()
-        self._problem = problem = run.problem()
-        state = run.state(folder.last_pass())
-        if state.history:
-            progress.say(f"Going on from pass {len(state.history)}.")
-        last = most_passes(problem) if until is None else min(until, most_passes(problem))
-        while stop_reason(problem, state) is None and (done := len(state.history)) < last:
+        self._open()
+        run = self._run
+        status = self._status(run.folder.last_pass())
+        if status.passes:
+            progress.say(f"Going on from pass {len(status.passes)}.")
+        last = status.most_passes if until is None else min(until, status.most_passes)
+        while status.stopped is None and (done := len(status.passes)) < last:
             count = min(run.settings.passes_per_job, last - done)
             step = f"pass {done + 1}" if count == 1 else f"passes {done + 1} to {done + count}"
             run.check_input()
             progress.begin(step.capitalize(), self._plan.rows)
-            self._job(step, partial(jobs.passes, run=run, done=done, count=count))
-            state = run.state(max(folder.last_pass(), done + 1))
-            _report_passes(problem, state, done)
-        return problem, state
+            self._job(step, partial(jobs.passes, run=run, done=done, count=count), self._scan_tasks)
+            status = self._status(max(run.folder.last_pass(), done + 1))
+            for line in status.passes[done:]:
+                progress.say(line)
+        return status
+
+    def _open(self) -> None:
+        """Up to the survey's commit."""
+        folder = self._run.folder
+        if is_surveyed := folder.has_survey():
+            folder.check_survey(self._identity)
+        for line in reading_lines(self._source.account(self._run.encoder, self._plan)):
+            progress.say(line)
+        self._stage()
+        # A run goes on as it began, even if this release would now choose otherwise.
+        token = folder.surveyed("facts", "graph", "token") if is_surveyed else None
+        on_graph = token is not None if is_surveyed else bool(self._run.kept_graph) or None
+        encoder = self._run.encoder.for_table(self._plan.rows, on_graph)
+        merging = Merging(self._source.runner.fanout(len(self._plan.parts)))
+        run = replace(
+            self._run, encoder=encoder, merging=merging, is_sharded=self._run.settings.sharded
+        )
+        self._run = run
+        run.save("identity", self._identity)
+        if not encoder.request.on_graph:
+            return self._check_read_alike() if is_surveyed else self._survey()
+        graph = prepare_graph(run, self._plan, self._job, self._source.runner.is_local)
+        merging = Merging(self._source.runner.fanout(len(graph.shards)))
+        self._run = run = replace(run, merging=merging)
+        if not (is_surveyed and goes_on(run, graph, str(token))):
+            progress.begin("Selecting on the graph")
+            self._job("refine", partial(jobs.first_selection, run=run), 1)
+        if folder.surveyed("facts", "k") * graph.layout.degree > _MOST_UNSHARDED_PAIRS:
+            self._run = replace(run, is_sharded=True)
+        return None
+
+    @property
+    def _scan_tasks(self) -> int:
+        """How many a job has that reads each row."""
+        if self._run.encoder.request.on_graph:
+            return int(self._run.graph_store.get("index", "offsets").size) - 1
+        return len(self._plan.parts)
+
+    def _status(self, done: int) -> Status:
+        run = self._run
+        if not run.is_sharded:
+            self._problem, self._state = run.problem(), run.state(done)
+            return Status.of(self._problem, self._state)
+        if not run.work.has(run.status_name(done)):
+            self._job("status", partial(jobs.passes, run=run, done=done, count=0), 1)
+        return Status(**run.work.get(run.status_name(done), "status"))
 
     def _survey(self) -> None:
         """Few runs need scans for feasible rows, so a job gets room for them only on a new try."""
@@ -199,8 +230,9 @@ class Driver:
                     raise
             scans = 4 * max(scans, 1)
 
-    def _check_read_alike(self, surveyed: Facts) -> None:
+    def _check_read_alike(self) -> None:
         """submod 0.1 took a closing total for data, and gave clients their weights by position."""
+        surveyed: Facts = self._run.folder.surveyed("facts")
         encoder, weights = self._run.encoder, surveyed.reference_weights
         wanted = encoder.request.needs.reference
         if wanted and wanted.are_columns and encoder.request.reference is not None:
@@ -216,34 +248,13 @@ class Driver:
 
     def _job(self, step: str, build: Callable[[Any], None], tasks: int | None = None) -> None:
         self._source.runner.run(step, build, len(self._plan.parts) if tasks is None else tasks)
+        forget_stages()
+        release_held()
         references = len(self._problem.facts.reference_weights) if self._problem else 0
         if self._run.is_large or self._run.encoder.request.until or references > _MANY_REFERENCES:
             # The local runner leaves its copies of the state in cycles, and here they are large.
             gc.collect()
             pa.default_memory_pool().release_unused()
-
-    def _build_graph(self, surveyed: Facts | None) -> None:
-        """Whatever it still lacks. A graph that was deleted with the work files is built again."""
-        run, store = self._run, self._run.graph_store
-        with (
-            locked(run.kept_graph, "--graph")
-            if run.kept_graph and not store.has("summary")
-            else ExitStack()
-        ):
-            if run.kept_graph:
-                claim_graph(store, run.encoder.request, run.settings, self._plan)
-            if not (run.has("facts") and store.has("layout")):
-                progress.begin("Survey", self._plan.rows)
-                self._job("survey", partial(jobs.survey_for_graph, run=run))
-            graph = run.graph(run.load("facts"))
-            if not (graph.is_built and graph.is_attached):
-                progress.begin("Reading the vectors", self._plan.rows)
-                self._job("graph", partial(jobs.build_graph, run=run))
-        if surveyed and surveyed.graph and surveyed.graph.token != graph.facts().token:
-            raise InputError(
-                f"The checkpoints in {shown(run.folder.path)} are of another neighbour graph. "
-                "Give --restart to discard them, or another --output."
-            )
 
     def _stage(self) -> None:
         plan = self._staged(replace(self._plan, beside=None), "plan")
@@ -274,35 +285,26 @@ class Driver:
             plan = run.load(name)
         return plan
 
-    def _publish(self, problem: Problem, state: State, stopped: str) -> Result:
-        rows = self._run.load(f"rows-{len(state.history)}")
-        reading = self._source.account(self._run.encoder, self._plan)
-        if problem.request.assign and stopped != "interrupted":
-            firsts = self._run.load("assigned")
-            rows["assigned"] = lambda: (self._run.load(f"assigned-{first}") for first in firsts)
-        about = reading, self._source.request, self._source.origin
-        return publish(self._run.folder, self._plan, rows, problem, state, stopped, *about)
+    def _publish(self, results: Results, stopped: str | None = None) -> Result:
+        run, source = self._run, self._source
+        run.save(
+            "about", {"reading": source.account(run.encoder, self._plan), "origin": source.origin}
+        )
+        if not run.is_sharded:
+            return publish(run.folder, results.ending(source.request, stopped))
+        run.folder.withdraw_files()
+        progress.begin("Writing the results")
+        job = partial(result_jobs.write_parts, results=results, asked=source.request)
+        self._job("write", job, len(results.collection()))
+        return Result.from_dict(read_json(run.folder.path, "result.json"))
 
     def _publish_interrupted(self, problem: Problem) -> None:
-        run = self._run
-        state = run.state(run.folder.last_pass())
+        run, done = self._run, self._run.folder.last_pass()
+        state = run.state(done)
         if problem.request.until and not state.is_reached:
             return
         progress.begin("Interrupted; saving the best selection so far")
-        ranking = rank(state, problem)
-        collect = jobs.collector(run, ranking.keys)
-        collected = [each for part in self._plan.parts for each in collect(part)]
-        jobs.commit_rows(ranking, collected, None, run, len(state.history))
-        progress.say(str(self._publish(problem, state, "interrupted")))
-
-
-def _report_passes(problem: Problem, state: State, done: int) -> None:
-    about = outcome.proof_about(problem, state.measured)
-    scope = "" if about == "table" else f", on the {about}"
-    for number, record in enumerate(outcome.passes_of(problem, state)[done:], done + 1):
-        reached, bound = standing(record)
-        measure = "value" if record.cost is None else "cost"
-        progress.say(
-            f"Pass {number}: {measure} {reached}, bound {bound}, certified "
-            f"{percent(record.certified)}{scope}"
-        )
+        results = Results(run, done, Status.of(problem, state).size, "-interrupted")
+        run_stages(results.collecting_stages(), results.store, run.threads)
+        results.commit(None)
+        progress.say(str(self._publish(results, "interrupted")))

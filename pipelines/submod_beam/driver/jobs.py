@@ -3,42 +3,38 @@
 Their graphs hold paths and options, never rows: a job request is limited to 10 MB.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
-import pyarrow as pa
 from apache_beam.pvalue import AsList, AsSingleton
 
-from submod_core.blocks.arrays import Ints
 from submod_core.blocks.block import Block
 from submod_core.blocks.rows import Rows
 from submod_core.blocks.threads import single_threaded_blas
+from submod_core.graph.build import building_stages
+from submod_core.graph.staging import Staging
 from submod_core.problem.problem import Problem
 from submod_core.request.request import Request
-from submod_core.results import outcome
-from submod_core.streaming.on_graph import is_measured, open_on_graph
-from submod_core.streaming.on_graph import measured as measured_on_graph
-from submod_core.streaming.state import Measured, State
+from submod_core.streaming.on_graph import open_on_graph
+from submod_core.streaming.state import State
 from submod_core.survey.on_graph import lay_out, with_graph
+from submod_core.tasks.stage import Stage
 
 from .. import progress
 from ..checkpoints.identity import Identity
-from ..output.collecting import Buckets, Collected
 from ..reading import staging
-from ..reading.blocks import fetch
 from ..reading.code_pages import notes_on_encodings
 from ..reading.finding import check_unchanged
 from ..reading.manifest import inspect
 from ..reading.plan import Part
-from ..transforms.assign import Assign
-from ..transforms.finish import Measure, rank
 from ..transforms.gathering import Spread, Threaded
-from ..transforms.graph import BuildGraph, SearchNearest, graph_source
+from ..transforms.graph import graph_source
 from ..transforms.merging import unpacked
 from ..transforms.one_pass import OnePass
+from ..transforms.stages import RunStages
 from ..transforms.survey import Survey, accumulate
 from .run import Run
 
@@ -113,26 +109,31 @@ def _commit_survey(state: State, problem: Problem, run: Run) -> None:
     run.folder.commit_survey(
         identity, replace(problem.facts, notes=problem.facts.notes + notes), state
     )
+    run.leave_status(problem, state)
 
 
-def survey_for_graph(pipeline: beam.Pipeline, run: Run) -> None:
+def survey_for_graph(pipeline: beam.Pipeline, run: Run, staging: Staging) -> None:
     """The facts and the graph's layout. The survey is committed only with the first selection."""
     encoder = pipeline | beam.Impulse() | "Encoder" >> beam.Map(lambda _: run.encoder)
-    merged, bulks = accumulate(encoder, run.source, run.threads, run.merging)
-    _ = merged | "Lay out" >> beam.Map(_lay_out, bulks, run)
+    merged, bulks = accumulate(encoder, run.source, run.threads, run.merging, staging)
+    _ = merged | "Lay out" >> beam.Map(_lay_out, bulks, run, staging)
 
 
-def _lay_out(merged: Any, bulks: list[Rows], run: Run) -> None:
-    facts, sample = unpacked(merged, bulks).conclude(ReadReference(run))
+def _lay_out(merged: Any, bulks: list[Rows], run: Run, staging: Staging) -> None:
     run.check_input()
+    facts = unpacked(merged, bulks).conclude(ReadReference(run))[0]
     with single_threaded_blas():
-        lay_out(run.graph(facts), run.encoder.request, facts, sample, run.threads)
+        lay_out(run.graph(facts), run.encoder.request, facts, staging, run.threads)
     run.save("facts", facts)
 
 
-def build_graph(pipeline: beam.Pipeline, run: Run) -> None:
-    graph = pipeline | beam.Impulse() | "Graph" >> beam.Map(lambda _: run.graph(run.load("facts")))
-    _ = graph | "Build" >> BuildGraph(run.source, run.encoder, run.threads)
+def build_graph(pipeline: beam.Pipeline, run: Run, with_lists: bool) -> None:
+    stages = partial(_building_stages, run, with_lists)
+    _ = pipeline | beam.Impulse() | "Build" >> RunStages(stages, run.threads)
+
+
+def _building_stages(run: Run, with_lists: bool) -> list[Stage]:
+    return building_stages(run.graph(run.load("facts")), with_lists)
 
 
 def first_selection(pipeline: beam.Pipeline, run: Run) -> None:
@@ -143,7 +144,8 @@ def _open_on_graph(_: bytes, run: Run) -> None:
     graph = run.graph(facts := run.load("facts"))
     problem = Problem(run.encoder, with_graph(facts, graph), graph)
     with single_threaded_blas():
-        _commit_survey(open_on_graph(problem), problem, run)
+        state = open_on_graph(problem, run.load("start") if run.has("start") else None)
+        _commit_survey(state, problem, run)
 
 
 def passes(pipeline: beam.Pipeline, run: Run, done: int, count: int) -> None:
@@ -151,100 +153,27 @@ def passes(pipeline: beam.Pipeline, run: Run, done: int, count: int) -> None:
     start = pipeline | beam.Impulse()
     problem = start | "Problem" >> beam.Map(lambda _: run.problem())
     state = start | "Previous state" >> beam.Map(lambda _: run.state(done))
+    if not count:  # for a driver that wants only the status
+        _ = state | "Status" >> beam.Map(
+            lambda it, of: run.leave_status(of, it), AsSingleton(problem)
+        )
     on_graph = run.encoder.request.on_graph
     source = graph_source(problem) if on_graph else run.source
     merging = replace(run.merging, may_read_again=not on_graph)
     for number in range(done + 1, done + count + 1):
         one_pass = OnePass(source, problem, run.threads, merging, on_graph=on_graph)
         state = state | f"Pass {number}" >> one_pass
-        state = state | f"Commit {number}" >> beam.Map(_commit_pass, run, number)
+        state = state | f"Commit {number}" >> beam.Map(
+            _commit_pass, AsSingleton(problem), run, number
+        )
 
 
-def _commit_pass(state: State, run: Run, number: int) -> State:
+def _commit_pass(state: State, problem: Problem, run: Run, number: int) -> State:
     if len(state.history) != number:
         return state
     run.check_input()
     run.folder.commit_pass(state)
     # If another try committed first, its state is the one to go on from.
-    return run.state(number)
-
-
-def finish(pipeline: beam.Pipeline, run: Run, done: int) -> None:
-    start = pipeline | beam.Impulse()
-    problem = start | "Problem" >> beam.Map(lambda _: run.problem())
-    ranking = problem | "Rank" >> beam.Map(lambda problem: rank(run.state(done), problem))
-    sides = AsSingleton(problem), AsSingleton(ranking)
-    if not run.encoder.request.on_graph:
-        sampled = problem | "Sampled" >> beam.Filter(outcome.needs_whole_table)
-        sums = run.source(sampled, "Read") | beam.ParDo(Measure(run.threads), *sides)
-        measured = start | "Cost" >> beam.Map(
-            lambda _, sums: outcome.measured_by_scan(sums), AsList(sums)
-        )
-    elif not is_measured(run.encoder.request, done):
-        found = AsList(
-            ranking | "Measure" >> SearchNearest(problem, run.threads, lambda rows: rows)
-        )
-        measured = start | "Cost" >> beam.Map(
-            lambda _, *all_three: measured_on_graph(*all_three), *sides, found
-        )
-    else:
-        measured = start | "Cost" >> beam.Map(lambda _: None)
-    keys = ranking | "Keys" >> beam.Map(lambda rows: rows.keys)
-    parts = keys | Spread(lambda _: run.plan().parts)
-    collected = parts | "Fetch" >> beam.ParDo(_Fetch(run), AsSingleton(keys))
-    _ = ranking | "Commit" >> beam.Map(
-        commit_rows, AsList(collected), AsSingleton(measured), run, done
-    )
-
-
-def assign(pipeline: beam.Pipeline, run: Run, done: int) -> None:
-    """After `finish`. Each part becomes a work file, named by its first row."""
-    start = pipeline | beam.Impulse()
-    problem = start | "Problem" >> beam.Map(lambda _: run.problem())
-    ranking = start | "Ranking" >> beam.Map(lambda _: run.load(f"rows-{done}")["ranking"])
-    parts = ranking | Assign(run.source, problem, ReadReference(run), run.threads)
-    firsts = parts | "Store" >> beam.Map(_store_assigned, run)
-    _ = start | "Commit" >> beam.Map(_commit_assigned, AsList(firsts), run)
-
-
-def _store_assigned(part: pa.Table, run: Run) -> int:
-    first: int = part["row"][0].as_py()
-    run.save(f"assigned-{first}", part)
-    return first
-
-
-def _commit_assigned(_: bytes, firsts: Iterable[int], run: Run) -> None:
-    run.check_input()
-    run.save("assigned", sorted(firsts))
-
-
-def collector(run: Run, keys: Ints) -> Callable[[Part], list[Collected]]:
-    """For a part of the input: fetches and stores those of its rows that have these keys."""
-    plan, by_key = run.plan(), np.argsort(keys)
-    buckets = Buckets.of(keys, plan, run.encoder.width, run.folder.work_store("rows"))
-    return lambda part: list(buckets.collect(fetch(plan, part, keys, run.encoder), by_key))
-
-
-class _Fetch(Threaded):
-    def __init__(self, run: Run) -> None:
-        super().__init__(run.threads)
-        self._run = run
-
-    def begin(self, *side_inputs: Any) -> None:
-        self._collect = collector(self._run, *side_inputs)
-
-    def work(self, element: Part) -> list[Collected]:
-        return self._collect(element)
-
-    def outputs(self, result: list[Collected]) -> list[Collected]:
-        return result
-
-
-def commit_rows(
-    ranking: Rows, collected: Iterable[Collected], measured: Measured | None, run: Run, done: int
-) -> None:
-    run.check_input()
-    if not (pieces := list(collected)):  # an empty selection still gets the columns' types
-        first_row = collector(run, np.array([0]))
-        pieces = [each for part in run.plan().parts for each in first_row(part)]
-    run.save(f"rows-{done}", {"ranking": ranking, "collected": pieces, "measured": measured})
+    state = run.state(number)
+    run.leave_status(problem, state)
+    return state

@@ -27,6 +27,7 @@ from ..settings import Settings
 from ..storage import storage_of
 from ..transforms.gathering import Spread, Wanted
 from ..transforms.merging import Merging
+from .status import Status
 
 _STATES: WeakValueDictionary[tuple[str, int], State] = WeakValueDictionary()
 _HELD: dict[type, Reloadable] = {}
@@ -45,6 +46,7 @@ class Run:
     call: str  # tells this call's cached objects from those of earlier calls
     kept_graph: str | None  # the folder of --graph
     merging: Merging = field(default_factory=Merging)
+    is_sharded: bool = False  # then the driver loads neither the problem nor a state
 
     def save(self, name: str, content: Any) -> None:
         path = f"{self.folder.work}/{name}"
@@ -68,7 +70,7 @@ class Run:
 
     def problem(self) -> Problem:
         def parts() -> tuple[Encoder, Facts, Graph | None]:
-            facts: Facts = self.folder.survey()["facts"]
+            facts: Facts = self.folder.surveyed("facts")
             return self.encoder, facts, self.graph(facts) if facts.graph else None
 
         problem = Problem.shared(self.call, parts)
@@ -85,12 +87,29 @@ class Run:
     @property
     def _shares(self) -> bool:
         """Whether a process loads the problem and a state itself, once, for all its bundles."""
-        return self.is_large or bool(self.merging.fanout)
+        return self.is_large or self.is_sharded or bool(self.merging.fanout)
 
     def _shared(self, content: _Shared, load: Callable[[], _Shared]) -> _Shared:
-        if self.merging.fanout:  # a runner drops its side inputs after each bundle
+        if (
+            self.merging.fanout or self.is_sharded
+        ):  # a runner drops its side inputs after each bundle
             _HELD[type(content)] = content
         return content.reloaded_by(load)
+
+    def status_name(self, done: int) -> str:
+        """With the options that a status depends on, and that may change from call to call."""
+        request = self.encoder.request
+        return f"status-{done}-{request.passes}-{request.target}-{request.epsilon}"
+
+    def leave_status(self, problem: Problem, state: State) -> None:
+        """Where the run is sharded, or may yet turn out to be."""
+        if self.is_sharded or self.encoder.request.on_graph:
+            status = {"status": vars(Status.of(problem, state))}
+            self.work.put(self.status_name(len(state.history)), status)
+
+    @property
+    def work(self) -> FileStore:
+        return self.folder.work_store("run")
 
     @property
     def graph_store(self) -> FileStore:
@@ -99,9 +118,7 @@ class Run:
         )
 
     def graph(self, facts: Facts) -> Graph:
-        return graph_in(
-            self.graph_store, self.folder.work_store("run"), self.encoder.request, facts
-        )
+        return graph_in(self.graph_store, self.work, self.encoder.request, facts)
 
     def check_input(self) -> None:
         check_unchanged(self.plan().all_files + self.plan().reference + self.plan().item_weights)
@@ -115,6 +132,10 @@ class Run:
         if isinstance(start, Wanted):
             return [part for part in parts if start.lie_in(part.first, part.rows)]
         return parts
+
+
+def release_held() -> None:
+    _HELD.clear()
 
 
 @lru_cache(maxsize=1)

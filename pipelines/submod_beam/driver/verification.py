@@ -2,8 +2,12 @@
 
 import posixpath
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
+
+import numpy as np
 
 from submod_core.blocks.block import Block, blocks_of
 from submod_core.checker.arrays import Refuted
@@ -24,7 +28,8 @@ from submod_core.verification.claims import (
 )
 
 from .. import progress
-from ..output.certificate_files import TABLES, read_json, sha256_of, with_arrays
+from ..checkpoints.folder import part_name
+from ..output.certificate_files import TABLES, read_json, read_part, sha256_of, with_arrays
 from ..reading.finding import is_content_hash
 from ..reading.manifest import inspect
 from ..storage import is_remote, located, storage_of
@@ -43,13 +48,40 @@ def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
     except (KeyError, TypeError) as error:
         raise VerificationError(f"Not verified: result.json is damaged ({error!r}).") from None
     with refutations():
-        check_same_claims(result, content)
-        for name in TABLES:
-            path = f"{folder}/{name}"
-            if storage_of(path).stat(path) and sha256_of(path) != content["output"].get(name):
+        names = [name for name in TABLES if storage_of(folder).stat(f"{folder}/{name}")]
+        if result.folders:
+            names += _parts_in(folder, content)
+        for name in names:
+            if sha256_of(f"{folder}/{name}") != content["output"].get(name):
                 raise Refuted(f"{name} has changed since the run wrote it")
+        result = _with_rows(folder, result, content) if result.folders else result
+        check_same_claims(result, content)
         source = _source(folder, content, moved)
         return (_of_pairs if source.request.pairs else _of_rows)(result, content, source)
+
+
+def _parts_in(folder: str, content: dict[str, Any]) -> list[str]:
+    """All that a reader of the tables' folders would take for a part."""
+    below = (storage_of(folder).below(f"{folder}/{name}") for name in ("selection", "assignments"))
+    names = sorted(each.path[len(folder) + 1 :] for each in chain(*below))
+    names = [name for name in names if not posixpath.basename(name).startswith((".", "_"))]
+    for name in sorted(content["output"].keys() - set(names)):
+        raise Refuted(f"{name} is missing")
+    return names
+
+
+def _with_rows(folder: str, result: Result, content: dict[str, Any]) -> Result:
+    """A sharded result with the numbers and ids that its parts hold."""
+    name, rows, ids = content["options"].get("id"), list[int](), list[Any]()
+    for number in range(sum(each.startswith("selection/") for each in content["output"])):
+        table = read_part(folder, part_name("selection", number))
+        if not np.array_equal(table[0], len(rows) + np.arange(len(table))):
+            raise Refuted("the selection's parts are not in the order of their ranks")
+        rows += table[1].to_pylist()
+        ids += table[name].to_pylist() if name else ()
+    if len(rows) != result.selected_rows:
+        raise Refuted(f"the selection has {len(rows):,} rows, and not {result.selected_rows!r}")
+    return replace(result, ranking=rows, selected=ids if name else rows)
 
 
 def _source(folder: str, content: dict[str, Any], moved: dict[str, Sequence[str]]) -> Source:

@@ -1,67 +1,107 @@
-"""assignments.parquet, and the loads that the selection's tables get, from the stored parts."""
+"""The assignments as users get them, and the loads of the selected rows, from the stored parts."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain
+from typing import IO
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from submod_core.blocks.arrays import Ints
+from submod_core.blocks.arrays import Floats, Ints
 from submod_core.inputs.cells import is_text, labels
-from submod_core.results.assignment import Loads, assignments_of
-
-from ..checkpoints.folder import Folder
-
-Parts = Callable[[], Iterable[pa.Table]]  # in the order of their rows
+from submod_core.results.assignment import NOBODY, Loads, assignments_of
+from submod_core.tasks.store import Store
 
 
-def loads_of(parts: Parts, size: int) -> Loads:
-    loads = Loads.none(size)
-    for part in parts():
-        loads.add(part)
-    return loads
+@dataclass(frozen=True)
+class Assigned:
+    """The `Assigner`'s parts. A record has those of a run of rows, and is named by its first."""
+
+    store: Store
+
+    @staticmethod
+    def record(first: int) -> str:
+        return f"assigned-{first}"
+
+    def commit(self, firsts: Iterable[int]) -> None:
+        self.store.put("assigned", {"firsts": sorted(set(firsts))})
+
+    @property
+    def firsts(self) -> list[int]:
+        return list(self.store.get("assigned", "firsts"))
+
+    def parts(self, firsts: Sequence[int] | None = None) -> Iterator[pa.Table]:
+        """In the order of their rows."""
+        names = list(map(self.record, self.firsts if firsts is None else firsts))
+        return chain.from_iterable(self.store.get_all(names, "parts"))
+
+    def loads(self, size: int, plotted: Ints) -> tuple[Loads, Ints]:
+        """Also the rank that serves each of the plotted rows."""
+        loads, servers = Loads.none(size), np.full(len(plotted), NOBODY)
+        for part in self.parts():
+            loads.add(part)
+            rows = part["row"].to_numpy()
+            places = np.searchsorted(rows, plotted).clip(max=len(rows) - 1)
+            is_here = rows[places] == plotted
+            servers[is_here] = part["rank"].to_numpy()[places[is_here]]
+        return loads, servers
+
+    def id_type(self, selected: pa.DataType) -> pa.DataType | None:
+        """That of the selected ids, or None if some cannot take it, as in JSON of mixed types."""
+        try:
+            for part in self.parts():
+                _typed(part["id"], selected)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            return None
+        return selected
 
 
-def with_loads(table: pa.Table, loads: Loads, first: int) -> pa.Table:
-    """For the selected rows from this rank on. No column of the input is replaced."""
-    for name, values in (("assigned_count", loads.counts), ("assigned_weight", loads.weights)):
-        while name in table.column_names:
-            name += "_"
-        table = table.append_column(name, pa.array(values[first : first + len(table)]))
+def _typed(cells: pa.Array, kind: pa.DataType | None) -> pa.Array:
+    if kind is None:
+        return labels(cells)
+    if is_text(cells.type) and not is_text(kind):
+        cells = pc.utf8_trim_whitespace(cells)
+        cells = pc.if_else(pc.equal(cells, ""), None, cells)
+    return cells.cast(kind)
+
+
+def unused(name: str, table: pa.Table) -> str:
+    """No column of the input is replaced."""
+    return unused(name + "_", table) if name in table.column_names else name
+
+
+def with_loads(table: pa.Table, counts: Ints, weights: Floats) -> pa.Table:
+    for name, values in (("assigned_count", counts), ("assigned_weight", weights)):
+        table = table.append_column(unused(name, table), pa.array(values))
     return table
 
 
-def write_assignments(
-    folder: Folder, parts: Parts, keys: Ints, ids: pa.Array | None, are_cells: bool
-) -> None:
-    """If the clients' ids `are_cells` of the input, they get the type of the selected ones."""
+@dataclass(frozen=True, eq=False)
+class AssignmentWriter:
+    keys: Ints  # this and the ids: of the selected rows, by rank
+    ids: pa.Array | None
+    are_cells: bool  # whether the clients' ids are cells of the input
+    id_type: pa.DataType | None  # which they then get; None for text
 
-    def write(typed: Callable[[pa.Array], pa.Array]) -> None:
-        with folder.create("assignments.parquet") as file:
-            tables = (
-                assignments_of(
-                    part.drop_columns("id").append_column("id", typed(part["id"]))
-                    if are_cells
-                    else part,
-                    keys,
-                    ids,
-                )
-                for part in parts()
-            )
-            first = next(tables)
-            with pq.ParquetWriter(file, first.schema) as writer:
-                for table in chain([first], tables):
-                    writer.write_table(table)
+    @staticmethod
+    def of(
+        assigned: Assigned, keys: Ints, ids: pa.Array | None, serves_input: bool
+    ) -> "AssignmentWriter":
+        if ids is None or not serves_input:
+            return AssignmentWriter(keys, ids, False, None)
+        return AssignmentWriter(keys, ids, True, assigned.id_type(ids.type))
 
-    def as_selected(cells: pa.Array) -> pa.Array:
-        assert ids is not None
-        if is_text(cells.type) and not is_text(ids.type):
-            cells = pc.utf8_trim_whitespace(cells)
-            cells = pc.if_else(pc.equal(cells, ""), None, cells)
-        return cells.cast(ids.type)
+    def write(self, file: IO[bytes], parts: Iterable[pa.Table]) -> None:
+        tables = map(self._table, parts)
+        first = next(tables)
+        with pq.ParquetWriter(file, first.schema) as writer:
+            for table in chain([first], tables):
+                writer.write_table(table)
 
-    try:
-        write(as_selected)
-    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):  # JSON of mixed types
-        write(labels)
+    def _table(self, part: pa.Table) -> pa.Table:
+        if self.are_cells:
+            part = part.drop_columns("id").append_column("id", _typed(part["id"], self.id_type))
+        return assignments_of(part, self.keys, self.ids)

@@ -1,19 +1,28 @@
-"""A certificate on disk: certificate.json, and certificate.npz with the arrays that it names."""
+"""A certificate on disk: certificate.json, and the arrays that it names.
+
+They are in certificate.npz or, for a sharded result, in a folder of Parquet parts.
+"""
 
 import hashlib
 import json
 import zipfile
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from submod_core.errors import InputError, VerificationError
+from submod_core.results.certificate import SHARDED_FORMAT
+from submod_core.verification.claims import refutations
 
 from .. import storage
 from ..checkpoints import codec
-from ..checkpoints.folder import Folder
+from ..checkpoints.folder import Folder, part_name
 
 TABLES = ("selection.parquet", "selection.csv", "assignments.parquet")
+_VALUES_IN_A_PART = 2**22
 
 
 def sha256_of(path: str) -> str:
@@ -24,10 +33,14 @@ def sha256_of(path: str) -> str:
     return digest.hexdigest()
 
 
-def write_certificate(folder: Folder, content: dict[str, Any]) -> None:
-    arrays = {}
+def write_certificate(folder: Folder, content: dict[str, Any], in_parts: bool = False) -> None:
+    arrays, parts = {}, 0
 
     def plain(value: Any, name: str) -> Any:
+        nonlocal parts
+        if isinstance(value, np.ndarray) and in_parts:
+            first, parts = parts, _write_parts(folder, name, value, parts)
+            return {"array": name, "shape": list(value.shape), "parts": [first, parts]}
         if isinstance(value, np.ndarray):
             arrays[name] = value
             return {"array": name}
@@ -37,12 +50,47 @@ def write_certificate(folder: Folder, content: dict[str, Any]) -> None:
             return [plain(each, f"{name}.{at}") for at, each in enumerate(value)]
         return value
 
+    content = content | {"format": SHARDED_FORMAT} if in_parts else content
     document = json.dumps(plain(content, ""), indent=2, ensure_ascii=False, allow_nan=False)
-    with folder.create("certificate.npz") as file, zipfile.ZipFile(file, "w") as archive:
-        for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
+    if not in_parts:
+        with folder.create("certificate.npz") as file, zipfile.ZipFile(file, "w") as archive:
+            for name, array in arrays.items():
+                with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                    np.save(member, array, allow_pickle=False)
     folder.write("certificate.json", f"{document}\n".encode())
+
+
+def _write_parts(folder: Folder, name: str, array: Any, number: int) -> int:
+    """From the part of this number on. Returns the next. All parts have the same three columns."""
+    values, kinds = array.reshape(-1), {"integer": pa.int64(), "real": pa.float64()}
+    used = "real" if array.dtype.kind == "f" else "integer"
+    for start in range(0, max(len(values), 1), _VALUES_IN_A_PART):
+        some = pa.array(values[start : start + _VALUES_IN_A_PART]).cast(kinds[used])
+        columns = {
+            key: some if key == used else pa.nulls(len(some), it) for key, it in kinds.items()
+        }
+        table = pa.table({"array": pa.repeat(name, len(some)), **columns})
+        with folder.create(part_name("certificate", number)) as file:
+            pq.write_table(table, file, use_dictionary=["array"], store_schema=False)
+        number += 1
+    return number
+
+
+def read_part(folder: str, name: str, columns: list[str] | None = None) -> pa.Table:
+    path = f"{folder}/{name}"
+    try:
+        with storage.storage_of(path).open(path) as file:
+            return pq.read_table(file, columns=columns)
+    except (InputError, *codec.DAMAGE) as error:
+        raise VerificationError(f"Not verified: {name} is missing or damaged ({error}).") from None
+
+
+def _from_parts(folder: str, shape: list[int], parts: list[int]) -> Any:
+    values = []
+    for number in range(*parts):
+        table = read_part(folder, part_name("certificate", number), ["integer", "real"])
+        values.append(table["real" if table["integer"].null_count else "integer"].to_numpy())
+    return np.concatenate(values).reshape(shape)
 
 
 def read_json(folder: str, name: str) -> dict[str, Any]:
@@ -59,16 +107,19 @@ def read_json(folder: str, name: str) -> dict[str, Any]:
 
 
 def with_arrays(folder: str, document: dict[str, Any]) -> dict[str, Any]:
-    def filled(value: Any) -> Any:
-        if isinstance(value, dict) and list(value) == ["array"]:
-            return codec.read_array(archive, f"{value['array']}.npy")
+    def filled(value: Any, array: Callable[[dict[str, Any]], Any]) -> Any:
+        if isinstance(value, dict) and list(value) in (["array"], ["array", "shape", "parts"]):
+            return array(value)
         if isinstance(value, dict):
-            return {key: filled(each) for key, each in value.items()}
-        return list(map(filled, value)) if isinstance(value, list) else value
+            return {key: filled(each, array) for key, each in value.items()}
+        return [filled(each, array) for each in value] if isinstance(value, list) else value
 
+    if document["format"] == SHARDED_FORMAT:
+        with refutations():
+            return dict(filled(document, lambda it: _from_parts(folder, it["shape"], it["parts"])))
     path = f"{folder}/certificate.npz"
     try:
         with storage.storage_of(path).open(path) as file, zipfile.ZipFile(file) as archive:
-            return dict(filled(document))
+            return dict(filled(document, lambda it: codec.read_array(archive, f"{it['array']}.npy")))
     except codec.DAMAGE as error:
         raise VerificationError(f"Not verified: certificate.npz is damaged ({error}).") from None

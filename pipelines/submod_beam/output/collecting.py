@@ -1,87 +1,156 @@
 """Brings the selected rows into the order of their ranks, without ever holding them all.
 
-It is a bucket sort: workers store what they fetch by ranges of ranks, which are read one by one.
+It is a bucket sort: workers fetch the rows from the input, and send them to ranges of ranks.
 """
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from submod_core.blocks.arrays import Ints
-from submod_core.graph.store import Store
+from submod_core.blocks.arrays import Floats, Ints, no_ints
+from submod_core.blocks.rows import Records, Rows
+from submod_core.inputs.encoder import Encoder
+from submod_core.tasks.exchange import Exchange, Parcel
+from submod_core.tasks.stage import Record, Stage, numbered, one_task
+from submod_core.tasks.store import Store
 
-from ..reading.blocks import Fetched, in_order
+from ..reading.blocks import Fetched, fetch, in_order
 from ..reading.plan import Plan
 from .spreadsheet import is_ascii
 
 _BUCKET_BYTES, _RECORD_BYTES = 2**23, 2**25
 _LEAST_BUCKET_ROWS, _MOST_BUCKET_ROWS = 1_000, 65_536
+_BUCKETS_IN_A_PART = 8  # of a sharded result, whose parts need not become text
 
-# Some fetched rows, as a work file holds them: "buckets" if they are the few of a small selection,
-# or else the "record" that has those. Also both tables' "schemas", and whether all is "ascii".
-Collected = dict[str, Any]
+
+@dataclass(frozen=True)
+class Bucket:
+    """Selected rows by rank. All buckets have the same columns and types."""
+
+    first: int  # its first rank
+    rows: Fetched
+    gains: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Buckets:
-    keys: Ints  # by rank
-    size: int  # ranks in each
+class Collection:
     store: Store
+    plan: Plan
+    encoder: Encoder
+    size: int  # of the selection
+    is_sharded: bool
 
-    @staticmethod
-    def of(keys: Ints, plan: Plan, width: int, store: Store) -> "Buckets":
-        row_bytes = max(
-            sum(file.size for file in plan.all_files) // max(plan.rows, 1), 4 * width, 1
-        )
-        size = min(max(_BUCKET_BYTES // row_bytes, _LEAST_BUCKET_ROWS), _MOST_BUCKET_ROWS)
-        return Buckets(keys, size, store)
+    @cached_property
+    def bucket_rows(self) -> int:
+        size = sum(file.size for file in self.plan.all_files)
+        row_bytes = max(size // max(self.plan.rows, 1), 4 * self.encoder.width, 1)
+        rows = min(max(_BUCKET_BYTES // row_bytes, _LEAST_BUCKET_ROWS), _MOST_BUCKET_ROWS)
+        return rows * (_BUCKETS_IN_A_PART if self.is_sharded else 1)
 
     def __len__(self) -> int:
-        return max(-(-len(self.keys) // self.size), 1)
+        return max(-(-self.size // self.bucket_rows), 1)
 
-    def collect(self, pieces: Iterable[Fetched], by_key: Ints) -> Iterator[Collected]:
-        """`by_key` is the ranks in the order of their keys."""
-        for piece in _joined(pieces):
-            ranks = by_key[np.searchsorted(self.keys, piece.keys, sorter=by_key)]
-            tables = (
-                [piece.table] if piece.as_typed is piece.table else [piece.table, piece.as_typed]
-            )
-            buckets = {}
-            for bucket in np.unique(ranks // self.size).tolist():
-                own = np.flatnonzero(ranks // self.size == bucket)
-                buckets[str(bucket)] = [piece.keys[own], *(each.take(own) for each in tables)]
-            found = {
-                "schemas": [each.schema.empty_table() for each in tables],
-                "ascii": is_ascii(piece.as_typed),
-            }
-            if len(self) == 1:
-                yield found | {"buckets": buckets}
-            else:
-                self.store.put(name := f"{piece.keys[0]}-{len(piece.keys)}", buckets)
-                yield found | {"record": name}
+    @property
+    def _wanted(self) -> Exchange:
+        """To a task for each part of the input that holds a selected row."""
+        return Exchange(self.store, "wanted", 1, max(min(len(self.plan.parts), self.size), 1))
 
-    def read(self, collected: Sequence[Collected], names: list[str], bucket: int) -> Fetched:
-        """A bucket's rows by rank. All buckets have the same columns and types."""
-        keys = self.keys[bucket * self.size : (bucket + 1) * self.size]
-        stored = (
-            self.store.get(each["record"], str(bucket))
-            if "record" in each
-            else each["buckets"].get(str(bucket))
-            for each in collected
-        )
-        parts = [[keys[:0], *each["schemas"]] for each in collected] + list(filter(None, stored))
-        found = np.concatenate([part[0] for part in parts])
+    @property
+    def _fetched(self) -> Exchange:
+        return Exchange(self.store, "fetched", self._wanted.receivers, len(self))
+
+    def stages(self, rank: Callable[[], tuple[Ints, Floats]]) -> list[Stage]:
+        """`rank` gives the keys and the gains."""
+
+        def ask(_: int) -> Iterator[Parcel]:
+            keys, gains = rank()
+            rows = Rows(keys, {"rank": np.arange(len(keys)), "gain": gains})
+            yield Parcel(rows, np.unique(self._parts_of(keys), return_inverse=True)[1])
+
+        return [
+            *self._wanted.stages("Rank the rows", ask),
+            *self._fetched.stages("Fetch the rows", self._fetch),
+            one_task("Compare their types", self.store, "types", self._types),
+        ]
+
+    def _parts_of(self, keys: Ints) -> Ints:
+        return np.searchsorted([part.first for part in self.plan.parts[1:]], keys, "right")
+
+    def _pieces(self, keys: Ints) -> Iterator[Fetched]:
+        """For keys of one part."""
+        part = self.plan.parts[int(self._parts_of(keys[:1])[0])]
+        return _joined(fetch(self.plan, part, keys, self.encoder))
+
+    def _fetch(self, task: int) -> Iterator[Parcel]:
+        schemas, is_plain = list[Any](), True
+        for wanted in map(Rows.union, filter(None, [self._wanted.receive(task)])):
+            for piece in self._pieces(wanted.keys):
+                rows = wanted.take(np.searchsorted(wanted.keys, piece.keys))
+                schemas.append(_schemas(piece))
+                is_plain &= self.is_sharded or is_ascii(piece.as_typed)
+                tables = zip(("table", "as_typed"), _tables(piece), strict=False)
+                rows = rows.adding({name: Records(table) for name, table in tables})
+                yield Parcel(rows, rows["rank"] // self.bucket_rows)
+        self.store.put(f"types-{task}", {"types": [_distinct(schemas), is_plain]})
+
+    def _types(self) -> Record:
+        found = list(self.store.get_all(numbered("types", self._wanted.receivers), "types"))
+        schemas = _distinct(each for own, _ in found for each in own)
+        # An empty selection still gets the columns' types.
+        schemas = schemas or [_schemas(each) for each in self._pieces(np.array([0]))]
+        return {"schemas": schemas, "ascii": all(is_plain for _, is_plain in found)}
+
+    @property
+    def is_ascii(self) -> bool:
+        return bool(self.store.get("types", "ascii"))
+
+    @cached_property
+    def _empty_parts(self) -> list[list[pa.Table]]:
+        return list(self.store.get("types", "schemas"))
+
+    def read(self, bucket: int) -> Bucket:
+        pieces = self._fetched.receive(bucket)
+        none = Rows(no_ints(), {"rank": no_ints(), "gain": np.empty(0)})
+        found = Rows.concat([none, *pieces])
+        rows = found.take(np.argsort(found["rank"]))
+        parts = self._empty_parts + [
+            [each.table for each in piece.columns.values() if isinstance(each, Records)]
+            for piece in pieces
+        ]
+        # The sites' routes are not collected.
+        names = [] if self.encoder.request.pairs else self.plan.files[0].names
 
         def table(which: int) -> pa.Table:
-            tables = [part[1:][which] for part in parts]
-            return in_order(_alike(tables) if len(self) > 1 else tables, found, keys, names)
+            tables = [part[which] for part in parts]
+            return in_order(
+                _alike(tables) if len(self) > 1 else tables, found.keys, rows.keys, names
+            )
 
         typed = table(0)
-        return Fetched(keys, typed, table(-1) if any(len(part) > 2 for part in parts) else typed)
+        as_typed = table(-1) if any(len(part) > 1 for part in parts) else typed
+        return Bucket(bucket * self.bucket_rows, Fetched(rows.keys, typed, as_typed), rows["gain"])
+
+
+def _tables(piece: Fetched) -> list[pa.Table]:
+    return [piece.table] if piece.as_typed is piece.table else [piece.table, piece.as_typed]
+
+
+def _schemas(piece: Fetched) -> list[pa.Table]:
+    return [each.schema.empty_table() for each in _tables(piece)]
+
+
+def _distinct(schemas: Iterable[list[pa.Table]]) -> list[list[pa.Table]]:
+    return list(
+        {
+            tuple(str(each.schema.types) + str(each.column_names) for each in own): own
+            for own in schemas
+        }.values()
+    )
 
 
 def _joined(pieces: Iterable[Fetched]) -> Iterator[Fetched]:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -10,95 +10,132 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from submod_core.blocks.arrays import Ints
+from submod_core.blocks.rows import Rows
 from submod_core.blocks.threads import in_parallel, usable_cores
 from submod_core.inputs.cells import is_text
 from submod_core.problem.problem import Problem
 from submod_core.request.request import Request
 from submod_core.results import outcome
-from submod_core.results.assignment import serves_input
+from submod_core.results.assignment import Loads, serves_input
 from submod_core.results.certificate import Certificate, certificate_of
 from submod_core.results.result import Result
 from submod_core.streaming.state import State
 
 from ..checkpoints.folder import Folder
 from ..reading.blocks import Fetched
-from ..reading.plan import Plan
-from .assignments import loads_of, with_loads, write_assignments
+from .assignments import Assigned, AssignmentWriter, with_loads
 from .certificate_files import TABLES, sha256_of, write_certificate
-from .collecting import Buckets
+from .collecting import Collection
 from .report import report_page
 from .spreadsheet import csv_header, csv_rows
 
 _MOST_THREADS = 4  # each holds a bucket of rows, and its text
 
 
-def publish(
-    folder: Folder,
-    plan: Plan,
-    rows: dict[str, Any],
-    problem: Problem,
-    state: State,
-    stopped: str,
-    reading: dict[str, Any],
-    asked: Request,
-    origin: dict[str, Any],
-) -> Result:
-    """`rows` is what the last job committed. The result has its `table` only if that is small.
+@dataclass(frozen=True, eq=False)
+class Ending:
+    """All that a result says, apart from the selected rows' cells."""
 
-    `asked` is the user's own request, and `origin` says where the input is.
-    """
-    ranking, request = rows["ranking"], problem.request
-    buckets = Buckets.of(ranking.keys, plan, problem.encoder.width, folder.work_store("rows"))
-    names = [] if request.pairs else plan.files[0].names  # the sites' routes are not collected
+    problem: Problem
+    state: State
+    stopped: str
+    collection: Collection  # whose store also has the "ranking", and what was "measured" of it
+    reading: dict[str, Any]
+    asked: Request  # the user's own request
+    origin: dict[str, Any]  # where the input is
 
-    assigned = rows.get("assigned")
-    loads = loads_of(assigned, len(ranking)) if assigned else None
+    @property
+    def is_assigned(self) -> bool:
+        return bool(self.problem.request.assign) and self.stopped != "interrupted"
 
-    def prepared(bucket: int) -> tuple[Fetched, Any]:
-        fetched = buckets.read(rows["collected"], names, bucket)
+    def ranking(self) -> Rows:
+        ranking: Rows = self.collection.store.get("ranking", "rows")
+        return ranking
+
+    def result(self, ranking: Rows, ids: pa.Array | None, loads: Loads | None) -> Result:
+        measured = self.collection.store.get("measured", "measured")
+        result = outcome.build_result(
+            self.problem, self.state, self.stopped, ranking, ids, measured
+        )
+        return replace(loads.added_to(result) if loads else result, reading=self.reading)
+
+    def certificate(self, result: Result, digests: dict[str, str]) -> dict[str, Any] | None:
+        """`digests` are those of the tables that were written."""
+        if certificate := certificate_of(result, self.problem, self.state, self.asked):
+            certificate["input"] |= self.origin
+            certificate["output"] = digests
+        return certificate
+
+
+def labels_of(collection: Collection, rows: Fetched) -> list[pa.Table]:
+    """What the result and the report need of every selected row: any id, and its groups."""
+    request = collection.encoder.request
+    ids = rows.table.select([request.id] if request.id else [])
+    if (
+        request.id
+        and is_text(ids[0].type)
+        and any(f.kind == "csv" for f in collection.plan.all_files)
+    ):
+        ids = pa.table({request.id: pc.utf8_trim_whitespace(ids[0])})  # as --include reads them
+    return [ids, rows.as_typed.select(request.quota_columns)]
+
+
+def joined_labels(labels: list[list[pa.Table]]) -> tuple[pa.Array | None, pa.Table]:
+    ids, groups = map(pa.concat_tables, zip(*labels, strict=True))
+    return ids[0] if ids.num_columns else None, groups
+
+
+def loaded(rows: Fetched, counts: Ints, weights: Any) -> Fetched:
+    return Fetched(
+        rows.keys, *(with_loads(it, counts, weights) for it in (rows.table, rows.as_typed))
+    )
+
+
+def result_json(result: Result) -> bytes:
+    content = result.to_dict()
+    content |= {} if result.folders else {"selected": list(map(_json_id, result.selected))}
+    return (json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode()
+
+
+def publish(folder: Folder, ending: Ending) -> Result:
+    """As single files. The result has its `table` only if that is small."""
+    collection, problem, ranking = ending.collection, ending.problem, ending.ranking()
+    assigned, loads, servers = Assigned(collection.store), None, None
+    if ending.is_assigned:
+        loads, servers = assigned.loads(len(ranking), problem.facts.plot_keys)
+
+    def prepared(number: int) -> tuple[Fetched, Any]:
+        rows = (bucket := collection.read(number)).rows
         if loads:
-            both = (
-                with_loads(each, loads, bucket * buckets.size)
-                for each in (fetched.table, fetched.as_typed)
-            )
-            fetched = Fetched(fetched.keys, *both)
-        return fetched, csv_rows(fetched.as_typed)
+            own = slice(bucket.first, bucket.first + len(rows.keys))
+            rows = loaded(rows, loads.counts[own], loads.weights[own])
+        return rows, csv_rows(rows.as_typed)
 
     with folder.create("selection.parquet") as parquet, folder.create("selection.csv") as sheet:
-        parts = in_parallel(prepared, range(len(buckets)), min(usable_cores(), _MOST_THREADS))
-        head, head_text = next(parts)
-        sheet.write(
-            csv_header(head.as_typed.column_names, all(each["ascii"] for each in rows["collected"]))
-        )
-        id_parts, labels = list[pa.Array](), list[pa.Table]()
+        parts = in_parallel(prepared, range(len(collection)), min(usable_cores(), _MOST_THREADS))
+        (head, head_text), labels = next(parts), []
+        sheet.write(csv_header(head.as_typed.column_names, collection.is_ascii))
         with pq.ParquetWriter(parquet, head.table.schema) as writer:
-            for fetched, text in chain([(head, head_text)], parts):
-                writer.write_table(fetched.table)
+            for rows, text in chain([(head, head_text)], parts):
+                writer.write_table(rows.table)
                 sheet.write(text)
-                id_parts += fetched.table[request.id].chunks if request.id else []
-                labels.append(fetched.as_typed.select(request.quota_columns))
-        ids = pa.chunked_array(id_parts, head.table[request.id].type) if request.id else None
-        if ids is not None and is_text(ids.type) and any(f.kind == "csv" for f in plan.all_files):
-            ids = pc.utf8_trim_whitespace(ids)  # as --include reads them
-        result = outcome.build_result(problem, state, stopped, ranking, ids, rows["measured"])
-        result = replace(loads.added_to(result) if loads else result, reading=reading)
-        report = report_page(result, problem, ranking, head.as_typed, pa.concat_tables(labels))
-        content = {**result.to_dict(), "selected": [_json_id(each) for each in result.selected]}
-        document = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
+                labels.append(labels_of(collection, rows))
+        ids, groups = joined_labels(labels)
+        result = ending.result(ranking, ids, loads)
+        report = report_page(result, problem, ranking, head.as_typed, groups, servers)
+        document = result_json(result)
         folder.withdraw_result()
-    if assigned:
-        write_assignments(
-            folder, assigned, ranking.keys, ids, ids is not None and serves_input(problem)
-        )
+    if loads:
+        with folder.create("assignments.parquet") as file:
+            writer = AssignmentWriter.of(assigned, ranking.keys, ids, serves_input(problem))
+            writer.write(file, assigned.parts())
     folder.write("report.html", report.encode())
-    if certificate := certificate_of(result, problem, state, asked):
-        certificate["input"] |= origin
-        certificate["output"] = {
-            name: sha256_of(f"{folder.path}/{name}") for name in TABLES[: 2 + bool(assigned)]
-        }
+    digests = {name: sha256_of(f"{folder.path}/{name}") for name in TABLES[: 2 + bool(loads)]}
+    if certificate := ending.certificate(result, digests):
         write_certificate(folder, certificate)
-    folder.write("result.json", document.encode())
-    table = head.table if len(buckets) == 1 else None
+    folder.write("result.json", document)
+    table = head.table if len(collection) == 1 else None
     return replace(result, table=table, certificate=certificate and Certificate(certificate))
 
 

@@ -8,6 +8,7 @@ from importlib.resources import files
 import numpy as np
 import pyarrow as pa
 
+from submod_core.blocks.arrays import Ints
 from submod_core.blocks.codes import Lookup
 from submod_core.blocks.rows import Rows
 from submod_core.constraints.base import UNLIMITED
@@ -21,20 +22,28 @@ from submod_core.results.result import Result, figure, html_table, pass_table, r
 from . import charts
 from .spreadsheet import text_columns
 
-_MOST_ROWS, _MOST_COLUMNS, _MOST_GROUPS, _MOST_POINTS, _LONGEST_CELL = 1_000, 60, 120, 2_000, 120
+SHOWN_ROWS, _MOST_COLUMNS, _MOST_GROUPS, _MOST_POINTS, _LONGEST_CELL = 1_000, 60, 120, 2_000, 120
 _MOST_CLIENTS = 4_000
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
 def report_page(
-    result: Result, problem: Problem, ranking: Rows, head: pa.Table, groups: pa.Table
+    result: Result,
+    problem: Problem,
+    ranking: Rows,
+    head: pa.Table,
+    groups: pa.Table,
+    served_by: Ints | None,
 ) -> str:
-    """`head` has the first selected rows, and `groups` the quota columns of all of them."""
+    """`head` has the first selected rows, and `groups` the quota columns of all of them.
+
+    With --assign, `served_by` has the rank that serves each row of the plot's sample.
+    """
     body = [
         f"<p>submod · {escape(result.objective)} · p = {result.p}</p>",
         f"<h1>{escape(verdict(result))}</h1>",
         *(f"<p>{escape(line)}</p>" for line in remarks(result)),
-        *_picture(result, problem, ranking),
+        *_picture(result, problem, ranking, served_by),
         *_reading(result),
         *_passes(result),
         *_quotas(result, problem, ranking, groups),
@@ -51,7 +60,9 @@ def report_page(
     )
 
 
-def _picture(result: Result, problem: Problem, ranking: Rows) -> Iterator[str]:
+def _picture(
+    result: Result, problem: Problem, ranking: Rows, served_by: Ints | None
+) -> Iterator[str]:
     request, rest = problem.request, problem.facts.plot_sample
     if not len(ranking):
         return
@@ -73,7 +84,9 @@ def _picture(result: Result, problem: Problem, ranking: Rows) -> Iterator[str]:
             clients = problem.facts.reference
             rest, rows = clients[:: len(clients) // _MOST_CLIENTS + 1], "reference rows"
         shown = Lookup(ranks, np.arange(len(ranks)), NOBODY)
-        servers = shown(Assigner(problem, ranking).nearest(rest)[0])
+        if served_by is None or not problem.graph:
+            served_by = Assigner(problem, ranking).nearest(rest)[0]
+        servers = shown(served_by)
     points = np.vstack([rest, chosen])
     if request.metric == "haversine":
         flat, axes = charts.on_map(points), "A map, with north at the top."
@@ -164,7 +177,7 @@ def _gauge(label: str, count: int, lower: int, upper: int, whole: int = 0) -> st
 
 
 def _rows(result: Result, table: pa.Table) -> Iterator[str]:
-    shown = table.slice(0, _MOST_ROWS).select(range(min(table.num_columns, _MOST_COLUMNS)))
+    shown = table.slice(0, SHOWN_ROWS).select(range(min(table.num_columns, _MOST_COLUMNS)))
     lines = [("rank", "gain", *shown.column_names)]
     for at, cells in enumerate(zip(*text_columns(shown), strict=True)):
         # The first gain of a distance objective is over an arbitrary radius.
@@ -183,8 +196,8 @@ def _rows(result: Result, table: pa.Table) -> Iterator[str]:
     yield f'<h2>The selected rows</h2><div class="scroll" id="rows">{html_table(lines)}</div>'
     if shown.shape != (len(result.selected), table.num_columns):
         yield (
-            f"<p>These are {shown.num_rows:,} rows and {shown.num_columns} columns. selection.csv "
-            "has all.</p>"
+            f"<p>These are {shown.num_rows:,} rows and {shown.num_columns} columns. "
+            f"{'The folder selection' if result.folders else 'selection.csv'} has all.</p>"
         )
     if result.skipped_rows:
         yield (

@@ -45,8 +45,10 @@ class Storage(Protocol):
     def write(self, path: str, content: bytes, replace: bool = True, durable: bool = True) -> None:
         """Write all of the file or none of it. Without `replace`, the first writer wins."""
 
-    def create(self, path: str) -> AbstractContextManager[IO[bytes]]:
-        """A file to stream into. It replaces the path once it is closed without an error."""
+    def create(
+        self, path: str, replace: bool = True, durable: bool = True
+    ) -> AbstractContextManager[IO[bytes]]:
+        """A file to stream into. It is written as by `write` once it is closed without an error."""
 
     def delete(self, path: str) -> None: ...
 

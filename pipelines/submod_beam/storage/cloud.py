@@ -120,17 +120,18 @@ class CloudStorage:
             )
 
     @contextmanager
-    def create(self, path: str) -> Iterator[IO[bytes]]:
+    def create(self, path: str, replace: bool = True, durable: bool = True) -> Iterator[IO[bytes]]:
         """Through a local file, so that the upload can be retried, or left undone."""
         with tempfile.TemporaryFile() as file:
             yield file
-            with _reaching(path):
+            with _reaching(path), suppress(exceptions.PreconditionFailed):
                 bucket, name = _split(path)
                 bucket.blob(name).upload_from_file(
                     file,
                     rewind=True,
                     size=file.tell(),
                     content_type="application/octet-stream",
+                    if_generation_match=None if replace else 0,
                     retry=_RETRY,
                 )
 

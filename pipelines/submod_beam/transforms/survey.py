@@ -10,6 +10,7 @@ from apache_beam.pvalue import AsList, AsSingleton
 from submod_core.blocks.block import Block
 from submod_core.blocks.rows import Rows
 from submod_core.blocks.threads import single_threaded_blas
+from submod_core.graph.staging import Staging
 from submod_core.inputs.encoder import Encoder
 from submod_core.problem.problem import Problem
 from submod_core.request.request import Request
@@ -140,11 +141,15 @@ def _opened(opening: State | Unopened) -> State:
 
 
 def accumulate(
-    encoder: beam.PCollection, source: Source, threads: int, merging: Merging
+    encoder: beam.PCollection,
+    source: Source,
+    threads: int,
+    merging: Merging,
+    staging: Staging | None = None,
 ) -> tuple[beam.PCollection, Any]:
     """What unpacks to one `SurveyAccumulator` of the whole input, or to None if it has no block."""
     packed = source(encoder, "Read") | "Count" >> beam.ParDo(
-        _Count(threads, merging), AsSingleton(encoder)
+        _Count(threads, merging), AsSingleton(encoder), staging
     )
     return merging.merged(packed, source, encoder)
 

@@ -68,7 +68,10 @@ class Formula:
         return np.concatenate([per_row(distances.similarity(each, self.term)) for each in tiles])
 
     def listed_pairs(self) -> tuple[Array, Array, Array]:
-        """On a graph: each reference row, a row that it lists, and their squared distance."""
+        """On a graph: each reference row, a row that it lists, and their squared distance.
+
+        For the metrics that have no square, it is the distance itself.
+        """
         lists, points = self.reference["neighbours"], self.points(self.reference)
         own, listed = np.nonzero(lists >= 0)[0], lists[lists >= 0]
-        return own, listed, distances.between(points, own, points, listed)
+        return own, listed, distances.between(points, own, points, listed, self.term.get("metric"))

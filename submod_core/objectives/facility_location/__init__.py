@@ -8,9 +8,9 @@ from ...graph.graph import LISTED_BY
 from ...inputs.facts import Facts
 from ...inputs.items import items_column
 from ...inputs.pairs import PairOptions
-from ...neighbours.geometry import DIRECT, MetricOptions, features_for
+from ...neighbours.geometry import MetricOptions, features_for
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE
-from ...request.graph_choice import GraphOptions
+from ...request.graph_choice import DIRECT, GraphOptions
 from ...request.needs import Needs, ReferenceRows
 from ...request.options import Option, positive, switch
 from ...request.request import Request
@@ -62,12 +62,13 @@ def distance_needs(request: Request, reference: ReferenceRows, objective: str) -
     )
     if metric == "jaccard" and request.items and not request.features:
         needs = sizes + Needs(columns=(items_column("features"),), slow_past_width=0)
+        needs += Needs(graph_obstacles=("--items",))
         features_for(metric, request.standardize)  # for its check
     else:
         needs = sizes + point_needs(request, metric) + Needs(required=((objective, "features"),))
     if metric in DIRECT:
         needs = replace(needs, ranges=metric != "jaccard", slow_past_width=0)
-    if metric in (*DIRECT, "precomputed"):
+    if metric == "precomputed":
         needs += Needs(graph_obstacles=(f"--metric {metric}",))
     if metric != "precomputed":
         return needs + reference_needs(request, reference)
@@ -101,13 +102,11 @@ def _check_items(request: Request) -> None:
 
 def _needs(request: Request) -> Needs:
     needs, metric = distance_needs(request, _REFERENCE, "facility-location"), request.metric
-    if metric in ("jaccard", "precomputed"):
+    if metric == "precomputed":
         return needs
-    return (
-        needs
-        + Needs(far_rows=metric, seeds=metric not in DIRECT)
-        + graph_needs(request, metric, LISTED_BY, approximates=True)
-    )
+    if metric != "jaccard":
+        needs += Needs(far_rows=metric, seeds=metric not in DIRECT)
+    return needs + graph_needs(request, metric, LISTED_BY, approximates=True)
 
 
 def implied(request: Request) -> Request:

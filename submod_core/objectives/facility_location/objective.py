@@ -19,10 +19,11 @@ from ...blocks.threads import at_once, usable_cores
 from ...inputs.facts import Facts
 from ...neighbours.all_pairs import all_pairs
 from ...neighbours.centres import Centres, compact, distances_to
-from ...neighbours.geometry import DIRECT, UNITS, Geometry
+from ...neighbours.geometry import UNITS, Geometry
 from ...neighbours.index import Neighbours, Precomputed
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE, KdTree
 from ...neighbours.tiles import Tiles
+from ...request.graph_choice import DIRECT
 from ...request.request import Request
 from ...sampling.priority import PrioritySample
 from ..common.best_match import TargetDuals

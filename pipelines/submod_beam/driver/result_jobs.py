@@ -1,0 +1,167 @@
+"""The last pipelines of a run: they rank and collect the rows, assign the clients, and publish."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+from apache_beam.pvalue import AsList, AsSingleton
+
+from submod_core.blocks.arrays import Floats, Ints
+from submod_core.blocks.reloading import Reloadable
+from submod_core.blocks.rows import Rows
+from submod_core.graph.assigning import assigning_stages
+from submod_core.graph.graph import NODE
+from submod_core.request.request import Request
+from submod_core.results import outcome
+from submod_core.results.assignment import served_part
+from submod_core.streaming.on_graph import is_measured
+from submod_core.streaming.on_graph import measured as measured_on_graph
+from submod_core.streaming.state import Measured
+from submod_core.streaming.stopping import stop_reason
+from submod_core.tasks.stage import Record, Stage, each_task
+
+from ..checkpoints.file_store import FileStore
+from ..output.assignments import Assigned
+from ..output.collecting import Collection
+from ..output.publish import Ending
+from ..output.sharded import ShardedResult
+from ..reading.blocks import read_blocks
+from ..transforms.assign import Assign
+from ..transforms.finish import Measure, rank
+from ..transforms.graph import SearchNearest
+from ..transforms.stages import RunStages
+from .jobs import ReadReference
+from .run import Run
+
+
+class _Ranking(Rows, Reloadable):
+    """As an element, it is only the way to load it."""
+
+
+@dataclass(frozen=True)
+class Results:
+    """Those of the state after so many passes, whose selection has so many rows."""
+
+    run: Run
+    done: int
+    size: int
+    attempt: str = ""  # tells the records of an interrupted run from those that it had begun
+
+    @property
+    def store(self) -> FileStore:
+        return self.run.folder.work_store(f"result-{self.run.call[:8]}{self.attempt}")
+
+    def collection(self) -> Collection:
+        run = self.run
+        return Collection(self.store, run.plan(), run.encoder, self.size, run.is_sharded)
+
+    def collecting_stages(self) -> list[Stage]:
+        return self.collection().stages(self._rank)
+
+    def _rank(self) -> tuple[Ints, Floats]:
+        rows = rank(self.run.state(self.done), problem := self.run.problem())
+        self.store.put("ranking", {"rows": rows})
+        return rows.keys, problem.objective.increments(rows)
+
+    def ranking(self, *_: Any) -> _Ranking:
+        return _Ranking(**vars(self.store.get("ranking", "rows"))).reloaded_by(self.ranking)
+
+    def commit(self, measured: Measured | None) -> None:
+        self.run.check_input()
+        self.store.put("measured", {"measured": measured})
+
+    def ending(self, asked: Request, stopped: str | None = None) -> Ending:
+        problem, state, about = (
+            self.run.problem(),
+            self.run.state(self.done),
+            self.run.load("about"),
+        )
+        stopped = stopped or stop_reason(problem, state) or "passes"
+        reading, origin = about["reading"], about["origin"]
+        return Ending(problem, state, stopped, self.collection(), reading, asked, origin)
+
+
+def finish(pipeline: beam.Pipeline, results: Results) -> None:
+    run = results.run
+    start = (
+        pipeline | beam.Impulse() | "Collect" >> RunStages(results.collecting_stages, run.threads)
+    )
+    if run.encoder.request.on_graph and is_measured(run.encoder.request, results.done):
+        _ = start | "Commit" >> beam.Map(lambda _: results.commit(None))
+        return
+    problem = start | "Problem" >> beam.Map(lambda _: run.problem())
+    ranking = start | "Ranking" >> beam.Map(results.ranking)
+    sides = AsSingleton(problem), AsSingleton(ranking)
+    if run.encoder.request.on_graph:
+        found = ranking | "Measure" >> SearchNearest(problem, run.threads, lambda rows: rows)
+        measured = start | "Cost" >> beam.Map(
+            lambda _, *all_three: measured_on_graph(*all_three), *sides, AsList(found)
+        )
+    else:
+        sampled = problem | "Sampled" >> beam.Filter(outcome.needs_whole_table)
+        sums = run.source(sampled, "Read") | beam.ParDo(Measure(run.threads), *sides)
+        measured = start | "Cost" >> beam.Map(
+            lambda _, sums: outcome.measured_by_scan(sums), AsList(sums)
+        )
+    _ = measured | "Commit" >> beam.Map(lambda it: results.commit(it))
+
+
+def assign(pipeline: beam.Pipeline, results: Results) -> None:
+    """After `finish`."""
+    run, start = results.run, pipeline | beam.Impulse()
+    if run.encoder.request.on_graph:
+        _ = start | "Assign" >> RunStages(partial(_assigning_stages, results), run.threads)
+        return
+    problem = start | "Problem" >> beam.Map(lambda _: run.problem())
+    ranking = start | "Ranking" >> beam.Map(results.ranking)
+    parts = ranking | Assign(run.source, problem, ReadReference(run), run.threads)
+    firsts = parts | "Store" >> beam.Map(_store_assigned, results)
+    _ = start | "Commit" >> beam.Map(_commit_assigned, AsList(firsts), results)
+
+
+def _store_assigned(part: pa.Table, results: Results) -> int:
+    first: int = part["row"][0].as_py()
+    results.store.put(Assigned.record(first), {"parts": [part]})
+    return first
+
+
+def _commit_assigned(_: Any, firsts: Iterable[int], results: Results) -> None:
+    results.run.check_input()
+    Assigned(results.store).commit(firsts)
+
+
+def _assigning_stages(results: Results) -> list[Stage]:
+    run, store, name = results.run, results.store, results.run.encoder.request.id
+    graph, parts = run.graph(run.load("facts")), [it for it in run.plan().parts if it.rows]
+    firsts = [part.first for part in parts]
+    stages, served = assigning_stages(
+        graph, store, lambda: results.ranking()[NODE], np.array(firsts)
+    )
+
+    def with_ids(at: int) -> Record:
+        if not (pieces := served.receive(at)):
+            return {"parts": []}
+        rows = Rows.union(pieces)
+        blocks = read_blocks(run.plan(), parts[at], run.encoder, 1) if name else [None]
+        tables = (served_part(rows, graph.geometry, block, name) for block in blocks)
+        return {"parts": list(filter(len, tables))}
+
+    return [
+        *stages,
+        each_task("Name the clients", store, list(map(Assigned.record, firsts)), with_ids),
+        Stage("Commit", store, ["assigned"], lambda _: _commit_assigned(None, firsts, results)),
+    ]
+
+
+def write_parts(pipeline: beam.Pipeline, results: Results, asked: Request) -> None:
+    stages = partial(_writing_stages, results, asked)
+    _ = pipeline | beam.Impulse() | "Write" >> RunStages(stages, results.run.threads)
+
+
+def _writing_stages(results: Results, asked: Request) -> list[Stage]:
+    ending = partial(results.ending, asked)
+    return ShardedResult(results.run.folder, results.collection(), ending).stages()

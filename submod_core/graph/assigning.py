@@ -1,0 +1,101 @@
+"""The stages that find each node's nearest selected row, mostly in its own list."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+
+from ..blocks.arrays import Floats, Ints, no_ints
+from ..blocks.rows import Rows
+from ..neighbours.nearest import NONE, Nearest
+from ..tasks.exchange import Exchange, Parcel
+from ..tasks.stage import Stage
+from ..tasks.store import Store
+from .graph import Graph
+
+SEARCHED_SHARDS = 32  # on an approximate graph, for the nodes that list no selected row
+
+
+def assigning_stages(
+    graph: Graph, store: Store, selected: Callable[[], Ints], firsts: Ints
+) -> tuple[list[Stage], Exchange]:
+    """`selected` gives the selected nodes by rank.
+
+    From the exchange, each range of keys from one of the `firsts` then receives its rows, with the
+    "rank" that serves each or NONE, their "squared" distance, and any "reference_weight".
+    """
+    shards = len(graph.shards)
+    ranks, offers = Exchange(store, "ranks", 1, shards), Exchange(store, "offers", shards, shards)
+    served = Exchange(store, "served", shards, len(firsts))
+
+    def send_ranks(_: int) -> Iterator[Parcel]:
+        nodes = selected()
+        yield Parcel(Rows(nodes, {"rank": np.arange(len(nodes))}), graph.shard_of(nodes))
+
+    stages = [
+        *ranks.stages("Send the ranks", send_ranks),
+        *offers.stages("Offer the selected rows", partial(_offer, graph, ranks)),
+        *served.stages("Choose the nearest", partial(_choose, graph, offers, firsts)),
+    ]
+    return stages, served
+
+
+def _offer(graph: Graph, ranks: Exchange, shard: int) -> Iterator[Parcel]:
+    """To each node that lists a selected row of this shard."""
+    chosen = Rows.union([Rows(no_ints(), {"rank": no_ints()}), *ranks.receive(shard)])
+    rows = chosen.keys - graph.offsets[shard]
+    kept = {"rows": rows, "ranks": chosen["rank"], "features": graph.features(shard)[rows]}
+    ranks.store.put(f"chosen-{shard}", kept)
+    listers = graph.listed_by(shard)[rows]
+    offers = Rows(
+        listers.codes, {"rank": chosen["rank"][listers.owners], "squared": listers.weights}
+    )
+    yield Parcel(offers, graph.shard_of(listers.codes))
+
+
+def _choose(graph: Graph, exchange: Exchange, firsts: Ints, shard: int) -> Iterator[Parcel]:
+    store, rows = exchange.store, graph.plain_rows(shard)
+    ranks, squared = np.full(len(rows), NONE), np.full(len(rows), np.inf)
+    if pieces := exchange.receive(shard):
+        offers = Rows.concat(pieces)
+        best = Rows.union([offers.take(np.lexsort((offers["rank"], offers["squared"])))])
+        places = best.keys - graph.offsets[shard]
+        ranks[places], squared[places] = best["rank"], best["squared"]
+    if len(unserved := np.flatnonzero(ranks == NONE)):
+        ranks[unserved], squared[unserved] = _search(graph, store, shard, unserved)
+    # A selected row serves itself, also beside a selected duplicate.
+    ranks[store.get(f"chosen-{shard}", "rows")] = store.get(f"chosen-{shard}", "ranks")
+    rows = rows.only(*{"reference_weight"} & set(rows.columns))
+    yield Parcel(
+        rows.adding({"rank": ranks, "squared": squared}),
+        np.searchsorted(firsts[1:], rows.keys, "right"),
+    )
+
+
+def _search(graph: Graph, store: Store, shard: int, rows: Ints) -> tuple[Ints, Floats]:
+    """On an approximate graph, only in the shards where most of their neighbours lie."""
+    layout, ranks = graph.layout, np.full(len(rows), NONE)
+    queries = layout.points(graph.coordinates(shard, rows))
+    nearest = Nearest.within(np.full(len(rows), np.inf), 1)
+
+    def search(other: int) -> None:
+        points = graph.geometry.compact_points(store.get(f"chosen-{other}", "features"))
+        queries.search(nearest, layout.points(points, 0))
+        if (is_nearer := nearest.nodes[:, 0] != NONE).any():
+            ranks[is_nearer] = store.get(f"chosen-{other}", "ranks")[nearest.nodes[is_nearer, 0]]
+            nearest.nodes[:] = NONE
+
+    if layout.is_exact:
+        search(shard)
+        for other in graph.shards_near(shard, queries.points, nearest):
+            search(other)
+        return ranks, nearest.reach
+    listed = graph.nearest(shard).nodes[rows]
+    counts = np.bincount(graph.shard_of(listed[listed != NONE]), minlength=len(graph.shards))
+    for searched, other in enumerate(np.argsort(-counts, kind="stable").tolist(), 1):
+        search(other)
+        if searched >= SEARCHED_SHARDS and (ranks != NONE).all():
+            break
+    return ranks, nearest.reach

@@ -1,0 +1,140 @@
+"""The stages that list, for each node, all nodes within a radius.
+
+The search sees only the leaders of clumps. An entry of the lists joins two runs of nodes, and says
+that each node of one lies within the radius of each of the other. So a clump of any size takes one
+entry for each clump near it, and only where the radius cuts through one are its rows listed singly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from ..blocks.arrays import Floats, Ints
+from ..blocks.rows import Rows
+from ..blocks.sparse import split_by
+from ..neighbours.clumps import Clumps
+from ..neighbours.leaves import Leaves
+from ..neighbours.radius import Found, Leaders, joined, members_within, sorted_out
+from ..neighbours.vectors import Vectors
+from ..tasks.exchange import Exchange, Parcel
+from ..tasks.stage import Record, Stage, each_task
+from .exact_search import next_half
+from .graph import Graph
+from .regions import region_stages
+
+_LEAF_ROWS, _LEAF_OVERLAP = 1_024, 2  # such close rows share their nearest centres far more often
+
+
+def radius_stages(graph: Graph, scratch: str) -> list[Stage]:
+    if graph.layout.is_exact:
+        found = Exchange(graph.work, f"{scratch}found", len(graph.shards), len(graph.shards))
+        stages = found.stages("Search the shards", partial(_search_exactly, graph))
+    else:
+        searched, in_region = partial(_leaders, graph), partial(_in_region, graph)
+        stages, found = region_stages(graph, scratch, searched, in_region)
+    finish, records = partial(_finished, graph, found), graph.records("within")
+    return [
+        *stages,
+        each_task("List the rows in reach", graph.store, records, finish, found.records),
+    ]
+
+
+def _radius(graph: Graph) -> float:
+    assert graph.layout.radius is not None
+    return graph.layout.radius
+
+
+def _leaders(graph: Graph, shard: int) -> Rows:
+    features, clumps = (graph.store.get(f"vectors-{shard}", it) for it in ("leaders", "clumps"))
+    columns = {"features": features, "size": clumps.sizes, "spread": clumps.spreads}
+    return Rows(graph.offsets[shard] + clumps.firsts, columns)
+
+
+def _both_ways(rows: Rows, others: Rows, found: Found) -> Iterator[Rows]:
+    """For each leader of a pair, the other clump."""
+    for (own, at), (other, places) in (
+        ((rows, found[0]), (others, found[1])),
+        ((others, found[1]), (rows, found[0])),
+    ):
+        theirs = other.without("features").take(places)
+        yield Rows(own.keys[at], {**theirs.columns, "other": theirs.keys, "squared": found[2]})
+
+
+def _search_exactly(graph: Graph, shard: int) -> Iterator[Parcel]:
+    def ready(leaders: Rows) -> Leaders:
+        vectors = Vectors.of(graph.geometry, leaders["features"])
+        return Leaders(vectors, leaders["spread"], graph.division.projection)
+
+    boxes, own = graph.boxes, ready(rows := _leaders(graph, shard))
+    gaps = np.maximum(boxes[:, 0] - boxes[shard, 1], boxes[shard, 0] - boxes[:, 1]).clip(0)
+    is_in_reach = (gaps**2).sum(axis=1) <= _radius(graph) * (1 + 1e-9)
+    for other in filter(is_in_reach.__getitem__, [shard, *next_half(graph, shard)]):
+        others = rows if other == shard else _leaders(graph, other)
+        found = (own if other == shard else ready(others)).near(own, _radius(graph))
+        for each in _both_ways(others, rows, found):
+            yield Parcel(each, graph.shard_of(each.keys))
+
+
+def _in_region(graph: Graph, rows: Rows, vectors: Vectors) -> Iterator[Rows]:
+    found = []
+    for leaf in Leaves(vectors, _LEAF_ROWS, _LEAF_OVERLAP):
+        leaders = Leaders(vectors.take(leaf), rows["spread"][leaf], graph.division.projection)
+        own, others, squared = leaders.near(leaders, _radius(graph))
+        found.append((leaf[own], leaf[others], squared))
+    own, others, squared = joined(found)
+    once = _once(own, others)
+    return _both_ways(rows, rows, (own[once], others[once], squared[once]))
+
+
+def _once(nodes: Ints, others: Ints) -> Ints:
+    """The place of each distinct pair, by node and then by the other."""
+    return np.unique(nodes << 32 | others, return_index=True)[1]
+
+
+def _finished(graph: Graph, exchange: Exchange, shard: int) -> Record:
+    first, clumps = graph.nodes(shard).start, graph.store.get(f"vectors-{shard}", "clumps")
+    nodes, columns = first + clumps.firsts, {"size": clumps.sizes, "spread": clumps.spreads}
+    themselves = Rows(nodes, columns | {"other": nodes, "squared": np.zeros(len(nodes))})
+    pairs = Rows.concat([themselves, *exchange.receive(shard)])
+    pairs = pairs.take(_once(pairs.keys, pairs["other"]))
+    own = clumps.take(np.searchsorted(nodes, pairs.keys))
+    spreads = own.spreads + pairs["spread"]
+    is_whole, is_cut = sorted_out(pairs["squared"], spreads, _radius(graph), graph.layout.form)
+    whole, cut = pairs.take(is_whole), np.flatnonzero(is_cut)
+    parts = [
+        _entries(whole.keys, whole["other"], whole["squared"], own.sizes[is_whole], whole["size"])
+    ]
+    vectors = graph.vectors(shard) if len(cut) else None
+    for other, places in split_by(graph.shard_of(pairs["other"][cut]), len(graph.shards)):
+        assert vectors is not None
+        these, start = pairs.take(cut[places]), graph.offsets[other]
+        theirs = Clumps(these["other"] - start, these["size"], these["spread"])
+        rows, others, squared = members_within(
+            vectors, own.take(cut[places]), graph.vectors(other), theirs, _radius(graph)
+        )
+        ones = np.ones(len(rows), np.int64)
+        parts.append(_entries(first + rows, start + others, squared, ones, ones))
+    entries = Rows.concat(parts)
+    entries = entries.take(np.lexsort((entries["other"], entries.keys)))
+    places, rows = graph.checked_in(shard)
+    return {
+        "entries": entries,
+        "checked": [places, first + rows, _list_lengths(entries, graph.nodes(shard))[rows]],
+        "digest": graph.digest_of(shard, entries["other"]),
+    }
+
+
+def _entries(nodes: Ints, others: Ints, squared: Floats, sizes: Ints, other_sizes: Ints) -> Rows:
+    runs = {"size": sizes, "other": others, "other_size": other_sizes}
+    return Rows(
+        nodes, {name: each.astype(np.int32) for name, each in runs.items()} | {"squared": squared}
+    )
+
+
+def _list_lengths(entries: Rows, nodes: slice) -> Floats:
+    starts, count = entries.keys - nodes.start, nodes.stop - nodes.start + 1
+    begun = np.bincount(starts, entries["other_size"], count)
+    return np.cumsum(begun - np.bincount(starts + entries["size"], entries["other_size"], count))

@@ -1,0 +1,80 @@
+"""How a graph is cut up, and what it takes to build, from the table's shape alone."""
+
+from dataclasses import dataclass
+
+from ..neighbours.cells import MOST_UNGROUPED, PROBED_GROUPS
+from ..neighbours.leaves import LEAF_OVERLAP, LEAF_ROWS
+from ..request.graph_choice import WIDEST_FOR_TREE
+from ..tasks.exchange import hops_to
+
+CHECKED_ROWS, RECALL_ROWS = 5_000, 1_000
+_SHARD_CELLS = 2**23  # of a shard's vectors, and of its lists, in an exact search
+_REGION_ROWS, _REGION_CELLS, _REGION_PAIRS = 2**17, 2**27, 2**23
+_LEAST_SHARD_ROWS, _LEAST_SHARDS = 1_024, 8
+# Up to so many regions' worth of rows, a row joins 4 regions, then 5, and so on.
+_LEAST_OVERLAP, _OVERLAP_STEPS = 4, (6, 48, 384, 3_072)
+_SAMPLE_PER_SHARD, _LEAST_SAMPLE_ROWS, _SAMPLE_CELLS = 320, 8_192, 2**29
+_LEAST_SAMPLE_PER_SHARD = 10
+_PAIR_BYTES = 12  # a node and a distance
+
+
+@dataclass(frozen=True)
+class Sizes:
+    rows: int
+    width: int
+    degree: int
+    is_exact: bool
+
+    @property
+    def _region_rows(self) -> int:
+        return min(_REGION_ROWS, _REGION_CELLS // self.width, _REGION_PAIRS // max(self.degree, 1))
+
+    @property
+    def overlap(self) -> int:
+        """At most. The more regions there are, the more of a row's neighbours lie in other ones."""
+        if self.is_exact:
+            return 1
+        return _LEAST_OVERLAP + sum(self.rows > each * self._region_rows for each in _OVERLAP_STEPS)
+
+    @property
+    def shard_rows(self) -> int:
+        most = _SHARD_CELLS // max(self.width, self.degree)
+        most = most if self.is_exact else self._region_rows // self.overlap
+        usual = min(max(self.rows // _LEAST_SHARDS, _LEAST_SHARD_ROWS), most)
+        return max(usual, self.rows * _LEAST_SAMPLE_PER_SHARD // (_SAMPLE_CELLS // self.width))
+
+    @property
+    def shards(self) -> int:
+        return max(round(self.rows / self.shard_rows), 1)
+
+    @property
+    def sample_rows(self) -> int:
+        """Which the cells are fitted on."""
+        wanted = max(_SAMPLE_PER_SHARD * self.shards, _LEAST_SAMPLE_ROWS)
+        return min(wanted, _SAMPLE_CELLS // self.width, self.rows)
+
+    def products(self) -> float:
+        """Distances that are estimated or measured, for each row."""
+        cells = self.shards if self.shards <= MOST_UNGROUPED else PROBED_GROUPS * self.shards**0.5
+        if self.is_exact:
+            return cells + (self.rows / 2 if self.width > WIDEST_FOR_TREE else 10 * self.degree)
+        leaf_rows, region = max(LEAF_ROWS, self.degree), self.shard_rows * self.overlap
+        # A row is more often in a large leaf or region than in a small one.
+        in_region = 1.4 * region / leaf_rows + 0.9 * leaf_rows * LEAF_OVERLAP**2
+        return cells + RECALL_ROWS + self.overlap * in_region
+
+    def bytes_kept(self, vector_bytes: int) -> int:
+        """For each row, once the graph is built."""
+        return vector_bytes + 2 * self.degree * _PAIR_BYTES + 32
+
+    def bytes_written(self, vector_bytes: int) -> int:
+        """For each row. All of it is on the disk by the end of the job."""
+        lists, copies = self.degree * _PAIR_BYTES, 0 if self.is_exact else self.overlap
+        sent = (1 + copies) * (vector_bytes + lists + 24) + 4 * self.degree
+        return vector_bytes + hops_to(self.shards) * sent + self.bytes_kept(vector_bytes)
+
+    def bytes_moved(self, vector_bytes: int) -> float:
+        """Written and read, for each row."""
+        is_quadratic = self.is_exact and self.width > WIDEST_FOR_TREE
+        again = self.shards / 2 * vector_bytes if is_quadratic else 0
+        return 2 * self.bytes_written(vector_bytes) + again

@@ -1,0 +1,108 @@
+"""The approximate search in memory: small cells that overlap, and all pairs within each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..blocks.arrays import Ints
+from ..blocks.sparse import split_by
+from .estimates import Estimates, Rounded
+from .nearest import NONE, Nearest, Points, way_to_search
+from .vectors import SQUARES, Vectors
+
+LEAF_ROWS, LEAF_OVERLAP = 128, 5  # the rows that are nearest to one centre; the leaves of each row
+_SAMPLE_PER_LEAF, _STEPS = 8, 2
+_CROWDED = 8  # times the usual size: a leaf that is divided again
+_AT_ONCE = 2_048  # points
+
+
+class Leaves:
+    """Each row is in the leaves of its nearest few centres, which are fitted on these rows."""
+
+    def __init__(self, vectors: Vectors, leaf_rows: int, overlap: int) -> None:
+        self._vectors, self._leaf_rows, self._overlap = vectors, leaf_rows, overlap
+        self._scaling = vectors.scaling()
+        self.rounded = Rounded.of(vectors, self._scaling)
+
+    def __iter__(self) -> Iterator[Ints]:
+        """The rows of each leaf, ascending."""
+        count, usual = len(self._vectors), self._leaf_rows * self._overlap
+        if count <= _CROWDED * usual:
+            yield np.arange(count)
+            return
+        centres = self._centres(count // self._leaf_rows)
+        cells = _nearest_centres(self.rounded, centres, self._overlap)
+        for cell, places in split_by(cells.reshape(-1) - NONE, len(centres) - NONE):
+            rows = places // self._overlap
+            if not cell:  # those that were too far out to be rounded
+                rows = rows[places % self._overlap == 0]
+            if len(rows) <= _CROWDED * usual:
+                yield rows
+            elif self._overlap == 1 and 2 * len(rows) > count:  # no centres can part them
+                yield from np.array_split(rows, len(rows) // usual)
+            else:  # with a rounding of their own, which tells close rows apart
+                yield from (rows[leaf] for leaf in Leaves(self._vectors.take(rows), usual, 1))
+
+    def _centres(self, count: int) -> Rounded:
+        """By a few of Lloyd's steps on a sample."""
+        drawn = np.random.default_rng(0).permutation(len(self._vectors))[: count * _SAMPLE_PER_LEAF]
+        sample, centres = self.rounded.take(drawn), self.rounded.take(drawn[:count])
+        for _ in range(_STEPS):
+            cells = np.maximum(_nearest_centres(sample, centres, 1)[:, 0], 0).astype(np.int64)
+            sizes = np.bincount(cells)
+            means = self._vectors.sums(drawn, cells, len(sizes))[sizes > 0] / sizes[sizes > 0, None]
+            centres = Rounded.of(Vectors.of_points(means), self._scaling)
+        return centres
+
+
+def _nearest_centres(points: Rounded, centres: Rounded, count: int) -> NDArray[np.int32]:
+    estimates = Estimates(points, count)
+    for rows in np.array_split(np.arange(len(points)), len(points) // _AT_ONCE + 1):
+        estimates.offer(rows, centres)
+    return estimates.nearest()
+
+
+def nearest_in_leaves(vectors: Vectors, count: int) -> Nearest:
+    """For each row: the places of about its nearest others, and their true squared distances."""
+    divided = Leaves(vectors, max(LEAF_ROWS, count), LEAF_OVERLAP)
+    leaves, estimates = [rows for rows in divided if len(rows)], Estimates(divided.rounded, count)
+    if vectors.form == SQUARES:
+        for rows in leaves:
+            estimates.offer_each_other(rows)
+        nearest, is_doubtful = _measured(vectors, estimates, leaves), estimates.are_doubtful()
+    else:  # products say too little about these metrics
+        nearest = Nearest.within(np.full(len(vectors), np.inf), count)
+        is_doubtful = np.ones(len(vectors), bool)
+    if is_doubtful.any():
+        nearest.nodes[is_doubtful], nearest.squared[is_doubtful] = NONE, np.inf
+        for rows in leaves:
+            _search_exactly(vectors, rows[is_doubtful[rows]], rows, nearest)
+    return nearest
+
+
+def _measured(vectors: Vectors, estimates: Estimates, leaves: list[Ints]) -> Nearest:
+    """Leaf by leaf, as rows that follow one another then share neighbours in the cache."""
+    places, is_left = estimates.nearest(), np.ones(len(vectors), bool)
+    squared = np.empty(places.shape)
+    for leaf in sorted(leaves, key=len):
+        is_left[rows := leaf[is_left[leaf]]] = False
+        pairs = np.repeat(rows, places.shape[1]), vectors, np.maximum(places[rows].reshape(-1), 0)
+        squared[rows] = vectors.measure(*pairs).reshape(-1, places.shape[1])
+    squared[places == NONE] = np.inf
+    return Nearest(places, squared)
+
+
+def _search_exactly(vectors: Vectors, rows: Ints, leaf: Ints, nearest: Nearest) -> None:
+    if not len(rows):
+        return
+    members = vectors.take(leaf)
+    how = way_to_search(members)
+    # One more, as each row also finds itself.
+    found = Nearest.within(nearest.squared[rows, 0], nearest.nodes.shape[1] + 1)
+    Points(vectors.points(rows), None, how).search(found, Points(members.points(), 0, how))
+    places = np.where(found.nodes == NONE, NONE, leaf[found.nodes])
+    places[places == rows[:, None]] = NONE
+    nearest.merge(rows, Nearest(places.astype(np.int32), found.squared))
