@@ -69,9 +69,9 @@ class Locked:
 class OrderedExecutor(Generic[_Out]):
     """Runs jobs on threads while the caller reads ahead, and hands results back in order."""
 
-    def __init__(self, threads: int) -> None:
+    def __init__(self, threads: int, ahead: int = 1) -> None:
         self._executor = ThreadPoolExecutor(threads)
-        self._depth = threads + 1 if threads > 1 else 0
+        self._depth = threads + ahead if threads > 1 else 0
         self._running: deque[Future[_Out]] = deque()
 
     def push(self, job: Callable[[_Item], _Out], item: _Item) -> Iterator[_Out]:

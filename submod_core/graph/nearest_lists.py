@@ -45,7 +45,8 @@ def _distinct_enough(graph: Graph, shard: int) -> Rows:
     """Of more than K equal rows, the others cannot add to any list."""
     features = graph.features(shard)
     rows = Rows(graph.offsets[shard] + np.arange(len(features)), {"features": features})
-    starts, order = by_line((firsts := first_equal(features)).astype(np.uint32), len(firsts))
+    firsts = first_equal(Vectors.of(graph.geometry, features))
+    starts, order = by_line(firsts.astype(np.uint32), len(firsts))
     is_needed = np.arange(len(order)) - starts[firsts[order]] < graph.layout.degree
     return rows if is_needed.all() else rows.take(np.sort(order[is_needed]))
 
@@ -69,7 +70,12 @@ def _finished(graph: Graph, search: Callable[[int], Nearest], shard: int) -> Rec
     nearest, first = search(shard).ascending(), graph.nodes(shard).start
     if not (caps := _caps(nearest)).all():
         rows = np.flatnonzero((caps == 0) | ((nearest.squared == 0).sum(axis=1) > 1))
-        _share_duplicates(nearest, first, rows, first_equal(graph.coordinates(shard, rows) + 0.0))
+        _share_duplicates(
+            nearest,
+            first,
+            rows,
+            first_equal(Vectors.of(graph.geometry, graph.features(shard)[rows])),
+        )
         caps = _caps(nearest)
     places, rows = graph.checked_in(shard)
     return {

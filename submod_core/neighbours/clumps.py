@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..blocks.arrays import Floats, Ints
 from .nearest import NONE, Nearest, Points, way_to_search
@@ -14,14 +13,24 @@ from .vectors import SQUARES, Vectors
 
 LEAST_CLUMP = 64  # rows, unless they are equal
 _TRIED_LEADERS = 128  # so a clump of 4% of the rows is all but sure to be found
+_MIXED = 32  # rows
 _SPREAD = 0.25  # of the radius: then two parts of a clump lie wholly within it, whoever leads them
 
 
-def first_equal(values: NDArray[Any]) -> Ints:
-    """For each row, the place of the first that has the same bytes."""
-    rows = np.ascontiguousarray(values).view(f"V{values.itemsize * values.shape[1]}")[:, 0]
-    _, firsts, groups = np.unique(rows, return_index=True, return_inverse=True)
-    return np.asarray(firsts[groups], np.int64)
+def first_equal(vectors: Vectors) -> Ints:
+    """For each row, the place of the first at a distance of 0."""
+    firsts, left = np.arange(len(vectors)), np.arange(len(vectors))
+    random = np.random.default_rng(0)
+    while len(left):
+        # Equal rows are equally far from any point, and others seldom are.
+        some = vectors.points(random.choice(left, _MIXED))
+        point = Vectors.of_points(random.random((1, _MIXED)) / _MIXED @ some, vectors.form)
+        distances = point.measure(0 * left, vectors, left)
+        _, places, groups = np.unique(distances, return_index=True, return_inverse=True)
+        firsts[left] = left[places[groups]]
+        left = left[firsts[left] != left]
+        left = left[vectors.measure(firsts[left], vectors, left) > 0]
+    return firsts
 
 
 def as_lengths(squared: Any, form: int) -> Any:
@@ -54,7 +63,7 @@ class Clumps:
 
 def in_clumps(vectors: Vectors, radius: float) -> tuple[Ints, Clumps]:
     """An order of the rows, and their clumps in it. The radius is squared."""
-    leaders, everyone = first_equal(vectors.values), np.arange(len(vectors))
+    leaders, everyone = first_equal(vectors), np.arange(len(vectors))
     if radius and len(vectors) >= LEAST_CLUMP:
         near = _near_leaders(vectors, as_lengths(radius, vectors.form) * _SPREAD)[leaders]
         is_large = np.bincount(near - NONE)[near - NONE] >= LEAST_CLUMP

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ..blocks.arrays import Floats, Ints, Mask
 from ..blocks.byte_products import PANEL, ROWS, store_excess
 from ..blocks.compiling import inner_kernel, kernel
-from ..blocks.simd import LANES, SORTED_LANES, insert_sorted, lanes_above, lowest_bit
+from ..blocks.simd import LANES, SORTED_LANES, insert_sorted, lanes_above, lowest_bit, prefetch
 from .byte_filter import in_bytes, row_terms
 from .nearest import NONE
 from .scaling import Scaling, Singles
@@ -22,6 +22,7 @@ from .vectors import Vectors
 
 _ROUNDED_AT_ONCE = 2**17  # cells, which stay in cache
 _PANELS = 4  # that every row meets before the next are loaded
+_AHEAD = 8  # points
 _RESOLVED = 12.0  # times the rounding error: a distance from which the estimates rank well
 _OPEN = (int(np.float32(np.inf).view(np.int32)) << 32) | (NONE & 0xFFFF_FFFF)
 
@@ -50,6 +51,9 @@ def _as_rows(side: Side) -> tuple[NDArray[np.uint32], NDArray[np.int32]]:
     fours = np.zeros((len(side.which) + ROWS, side.fours.shape[1]), np.uint32)
     terms = np.zeros((len(fours), side.terms.shape[1]), np.int32)
     for at, point in enumerate(side.which):
+        ahead = side.which[min(at + _AHEAD, len(side.which) - 1)]
+        prefetch(side.fours, ahead)
+        prefetch(side.terms, ahead)
         for j in range(fours.shape[1]):
             fours[at, j] = side.fours[point, j]
         for j in range(terms.shape[1]):
@@ -81,6 +85,7 @@ def _offer(rows: Side, targets: Side, lists: Ints, each_other: bool) -> None:
     for left in range(0, len(targets.which), span):
         width = min(span, len(targets.which) - left)
         for j in range(width if each_other else 0):
+            prefetch(lists, targets.which[left + min(j + _AHEAD, width - 1)])
             minus_reach[j] = -_reach(lists, targets.which[left + j])
         height = left + width if each_other else len(rows.which)
         for top in range(0, height, ROWS):
@@ -138,6 +143,11 @@ class Rounded:
 
     def __len__(self) -> int:
         return len(self.fours)
+
+    @property
+    def halves(self) -> Singles:
+        """Of the squared norms, as a view. Infinity for a point too far out to be rounded."""
+        return self.terms[:, 1].view(np.float32)
 
     def take(self, rows: Ints) -> Rounded:
         return Rounded(self.fours[rows], self.terms[rows])

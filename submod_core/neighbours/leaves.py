@@ -13,8 +13,8 @@ from .estimates import Estimates, Rounded
 from .nearest import NONE, Nearest, Points, way_to_search
 from .vectors import SQUARES, Vectors
 
-LEAF_ROWS, LEAF_OVERLAP = 128, 5  # the rows that are nearest to one centre; the leaves of each row
-_SAMPLE_PER_LEAF, _STEPS = 8, 2
+LEAF_ROWS, LEAF_OVERLAP = 112, 5  # the rows that are nearest to one centre; the leaves of each row
+_SAMPLE_PER_LEAF, _STEPS = 12, 2
 _CROWDED = 8  # times the usual size: a leaf that is divided again
 _AT_ONCE = 2_048  # points
 
@@ -55,6 +55,10 @@ class Leaves:
             sizes = np.bincount(cells)
             means = self._vectors.sums(drawn, cells, len(sizes))[sizes > 0] / sizes[sizes > 0, None]
             centres = Rounded.of(Vectors.of_points(means), self._scaling)
+            # In many dimensions, the centre of a wide cell is near everything. So it is held off by
+            # half the mean squared distance of its points.
+            held = np.bincount(cells, sample.halves)[sizes > 0] / sizes[sizes > 0]
+            centres.halves[:] = np.where(held < np.inf, (centres.halves + held) / 2, centres.halves)
         return centres
 
 
@@ -68,7 +72,8 @@ def _nearest_centres(points: Rounded, centres: Rounded, count: int) -> NDArray[n
 def nearest_in_leaves(vectors: Vectors, count: int) -> Nearest:
     """For each row: the places of about its nearest others, and their true squared distances."""
     divided = Leaves(vectors, max(LEAF_ROWS, count), LEAF_OVERLAP)
-    leaves, estimates = [rows for rows in divided if len(rows)], Estimates(divided.rounded, count)
+    # Small leaves hold nearer rows, which then keep the others out of the lists.
+    leaves, estimates = sorted(filter(len, divided), key=len), Estimates(divided.rounded, count)
     if vectors.form == SQUARES:
         for rows in leaves:
             estimates.offer_each_other(rows)
@@ -87,7 +92,7 @@ def _measured(vectors: Vectors, estimates: Estimates, leaves: list[Ints]) -> Nea
     """Leaf by leaf, as rows that follow one another then share neighbours in the cache."""
     places, is_left = estimates.nearest(), np.ones(len(vectors), bool)
     squared = np.empty(places.shape)
-    for leaf in sorted(leaves, key=len):
+    for leaf in leaves:
         is_left[rows := leaf[is_left[leaf]]] = False
         pairs = np.repeat(rows, places.shape[1]), vectors, np.maximum(places[rows].reshape(-1), 0)
         squared[rows] = vectors.measure(*pairs).reshape(-1, places.shape[1])

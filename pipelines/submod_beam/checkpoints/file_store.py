@@ -68,4 +68,5 @@ class FileStore:
 
     def clear(self, prefix: str) -> None:
         entries = self._storage.matching(f"{escape(self.prefix + prefix)}*.ckpt")
-        deque(self._each(self._storage.delete, [each.path for each in entries]), maxlen=0)
+        paths = [each.path for each in entries]
+        deque(in_parallel(self._storage.delete, paths, self._storage.at_once), maxlen=0)

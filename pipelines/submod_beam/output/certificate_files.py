@@ -120,6 +120,8 @@ def with_arrays(folder: str, document: dict[str, Any]) -> dict[str, Any]:
     path = f"{folder}/certificate.npz"
     try:
         with storage.storage_of(path).open(path) as file, zipfile.ZipFile(file) as archive:
-            return dict(filled(document, lambda it: codec.read_array(archive, f"{it['array']}.npy")))
+            return dict(
+                filled(document, lambda it: codec.read_array(archive, f"{it['array']}.npy"))
+            )
     except codec.DAMAGE as error:
         raise VerificationError(f"Not verified: certificate.npz is damaged ({error}).") from None

@@ -33,6 +33,8 @@ class Threaded(beam.DoFn):
     What it keeps on `self` lasts for one bundle, and a replayed bundle starts afresh.
     """
 
+    ahead = 1  # the elements that may wait for a thread, or for an earlier one to end
+
     def __init__(self, threads: int) -> None:
         super().__init__()
         self._threads = threads
@@ -66,7 +68,7 @@ class Threaded(beam.DoFn):
         if self._executor is None:
             self._open.enter_context(single_threaded_blas())
             self.begin(*side_inputs)
-            self._executor = OrderedExecutor(self._threads)
+            self._executor = OrderedExecutor(self._threads, self.ahead)
             self._open.callback(self._executor.close)
         for piece in self.pieces(element):
             for result in self._executor.push(self.work, piece):

@@ -70,6 +70,8 @@ def _missing(_: Any, stages: _Stages, at: int) -> list[int]:
 
 
 class _Task(Threaded):
+    ahead = 1_000  # numbers take no room, and a long task must not hold up the others
+
     def __init__(self, stages: _Stages, at: int, threads: int) -> None:
         super().__init__(threads)
         self._stages, self._at = stages, at
@@ -79,7 +81,7 @@ class _Task(Threaded):
 
     def work(self, element: int) -> None:
         self._stages()[self._at].run(element)
+        progress.advance(1)
 
     def outputs(self, result: None) -> Iterable[Any]:
-        progress.advance(1)
         return []
