@@ -98,3 +98,24 @@ def word_vectors(path: Path, rows: int) -> np.ndarray:
     content = json.loads(path.read_text())
     vectors = np.array([content["vectors"][word][:100] for word in content["words"][:rows]])
     return (vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).astype(np.float32)
+
+
+def dictionary_lines() -> np.ndarray:
+    """The lines of 20 characters or more in Debian's dict-gcide, as WordLlama's unit vectors."""
+    import wordllama
+
+    with gzip.open("/usr/share/dictd/gcide.dict.dz", "rt", encoding="latin-1") as file:
+        lines = [line for line in map(str.strip, file) if len(line) >= 20]
+    shipped = Path(wordllama.__file__).parent
+    model = wordllama.WordLlama.load(cache_dir=shipped, disable_download=True)
+    return model.embed(lines, norm=True, batch_size=512)
+
+
+def blends(vectors: np.ndarray, rows: int, width: int):
+    """Batches of unit vectors along a + 0.6·b, for random a and b, turned into more dimensions."""
+    random = np.random.default_rng(0)
+    turn = np.linalg.qr(random.normal(size=(width, vectors.shape[1])))[0].astype(np.float32)
+    for start in range(0, rows, 25_000):
+        first, second = vectors[random.integers(len(vectors), size=(2, min(rows - start, 25_000)))]
+        blend = first + np.float32(0.6) * second
+        yield (blend / np.linalg.norm(blend, axis=1, keepdims=True) @ turn.T).astype(np.float16)

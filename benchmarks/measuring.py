@@ -38,7 +38,7 @@ class Measured:
         return max(each["survivors"] for each in self.result["passes"])
 
 
-def _once(command, cores):
+def run_once(command, cores):
     with tempfile.NamedTemporaryFile("r") as peak:
         began = time.perf_counter()
         done = subprocess.run(
@@ -61,7 +61,7 @@ def _report_check(name, result, run, check):
 
 def tool(name, path, k, *how):
     def run():
-        seconds, gigabytes, printed = _once(
+        seconds, gigabytes, printed = run_once(
             [Path(__file__).with_name("contenders.py"), name, path, k, *how], None
         )
         if "seconds" not in printed:
@@ -77,12 +77,12 @@ def tool(name, path, k, *how):
 def command(*words, cores=None):
     def run():
         with tempfile.TemporaryDirectory() as output:
-            seconds, gigabytes, _ = _once(
+            seconds, gigabytes, _ = run_once(
                 ["-m", "submod_beam", "select", *words, "--output", output], cores
             )
             result = json.loads(Path(output, "result.json").read_text())
             if VERIFY:
-                check, memory, _ = _once(["-m", "submod_beam", "verify", output], None)
+                check, memory, _ = run_once(["-m", "submod_beam", "verify", output], None)
                 _report_check(f"the command, {memory:.2f} GB", result, seconds, check)
         return Measured(seconds, result["passes"][0]["seconds"], gigabytes, result)
 
@@ -91,7 +91,7 @@ def command(*words, cores=None):
 
 def python(*words):
     def run():
-        seconds, gigabytes, _ = _once(words, None)
+        seconds, gigabytes, _ = run_once(words, None)
         return Measured(seconds, seconds, gigabytes, None)
 
     return run

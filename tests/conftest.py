@@ -80,6 +80,14 @@ def small_shards(monkeypatch):
 
 
 @pytest.fixture
+def relays(monkeypatch):
+    """So few addresses in a record, and cells without groups, that all go in levels."""
+    monkeypatch.setattr("submod_core.tasks.exchange.FAN_OUT", 2)
+    monkeypatch.setattr("submod_core.neighbours.cells.MOST_UNGROUPED", 3)
+    monkeypatch.setattr("submod_core.neighbours.cells.PROBED_GROUPS", 3)
+
+
+@pytest.fixture
 def few_probes(small_shards, monkeypatch):
     """An approximate graph then misses many neighbours."""
     monkeypatch.setattr("submod_core.graph.sizes._LEAST_OVERLAP", 1)

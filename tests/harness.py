@@ -12,6 +12,7 @@ import pyarrow as pa
 from submod_beam.command.cli import main
 from submod_core.api import memory
 from submod_core.blocks.rows import Rows
+from submod_core.blocks.threads import single_threaded_blas
 from submod_core.inputs.tables import Table
 from submod_core.problem.parsing import make_request
 
@@ -59,6 +60,13 @@ class Opened:
 def opened(table, objective, **options):
     encoder, blocks, _ = memory.prepare(Table(table), make_request(objective, options))
     return Opened(*memory.survey(encoder, blocks, 1), blocks)
+
+
+def built_graph(points, radius=None, threads=1, **options):
+    """Of the K nearest, or of all within a radius."""
+    request = make_request("facility-location", {"k": 1, "nearest": 2, **options})
+    with single_threaded_blas():
+        return memory.graph_of(*memory.prepare(Table(points), request)[:2], threads, radius)[1]
 
 
 def submod(*words):

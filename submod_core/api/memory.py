@@ -15,12 +15,14 @@ from ..blocks.threads import at_once, in_parallel, single_threaded_blas, usable_
 from ..errors import InputError
 from ..graph import build
 from ..graph.assigning import assigning_stages
-from ..graph.graph import NODE
+from ..graph.graph import NODE, Graph
 from ..graph.measuring import Found
+from ..graph.staging import Staging
 from ..inputs import pairs
 from ..inputs.account import account_of, of_pairs
 from ..inputs.cells import plain
 from ..inputs.encoder import Encoder
+from ..inputs.facts import Facts
 from ..inputs.tables import Table, read_reference
 from ..problem.parsing import Options, make_request
 from ..problem.problem import Problem
@@ -191,25 +193,38 @@ def prepare(
 
 
 def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem, State]:
-    rows = sum(map(len, blocks))
-    staging = staging_in(MemoryStore(), encoder, rows) if encoder.request.on_graph else None
+    if encoder.request.on_graph:
+        facts, graph = graph_of(encoder, blocks, threads)
+        problem = Problem(encoder, with_graph(facts, graph), graph)
+        return problem, on_graph.open_on_graph(problem)
+    facts, sample = _surveyed(encoder, blocks, threads)
+    problem = Problem(encoder, facts)
+    state = open_run(problem, sample)
+    while isinstance(state, Unopened):
+        gathered, add = state.scan(problem)
+        sum(in_parallel(add, blocks, threads))
+        state = state.after(problem, gathered)
+    return problem, state
+
+
+def _surveyed(
+    encoder: Encoder, blocks: list[Block], threads: int, staging: Staging | None = None
+) -> tuple[Facts, Rows]:
     accumulator = SurveyAccumulator(encoder, staging)
     sum(in_parallel(accumulator.add, blocks, threads))
-    facts, sample = accumulator.conclude(partial(read_reference, encoder.request))
-    if staging is None:
-        problem = Problem(encoder, facts)
-        state = open_run(problem, sample)
-        while isinstance(state, Unopened):
-            gathered, add = state.scan(problem)
-            sum(in_parallel(add, blocks, threads))
-            state = state.after(problem, gathered)
-        return problem, state
+    return accumulator.conclude(partial(read_reference, encoder.request))
+
+
+def graph_of(
+    encoder: Encoder, blocks: list[Block], threads: int, radius: float | None = None
+) -> tuple[Facts, Graph]:
+    staging = staging_in(MemoryStore(), encoder, sum(map(len, blocks)))
+    facts = _surveyed(encoder, blocks, threads, staging)[0]
     graph = graph_in(MemoryStore(), staging.store, encoder.request, facts)
-    lay_out(graph, encoder.request, facts, staging, threads)
+    lay_out(graph, encoder.request, facts, staging, threads, radius)
     run_stages(build.building_stages(graph, with_lists=True), graph.work, threads)
     build.tidy(graph)
-    problem = Problem(encoder, with_graph(facts, graph), graph)
-    return problem, on_graph.open_on_graph(problem)
+    return facts, graph
 
 
 def run_pass(problem: Problem, state: State, blocks: list[Block], threads: int) -> State:

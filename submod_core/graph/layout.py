@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from ..blocks.arrays import Floats, Ints, offsets_of
 from ..blocks.codes import uniform_hash
 from ..blocks.rows import Rows
-from ..neighbours.cells import Cells, fit_cells
+from ..neighbours.cells import Cells, fit_cells, least_overlap
+from ..neighbours.clumps import clump_spread
 from ..neighbours.geometry import Geometry
 from ..neighbours.nearest import NONE, Nearest, Points, way_to_search
 from ..neighbours.radius import Projection, fit_projection
@@ -23,6 +24,7 @@ from .sizes import CHECKED_ROWS, RECALL_ROWS, Sizes
 
 _HELD_OUT = 5  # one in so many rows of the sample only tells how full the cells are
 _CROWDED_SHARD, _CROWDED_REGION = 2.5, 4.0  # times the usual size
+_LEAST_FOR_A_RADIUS = 3  # regions for each row, as hardly any pair may be missed
 _ALL_BUT_SURE = 0.995  # of the sample's neighbours share a region: a higher overlap adds nothing
 
 
@@ -110,7 +112,11 @@ def plan_layout(
     )
     sizes, held_out = Sizes(rows, vectors.width, degree, is_exact), len(sample) // _HELD_OUT
     cells = fit_cells(vectors.take(np.arange(held_out, len(sample))), sizes.shards, threads)
-    near = cells.nearest(vectors.take(np.arange(held_out or len(sample))), sizes.overlap)
+    tried = vectors.take(np.arange(held_out or len(sample)))
+    spread = clump_spread(radius, vectors.form) if radius is not None else None
+    if spread:  # a clump must have one cell, or the leaders of its parts might never meet
+        cells = cells.apart(4 * spread, vectors.form)
+    near = cells.nearest(tried, sizes.overlap)
     reach, overlap = np.empty(0), 1
     if not is_exact:
         neighbours = _nearest_in_sample(vectors, degree or 2)
@@ -119,8 +125,13 @@ def plan_layout(
         overlap = _overlap_needed(
             cells, vectors, neighbours.nodes[:, : max(count, 2)], sizes.overlap
         )
+        overlap = overlap if degree else max(overlap, min(_LEAST_FOR_A_RADIUS, sizes.overlap))
     shard_starts = _starts(near[:, :1], len(cells), sizes.shards, _CROWDED_SHARD)
-    region_starts = _starts(near[:, :overlap], len(cells), sizes.shards, _CROWDED_REGION)
+    searched = near[:, :overlap].copy()
+    if spread is not None:  # and only those leaders will go to its regions
+        centres = Vectors.of_points(cells.centres, vectors.form)
+        searched[tried.measure(np.arange(len(tried)), centres, near[:, 0]) <= spread + 1e-24] = NONE
+    region_starts = _starts(searched, len(cells), sizes.shards, _CROWDED_REGION)
     checked = sample.between(0, 0 if is_exact else CHECKED_ROWS)
     layout = Layout(
         rows,
@@ -161,8 +172,4 @@ def _overlap_needed(cells: Cells, sample: Vectors, neighbours: NDArray[Any], mos
     rows, places = np.nonzero(neighbours[:, 1:] != NONE)
     own = cells.nearest(sample.take(neighbours[:, 0]), most)[rows]
     theirs = cells.nearest(sample.take(neighbours[rows, places + 1]), most)
-    for overlap in range(1, most):
-        is_shared = (own[:, :overlap, None] == theirs[:, None, :overlap]).any(axis=(1, 2))
-        if is_shared.sum() >= _ALL_BUT_SURE * len(is_shared):
-            return overlap
-    return most
+    return least_overlap(own, theirs, _ALL_BUT_SURE)

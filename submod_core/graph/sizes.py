@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..neighbours.cells import MOST_UNGROUPED, PROBED_GROUPS
-from ..neighbours.leaves import LEAF_OVERLAP, LEAF_ROWS
+from ..neighbours.leaves import LEAF_ROWS, USUAL_OVERLAP
 from ..request.graph_choice import WIDEST_FOR_TREE
 from ..tasks.exchange import hops_to
 
@@ -12,7 +12,7 @@ _SHARD_CELLS = 2**23  # of a shard's vectors, and of its lists, in an exact sear
 _REGION_ROWS, _REGION_CELLS, _REGION_PAIRS = 2**17, 2**27, 2**23
 _LEAST_SHARD_ROWS, _LEAST_SHARDS = 1_024, 8
 # Up to so many regions' worth of rows, a row joins 4 regions, then 5, and so on.
-_LEAST_OVERLAP, _OVERLAP_STEPS = 4, (6, 48, 384, 3_072)
+_LEAST_OVERLAP, _OVERLAP_STEPS = 4, (6, 12, 96, 768)
 _SAMPLE_PER_SHARD, _LEAST_SAMPLE_ROWS, _SAMPLE_CELLS = 320, 8_192, 2**29
 _LEAST_SAMPLE_PER_SHARD = 10
 _PAIR_BYTES = 12  # a node and a distance
@@ -53,14 +53,18 @@ class Sizes:
         wanted = max(_SAMPLE_PER_SHARD * self.shards, _LEAST_SAMPLE_ROWS)
         return min(wanted, _SAMPLE_CELLS // self.width, self.rows)
 
+    @property
+    def _takes_all_products(self) -> bool:
+        return self.is_exact and self.width > WIDEST_FOR_TREE
+
     def products(self) -> float:
         """Distances that are estimated or measured, for each row."""
         cells = self.shards if self.shards <= MOST_UNGROUPED else PROBED_GROUPS * self.shards**0.5
         if self.is_exact:
-            return cells + (self.rows / 2 if self.width > WIDEST_FOR_TREE else 10 * self.degree)
+            return cells + (self.rows / 2 if self._takes_all_products else 10 * self.degree)
         leaf_rows, region = max(LEAF_ROWS, self.degree), self.shard_rows * self.overlap
         # A row is more often in a large leaf or region than in a small one.
-        in_region = 1.4 * region / leaf_rows + 0.9 * leaf_rows * LEAF_OVERLAP**2
+        in_region = 1.4 * region / leaf_rows + 0.9 * leaf_rows * USUAL_OVERLAP**2
         return cells + RECALL_ROWS + self.overlap * in_region
 
     def bytes_kept(self, vector_bytes: int) -> int:
@@ -71,10 +75,10 @@ class Sizes:
         """For each row. All of it is on the disk by the end of the job."""
         lists, copies = self.degree * _PAIR_BYTES, 0 if self.is_exact else self.overlap
         sent = (1 + copies) * (vector_bytes + lists + 24) + 4 * self.degree
-        return vector_bytes + hops_to(self.shards) * sent + self.bytes_kept(vector_bytes)
+        found = (2 + self.shards // 2) * lists * self._takes_all_products  # by each other shard
+        return vector_bytes + hops_to(self.shards) * sent + found + self.bytes_kept(vector_bytes)
 
     def bytes_moved(self, vector_bytes: int) -> float:
         """Written and read, for each row."""
-        is_quadratic = self.is_exact and self.width > WIDEST_FOR_TREE
-        again = self.shards / 2 * vector_bytes if is_quadratic else 0
+        again = self.shards / 2 * vector_bytes * self._takes_all_products
         return 2 * self.bytes_written(vector_bytes) + again

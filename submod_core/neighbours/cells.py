@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from ..blocks.arrays import Floats, Ints, offsets_of
 from ..blocks.sparse import split_by
 from .k_means import Lloyd
-from .nearest import Nearest, Points
+from .nearest import NONE, Nearest, Points, way_to_search
 from .scaling import Scaling
 from .vectors import Vectors
 
@@ -50,6 +50,23 @@ class Cells:
         """For each point, the nearest cells first. NONE fills any places that are left."""
         return np.concatenate([self._nearest(each, count) for each in vectors.in_batches()])
 
+    def apart(self, squared: float, form: int) -> Cells:
+        """Of centres that are nearer than this to one another, only one."""
+        centres, is_kept = Vectors.of_points(self.centres, form), np.ones(len(self), bool)
+        how, left = way_to_search(centres), np.arange(len(self))
+        while len(left) > 1:
+            points, nearest = (
+                Points(centres.points(left), 0, how),
+                Nearest.within(np.full(len(left), squared), 1),
+            )
+            points.search(nearest, points)
+            others = nearest.nodes[:, 0]
+            is_kept[left[(others != NONE) & (others < np.arange(len(left)))]] = False
+            left = left[others > np.arange(len(left))]
+        starts = offsets_of(is_kept.astype(np.int64))[self.group_starts]
+        has_any = np.diff(starts) > 0
+        return Cells(self.centres[is_kept], self.group_centres[has_any], np.unique(starts))
+
     def _nearest(self, batch: Floats, count: int) -> NDArray[np.int32]:
         (cells, groups), points = self._targets, Points(batch, None, self._scaling)
         nearest = Nearest.within(np.full(len(points), np.inf), count)
@@ -62,6 +79,18 @@ class Cells:
             span = range(*self.group_starts[group : group + 2])
             points.search_among(places // PROBED_GROUPS, nearest, cells, span)
         return nearest.ascending().nodes
+
+
+def least_overlap(own: NDArray[Any], theirs: NDArray[Any], share: float, least: int = 1) -> int:
+    """In how many of its cells each row must be, for this share of some pairs to meet in one.
+
+    The last axis of both has the cells of one end of each pair, the nearest first.
+    """
+    for overlap in range(least, own.shape[-1]):
+        meet = (own[..., :overlap, None] == theirs[..., None, :overlap]).any(axis=(-1, -2))
+        if meet.sum() >= share * meet.size:
+            return overlap
+    return int(own.shape[-1])
 
 
 def fit_cells(sample: Vectors, count: int, threads: int) -> Cells:

@@ -61,11 +61,16 @@ class Clumps:
         return Clumps(self.firsts[which], self.sizes[which], self.spreads[which])
 
 
+def clump_spread(radius: float, form: int) -> float:
+    """How far from its leader a row of a clump may be. Both are squared."""
+    return float(as_squared(as_lengths(radius, form) * _SPREAD, form))
+
+
 def in_clumps(vectors: Vectors, radius: float) -> tuple[Ints, Clumps]:
     """An order of the rows, and their clumps in it. The radius is squared."""
     leaders, everyone = first_equal(vectors), np.arange(len(vectors))
     if radius and len(vectors) >= LEAST_CLUMP:
-        near = _near_leaders(vectors, as_lengths(radius, vectors.form) * _SPREAD)[leaders]
+        near = _near_leaders(vectors, clump_spread(radius, vectors.form))[leaders]
         is_large = np.bincount(near - NONE)[near - NONE] >= LEAST_CLUMP
         leaders = np.where((near != NONE) & is_large, leaders[near], leaders)
     order = np.lexsort((leaders != everyone, leaders))
@@ -76,12 +81,9 @@ def in_clumps(vectors: Vectors, radius: float) -> tuple[Ints, Clumps]:
     return order, Clumps(firsts, np.diff(firsts, append=len(order)), spreads)
 
 
-def _near_leaders(vectors: Vectors, spread: float) -> Ints:
-    """For each row: the nearest within this length of some rows that are further apart, or NONE."""
-    reach, tried = (
-        as_squared(spread, vectors.form),
-        np.random.default_rng(0).permutation(len(vectors)),
-    )
+def _near_leaders(vectors: Vectors, reach: float) -> Ints:
+    """For each row: the nearest within this reach of some rows that are further apart, or NONE."""
+    tried = np.random.default_rng(0).permutation(len(vectors))
     kept = tried[:1]
     for row in tried[1:_TRIED_LEADERS]:
         if (vectors.measure(np.full(len(kept), row), vectors, kept) >= reach).all():

@@ -9,11 +9,14 @@ from numpy.typing import NDArray
 
 from ..blocks.arrays import Ints
 from ..blocks.sparse import split_by
+from .cells import least_overlap
 from .estimates import Estimates, Rounded
 from .nearest import NONE, Nearest, Points, way_to_search
 from .vectors import SQUARES, Vectors
 
-LEAF_ROWS, LEAF_OVERLAP = 112, 5  # the rows that are nearest to one centre; the leaves of each row
+LEAF_ROWS = 112  # that are nearest to one centre
+_LEAST_OVERLAP, USUAL_OVERLAP, MOST_OVERLAP = 3, 6, 8  # the leaves of each row
+_TRIED_ROWS, _WANTED_SHARE = 384, 0.81  # of a row's neighbours that should share a leaf with it
 _SAMPLE_PER_LEAF, _STEPS = 12, 2
 _CROWDED = 8  # times the usual size: a leaf that is divided again
 _AT_ONCE = 2_048  # points
@@ -22,8 +25,10 @@ _AT_ONCE = 2_048  # points
 class Leaves:
     """Each row is in the leaves of its nearest few centres, which are fitted on these rows."""
 
-    def __init__(self, vectors: Vectors, leaf_rows: int, overlap: int) -> None:
+    def __init__(self, vectors: Vectors, leaf_rows: int, overlap: int, neighbours: int = 0) -> None:
+        """With so many `neighbours` to find, the overlap is only as high as they need."""
         self._vectors, self._leaf_rows, self._overlap = vectors, leaf_rows, overlap
+        self._neighbours = neighbours
         self._scaling = vectors.scaling()
         self.rounded = Rounded.of(vectors, self._scaling)
 
@@ -35,16 +40,25 @@ class Leaves:
             return
         centres = self._centres(count // self._leaf_rows)
         cells = _nearest_centres(self.rounded, centres, self._overlap)
-        for cell, places in split_by(cells.reshape(-1) - NONE, len(centres) - NONE):
-            rows = places // self._overlap
+        overlap = self._overlap_needed(cells) if self._neighbours else self._overlap
+        for cell, places in split_by(cells[:, :overlap].reshape(-1) - NONE, len(centres) - NONE):
+            rows = places // overlap
             if not cell:  # those that were too far out to be rounded
-                rows = rows[places % self._overlap == 0]
+                rows = rows[places % overlap == 0]
             if len(rows) <= _CROWDED * usual:
                 yield rows
             elif self._overlap == 1 and 2 * len(rows) > count:  # no centres can part them
                 yield from np.array_split(rows, len(rows) // usual)
             else:  # with a rounding of their own, which tells close rows apart
                 yield from (rows[leaf] for leaf in Leaves(self._vectors.take(rows), usual, 1))
+
+    def _overlap_needed(self, cells: NDArray[np.int32]) -> int:
+        """By a search of all rows for a few of them. Images need far less than text does."""
+        tried = np.linspace(0, len(cells) - 1, _TRIED_ROWS).astype(np.int64)
+        estimates = Estimates(self.rounded.take(tried), self._neighbours + 1)
+        estimates.offer(np.arange(len(tried)), self.rounded)
+        others = estimates.nearest()[:, 1:]
+        return least_overlap(cells[tried][:, None], cells[others], _WANTED_SHARE, _LEAST_OVERLAP)
 
     def _centres(self, count: int) -> Rounded:
         """By a few of Lloyd's steps on a sample."""
@@ -71,7 +85,7 @@ def _nearest_centres(points: Rounded, centres: Rounded, count: int) -> NDArray[n
 
 def nearest_in_leaves(vectors: Vectors, count: int) -> Nearest:
     """For each row: the places of about its nearest others, and their true squared distances."""
-    divided = Leaves(vectors, max(LEAF_ROWS, count), LEAF_OVERLAP)
+    divided = Leaves(vectors, max(LEAF_ROWS, count), MOST_OVERLAP, count)
     # Small leaves hold nearer rows, which then keep the others out of the lists.
     leaves, estimates = sorted(filter(len, divided), key=len), Estimates(divided.rounded, count)
     if vectors.form == SQUARES:

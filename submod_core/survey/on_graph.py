@@ -41,21 +41,20 @@ def staging_in(work: Store, encoder: Encoder, rows: int, with_vectors: bool = Tr
     return Staging(work, share)
 
 
-def lay_out(graph: Graph, request: Request, facts: Facts, staging: Staging, threads: int) -> None:
-    """Plan the graph, unless an earlier run has."""
+def lay_out(
+    graph: Graph,
+    request: Request,
+    facts: Facts,
+    staging: Staging,
+    threads: int,
+    radius: float | None = None,
+) -> None:
+    """Plan the graph, unless an earlier run has. With a radius, it lists all rows within that."""
     if not graph.store.has("layout"):
-        degree = graph_degree(request.for_rows(facts.usable), facts.usable)
-        graph.start(
-            *plan_layout(
-                graph.geometry,
-                staging.sample(),
-                facts.usable,
-                degree,
-                None,
-                request.search,
-                threads,
-            )
-        )
+        rows = facts.usable
+        degree = graph_degree(request.for_rows(rows), rows) if radius is None else 0
+        plan = graph.geometry, staging.sample(), rows, degree, radius, request.search, threads
+        graph.start(*plan_layout(*plan))
 
 
 def with_graph(facts: Facts, graph: Graph) -> Facts:

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from submod_core.blocks import threads
 from submod_core.blocks.arrays import descending, offsets_of
 from submod_core.blocks.codes import Lookup, Numbering, distinct_codes
 from submod_core.blocks.compiling import kernel
@@ -139,3 +140,25 @@ def test_a_leverage_is_right_and_the_same_beside_any_other_rows(width):
     inverse = np.linalg.inv(np.eye(width) + vectors[:20].T @ vectors[:20])
     np.testing.assert_allclose(found, ((vectors @ inverse) * vectors).sum(axis=1), rtol=1e-12)
     assert [leverages(factor, vectors, rows[at : at + 1])[0] for at in rows] == list(found)
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({}, 64),
+        ({"cpu.max": "max 100000"}, 64),
+        ({"cpu.max": "250000 100000"}, 3),
+        ({"pod/cpu.max": "50000 100000", "pod/task/cpu.max": "max 100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "400000", "cpu/cpu.cfs_period_us": "100000"}, 4),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_a_containers_quota_limits_the_threads(files, cores, tmp_path, monkeypatch):
+    for name, content in (files | {"own": "0::/pod/task"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content + "\n")
+    monkeypatch.setattr(threads, "_GROUPS", tmp_path)
+    monkeypatch.setattr(threads, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(threads, "_quotas", threads._quotas.__wrapped__)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    assert threads.usable_cores() == cores

@@ -37,7 +37,7 @@ jobmanager.bind-host: 127.0.0.1
 jobmanager.memory.process.size: 1200m
 taskmanager.host: 127.0.0.1
 taskmanager.bind-host: 127.0.0.1
-taskmanager.memory.process.size: 2g
+taskmanager.memory.process.size: {gigabytes}g
 taskmanager.numberOfTaskSlots: 2
 taskmanager.load-balance.mode: SLOTS
 taskmanager.network.sort-shuffle.min-buffers: 64
@@ -105,8 +105,9 @@ def _is_up(interface):
 class Flink(Processes):
     """A job manager, two task managers and the job server. Workers have only the staged wheel."""
 
-    def open(self):
-        (self.folder / "config.yaml").write_text(_CONFIGURATION.format(folder=self.folder))
+    def open(self, gigabytes=2):
+        configuration = _CONFIGURATION.format(folder=self.folder, gigabytes=gigabytes)
+        (self.folder / "config.yaml").write_text(configuration)
         entry = "org.apache.flink.runtime.entrypoint.StandaloneSessionClusterEntrypoint"
         self.start("job-manager", *_JAVA, "-cp", _JARS, entry, "--configDir", ".")
         for name in ("task-manager-1", "task-manager-2"):

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
@@ -88,6 +89,20 @@ def test_flink_chooses_the_rows_of_the_local_runner(flink, flags):
     assert len(jobs) >= 4 and {job["state"] for job in jobs} == {"FINISHED"}
     for name in ("task-manager-1", "task-manager-2"):  # both have installed the wheel
         assert list(flink.folder.glob(f"{name}/lib/*/site-packages/submod_core"))
+
+
+def test_flink_builds_the_same_approximate_graph_and_writes_the_same_parts(flink):
+    np.save("wide.npy", np.random.default_rng(0).normal(size=(6_000, 24)).astype(np.float16))
+    words = ("wide.npy", *PLACES_FLAGS[:2], "-k", "10%", "--search", "approximate", "--passes", 1)
+    words += ("--assign", "--sharded")
+    assert submod("select", *words, "--graph", "theirs", "--output", "there", *flink.flags) == 0
+    assert submod("verify", "there") == 0
+    assert without_times(result_in("there")) == without_times(run(*words, "--graph", "ours"))
+    for theirs, ours, pattern in (("theirs", "ours", "*.ckpt"), ("there", "out", "*/*.parquet")):
+        found = [
+            [it.read_bytes() for it in sorted(Path(at).glob(pattern))] for at in (theirs, ours)
+        ]
+        assert found[0] == found[1] and len(found[0]) > 3
 
 
 @pytest.mark.parametrize("victim", ["worker", "task manager"])

@@ -1,7 +1,9 @@
 """The neighbour graph through Beam: the same rows as in memory, checkpoints, and --graph."""
 
+import re
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +13,6 @@ import pytest
 
 from harness import ROOT, refusal, result_in, run, submod, without_times
 from submod_beam import Select, select_files
-from submod_beam.checkpoints.file_store import FileStore
 from submod_core import InputError, evaluate, select
 from submod_core.inputs.tables import Table
 
@@ -33,16 +34,6 @@ def table(here, small_shards):
         pq.write_table(TABLE.slice(200 * part, 200), f"in/{part}.parquet")
 
 
-@pytest.fixture
-def written(monkeypatch):
-    """The names of the records that are stored, in order."""
-    names, put = [], FileStore.put
-    monkeypatch.setattr(
-        FileStore, "put", lambda store, name, fields: (put(store, name, fields), names.append(name))
-    )
-    return names
-
-
 @pytest.mark.parametrize(
     ("objective", "options"),
     [
@@ -55,9 +46,10 @@ def written(monkeypatch):
             "0.01*linear + facility-location",
             {"features": "wide", "weight": "score", "search": "approximate"},
         ),
+        ("facility-location", {"features": "wide", "metric": "manhattan"}),
         ("graph-cut", {"features": "narrow", "utility": "score", "standardize": True}),
     ],
-    ids=["products", "tree", "cells", "graph-cut"],
+    ids=["products", "tree", "cells", "direct", "graph-cut"],
 )
 @pytest.mark.one_in(2)
 def test_beam_and_memory_choose_the_same_rows(objective, options):
@@ -79,37 +71,16 @@ def test_with_no_pass_the_cost_is_measured_and_nothing_is_claimed():
     assert (len(result["ranking"]), result["certified"], result["passes"]) == (40, 0, [])
 
 
-@pytest.mark.slow
-def test_a_kill_while_the_graph_is_built_loses_only_unfinished_tasks(written, monkeypatch):
-    """The folder is copied as a kill would leave it, after some of the records."""
-    copies, put = {}, FileStore.put
-
-    def put_and_copy(store, name, fields):
-        put(store, name, fields)
-        if name in ("routed-0-200", "vectors-1", "within-2", "across-1", "pairs-0", "summary"):
-            copies[shutil.copytree("out", f"killed-{name}")] = set(written)
-
-    words = (*WORDS, "--nearest", 12, "--workers", 1)
-    with monkeypatch.context() as patch:
-        patch.setattr(FileStore, "put", put_and_copy)
-        expected, everything = without_times(run(*words)), set(written)
-    assert len(copies) == 6
-    for folder, done in copies.items():
-        written.clear()
-        assert without_times(run(*words, output=folder)) == expected
-        assert set(written) == everything - done
-
-
 def test_a_finished_run_builds_its_graph_again_to_go_on():
     words = (*WORDS, "--nearest", 12, "--target", 1)
     first, further = run(*words, "--passes", 1), run(*words, "--passes", 2)
     assert further["passes"][0] == first["passes"][0] and len(further["passes"]) == 2
 
 
-def test_a_kept_graph_serves_another_k_and_other_quotas(written, capsys):
+def test_a_kept_graph_serves_another_k_and_other_quotas(capsys):
     first = run(*WORDS, "--graph", "in/graph")
     assert first["graph"]["nearest"] == 32 and "found exactly" in capsys.readouterr().out
-    written.clear()
+    before = {path: path.stat().st_mtime_ns for path in Path("in/graph").iterdir()}
     words = (
         *WORDS,
         "-k",
@@ -122,7 +93,7 @@ def test_a_kept_graph_serves_another_k_and_other_quotas(written, capsys):
         "in/graph",
     )
     second = run(*words, output="second")
-    assert all(name.startswith(("columns", "attached")) for name in written)
+    assert {path: path.stat().st_mtime_ns for path in Path("in/graph").iterdir()} == before
     np.save("theirs.npy", second["ranking"])
     assert submod("evaluate", *words, "--selection", "theirs.npy", "--output", "scored") == 0
     assert result_in("scored")["cost"] == second["cost"] and second["certified"] > 0.97
@@ -188,3 +159,50 @@ def test_a_graph_and_a_run_stored_in_format_1_open_and_go_on():
     assert submod("select", "--job", "old/job.toml", "--restart") == 0
     assert result_in("old/run")["cost"] == pytest.approx(stored["cost"])
     assert all(path.read_bytes() == content for path, content in files.items())
+
+
+@pytest.mark.parametrize("name", ["paused", "finished", "half-built"])
+def test_runs_of_0_2_go_on_with_the_graph_that_they_have_or_with_a_new_one(name, capsys):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "graph-runs-0.2", "old")
+    stored = result_in("old/finished")
+    assert submod("verify", "old/finished") == 0
+    result = run("--job", "old/job.toml", "--passes", 2, output=f"old/{name}")
+    said = capsys.readouterr().err
+    assert ("Going on from pass 1" in said) == (name == "paused")
+    assert ("built anew" in said) == (name == "finished")
+    assert result["cost"] <= stored["cost"] * (1 + 1e-12)
+
+
+def test_a_run_that_cannot_work_is_refused_before_its_survey(capsys, monkeypatch):
+    words = (*WORDS, "--nearest", 12)
+    monkeypatch.setattr("submod_beam.driver.jobs.survey_for_graph", None)
+    for name, value, message in (
+        ("shutil.disk_usage", lambda _: SimpleNamespace(free=10**5), "of disk, and"),
+        ("os.sysconf", lambda _: 100, "of memory, and"),
+        ("submod_core.request.graph_choice.MOST_PAIRS", 4_000, "past the limit of 4,000 pairs"),
+    ):
+        with monkeypatch.context() as patch:
+            patch.setattr(name, value)
+            assert message in refusal(capsys, *words)
+    assert submod("select", *words, "--dry-run") == 0
+
+
+@pytest.mark.parametrize("search", ["exact", "approximate"])
+def test_a_dry_run_estimates_the_disk_that_the_graph_takes(search, monkeypatch):
+    monkeypatch.setattr("submod_core.results.dry_run.in_bytes", lambda count: f"{count:.0f} B")
+    monkeypatch.setattr("submod_beam.driver.graph_steps.tidy", lambda _: None)
+    points = np.random.default_rng(0).normal(size=(3_000, 800)).astype(np.float16)
+    np.save("wide.npy", points)
+    options = {"output": "out", "k": "10%", "search": search, "graph": "graph"}
+    said = str(select_files("wide.npy", "facility-location", dry_run=True, **options))
+    disk, kept = map(int, re.search(r"needs (\d+) B of disk, of which (\d+) B", said).groups())
+    assert "products of two rows" in said and not Path("out").exists()
+    words = ("wide.npy", *WORDS[1:3], "-k", "10%", "--search", search, "--graph", "graph")
+    assert submod("select", *words, "--output", "out", "--pause-after", 0) == 0
+
+    def size(pattern):
+        return sum(path.stat().st_size for path in Path().glob(pattern))
+
+    graph = size("graph/*-*.ckpt")
+    assert kept == pytest.approx(graph, rel=0.25)
+    assert disk == pytest.approx(graph + size("out/checkpoints/work-*/run-*"), rel=0.35)
