@@ -123,14 +123,21 @@ def growth(folder):
     print_table("10% of blends of two lines, 768 columns of float16", header, lines())
 
 
-def pairs_within(points, search):
-    """The seconds, and the listed pairs, each as one number."""
-    began = time.perf_counter()
-    options = {"k": 1, "metric": "cosine", "search": search}
+def within_radius(points, search):
+    """The seconds, and the graph."""
+    began, options = (
+        time.perf_counter(),
+        {"k": 1, "nearest": 2, "metric": "cosine", "search": search},
+    )
     encoder, blocks, _ = memory.prepare(Table(points), make_request("facility-location", options))
     with single_threaded_blas():
         graph = memory.graph_of(encoder, blocks, usable_cores(), 1 - _LEAST_COSINE)[1]
-    seconds, pairs = time.perf_counter() - began, []
+    return time.perf_counter() - began, graph
+
+
+def pairs_in(graph):
+    """Each as one number."""
+    pairs = []
     keys = np.concatenate([graph.keys(shard) for shard in graph.shards])
     for rows in map(graph.within_radius, graph.shards):
         counts = rows["size"].astype(np.int64) * rows["other_size"]
@@ -138,7 +145,7 @@ def pairs_within(points, search):
         place = np.arange(counts.sum()) - (np.cumsum(counts) - counts)[entry]
         own, other = np.divmod(place, rows["other_size"][entry])
         pairs.append(keys[rows.keys[entry] + own] * len(keys) + keys[rows["other"][entry] + other])
-    return seconds, np.concatenate(pairs)
+    return np.concatenate(pairs)
 
 
 def brute_force(points, rows):
@@ -156,34 +163,39 @@ def brute_force(points, rows):
 def radius(folder):
     everything, random = lines_in(folder), np.random.default_rng(0)
     for search in ("exact", "approximate"):
-        pairs_within(everything[:60_000], search)
+        within_radius(everything[:60_000], search)
 
     def lines():
         for points, search in ((everything[:100_000], "exact"), (everything, "approximate")):
             count = len(points)
             rows = np.arange(count) if search == "exact" else random.choice(count, _SAMPLE, False)
-            (seconds, pairs), bare = pairs_within(points, search), bare_seconds(points)
+            (seconds, graph), bare = within_radius(points, search), bare_seconds(points)
+            pairs, recall = pairs_in(graph), graph.facts().recall
             pairs = pairs[np.isin(pairs // count, rows) & (pairs // count != pairs % count)]
             true = brute_force(points, rows)
             missed, false = np.setdiff1d(true, pairs), np.setdiff1d(pairs, true)
             yield (
                 *(f"{count:,}, {search}", f"{seconds:.1f}", f"{seconds / bare:.3f}"),
                 *(f"{len(each):,}" for each in (rows, true, missed, false)),
+                "–" if recall is None else f"{recall:.4f}",
             )
         for noise, name in ((0, "equal"), (1e-3, "nearly equal")):
             clump = everything[0] + noise * random.standard_normal((10**6, 256), np.float32)
             points = np.concatenate([everything[:100_000], clump])
-            began = time.perf_counter()
-            encoder, blocks, _ = memory.prepare(
-                Table(points),
-                make_request("facility-location", {"k": 1, "metric": "cosine", "search": "exact"}),
-            )
-            with single_threaded_blas():
-                memory.graph_of(encoder, blocks, usable_cores(), 1 - _LEAST_COSINE)
-            seconds = time.perf_counter() - began
-            yield f"100,000 and 1,000,000 {name}, exact", f"{seconds:.1f}", *["–"] * 5
+            for search in ("exact", "approximate"):
+                seconds = within_radius(points, search)[0]
+                yield f"100,000 and 1,000,000 {name}, {search}", f"{seconds:.1f}", *["–"] * 6
 
-    header = "lines", "seconds", "÷ bare product", "rows checked", "their pairs", "missed", "false"
+    header = (
+        "lines",
+        "seconds",
+        "÷ bare product",
+        "rows checked",
+        "their pairs",
+        "missed",
+        "false",
+        "its own recall",
+    )
     print_table(f"All rows within a cosine of {_LEAST_COSINE}, in memory", header, lines())
 
 

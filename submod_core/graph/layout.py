@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -75,7 +75,7 @@ class Division:
     overlap: int
     shard_rows: int  # usually
     recall_reach: Floats  # no row that the first checked ones should list is further, squared
-    projection: Projection | None
+    projection: Projection | None = None
 
     @property
     def regions(self) -> int:
@@ -110,43 +110,41 @@ def plan_layout(
     is_exact = searches_exactly(
         search, rows, (projection or vectors).width, vectors.form != SQUARES, radius is not None
     )
-    sizes, held_out = Sizes(rows, vectors.width, degree, is_exact), len(sample) // _HELD_OUT
-    cells = fit_cells(vectors.take(np.arange(held_out, len(sample))), sizes.shards, threads)
-    tried = vectors.take(np.arange(held_out or len(sample)))
-    spread = clump_spread(radius, vectors.form) if radius is not None else None
-    if spread:  # a clump must have one cell, or the leaders of its parts might never meet
-        cells = cells.apart(4 * spread, vectors.form)
-    near = cells.nearest(tried, sizes.overlap)
-    reach, overlap = np.empty(0), 1
-    if not is_exact:
-        neighbours = _nearest_in_sample(vectors, degree or 2)
-        reach = neighbours.squared[:CHECKED_ROWS, -1] if radius is None else reach
-        count = -(-degree * len(sample) // rows) + 1
-        overlap = _overlap_needed(
-            cells, vectors, neighbours.nodes[:, : max(count, 2)], sizes.overlap
-        )
-        overlap = overlap if degree else max(overlap, min(_LEAST_FOR_A_RADIUS, sizes.overlap))
-    shard_starts = _starts(near[:, :1], len(cells), sizes.shards, _CROWDED_SHARD)
-    searched = near[:, :overlap].copy()
-    if spread is not None:  # and only those leaders will go to its regions
-        centres = Vectors.of_points(cells.centres, vectors.form)
-        searched[tried.measure(np.arange(len(tried)), centres, near[:, 0]) <= spread + 1e-24] = NONE
-    region_starts = _starts(searched, len(cells), sizes.shards, _CROWDED_REGION)
+    division = _divide(vectors, Sizes(rows, vectors.width, degree, is_exact), radius, threads)
     checked = sample.between(0, 0 if is_exact else CHECKED_ROWS)
     layout = Layout(
         rows,
         degree,
         is_exact,
-        int(shard_starts[-1]),
+        int(division.shard_starts[-1]),
         *centre_and_unit(vectors.points(np.arange(min(len(sample), RECALL_ROWS)))),
         checked.keys,
         geometry.compact_points(checked["features"]),
         vectors.form,
         radius,
     )
-    return layout, Division(
-        cells, shard_starts, region_starts, overlap, sizes.shard_rows, reach, projection
-    )
+    return layout, replace(division, projection=projection)
+
+
+def _divide(sample: Vectors, sizes: Sizes, radius: float | None, threads: int) -> Division:
+    held_out = len(sample) // _HELD_OUT
+    cells = fit_cells(sample.take(np.arange(held_out, len(sample))), sizes.shards, threads)
+    if radius:  # a clump must have one cell, or the leaders of its parts might never meet
+        cells = cells.one_for_each_clump(sample, clump_spread(radius, sample.form))
+    reach, overlap = np.empty(0), sizes.overlap
+    if not sizes.is_exact:
+        # So many in the sample lie about as far away as a row's neighbours in the table.
+        count = max(-(-sizes.degree * len(sample) // sizes.rows), 1) + 1
+        nearest = _nearest_in_sample(sample, sizes.degree or count)
+        least = 1 if radius is None else _LEAST_FOR_A_RADIUS
+        overlap = _overlap_needed(cells, sample, nearest.nodes[:, :count], least, overlap)
+        reach = nearest.squared[:CHECKED_ROWS, -1] if radius is None else reach
+    near = cells.nearest(tried := sample.take(np.arange(held_out or len(sample))), overlap)
+    shard_starts = _starts(near[:, :1], len(cells), sizes.shards, _CROWDED_SHARD)
+    if radius is not None:  # of a clump, only the leaders join regions
+        near[cells.are_near_centres(tried, near[:, 0], clump_spread(radius, sample.form))] = NONE
+    region_starts = _starts(near, len(cells), sizes.shards, _CROWDED_REGION)
+    return Division(cells, shard_starts, region_starts, overlap, sizes.shard_rows, reach)
 
 
 def _starts(cells: NDArray[Any], count: int, planned: int, crowded: float) -> Ints:
@@ -167,9 +165,11 @@ def _nearest_in_sample(sample: Vectors, count: int) -> Nearest:
     return nearest.ascending()
 
 
-def _overlap_needed(cells: Cells, sample: Vectors, neighbours: NDArray[Any], most: int) -> int:
+def _overlap_needed(
+    cells: Cells, sample: Vectors, neighbours: NDArray[Any], least: int, most: int
+) -> int:
     """Neighbours in the sample lie further apart than those in the table, so this errs upwards."""
     rows, places = np.nonzero(neighbours[:, 1:] != NONE)
     own = cells.nearest(sample.take(neighbours[:, 0]), most)[rows]
     theirs = cells.nearest(sample.take(neighbours[rows, places + 1]), most)
-    return least_overlap(own, theirs, _ALL_BUT_SURE)
+    return least_overlap(own, theirs, _ALL_BUT_SURE, least)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints, offsets_of
+from ..blocks.arrays import Floats, Ints, Mask, offsets_of
 from ..blocks.sparse import split_by
 from .k_means import Lloyd
 from .nearest import NONE, Nearest, Points, way_to_search
@@ -50,10 +50,18 @@ class Cells:
         """For each point, the nearest cells first. NONE fills any places that are left."""
         return np.concatenate([self._nearest(each, count) for each in vectors.in_batches()])
 
-    def apart(self, squared: float, form: int) -> Cells:
-        """Of centres that are nearer than this to one another, only one."""
-        centres, is_kept = Vectors.of_points(self.centres, form), np.ones(len(self), bool)
-        how, left = way_to_search(centres), np.arange(len(self))
+    def are_near_centres(self, vectors: Vectors, cells: NDArray[Any], squared: float) -> Mask:
+        """For each point, whether the centre of its cell is within this distance."""
+        centres = Vectors.of_points(self.centres, vectors.form)
+        return vectors.measure(np.arange(len(vectors)), centres, cells) <= squared
+
+    def one_for_each_clump(self, sample: Vectors, spread: float) -> Cells:
+        """A clump is a cell that mostly lies within this squared distance of its centre."""
+        cells = self.nearest(sample, 1)[:, 0]
+        votes = np.where(self.are_near_centres(sample, cells, spread), 1, -1)
+        left, squared = np.flatnonzero(np.bincount(cells, votes) > 0), 4 * spread
+        centres, is_kept = Vectors.of_points(self.centres, sample.form), np.ones(len(self), bool)
+        how = way_to_search(centres)
         while len(left) > 1:
             points, nearest = (
                 Points(centres.points(left), 0, how),

@@ -72,7 +72,7 @@ def _parts_in(folder: str, content: dict[str, Any]) -> list[str]:
 
 def _with_rows(folder: str, result: Result, content: dict[str, Any]) -> Result:
     """A sharded result with the numbers and ids that its parts hold."""
-    name, rows, ids = content["options"].get("id"), list[int](), list[Any]()
+    name, rows, ids = content["id_column"], list[int](), list[Any]()
     for number in range(sum(each.startswith("selection/") for each in content["output"])):
         table = read_part(folder, part_name("selection", number))
         if not np.array_equal(table[0], len(rows) + np.arange(len(table))):

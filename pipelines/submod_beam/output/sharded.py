@@ -136,6 +136,7 @@ class ShardedResult:
         records = self._selection_records + numbered("assignments", len(self._runs))
         digests = dict(chain.from_iterable(it.items() for it in store.get_all(records, "digest")))
         if certificate := ending.certificate(result, digests):
+            certificate["id_column"] = ending.problem.request.id
             write_certificate(self.folder, certificate, in_parts=True)
             folders.append("certificate")
         result = replace(
