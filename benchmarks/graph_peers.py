@@ -11,8 +11,7 @@ import time
 
 import numpy as np
 
-from measuring import TIME_LIMIT
-
+TIME_LIMIT = 180  # seconds for an index
 _CHECKED, _TIMED = 1_000, 10_000  # rows
 
 

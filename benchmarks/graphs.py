@@ -16,8 +16,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import datasets
-from graph_peers import PEERS
-from measuring import TIME_LIMIT, print_table, run_once
+from graph_peers import PEERS, TIME_LIMIT
+from measuring import print_table, run_once
 from submod_core.api import memory
 from submod_core.blocks.threads import single_threaded_blas, usable_cores
 from submod_core.inputs.tables import Table
