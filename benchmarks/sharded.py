@@ -12,6 +12,7 @@ import engines
 import numpy as np
 import pandas as pd
 
+import conftest  # noqa: F401, as it keeps cloud clients from looking for credentials
 import datasets
 from measuring import print_table, run_once
 
@@ -31,6 +32,9 @@ if __name__ == "__main__":
             seconds, gigabytes, _ = run_once(
                 ["-m", "submod_beam", *words, "--output", output, *flink.flags], None
             )
+        except RuntimeError:
+            print(*(log.read_text()[-6_000:] for log in folder.glob("task-manager-*.log")))
+            raise
         finally:
             flink.close()
         line = [f"{rows:,}", f"{seconds:.0f}", f"{gigabytes:.2f}"]
