@@ -19,8 +19,8 @@ import datasets
 from graph_peers import PEERS, TIME_LIMIT
 from measuring import print_table, run_once
 from submod_core.api import memory
-from submod_core.blocks.threads import single_threaded_blas, usable_cores
 from submod_core.inputs.tables import Table
+from submod_core.kernels.threads import single_threaded_blas, usable_cores
 from submod_core.problem.parsing import make_request
 
 HERE = Path(__file__).parent

@@ -184,8 +184,8 @@ def _write(path, millions, width, worst_first=False):
 def limits(folder, options):
     """A pass beside the bare read, and a scan beside the bare matrix product."""
     from submod_core.api import memory
-    from submod_core.blocks.threads import in_parallel, single_threaded_blas, usable_cores
     from submod_core.inputs.tables import Table
+    from submod_core.kernels.threads import in_parallel, single_threaded_blas, usable_cores
     from submod_core.problem.parsing import make_request
     from submod_core.streaming.passes import next_threshold
     from submod_core.streaming.scan import Scan

@@ -11,10 +11,10 @@ import pyarrow as pa
 
 from submod_beam.command.cli import main
 from submod_core.api import memory
-from submod_core.blocks.rows import Rows
-from submod_core.blocks.threads import single_threaded_blas
 from submod_core.inputs.tables import Table
+from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.parsing import make_request
+from submod_core.rows.rows import Rows
 
 ROOT = Path(__file__).parent.parent
 CRAMPED = {

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from numba.core.dispatcher import Dispatcher
 
 from submod_beam import select_files
-from submod_core.blocks.usual_kernels import LIST, described
+from submod_core.kernels.usual_kernels import LIST, described
 
 ROWS = 12_000  # more than a reference sample or a pool holds, so that all of a large run is run
 USUAL = {"k": 8, "passes": 2, "target": 0.99, "id": "name", "workers": 1}

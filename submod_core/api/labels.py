@@ -5,15 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Ints
-from ..blocks.block import blocks_of
-from ..blocks.rows import Rows
-from ..blocks.threads import in_parallel, single_threaded_blas, usable_cores
 from ..errors import InputError
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..inputs.items import items_column
 from ..inputs.tables import Table, take
+from ..kernels.arrays import Ints
+from ..kernels.threads import in_parallel, single_threaded_blas, usable_cores
 from ..neighbours.centres import Centres, compact
 from ..neighbours.geometry import Geometry, features_for
 from ..request.needs import Needs
@@ -21,6 +19,8 @@ from ..request.request import Request
 from ..request.sizing import block_rows
 from ..results.assignment import NOBODY, nearest_sites
 from ..results.result import Result
+from ..rows.block import blocks_of
+from ..rows.rows import Rows
 
 
 def labels_of(result: Result, fitted_on: Any, X: Any) -> Ints:

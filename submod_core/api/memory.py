@@ -9,9 +9,6 @@ from typing import Any, Unpack
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.block import Block, blocks_of
-from ..blocks.rows import Rows
-from ..blocks.threads import at_once, in_parallel, single_threaded_blas, usable_cores
 from ..errors import InputError
 from ..graph import build
 from ..graph.assigning import assigning_stages
@@ -24,9 +21,12 @@ from ..inputs.cells import plain
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..inputs.tables import Table, read_reference
+from ..kernels.threads import at_once, in_parallel, single_threaded_blas, usable_cores
 from ..problem.parsing import Options, make_request
 from ..problem.problem import Problem
 from ..problem.stored import restored_options
+from ..proof.state import Measured, State
+from ..proof.stopping import stop_reason
 from ..request.options import flag
 from ..request.request import Request
 from ..request.sizing import block_rows
@@ -35,13 +35,13 @@ from ..results.assignment import Assigner, Loads, assignments_of, served_part, s
 from ..results.certificate import Certificate, certificate_of
 from ..results.dry_run import planned
 from ..results.result import Result
+from ..rows.block import Block, blocks_of
+from ..rows.rows import Rows
 from ..streaming import on_graph
 from ..streaming.local_search import must_process
 from ..streaming.opening import open_run
 from ..streaming.passes import close_pass, next_threshold, scan_of, search_passes, timed
 from ..streaming.scan import Scan
-from ..streaming.state import Measured, State
-from ..streaming.stopping import stop_reason
 from ..streaming.unopened import Unopened
 from ..survey.accumulator import SurveyAccumulator
 from ..survey.on_graph import graph_in, lay_out, staging_in, with_graph

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.arrays import Ints
 from ..errors import InputError
 from ..inputs.columns import SOLE_COLUMN, ColumnNames, no_features
 from ..inputs.tables import Table, take
+from ..kernels.arrays import Ints
 from ..results.result import Result
 from .labels import labels_of
 from .memory import select

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
-from ..blocks.arrays import Ints, Mask
-from ..blocks.codes import Lookup
-from ..blocks.rows import Ragged, Rows
+from ..kernels.arrays import Ints, Mask
+from ..rows.codes import Lookup
+from ..rows.rows import Ragged, Rows
 
 FITS = -1  # the row can be added as it is
 LOOP = -2  # the row is infeasible by itself

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, Mask
-from ..blocks.rows import Rows
+from ..kernels.arrays import Floats, Ints, Mask
 from ..request.limits import Budget
+from ..rows.rows import Rows
 
 COSTS = "costs"  # the encoded column, with an entry for each budget
 _TOLERANCE = 1e-12  # so that costs of 0.1 and 0.2 fit a budget of 0.3

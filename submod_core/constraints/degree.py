@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..blocks.arrays import Ints
-from ..blocks.rows import Rows
+from ..kernels.arrays import Ints
+from ..rows.rows import Rows
 from .base import FITS, UNLIMITED, Exchange, GroupLimit, Matroid
 from .independent_set import Incidence
 from .quotas import Occupancy

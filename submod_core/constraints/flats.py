@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..blocks.arrays import Ints, Mask
-from ..blocks.rows import Rows
+from ..kernels.arrays import Ints, Mask
+from ..rows.rows import Rows
 from .base import FITS, Matroid
 
 

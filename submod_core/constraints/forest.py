@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..blocks.arrays import Ints, Mask
-from ..blocks.codes import Numbering
-from ..blocks.compiling import kernel
-from ..blocks.rows import Rows
+from ..kernels.arrays import Ints, Mask
+from ..kernels.compiling import kernel
+from ..rows.codes import Numbering
+from ..rows.rows import Rows
 from .base import FITS, LOOP, Exchange, Matroid, Tracker
 
 _NEVER = 2**62

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..blocks.arrays import Ints, Mask
 from ..errors import InputError
 from ..inputs.cells import codes_of
+from ..kernels.arrays import Ints, Mask
 from ..request.limits import Quota
 from ..request.options import flag
 from ..request.request import Request

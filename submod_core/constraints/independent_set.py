@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, Mask, no_ints, offsets_of
-from ..blocks.codes import Numbering
-from ..blocks.compiling import inner_kernel, kernel
-from ..blocks.rows import Rows
+from ..kernels.arrays import Floats, Ints, Mask, no_ints, offsets_of
+from ..kernels.compiling import inner_kernel, kernel
+from ..rows.codes import Numbering
+from ..rows.rows import Rows
 from .base import GroupLimit, Tracker
 
 COUNT, LOWER, UPPER, _LIMIT = range(4)

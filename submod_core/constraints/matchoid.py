@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, Mask
-from ..blocks.rows import Rows
 from ..inputs.facts import Facts
+from ..kernels.arrays import Floats, Ints, Mask
 from ..request.limits import Budget
 from ..request.request import Request
+from ..rows.rows import Rows
 from .base import FITS, LOOP, UNLIMITED, GroupLimit, Matroid, Truncated
 from .budgets import COSTS, Budgets
 from .degree import DegreeLimit

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Ints, Mask
-from ..blocks.rows import Rows
+from ..kernels.arrays import Ints, Mask
 from ..request.plugins import guarded, load
+from ..rows.rows import Rows
 from .base import FITS, LOOP, Exchange, Matroid, Tracker
 
 _Record = dict[str, Any]

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..blocks.arrays import Ints
-from ..blocks.codes import Lookup, Numbering
-from ..blocks.rows import Rows
+from ..kernels.arrays import Ints
+from ..rows.codes import Lookup, Numbering
+from ..rows.rows import Rows
 from .base import FITS, LOOP, UNLIMITED, Exchange, GroupLimit, Matroid
 from .independent_set import Incidence
 

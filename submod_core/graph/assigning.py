@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, no_ints
-from ..blocks.rows import Rows
+from ..kernels.arrays import Floats, Ints, no_ints
 from ..neighbours.nearest import NONE, Nearest
+from ..rows.rows import Rows
 from ..tasks.exchange import Exchange, Parcel
 from ..tasks.stage import Stage
 from ..tasks.store import Store

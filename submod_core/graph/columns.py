@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from ..blocks.arrays import no_ints
-from ..blocks.rows import Rows
 from ..errors import InputError
+from ..kernels.arrays import no_ints
+from ..rows.rows import Rows
 from ..tasks.exchange import Exchange, Parcel
 from ..tasks.stage import Record, Stage, each_task, one_task
 from .graph import NODE, Graph

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.compiling import kernel
-from ..blocks.rows import Ragged, Rows
-from ..blocks.sparse import Index
 from ..inputs.facts import GraphFacts
+from ..kernels.arrays import Floats, Ints
+from ..kernels.compiling import kernel
 from ..neighbours.geometry import Geometry
 from ..neighbours.nearest import NONE, Nearest, Points
 from ..neighbours.vectors import Vectors
+from ..rows.rows import Ragged, Rows
+from ..rows.sparse import Index
 from ..tasks.stage import numbered
 from ..tasks.store import Store
 from .layout import Division, Layout

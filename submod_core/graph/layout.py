@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints, offsets_of
-from ..blocks.codes import uniform_hash
-from ..blocks.rows import Rows
+from ..kernels.arrays import Floats, Ints, offsets_of
 from ..neighbours.cells import Cells, fit_cells, least_overlap
 from ..neighbours.clumps import clump_spread
 from ..neighbours.geometry import Geometry
@@ -20,6 +18,8 @@ from ..neighbours.radius import Projection, fit_projection
 from ..neighbours.scaling import Scaling, centre_and_unit
 from ..neighbours.vectors import SQUARES, Vectors
 from ..request.graph_choice import WIDEST_FOR_TREE, searches_exactly
+from ..rows.codes import uniform_hash
+from ..rows.rows import Rows
 from .sizes import CHECKED_ROWS, RECALL_ROWS, Sizes
 
 _HELD_OUT = 5  # one in so many rows of the sample only tells how full the cells are

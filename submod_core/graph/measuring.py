@@ -6,9 +6,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.rows import Ragged, Rows
+from ..kernels.arrays import Floats, Ints
 from ..neighbours.nearest import Nearest
+from ..rows.rows import Ragged, Rows
 from .graph import LISTED_BY, NODE, Graph
 
 Found = tuple[Ints, Floats]  # some nodes, and their squared distances to some selected rows

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Ints, no_ints
-from ..blocks.rows import Rows
-from ..blocks.sparse import by_line, split_by
+from ..kernels.arrays import Ints, no_ints
 from ..neighbours.clumps import first_equal
 from ..neighbours.leaves import nearest_in_leaves
 from ..neighbours.nearest import NONE, Nearest
 from ..neighbours.vectors import Vectors
+from ..rows.rows import Rows
+from ..rows.sparse import by_line, split_by
 from ..tasks.exchange import Exchange, Parcel
 from ..tasks.stage import Record, Stage, each_task
 from .exact_search import exact_stages

@@ -12,13 +12,13 @@ from functools import partial
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.rows import Rows
-from ..blocks.sparse import split_by
+from ..kernels.arrays import Floats, Ints
 from ..neighbours.clumps import Clumps
 from ..neighbours.leaves import Leaves
 from ..neighbours.radius import Found, Leaders, joined, members_within, sorted_out
 from ..neighbours.vectors import Vectors
+from ..rows.rows import Rows
+from ..rows.sparse import split_by
 from ..tasks.exchange import Exchange, Parcel
 from ..tasks.stage import Record, Stage, each_task
 from .exact_search import next_half

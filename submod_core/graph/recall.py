@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
+from ..kernels.arrays import Floats, Ints
 from ..neighbours.clumps import Clumps
 from ..neighbours.radius import Leaders, index_of, members_within, sorted_out
 from ..neighbours.vectors import Vectors

@@ -10,9 +10,9 @@ from functools import partial
 
 import numpy as np
 
-from ..blocks.rows import Rows
 from ..neighbours.nearest import NONE
 from ..neighbours.vectors import Vectors
+from ..rows.rows import Rows
 from ..tasks.exchange import Exchange, Parcel
 from ..tasks.stage import Stage
 from .graph import Graph

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import frozen, offsets_of
-from ..blocks.rows import Rows
+from ..kernels.arrays import frozen, offsets_of
 from ..neighbours.cells import near_order
 from ..neighbours.clumps import in_clumps
 from ..neighbours.kd_order import kd_order
 from ..neighbours.vectors import Vectors
+from ..rows.rows import Rows
 from ..tasks.exchange import Exchange, Parcel
 from ..tasks.stage import Record, Stage, each_task, one_task
 from .graph import Graph

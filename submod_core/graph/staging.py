@@ -8,9 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..blocks.arrays import Ints, narrowest
-from ..blocks.codes import uniform_hash
-from ..blocks.rows import Rows
+from ..kernels.arrays import Ints, narrowest
+from ..rows.codes import uniform_hash
+from ..rows.rows import Rows
 from ..tasks.store import Store
 
 VECTORS, COLUMNS = "staged-vectors", "staged-columns"  # of each block, and the list of the blocks

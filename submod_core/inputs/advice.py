@@ -7,10 +7,10 @@ from contextlib import suppress
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.arrays import Floats
-from ..blocks.block import Block
 from ..errors import InputError
+from ..kernels.arrays import Floats
 from ..request.request import Request
+from ..rows.block import Block
 from . import cells
 from .columns import SOLE_COLUMN, feature_columns, label_columns
 

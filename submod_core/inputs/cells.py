@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints, Mask, offsets_of
-from ..blocks.codes import LARGEST_PLAIN, text_codes
 from ..errors import InputError
+from ..kernels.arrays import Floats, Ints, Mask, offsets_of
+from ..rows.codes import LARGEST_PLAIN, text_codes
 
 NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 _BRACKETED = r"^\s*((array|tensor)\()?\[[^\]]*\]([^\[\]]*\))?\s*$"

@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..blocks.arrays import Floats, offsets_of
-from ..blocks.block import Block, Faults
-from ..blocks.rows import Ragged
+from ..kernels.arrays import Floats, offsets_of
+from ..rows.block import Block, Faults
+from ..rows.rows import Ragged
 from . import cells
 from .readers import check_entries, reading
 

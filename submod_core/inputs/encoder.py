@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.arrays import Floats, frozen, narrowest, side_by_side
-from ..blocks.block import Block, Faults
-from ..blocks.codes import EMPTY, as_sets
-from ..blocks.rows import Ragged, Records, Rows
 from ..errors import InputError
+from ..kernels.arrays import Floats, frozen, narrowest, side_by_side
 from ..request.graph_choice import may_take_graph, takes_graph
 from ..request.needs import Features
 from ..request.request import Request
 from ..request.sizing import check_k, check_sizes
+from ..rows.block import Block, Faults
+from ..rows.codes import EMPTY, as_sets
+from ..rows.rows import Ragged, Records, Rows
 from . import cells, distances
 from .advice import HEAD_ROWS, advice, check_not_condensed
 from .columns import feature_columns, resolve

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.arrays import Floats, Ints, no_ints
-from ..blocks.rows import Rows
+from ..kernels.arrays import Floats, Ints, no_ints
+from ..rows.rows import Rows
 
 
 def _no_floats() -> Floats:

@@ -4,12 +4,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..blocks.block import Block, Faults
-from ..blocks.codes import as_sets
-from ..blocks.rows import Ragged
 from ..errors import InputError
 from ..request.needs import LARGEST, Column
 from ..request.request import Request
+from ..rows.block import Block, Faults
+from ..rows.codes import as_sets
+from ..rows.rows import Ragged
 from . import cells
 from .advice import HEAD_ROWS
 from .readers import MATRIX_WIDTH, check_range, read_vectors, reading

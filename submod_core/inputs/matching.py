@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.arrays import Ints
 from ..errors import InputError, quoted
+from ..kernels.arrays import Ints
 from . import cells
 from .columns import folded
 

@@ -9,11 +9,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..blocks.arrays import Ints, offsets_of
-from ..blocks.block import Block
-from ..blocks.codes import Numbering
 from ..errors import InputError, quoted
+from ..kernels.arrays import Ints, offsets_of
 from ..request.request import Request
+from ..rows.block import Block
+from ..rows.codes import Numbering
 from . import cells
 from .columns import ColumnNames, label_columns, numeric_columns
 from .matching import best_match

@@ -9,12 +9,12 @@ from typing import Annotated, Any, TypedDict
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.block import Block, Faults
-from ..blocks.codes import EMPTY
 from ..errors import InputError, quoted
+from ..kernels.arrays import Floats, Ints
 from ..request.options import Names, Option, names
 from ..request.request import Request
+from ..rows.block import Block, Faults
+from ..rows.codes import EMPTY
 from . import cells, distances
 from .columns import ColumnNames, label_columns, no_features, numeric_columns
 from .pair_sides import CLIENT, WEIGHT, Side, stacked, with_site_columns, with_weights

@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..blocks.arrays import Floats, Ints, Mask
-from ..blocks.block import Block, Faults
-from ..blocks.codes import as_sets
-from ..blocks.compiling import kernel
-from ..blocks.rows import Ragged
 from ..errors import InputError
+from ..kernels.arrays import Floats, Ints, Mask
+from ..kernels.compiling import kernel
 from ..request.needs import LARGEST
+from ..rows.block import Block, Faults
+from ..rows.codes import as_sets
+from ..rows.rows import Ragged
 from . import cells
 
 MATRIX_WIDTH = b"submod.width"  # field metadata of a column that came from a matrix

@@ -1,9 +1,9 @@
 """The weights of reference rows, as a column to read."""
 
-from ..blocks.arrays import Floats
-from ..blocks.block import Block, Faults
+from ..kernels.arrays import Floats
 from ..request.needs import Column
 from ..request.request import Request
+from ..rows.block import Block, Faults
 from .readers import read_numbers
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.arrays import Ints
-from ..blocks.block import Block
 from ..errors import InputError, quoted
+from ..kernels.arrays import Ints
 from ..request.request import Request
+from ..rows.block import Block
 from .cells import texts_of
 from .columns import (
     SOLE_COLUMN,

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, frozen, offsets_of
-from ..blocks.codes import Numbering
-from ..blocks.compiling import kernel, simd_kernel
-from ..blocks.rows import Ragged
+from ..kernels.arrays import Floats, Ints, frozen, offsets_of
+from ..kernels.compiling import kernel, simd_kernel
+from ..rows.codes import Numbering
+from ..rows.rows import Ragged
 from .index import BATCH, SPAN_UNIT, Neighbours, Pairs, Search, buffers
 
 

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats
-from ..blocks.byte_products import LARGEST_NORM, PANEL, ROWS, RUN, adds_in_16_bits, mark_near
-from ..blocks.compiling import kernel, simd_kernel
-from ..blocks.simd import lowest_bit
+from ..kernels.arrays import Floats
+from ..kernels.byte_products import LARGEST_NORM, PANEL, ROWS, RUN, adds_in_16_bits, mark_near
+from ..kernels.compiling import kernel, simd_kernel
+from ..kernels.simd import lowest_bit
 from .index import BATCH, Pairs, Sift
 from .scaling import TOO_FAR_OUT, Scaling, Singles
 

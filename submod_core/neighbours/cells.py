@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints, Mask, offsets_of
-from ..blocks.sparse import split_by
+from ..kernels.arrays import Floats, Ints, Mask, offsets_of
+from ..rows.sparse import split_by
 from .k_means import Lloyd
 from .nearest import NONE, Nearest, Points, way_to_search
 from .scaling import Scaling

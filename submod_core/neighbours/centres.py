@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints, frozen, narrowest
-from ..blocks.compiling import simd_kernel
+from ..kernels.arrays import Floats, Ints, frozen, narrowest
+from ..kernels.compiling import simd_kernel
 from ..request.graph_choice import DIRECT, WIDEST_FOR_TREE
 from .all_pairs import all_pairs
 from .geometry import Geometry, squared_distance

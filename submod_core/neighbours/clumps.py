@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
+from ..kernels.arrays import Floats, Ints
 from .nearest import NONE, Nearest, Points, way_to_search
 from .vectors import SQUARES, Vectors
 

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints, Mask
-from ..blocks.byte_products import PANEL, ROWS, store_excess
-from ..blocks.compiling import inner_kernel, kernel
-from ..blocks.simd import LANES, SORTED_LANES, insert_sorted, lanes_above, lowest_bit, prefetch
+from ..kernels.arrays import Floats, Ints, Mask
+from ..kernels.byte_products import PANEL, ROWS, store_excess
+from ..kernels.compiling import inner_kernel, kernel
+from ..kernels.simd import LANES, SORTED_LANES, insert_sorted, lanes_above, lowest_bit, prefetch
 from .byte_filter import in_bytes, row_terms
 from .nearest import NONE
 from .scaling import Scaling, Singles

@@ -9,15 +9,15 @@ from typing import Annotated, Any, TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, frozen, read_only
-from ..blocks.block import Faults
-from ..blocks.compiling import simd_kernel
 from ..errors import InputError
 from ..inputs.facts import Facts
+from ..kernels.arrays import Floats, frozen, read_only
+from ..kernels.compiling import simd_kernel
 from ..request.graph_choice import DIRECT
 from ..request.needs import Features
 from ..request.options import Option, one_of
 from ..request.request import Request
+from ..rows.block import Faults
 
 EARTH_RADIUS_KM = 6371.0088
 UNITS = {"haversine": "km", "sqeuclidean": "squared"}

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.rows import Ragged
-from ..blocks.simd import LANES
-from ..blocks.sparse import Index, by_line
+from ..kernels.arrays import Floats, Ints
+from ..kernels.simd import LANES
+from ..rows.rows import Ragged
+from ..rows.sparse import Index, by_line
 
 Pairs = tuple[Index, Index, Floats]  # rows, reference rows, distances; each ascends for the other
 # For some points and each span of reference rows: batches, each overwriting the one before.

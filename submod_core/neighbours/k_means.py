@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.compiling import kernel
-from ..blocks.threads import at_once
+from ..kernels.arrays import Floats, Ints
+from ..kernels.compiling import kernel
+from ..kernels.threads import at_once
 from .scaling import Scaling
 
 _ROWS_AT_ONCE = 1_024

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.compiling import inner_kernel, kernel
-from ..blocks.simd import LANES
+from ..kernels.arrays import Floats, Ints
+from ..kernels.compiling import inner_kernel, kernel
+from ..kernels.simd import LANES
 
 _MOST_DEPTH = 128
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, frozen
-from ..blocks.compiling import kernel
-from ..blocks.simd import LANES, lowest_bit, near_boxes, near_points
+from ..kernels.arrays import Floats, Ints, frozen
+from ..kernels.compiling import kernel
+from ..kernels.simd import LANES, lowest_bit, near_boxes, near_points
 from .index import BATCH, SPAN_UNIT, Neighbours, Pairs, Search, buffers
 from .kd_order import kd_order
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Ints
-from ..blocks.sparse import split_by
+from ..kernels.arrays import Ints
+from ..rows.sparse import split_by
 from .cells import least_overlap
 from .estimates import Estimates, Rounded
 from .nearest import NONE, Nearest, Points, way_to_search

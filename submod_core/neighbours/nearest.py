@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints, frozen, read_only
-from ..blocks.compiling import inner_kernel, kernel
-from ..blocks.simd import LANES, lanes_above, lowest_bit, near_boxes, near_points
+from ..kernels.arrays import Floats, Ints, frozen, read_only
+from ..kernels.compiling import inner_kernel, kernel
+from ..kernels.simd import LANES, lanes_above, lowest_bit, near_boxes, near_points
 from .geometry import squared_distance
 from .kd_tree import KdTree
 from .scaling import Scaling, Singles

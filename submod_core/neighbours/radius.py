@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints, Mask, frozen, no_ints
+from ..kernels.arrays import Floats, Ints, Mask, frozen, no_ints
 from .all_pairs import Jaccard, Manhattan
 from .clumps import Clumps, as_lengths, as_squared
 from .index import Neighbours

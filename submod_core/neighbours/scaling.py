@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats
-from ..blocks.compiling import simd_kernel
+from ..kernels.arrays import Floats
+from ..kernels.compiling import simd_kernel
 
 Singles = NDArray[np.float32]
 TOO_FAR_OUT = 1e30  # a squared norm; such a point is measured against every other

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints, frozen
-from ..blocks.byte_products import has_byte_products
-from ..blocks.compiling import kernel
-from ..blocks.simd import LANES, lanes_above, lowest_bit
+from ..kernels.arrays import Floats, Ints, frozen
+from ..kernels.byte_products import has_byte_products
+from ..kernels.compiling import kernel
+from ..kernels.simd import LANES, lanes_above, lowest_bit
 from .byte_filter import SLACK, ByteFilter
 from .geometry import squared_distance
 from .index import BATCH, Neighbours, Pairs, Search, Sift, buffers

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Floats, Ints, frozen, read_only
-from ..blocks.compiling import unfused_simd_kernel
-from ..blocks.simd import prefetch, widened
+from ..kernels.arrays import Floats, Ints, frozen, read_only
+from ..kernels.compiling import unfused_simd_kernel
+from ..kernels.simd import prefetch, widened
 from .geometry import Geometry
 from .scaling import Scaling, centre_and_unit
 

@@ -5,17 +5,17 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, no_ints
-from ..blocks.codes import Lookup, Numbering, distinct_codes
-from ..blocks.compiling import kernel
-from ..blocks.rows import Ragged, Rows
-from ..blocks.sparse import Lists, transposed
-from ..blocks.threads import usable_cores
 from ..inputs.facts import Facts
 from ..inputs.items import items_column
+from ..kernels.arrays import Floats, Ints, no_ints
+from ..kernels.compiling import kernel
+from ..kernels.threads import usable_cores
 from ..request.needs import Needs
 from ..request.options import Option, anything
 from ..request.request import Request
+from ..rows.codes import Lookup, Numbering, distinct_codes
+from ..rows.rows import Ragged, Rows
+from ..rows.sparse import Lists, transposed
 from .common.best_match import BestMatch, TargetDuals
 from .common.declaration import Declaration
 from .common.objective import (

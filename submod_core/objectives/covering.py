@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, descending, no_ints
-from ..blocks.codes import uniform_hash
-from ..blocks.rows import Rows
-from ..blocks.sparse import transposed
 from ..errors import InputError
 from ..inputs.facts import Facts
+from ..kernels.arrays import Floats, Ints, descending, no_ints
 from ..request.needs import Needs, ReferenceRows
 from ..request.request import Request
+from ..rows.codes import uniform_hash
+from ..rows.rows import Rows
+from ..rows.sparse import transposed
 from .common.best_match import BestMatch
 from .common.declaration import Declaration
 from .common.objective import ROUNDING, Evaluator, Multipliers, Objective, Prices, Wording

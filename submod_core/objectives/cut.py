@@ -4,18 +4,18 @@ from typing import Annotated
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, no_ints
-from ..blocks.block import Block, Faults
-from ..blocks.codes import EMPTY, Lookup, Numbering, as_sets
-from ..blocks.compiling import kernel
-from ..blocks.rows import Ragged, Rows
 from ..errors import InputError
 from ..inputs import cells
 from ..inputs.facts import Facts
 from ..inputs.readers import check_entries, read_codes, reading
+from ..kernels.arrays import Floats, Ints, no_ints
+from ..kernels.compiling import kernel
 from ..request.needs import Column, Needs
 from ..request.options import Option, text
 from ..request.request import Request
+from ..rows.block import Block, Faults
+from ..rows.codes import EMPTY, Lookup, Numbering, as_sets
+from ..rows.rows import Ragged, Rows
 from .common.declaration import Declaration
 from .common.edge_duals import EdgeDuals, by_end
 from .common.objective import (

@@ -5,14 +5,14 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.codes import Lookup, Numbering
-from ..blocks.compiling import kernel, simd_kernel
-from ..blocks.rows import Rows
 from ..inputs.facts import Facts
+from ..kernels.arrays import Floats, Ints
+from ..kernels.compiling import kernel, simd_kernel
 from ..request.needs import Features, Needs
 from ..request.options import Option, one_of
 from ..request.request import Request
+from ..rows.codes import Lookup, Numbering
+from ..rows.rows import Rows
 from .common.declaration import Declaration
 from .common.descent import FrankWolfe
 from .common.entries import Entries

@@ -5,16 +5,16 @@ from typing import Annotated, TypedDict
 
 import numpy as np
 
-from ..blocks.arrays import Floats
-from ..blocks.block import Block, Faults
-from ..blocks.rows import Rows
 from ..graph.graph import Graph
 from ..graph.measuring import Found
 from ..inputs.facts import Facts
 from ..inputs.readers import read_numbers
+from ..kernels.arrays import Floats
 from ..request.needs import LARGEST, Column, Needs
 from ..request.options import Option, text
 from ..request.request import Request
+from ..rows.block import Block, Faults
+from ..rows.rows import Rows
 from .common.declaration import Declaration
 from .common.graph_model import GraphModel
 from .common.objective import ROUNDING, Evaluator, Fixed, Multipliers, Objective, PerRow, Prices

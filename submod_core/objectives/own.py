@@ -6,11 +6,11 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.rows import Rows
 from ..errors import InputError
+from ..kernels.arrays import Floats, Ints
 from ..request.needs import Needs
 from ..request.plugins import guarded, load
+from ..rows.rows import Rows
 from .common.declaration import Declaration
 from .common.objective import Evaluator, Objective, PerRow
 

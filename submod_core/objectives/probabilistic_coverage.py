@@ -7,13 +7,13 @@ import math
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.codes import Lookup, Numbering
-from ..blocks.compiling import kernel
-from ..blocks.rows import Rows
 from ..inputs.facts import Facts
+from ..kernels.arrays import Floats, Ints
+from ..kernels.compiling import kernel
 from ..request.needs import Features, Needs
 from ..request.request import Request
+from ..rows.codes import Lookup, Numbering
+from ..rows.rows import Rows
 from .common.declaration import Declaration
 from .common.descent import Subgradient
 from .common.entries import Entries

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Floats
-from ..blocks.rows import Rows
 from ..errors import InputError
 from ..inputs.facts import Facts
+from ..kernels.arrays import Floats
 from ..request.needs import Needs
 from ..request.request import Request
+from ..rows.rows import Rows
 from .common.declaration import Declaration
 from .common.objective import ROUNDING, Evaluator, Multipliers, Objective, PerRow, Prices
 from .common.options import ReferenceOptions

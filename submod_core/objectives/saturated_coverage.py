@@ -6,15 +6,15 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.compiling import simd_kernel
-from ..blocks.rows import Rows
 from ..errors import InputError
 from ..inputs.facts import Facts
+from ..kernels.arrays import Floats, Ints
+from ..kernels.compiling import simd_kernel
 from ..request.needs import Needs
 from ..request.options import Option, share
 from ..request.request import Request
 from ..request.sizing import MOST_K_OF_SLOW_ORACLES
+from ..rows.rows import Rows
 from .common.declaration import Declaration
 from .common.descent import Subgradient
 from .common.objective import (

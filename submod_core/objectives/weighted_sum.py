@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.rows import Rows
 from ..graph.graph import Graph
 from ..graph.measuring import Found
+from ..kernels.arrays import Floats, Ints
+from ..rows.rows import Rows
 from .common.graph_model import GraphModel
 from .common.objective import (
     ROUNDING,

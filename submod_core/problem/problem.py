@@ -8,15 +8,15 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ..blocks.arrays import Floats
-from ..blocks.reloading import Reloadable
-from ..blocks.rows import Rows
 from ..constraints.matchoid import build_matchoid
 from ..graph.graph import Graph
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
+from ..kernels.arrays import Floats
 from ..objectives import build_objective
 from ..request.sizing import pool_rows, starts_on_sample, takes_seeds, usual_reference_rows
+from ..rows.reloading import Reloadable
+from ..rows.rows import Rows
 
 _LARGE_POOL, _SCANS = 16_000, 100  # a round takes about so many scans of its pool
 

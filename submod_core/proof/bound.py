@@ -11,16 +11,16 @@ import math
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, frozen
-from ..blocks.codes import Lookup
-from ..blocks.compiling import kernel
-from ..blocks.rows import Rows
 from ..constraints.base import Matroid
 from ..constraints.budgets import COSTS
 from ..constraints.matchoid import Matchoid
 from ..errors import InputError
+from ..kernels.arrays import Floats, Ints, frozen
+from ..kernels.compiling import kernel
 from ..objectives.common.objective import ROUNDING, Prices
 from ..problem.problem import Problem
+from ..rows.codes import Lookup
+from ..rows.rows import Rows
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 
 _PRICE = "price"

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, no_ints
-from ..blocks.compiling import kernel, simd_kernel
-from ..blocks.sparse import Lists
 from ..constraints.budgets import fractional_knapsack
+from ..kernels.arrays import Floats, Ints, no_ints
+from ..kernels.compiling import kernel, simd_kernel
+from ..rows.sparse import Lists
 
 _FULL_PRICING_EVERY = 25  # steps
 _FIRST_FACTOR, _LAST_FACTOR, _DEFLECTION = 0.5, 0.002, 0.15

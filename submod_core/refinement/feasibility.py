@@ -17,16 +17,16 @@ from typing import Any
 import highspy
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, Mask, no_ints
-from ..blocks.codes import paired, uniform_hash
-from ..blocks.rows import Ragged, Rows
 from ..constraints.base import Matroid
 from ..constraints.budgets import COSTS
 from ..constraints.flats import basis_of, circuit_of, spanned
 from ..constraints.independent_set import Incidence
 from ..errors import InputError
+from ..kernels.arrays import Floats, Ints, Mask, no_ints
 from ..problem.problem import Problem
 from ..request.sizing import MOST_CELLS
+from ..rows.codes import paired, uniform_hash
+from ..rows.rows import Ragged, Rows
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 from .conflicts import Line, conflict, undecided
 from .subproblem import limits_program

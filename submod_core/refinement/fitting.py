@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..blocks.arrays import Floats
+from ..kernels.arrays import Floats
 from ..objectives.common.objective import Multipliers, Relaxation
 from .subproblem import Subproblem
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, Mask, descending
-from ..blocks.compiling import inner_kernel, kernel
-from ..blocks.rows import Ragged
-from ..blocks.sparse import Lists, by_line
 from ..constraints.independent_set import COUNT, LOWER, UPPER, Incidence, count_row, fits
+from ..kernels.arrays import Floats, Ints, Mask, descending
+from ..kernels.compiling import inner_kernel, kernel
 from ..objectives.common.best_match import Matrix, Tops, add_matches, remove_matches, row_surplus
 from ..objectives.common.graph_model import GraphModel
+from ..rows.rows import Ragged
+from ..rows.sparse import Lists, by_line
 from .queue import pop_rows, sift_up
 
 _MOST_SWEEPS = 50

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.codes import Lookup
-from ..blocks.rows import Ragged
 from ..constraints.base import UNLIMITED, Matroid
 from ..constraints.independent_set import Incidence
+from ..kernels.arrays import Floats, Ints
 from ..objectives.common.descent import Subgradient
 from ..objectives.common.objective import Multipliers, Relaxation
 from ..proof.bound import LimitDuals
+from ..rows.codes import Lookup
+from ..rows.rows import Ragged
 
 _SHARE = 0.1  # of a step's decrease; the limits are few, and each moves many prices
 

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, descending, no_ints
-from ..blocks.rows import Rows
 from ..constraints.independent_set import Incidence
 from ..constraints.matchoid import Matchoid
 from ..constraints.quotas import Quotas
 from ..graph.graph import NODE
 from ..graph.measuring import NOTHING_FOUND, Found
+from ..kernels.arrays import Floats, Ints, descending, no_ints
 from ..objectives.common.objective import Multipliers
 from ..problem.problem import Problem
 from ..proof.bound import LimitDuals, kept_matroid
+from ..rows.rows import Rows
 from .feasibility import KindSample, Tracked
 from .fitting import fit
 from .graph_search import GraphSearch

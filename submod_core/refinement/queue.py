@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.compiling import inner_kernel, kernel
+from ..kernels.arrays import Floats, Ints
+from ..kernels.compiling import inner_kernel, kernel
 
 
 @inner_kernel

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, descending
-from ..blocks.codes import uniform_hash
-from ..blocks.rows import Rows
+from ..kernels.arrays import Floats, Ints, descending
 from ..objectives.common.objective import Multipliers, Objective, Relaxation
 from ..problem.problem import Problem
 from ..proof.bound import LimitDuals
+from ..rows.codes import uniform_hash
+from ..rows.rows import Rows
 from .fitting import LAST_FACTOR, Fit, bound_on_pool, fit
 from .search import Search
 from .subproblem import Subproblem

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, descending
 from ..constraints.independent_set import IndependentSet
+from ..kernels.arrays import Floats, Ints, descending
 from ..objectives.common.objective import Evaluator
 from .queue import GainQueue
 

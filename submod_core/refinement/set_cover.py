@@ -6,9 +6,9 @@ to cover what is missing, and raises the penalty of the items that stay uncovere
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, Mask
-from ..blocks.compiling import inner_kernel, kernel
-from ..blocks.sparse import Lists, transposed
+from ..kernels.arrays import Floats, Ints, Mask
+from ..kernels.compiling import inner_kernel, kernel
+from ..rows.sparse import Lists, transposed
 
 _TRIED_MEMBERS = 128  # for each removal, where there are more
 _RAISED_ITEMS = 32  # in each step

@@ -1,7 +1,7 @@
 """SimultaneousGreedys (Feldman, Harshaw and Karbasi): the offline step for a non-monotone f."""
 
-from ..blocks.rows import Rows
 from ..problem.problem import Problem
+from ..rows.rows import Rows
 from .search import Search
 
 

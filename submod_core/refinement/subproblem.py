@@ -6,14 +6,14 @@ from typing import Any
 import highspy
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, Mask, descending
-from ..blocks.rows import Ragged, Rows
 from ..constraints.base import UNLIMITED
 from ..constraints.budgets import COSTS, fractional_knapsack
 from ..constraints.flats import circuit_of, spanned
 from ..constraints.independent_set import Incidence
 from ..constraints.matchoid import Matchoid
+from ..kernels.arrays import Floats, Ints, Mask, descending
 from ..proof.bound import LimitDuals, kept_matroid
+from ..rows.rows import Ragged, Rows
 
 MOST_NODES = 500  # a limit in nodes, unlike one in seconds, gives the same answer on any machine
 _MOST_CUTS = 50

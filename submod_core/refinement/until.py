@@ -13,44 +13,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, descending, no_ints
-from ..blocks.rows import Ragged, Rows
-from ..blocks.sparse import Lists
 from ..constraints.budgets import fractional_knapsack
+from ..kernels.arrays import Floats, Ints, descending, no_ints
 from ..objectives.common.objective import Multipliers
-from ..objectives.common.tally import Cover, Tally
+from ..objectives.common.tally import Cover
 from ..problem.problem import Problem
 from ..proof.bound import LimitDuals
+from ..proof.goal import TOLERANCE, Goal
+from ..rows.rows import Ragged, Rows
+from ..rows.sparse import Lists
 from .cover_duals import fit_cover
 from .refine import NoIncumbent, effort_for, refine
 from .search import Search
 from .set_cover import SetCover
 from .subproblem import Subproblem
 
-TOLERANCE = 1e-10  # of the goal, for the rounding of sums
 _DUAL_STEPS, _DUAL_WORK = 1_500, 3e8  # the latter in items
 _COVER_STEPS, _COVER_WORK = 400_000, 1e9
 _SEARCH_WORK = 12_000
 _MOST_PROGRAM_ROWS = 20_000
-
-
-@dataclass(frozen=True)
-class Goal:
-    whole: float  # the value of all rows together
-    value: float  # τ
-    items: int | None  # for all of the whole: how many a selection's tally must have
-
-    @staticmethod
-    def of(problem: Problem, tally: Tally) -> Goal:
-        whole, share = problem.objective.value_of_tally(tally), problem.request.until
-        items = sum(len(codes) for codes, _ in tally) if share == 1 else None
-        return Goal(whole, whole * float(share) * (1 - TOLERANCE), items)
-
-    def is_reached(self, problem: Problem, rows: Rows) -> bool:
-        return problem.objective.value(rows) >= self.value and (
-            self.items is None
-            or sum(len(codes) for codes, _ in problem.objective.tally(rows)) == self.items
-        )
 
 
 @dataclass(frozen=True)

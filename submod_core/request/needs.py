@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ..blocks.arrays import Floats
-from ..blocks.block import Block, Faults
-from ..blocks.rows import Rows
+from ..kernels.arrays import Floats
+from ..rows.block import Block, Faults
+from ..rows.rows import Rows
 
 if TYPE_CHECKING:
     from .request import Request

@@ -11,14 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.block import Block
-from ..blocks.codes import Lookup
-from ..blocks.rows import Ragged, Rows
 from ..inputs.cells import plain
+from ..kernels.arrays import Floats, Ints
 from ..neighbours.centres import Centres, compact
 from ..neighbours.geometry import Geometry
 from ..problem.problem import Problem
+from ..rows.block import Block
+from ..rows.codes import Lookup
+from ..rows.rows import Ragged, Rows
 from ..survey.clients import names_of_clients
 from ..survey.reference import ReadReference, reference_blocks
 from .result import Result

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Ints
-from ..blocks.rows import Rows
 from ..constraints.base import UNLIMITED
 from ..constraints.budgets import COSTS
 from ..constraints.groups import column_quotas
+from ..kernels.arrays import Ints
 from ..objectives.common.objective import Multipliers
 from ..problem.problem import Problem
 from ..problem.stored import oracle_name, stored_request
+from ..proof.state import DualSolution, State
 from ..request.request import Request
-from ..streaming.state import DualSolution, State
+from ..rows.rows import Rows
 from .result import Result
 
 FORMAT, SHARDED_FORMAT = 1, 2

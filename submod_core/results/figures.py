@@ -6,7 +6,7 @@ from typing import Any
 from ..objectives.common.objective import ROUNDING
 from ..problem.problem import Problem
 from ..proof.bound import certified
-from ..refinement.until import Goal
+from ..proof.goal import Goal
 
 
 def offset_of(problem: Problem) -> float:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Floats
-from ..blocks.rows import Rows
 from ..constraints.budgets import COSTS
+from ..kernels.arrays import Floats
 from ..problem.problem import Problem
+from ..proof.state import State
 from ..request.graph_choice import may_take_graph
-from ..streaming.state import State
+from ..rows.rows import Rows
 from ..survey.clients import client_names
 from .figures import figures_of
 from .result import figure, percent

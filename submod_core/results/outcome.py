@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.block import Block
-from ..blocks.moments import Moments
-from ..blocks.rows import Rows
 from ..constraints.independent_set import Incidence, IndependentSet
 from ..inputs.account import account_of
 from ..inputs.facts import GraphFacts
 from ..problem.problem import Problem
 from ..proof.bound import checked
+from ..proof.schedule import threshold
+from ..proof.state import Measured, State
+from ..proof.stopping import proven_factor
 from ..refinement.on_graph import greedy_order
 from ..refinement.search import Search
+from ..rows.block import Block
+from ..rows.moments import Moments
+from ..rows.rows import Rows
 from ..streaming.guesses import expected_factor
-from ..streaming.schedule import threshold
-from ..streaming.state import Measured, State
-from ..streaming.stopping import proven_factor
 from ..streaming.until import unreached
 from .figures import figures_of, figures_until, offset_of
 from .notes import notes_on, notes_on_gains, notes_on_ids

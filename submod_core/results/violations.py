@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from ..blocks.rows import Rows
 from ..constraints.matchoid import degree_limits, group_limits, other_matroids
 from ..constraints.quotas import Occupancy, Quotas
 from ..problem.problem import Problem
+from ..rows.rows import Rows
 
 
 def broken_limits(problem: Problem, rows: Rows) -> Iterator[str]:

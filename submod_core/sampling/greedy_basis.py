@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, Mask
-from ..blocks.rows import Rows
-from ..blocks.threads import Locked
 from ..constraints.base import FITS, LOOP, Exchange, GroupLimit, Matroid, Truncated
 from ..constraints.quotas import Quotas
+from ..kernels.arrays import Floats, Ints, Mask
+from ..kernels.threads import Locked
+from ..rows.rows import Rows
 
 SCORE = "score"
 _WIDE = "features"

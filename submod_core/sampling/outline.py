@@ -11,9 +11,9 @@ from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ..blocks.arrays import Ints, narrowest, no_ints
-from ..blocks.rows import Rows
 from ..errors import InputError
+from ..kernels.arrays import Ints, narrowest, no_ints
+from ..rows.rows import Rows
 from .greedy_basis import GreedyBasis
 
 _BULKY = ("features", "items", "edges")

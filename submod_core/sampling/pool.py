@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.codes import NO_GROUP
-from ..blocks.rows import Ragged, Rows
 from ..constraints.base import GroupLimit
+from ..kernels.arrays import Floats, Ints
+from ..rows.codes import NO_GROUP
+from ..rows.rows import Ragged, Rows
 from .greedy_basis import GreedyBasis
 
 _BUCKET = "bucket"

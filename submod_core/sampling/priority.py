@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, no_ints
-from ..blocks.codes import uniform_hash
-from ..blocks.rows import Rows
 from ..errors import InputError
+from ..kernels.arrays import Floats, Ints, no_ints
+from ..rows.codes import uniform_hash
+from ..rows.rows import Rows
 from .greedy_basis import SCORE, GreedyBasis
 
 _SALT = 0x5EED_0001

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.rows import Rows
+from ..kernels.arrays import Floats, Ints
+from ..rows.rows import Rows
 from .greedy_basis import SCORE, GreedyBasis
 
 _CELL = "cell"

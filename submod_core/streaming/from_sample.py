@@ -9,16 +9,16 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..blocks.block import Block
-from ..blocks.rows import Rows
-from ..blocks.threads import in_parallel, usable_cores
+from ..kernels.threads import in_parallel, usable_cores
 from ..problem.problem import Problem
+from ..proof.state import State
 from ..request.sizing import MOST_CELLS, SAMPLE_SCANS
+from ..rows.block import Block
+from ..rows.rows import Rows
 from ..sampling.outline import Gatherer
 from ..sampling.pool import Pool
 from .passes import next_threshold, refined, search_from
 from .scan import Scan, ScanSummary
-from .state import State
 from .unopened import Unopened
 
 _POOLS_IN_SHORTLIST = 14

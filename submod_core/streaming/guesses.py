@@ -3,8 +3,8 @@
 import math
 
 from ..problem.problem import Problem
-from .schedule import passes_for, threshold
-from .state import SearchState, State
+from ..proof.schedule import passes_for, threshold
+from ..proof.state import SearchState, State
 
 _DEFAULT_EPSILON = 0.25
 

@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Mask
-from ..blocks.codes import uniform_hash
-from ..blocks.rows import Rows
 from ..constraints.budgets import COSTS
+from ..kernels.arrays import Floats, Mask
 from ..objectives.common.objective import Chain
 from ..problem.problem import Problem
+from ..proof.schedule import Threshold
+from ..proof.state import SearchState
 from ..refinement.simultaneous import simultaneous_greedys
-from .schedule import Threshold
-from .state import SearchState
+from ..rows.codes import uniform_hash
+from ..rows.rows import Rows
 
 _MOST_PENDING_ROWS = 2**20
 _MOST_PENDING_BYTES = 2**27

@@ -11,19 +11,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..blocks.arrays import Ints
-from ..blocks.rows import Rows
 from ..graph.measuring import NOTHING_FOUND, Found, Measurement, furthest
+from ..kernels.arrays import Ints
 from ..problem.problem import Problem
 from ..proof.bound import checked
+from ..proof.state import Measured, PassRecord, State
+from ..proof.stopping import stop_reason
 from ..refinement.on_graph import refine_on_graph
 from ..request.request import Request
+from ..rows.rows import Rows
 from .local_search import Progress
 from .opening import check_limits
 from .passes import search_from, with_best_duals
 from .scan import ScanSummary
-from .state import Measured, PassRecord, State
-from .stopping import stop_reason
 
 
 def open_on_graph(problem: Problem, keys: Ints | None = None) -> State:

@@ -6,21 +6,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.block import Block
-from ..blocks.rows import Rows
 from ..errors import InputError
+from ..kernels.arrays import Floats, Ints
 from ..objectives import declaration_of
 from ..problem.problem import Problem
+from ..proof.schedule import threshold
+from ..proof.state import SearchState, State
 from ..refinement.feasibility import KindSample, Tracked, feasible_rows
 from ..refinement.refine import NoIncumbent, refine, swap
 from ..request.limits import NO_LIMIT
+from ..rows.block import Block
+from ..rows.rows import Rows
 from ..sampling.seeds import Seeds
 from .from_sample import FromSample
 from .local_search import LocalSearchPass
 from .passes import search_from
-from .schedule import threshold
-from .state import SearchState, State
 from .unopened import Unopened
 from .until import open_until
 

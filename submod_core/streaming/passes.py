@@ -4,18 +4,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ..blocks.arrays import no_ints
-from ..blocks.rows import Rows
 from ..errors import InputError
+from ..kernels.arrays import no_ints
 from ..problem.problem import Problem
 from ..proof.bound import checked, of_budgets
+from ..proof.schedule import Threshold, bound_after_pass, threshold
+from ..proof.state import DualSolution, PassRecord, SearchState, State
+from ..proof.stopping import needs_refinement, needs_second_round, pool_is_poor
 from ..refinement.refine import complete, refine
+from ..rows.rows import Rows
 from .guesses import open_searches, still_possible
 from .local_search import LocalSearchPass, Progress
 from .scan import Scan, ScanSummary
-from .schedule import Threshold, bound_after_pass, threshold
-from .state import DualSolution, PassRecord, SearchState, State
-from .stopping import needs_refinement, needs_second_round, pool_is_poor
 from .until import UntilScan, UntilSummary, close_until
 
 

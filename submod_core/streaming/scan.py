@@ -7,19 +7,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..blocks.block import Block, blocks_of
-from ..blocks.rows import Rows
-from ..blocks.threads import Locked
 from ..graph.graph import ADJACENT, LISTED_BY
+from ..kernels.threads import Locked
 from ..objectives.common.objective import Prices, gain_prices
 from ..problem.problem import Problem
 from ..proof.bound import DualBound, kept_matroid, of_budgets
+from ..proof.schedule import Threshold
+from ..proof.state import State
 from ..request.sizing import piece_rows
+from ..rows.block import Block, blocks_of
+from ..rows.rows import Rows
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.pool import Pool
 from .local_search import LocalSearchPass
-from .schedule import Threshold
-from .state import State
 
 
 class ScanSummary(Locked):

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..blocks.block import Block
-from ..blocks.rows import Rows
 from ..problem.problem import Problem
+from ..proof.state import State
+from ..rows.block import Block
+from ..rows.rows import Rows
 from ..sampling.outline import Gatherer
-from .state import State
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,19 +12,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..blocks.block import Block
-from ..blocks.rows import Rows
-from ..blocks.threads import Locked
 from ..errors import InputError
+from ..kernels.threads import Locked
 from ..objectives.common.objective import ROUNDING, Prices
 from ..objectives.common.tally import Tally, added
 from ..problem.problem import Problem
 from ..proof.bound import DualBound, kept_matroid
-from ..refinement.until import Goal, cheapest
+from ..proof.goal import Goal
+from ..proof.state import DualSolution, PassRecord, State
+from ..refinement.until import cheapest
+from ..rows.block import Block
+from ..rows.rows import Rows
 from ..sampling.greedy_basis import GreedyBasis
 from ..sampling.pool import Pool
 from .scan import Screened, pieces_of
-from .state import DualSolution, PassRecord, State
 
 _MOST_POOLS = 3  # that pile up while no selection reaches the goal
 

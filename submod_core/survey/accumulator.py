@@ -9,11 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks.block import Block
-from ..blocks.codes import Numbering, paired, uniform_hash
-from ..blocks.digests import as_text
-from ..blocks.rows import Rows
-from ..blocks.threads import Locked
 from ..constraints.base import GroupLimit
 from ..constraints.budgets import COSTS, Budgets
 from ..constraints.groups import column_quotas
@@ -25,6 +20,7 @@ from ..inputs.account import notes_on_reading
 from ..inputs.cells import codes_of
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
+from ..kernels.threads import Locked
 from ..objectives import build_objective, declaration_of
 from ..request.sizing import (
     check_all_rows,
@@ -34,6 +30,10 @@ from ..request.sizing import (
     reference_rows,
     whole_pool_rows,
 )
+from ..rows.block import Block
+from ..rows.codes import Numbering, paired, uniform_hash
+from ..rows.digests import as_text
+from ..rows.rows import Rows
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.pool import Pool
 from .clients import with_clients

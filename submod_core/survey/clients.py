@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.block import Block, Faults
 from ..errors import InputError, quoted
 from ..inputs.columns import ColumnNames
 from ..inputs.facts import Facts
 from ..inputs.matching import best_match
 from ..inputs.pair_sides import CLIENT, stacked
 from ..inputs.readers import read_numbers
+from ..kernels.arrays import Floats, Ints
 from ..request.request import Request
+from ..rows.block import Block, Faults
 from ..sampling.priority import Reference
 from .reference import ReadReference
 

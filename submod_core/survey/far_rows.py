@@ -10,13 +10,13 @@ import math
 
 import numpy as np
 
-from ..blocks.arrays import Floats, Ints, descending, frozen
-from ..blocks.compiling import simd_kernel
-from ..blocks.rows import Rows
 from ..inputs.facts import Facts
+from ..kernels.arrays import Floats, Ints, descending, frozen
+from ..kernels.compiling import simd_kernel
 from ..neighbours.centres import distances_to
 from ..neighbours.geometry import Geometry
 from ..request.request import Request
+from ..rows.rows import Rows
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.priority import Reference
 

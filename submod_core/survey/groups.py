@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.arrays import Ints, no_ints
-from ..blocks.block import Block
-from ..blocks.codes import NO_GROUP, Lookup, Numbering
-from ..blocks.rows import Rows
 from ..constraints.base import UNLIMITED
 from ..constraints.groups import ColumnQuotas, GroupSizes, column_quotas
 from ..errors import InputError, did_you_mean, quoted
 from ..inputs import cells
 from ..inputs.columns import folded
+from ..kernels.arrays import Ints, no_ints
 from ..request.request import Request
 from ..request.sizing import MOST_GROUPS
+from ..rows.block import Block
+from ..rows.codes import NO_GROUP, Lookup, Numbering
+from ..rows.rows import Rows
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from ..blocks.arrays import Floats, Ints
-from ..blocks.block import Block, Faults
-from ..blocks.codes import Numbering
-from ..blocks.rows import Rows
 from ..errors import InputError, quoted
 from ..inputs import cells
 from ..inputs.columns import folded, no_features
 from ..inputs.facts import Facts
 from ..inputs.readers import read_codes, read_numbers
+from ..kernels.arrays import Floats, Ints
 from ..request.request import Request
+from ..rows.block import Block, Faults
+from ..rows.codes import Numbering
+from ..rows.rows import Rows
 from .reference import ReadReference
 
 

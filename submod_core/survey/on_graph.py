@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..blocks.rows import Rows
 from ..errors import InputError
 from ..graph.graph import Graph
 from ..graph.layout import plan_layout
@@ -15,6 +14,7 @@ from ..inputs.facts import Facts
 from ..neighbours.geometry import Geometry
 from ..request.graph_choice import DIRECT, graph_degree, searches_exactly, wanted_degree
 from ..request.request import Request
+from ..rows.rows import Rows
 from ..sampling.priority import Reference
 from ..tasks.store import Store
 

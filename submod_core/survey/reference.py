@@ -3,16 +3,16 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
-from ..blocks.arrays import Floats
-from ..blocks.block import Block
-from ..blocks.rows import Rows
 from ..errors import InputError
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..inputs.reference import REFERENCE_WEIGHT
+from ..kernels.arrays import Floats
 from ..request.needs import LARGEST, Needs
 from ..request.request import Request
 from ..request.sizing import ALL, check_all_rows, most_reference_rows
+from ..rows.block import Block
+from ..rows.rows import Rows
 from ..sampling.greedy_basis import GreedyBasis
 from ..sampling.priority import PrioritySample, Reference
 from .far_rows import FarRows

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..blocks.arrays import Floats
-from ..blocks.compiling import kernel
-from ..blocks.digests import added, digests_of
-from ..blocks.moments import Moments
-from ..blocks.rows import Ragged, Rows
 from ..inputs.distances import finite
+from ..kernels.arrays import Floats
+from ..kernels.compiling import kernel
 from ..request.request import Request
+from ..rows.digests import added, digests_of
+from ..rows.moments import Moments
+from ..rows.rows import Ragged, Rows
 
 LISTED_BAD_ROWS = 1_000
 

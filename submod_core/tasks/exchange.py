@@ -16,9 +16,9 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from ..blocks.arrays import Ints
-from ..blocks.rows import Records, Rows
-from ..blocks.sparse import split_by
+from ..kernels.arrays import Ints
+from ..rows.rows import Records, Rows
+from ..rows.sparse import split_by
 from .stage import Stage, numbered
 from .store import Pieces, Store
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..blocks.threads import at_once
+from ..kernels.threads import at_once
 from .store import Store
 
 Record = Mapping[str, Any]

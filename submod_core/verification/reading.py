@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..blocks import block, digests
-from ..blocks.arrays import Ints, narrowest
-from ..blocks.rows import Ragged, Rows
 from ..checker.arrays import Block, Entries, Refuted
 from ..inputs import cells
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
+from ..kernels.arrays import Ints, narrowest
 from ..results.certificate import named_rows
+from ..rows import block, digests
+from ..rows.rows import Ragged, Rows
 from ..survey.clients import with_clients
 from ..survey.reference import ReadReference, reference_blocks
 

@@ -11,7 +11,7 @@ from harness import opened
 from instances import CONSTRAINTS, OBJECTIVES, check_against_enumeration, instance
 from instances.programs import highs_optimum, random_limits
 from submod_core import InputError, select, verify
-from submod_core.blocks.moments import Moments
+from submod_core.rows.moments import Moments
 from submod_core.streaming.passes import search_from
 
 SEEDS = 2  # for each objective, kind of limit and size of pool

@@ -9,8 +9,8 @@ import pytest
 from harness import opened
 from instances import instance
 from submod_core import select
+from submod_core.proof.schedule import threshold
 from submod_core.streaming.local_search import LocalSearchPass
-from submod_core.streaming.schedule import threshold
 
 
 def exchange(it, solution, row, alpha, beta):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from submod_beam.checkpoints.file_store import FileStore
 from submod_core import InputError
-from submod_core.blocks.rows import Ragged, Records, Rows
+from submod_core.rows.rows import Ragged, Records, Rows
 from submod_core.tasks import exchange
 from submod_core.tasks.exchange import Exchange, Parcel
 from submod_core.tasks.stage import run_stages

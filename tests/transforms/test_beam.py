@@ -14,8 +14,8 @@ from harness import PLACES_FLAGS, PLACES_OPTIONS, places, submod, without_times
 from instances import instance
 from submod_beam import Select, select_files
 from submod_core import InputError, select
-from submod_core.blocks.block import Block
 from submod_core.inputs.tables import Table
+from submod_core.rows.block import Block
 
 REPLAY = ["--direct_runner_bundle_repeat=1"]
 

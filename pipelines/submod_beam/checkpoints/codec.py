@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from submod_core.blocks.arrow_stream import table_bytes
-from submod_core.blocks.rows import Records
 from submod_core.errors import InputError
+from submod_core.rows.arrow_stream import table_bytes
+from submod_core.rows.rows import Records
 
 from .. import storage
 from ..errors import RunError

@@ -8,7 +8,7 @@ from glob import escape
 from itertools import chain
 from typing import IO, Any
 
-from submod_core.blocks.threads import in_parallel
+from submod_core.kernels.threads import in_parallel
 from submod_core.tasks.store import Pieces
 
 from ..storage import Storage, is_remote, storage_of

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from glob import escape as glob_escape
 from typing import IO, Any
 
-from submod_core.blocks.threads import in_parallel
 from submod_core.errors import InputError
 from submod_core.graph.staging import COLUMNS, VECTORS
 from submod_core.inputs.facts import Facts
-from submod_core.streaming.state import State
+from submod_core.kernels.threads import in_parallel
+from submod_core.proof.state import State
 
 from ..storage import PARTIAL, Storage, shown, storage_of
 from . import codec

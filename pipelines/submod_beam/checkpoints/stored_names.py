@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from submod_core.blocks.arrays import no_ints
-from submod_core.blocks.moments import Moments
-from submod_core.blocks.rows import Ragged, Rows
 from submod_core.graph.layout import Division, Layout
 from submod_core.inputs.facts import Facts, GraphFacts
+from submod_core.kernels.arrays import no_ints
 from submod_core.neighbours.cells import Cells
 from submod_core.neighbours.clumps import Clumps
 from submod_core.neighbours.radius import Projection
-from submod_core.refinement.until import Goal
-from submod_core.streaming.state import DualSolution, Measured, PassRecord, SearchState, State
+from submod_core.proof.goal import Goal
+from submod_core.proof.state import DualSolution, Measured, PassRecord, SearchState, State
+from submod_core.rows.moments import Moments
+from submod_core.rows.rows import Ragged, Rows
 
 from ..reading.plan import Dialect, InputFile, Part, Plan
 

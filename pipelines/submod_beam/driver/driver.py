@@ -12,16 +12,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from submod_core.blocks.threads import single_threaded_blas
 from submod_core.errors import InputError
 from submod_core.inputs.columns import check_same_length
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.facts import Facts
+from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.problem import Problem
+from submod_core.proof.state import State
 from submod_core.request.sizing import opening_scans
 from submod_core.results.reading import reading_lines
 from submod_core.results.result import Result
-from submod_core.streaming.state import State
 from submod_core.survey.clients import with_clients
 from submod_core.tasks.stage import run_stages
 

@@ -11,15 +11,15 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.pvalue import AsList, AsSingleton
 
-from submod_core.blocks.block import Block
-from submod_core.blocks.rows import Rows
-from submod_core.blocks.threads import single_threaded_blas
 from submod_core.graph.build import building_stages
 from submod_core.graph.staging import Staging
+from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.problem import Problem
+from submod_core.proof.state import State
 from submod_core.request.request import Request
+from submod_core.rows.block import Block
+from submod_core.rows.rows import Rows
 from submod_core.streaming.on_graph import open_on_graph
-from submod_core.streaming.state import State
 from submod_core.survey.on_graph import lay_out, with_graph
 from submod_core.tasks.stage import Stage
 

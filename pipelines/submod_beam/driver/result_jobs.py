@@ -10,18 +10,18 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import AsList, AsSingleton
 
-from submod_core.blocks.arrays import Floats, Ints
-from submod_core.blocks.reloading import Reloadable
-from submod_core.blocks.rows import Rows
 from submod_core.graph.assigning import assigning_stages
 from submod_core.graph.graph import NODE
+from submod_core.kernels.arrays import Floats, Ints
+from submod_core.proof.state import Measured
+from submod_core.proof.stopping import stop_reason
 from submod_core.request.request import Request
 from submod_core.results import outcome
 from submod_core.results.assignment import served_part
+from submod_core.rows.reloading import Reloadable
+from submod_core.rows.rows import Rows
 from submod_core.streaming.on_graph import is_measured
 from submod_core.streaming.on_graph import measured as measured_on_graph
-from submod_core.streaming.state import Measured
-from submod_core.streaming.stopping import stop_reason
 from submod_core.tasks.stage import Record, Stage, each_task
 
 from ..checkpoints.file_store import FileStore

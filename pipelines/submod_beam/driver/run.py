@@ -8,13 +8,13 @@ from weakref import WeakValueDictionary
 
 import apache_beam as beam
 
-from submod_core.blocks.block import Block
-from submod_core.blocks.reloading import Reloadable
 from submod_core.graph.graph import Graph
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.facts import Facts
 from submod_core.problem.problem import Problem
-from submod_core.streaming.state import State
+from submod_core.proof.state import State
+from submod_core.rows.block import Block
+from submod_core.rows.reloading import Reloadable
 from submod_core.survey.on_graph import graph_in
 
 from ..checkpoints import codec

@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from submod_core.problem.problem import Problem
+from submod_core.proof.state import State
+from submod_core.proof.stopping import most_passes, stop_reason
 from submod_core.results import outcome
 from submod_core.results.assignment import serves_input
 from submod_core.results.result import percent, standing
-from submod_core.streaming.state import State
-from submod_core.streaming.stopping import most_passes, stop_reason
 
 
 @dataclass(frozen=True)

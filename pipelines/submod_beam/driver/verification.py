@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from submod_core.blocks.block import Block, blocks_of
 from submod_core.checker.arrays import Refuted
 from submod_core.errors import VerificationError
 from submod_core.inputs import pairs
@@ -19,6 +18,7 @@ from submod_core.problem.stored import restored_options
 from submod_core.request.request import Request
 from submod_core.request.sizing import block_rows
 from submod_core.results.result import Result
+from submod_core.rows.block import Block, blocks_of
 from submod_core.verification.claims import (
     Verification,
     check_format,

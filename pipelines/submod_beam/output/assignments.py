@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from submod_core.blocks.arrays import Floats, Ints
 from submod_core.inputs.cells import is_text, labels
+from submod_core.kernels.arrays import Floats, Ints
 from submod_core.results.assignment import NOBODY, Loads, assignments_of
 from submod_core.tasks.store import Store
 

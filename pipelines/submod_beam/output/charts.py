@@ -7,7 +7,7 @@ from html import escape
 
 import numpy as np
 
-from submod_core.blocks.arrays import Floats, Ints
+from submod_core.kernels.arrays import Floats, Ints
 from submod_core.results.result import figure
 
 _WIDTH = 912

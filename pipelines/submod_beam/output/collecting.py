@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from submod_core.blocks.arrays import Floats, Ints, no_ints
-from submod_core.blocks.rows import Records, Rows
 from submod_core.inputs.encoder import Encoder
+from submod_core.kernels.arrays import Floats, Ints, no_ints
+from submod_core.rows.rows import Records, Rows
 from submod_core.tasks.exchange import Exchange, Parcel
 from submod_core.tasks.stage import Record, Stage, numbered, one_task
 from submod_core.tasks.store import Store

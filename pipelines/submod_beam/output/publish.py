@@ -10,17 +10,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from submod_core.blocks.arrays import Ints
-from submod_core.blocks.rows import Rows
-from submod_core.blocks.threads import in_parallel, usable_cores
 from submod_core.inputs.cells import is_text
+from submod_core.kernels.arrays import Ints
+from submod_core.kernels.threads import in_parallel, usable_cores
 from submod_core.problem.problem import Problem
+from submod_core.proof.state import State
 from submod_core.request.request import Request
 from submod_core.results import outcome
 from submod_core.results.assignment import Loads, serves_input
 from submod_core.results.certificate import Certificate, certificate_of
 from submod_core.results.result import Result
-from submod_core.streaming.state import State
+from submod_core.rows.rows import Rows
 
 from ..checkpoints.folder import Folder
 from ..reading.blocks import Fetched

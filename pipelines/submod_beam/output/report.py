@@ -8,16 +8,16 @@ from importlib.resources import files
 import numpy as np
 import pyarrow as pa
 
-from submod_core.blocks.arrays import Ints
-from submod_core.blocks.codes import Lookup
-from submod_core.blocks.rows import Rows
 from submod_core.constraints.base import UNLIMITED
 from submod_core.constraints.matchoid import group_limits
+from submod_core.kernels.arrays import Ints
 from submod_core.neighbours.geometry import Geometry
 from submod_core.problem.problem import Problem
 from submod_core.results.assignment import NOBODY, Assigner
 from submod_core.results.reading import reading_lines
 from submod_core.results.result import Result, figure, html_table, pass_table, remarks, verdict
+from submod_core.rows.codes import Lookup
+from submod_core.rows.rows import Rows
 
 from . import charts
 from .spreadsheet import text_columns

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from submod_core.blocks.rows import Rows
 from submod_core.results.assignment import Loads, serves_input
+from submod_core.rows.rows import Rows
 from submod_core.tasks.exchange import Exchange, Parcel
 from submod_core.tasks.stage import Record, Stage, each_task, numbered, one_task
 

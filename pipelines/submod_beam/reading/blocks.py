@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from submod_core.blocks.arrays import Ints
-from submod_core.blocks.block import Block, blocks_of
 from submod_core.errors import InputError
 from submod_core.inputs.columns import label_columns
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.pairs import ROUTES
+from submod_core.kernels.arrays import Ints
 from submod_core.request.sizing import block_rows
+from submod_core.rows.block import Block, blocks_of
 
 from ..storage import storage_of
 from . import delimited, json_lines

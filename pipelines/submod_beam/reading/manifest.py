@@ -10,7 +10,6 @@ from typing import TypeVar
 
 import pyarrow as pa
 
-from submod_core.blocks.block import Block
 from submod_core.errors import InputError, did_you_mean
 from submod_core.inputs.advice import HEAD_ROWS
 from submod_core.inputs.cells import bit_width, plain
@@ -27,6 +26,7 @@ from submod_core.inputs.columns import (
 from submod_core.inputs.readers import NO_FEATURE
 from submod_core.inputs.totals_row import Sums, closing_total, column_sums, followed_by
 from submod_core.request.request import Request
+from submod_core.rows.block import Block
 
 from ..settings import Settings
 from . import arrays, delimited

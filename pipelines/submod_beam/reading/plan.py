@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import pyarrow as pa
 
-from submod_core.blocks.threads import in_parallel
+from submod_core.kernels.threads import in_parallel
 
 from ..storage import Entry, Spans, shown, storage_of
 

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.typing import NDArray
 
-from submod_core.blocks.compiling import kernel
 from submod_core.errors import InputError
+from submod_core.kernels.compiling import kernel
 
 from . import workbook
 from .plan import InputFile

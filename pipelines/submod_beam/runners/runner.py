@@ -22,8 +22,8 @@ from apache_beam.options.pipeline_options import (
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.runners.runner import PipelineState, create_runner
 
-from submod_core.blocks.threads import usable_cores
 from submod_core.errors import InputError, did_you_mean
+from submod_core.kernels.threads import usable_cores
 from submod_core.request.request import Request
 
 from .. import progress

@@ -42,7 +42,7 @@ def build_wheel(folder: str, request: Request) -> str:
 
 def _kernels() -> Iterator[tuple[str, bytes]]:
     """Those compiled here, which spare workers with the same processor the compiling."""
-    from submod_core.blocks.kernel_cache import SHIPPED, folders
+    from submod_core.kernels.kernel_cache import SHIPPED, folders
 
     for folder in folders():
         for path in folder.glob("*.kernel"):

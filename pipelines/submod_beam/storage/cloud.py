@@ -15,8 +15,8 @@ from google.auth.exceptions import DefaultCredentialsError, GoogleAuthError
 from google.cloud import storage
 from google.cloud.storage.retry import DEFAULT_RETRY
 
-from submod_core.blocks.threads import in_parallel
 from submod_core.errors import InputError
+from submod_core.kernels.threads import in_parallel
 
 from ..errors import RunError
 from .base import Entry, Spans

@@ -8,10 +8,10 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.pvalue import AsSingleton
 
-from submod_core.blocks.block import Block
-from submod_core.blocks.rows import Rows
 from submod_core.problem.problem import Problem
 from submod_core.results.assignment import Assigner, serves_input
+from submod_core.rows.block import Block
+from submod_core.rows.rows import Rows
 from submod_core.survey.reference import ReadReference
 
 from ..progress import count_rows

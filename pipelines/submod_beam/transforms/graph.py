@@ -7,9 +7,9 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.pvalue import AsList, AsSingleton
 
-from submod_core.blocks.rows import Rows
 from submod_core.graph.measuring import Found
 from submod_core.problem.problem import Problem
+from submod_core.rows.rows import Rows
 from submod_core.streaming.on_graph import measurement
 
 from .gathering import Source, Spread, Threaded

@@ -22,18 +22,18 @@ from apache_beam.transforms.userstate import (
     on_timer,
 )
 
-from submod_core.blocks.block import Block
-from submod_core.blocks.rows import Rows
-from submod_core.blocks.threads import single_threaded_blas
 from submod_core.graph.measuring import Found
+from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.problem import Problem
+from submod_core.proof.schedule import Threshold
+from submod_core.proof.state import State
+from submod_core.proof.stopping import stop_reason
+from submod_core.rows.block import Block
+from submod_core.rows.rows import Rows
 from submod_core.streaming.local_search import LocalSearchPass, Progress, must_process
 from submod_core.streaming.on_graph import close_on_graph, to_measure
 from submod_core.streaming.passes import close_pass, next_threshold, scan_of, search_passes, timed
 from submod_core.streaming.scan import ScanSummary, Screened
-from submod_core.streaming.schedule import Threshold
-from submod_core.streaming.state import State
-from submod_core.streaming.stopping import stop_reason
 
 from ..progress import count_rows
 from .gathering import Source, Threaded

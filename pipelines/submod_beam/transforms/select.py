@@ -13,24 +13,24 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import AsList, AsSingleton
 
-from submod_core.blocks.arrow_stream import table_bytes
-from submod_core.blocks.block import Block, blocks_of
-from submod_core.blocks.moments import Moments
-from submod_core.blocks.rows import Rows
 from submod_core.errors import InputError
 from submod_core.inputs.columns import needed_columns
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.tables import read_reference
 from submod_core.problem.parsing import Options, make_request
 from submod_core.problem.problem import Problem
+from submod_core.proof.state import State
+from submod_core.proof.stopping import DEFAULT_PASSES, stop_reason
 from submod_core.request.options import flag
 from submod_core.request.request import Request
 from submod_core.request.sizing import block_rows, opening_scans
 from submod_core.results import outcome
 from submod_core.results.assignment import Loads, assignments_of
 from submod_core.results.result import Result
-from submod_core.streaming.state import State
-from submod_core.streaming.stopping import DEFAULT_PASSES, stop_reason
+from submod_core.rows.arrow_stream import table_bytes
+from submod_core.rows.block import Block, blocks_of
+from submod_core.rows.moments import Moments
+from submod_core.rows.rows import Rows
 
 from ..reading.blocks import in_order
 from ..reading.json_lines import column_of

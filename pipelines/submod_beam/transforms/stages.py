@@ -8,7 +8,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.pvalue import AsList
 
-from submod_core.blocks.threads import single_threaded_blas
+from submod_core.kernels.threads import single_threaded_blas
 from submod_core.tasks.stage import Stage
 
 from .. import progress

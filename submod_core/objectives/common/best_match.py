@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, Mask
-from ...blocks.compiling import inner_kernel, kernel, simd_kernel
-from ...blocks.rows import Rows
-from ...blocks.sparse import Lists
-from ...blocks.threads import at_once
+from ...kernels.arrays import Floats, Ints, Mask
+from ...kernels.compiling import inner_kernel, kernel, simd_kernel
+from ...kernels.threads import at_once
+from ...rows.rows import Rows
+from ...rows.sparse import Lists
 from .descent import Subgradient
 from .objective import Evaluator, Multipliers
 

@@ -4,8 +4,8 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ...blocks.arrays import Floats
-from ...blocks.compiling import simd_kernel
+from ...kernels.arrays import Floats
+from ...kernels.compiling import simd_kernel
 from .objective import Relaxation
 
 _DEFLECTION = 0.15  # the share of a new subgradient in the direction; the rest damps zigzags

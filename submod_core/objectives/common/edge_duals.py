@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints
+from ...kernels.arrays import Floats, Ints
 from .descent import Subgradient
 from .objective import Multipliers
 

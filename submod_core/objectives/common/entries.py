@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, frozen
-from ...blocks.codes import Numbering
-from ...blocks.rows import Ragged, Rows
+from ...kernels.arrays import Floats, Ints, frozen
+from ...rows.codes import Numbering
+from ...rows.rows import Ragged, Rows
 
 
 class Entries:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ...blocks.arrays import Floats, Ints
-from ...blocks.sparse import Lists
+from ...kernels.arrays import Floats, Ints
+from ...rows.sparse import Lists
 
 if TYPE_CHECKING:
     from .objective import Multipliers, Relaxation

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, Mask
-from ...blocks.rows import Rows
 from ...graph.graph import Graph
 from ...graph.measuring import Found
 from ...inputs.facts import Facts
+from ...kernels.arrays import Floats, Ints, Mask
+from ...rows.rows import Rows
 from .graph_model import GraphModel
 from .tally import Cover, Tally
 

@@ -5,15 +5,15 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from ...blocks.arrays import Floats, frozen
-from ...blocks.compiling import simd_kernel
-from ...blocks.rows import Rows
 from ...errors import InputError
 from ...inputs.facts import Facts
+from ...kernels.arrays import Floats, frozen
+from ...kernels.compiling import simd_kernel
 from ...neighbours.geometry import Geometry
 from ...request.needs import Needs, ReferenceRows
 from ...request.options import Option, one_of, positive
 from ...request.request import Request
+from ...rows.rows import Rows
 from .options import PointOptions, point_needs, reference_needs
 
 _TILE_CELLS = 2**16

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints
-from ...blocks.codes import Numbering
-from ...blocks.sparse import Lists
+from ...kernels.arrays import Floats, Ints
+from ...rows.codes import Numbering
+from ...rows.sparse import Lists
 
 # For each term: some items or features, each once, and a positive amount of each.
 Tally = list[tuple[Ints, Floats]]

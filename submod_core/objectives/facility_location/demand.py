@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, Mask
-from ...blocks.compiling import kernel
-from ...blocks.rows import Rows
-from ...blocks.sparse import Index
-from ...blocks.threads import at_once
+from ...kernels.arrays import Floats, Ints, Mask
+from ...kernels.compiling import kernel
+from ...kernels.threads import at_once
 from ...neighbours.geometry import Geometry
 from ...neighbours.index import SPAN_UNIT, Neighbours, Pairs, Search
+from ...rows.rows import Rows
+from ...rows.sparse import Index
 from ..common.objective import PerRow, Pricing
 
 _ASSIGNED_AT_ONCE = 10 * SPAN_UNIT

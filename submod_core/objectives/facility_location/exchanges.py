@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, Mask, no_ints
-from ...blocks.rows import Rows
+from ...kernels.arrays import Floats, Ints, Mask, no_ints
+from ...rows.rows import Rows
 from ..common.objective import Chain
 from .demand import Assignment, Demand
 

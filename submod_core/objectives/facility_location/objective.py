@@ -13,10 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, descending, frozen, narrowest, no_ints
-from ...blocks.rows import Ragged, Rows
-from ...blocks.threads import at_once, usable_cores
 from ...inputs.facts import Facts
+from ...kernels.arrays import Floats, Ints, descending, frozen, narrowest, no_ints
+from ...kernels.threads import at_once, usable_cores
 from ...neighbours.all_pairs import all_pairs
 from ...neighbours.centres import Centres, compact, distances_to
 from ...neighbours.geometry import UNITS, Geometry
@@ -25,6 +24,7 @@ from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE, KdTree
 from ...neighbours.tiles import Tiles
 from ...request.graph_choice import DIRECT
 from ...request.request import Request
+from ...rows.rows import Ragged, Rows
 from ...sampling.priority import PrioritySample
 from ..common.best_match import TargetDuals
 from ..common.objective import (

@@ -13,17 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, Mask, offsets_of
-from ...blocks.compiling import kernel
-from ...blocks.rows import Ragged, Rows
-from ...blocks.sparse import Index, Lists, transposed
-from ...blocks.threads import at_once, usable_cores
 from ...graph.graph import LISTED_BY, Graph
 from ...graph.measuring import Found
 from ...inputs.facts import Facts
+from ...kernels.arrays import Floats, Ints, Mask, offsets_of
+from ...kernels.compiling import kernel
+from ...kernels.threads import at_once, usable_cores
 from ...neighbours.geometry import UNITS, Geometry
 from ...neighbours.nearest import NONE
 from ...request.request import Request
+from ...rows.rows import Ragged, Rows
+from ...rows.sparse import Index, Lists, transposed
 from ..common.best_match import row_surplus, take_served
 from ..common.descent import Subgradient
 from ..common.graph_model import GraphModel

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arrays import Floats
-from ...blocks.compiling import kernel
-from ...blocks.rows import Rows
-from ...blocks.sparse import Lists, best_first, stacked, transposed
-from ...blocks.threads import in_parallel
+from ...kernels.arrays import Floats
+from ...kernels.compiling import kernel
+from ...kernels.threads import in_parallel
 from ...neighbours.index import SPAN_UNIT, Pairs
+from ...rows.rows import Rows
+from ...rows.sparse import Lists, best_first, stacked, transposed
 from ..common.best_match import BestMatch
 from .demand import Demand
 

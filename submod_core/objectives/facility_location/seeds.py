@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, descending, frozen
-from ...blocks.codes import uniform_hash
+from ...kernels.arrays import Floats, Ints, descending, frozen
 from ...neighbours.k_means import Lloyd
 from ...neighbours.scaling import Scaling, centre_and_unit
+from ...rows.codes import uniform_hash
 
 _FIRST_STEPS, _STEPS = 3, 5
 _SPARE, _MOST_MERGED = 32, 1_500  # centres

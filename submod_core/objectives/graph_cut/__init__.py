@@ -3,16 +3,16 @@
 from dataclasses import replace
 from typing import Annotated
 
-from ...blocks.arrays import Floats
-from ...blocks.block import Block, Faults
 from ...errors import InputError
 from ...graph.graph import ADJACENT
 from ...inputs.facts import Facts
 from ...inputs.readers import read_numbers
+from ...kernels.arrays import Floats
 from ...request.graph_choice import GraphOptions
 from ...request.needs import LARGEST, Column, Needs
 from ...request.options import Option, real, text
 from ...request.request import Request
+from ...rows.block import Block, Faults
 from ..common.declaration import Declaration
 from ..common.objective import Objective
 from ..common.options import ReferenceOptions, graph_needs

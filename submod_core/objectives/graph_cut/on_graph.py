@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints
-from ...blocks.rows import Ragged, Rows
-from ...blocks.sparse import Lists, stacked
 from ...graph.graph import ADJACENT, NODE, Graph
 from ...graph.measuring import Found
 from ...inputs.facts import Facts
+from ...kernels.arrays import Floats, Ints
 from ...request.request import Request
+from ...rows.rows import Ragged, Rows
+from ...rows.sparse import Lists, stacked
 from ..common.edge_duals import EdgeDuals, by_end
 from ..common.graph_model import GraphModel
 from ..common.objective import ROUNDING, Multipliers, Objective, PerRow, Prices, Relaxation

@@ -5,7 +5,7 @@ from decimal import Decimal, localcontext
 
 import numpy as np
 
-from ...blocks.arrays import Floats, frozen
+from ...kernels.arrays import Floats, frozen
 from .cholesky import ridge_factor, whitened
 
 _EPSILON = 2.0**-52

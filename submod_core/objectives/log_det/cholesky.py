@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints
-from ...blocks.compiling import kernel, simd_kernel
-from ...blocks.simd import LANES, substitute
+from ...kernels.arrays import Floats, Ints
+from ...kernels.compiling import kernel, simd_kernel
+from ...kernels.simd import LANES, substitute
 
 
 @kernel

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ...blocks.arrays import Floats, Ints, frozen
-from ...blocks.rows import Rows
 from ...inputs.facts import Facts
+from ...kernels.arrays import Floats, Ints, frozen
 from ...neighbours.geometry import Geometry
 from ...request.request import Request
+from ...rows.rows import Rows
 from ..common.descent import FrankWolfe
 from ..common.objective import (
     ROUNDING,

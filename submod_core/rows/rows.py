@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from .arrays import Floats, Ints, Mask, offsets_of
-from .compiling import kernel
+from ..kernels.arrays import Floats, Ints, Mask, offsets_of
+from ..kernels.compiling import kernel
 
 _FEW_ENTRIES = 2**15  # which are not worth compiling for
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Floats, Ints, offsets_of
-from .compiling import kernel
+from ..kernels.arrays import Floats, Ints, offsets_of
+from ..kernels.compiling import kernel
 
 Index = NDArray[np.uint32]  # unsigned, so that numba skips its check for negative indices
 Lists = tuple[Ints, Index, NDArray[Any]]  # offsets, entries, and the match of each entry

@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass, field
 
-from ..blocks.arrays import Ints
-from ..blocks.reloading import Reloadable
-from ..blocks.rows import Rows
 from ..graph.measuring import NOTHING_FOUND, Found
+from ..kernels.arrays import Ints
 from ..objectives.common.objective import Multipliers
-from ..proof.bound import LimitDuals
-from ..refinement.until import Goal
+from ..rows.reloading import Reloadable
+from ..rows.rows import Rows
+from .bound import LimitDuals
+from .goal import Goal
 
 
 @dataclass(frozen=True, eq=False)

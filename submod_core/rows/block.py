@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..errors import quoted
-from .arrays import Mask
+from ..kernels.arrays import Mask
 from .arrow_stream import table_bytes, table_from
 
 

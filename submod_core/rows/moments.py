@@ -8,8 +8,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from .arrays import Floats, Ints
-from .compiling import inner_kernel, kernel
+from ..kernels.arrays import Floats, Ints
+from ..kernels.compiling import inner_kernel, kernel
 
 _LIMBS = 68  # 32 bits each: every float64, in units of the least one
 _UNIT = Fraction(1, 2**1075)

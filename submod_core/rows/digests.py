@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Ints, frozen
+from ..kernels.arrays import Ints, frozen
+from ..kernels.compiling import kernel
 from .codes import mix
-from .compiling import kernel
 from .rows import Ragged, Records, Rows
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)

@@ -3,7 +3,7 @@
 import math
 
 from ..problem.problem import Problem
-from ..proof.bound import certified
+from .bound import certified
 from .schedule import passes_for, threshold
 from .state import State
 

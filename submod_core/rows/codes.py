@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Floats, Ints, offsets_of
-from .compiling import inner_kernel, kernel
+from ..kernels.arrays import Floats, Ints, offsets_of
+from ..kernels.compiling import inner_kernel, kernel
 from .rows import Ragged
 
 EMPTY = -1  # the code of an empty cell

@@ -1,1 +1,0 @@
-"""Rows as arrays, and the machinery beneath the mathematics: hashing, threads and compiling."""

@@ -1,0 +1,1 @@
+"""Blocks of rows as arrays, with their codes, digests and moments."""
