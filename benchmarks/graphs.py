@@ -131,7 +131,7 @@ def within_radius(points, search):
     )
     encoder, blocks, _ = memory.prepare(Table(points), make_request("facility-location", options))
     with single_threaded_blas():
-        graph = memory.graph_of(encoder, blocks, usable_cores(), 1 - _LEAST_COSINE)[1]
+        graph = memory.graph_of(encoder, blocks, usable_cores(), 1 - _LEAST_COSINE)
     return time.perf_counter() - began, graph
 
 

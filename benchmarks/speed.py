@@ -188,7 +188,7 @@ def limits(folder, options):
     from submod_core.kernels.threads import in_parallel, single_threaded_blas, usable_cores
     from submod_core.problem.parsing import make_request
     from submod_core.streaming.passes import next_threshold
-    from submod_core.streaming.scan import Scan
+    from submod_core.streaming.scan import Scan, pieces_of
 
     path = _write(folder / "wide.parquet", 10, 32)
     vectors = datasets.clusters(100_000, 128)
@@ -200,7 +200,7 @@ def limits(folder, options):
     def scan_all():
         with single_threaded_blas():
             scan, threads = Scan(problem, state, next_threshold(problem, state)), usable_cores()
-            pieces = (piece for block in blocks for piece in scan.pieces(block, threads))
+            pieces = (piece for block in blocks for piece in pieces_of(problem, block, threads))
             list(in_parallel(scan.add, pieces, threads))
 
     singles, reference = vectors.astype(np.float32), problem.facts.reference.astype(np.float32)

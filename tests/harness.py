@@ -66,7 +66,7 @@ def built_graph(points, radius=None, threads=1, **options):
     """Of the K nearest, or of all within a radius."""
     request = make_request("facility-location", {"k": 1, "nearest": 2, **options})
     with single_threaded_blas():
-        return memory.graph_of(*memory.prepare(Table(points), request)[:2], threads, radius)[1]
+        return memory.graph_of(*memory.prepare(Table(points), request)[:2], threads, radius)
 
 
 def submod(*words):

@@ -13,7 +13,6 @@ from ..errors import InputError
 from ..graph import build
 from ..graph.assigning import assigning_stages
 from ..graph.graph import NODE, Graph
-from ..graph.measuring import Found
 from ..graph.staging import Staging
 from ..inputs import pairs
 from ..inputs.account import account_of, of_pairs
@@ -21,11 +20,11 @@ from ..inputs.cells import plain
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..inputs.tables import Table, read_reference
-from ..kernels.threads import at_once, in_parallel, single_threaded_blas, usable_cores
+from ..kernels.threads import in_parallel, single_threaded_blas, usable_cores
 from ..problem.parsing import Options, make_request
-from ..problem.problem import Problem
+from ..problem.problem import Problem, Stores
 from ..problem.stored import restored_options
-from ..proof.state import Measured, State
+from ..proof.state import Measured, State, timed
 from ..proof.stopping import stop_reason
 from ..request.options import flag
 from ..request.request import Request
@@ -37,14 +36,15 @@ from ..results.dry_run import planned
 from ..results.result import Result
 from ..rows.block import Block, blocks_of
 from ..rows.rows import Rows
-from ..streaming import on_graph
+from ..sparse import steps
+from ..sparse.ending import Ending
 from ..streaming.local_search import must_process
 from ..streaming.opening import open_run
-from ..streaming.passes import close_pass, next_threshold, scan_of, search_passes, timed
-from ..streaming.scan import Scan
+from ..streaming.passes import close_pass, next_threshold, scan_of, search_passes
+from ..streaming.scan import pieces_of
 from ..streaming.unopened import Unopened
 from ..survey.accumulator import SurveyAccumulator
-from ..survey.on_graph import graph_in, lay_out, staging_in, with_graph
+from ..survey.layout import graph_in, lay_out, staging_in, suits_graph
 from ..tasks.stage import run_stages
 from ..tasks.store import MemoryStore
 from ..verification.claims import Verification, check_same_claims, refutations, verified
@@ -111,7 +111,7 @@ def verify(
         request = make_request(options.pop("objective"), options)
         if request.pairs:
             table, request = _sites(table, request)[:2]
-        encoder, blocks, _ = prepare(table, request, on_graph=True)  # which sets no limit on k
+        encoder, blocks, _ = prepare(table, request, is_sparse=True)  # which sets no limit on k
         read = partial(read_reference, request)
         return verified(result, certificate.content, encoder, lambda: blocks, read)
 
@@ -164,8 +164,7 @@ def _select_from(table: Table, request: Request, asked: Request) -> Result:
         problem, state = survey(encoder, blocks, threads)
         while (stopped := stop_reason(problem, state)) is None:
             state = run_pass(problem, state, blocks, threads)
-        ranking = outcome.ranked(problem, outcome.answer(problem, state))
-        measured = _measured(problem, state, ranking, blocks, threads)
+        ranking, measured = _answer(problem, state, blocks, threads)
         name = problem.request.id
         ids = plain(table.arrow([name])[name]).take(ranking.keys) if name else None
         result = outcome.build_result(problem, state, stopped, ranking, ids, measured)
@@ -184,19 +183,19 @@ def _select_from(table: Table, request: Request, asked: Request) -> Result:
 
 
 def prepare(
-    table: Table, request: Request, on_graph: bool | None = None
+    table: Table, request: Request, is_sparse: bool | None = None
 ) -> tuple[Encoder, list[Block], list[str]]:
     """Also any note on a closing row of totals."""
     whole, notes = table.without_total(table.block_for(request), request)
-    encoder = Encoder(request, whole).for_table(len(whole), on_graph)
+    encoder = Encoder(request, whole).for_table(len(whole), is_sparse)
     return encoder, list(blocks_of(whole, block_rows(encoder.request, encoder.width))), notes
 
 
 def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem, State]:
-    if encoder.request.on_graph:
-        facts, graph = graph_of(encoder, blocks, threads)
-        problem = Problem(encoder, with_graph(facts, graph), graph)
-        return problem, on_graph.open_on_graph(problem)
+    if encoder.request.is_sparse:
+        if problem := _sparse_problem(encoder, blocks, threads):
+            return problem, _carried_out(steps.opening(problem), problem, None, threads)
+        encoder = encoder.for_table(sum(map(len, blocks)), is_sparse=False)
     facts, sample = _surveyed(encoder, blocks, threads)
     problem = Problem(encoder, facts)
     state = open_run(problem, sample)
@@ -207,6 +206,16 @@ def survey(encoder: Encoder, blocks: list[Block], threads: int) -> tuple[Problem
     return problem, state
 
 
+def _carried_out(
+    plan: list[steps.Step], problem: Problem, state: State | None, threads: int
+) -> State:
+    assert problem.stores is not None
+    for step in plan:
+        state = steps.carried_out(step, problem, state, threads)
+    assert state is not None
+    return state
+
+
 def _surveyed(
     encoder: Encoder, blocks: list[Block], threads: int, staging: Staging | None = None
 ) -> tuple[Facts, Rows]:
@@ -215,27 +224,39 @@ def _surveyed(
     return accumulator.conclude(partial(read_reference, encoder.request))
 
 
-def graph_of(
+def _sparse_problem(
     encoder: Encoder, blocks: list[Block], threads: int, radius: float | None = None
-) -> tuple[Facts, Graph]:
-    staging = staging_in(MemoryStore(), encoder, sum(map(len, blocks)))
-    facts = _surveyed(encoder, blocks, threads, staging)[0]
-    graph = graph_in(MemoryStore(), staging.store, encoder.request, facts)
-    lay_out(graph, encoder.request, facts, staging, threads, radius)
-    run_stages(build.building_stages(graph, with_lists=True), graph.work, threads)
-    build.tidy(graph)
-    return facts, graph
+) -> Problem | None:
+    """None if the survey shows that the streaming solver suits it better."""
+    staging = staging_in(work := MemoryStore(), encoder, sum(map(len, blocks)))
+    facts, graph = _surveyed(encoder, blocks, threads, staging)[0], None
+    if encoder.request.on_graph:
+        graph = graph_in(MemoryStore(), work, encoder.request, facts)
+        if not suits_graph(graph, encoder, facts, staging):
+            return None
+        lay_out(graph, encoder.request, facts, staging, threads, radius)
+        run_stages(build.building_stages(graph, with_lists=True), work, threads)
+        build.tidy(graph)
+        facts = replace(facts, graph=graph.facts())
+    return Problem(encoder, facts, Stores(graph, work, MemoryStore()))
+
+
+def graph_of(encoder: Encoder, blocks: list[Block], threads: int, radius: float | None) -> Graph:
+    problem = _sparse_problem(encoder, blocks, threads, radius)
+    assert problem is not None and problem.graph is not None
+    return problem.graph
 
 
 def run_pass(problem: Problem, state: State, blocks: list[Block], threads: int) -> State:
-    began, threshold = time.monotonic(), next_threshold(problem, state)
+    began = time.monotonic()
+    if problem.stores:
+        state = _carried_out(steps.one_pass(problem), problem, state, threads)
+        return timed(state, time.monotonic() - began)
+    threshold = next_threshold(problem, state)
     scan, searches = scan_of(problem, state, threshold), search_passes(problem, state, threshold)
     progress = [search.start() for search in searches]
     pending: list[list[Rows]] = [[] for _ in searches]
-    source: Iterable[Block | Rows] = (
-        map(problem.graph.rows, problem.graph.shards) if problem.graph else blocks
-    )
-    pieces = (piece for block in source for piece in scan.pieces(block, threads))
+    pieces = (piece for block in blocks for piece in pieces_of(problem, block, threads))
     for screened in in_parallel(scan.add, pieces, threads):
         for at, survivors in enumerate(screened.survivors):
             if len(survivors):
@@ -248,29 +269,22 @@ def run_pass(problem: Problem, state: State, blocks: list[Block], threads: int) 
         search.finish(search.process(progress[at], pending[at]))
         for at, search in enumerate(searches)
     ]
-    if problem.graph and isinstance(scan, Scan):
-        found = _search_for(problem, on_graph.to_measure(state), threads)
-        state = on_graph.close_on_graph(problem, state, ends, scan.summary, found)
-    else:
-        state = close_pass(problem, state, ends, scan.summary)
-    return timed(state, time.monotonic() - began)
+    return timed(close_pass(problem, state, ends, scan.summary), time.monotonic() - began)
 
 
-def _search_for(problem: Problem, selection: Rows, threads: int) -> list[Found]:
-    search = on_graph.measurement(problem, selection)
-    return at_once(search.of_shard, search.shards, threads) if search else []
-
-
-def _measured(
-    problem: Problem, state: State, ranking: Rows, blocks: list[Block], threads: int
-) -> Measured | None:
-    if problem.graph and not on_graph.is_measured(problem.request, len(state.history)):
-        return on_graph.measured(problem, ranking, _search_for(problem, ranking, threads))
+def _answer(
+    problem: Problem, state: State, blocks: list[Block], threads: int
+) -> tuple[Rows, Measured | None]:
+    """The ranking, and what was measured of it on the whole table."""
+    if problem.stores:
+        ending = Ending(problem, state, MemoryStore())
+        run_stages(ending.stages(), ending.store, threads)
+        return ending.ranking(), ending.measured()
+    ranking = outcome.ranked(problem, outcome.answer(problem, state))
     if not outcome.needs_whole_table(problem):
-        return None
-    return outcome.measured_by_scan(
-        in_parallel(outcome.measurer(problem, ranking), blocks, threads)
-    )
+        return ranking, None
+    sums = in_parallel(outcome.measurer(problem, ranking), blocks, threads)
+    return ranking, outcome.measured_by_scan(sums)
 
 
 def _assigned(problem: Problem, ranking: Rows, blocks: list[Block], threads: int) -> pa.Table:
@@ -278,8 +292,8 @@ def _assigned(problem: Problem, ranking: Rows, blocks: list[Block], threads: int
         firsts = np.zeros(1, np.int64)
         stages, served = assigning_stages(graph, graph.work, lambda: ranking[NODE], firsts)
         run_stages(stages, graph.work, threads)
-        rows, name = Rows.union(served.receive(0)), problem.request.id
-        return pa.concat_tables(served_part(rows, graph.geometry, each, name) for each in blocks)
+        rows = Rows.union(served.receive(0))
+        return pa.concat_tables(served_part(rows, problem, each) for each in blocks)
     assigner = Assigner(problem, ranking)
     return pa.concat_tables(
         in_parallel(assigner.of_block, blocks, threads)

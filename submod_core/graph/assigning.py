@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..kernels.arrays import Floats, Ints, no_ints
-from ..neighbours.nearest import NONE, Nearest
+from ..kernels.arrays import Ints, no_ints
+from ..neighbours.nearest import NONE
 from ..rows.rows import Rows
 from ..tasks.exchange import Exchange, Parcel
 from ..tasks.stage import Stage
 from ..tasks.store import Store
 from .graph import Graph
-
-SEARCHED_SHARDS = 32  # on an approximate graph, for the nodes that list no selected row
+from .measuring import nearest_selected
 
 
 def assigning_stages(
@@ -48,6 +49,8 @@ def _offer(graph: Graph, ranks: Exchange, shard: int) -> Iterator[Parcel]:
     rows = chosen.keys - graph.offsets[shard]
     kept = {"rows": rows, "ranks": chosen["rank"], "features": graph.features(shard)[rows]}
     ranks.store.put(f"chosen-{shard}", kept)
+    if graph.layout.radius is not None:  # its lists have the distances of leaders only
+        return
     listers = graph.listed_by(shard)[rows]
     offers = Rows(
         listers.codes, {"rank": chosen["rank"][listers.owners], "squared": listers.weights}
@@ -64,7 +67,8 @@ def _choose(graph: Graph, exchange: Exchange, firsts: Ints, shard: int) -> Itera
         places = best.keys - graph.offsets[shard]
         ranks[places], squared[places] = best["rank"], best["squared"]
     if len(unserved := np.flatnonzero(ranks == NONE)):
-        ranks[unserved], squared[unserved] = _search(graph, store, shard, unserved)
+        chosen = partial(_chosen, graph, store)
+        ranks[unserved], squared[unserved] = nearest_selected(graph, shard, unserved, chosen)
     # A selected row serves itself, also beside a selected duplicate.
     ranks[store.get(f"chosen-{shard}", "rows")] = store.get(f"chosen-{shard}", "ranks")
     rows = rows.only(*{"reference_weight"} & set(rows.columns))
@@ -74,28 +78,6 @@ def _choose(graph: Graph, exchange: Exchange, firsts: Ints, shard: int) -> Itera
     )
 
 
-def _search(graph: Graph, store: Store, shard: int, rows: Ints) -> tuple[Ints, Floats]:
-    """On an approximate graph, only in the shards where most of their neighbours lie."""
-    layout, ranks = graph.layout, np.full(len(rows), NONE)
-    queries = layout.points(graph.coordinates(shard, rows))
-    nearest = Nearest.within(np.full(len(rows), np.inf), 1)
-
-    def search(other: int) -> None:
-        points = graph.geometry.compact_points(store.get(f"chosen-{other}", "features"))
-        queries.search(nearest, layout.points(points, 0))
-        if (is_nearer := nearest.nodes[:, 0] != NONE).any():
-            ranks[is_nearer] = store.get(f"chosen-{other}", "ranks")[nearest.nodes[is_nearer, 0]]
-            nearest.nodes[:] = NONE
-
-    if layout.is_exact:
-        search(shard)
-        for other in graph.shards_near(shard, queries.points, nearest):
-            search(other)
-        return ranks, nearest.reach
-    listed = graph.nearest(shard).nodes[rows]
-    counts = np.bincount(graph.shard_of(listed[listed != NONE]), minlength=len(graph.shards))
-    for searched, other in enumerate(np.argsort(-counts, kind="stable").tolist(), 1):
-        search(other)
-        if searched >= SEARCHED_SHARDS and (ranks != NONE).all():
-            break
-    return ranks, nearest.reach
+def _chosen(graph: Graph, store: Store, shard: int) -> tuple[NDArray[Any], Ints]:
+    features, ranks = (store.get(f"chosen-{shard}", name) for name in ("features", "ranks"))
+    return graph.geometry.compact_points(features), ranks

@@ -54,7 +54,8 @@ def _summary(graph: Graph) -> Record:
     order = np.argsort(places)
     recall, error = (None, None) if layout.is_exact else recall_of(graph, listed[order])
     token = f"{layout.degree}-{digest.hexdigest()[:24]}"
-    facts = layout.degree, layout.is_exact, np.empty(0), token, nodes[order], recall, error
+    pairs = 0 if layout.degree else sum(graph.store.get_all(records, "pairs"))
+    facts = layout.degree, layout.is_exact, token, nodes[order], recall, error, pairs
     return {"facts": GraphFacts(*facts)}
 
 

@@ -12,23 +12,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..inputs.facts import GraphFacts
-from ..kernels.arrays import Floats, Ints
+from ..kernels.arrays import Floats, Ints, pieces_of
 from ..kernels.compiling import kernel
 from ..neighbours.geometry import Geometry
 from ..neighbours.nearest import NONE, Nearest, Points
 from ..neighbours.vectors import Vectors
 from ..rows.rows import Ragged, Rows
-from ..rows.sparse import Index
+from ..rows.sparse import Index, split_by
 from ..tasks.stage import numbered
 from ..tasks.store import Store
 from .layout import Division, Layout
 
 FORMAT = 2
 
-# The columns of a graph's rows. Lists hold nodes, with squared distances as their values.
-NODE = "node"
-LISTED_BY = "listed_by"  # the nodes that have this one among their nearest, itself too
-ADJACENT = "adjacent"  # the other nodes that list this one, or that it lists
+NODE = "node"  # the column with the number of a row in the graph
 
 
 @kernel
@@ -60,7 +57,6 @@ class Graph:
     store: Store
     work: Store
     geometry: Geometry
-    lists: tuple[str, ...]  # which of LISTED_BY and ADJACENT its rows have
 
     def start(self, layout: Layout, division: Division) -> None:
         digest = hashlib.sha256(division.cells.centres.tobytes() + division.shard_starts.tobytes())
@@ -110,18 +106,17 @@ class Graph:
         return self.is_built and self.work.has(f"{self.name}-attached")
 
     def facts(self) -> GraphFacts:
-        """Without the caps."""
         facts: GraphFacts = self.store.get("summary", "facts")
         return facts
-
-    def caps(self) -> Floats:
-        return np.concatenate(list(self.store.get_all(self.records("nearest"), "caps")))
 
     def shard_of(self, nodes: NDArray[Any]) -> Ints:
         return np.searchsorted(self.offsets[1:], nodes, "right")
 
     def nodes(self, shard: int) -> slice:
         return slice(*self.offsets[shard : shard + 2].tolist())
+
+    def pieces(self, nodes: range) -> Iterator[tuple[int, slice]]:
+        return pieces_of(self.offsets, nodes)
 
     def keys(self, shard: int) -> Ints:
         return np.asarray(self.store.get(f"vectors-{shard}", "keys"))
@@ -176,33 +171,21 @@ class Graph:
         rows: Rows = self.work.get(f"{self.name}-columns-{shard}", "rows")
         return rows
 
-    def rows(self, shard: int) -> Rows:
-        """The rows that a pass reads."""
-        listers = self.listed_by(shard)
-        lists = {LISTED_BY: listers} if LISTED_BY in self.lists else {}
-        if ADJACENT in self.lists:
-            first, listed_by = (
-                self.nodes(shard).start,
-                (listers.offsets, listers.codes, listers.weights),
-            )
-            lists[ADJACENT] = Ragged(*_both_ways(first, self.nearest(shard).heaps, listed_by))
-        return self.plain_rows(shard).adding(lists)
+    def column_at(self, name: str, nodes: NDArray[Any]) -> Floats:
+        values = np.empty(len(nodes))
+        for shard, places in split_by(self.shard_of(nodes), len(self.shards)):
+            values[places] = self.plain_rows(shard)[name][nodes[places] - self.offsets[shard]]
+        return values
 
-    def all_plain_rows(self) -> Rows:
-        return Rows.concat([self.plain_rows(shard) for shard in self.shards])
+    def adjacent(self, nodes: range) -> Ragged:
+        """For each, the other nodes that it lists or that list it, with squared distances."""
 
-    def take(self, nodes: Ints) -> Rows:
-        """The rows of these nodes, in their order."""
-        order = np.argsort(nodes, kind="stable")
-        parts = np.split(nodes[order], np.searchsorted(nodes[order], self.offsets[1:-1]))
-        rows = Rows.concat(
-            [
-                self.rows(shard).take(part - self.offsets[shard])
-                for shard, part in enumerate(parts)
-                if len(part) or not shard
-            ]
-        )
-        return rows if (np.diff(nodes) > 0).all() else rows.take(np.argsort(order))
+        def in_shard(shard: int) -> Ragged:
+            listers, first = self.listed_by(shard), self.nodes(shard).start
+            listed_by = listers.offsets, listers.codes, listers.weights
+            return Ragged(*_both_ways(first, self.nearest(shard).heaps, listed_by))
+
+        return Ragged.concat([in_shard(shard)[own] for shard, own in self.pieces(nodes)])
 
 
 @kernel

@@ -17,7 +17,7 @@ from ..neighbours.nearest import NONE, Nearest, Points, way_to_search
 from ..neighbours.radius import Projection, fit_projection
 from ..neighbours.scaling import Scaling, centre_and_unit
 from ..neighbours.vectors import SQUARES, Vectors
-from ..request.graph_choice import WIDEST_FOR_TREE, searches_exactly
+from ..request.solver_choice import WIDEST_FOR_TREE, searches_exactly
 from ..rows.codes import uniform_hash
 from ..rows.rows import Rows
 from .sizes import CHECKED_ROWS, RECALL_ROWS, Sizes

@@ -1,67 +1,56 @@
-"""True distances from nodes to their nearest selected row, where the graph's lists cannot tell."""
+"""True distances to the nearest selected row, where the graph's lists cannot tell."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..kernels.arrays import Floats, Ints
-from ..neighbours.nearest import Nearest
-from ..rows.rows import Ragged, Rows
-from .graph import LISTED_BY, NODE, Graph
+from ..neighbours.nearest import NONE, Nearest
+from .graph import Graph
 
-Found = tuple[Ints, Floats]  # some nodes, and their squared distances to some selected rows
-NOTHING_FOUND: Found = np.empty(0, np.int64), np.empty(0)
+Selected = Callable[[int], tuple[NDArray[Any], Ints]]  # of a shard: coordinates, and any labels
+SEARCHED_SHARDS = 32  # on an approximate graph
 
 
-class Measurement:
-    """On an exact graph, it searches for the nodes that list no selected row.
+def nearest_selected(
+    graph: Graph, shard: int, rows: Ints, selected: Selected
+) -> tuple[Ints, Floats]:
+    """For these rows of a shard: the label of the nearest or NONE, and its squared distance.
 
-    On an approximate one, it searches for the checked sample. Either takes a task for each shard.
+    On an approximate graph, it looks only in the shards where most of their neighbours lie.
     """
+    layout, labels = graph.layout, np.full(len(rows), NONE)
+    queries = layout.points(graph.coordinates(shard, rows))
+    nearest = Nearest.within(np.full(len(rows), np.inf), 1)
 
-    def __init__(self, graph: Graph, selection: Rows, checked_nodes: Ints) -> None:
-        self._graph, self._checked_nodes = graph, checked_nodes
-        self.shards = graph.shards
-        self._selected = np.zeros(graph.offsets[-1], bool)
-        self._selected[selection[NODE]] = True
-        listed_by: Ragged = selection[LISTED_BY]
-        self.listed = np.full(len(self._selected), np.inf)  # squared, to the nearest in its list
-        np.minimum.at(self.listed, listed_by.codes, listed_by.weights)
+    def search(other: int) -> None:
+        points, theirs = selected(other)
+        queries.search(nearest, layout.points(points, 0))
+        is_nearer = nearest.nodes[:, 0] != NONE
+        labels[is_nearer], nearest.nodes[:] = theirs[nearest.nodes[is_nearer, 0]], NONE
 
-    def of_shard(self, shard: int) -> Found:
-        graph, layout = self._graph, self._graph.layout
-        if layout.is_exact:
-            rows = np.flatnonzero(self.listed[graph.nodes(shard)] == np.inf)
-            nodes, coordinates = graph.offsets[shard] + rows, graph.coordinates(shard, rows)
-        else:
-            nodes, coordinates = self._checked_nodes, layout.checked_points
-        queries, nearest = layout.points(coordinates), Nearest.within(self.listed[nodes], 1)
-
-        def search(other: int) -> None:
-            selected = graph.coordinates(other, self._selected[graph.nodes(other)])
-            queries.search(nearest, layout.points(selected, 0))
-
-        if len(nodes):
-            search(shard)
-            for other in (
-                graph.shards_near(shard, queries.points, nearest) if layout.is_exact else ()
-            ):
-                search(other)
-        return nodes, nearest.reach
-
-    def squared(self, found: Iterable[Found]) -> Floats:
-        """For every node. It is the true distance at those that were searched for."""
-        squared = self.listed.copy()
-        for nodes, distances in found:
-            squared[nodes] = np.minimum(squared[nodes], distances)
-        return squared
+    if layout.is_exact:
+        search(shard)
+        for other in graph.shards_near(shard, queries.points, nearest):
+            search(other)
+        return labels, nearest.reach
+    listed = graph.nearest(shard).nodes[rows]
+    counts = np.bincount(graph.shard_of(listed[listed != NONE]), minlength=len(graph.shards))
+    for searched, other in enumerate(np.argsort(-counts, kind="stable").tolist(), 1):
+        search(other)
+        if searched >= SEARCHED_SHARDS and (labels != NONE).all():
+            break
+    return labels, nearest.reach
 
 
-def furthest(found: Iterable[Found]) -> Found:
-    """Each node once, with the greatest of its distances."""
-    nodes, squared = map(np.concatenate, zip(*found, strict=True))
-    order = np.lexsort((-squared, nodes))
-    kept = order[np.unique(nodes[order], return_index=True)[1]]
-    return nodes[kept], squared[kept]
+def checked_distances(graph: Graph, nodes: range, chosen: NDArray[np.bool_]) -> Floats:
+    """Squared, from each row of an approximate graph's sample to these of a range of nodes."""
+    layout, done = graph.layout, 0
+    queries = layout.points(layout.checked_points)
+    nearest = Nearest.within(np.full(len(queries), np.inf), 1)
+    for shard, own in graph.pieces(nodes):
+        rows = own.start + np.flatnonzero(chosen[done : (done := done + own.stop - own.start)])
+        queries.search(nearest, layout.points(graph.coordinates(shard, rows), 0))
+    return nearest.reach

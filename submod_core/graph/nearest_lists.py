@@ -80,7 +80,6 @@ def _finished(graph: Graph, search: Callable[[int], Nearest], shard: int) -> Rec
     places, rows = graph.checked_in(shard)
     return {
         "lists": nearest.heaps,
-        "caps": caps,
         "checked": [places, first + rows, nearest.squared[rows]],
         "digest": graph.digest_of(shard, caps),
     }

@@ -12,13 +12,13 @@ from functools import partial
 
 import numpy as np
 
-from ..kernels.arrays import Floats, Ints
+from ..kernels.arrays import Floats, Ints, offsets_of
 from ..neighbours.clumps import Clumps
 from ..neighbours.leaves import Leaves
 from ..neighbours.radius import Found, Leaders, joined, members_within, sorted_out
 from ..neighbours.vectors import Vectors
-from ..rows.rows import Rows
-from ..rows.sparse import split_by
+from ..rows.rows import Ragged, Rows
+from ..rows.sparse import by_line, split_by
 from ..tasks.exchange import Exchange, Parcel
 from ..tasks.stage import Record, Stage, each_task
 from .exact_search import next_half
@@ -122,6 +122,7 @@ def _finished(graph: Graph, exchange: Exchange, shard: int) -> Record:
     places, rows = graph.checked_in(shard)
     return {
         "entries": entries,
+        "pairs": int(entries["other_size"].sum(dtype=np.int64)),
         "checked": [places, first + rows, _list_lengths(entries, graph.nodes(shard))[rows]],
         "digest": graph.digest_of(shard, entries["other"]),
     }
@@ -138,3 +139,21 @@ def _list_lengths(entries: Rows, nodes: slice) -> Floats:
     starts, count = entries.keys - nodes.start, nodes.stop - nodes.start + 1
     begun = np.bincount(starts, entries["other_size"], count)
     return np.cumsum(begun - np.bincount(starts + entries["size"], entries["other_size"], count))
+
+
+def runs_within_radius(graph: Graph, nodes: range) -> tuple[Ints, Ragged]:
+    """These nodes as runs with the same list: the first of each, and all nodes in its list."""
+    entries = Rows.concat([graph.within_radius(shard) for shard, _ in graph.pieces(nodes)])
+    ends = np.stack([entries.keys, entries.keys + entries["size"]]).clip(nodes.start, nodes.stop)
+    cuts = np.unique(ends)
+    first, stop = np.searchsorted(cuts, ends)
+    offsets, order = by_line(_ranges(first, stop - first).astype(np.uint32), len(cuts) - 1)
+    entries = entries.take(np.arange(len(entries)).repeat(stop - first)[order])
+    sizes = entries["other_size"].astype(np.int64)
+    return cuts[:-1], Ragged(offsets_of(sizes)[offsets], _ranges(entries["other"], sizes))
+
+
+def _ranges(starts: Ints, sizes: Ints) -> Ints:
+    """One after another."""
+    offsets = offsets_of(sizes)
+    return np.asarray((starts - offsets[:-1]).repeat(sizes) + np.arange(offsets[-1]))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from ..neighbours.cells import MOST_UNGROUPED, PROBED_GROUPS
 from ..neighbours.leaves import LEAF_ROWS, USUAL_OVERLAP
-from ..request.graph_choice import WIDEST_FOR_TREE
+from ..request.solver_choice import WIDEST_FOR_TREE
 from ..tasks.exchange import hops_to
 
 CHECKED_ROWS, RECALL_ROWS = 5_000, 1_000

@@ -1,4 +1,4 @@
-"""The survey leaves each block in the work store, so the graph need not read the input again."""
+"""The survey leaves each block in the work store, so later stages need not read the input again."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..kernels.arrays import Ints, narrowest
+from ..kernels.arrays import Ints, narrowest, offsets_of, pieces_of
 from ..rows.codes import uniform_hash
 from ..rows.rows import Rows
 from ..tasks.store import Store
@@ -23,11 +23,12 @@ StagedBlock = tuple[int, int]  # its first key, and its number of rows
 @dataclass(frozen=True)
 class Staging:
     store: Store
-    sample_share: float | None  # None for a graph that is built, and needs no vectors
+    sample_share: float | None  # None where no graph is to be built
+    is_for_graph: bool = True  # or else any features are routes, and stay among the columns
 
     def add(self, rows: Rows) -> StagedBlock:
         block = int(rows.keys[0]), len(rows)
-        columns = rows.without("features")
+        columns = rows.without("features") if self.is_for_graph else rows
         self.store.put_pieces(_name(COLUMNS, block), [(_ALL, lambda: columns)])
         if self.sample_share is not None:
             vectors = Rows(rows.keys, {"features": narrowest(rows["features"])})
@@ -54,6 +55,19 @@ class Staging:
 
 def _name(kind: str, block: StagedBlock) -> str:
     return f"{kind}-{block[0]}-{block[1]}"
+
+
+def staged_rows(store: Store, places: range) -> Rows:
+    """The columns of these usable rows, counted in the input's order."""
+    blocks = store.get(COLUMNS, "blocks")
+    return Rows.concat(
+        [
+            next(store.pieces([_name(COLUMNS, blocks[at].tolist())], _ALL)).between(
+                own.start, own.stop
+            )
+            for at, own in pieces_of(offsets_of(blocks[:, 1]), places)
+        ]
+    )
 
 
 def unstage(store: Store) -> None:

@@ -10,10 +10,10 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..kernels.arrays import Floats, frozen, narrowest, side_by_side
-from ..request.graph_choice import may_take_graph, takes_graph
 from ..request.needs import Features
 from ..request.request import Request
 from ..request.sizing import check_k, check_sizes
+from ..request.solver_choice import may_be_sparse, with_solver
 from ..rows.block import Block, Faults
 from ..rows.codes import EMPTY, as_sets
 from ..rows.rows import Ragged, Records, Rows
@@ -70,12 +70,13 @@ class Encoder:
             )
         request = self.request
         check_sizes(request, self.width)
-        if request.k is not None and not may_take_graph(request):
+        if request.k is not None and not may_be_sparse(request):
             check_k(request, request.k, self.width)
         for check in wanted.width_checks if wanted else ():
             check(self.width)
         self.advice = list(advice(request, head, self.dimensions)) if request.terms else []
         self.landmark = self._landmark(wanted, head) if wanted and request.needs.far_rows else None
+        self._usual_costs = [_usual_cost(head, each.column) for each in request.budget]
         self.vector_bytes = 0  # as a graph would keep a row's features, to judge by the first rows
         if wanted and request.needs.graph and not self.sparse:
             self.vector_bytes = narrowest(self._first_points(wanted, head)).itemsize * self.width
@@ -100,15 +101,17 @@ class Encoder:
         """Routes count many times over, which keeps a pool to a few million of them."""
         return self.width * (16 if self.has_routes else 1)
 
-    def for_table(self, rows: int, on_graph: bool | None = None) -> "Encoder":
-        """With k and the choice of the graph settled, for a table of so many rows, bad ones too."""
+    def for_table(self, rows: int, is_sparse: bool | None = None) -> "Encoder":
+        """With k and the solver settled, for a table of so many rows, bad ones too."""
         request = self.request.for_rows(rows)
         if self._is_flat and request.needs.features and request.needs.features.are_distances:
             check_not_condensed(request, rows, self.width)
-        if on_graph is None:
-            on_graph = takes_graph(request, rows, self.width)
+        if request.budget:
+            counts = zip(request.budget, self._usual_costs, strict=True)
+            most = min(each.limit / cost if cost else rows for each, cost in counts)
+            request = replace(request, affordable=int(min(most, rows)))
         sized = copy.copy(self)
-        sized.request = replace(request, on_graph=on_graph)
+        sized.request = with_solver(request, rows, self.width, is_sparse)
         if request.k is not None:
             check_k(sized.request, request.k, self.width)
         return sized
@@ -181,6 +184,13 @@ class Encoder:
         for check in wanted.checks:
             check(self.request, points, faults)
         return points
+
+
+def _usual_cost(head: Block, name: str) -> float:
+    """It only sizes the search, so the first rows will do."""
+    head = replace(head, table=head.table.slice(0, HEAD_ROWS))
+    costs = read_numbers(head, name, faults := Faults(head), 0.0)[~faults.bad]
+    return float(costs.mean()) if len(costs) else 0.0
 
 
 def _holds_bits(head: Block, name: str) -> bool:

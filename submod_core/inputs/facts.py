@@ -1,6 +1,7 @@
 """What the survey learns about the table. With the request, it fixes the problem."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -23,11 +24,26 @@ class GraphFacts:
 
     degree: int
     is_exact: bool
-    caps: Floats  # by node: the squared distance to the last of its list
     token: str  # differs between graphs whose nodes or lists differ
     checked_nodes: Ints  # a seeded sample of an approximate graph
     recall: float | None  # on that sample
     recall_error: float | None
+    pairs: int = 0  # in lists within a radius, where a clump has one list
+
+
+@dataclass(frozen=True)
+class Weights:
+    """Of all reference rows."""
+
+    count: int
+    total: float
+    least: float
+    are_whole: bool
+
+    @staticmethod
+    def of(weights: Floats) -> "Weights":
+        least = float(weights.min()) if len(weights) else 0.0
+        return Weights(len(weights), float(weights.sum()), least, not (weights % 1).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +80,13 @@ class Facts:
     item_weights: tuple[Ints, Floats] | None = None  # codes, and the weight of each
     has_whole_costs: bool = True  # in the column of --cost
     notes: list[str] = field(default_factory=list)
+    node_weights: Weights | None = None  # on a graph, in place of `reference_weights`
+    entries: int = 0  # items or routes in all rows
+    has_countless_groups: bool = False  # of a limit: too many to give each a price
+
+    @cached_property
+    def weights(self) -> Weights:
+        return self.node_weights or Weights.of(self.reference_weights)
 
     @property
     def usable(self) -> int:

@@ -1,6 +1,6 @@
 """Array types, and small helpers for arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,15 @@ def offsets_of(lengths: Ints) -> Ints:
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=offsets[1:])
     return offsets
+
+
+def pieces_of(offsets: Ints, span: range) -> Iterator[tuple[int, slice]]:
+    """Of the runs that start at the offsets: each that has some of the span, and where."""
+    first, last = np.searchsorted(offsets[1:], [span.start, span.stop - 1], "right").tolist()
+    for run in range(first, last + 1):
+        start, stop = offsets[run : run + 2].tolist()
+        if start < stop:
+            yield run, slice(max(span.start - start, 0), min(span.stop, stop) - start)
 
 
 def descending(scores: Floats) -> Ints:

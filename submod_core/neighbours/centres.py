@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..kernels.arrays import Floats, Ints, frozen, narrowest
 from ..kernels.compiling import simd_kernel
-from ..request.graph_choice import DIRECT, WIDEST_FOR_TREE
+from ..request.solver_choice import DIRECT, WIDEST_FOR_TREE
 from .all_pairs import all_pairs
 from .geometry import Geometry, squared_distance
 from .kd_order import kd_order

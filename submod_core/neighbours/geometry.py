@@ -13,10 +13,10 @@ from ..errors import InputError
 from ..inputs.facts import Facts
 from ..kernels.arrays import Floats, frozen, read_only
 from ..kernels.compiling import simd_kernel
-from ..request.graph_choice import DIRECT
 from ..request.needs import Features
 from ..request.options import Option, one_of
 from ..request.request import Request
+from ..request.solver_choice import DIRECT
 from ..rows.block import Faults
 
 EARTH_RADIUS_KM = 6371.0088

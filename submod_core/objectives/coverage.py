@@ -1,6 +1,7 @@
 """f(S) = the total weight v of the distinct items that the rows of S hold. By default, v is 1."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from .common.objective import (
     Relaxation,
 )
 from .common.options import ItemOptions
+from .common.sparse_term import Clients, Place, SparseTerm
 from .common.tally import Cover, Tally, tallied
 
 _CACHED_ITEMS = 2**15  # past so many, each look at one waits for memory
@@ -76,6 +78,9 @@ class Coverage(Objective):
             lambda shares: {"items": items.codes, "item_duals": weights * (1 - shares)},
         )
 
+    def sparse_terms(self) -> list[SparseTerm]:
+        return [_Items(self._weights)]
+
     def evaluator(self, pool: Rows) -> Evaluator:
         return _ItemMatrix(pool, self._weights, self._threads)
 
@@ -119,6 +124,25 @@ class Coverage(Objective):
 
         kind = _ItemDuals if len(items) > _CACHED_ITEMS else TargetDuals
         return kind(evaluator, 0.0, duals, weights, weights, export)
+
+
+@dataclass(frozen=True, eq=False)
+class _Items(SparseTerm):
+    weights: Lookup
+
+    is_cover = has_entries = True
+
+    def entries(self, rows: Rows) -> Ragged:
+        return Ragged(rows["items"].offsets, rows["items"].codes)
+
+    def clients(self, place: Place) -> Clients:
+        assert place.entries is not None
+        items = Numbering(place.entries.keys)
+        lists = place.lists_of(items.numbers, len(items))
+        return Clients.to_cover(items.codes, self.weights(items.codes), lists.offsets, lists.codes)
+
+    def multipliers(self, codes: Ints, weights: Floats, shares: Floats) -> Multipliers:
+        return {"items": codes, "item_duals": weights * (1 - shares)}
 
 
 @kernel
@@ -169,9 +193,13 @@ class Options(ItemOptions, total=False):
 
 
 def _needs(request: Request) -> Needs:
-    return Needs(columns=(items_column("items"),), item_weights=request.item_weights is not None)
+    return Needs(
+        columns=(items_column("items"),),
+        item_weights=request.item_weights is not None,
+        lists_clients=True,
+    )
 
 
 DECLARATION = Declaration(
-    "coverage", Options, "items", _needs, Coverage, uses_facts=False, has_tally=True
+    "coverage", Options, "items", _needs, Coverage, uses_facts=False, has_tally=True, is_sparse=True
 )

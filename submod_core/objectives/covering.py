@@ -10,21 +10,25 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..graph.radius_lists import runs_within_radius
 from ..inputs.facts import Facts
-from ..kernels.arrays import Floats, Ints, descending, no_ints
-from ..request.needs import Needs, ReferenceRows
+from ..kernels.arrays import Floats, Ints, descending, no_ints, offsets_of
+from ..request.needs import GraphNeeds, Needs, ReferenceRows
 from ..request.request import Request
 from ..rows.codes import uniform_hash
-from ..rows.rows import Rows
+from ..rows.rows import Ragged, Rows
 from ..rows.sparse import transposed
 from .common.best_match import BestMatch
 from .common.declaration import Declaration
 from .common.objective import ROUNDING, Evaluator, Multipliers, Objective, Prices, Wording
+from .common.options import graph_needs
+from .common.sparse_term import Clients, Place, SparseTerm
 from .common.tally import Cover, Tally, tallied
 from .facility_location import DistanceOptions, distance_needs, implied
 from .facility_location.demand import Demand
 from .facility_location.objective import FacilityLocation
 from .facility_location.savings import Savings, savings_by_target
+from .facility_location.sparse import ListedRoutes, node_weights
 
 # All of them, as far as memory allows: a sample would miss the last rows to be covered.
 _REFERENCE = ReferenceRows(per_selected=0, usual=(1_000_000, 1_000_000), most=1_000_000)
@@ -37,19 +41,24 @@ class Covering(FacilityLocation):
 
     def __init__(self, request: Request, facts: Facts, premium: float = 0.0) -> None:
         super().__init__(request, facts)
-        weights = facts.reference_weights
+        total = facts.weights.total
         self.reach = self._geometry.lengthened(request.radius * (1 + _TOLERANCE))
         self.radius, self.needs_table_scan = 1.0, False
-        self.wording = Wording(total=float(weights.sum()))
-        self.integral = not (weights % 1).any()
-        is_exact = self.integral and weights.sum() < 2**53  # past that, whole numbers round too
-        self.ceiling = float(weights.sum()) * (1 + ROUNDING * (not is_exact))
+        self.wording = Wording(total=total)
+        self.integral = facts.weights.are_whole
+        is_exact = self.integral and total < 2**53  # past that, whole numbers round too
+        self.ceiling = total * (1 + ROUNDING * (not is_exact))
 
     def parameters(self) -> list[dict[str, Any]]:
         return [{"metric": self._request.metric, "radius": self._request.radius}]
 
     def with_dearer_empty_set(self, by: float) -> Objective:
         return self
+
+    def sparse_terms(self) -> list[SparseTerm]:
+        if self._precomputed:
+            return [_CoveredByRoutes(self._facts, self._geometry, self.reach)]
+        return [_CoveredRows()]
 
     @cached_property
     def _demand(self) -> Demand:
@@ -120,13 +129,56 @@ class _Covers(Savings):
         self.exact, self.reach = size == len(pool) and bool(reach.all()), reach
 
 
+class _CoveredByRoutes(ListedRoutes):
+    is_cover = True
+
+    def entries(self, rows: Rows) -> Ragged:
+        routes = super().entries(rows)
+        covers = routes.weights <= self.radius
+        return Ragged(
+            offsets_of(np.bincount(routes.owners[covers], minlength=len(routes))),
+            routes.codes[covers],
+        )
+
+    def clients(self, place: Place) -> Clients:
+        codes, lists = self.routes(place)
+        weights = self.facts.reference_weights[codes]
+        return Clients.to_cover(codes, weights, lists.offsets, lists.codes)
+
+
+class _CoveredRows(SparseTerm):
+    """A run of nodes that have the same list, as in a clump, is one client."""
+
+    is_cover = True
+
+    def clients(self, place: Place) -> Clients:
+        assert place.graph is not None
+        firsts, lists = runs_within_radius(place.graph, place.nodes)
+        weights = np.add.reduceat(node_weights(place), firsts - place.nodes.start)
+        sizes = np.diff(firsts, append=place.nodes.stop)
+        return Clients.to_cover(sizes, weights, lists.offsets, lists.codes)
+
+    def multipliers(self, codes: Ints, weights: Floats, shares: Floats) -> Multipliers:
+        return {"mu": shares.repeat(codes)}
+
+
 def _needs(request: Request) -> Needs:
     if request.radius is None:
         raise InputError("covering needs --radius: how far a selected row covers.")
-    needs = distance_needs(request, _REFERENCE, "covering")
-    return replace(needs, slow_past_width=0)
+    needs = replace(distance_needs(request, _REFERENCE, "covering"), slow_past_width=0)
+    if request.metric == "precomputed":
+        return needs
+    radius = request.radius * (1 + _TOLERANCE / 2)  # the graph adds at least the other half
+    return needs + graph_needs(request, GraphNeeds(request.metric, True, radius))
 
 
 DECLARATION = Declaration(
-    "covering", DistanceOptions, None, _needs, Covering, implied=implied, has_tally=True
+    "covering",
+    DistanceOptions,
+    None,
+    _needs,
+    Covering,
+    implied=implied,
+    has_tally=True,
+    is_sparse=True,
 )

@@ -5,8 +5,6 @@ from typing import Annotated, TypedDict
 
 import numpy as np
 
-from ..graph.graph import Graph
-from ..graph.measuring import Found
 from ..inputs.facts import Facts
 from ..inputs.readers import read_numbers
 from ..kernels.arrays import Floats
@@ -16,15 +14,15 @@ from ..request.request import Request
 from ..rows.block import Block, Faults
 from ..rows.rows import Rows
 from .common.declaration import Declaration
-from .common.graph_model import GraphModel
-from .common.objective import ROUNDING, Evaluator, Fixed, Multipliers, Objective, PerRow, Prices
+from .common.objective import ROUNDING, Evaluator, Multipliers, Objective, PerRow, Prices
+from .common.sparse_term import Clients, Place, SparseTerm
 from .common.tally import Tally, tallied
 
 
 class Linear(Objective):
     def __init__(self, request: Request, facts: Facts) -> None:
         self.monotone = self.non_negative = facts.least_weight >= 0
-        self.least_single = facts.least_weight
+        self.least_single, self._has_goal = facts.least_weight, bool(request.until)
 
     def value(self, rows: Rows) -> float:
         return math.fsum(rows["weight"])
@@ -56,8 +54,23 @@ class Linear(Objective):
     def prices(self, multipliers: Multipliers) -> Prices:
         return Prices(0.0, _weights, 0.0)
 
-    def graph_model(self, graph: Graph, rows: Rows, unserved: Found) -> GraphModel:
-        return GraphModel(_weights(rows), lambda *_: Fixed(self, rows, {}))
+    def sparse_terms(self) -> list[SparseTerm]:
+        return [_OwnClients() if self._has_goal else _OwnValues()]
+
+
+class _OwnValues(SparseTerm):
+    def own_values(self, place: Place) -> tuple[Floats, Floats]:
+        return _weights(place.rows), np.zeros(len(place.rows))
+
+
+class _OwnClients(SparseTerm):
+    """A goal is a weight of clients to cover, so each row has one that lists it alone."""
+
+    is_cover = True
+
+    def clients(self, place: Place) -> Clients:
+        nodes = np.asarray(place.nodes)
+        return Clients.to_cover(nodes, _weights(place.rows), np.arange(len(nodes) + 1), nodes)
 
 
 def _weights(rows: Rows) -> Floats:
@@ -97,5 +110,5 @@ DECLARATION = Declaration(
     Linear,
     uses_facts=False,
     has_tally=True,
-    works_on_graph=True,
+    is_sparse=True,
 )

@@ -2,16 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..graph.graph import Graph
-from ..graph.measuring import Found
 from ..kernels.arrays import Floats, Ints
 from ..rows.rows import Rows
-from .common.graph_model import GraphModel
 from .common.objective import (
     ROUNDING,
     Chain,
@@ -24,6 +20,7 @@ from .common.objective import (
     Relaxation,
     Wording,
 )
+from .common.sparse_term import SparseTerm
 from .common.tally import Tally
 
 
@@ -76,34 +73,8 @@ class WeightedSum(Objective):
     def mean_distance(self, members: Rows) -> float:
         return self._distance_term.mean_distance(members)
 
-    def node_distances(self, squared: Floats) -> Floats:
-        return self._distance_term.node_distances(squared)
-
-    def value_at(self, members: Rows, squared: Floats) -> float:
-        return float(self._weights.total(part.value_at(members, squared) for part in self._parts))
-
-    def graph_model(self, graph: Graph, rows: Rows, unserved: Found) -> GraphModel:
-        """At most one term has matches, and at most one has pairs."""
-        models = [part.graph_model(graph, rows, unserved) for part in self._parts]
-
-        def relaxation(members: Ints, start: Multipliers | None) -> Relaxation:
-            starts = start["parts"] if start else [None] * len(models)
-            parts = [
-                each.relaxation(members, own) for each, own in zip(models, starts, strict=True)
-            ]
-            return _Relaxations(parts, self._weights)
-
-        total = GraphModel(
-            self._weights.total(each.linear for each in models),
-            relaxation,
-            self._weights.total(each.constant for each in models),
-        )
-        for model, weight in zip(models, self._weights, strict=True):
-            if model.matches:
-                total = replace(total, matches=model.matches, unit=weight * model.unit)
-            if model.pairs:
-                total = replace(total, pairs=(*model.pairs[:2], weight * model.pairs[2]))
-        return total
+    def sparse_terms(self) -> list[SparseTerm]:
+        return [each for part in self._parts for each in part.sparse_terms()]
 
     def prepare(self, rows: Rows) -> Rows:
         for part in self._parts:

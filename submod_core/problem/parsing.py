@@ -7,11 +7,11 @@ from typing import Any
 
 from ..errors import InputError, did_you_mean
 from ..objectives import BUILT_IN, ObjectiveOptions, declaration_of, objective_options
-from ..request.graph_choice import require_graph
 from ..request.limits import NO_LIMIT, Share
 from ..request.needs import Needs
 from ..request.options import Option, checked_values, declared_in, flag, listed, positive
 from ..request.request import GeneralOptions, Request, Term
+from ..request.solver_choice import require_graph, require_sparse
 
 _TERM = re.compile(r"\s*(?:([0-9.]+(?:[eE][-+]?[0-9]+)?)\s*\*)?\s*([^+*\s][^+*]*?)\s*(?:\+(?!$)|$)")
 
@@ -50,6 +50,8 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
         check(request)
     if request.nearest or request.search:
         require_graph(request)
+    if request.part_rows:
+        require_sparse(request)
     if request.cost and not request.until:
         raise InputError("--cost applies only with --until. To limit the costs, give --budget.")
     for each in declarations if request.until else ():

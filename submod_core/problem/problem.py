@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 from weakref import WeakValueDictionary
@@ -15,18 +16,30 @@ from ..inputs.facts import Facts
 from ..kernels.arrays import Floats
 from ..objectives import build_objective
 from ..request.sizing import pool_rows, starts_on_sample, takes_seeds, usual_reference_rows
+from ..request.solver_choice import part_rows
 from ..rows.reloading import Reloadable
 from ..rows.rows import Rows
+from ..tasks.store import Store
 
 _LARGE_POOL, _SCANS = 16_000, 100  # a round takes about so many scans of its pool
 
 
+@dataclass(frozen=True, eq=False)
+class Stores:
+    """Where the sparse solver has all that grows with the table."""
+
+    graph: Graph | None
+    work: Store  # the staged rows, and all that can be made from them
+    kept: Store  # the parts' solutions, which are checkpoints
+
+
 class Problem(Reloadable):
     def __init__(
-        self, encoder: Encoder, facts: Facts, graph: Graph | None = None, name: str | None = None
+        self, encoder: Encoder, facts: Facts, stores: Stores | None = None, name: str | None = None
     ) -> None:
         self._name = name or uuid.uuid4().hex
-        self.encoder, self.facts, self.graph = encoder, facts, graph
+        self.encoder, self.facts, self.stores = encoder, facts, stores
+        self.graph = stores.graph if stores else None
         self.request = request = encoder.request.for_rows(facts.usable)
         self.objective = build_objective(request.terms, request, facts)
         self.matchoid = build_matchoid(request, facts)
@@ -34,12 +47,25 @@ class Problem(Reloadable):
         _ALIVE[self._name] = self
 
     @staticmethod
-    def shared(name: str, parts: Callable[[], tuple[Encoder, Facts, Graph | None]]) -> "Problem":
+    def shared(name: str, parts: Callable[[], tuple[Encoder, Facts, Stores | None]]) -> "Problem":
         """The process's problem of this name. A problem never changes, and its index is costly."""
         return _ALIVE.get(name) or Problem(*parts(), name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _revived, (self._name, self.encoder, self.facts, self.graph)
+        return _revived, (self._name, self.encoder, self.facts, self.stores)
+
+    @cached_property
+    def part_rows(self) -> int:
+        facts, graph = self.facts, self.facts.graph
+        if self.stores is None:
+            return facts.usable
+        terms = len(self.request.needs.graph)
+        pairs = facts.entries + (graph.pairs + terms * graph.degree * facts.usable if graph else 0)
+        return part_rows(self.request, facts.usable, pairs, facts.has_countless_groups)
+
+    @property
+    def parts(self) -> int:
+        return -(-self.facts.usable // self.part_rows)
 
     @cached_property
     def included(self) -> Rows:
@@ -61,7 +87,7 @@ class Problem(Reloadable):
     def has_guarantee(self) -> bool:
         """Whether the paper's analysis holds for the passes."""
         return self.objective.has_accurate_gains and not (
-            self.graph or self.matchoid.budgets or self.request.until
+            self.stores or self.matchoid.budgets or self.request.until
         )
 
     @property
@@ -88,7 +114,7 @@ class Problem(Reloadable):
     def has_dear_refinement(self) -> bool:
         """Whether a round of refinement costs several scans, so that none should be repeated."""
         rows = self.facts.usable
-        return not self.graph and max(_LARGE_POOL, rows / _SCANS) < self.pool_size < rows
+        return not self.stores and max(_LARGE_POOL, rows / _SCANS) < self.pool_size < rows
 
     @property
     def has_few_rounds(self) -> bool:
@@ -108,5 +134,5 @@ class Problem(Reloadable):
 _ALIVE: WeakValueDictionary[str, Problem] = WeakValueDictionary()
 
 
-def _revived(name: str, encoder: Encoder, facts: Facts, graph: Graph | None) -> Problem:
-    return Problem.shared(name, lambda: (encoder, facts, graph))
+def _revived(name: str, encoder: Encoder, facts: Facts, stores: Stores | None) -> Problem:
+    return Problem.shared(name, lambda: (encoder, facts, stores))

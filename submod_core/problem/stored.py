@@ -9,7 +9,7 @@ from ..request.request import Request
 from .parsing import request_options
 
 # They steer the search, and leave the problem as it is.
-_OF_THE_SEARCH = ("buffer", "refine", "seed", "nearest", "search")
+_OF_THE_SEARCH = ("buffer", "refine", "seed", "nearest", "search", "part_rows")
 
 
 def stored_request(request: Request) -> dict[str, Any]:

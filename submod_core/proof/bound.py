@@ -50,9 +50,9 @@ def certified(value: float, bound: float) -> float:
     return bound / value if bound < 0 else 0.0
 
 
-def checked(problem: Problem, rows: Rows, value: float, bound: float) -> float:
-    """The bound, between these rows' value and the ceiling. One below the value is an error."""
-    is_bounded = len(rows) or not problem.objective.needs_a_row
+def checked(problem: Problem, size: int, value: float, bound: float) -> float:
+    """The bound, between a selection's value and the ceiling. One below the value is an error."""
+    is_bounded = size or not problem.objective.needs_a_row
     if is_bounded and value - bound > 1e-12 * abs(value):
         if problem.request.needs_whole_rows:
             raise InputError(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
+from ..errors import InputError
 from ..objectives.common.tally import Tally
 from ..problem.problem import Problem
 from ..rows.rows import Rows
@@ -28,3 +30,10 @@ class Goal:
             self.items is None
             or sum(len(codes) for codes, _ in problem.objective.tally(rows)) == self.items
         )
+
+
+def unreached(problem: Problem, goal: Goal, value: float, size: int, advice: str) -> InputError:
+    return InputError(
+        f"No selection was found that reaches --until {problem.request.until}. The best reaches "
+        f"{math.floor(value / (goal.whole or 1) * 10_000) / 100:g}% with {size:,} rows. {advice}"
+    )

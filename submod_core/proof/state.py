@@ -1,10 +1,9 @@
-"""What one pass hands to the next. Only on the graph does its size depend on the rows."""
+"""What one pass hands to the next. Its size never depends on the rows."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from ..graph.measuring import NOTHING_FOUND, Found
-from ..kernels.arrays import Ints
+from ..kernels.arrays import Floats, Ints
 from ..objectives.common.objective import Multipliers
 from ..rows.reloading import Reloadable
 from ..rows.rows import Rows
@@ -39,6 +38,7 @@ class Measured:
     value: float | None  # for the problem that the proof is about; None where that is known
     cost: float | None  # the mean distance from every row
     error: float = 0.0  # its standard error, where a sample estimates it
+    is_reached: bool | None = None  # the goal, if there is one
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +51,32 @@ class DualSolution:
     multipliers: Multipliers | None  # without any, the prices are gains over the given rows
     given: Ints | None = None
     exchange_rate: float | None = None  # for --until
+    count_dual: float | None = None  # the sparse solver's price of a place among the k
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """The sparse solver between two rounds. Its rows and multipliers are in records, by name."""
+
+    part_rows: int
+    version: str  # of the parts' lists
+    prices: Floats  # this and the next two: by line of the limits
+    usage: Floats  # of the latest selection
+    mass: Floats  # of the fractional one
+    round: int = 0
+    seeded: int = 0  # the round that gave the multipliers their start
+    name: str = ""  # of the latest records
+    best: str | None = None  # of those with the best feasible selection, which has so many rows
+    size: int = 0
+    proof: str | None = None  # of those with the multipliers of the least bound
+    lacking: float = 0.0  # what the fractional selection leaves at its caps, or uncovered
+    lengthened: int = 0  # the last round in which lists grew, and what was lacking before it
+    lacked: float = math.inf
+    # For --until: what the latest selection leaves uncovered, the highest bound on the cost before
+    # rounding, and the proof's highest multiplier for a unit of weight.
+    uncovered: float = 0.0
+    least: float = 0.0
+    density: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,12 +94,25 @@ class State(Reloadable):
     pool_bound: float = -math.inf  # the multipliers' bound on the pool alone; no scan gives less
     is_rough: bool = True  # the last refinement left out the fine work
     maximal: bool = False  # a whole scan found no row that fits beside the incumbent
-    measured: Measured | None = None  # the incumbent, once a pass on the graph has measured it
-    # On the graph: nodes that were found to list no member, and their greatest squared distance.
-    unserved: Found = NOTHING_FOUND
+    standing: Standing | None = None  # of the sparse solver, whose rows are not in the state
+    measured: Measured | None = None  # by that solver: the incumbent
     duals: DualSolution | None = None  # of the least bound from prices
     # For --until, whose value is minus the cost. `exchange_rate` turns prices into costs.
     goal: Goal | None = None
     is_reached: bool = False
     exchange_rate: float = 0.0
     history: list[PassRecord] = field(default_factory=list)
+
+    @property
+    def size(self) -> int:
+        """Of the incumbent."""
+        return self.standing.size if self.standing else len(self.incumbent)
+
+
+def timed(state: State, seconds: float) -> State:
+    """The state, with the time of the pass that led to it."""
+    if not state.history:
+        return state
+    return replace(
+        state, history=[*state.history[:-1], replace(state.history[-1], seconds=seconds)]
+    )

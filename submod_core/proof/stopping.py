@@ -7,7 +7,7 @@ from .bound import certified
 from .schedule import passes_for, threshold
 from .state import State
 
-DEFAULT_PASSES = 10
+DEFAULT_PASSES, _PASSES_IN_PARTS = 10, 16
 _PATIENCE = 3  # passes
 _CLOSEST_TARGET = 1 - 1e-8  # the allowance for rounding keeps a bound above any value
 
@@ -20,8 +20,15 @@ def proven_factor(problem: Problem, state: State) -> float:
     return max(most / gain, 1.0) if gain > 0 else math.inf
 
 
+def effort_for(target: float) -> float:
+    """How much work a target deserves, where 1 is that for 0.99."""
+    return max(-3 * math.log10(max(1 - target, 1e-4)) - 5, 1.0)
+
+
 def most_passes(problem: Problem) -> int:
     request = problem.request
+    if request.passes is None and problem.parts > 1:
+        return _PASSES_IN_PARTS
     if request.passes is None and request.epsilon is not None:
         return max(passes_for(problem.matchoid.p, request.epsilon), DEFAULT_PASSES * request.refine)
     return DEFAULT_PASSES if request.passes is None else int(request.passes)
@@ -38,12 +45,14 @@ def stop_reason(problem: Problem, state: State) -> str | None:
     # With p > 1, a swap may free a place that only another scan can fill.
     full = (
         p == 1
+        or bool(state.standing)
         or state.maximal
         or len(state.incumbent) == problem.facts.k
         or not problem.objective.monotone
     )
     whole = len(state.pool) == problem.facts.usable
     reached = _reaches_target(problem, state.value, state.bound)
+    full &= not _still_gains(problem, state)
     if request.refine and reached and (full or whole or last):
         return "target"
     if request.epsilon is not None:
@@ -56,11 +65,24 @@ def stop_reason(problem: Problem, state: State) -> str | None:
     return "passes" if last else None
 
 
+def _still_gains(problem: Problem, state: State) -> bool:
+    """In parts, the bound can reach the target while each pass still betters the selection."""
+    if (
+        problem.parts == 1
+        or certified(state.value, state.bound) >= (1 + problem.request.target) / 2
+    ):
+        return False
+    gain = state.value - state.history[-2].value if len(state.history) > 1 else math.inf
+    return bool(gain > (1 - problem.request.target) * abs(state.value) / 12)
+
+
 def _until_stop(problem: Problem, state: State) -> str | None:
     if not state.is_reached:
         return None
     if _reaches_target(problem, state.value, state.bound):
         return "target"
+    if state.standing:
+        return "stalled" if _has_stalled(problem, state) else None
     earlier = state.history[max(len(state.history) - _PATIENCE, 0)]
     movement = abs(earlier.bound - state.bound) + abs(state.value - earlier.value)
     is_still = len(state.history) >= _PATIENCE and movement <= _negligible(
@@ -95,14 +117,14 @@ def _has_converged(problem: Problem, state: State, bound: float) -> bool:
 
 
 def _has_stalled(problem: Problem, state: State) -> bool:
-    # Prices that suit a pool may never suit the table. On the graph, the pool is the table.
-    patience = 1 if problem.graph else _PATIENCE
+    # Prices that suit a pool may never suit the table. A single part is the table.
+    patience = 1 if state.standing and problem.parts == 1 else _PATIENCE
     if len(state.history) > patience:
         earlier = state.history[-1 - patience]
         movement = earlier.bound - state.bound + state.value - earlier.value
         if movement <= _negligible(problem, state.value, state.bound):
             return True
-    return not problem.graph and _has_converged(problem, state, state.bound)
+    return not state.standing and _has_converged(problem, state, state.bound)
 
 
 def needs_refinement(problem: Problem, state: State, bound: float) -> bool:

@@ -24,6 +24,7 @@ from ..constraints.independent_set import Incidence
 from ..errors import InputError
 from ..kernels.arrays import Floats, Ints, Mask, no_ints
 from ..problem.problem import Problem
+from ..request.limits import NO_LIMIT
 from ..request.sizing import MOST_CELLS
 from ..rows.codes import paired, uniform_hash
 from ..rows.rows import Ragged, Rows
@@ -67,7 +68,7 @@ class KindSample:
     def __init__(self, problem: Problem, tracked: Tracked) -> None:
         self._tracked = tracked
         most = min(_MOST_KEPT, MOST_CELLS // max(problem.encoder.pool_width, 1))
-        self._size = _MOST_KEPT if problem.graph else most
+        self._size = _MOST_KEPT if problem.stores else most
         self._size += 8 * problem.facts.k
         self._lists: dict[int, GreedyBasis] = {}  # by how many rows of a kind they keep
 
@@ -117,6 +118,17 @@ class KindSample:
         if len(program.tracked) > len(self._tracked):
             return program.tracked
         raise program.conflict() if is_complete else undecided(problem)
+
+
+def check_limits(problem: Problem) -> None:
+    """What rules a run out before any search."""
+    if not problem.matchoid.is_independent(problem.facts.included):
+        lower = "--balance" if problem.request.balance else "--at-least"
+        raise InputError(f"The rows of --include break the limits, or leave no room for {lower}.")
+    if problem.objective.monotone and problem.request.is_unlimited:
+        raise InputError(NO_LIMIT)
+    if problem.request.until and not problem.objective.monotone:
+        raise InputError("--until needs an objective that no row lowers, so no negative --weight.")
 
 
 def feasible_rows(problem: Problem, sample: Rows) -> Rows | Tracked:

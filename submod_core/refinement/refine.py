@@ -9,6 +9,7 @@ from ..kernels.arrays import Floats, Ints, descending
 from ..objectives.common.objective import Multipliers, Objective, Relaxation
 from ..problem.problem import Problem
 from ..proof.bound import LimitDuals
+from ..proof.stopping import effort_for
 from ..rows.codes import uniform_hash
 from ..rows.rows import Rows
 from .fitting import LAST_FACTOR, Fit, bound_on_pool, fit
@@ -74,11 +75,6 @@ def complete(problem: Problem, rows: Rows, spare: Rows) -> Rows:
     )
     search.meet_lower_quotas()
     return pool.take(search.members)
-
-
-def effort_for(target: float) -> float:
-    """How much work a target deserves, where 1 is that for 0.99."""
-    return max(-3 * math.log10(max(1 - target, 1e-4)) - 5, 1.0)
 
 
 class _Refinement:

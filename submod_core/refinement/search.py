@@ -7,8 +7,8 @@ import numpy as np
 
 from ..constraints.independent_set import IndependentSet
 from ..kernels.arrays import Floats, Ints, descending
+from ..kernels.queue import GainQueue
 from ..objectives.common.objective import Evaluator
-from .queue import GainQueue
 
 _MOST_SWEEPS = 30
 

@@ -20,10 +20,11 @@ from ..objectives.common.tally import Cover
 from ..problem.problem import Problem
 from ..proof.bound import LimitDuals
 from ..proof.goal import TOLERANCE, Goal
+from ..proof.stopping import effort_for
 from ..rows.rows import Ragged, Rows
 from ..rows.sparse import Lists
 from .cover_duals import fit_cover
-from .refine import NoIncumbent, effort_for, refine
+from .refine import NoIncumbent, refine
 from .search import Search
 from .set_cover import SetCover
 from .subproblem import Subproblem

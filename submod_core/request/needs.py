@@ -80,9 +80,9 @@ class GraphNeeds:
     """What a term reads of the neighbour graph, if the run takes it."""
 
     metric: str  # whose points are the nodes
-    lists: str  # the column of the graph's rows that it reads
     # Whether the graph stands in for true distances. If not, it defines another objective.
     approximates: bool
+    radius: float | None = None  # then it reads all rows within that, and not the K nearest
 
 
 @dataclass(frozen=True)
@@ -107,9 +107,10 @@ class Needs:
     sample_checks: tuple[Callable[[Request, Rows], None], ...] = ()
     seeds: bool = False  # a cheap scan can find the rows near k-means centres, to start from
     may_be_non_monotone: bool = False  # then a second scan brackets the optimum
-    # On the neighbour graph.
+    # For the sparse solver.
+    lists_clients: bool = False  # each row does, as items or routes
     graph: tuple[GraphNeeds, ...] = ()
-    graph_obstacles: tuple[str, ...] = ()  # what rules it out, as a message names it
+    sparse_obstacles: tuple[str, ...] = ()  # what rules it out, as a message names it
     # Sizes. None leaves a limit at its default.
     most_k: int | None = None
     widest: int | None = None
@@ -134,8 +135,9 @@ class Needs:
             sample_checks=self.sample_checks + other.sample_checks,
             seeds=self.seeds or other.seeds,
             may_be_non_monotone=self.may_be_non_monotone or other.may_be_non_monotone,
+            lists_clients=self.lists_clients or other.lists_clients,
             graph=self.graph + other.graph,
-            graph_obstacles=self.graph_obstacles + other.graph_obstacles,
+            sparse_obstacles=self.sparse_obstacles + other.sparse_obstacles,
             most_k=_joined(self.most_k, other.most_k, min),
             widest=_joined(self.widest, other.widest, min),
             slow_past_width=_joined(self.slow_past_width, other.slow_past_width, min),

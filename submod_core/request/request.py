@@ -42,7 +42,7 @@ class RunOptions(TypedDict, total=False):
         int,
         Option(
             "N",
-            "the most passes (default: 10); 0 answers quickly, and proves nothing",
+            "the most passes (default: 10, or 16 in parts); 0 answers quickly, and proves nothing",
             count,
             may_change=True,
         ),
@@ -57,6 +57,9 @@ class RunOptions(TypedDict, total=False):
         ),
     ]
     buffer: Annotated[int, Option("N", "rows in the buffer of the randomized algorithm", whole(1))]
+    part_rows: Annotated[
+        int, Option("N", "solve in parts of so many rows (default: by their lists' size)", whole(1))
+    ]
     refine: Annotated[
         bool, Option("", "the paper's algorithm alone, from an empty start", switch, True)
     ]
@@ -124,7 +127,9 @@ class Request(OptionValues):
     needs: Needs
     given: tuple[Any, ...] | None = None  # a selection to evaluate
     k_share: Share | None = None  # if k was given as one; `for_rows` then sets k
+    is_sparse: bool = False  # this and the next: as `with_solver` chooses
     on_graph: bool = False
+    affordable: int | None = None  # about how many rows the budgets pay for
     left_out: tuple[tuple[str, str], ...] = ()  # columns that a pattern did not take, and why
     guesses: tuple[str, ...] = ()  # about how to read the table, as sentences
 
@@ -152,6 +157,15 @@ class Request(OptionValues):
     def for_rows(self, rows: int) -> Request:
         """With k for so many usable rows."""
         return self.with_options(k=self.k_share.of(rows)) if self.k_share else self
+
+    @property
+    def likely_size(self) -> int | None:
+        sizes = [each for each in (self.k, self.affordable) if each is not None]
+        return min(sizes, default=None)
+
+    @property
+    def has_limits(self) -> bool:
+        return bool(self.k is not None or self.k_share) or not self.has_only_k
 
     @property
     def is_unlimited(self) -> bool:

@@ -143,7 +143,7 @@ def check_sizes(request: Request, width: int) -> None:
 
 
 def check_k(request: Request, k: int, width: int) -> None:
-    if not (request.on_graph or request.until) and k > (most := most_k(request, width)):
+    if not (request.is_sparse or request.until) and k > (most := most_k(request, width)):
         raise InputError(
             f"The selection could have {k:,} rows, and the limit for this problem is {most:,}. "
             "Give a smaller -k, or split the table and select from each part."

@@ -83,15 +83,16 @@ class Assigner:
         yield _part(rows, *found, pa.array(names, pa.string()) if names else None)
 
 
-def served_part(
-    rows: Rows, geometry: Geometry, block: Block | None, id_column: str | None
-) -> pa.Table:
+def served_part(rows: Rows, problem: Problem, block: Block | None) -> pa.Table:
     """From what the stages on a graph found, by key: the part for a block, or for all of it."""
-    ids = None
+    assert problem.graph is not None
+    ids, id_column = None, problem.request.id
     if block is not None:
         rows = rows.between(*np.searchsorted(rows.keys, [block.first, block.first + len(block)]))
         ids = plain(block.table[id_column]).take(rows.keys - block.first) if id_column else None
-    return _part(rows, rows["rank"], geometry.distances(rows["squared"].copy()), ids)
+    distances = problem.graph.geometry.distances(rows["squared"].copy())
+    ranks = np.where(distances <= problem.objective.reach, rows["rank"], NOBODY)
+    return _part(rows, ranks, distances, ids)
 
 
 def _part(rows: Rows, ranks: Ints, distances: Floats, ids: pa.Array | None) -> pa.Table:

@@ -16,6 +16,7 @@ from ..problem.stored import oracle_name, stored_request
 from ..proof.state import DualSolution, State
 from ..request.request import Request
 from ..rows.rows import Rows
+from ..sparse.ending import multipliers_of
 from .result import Result
 
 FORMAT, SHARDED_FORMAT = 1, 2
@@ -40,7 +41,7 @@ def certificate_of(
 ) -> dict[str, Any] | None:
     """`asked` is the request as the user gave it. A result that proves nothing gets none."""
     facts = problem.facts
-    is_sample = len(facts.reference_weights) < facts.reference_of
+    is_sample = facts.weights.count < facts.reference_of
     if result.upper_bound is None or (is_sample and facts.reference_keys is None):
         return None  # the latter is from a survey of submod 0.1
     terms = zip(problem.request.terms, problem.objective.parameters(), strict=True)
@@ -61,7 +62,7 @@ def certificate_of(
                 "sizes": {f"group:{name}": each for name, each in facts.group_sizes.items()},
             },
         },
-        "proof": _proof(problem, state.duals) if state.duals else None,
+        "proof": _proof(problem, state, state.duals) if state.duals else None,
     }
 
 
@@ -94,11 +95,11 @@ def _ground(problem: Problem, state: State) -> str:
     request, duals = problem.request, state.duals
     if not all(term.built_in for term in request.terms):
         return "oracle"
-    if request.until:
+    if request.until or (state.standing and duals):
         return "oracle" if request.matroid else "prices"
     if duals is None:
         return "passes"
-    has_choice, objective = problem.facts.k > len(problem.included), problem.objective
+    has_choice, objective = problem.facts.k > len(problem.facts.included), problem.objective
     proven = min(duals.bound, objective.ceiling)
     if has_choice and state.bound < (np.floor(proven) if objective.integral else proven):
         return "passes"  # their thresholds, or the scans of a release that kept no prices
@@ -120,8 +121,10 @@ def _reference(problem: Problem, with_lists: bool) -> dict[str, Any] | None:
     return {"rows": facts.reference_keys, "weights": weights, "neighbours": None}
 
 
-def _proof(problem: Problem, duals: DualSolution) -> dict[str, Any]:
+def _proof(problem: Problem, state: State, duals: DualSolution) -> dict[str, Any]:
     matchoid, multipliers = problem.matchoid, duals.multipliers
+    if state.standing and state.standing.proof:
+        multipliers = {"parts": multipliers_of(problem, state)}
     kept = None if duals.kept is None else matchoid.matroids[duals.kept]
     limits = kept.limits if kept else ()
     # The forest is the first matroid that is no limit on groups.
@@ -133,6 +136,7 @@ def _proof(problem: Problem, duals: DualSolution) -> dict[str, Any]:
         else list(map(_by_number, multipliers.get("parts", [multipliers]))),
         "given": duals.given,
         "exchange_rate": duals.exchange_rate,
+        "count_dual": duals.count_dual,
         "duals": [
             {"column": column, "groups": groups, "values": values}
             for column, (groups, values) in duals.limit_duals.items()

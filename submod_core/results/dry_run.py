@@ -5,7 +5,7 @@ from typing import Any
 
 from ..inputs.encoder import Encoder
 from ..request.sizing import pool_rows, reference_rows
-from ..survey.on_graph import graph_sizes
+from ..survey.layout import graph_sizes
 from .result import Result
 
 # Rounded from the benchmarks.

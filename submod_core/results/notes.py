@@ -10,7 +10,7 @@ from ..constraints.budgets import COSTS
 from ..kernels.arrays import Floats
 from ..problem.problem import Problem
 from ..proof.state import State
-from ..request.graph_choice import may_take_graph
+from ..request.solver_choice import may_be_sparse
 from ..rows.rows import Rows
 from ..survey.clients import client_names
 from .figures import figures_of
@@ -26,7 +26,7 @@ def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]
         if facts.given is not None and state.is_reached:
             yield f"submod's own selection needs {figure(-state.value)}."
     elif facts.given is not None:
-        found = figures_of(problem, state.value, state.bound, len(state.incumbent) > 0)
+        found = figures_of(problem, state.value, state.bound, state.size > 0)
         yield (
             "submod's own selection reaches "
             f"{figure(found['value'] if found['cost'] is None else found['cost'])}."
@@ -78,7 +78,7 @@ def notes_on_gains(problem: Problem, gains: Floats) -> Iterator[str]:
         and problem.objective.monotone
         and problem.facts.given is None
     ):
-        others = problem.matchoid.has_lower or len(problem.included)
+        others = problem.matchoid.has_lower or len(problem.facts.included)
         yield (
             f"The first {len(gains) - idle:,} of the selected rows reach the same value. The "
             f"others add nothing, and only fill k{' or meet the other limits' * bool(others)}."
@@ -108,7 +108,7 @@ def _difference(figures: dict[str, Any]) -> str | None:
 
 def _on_sample(problem: Problem, figures: dict[str, Any]) -> Iterator[str]:
     facts = problem.facts
-    if (used := len(facts.reference_weights)) >= facts.reference_of:
+    if (used := facts.weights.count) >= facts.reference_of:
         return
     if figures["upper_bound"] is None:
         yield f"The search saw {used:,} reference rows, drawn from {facts.reference_of:,}."
@@ -119,7 +119,7 @@ def _on_sample(problem: Problem, figures: dict[str, Any]) -> Iterator[str]:
         yield (
             f"Warning: the cost on the whole table is {difference} on the sample, so the proof "
             "does not carry over to the table. Raise --reference-size."
-        ) + graph * may_take_graph(problem.request)
+        ) + graph * (may_be_sparse(problem.request) and problem.objective.has_distances)
 
 
 def _on_graph(problem: Problem, state: State, figures: dict[str, Any]) -> Iterator[str]:

@@ -10,18 +10,19 @@ import pyarrow as pa
 from ..constraints.independent_set import Incidence, IndependentSet
 from ..inputs.account import account_of
 from ..inputs.facts import GraphFacts
+from ..kernels.arrays import Floats
 from ..problem.problem import Problem
 from ..proof.bound import checked
+from ..proof.goal import unreached
 from ..proof.schedule import threshold
 from ..proof.state import Measured, State
 from ..proof.stopping import proven_factor
-from ..refinement.on_graph import greedy_order
 from ..refinement.search import Search
 from ..rows.block import Block
 from ..rows.moments import Moments
 from ..rows.rows import Rows
+from ..sparse.ending import GAIN
 from ..streaming.guesses import expected_factor
-from ..streaming.until import unreached
 from .figures import figures_of, figures_until, offset_of
 from .notes import notes_on, notes_on_gains, notes_on_ids
 from .result import Pass, Result
@@ -66,8 +67,6 @@ def measured_by_scan(sums: Iterable[Moments]) -> Measured | None:
 
 def ranked(problem: Problem, chosen: Rows) -> Rows:
     """The rows in greedy order, so that any first few are a good selection too."""
-    if problem.graph:
-        return greedy_order(problem, chosen)
     chosen = Rows.union([chosen])
     sketch, order = problem.objective.sketch(len(chosen)), list[int]()
     evaluator = sketch.evaluator(chosen)
@@ -87,6 +86,10 @@ def ranked(problem: Problem, chosen: Rows) -> Rows:
     return chosen.take(order)
 
 
+def gains_of(problem: Problem, ranking: Rows) -> Floats:
+    return ranking[GAIN] if problem.stores else problem.objective.increments(ranking)
+
+
 def build_result(
     problem: Problem,
     state: State,
@@ -97,28 +100,27 @@ def build_result(
 ) -> Result:
     """`ids` are those of the ranking. `measured` is what the last step found of it, if anything."""
     objective, facts, request = problem.objective, problem.facts, problem.request
-    if state.goal:
-        value = objective.value(ranking)
-    elif measured and measured.value is not None:
+    if measured and measured.value is not None:
         value = measured.value
-    elif facts.given is None:
-        value, measured = state.value, measured or state.measured
+        value = state.value if facts.given is None and not state.goal else value
+    elif facts.given is None and not state.goal:
+        value = state.value
     else:
         value = objective.value(ranking)
     violations = list(broken_limits(problem, ranking))
     if violations and facts.given is None:
         raise ArithmeticError(f"The selection breaks a limit: {violations[0]}. This is a bug.")
     if request.until:
-        figures, until = _until(problem, state, ranking, value, violations)
+        figures, until = _until(problem, state, ranking, value, measured, violations)
     else:
-        bound = state.bound if violations else checked(problem, ranking, value, state.bound)
+        bound = state.bound if violations else checked(problem, len(ranking), value, state.bound)
         if request.passes == 0 and not state.history:  # it is only what no value can exceed
             bound = math.inf
         figures, until = figures_of(problem, value, bound, len(ranking) > 0), None
     if violations:
         figures["certified"] = 0.0
     all_rows = None if needs_whole_table(problem) or problem.graph or until else figures["cost"]
-    if measured and (len(ranking) or figures["cost"] is not None):
+    if measured and not until and (len(ranking) or figures["cost"] is not None):
         all_rows = measured.cost
     distances = {
         "cost_all_rows": all_rows,
@@ -132,7 +134,7 @@ def build_result(
         else math.inf
     )
     selected = ranking.keys.tolist() if ids is None else ids.to_pylist()
-    gains, no_route = objective.increments(ranking), None
+    gains, no_route = gains_of(problem, ranking), None
     if facts.has_gaps and len(ranking) and objective.has_distances:
         lost, penalty = objective.unreached(ranking)
         no_route = {"clients": len(lost), "counted_as": penalty} if len(lost) else None
@@ -150,10 +152,11 @@ def build_result(
         until=until,
         least_needed=figures["cost_lower_bound"] if until else None,
         reading=account_of(problem.encoder, facts.rows),
-        proof_about=proof_about(problem, measured),
+        proof_about=proof_about(problem),
+        parts=problem.parts,
         graph=_described(facts.graph) if facts.graph else None,
         unit=objective.wording.unit,
-        reference_rows=len(facts.reference_weights) or None,
+        reference_rows=facts.weights.count or None,
         proven_factor=factor
         if math.isfinite(factor) and problem.base >= -offset_of(problem)
         else None,
@@ -175,14 +178,22 @@ def build_result(
 
 
 def _until(
-    problem: Problem, state: State, rows: Rows, value: float, violations: list[str]
+    problem: Problem,
+    state: State,
+    rows: Rows,
+    value: float,
+    measured: Measured | None,
+    violations: list[str],
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The figures, and what the result says of the goal. Adds to `violations`."""
     goal, request = state.goal, problem.request
     assert goal is not None
     if problem.facts.given is None and not state.is_reached:
-        raise unreached(problem, state, "More --passes may reach it.")
-    if problem.facts.given is not None and not goal.is_reached(problem, rows):
+        raise unreached(problem, goal, value, len(rows), "More --passes may reach it.")
+    is_reached = measured.is_reached if measured else None
+    if problem.facts.given is not None and not (
+        goal.is_reached(problem, rows) if is_reached is None else is_reached
+    ):
         violations.append(f"it does not reach --until {request.until}")
     figures = figures_until(goal, value, math.fsum(problem.costs(rows)), -state.bound)
     if violations:
@@ -190,20 +201,20 @@ def _until(
     return figures, {"share": float(request.until), "all_rows": goal.whole, "cost": request.cost}
 
 
-def proof_about(problem: Problem, measured: Measured | None) -> str:
+def proof_about(problem: Problem) -> str:
     facts = problem.facts
     if facts.graph is None:
-        return "sample" if len(facts.reference_weights) < facts.reference_of else "table"
+        return "sample" if facts.weights.count < facts.reference_of else "table"
     stands_for_table = facts.graph.is_exact and all(
         each.approximates for each in problem.request.needs.graph
     )
-    return "table" if stands_for_table and measured else "graph"
+    return "table" if stands_for_table else "graph"
 
 
 def _described(graph: GraphFacts) -> dict[str, Any]:
     search = "exact" if graph.is_exact else "approximate"
     return {
-        "nearest": graph.degree,
+        "nearest": graph.degree or None,
         "search": search,
         "recall": graph.recall,
         "recall_error": graph.recall_error,
@@ -229,7 +240,7 @@ def passes_of(problem: Problem, state: State) -> list[Pass]:
         if state.goal and record.reached is not None:
             figures = figures_until(state.goal, record.reached, -record.value, -record.bound)
         else:
-            figures = figures_of(problem, record.value, record.bound, len(state.incumbent) > 0)
+            figures = figures_of(problem, record.value, record.bound, state.size > 0)
         passes.append(
             Pass(beta=step.beta, guarantee=step.gamma if holds else None, **figures, **counts)
         )

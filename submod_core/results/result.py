@@ -22,7 +22,7 @@ _BY_ROW = (
 )  # a sharded result has them in parts
 _NOT_STORED = ("table", "certificate", "assignments")
 # Stored only where they are set.
-_OF_OPTIONS = ("counts", "weights", "least_needed", "until", "folders", "selected_rows")
+_OF_OPTIONS = ("counts", "weights", "least_needed", "until", "folders", "selected_rows", "parts")
 _OPTIONAL = ("proof_about", "cost_all_rows_error", "graph", "no_route", "reading")
 
 STOPS = {
@@ -101,6 +101,7 @@ class Result:
     # With `sharded`: the folders that hold the rows, and how many are selected.
     folders: dict[str, str] | None = None
     selected_rows: int | None = None
+    parts: int | None = None  # in which it was solved
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
@@ -257,7 +258,9 @@ def remarks(result: Result) -> Iterator[str]:
         yield f"Stopped after {count} pass{'es' * (count != 1)}: {STOPS[result.stopped]}."
     else:
         yield "No pass was asked for. With more --passes, the run goes on to a proof."
-    if graph := result.graph:
+    if (result.parts or 1) > 1:
+        yield f"It was solved in {result.parts:,} parts."
+    if (graph := result.graph) and graph["nearest"]:
         found = (
             "exactly"
             if graph["recall"] is None

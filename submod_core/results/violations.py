@@ -13,7 +13,7 @@ def broken_limits(problem: Problem, rows: Rows) -> Iterator[str]:
     request, size = problem.request, len(rows)
     if request.k is not None and size > request.k:
         yield f"it has {size:,} rows, and -k is {request.k:,}"
-    if not problem.included.among(rows).all():
+    if not problem.facts.included.among(rows).all():
         yield "it lacks a row of --include"
     for name, limit in group_limits(request, problem.facts).items():
         most, least = ("--balance",) * 2 if name in request.balance else ("--at-most", "--at-least")

@@ -74,6 +74,9 @@ class Moments:
         limbs[..., 1:] += carries
         return Moments(self.count + other.count, limbs)
 
+    def sums(self) -> Floats:
+        return np.array([float(_total(sums)) for sums in self.limbs[0]])
+
     def means(self) -> Floats:
         return np.array([float(_total(sums) / self.count) for sums in self.limbs[0]])
 

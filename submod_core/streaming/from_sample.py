@@ -18,7 +18,7 @@ from ..rows.rows import Rows
 from ..sampling.outline import Gatherer
 from ..sampling.pool import Pool
 from .passes import next_threshold, refined, search_from
-from .scan import Scan, ScanSummary
+from .scan import Scan, ScanSummary, pieces_of
 from .unopened import Unopened
 
 _POOLS_IN_SHORTLIST = 14
@@ -41,12 +41,14 @@ class FromSample(Unopened):
         assert problem.on_sample
         if isinstance(self.on_sample, Unopened):
             return self.on_sample.scan(problem.on_sample)
-        scan = _scan(problem.on_sample, self.on_sample)
+        scan = _scan(sampled := problem.on_sample, self.on_sample)
         if self.scans == SAMPLE_SCANS - 1:
             scan.summary.shortlist = Pool(
                 _shortlist_rows(problem), problem.facts.k, problem.matchoid.limits
             )
-        return scan.summary, lambda block: sum(scan.add(it).rows for it in scan.pieces(block, 1))
+        return scan.summary, lambda block: sum(
+            scan.add(it).rows for it in pieces_of(sampled, block, 1)
+        )
 
     def after(self, problem: Problem, gathered: Any) -> State | Unopened:
         sampled = problem.on_sample

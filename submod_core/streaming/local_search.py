@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +19,6 @@ from ..rows.rows import Rows
 _MOST_PENDING_ROWS = 2**20
 _MOST_PENDING_BYTES = 2**27
 _FIRST_LOOK = 16
-_GRAPH_BYTES = 2**28  # that the exchanges of a pass may copy
 
 
 class AcceptanceTest:
@@ -84,13 +82,6 @@ class LocalSearchPass:
     search: SearchState
     threshold: Threshold
 
-    @property
-    def _most_accepted(self) -> float:
-        """On the graph no claim rests on the pass, and refinement makes exchanges far faster."""
-        if self.problem.graph is None:
-            return math.inf
-        return max(_GRAPH_BYTES // max(self.search.solution.nbytes, 1), 4)
-
     def start(self) -> Progress:
         return Progress(self.search.solution, self.search.solution.none())
 
@@ -106,7 +97,7 @@ class LocalSearchPass:
         buffer, accepted = [progress.buffer], progress.accepted
         capacity, acceptance = max(self.search.buffer, 1), self.acceptance(progress.solution)
         at, look, held = 0, _FIRST_LOOK, len(progress.buffer)
-        while at < len(rows) and accepted < self._most_accepted:
+        while at < len(rows):
             ahead = rows.between(at, at + look)
             passing = np.flatnonzero(acceptance.accepts(ahead))[: capacity - held]
             buffer.append(ahead.take(passing))

@@ -6,15 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..errors import InputError
 from ..kernels.arrays import Floats, Ints
 from ..objectives import declaration_of
 from ..problem.problem import Problem
 from ..proof.schedule import threshold
 from ..proof.state import SearchState, State
-from ..refinement.feasibility import KindSample, Tracked, feasible_rows
+from ..refinement.feasibility import KindSample, Tracked, check_limits, feasible_rows
 from ..refinement.refine import NoIncumbent, refine, swap
-from ..request.limits import NO_LIMIT
 from ..rows.block import Block
 from ..rows.rows import Rows
 from ..sampling.seeds import Seeds
@@ -67,14 +65,6 @@ class _Infeasible(Unopened):
 
     def after(self, problem: Problem, gathered: KindSample) -> State | Unopened:
         return _from_found(problem, self.sample, gathered.conclude(problem, problem.facts.included))
-
-
-def check_limits(problem: Problem) -> None:
-    if not problem.matchoid.is_independent(problem.included):
-        lower = "--balance" if problem.request.balance else "--at-least"
-        raise InputError(f"The rows of --include break the limits, or leave no room for {lower}.")
-    if problem.objective.monotone and problem.request.is_unlimited:
-        raise InputError(NO_LIMIT)
 
 
 def open_run(problem: Problem, sample: Rows) -> State | Unopened:

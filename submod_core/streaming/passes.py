@@ -62,7 +62,7 @@ def close_pass(
         bound = math.floor(bound)
     after = _with_incumbent(problem, with_best_duals(state, summary), ends, summary, bound)
     after = replace(
-        after, bound=checked(problem, after.incumbent, after.value, bound), paper_bound=paper_bound
+        after, bound=checked(problem, after.size, after.value, bound), paper_bound=paper_bound
     )
     low, high = after.value - problem.base, after.bound - problem.base
     if state.searches is None:
@@ -102,15 +102,6 @@ def with_best_duals(state: State, summary: ScanSummary) -> State:
         return replace(state, duals=DualSolution(bound, kept, limit_duals, state.multipliers))
     given = state.searches[0].solution.keys if state.searches and name == "gains" else no_ints()
     return replace(state, duals=DualSolution(bound, kept, {}, None, given))
-
-
-def timed(state: State, seconds: float) -> State:
-    """The state, with the time of the pass that led to it."""
-    if not state.history:
-        return state
-    return replace(
-        state, history=[*state.history[:-1], replace(state.history[-1], seconds=seconds)]
-    )
 
 
 def _paper_bound(problem: Problem, state: State, solution: Rows) -> float:

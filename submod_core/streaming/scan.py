@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..graph.graph import ADJACENT, LISTED_BY
 from ..kernels.threads import Locked
 from ..objectives.common.objective import Prices, gain_prices
 from ..problem.problem import Problem
@@ -92,7 +91,7 @@ class Scan:
         ]
         # The set that gains are measured against: before any search, the included rows.
         self._anchor = problem.included if state.searches is None else state.incumbent
-        if objective.monotone or problem.graph:
+        if objective.monotone:
             self._anchor = self._searches[0][0]
         self._price = objective.pricer(self._anchor, state.multipliers)
         kept, fitted = kept_matroid(matchoid), objective.prices(state.multipliers)
@@ -102,7 +101,7 @@ class Scan:
                 dual_bounds[f"fitted:{at}"] = DualBound(
                     problem, matroid, fitted, of_budgets(state.limit_duals)
                 )
-        if objective.monotone and not problem.graph:
+        if objective.monotone:
             dual_bounds["gains"] = DualBound(
                 problem, kept, gain_prices(objective, self._anchor), {}
             )
@@ -116,12 +115,8 @@ class Scan:
         pools = (Pool(share, matchoid.k, matchoid.limits) for share in shares)
         self.summary = ScanSummary(dual_bounds, *pools)
 
-    def pieces(self, block: Block | Rows, threads: int) -> Iterable[Block | Rows]:
-        """The block in the sizes that are best to add."""
-        return [block] if isinstance(block, Rows) else pieces_of(self._problem, block, threads)
-
     def add(self, block: Block | Rows) -> Screened:
-        """A block of the input, or prepared rows such as a shard of the graph."""
+        """A block of the input, or prepared rows."""
         problem, summary = self._problem, self.summary
         rows = (
             block
@@ -130,9 +125,7 @@ class Scan:
         )
         found = self._price(rows)
         gains = np.where(rows.among(self._anchor), 0.0, found.gains)
-        net_prices = summary.dual_bounds["fitted"].add(
-            rows.without(LISTED_BY, ADJACENT), found.prices
-        )
+        net_prices = summary.dual_bounds["fitted"].add(rows, found.prices)
         for name, dual_bound in summary.dual_bounds.items():
             if name.startswith("fitted:"):
                 dual_bound.add(rows, found.prices)
@@ -140,7 +133,7 @@ class Scan:
             summary.dual_bounds["gains"].add(rows, gains)
         if self._singles:
             summary.dual_bounds["singles"].add(rows, self._singles.of(rows))
-        if problem.request.refine and not problem.graph:
+        if problem.request.refine:
             summary.pool.offer(rows, net_prices, found.nearest_member, found.locality)
             burdens = problem.burdens(rows)
             summary.by_gain.offer(

@@ -7,33 +7,29 @@ first also tallies what all rows together reach.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from ..errors import InputError
 from ..kernels.threads import Locked
 from ..objectives.common.objective import ROUNDING, Prices
 from ..objectives.common.tally import Tally, added
 from ..problem.problem import Problem
 from ..proof.bound import DualBound, kept_matroid
-from ..proof.goal import Goal
+from ..proof.goal import Goal, unreached
 from ..proof.state import DualSolution, PassRecord, State
 from ..refinement.until import cheapest
 from ..rows.block import Block
 from ..rows.rows import Rows
 from ..sampling.greedy_basis import GreedyBasis
 from ..sampling.pool import Pool
-from .scan import Screened, pieces_of
+from .scan import Screened
 
 _MOST_POOLS = 3  # that pile up while no selection reaches the goal
 
 
 def open_until(problem: Problem, sample: Rows, start: Rows) -> State:
     """The start keeps the limits. Unless the sample is the table, a scan must come first."""
-    if not problem.objective.monotone:
-        raise InputError("--until needs an objective that no row lowers, so no negative --weight.")
     multipliers = problem.objective.multipliers(start)
     state = State(
         start, -math.fsum(problem.costs(start)), 0.0, None, multipliers, {}, start, math.inf
@@ -56,24 +52,12 @@ def _refined(problem: Problem, state: State, pool: Rows) -> State:
         )
         is_full = len(pool) > _MOST_POOLS * problem.pool_size or len(pool) == len(state.pool)
         if (is_stuck and is_full) or len(pool) == problem.facts.usable:
-            raise unreached(
-                problem,
-                replace(state, incumbent=found.incumbent),
-                "Loosen a limit, or lower --until.",
-            )
+            advice = "Loosen a limit, or lower --until."
+            raise unreached(problem, state.goal, reached, len(found.incumbent), advice)
         if is_stuck:  # under limits, the goal may take rows that gain little beside the incumbent
             found = replace(found, pool=pool)
     return replace(
         state, **vars(found), value=-math.fsum(problem.costs(found.incumbent)), searches=[]
-    )
-
-
-def unreached(problem: Problem, state: State, advice: str) -> InputError:
-    assert state.goal is not None
-    share = problem.objective.value(state.incumbent) / (state.goal.whole or 1)
-    return InputError(
-        f"No selection was found that reaches --until {problem.request.until}. The best reaches "
-        f"{math.floor(share * 10_000) / 100:g}% with {len(state.incumbent):,} rows. {advice}"
     )
 
 
@@ -116,12 +100,7 @@ class UntilScan:
         pool = Pool(size, min(matchoid.k, size // 8), matchoid.limits)
         self.summary = UntilSummary(dual_bound, pool)
 
-    def pieces(self, block: Block | Rows, threads: int) -> Iterable[Block]:
-        assert isinstance(block, Block)
-        return pieces_of(self._problem, block, threads)
-
-    def add(self, block: Block | Rows) -> Screened:
-        assert isinstance(block, Block)
+    def add(self, block: Block) -> Screened:
         problem, state, summary = self._problem, self._state, self.summary
         rows = problem.objective.prepare(problem.encoder(block)[0])
         found, costs = self._price(rows), problem.costs(rows)

@@ -47,7 +47,7 @@ _SALT = 0x5EED_0002
 
 
 def _plotted_rows(width: int) -> int:
-    return min(2**19 // width, _PLOTTED_ROWS)
+    return min(2**19 // max(width, 1), _PLOTTED_ROWS)
 
 
 class SurveyAccumulator(Locked):
@@ -69,8 +69,8 @@ class SurveyAccumulator(Locked):
         self._budgets = Budgets(request.budget)
         self._cheapest = [GreedyBasis(k + 1) for _ in request.budget]
         self._named = Numbering(codes_of(request.include + (request.given or ())))
-        if request.on_graph:  # all rows will be candidates, so the sample is only plotted
-            self._lists = {"any": GreedyBasis(_plotted_rows(encoder.width))}
+        if request.is_sparse:  # all rows will be candidates, so the sample is only looked at
+            self._lists, self._cheapest = {"any": GreedyBasis(_plotted_rows(encoder.width))}, []
             return
         self._lists = {"any": GreedyBasis(whole_pool_rows(request, k, size, encoder.width))}
         # A rare group must not be crowded out: each keeps what its lower quota asks for.
@@ -96,7 +96,7 @@ class SurveyAccumulator(Locked):
         if len(rows):
             totals.measure(rows, request, self._encoder.dimensions)
             names = rows.columns.get("id", rows.keys)
-            kept = rows.without("features") if request.on_graph else rows
+            kept = rows.without("features", "items") if request.is_sparse else rows
             totals.named = [kept.take(self._named.find(names) >= 0 if len(self._named) else [])]
             self._draw(rows)
             if self._staging:
@@ -110,8 +110,8 @@ class SurveyAccumulator(Locked):
     def _draw(self, rows: Rows) -> None:
         request = self._request
         draws = uniform_hash(rows.keys, request.seed ^ _SALT)
-        if request.on_graph:
-            self._lists["any"].offer(rows.only("features"), draws)
+        if request.is_sparse:
+            self._lists["any"].offer(rows.only(*{"features", "items"} & {*rows.columns}), draws)
             return
         if request.quota_columns:
             self._sample.offer(rows, draws)
@@ -195,10 +195,8 @@ class SurveyAccumulator(Locked):
         if width and not (self._encoder.sparse or totals.has_gaps):
             shown = self._lists["any"].best().between(0, _plotted_rows(width))
             facts = replace(facts, plot_sample=shown["features"], plot_keys=shown.keys)
-        if request.on_graph:
-            assert self._staging is not None
-            self._staging.commit(self._staged)
-            return self._with_statistics(facts), named.none()
+        if request.is_sparse:
+            return self._for_sparse(self._with_statistics(facts), read_reference), named.none()
         size = pool_rows(request, k, self._encoder.pool_width)
         drawn = usable if usable <= whole_pool_rows(request, k, size, width) else size
         lists = [
@@ -213,10 +211,27 @@ class SurveyAccumulator(Locked):
         facts, far = self._with_reference(self._with_statistics(facts), read_reference)
         return facts, Rows.union([sample, *far]) if any(far) else sample
 
+    def _for_sparse(self, facts: Facts, read_reference: ReadReference) -> Facts:
+        assert self._staging is not None
+        request, totals = self._request, self._totals
+        facts = replace(
+            facts, entries=totals.entries, has_countless_groups=self._groups.are_countless
+        )
+        if request.needs.item_weights:
+            facts = with_item_weights(facts, self._lists["any"].best(), read_reference)
+        if request.on_graph:
+            facts = replace(facts, node_weights=totals.node_weights(), reference_of=facts.usable)
+            if not facts.weights.total:
+                raise InputError("Every --reference-weight is 0. Some must be above it.")
+        elif request.needs.reference:
+            facts = with_clients(facts, request, self._encoder.dimensions, read_reference)
+        self._staging.commit(self._staged)
+        return facts
+
     def _affordable(self) -> Iterator[tuple[int, str]]:
         """How many rows each budget pays for at most, unless that is more than were kept."""
         for budget, limit, cheapest in zip(
-            self._request.budget, self._budgets.limits, self._cheapest, strict=True
+            self._request.budget, self._budgets.limits, self._cheapest, strict=False
         ):
             costs = -cheapest.best()[SCORE]
             if (count := np.count_nonzero(np.cumsum(costs) <= limit * (1 + 1e-9))) < len(costs):

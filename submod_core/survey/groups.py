@@ -165,6 +165,14 @@ class GroupCounts:
     def edge_ends(self) -> list[int]:
         return [most for _, most in self._ends]
 
+    @property
+    def are_countless(self) -> bool:
+        quotas = self._quotas
+        return any(
+            not sizes.complete and quotas[name].upper < UNLIMITED
+            for name, sizes in self._sizes.items()
+        )
+
     def capacities(self) -> Iterator[tuple[int, str]]:
         """For each limit, how many rows it lets a selection have at most."""
         for name, sizes in self._sizes.items():

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..inputs.distances import finite
-from ..kernels.arrays import Floats
+from ..inputs.facts import Weights
+from ..kernels.arrays import Floats, frozen
 from ..kernels.compiling import kernel
 from ..request.request import Request
 from ..rows.digests import added, digests_of
@@ -50,6 +53,9 @@ class Totals:
         self.ranges: Floats | None = None
         self.moments: Moments | None = None
         self.named: list[Rows] = []
+        # For the sparse solver.
+        self.entries, self.least_weight, self.has_whole_weights = 0, math.inf, True
+        self.weights: Moments | None = None
 
     def measure(self, rows: Rows, request: Request, dimensions: int) -> None:
         self.digests = digests_of(rows)
@@ -59,8 +65,24 @@ class Totals:
             self.ranges, self.has_gaps = _route_ranges(rows["features"], dimensions)
         elif request.needs.ranges:
             self.ranges = _ranges(rows["features"])
+        if request.is_sparse:
+            self._for_sparse(rows, request)
         if request.needs.moments:
             self.moments = Moments.of(rows["features"])
+
+    def _for_sparse(self, rows: Rows, request: Request) -> None:
+        for name in ("items", "features")[: 2 - request.on_graph]:
+            if (lists := rows.columns.get(name)) is not None:
+                self.entries += len(lists.codes) if isinstance(lists, Ragged) else lists.size
+        weights = rows.columns.get("reference_weight", np.ones(len(rows)))
+        self.least_weight, self.has_whole_weights = float(weights.min()), not (weights % 1).any()
+        if "reference_weight" in rows.columns:
+            self.weights = Moments.of(frozen(weights[:, None]))
+
+    def node_weights(self) -> Weights:
+        count = self.read - self.skipped
+        total = float(self.weights.sums()[0]) if self.weights else float(count)
+        return Weights(count, total, self.least_weight, self.has_whole_weights)
 
     def merge(self, other: Totals, most_named: int) -> None:
         self.read += other.read
@@ -71,6 +93,11 @@ class Totals:
         self.digests = added(self.digests, other.digests)
         self.has_whole_costs &= other.has_whole_costs
         self.has_gaps |= other.has_gaps
+        self.entries += other.entries
+        self.least_weight = min(self.least_weight, other.least_weight)
+        self.has_whole_weights &= other.has_whole_weights
+        if other.weights is not None:
+            self.weights = other.weights if self.weights is None else self.weights + other.weights
         if other.ranges is not None:
             own = other.ranges if self.ranges is None else self.ranges
             self.ranges = np.stack(

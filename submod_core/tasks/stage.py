@@ -21,6 +21,7 @@ class Stage:
     records: Sequence[str]  # for each task
     task: Callable[[int], None]  # which writes its record last
     last_to_read: str | None = None  # how the names of the work records start that it uses up
+    is_keyed: bool = False  # each task is the one step that changes its part of a solution
 
     def missing(self) -> list[int]:
         return [at for at, is_done in enumerate(self.store.has_all(self.records)) if not is_done]
@@ -28,6 +29,9 @@ class Stage:
     def run(self, number: int) -> None:
         if not self.store.has(self.records[number]):
             self.task(number)
+
+
+Work = tuple[list[Stage], Callable[[], Any]]  # stages, and what then gives their outcome
 
 
 def numbered(name: str, count: int) -> list[str]:

@@ -31,8 +31,8 @@ class Store(Protocol):
 
     def delete(self, name: str) -> None: ...
 
-    def clear(self, prefix: str) -> None:
-        """Delete the records whose names start so."""
+    def clear(self, prefix: str, sparing: tuple[str, ...] = ()) -> None:
+        """Delete the records whose names start so, and in none of the ways that are spared."""
 
 
 class MemoryStore:
@@ -66,6 +66,7 @@ class MemoryStore:
     def delete(self, name: str) -> None:
         self._records.pop(name, None)
 
-    def clear(self, prefix: str) -> None:
-        for name in [name for name in self._records if name.startswith(prefix)]:
-            del self._records[name]
+    def clear(self, prefix: str, sparing: tuple[str, ...] = ()) -> None:
+        for name in list(self._records):
+            if name.startswith(prefix) and not name.startswith(sparing):
+                del self._records[name]

@@ -38,6 +38,8 @@ jobmanager.memory.process.size: 1200m
 taskmanager.host: 127.0.0.1
 taskmanager.bind-host: 127.0.0.1
 taskmanager.memory.process.size: {gigabytes}g
+taskmanager.memory.task.off-heap.size: {off_heap}m
+taskmanager.memory.managed.fraction: 0.2
 taskmanager.numberOfTaskSlots: 2
 taskmanager.load-balance.mode: SLOTS
 taskmanager.network.sort-shuffle.min-buffers: 64
@@ -106,7 +108,9 @@ class Flink(Processes):
     """A job manager, two task managers and the job server. Workers have only the staged wheel."""
 
     def open(self, gigabytes=2):
-        configuration = _CONFIGURATION.format(folder=self.folder, gigabytes=gigabytes)
+        configuration = _CONFIGURATION.format(
+            folder=self.folder, gigabytes=gigabytes, off_heap=200 * gigabytes
+        )
         (self.folder / "config.yaml").write_text(configuration)
         entry = "org.apache.flink.runtime.entrypoint.StandaloneSessionClusterEntrypoint"
         self.start("job-manager", *_JAVA, "-cp", _JARS, entry, "--configDir", ".")

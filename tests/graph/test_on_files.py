@@ -175,11 +175,10 @@ def test_runs_of_0_2_go_on_with_the_graph_that_they_have_or_with_a_new_one(name,
 
 def test_a_run_that_cannot_work_is_refused_before_its_survey(capsys, monkeypatch):
     words = (*WORDS, "--nearest", 12)
-    monkeypatch.setattr("submod_beam.driver.jobs.survey_for_graph", None)
+    monkeypatch.setattr("submod_beam.driver.graph_jobs.staging_survey", None)
     for name, value, message in (
         ("shutil.disk_usage", lambda _: SimpleNamespace(free=10**5), "of disk, and"),
-        ("os.sysconf", lambda _: 100, "of memory, and"),
-        ("submod_core.request.graph_choice.MOST_PAIRS", 4_000, "past the limit of 4,000 pairs"),
+        ("submod_core.request.solver_choice.MOST_NODES", 399, "a neighbour graph takes 399"),
     ):
         with monkeypatch.context() as patch:
             patch.setattr(name, value)
@@ -190,7 +189,7 @@ def test_a_run_that_cannot_work_is_refused_before_its_survey(capsys, monkeypatch
 @pytest.mark.parametrize("search", ["exact", "approximate"])
 def test_a_dry_run_estimates_the_disk_that_the_graph_takes(search, monkeypatch):
     monkeypatch.setattr("submod_core.results.dry_run.in_bytes", lambda count: f"{count:.0f} B")
-    monkeypatch.setattr("submod_beam.driver.graph_steps.tidy", lambda _: None)
+    monkeypatch.setattr("submod_beam.driver.graph_jobs.tidy", lambda _: None)
     points = np.random.default_rng(0).normal(size=(3_000, 800)).astype(np.float16)
     np.save("wide.npy", points)
     options = {"output": "out", "k": "10%", "search": search, "graph": "graph"}

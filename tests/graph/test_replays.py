@@ -10,7 +10,7 @@ import pytest
 from harness import run, submod, without_times
 from submod_beam.checkpoints.file_store import FileStore
 from submod_beam.driver import jobs
-from submod_core.survey.on_graph import lay_out
+from submod_core.survey.layout import lay_out
 from submod_core.tasks.stage import Stage
 
 WORDS = ("in.npy", "--objective", "facility-location", "-k", "10%", "--nearest", 8)

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from submod_core.kernels import threads
 from submod_core.kernels.arrays import descending, offsets_of
 from submod_core.kernels.compiling import kernel
+from submod_core.kernels.queue import GainQueue
 from submod_core.kernels.threads import at_once
 from submod_core.objectives.log_det.cholesky import leverages, ridge_factor
-from submod_core.refinement.queue import GainQueue
 from submod_core.rows.codes import Lookup, Numbering, distinct_codes
 from submod_core.rows.rows import Ragged
 

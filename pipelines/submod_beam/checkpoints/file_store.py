@@ -21,6 +21,8 @@ class FileStore:
     """Fields are in the checkpoint format."""
 
     prefix: str  # of each file's path
+    # Work files are not synced to disk: they can be made again, and checksums reveal a power cut.
+    is_durable: bool = False
 
     @property
     def _storage(self) -> Storage:
@@ -30,8 +32,7 @@ class FileStore:
         return f"{self.prefix}{name}.ckpt"
 
     def _create(self, name: str) -> AbstractContextManager[IO[bytes]]:
-        # Not synced to disk: a record can be made again, and its checksums reveal a power cut.
-        return self._storage.create(self._path(name), replace=False, durable=False)
+        return self._storage.create(self._path(name), replace=False, durable=self.is_durable)
 
     def _each(self, job: Callable[[str], Any], items: Sequence[str]) -> Iterator[Any]:
         is_far = is_remote(self.prefix) and len(items) > 1
@@ -39,7 +40,7 @@ class FileStore:
 
     def put(self, name: str, fields: Mapping[str, Any]) -> None:
         self._storage.write(
-            self._path(name), codec.dumps(dict(fields)), replace=False, durable=False
+            self._path(name), codec.dumps(dict(fields)), replace=False, durable=self.is_durable
         )
 
     def get(self, name: str, field: str) -> Any:
@@ -66,7 +67,8 @@ class FileStore:
     def delete(self, name: str) -> None:
         self._storage.delete(self._path(name))
 
-    def clear(self, prefix: str) -> None:
+    def clear(self, prefix: str, sparing: tuple[str, ...] = ()) -> None:
         entries = self._storage.matching(f"{escape(self.prefix + prefix)}*.ckpt")
-        paths = [each.path for each in entries]
+        spared = tuple(self.prefix + each for each in sparing)
+        paths = [each.path for each in entries if not each.path.startswith(spared)]
         deque(in_parallel(self._storage.delete, paths, self._storage.at_once), maxlen=0)

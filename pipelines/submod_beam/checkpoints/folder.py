@@ -29,7 +29,7 @@ _MARKERS = ("/plan", "-summary.ckpt", "-attached.ckpt", f"-{VECTORS}.ckpt", f"-{
 _OWN = re.compile(
     rf"({'|'.join(map(re.escape, RESULTS))}|{_PART}"
     r"|checkpoints/(lock|survey\.ckpt|pass-\d+-[0-9a-f]{12}\.ckpt"
-    rf"|work-[0-9a-f]{{12}}/.+))(\.[0-9a-f]{{8}}{re.escape(PARTIAL)})?"
+    rf"|(work|parts)-[0-9a-f]{{12}}/.+))(\.[0-9a-f]{{8}}{re.escape(PARTIAL)})?"
 )
 
 
@@ -44,7 +44,7 @@ def is_own(output: str, path: str) -> bool:
 
 @dataclass(frozen=True)
 class Folder:
-    """Checkpoints are written once and never changed, and each pass's is complete by itself.
+    """Checkpoints are written once and never changed, and a pass needs none before it.
 
     Their names carry the token of the run's identity, so that no other run can take them up.
     """
@@ -64,6 +64,11 @@ class Folder:
         return FileStore(f"{self.work}/{name}-")
 
     @property
+    def solutions(self) -> FileStore:
+        """Those of the sparse solver's parts, which the last two states name."""
+        return FileStore(f"{self.path}/checkpoints/parts-{self.token}/", is_durable=True)
+
+    @property
     def _survey(self) -> str:
         return f"{self.path}/checkpoints/survey.ckpt"
 
@@ -76,6 +81,10 @@ class Folder:
 
     def commit_pass(self, state: State) -> None:
         self._storage.write(self._pass(len(state.history)), codec.dumps(state), replace=False)
+
+    def commit_converted(self, state: State) -> None:
+        """In place of one of submod 0.2 after as many passes, which held the rows themselves."""
+        self.solutions.put(f"converted-{len(state.history)}", {"state": state})
 
     def has_survey(self) -> bool:
         return self._storage.stat(self._survey) is not None
@@ -115,6 +124,8 @@ class Folder:
             state = codec.load(
                 self._pass(number), "Delete it, and the same command goes on from the pass before."
             )
+        if state.standing is None and self.solutions.has(name := f"converted-{number}"):
+            state = self.solutions.get(name, "state")
         return state
 
     def write(self, name: str, content: bytes) -> None:

@@ -20,6 +20,7 @@ def claim_graph(store: FileStore, request: Request, settings: Settings, plan: Pl
         "features": list(request.features),
         "metric": request.needs.graph[0].metric.removeprefix("sq"),  # both have the same lists
         "standardize": request.standardize,
+        "radius": request.needs.graph[0].radius and (request.needs.graph[0].radius, request.metric),
         **{name: settings.options[name] for name in declared_in(ReadingOptions)},
     }
     # Until it has a layout, the folder holds nothing that came from the input.

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from submod_core.graph.layout import Division, Layout
-from submod_core.inputs.facts import Facts, GraphFacts
+from submod_core.inputs.facts import Facts, GraphFacts, Weights
 from submod_core.kernels.arrays import no_ints
 from submod_core.neighbours.cells import Cells
 from submod_core.neighbours.clumps import Clumps
 from submod_core.neighbours.radius import Projection
 from submod_core.proof.goal import Goal
-from submod_core.proof.state import DualSolution, Measured, PassRecord, SearchState, State
+from submod_core.proof.state import DualSolution, Measured, PassRecord, SearchState, Standing, State
 from submod_core.rows.moments import Moments
 from submod_core.rows.rows import Ragged, Rows
 
@@ -27,6 +27,8 @@ _SAME = (
     Clumps,
     Projection,
     Measured,
+    Standing,
+    Weights,
     Facts,
     State,
     PassRecord,
@@ -47,6 +49,7 @@ _FIELDS: dict[type, dict[str, str]] = {
     Facts: {"lower_groups": "owed_groups", "plot_sample": "backdrop"},
     State: {"incumbent": "best", "searches": "lanes", "limit_duals": "tolls", "pool_bound": "hope"},
 }
+_NO_LONGER_NEEDED: dict[type, str] = {GraphFacts: "caps", State: "unserved"}
 _MULTIPLIERS = {
     "mu": "worth",
     "empty_set": "nobody",
@@ -68,6 +71,7 @@ def restored(name: str, fields: dict[str, Any]) -> Any:
         del fields["centres"], fields["probes"]
         return Layout(shards=shards, **fields)
     kind = _CLASSES[name]
+    fields.pop(_NO_LONGER_NEEDED.get(kind, ""), None)
     named = _renamed(kind, fields, _inverse(_FIELDS.get(kind, {})), _inverse(_MULTIPLIERS))
     if kind is State:
         for each in named["multipliers"].get("parts", [named["multipliers"]]):

@@ -22,6 +22,7 @@ from submod_core.proof.state import State
 from submod_core.request.sizing import opening_scans
 from submod_core.results.reading import reading_lines
 from submod_core.results.result import Result
+from submod_core.sparse.passes import forget
 from submod_core.survey.clients import with_clients
 from submod_core.tasks.stage import run_stages
 
@@ -40,15 +41,16 @@ from ..transforms.stages import forget_stages
 from ..transforms.survey import TOO_FEW_SCANS
 from . import jobs, result_jobs
 from .dry_run import dry_run
-from .graph_steps import goes_on, prepare_graph
+from .graph_jobs import make_way_for, prepare_graph, stage_rows
 from .long_table import pivoted
+from .opening_jobs import open_sparse
 from .result_jobs import Results
 from .run import Run, release_held
 from .source import Path, Source
 from .status import Status
 
 _MANY_REFERENCES = 100_000
-_MOST_UNSHARDED_PAIRS = 2**26  # k × the length of a list; the selected rows' lists then near 2 GB
+_MOST_UNSHARDED_PAIRS, _LEAST_LIST = 2**26, 8  # selected rows × the length of a list
 
 
 def select_files(
@@ -136,15 +138,22 @@ class Driver:
         """Run to the end, and publish. On Ctrl-C, publish the best selection so far."""
         try:
             status = self.advance()
+            graph = self._problem and self._problem.facts.graph
+            if status.size * max(graph.degree if graph else 0, _LEAST_LIST) > _MOST_UNSHARDED_PAIRS:
+                self._run = replace(self._run, is_sharded=True)
             results, rows = Results(self._run, len(status.passes), status.size), self._plan.rows
             progress.begin("Collecting the rows", rows * status.measures_table)
-            self._job("finish", partial(result_jobs.finish, results=results))
+            self._job(
+                "finish",
+                partial(result_jobs.finish, results=results),
+                max(self._scan_tasks, len(self._plan.parts)),
+            )
             if self._run.encoder.request.assign:
                 progress.begin("Assigning", rows * status.serves_input)
-                self._job("assign", partial(result_jobs.assign, results=results), self._scan_tasks)
+                self._job("assign", partial(result_jobs.assign, results=results))
             result = self._publish(results)
         except KeyboardInterrupt:
-            if self._problem is not None:
+            if self._problem is not None and not self._run.is_sharded:
                 self._publish_interrupted(self._problem)
             raise
         self._run.folder.tidy()
@@ -179,37 +188,40 @@ class Driver:
         self._stage()
         # A run goes on as it began, even if this release would now choose otherwise.
         token = folder.surveyed("facts", "graph", "token") if is_surveyed else None
-        on_graph = token is not None if is_surveyed else bool(self._run.kept_graph) or None
-        encoder = self._run.encoder.for_table(self._plan.rows, on_graph)
-        merging = Merging(self._source.runner.fanout(len(self._plan.parts)))
-        run = replace(
-            self._run, encoder=encoder, merging=merging, is_sharded=self._run.settings.sharded
+        was_sparse = is_surveyed and bool(token or folder.surveyed("state", "standing", "round"))
+        self._choose(was_sparse if is_surveyed else bool(self._run.kept_graph) or None)
+        self._run.save("identity", self._identity)
+        if self._run.encoder.request.on_graph:
+            if (graph := prepare_graph(self._run, self._plan, self._job)) is None:
+                self._choose(is_sparse=False)
+            elif is_surveyed:
+                make_way_for(graph, self._run, str(token))
+        elif self._run.encoder.request.is_sparse:
+            stage_rows(self._run, self._plan, self._job)
+        if self._run.encoder.request.is_sparse:
+            return open_sparse(self._run, self._job)
+        return self._check_read_alike() if is_surveyed else self._survey()
+
+    def _choose(self, is_sparse: bool | None) -> None:
+        self._run = replace(
+            self._run,
+            encoder=self._run.encoder.for_table(self._plan.rows, is_sparse),
+            merging=Merging(self._source.runner.fanout(len(self._plan.parts))),
+            is_sharded=self._run.settings.sharded,
         )
-        self._run = run
-        run.save("identity", self._identity)
-        if not encoder.request.on_graph:
-            return self._check_read_alike() if is_surveyed else self._survey()
-        graph = prepare_graph(run, self._plan, self._job, self._source.runner.is_local)
-        merging = Merging(self._source.runner.fanout(len(graph.shards)))
-        self._run = run = replace(run, merging=merging)
-        if not (is_surveyed and goes_on(run, graph, str(token))):
-            progress.begin("Selecting on the graph")
-            self._job("refine", partial(jobs.first_selection, run=run), 1)
-        if folder.surveyed("facts", "k") * graph.layout.degree > _MOST_UNSHARDED_PAIRS:
-            self._run = replace(run, is_sharded=True)
-        return None
 
     @property
     def _scan_tasks(self) -> int:
         """How many a job has that reads each row."""
-        if self._run.encoder.request.on_graph:
-            return int(self._run.graph_store.get("index", "offsets").size) - 1
-        return len(self._plan.parts)
+        problem = self._problem
+        return problem.parts if problem and problem.stores else len(self._plan.parts)
 
     def _status(self, done: int) -> Status:
         run = self._run
-        if not run.is_sharded:
+        if not run.hides_state:
             self._problem, self._state = run.problem(), run.state(done)
+            if self._problem.stores:
+                forget(self._problem.stores, [self._state, run.state(max(done - 1, 0))])
             return Status.of(self._problem, self._state)
         if not run.work.has(run.status_name(done)):
             self._job("status", partial(jobs.passes, run=run, done=done, count=0), 1)

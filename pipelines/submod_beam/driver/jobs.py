@@ -5,23 +5,16 @@ Their graphs hold paths and options, never rows: a job request is limited to 10 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.pvalue import AsList, AsSingleton
 
-from submod_core.graph.build import building_stages
-from submod_core.graph.staging import Staging
-from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.problem import Problem
 from submod_core.proof.state import State
 from submod_core.request.request import Request
 from submod_core.rows.block import Block
-from submod_core.rows.rows import Rows
-from submod_core.streaming.on_graph import open_on_graph
-from submod_core.survey.on_graph import lay_out, with_graph
-from submod_core.tasks.stage import Stage
+from submod_core.sparse import steps
 
 from .. import progress
 from ..checkpoints.identity import Identity
@@ -31,11 +24,9 @@ from ..reading.finding import check_unchanged
 from ..reading.manifest import inspect
 from ..reading.plan import Part
 from ..transforms.gathering import Spread, Threaded
-from ..transforms.graph import graph_source
-from ..transforms.merging import unpacked
+from ..transforms.in_parts import InParts
 from ..transforms.one_pass import OnePass
-from ..transforms.stages import RunStages
-from ..transforms.survey import Survey, accumulate
+from ..transforms.survey import Survey
 from .run import Run
 
 
@@ -83,7 +74,7 @@ def survey(pipeline: beam.Pipeline, run: Run, scans: int) -> None:
         run.merging,
         scans,
     )
-    _ = state | "Commit" >> beam.Map(_commit_survey, AsSingleton(problem), run)
+    _ = state | "Commit" >> beam.Map(commit_survey, AsSingleton(problem), run)
 
 
 @dataclass(frozen=True)
@@ -97,7 +88,7 @@ class ReadReference:
         return manifest.blocks(8_192)
 
 
-def _commit_survey(state: State, problem: Problem, run: Run) -> None:
+def commit_survey(state: State, problem: Problem, run: Run) -> None:
     run.check_input()
     identity: Identity = run.load("identity")
     plan = run.plan()
@@ -112,42 +103,6 @@ def _commit_survey(state: State, problem: Problem, run: Run) -> None:
     run.leave_status(problem, state)
 
 
-def survey_for_graph(pipeline: beam.Pipeline, run: Run, staging: Staging) -> None:
-    """The facts and the graph's layout. The survey is committed only with the first selection."""
-    encoder = pipeline | beam.Impulse() | "Encoder" >> beam.Map(lambda _: run.encoder)
-    merged, bulks = accumulate(encoder, run.source, run.threads, run.merging, staging)
-    _ = merged | "Lay out" >> beam.Map(_lay_out, bulks, run, staging)
-
-
-def _lay_out(merged: Any, bulks: list[Rows], run: Run, staging: Staging) -> None:
-    run.check_input()
-    facts = unpacked(merged, bulks).conclude(ReadReference(run))[0]
-    with single_threaded_blas():
-        lay_out(run.graph(facts), run.encoder.request, facts, staging, run.threads)
-    run.save("facts", facts)
-
-
-def build_graph(pipeline: beam.Pipeline, run: Run, with_lists: bool) -> None:
-    stages = partial(_building_stages, run, with_lists)
-    _ = pipeline | beam.Impulse() | "Build" >> RunStages(stages, run.threads)
-
-
-def _building_stages(run: Run, with_lists: bool) -> list[Stage]:
-    return building_stages(run.graph(run.load("facts")), with_lists)
-
-
-def first_selection(pipeline: beam.Pipeline, run: Run) -> None:
-    _ = pipeline | beam.Impulse() | "Refine" >> beam.Map(_open_on_graph, run)
-
-
-def _open_on_graph(_: bytes, run: Run) -> None:
-    graph = run.graph(facts := run.load("facts"))
-    problem = Problem(run.encoder, with_graph(facts, graph), graph)
-    with single_threaded_blas():
-        state = open_on_graph(problem, run.load("start") if run.has("start") else None)
-        _commit_survey(state, problem, run)
-
-
 def passes(pipeline: beam.Pipeline, run: Run, done: int, count: int) -> None:
     """Up to `count` passes after the first `done`. Each is committed as it ends."""
     start = pipeline | beam.Impulse()
@@ -157,11 +112,12 @@ def passes(pipeline: beam.Pipeline, run: Run, done: int, count: int) -> None:
         _ = state | "Status" >> beam.Map(
             lambda it, of: run.leave_status(of, it), AsSingleton(problem)
         )
-    on_graph = run.encoder.request.on_graph
-    source = graph_source(problem) if on_graph else run.source
-    merging = replace(run.merging, may_read_again=not on_graph)
     for number in range(done + 1, done + count + 1):
-        one_pass = OnePass(source, problem, run.threads, merging, on_graph=on_graph)
+        one_pass = (
+            InParts(run.problem, steps.one_pass(run.problem()), run.threads, is_pass=True)
+            if run.encoder.request.is_sparse
+            else OnePass(run.source, problem, run.threads, run.merging)
+        )
         state = state | f"Pass {number}" >> one_pass
         state = state | f"Commit {number}" >> beam.Map(
             _commit_pass, AsSingleton(problem), run, number

@@ -20,8 +20,7 @@ from submod_core.results import outcome
 from submod_core.results.assignment import served_part
 from submod_core.rows.reloading import Reloadable
 from submod_core.rows.rows import Rows
-from submod_core.streaming.on_graph import is_measured
-from submod_core.streaming.on_graph import measured as measured_on_graph
+from submod_core.sparse.ending import Ending as SparseEnding
 from submod_core.tasks.stage import Record, Stage, each_task
 
 from ..checkpoints.file_store import FileStore
@@ -32,8 +31,7 @@ from ..output.sharded import ShardedResult
 from ..reading.blocks import read_blocks
 from ..transforms.assign import Assign
 from ..transforms.finish import Measure, rank
-from ..transforms.graph import SearchNearest
-from ..transforms.stages import RunStages
+from ..transforms.stages import run_stages_of
 from .jobs import ReadReference
 from .run import Run
 
@@ -59,20 +57,28 @@ class Results:
         run = self.run
         return Collection(self.store, run.plan(), run.encoder, self.size, run.is_sharded)
 
+    def _sparse_ending(self) -> SparseEnding | None:
+        if not self.run.encoder.request.is_sparse:
+            return None
+        return SparseEnding(self.run.problem(), self.run.state(self.done), self.store)
+
     def collecting_stages(self) -> list[Stage]:
-        return self.collection().stages(self._rank)
+        ending = self._sparse_ending()
+        return [*(ending.stages() if ending else ()), *self.collection().stages(self._rank)]
 
     def _rank(self) -> tuple[Ints, Floats]:
-        rows = rank(self.run.state(self.done), problem := self.run.problem())
+        problem, ending = self.run.problem(), self._sparse_ending()
+        rows = ending.ranking() if ending else rank(self.run.state(self.done), problem)
         self.store.put("ranking", {"rows": rows})
-        return rows.keys, problem.objective.increments(rows)
+        return rows.keys, outcome.gains_of(problem, rows)
 
     def ranking(self, *_: Any) -> _Ranking:
         return _Ranking(**vars(self.store.get("ranking", "rows"))).reloaded_by(self.ranking)
 
     def commit(self, measured: Measured | None) -> None:
         self.run.check_input()
-        self.store.put("measured", {"measured": measured})
+        ending = self._sparse_ending()
+        self.store.put("measured", {"measured": ending.measured() if ending else measured})
 
     def ending(self, asked: Request, stopped: str | None = None) -> Ending:
         problem, state, about = (
@@ -88,25 +94,20 @@ class Results:
 def finish(pipeline: beam.Pipeline, results: Results) -> None:
     run = results.run
     start = (
-        pipeline | beam.Impulse() | "Collect" >> RunStages(results.collecting_stages, run.threads)
+        pipeline
+        | beam.Impulse()
+        | "Collect" >> run_stages_of(results.collecting_stages, run.threads)
     )
-    if run.encoder.request.on_graph and is_measured(run.encoder.request, results.done):
+    if run.encoder.request.is_sparse:
         _ = start | "Commit" >> beam.Map(lambda _: results.commit(None))
         return
     problem = start | "Problem" >> beam.Map(lambda _: run.problem())
     ranking = start | "Ranking" >> beam.Map(results.ranking)
-    sides = AsSingleton(problem), AsSingleton(ranking)
-    if run.encoder.request.on_graph:
-        found = ranking | "Measure" >> SearchNearest(problem, run.threads, lambda rows: rows)
-        measured = start | "Cost" >> beam.Map(
-            lambda _, *all_three: measured_on_graph(*all_three), *sides, AsList(found)
-        )
-    else:
-        sampled = problem | "Sampled" >> beam.Filter(outcome.needs_whole_table)
-        sums = run.source(sampled, "Read") | beam.ParDo(Measure(run.threads), *sides)
-        measured = start | "Cost" >> beam.Map(
-            lambda _, sums: outcome.measured_by_scan(sums), AsList(sums)
-        )
+    sampled = problem | "Sampled" >> beam.Filter(outcome.needs_whole_table)
+    sums = run.source(sampled, "Read") | beam.ParDo(
+        Measure(run.threads), AsSingleton(problem), AsSingleton(ranking)
+    )
+    measured = start | "Cost" >> beam.Map(lambda _, it: outcome.measured_by_scan(it), AsList(sums))
     _ = measured | "Commit" >> beam.Map(lambda it: results.commit(it))
 
 
@@ -114,7 +115,7 @@ def assign(pipeline: beam.Pipeline, results: Results) -> None:
     """After `finish`."""
     run, start = results.run, pipeline | beam.Impulse()
     if run.encoder.request.on_graph:
-        _ = start | "Assign" >> RunStages(partial(_assigning_stages, results), run.threads)
+        _ = start | "Assign" >> run_stages_of(partial(_assigning_stages, results), run.threads)
         return
     problem = start | "Problem" >> beam.Map(lambda _: run.problem())
     ranking = start | "Ranking" >> beam.Map(results.ranking)
@@ -136,7 +137,8 @@ def _commit_assigned(_: Any, firsts: Iterable[int], results: Results) -> None:
 
 def _assigning_stages(results: Results) -> list[Stage]:
     run, store, name = results.run, results.store, results.run.encoder.request.id
-    graph, parts = run.graph(run.load("facts")), [it for it in run.plan().parts if it.rows]
+    problem, parts = run.problem(), [it for it in run.plan().parts if it.rows]
+    graph = run.graph(problem.facts)
     firsts = [part.first for part in parts]
     stages, served = assigning_stages(
         graph, store, lambda: results.ranking()[NODE], np.array(firsts)
@@ -147,7 +149,7 @@ def _assigning_stages(results: Results) -> list[Stage]:
             return {"parts": []}
         rows = Rows.union(pieces)
         blocks = read_blocks(run.plan(), parts[at], run.encoder, 1) if name else [None]
-        tables = (served_part(rows, graph.geometry, block, name) for block in blocks)
+        tables = (served_part(rows, problem, block) for block in blocks)
         return {"parts": list(filter(len, tables))}
 
     return [
@@ -159,7 +161,7 @@ def _assigning_stages(results: Results) -> list[Stage]:
 
 def write_parts(pipeline: beam.Pipeline, results: Results, asked: Request) -> None:
     stages = partial(_writing_stages, results, asked)
-    _ = pipeline | beam.Impulse() | "Write" >> RunStages(stages, results.run.threads)
+    _ = pipeline | beam.Impulse() | "Write" >> run_stages_of(stages, results.run.threads)
 
 
 def _writing_stages(results: Results, asked: Request) -> list[Stage]:

@@ -11,11 +11,12 @@ import apache_beam as beam
 from submod_core.graph.graph import Graph
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.facts import Facts
-from submod_core.problem.problem import Problem
+from submod_core.problem.problem import Problem, Stores
 from submod_core.proof.state import State
 from submod_core.rows.block import Block
 from submod_core.rows.reloading import Reloadable
-from submod_core.survey.on_graph import graph_in
+from submod_core.sparse.settling import ROUNDS
+from submod_core.survey.layout import graph_in, weights_of
 
 from ..checkpoints import codec
 from ..checkpoints.file_store import FileStore
@@ -29,6 +30,7 @@ from ..transforms.gathering import Spread, Wanted
 from ..transforms.merging import Merging
 from .status import Status
 
+OPENING = "opening-"  # how the names of the states before the first start
 _STATES: WeakValueDictionary[tuple[str, int], State] = WeakValueDictionary()
 _HELD: dict[type, Reloadable] = {}
 _Shared = TypeVar("_Shared", bound=Reloadable)
@@ -46,7 +48,7 @@ class Run:
     call: str  # tells this call's cached objects from those of earlier calls
     kept_graph: str | None  # the folder of --graph
     merging: Merging = field(default_factory=Merging)
-    is_sharded: bool = False  # then the driver loads neither the problem nor a state
+    is_sharded: bool = False
 
     def save(self, name: str, content: Any) -> None:
         path = f"{self.folder.work}/{name}"
@@ -66,15 +68,32 @@ class Run:
     @property
     def is_large(self) -> bool:
         """Whether the state holds lists that grow with the table."""
-        return self.encoder.request.on_graph or self.encoder.has_routes
+        return self.encoder.has_routes and not self.encoder.request.is_sparse
 
     def problem(self) -> Problem:
-        def parts() -> tuple[Encoder, Facts, Graph | None]:
-            facts: Facts = self.folder.surveyed("facts")
-            return self.encoder, facts, self.graph(facts) if facts.graph else None
-
-        problem = Problem.shared(self.call, parts)
+        problem = Problem.shared(self.call, lambda: self._parts(self.folder.surveyed("facts")))
         return self._shared(problem, self.problem) if self._shares else problem
+
+    def unopened_problem(self) -> Problem:
+        """That of a sparse run, before its survey is committed."""
+        facts = self.load("facts")
+        if self.encoder.request.on_graph:
+            facts = replace(facts, graph=self.graph(facts).facts())
+        if facts.graph and not facts.node_weights:  # surveyed by submod 0.2
+            facts = replace(facts, **weights_of(self.graph(facts)))
+        return Problem(*self._parts(facts))
+
+    def _parts(self, facts: Facts) -> tuple[Encoder, Facts, Stores | None]:
+        if not self.encoder.request.is_sparse:
+            return self.encoder, facts, None
+        graph = self.graph(facts) if facts.graph else None
+        return self.encoder, facts, Stores(graph, self.work, self.folder.solutions)
+
+    def forget_opening(self) -> None:
+        for prefix in (OPENING, "model-", ROUNDS):
+            self.work.clear(prefix)
+        if not self.folder.has_survey():
+            self.folder.solutions.clear(ROUNDS)
 
     def state(self, number: int) -> State:
         """After so many passes."""
@@ -96,14 +115,18 @@ class Run:
             _HELD[type(content)] = content
         return content.reloaded_by(load)
 
+    @property
+    def hides_state(self) -> bool:
+        """Whether a state has a selection's rows, which a sharded run keeps from the driver."""
+        return self.is_sharded and not self.encoder.request.is_sparse
+
     def status_name(self, done: int) -> str:
         """With the options that a status depends on, and that may change from call to call."""
         request = self.encoder.request
         return f"status-{done}-{request.passes}-{request.target}-{request.epsilon}"
 
     def leave_status(self, problem: Problem, state: State) -> None:
-        """Where the run is sharded, or may yet turn out to be."""
-        if self.is_sharded or self.encoder.request.on_graph:
+        if self.hides_state:
             status = {"status": vars(Status.of(problem, state))}
             self.work.put(self.status_name(len(state.history)), status)
 

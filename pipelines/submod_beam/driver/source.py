@@ -14,9 +14,9 @@ from submod_core.inputs.account import account_of, of_pairs
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.pairs import long_request
 from submod_core.problem.parsing import make_request
-from submod_core.request.graph_choice import require_graph
 from submod_core.request.options import declared_in, flag
 from submod_core.request.request import Request
+from submod_core.request.solver_choice import require_graph
 
 from ..checkpoints.folder import is_own
 from ..checkpoints.identity import from_output, listed_files

@@ -21,7 +21,7 @@ class Status:
 
     @staticmethod
     def of(problem: Problem, state: State) -> "Status":
-        about, given = outcome.proof_about(problem, state.measured), problem.facts.given
+        about, given = outcome.proof_about(problem), problem.facts.given
         scope, lines = "" if about == "table" else f", on the {about}", []
         for number, record in enumerate(outcome.passes_of(problem, state), 1):
             reached, bound = standing(record)
@@ -34,7 +34,7 @@ class Status:
             lines,
             most_passes(problem),
             stop_reason(problem, state),
-            len(state.incumbent if given is None else given),
+            state.size if given is None else len(given),
             bool(outcome.needs_whole_table(problem)),
             serves_input(problem),
         )

@@ -22,22 +22,19 @@ from apache_beam.transforms.userstate import (
     on_timer,
 )
 
-from submod_core.graph.measuring import Found
 from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.problem import Problem
 from submod_core.proof.schedule import Threshold
-from submod_core.proof.state import State
+from submod_core.proof.state import State, timed
 from submod_core.proof.stopping import stop_reason
 from submod_core.rows.block import Block
 from submod_core.rows.rows import Rows
 from submod_core.streaming.local_search import LocalSearchPass, Progress, must_process
-from submod_core.streaming.on_graph import close_on_graph, to_measure
-from submod_core.streaming.passes import close_pass, next_threshold, scan_of, search_passes, timed
-from submod_core.streaming.scan import ScanSummary, Screened
+from submod_core.streaming.passes import close_pass, next_threshold, scan_of, search_passes
+from submod_core.streaming.scan import ScanSummary, Screened, pieces_of
 
 from ..progress import count_rows
 from .gathering import Source, Threaded
-from .graph import SearchNearest
 from .merging import Merging, unpacked
 
 
@@ -56,7 +53,6 @@ class OnePass(beam.PTransform):
     threads: int
     merging: Merging
     only_bracket: bool = False
-    on_graph: bool = False  # then the pass also measures the selection that it starts from
 
     def __post_init__(self) -> None:
         super().__init__()
@@ -76,13 +72,7 @@ class OnePass(beam.PTransform):
         )
         ends = survivors | "LocalSearch" >> beam.ParDo(LocalSearch(), *sides)
         merged, bulks = self.merging.merged(screened.summary, self.source, self.problem)
-        found = []
-        if self.on_graph:
-            start = schedule | "Start" >> beam.Map(lambda _, state: state, sides[1])
-            found = [
-                AsList(start | "Measure" >> SearchNearest(self.problem, self.threads, to_measure))
-            ]
-        return merged | "Close" >> beam.Map(_close, bulks, *sides, AsList(ends), *found)
+        return merged | "Close" >> beam.Map(_close, bulks, *sides, AsList(ends))
 
 
 def _schedule(state: State, problem: Problem, only_bracket: bool) -> Iterator[_Schedule]:
@@ -97,13 +87,13 @@ class Screen(Threaded):
 
     def begin(self, *side_inputs: Any) -> None:
         problem, state, schedule = side_inputs
-        self._searches = len(state.searches or [])
+        self._problem, self._searches = problem, len(state.searches or [])
         self._scan = scan_of(problem, state, schedule[0].threshold) if schedule else None
 
-    def pieces(self, element: Block | Rows) -> Iterable[Block | Rows]:
-        return self._scan.pieces(element, self._threads) if self._scan else []
+    def pieces(self, element: Block) -> Iterable[Block]:
+        return pieces_of(self._problem, element, self._threads) if self._scan else []
 
-    def work(self, element: Block | Rows) -> Screened:
+    def work(self, element: Block) -> Screened:
         assert self._scan is not None
         return self._scan.add(element)
 
@@ -188,7 +178,6 @@ def _close(
     state: State,
     schedule: list[_Schedule],
     ends: list[tuple[int, Progress | None]],
-    found: Iterable[Found] = (),
 ) -> State:
     if not schedule:
         return state
@@ -196,8 +185,5 @@ def _close(
     by_search, searches = dict(ends), search_passes(problem, state, schedule[0].threshold)
     ordered = [by_search[number] or search.start() for number, search in enumerate(searches)]
     with single_threaded_blas():
-        if problem.graph:
-            state = close_on_graph(problem, state, ordered, summary, found)
-        else:
-            state = close_pass(problem, state, ordered, summary)
+        state = close_pass(problem, state, ordered, summary)
     return timed(state, time.time() - schedule[0].began)

@@ -65,7 +65,7 @@ class Select(beam.PTransform):
         ):
             if isinstance(table, str):
                 raise InputError(f"Select takes its {what} as a table in memory, not as a path.")
-        if request.nearest or request.search:
+        if request.nearest or request.search or request.part_rows:
             raise InputError(
                 "Select has no folder to build a neighbour graph in. Write the rows to Parquet, "
                 "and use select_files."
@@ -199,7 +199,7 @@ def _encoder(
     _: bytes, heads: list[Block], sizes: list[tuple[str, int]], request: Request
 ) -> Encoder:
     for head in heads:
-        return Encoder(request, head).for_table(sum(size for _, size in sizes), on_graph=False)
+        return Encoder(request, head).for_table(sum(size for _, size in sizes), is_sparse=False)
     raise InputError(f"{_SOURCE} has no rows.")
 
 

@@ -1,34 +1,36 @@
 """Stages of tasks on Beam. Rows pass between them through a store, which is their checkpoint."""
 
 import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.pvalue import AsList
+from apache_beam.coders import StrUtf8Coder
+from apache_beam.pvalue import AsList, AsSingleton
+from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 
 from submod_core.kernels.threads import single_threaded_blas
-from submod_core.tasks.stage import Stage
+from submod_core.tasks.stage import Stage, Work
 
 from .. import progress
 from .gathering import Spread, Threaded
 
-_LATEST: dict[str, list[Stage]] = {}
+_LATEST: dict[str, Work] = {}
 
 
 @dataclass(frozen=True)
-class _Stages:
-    """A job's graph holds the way to make them, and each process does that once."""
+class _Work:
+    """A job's graph holds the way to make the stages, and each process does that once."""
 
-    make: Callable[[], list[Stage]]
+    make: Callable[..., Work]
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def __call__(self) -> list[Stage]:
-        if (stages := _LATEST.get(self.name)) is None:
+    def __call__(self, *given: Any) -> Work:
+        if (work := _LATEST.get(self.name)) is None:
             forget_stages()
-            _LATEST[self.name] = stages = self.make()
-        return stages
+            _LATEST[self.name] = work = self.make(*given)
+        return work
 
 
 def forget_stages() -> None:
@@ -36,52 +38,91 @@ def forget_stages() -> None:
 
 
 @dataclass(eq=False)
-class RunStages(beam.PTransform):
-    """Takes one element, and gives it again once all tasks of all stages are done."""
+class RunWork(beam.PTransform):
+    """Takes one element, and gives the next once all tasks of all stages are done.
 
-    stages: Callable[[], list[Stage]]
+    `work` makes the stages from that element, which is a side input of each task. The outline has
+    the same stages for any other element, so that the job's graph can be drawn.
+    """
+
+    work: Callable[[Any], Work]
+    outline: list[Stage]
     threads: int
 
     def __post_init__(self) -> None:
         super().__init__()
 
     def expand(self, start: beam.PCollection) -> beam.PCollection:
-        stages = _Stages(self.stages)
-        for at, stage in enumerate(stages()):
-            if len(stage.records) == 1:
-                start = start | stage.title >> beam.Map(_run_alone, stages, at)
+        work = _Work(self.work)
+        for at, stage in enumerate(self.outline):
+            if len(stage.records) == 1 and not stage.is_keyed:
+                start = start | stage.title >> beam.Map(_run_alone, work, at)
                 continue
-            tasks = start | f"{stage.title}: tasks" >> Spread(_missing, stages, at)
-            done = tasks | stage.title >> beam.ParDo(_Task(stages, at, self.threads))
+            tasks = start | f"{stage.title}: tasks" >> Spread(_missing, work, at)
+            if stage.is_keyed:
+                keyed = beam.Map(lambda part: (part, None)).with_output_types(tuple[int, Any])
+                tasks = tasks | f"{stage.title}: keys" >> keyed
+            task = (_KeyedTask if stage.is_keyed else _Task)(work, at, self.threads)
+            done = tasks | stage.title >> beam.ParDo(task, AsSingleton(start))
             start = start | f"{stage.title}: wait" >> beam.Map(lambda it, _: it, AsList(done))
-        return start
+        return start | "Close" >> beam.Map(_close, work)
 
 
-def _run_alone(start: Any, stages: _Stages, at: int) -> Any:
+def run_stages_of(stages: Callable[[], list[Stage]], threads: int) -> RunWork:
+    """For stages that depend on no element."""
+    return RunWork(lambda start: (stages(), lambda: start), stages(), threads)
+
+
+def _close(start: Any, work: _Work) -> Any:
     with single_threaded_blas():
-        stages()[at].run(0)
+        return work(start)[1]()
+
+
+def _run_alone(start: Any, work: _Work, at: int) -> Any:
+    with single_threaded_blas():
+        for stage in work(start)[0][at : at + 1]:
+            for number in range(len(stage.records)):
+                stage.run(number)
     return start
 
 
-def _missing(_: Any, stages: _Stages, at: int) -> list[int]:
-    if tasks := (stage := stages()[at]).missing():
-        progress.begin(stage.title, len(tasks), "tasks")
-    return tasks
+def _missing(start: Any, work: _Work, at: int) -> list[int]:
+    for stage in work(start)[0][at : at + 1]:
+        if tasks := stage.missing():
+            progress.begin(stage.title, len(tasks), "tasks")
+        return tasks
+    return []
 
 
 class _Task(Threaded):
     ahead = 1_000  # numbers take no room, and a long task must not hold up the others
 
-    def __init__(self, stages: _Stages, at: int, threads: int) -> None:
+    def __init__(self, work: _Work, at: int, threads: int) -> None:
         super().__init__(threads)
-        self._stages, self._at = stages, at
+        self._work, self._at = work, at
 
     def begin(self, *side_inputs: Any) -> None:
-        self._stages()  # before the threads ask for them
+        self._stage = self._work(*side_inputs)[0][self._at]
 
     def work(self, element: int) -> None:
-        self._stages()[self._at].run(element)
+        self._stage.run(element)
         progress.advance(1)
 
     def outputs(self, result: None) -> Iterable[Any]:
         return []
+
+
+class _KeyedTask(_Task):
+    """The stateful step, with one key for each part of a solution.
+
+    Beam state ends with its job, so the part's rows are in the store. The state names their record.
+    """
+
+    RECORD = ReadModifyWriteStateSpec("record", StrUtf8Coder())
+
+    def process(
+        self, element: tuple[int, None], start: Any, record: Any = beam.DoFn.StateParam(RECORD)
+    ) -> Iterator[Any]:
+        if record.read() is None:
+            yield from super().process(element[0], start)
+            record.write(self._stage.records[element[0]])

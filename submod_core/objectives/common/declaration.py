@@ -18,11 +18,11 @@ class Declaration:
     build: Callable[[Request, Facts], Objective]
     uses_facts: bool = True  # if not, the survey can already keep the best single rows
     implied: Callable[[Request], Request] | None = None  # sets the options that others imply
-    works_on_graph: bool = False  # as a term of a run on the neighbour graph
+    is_sparse: bool = False  # its `Objective` has `sparse_terms`
     has_tally: bool = False  # its `Objective` has one, so that --until has a meaning
 
     def needs_of(self, request: Request) -> Needs:
         required = ((self.name, self.required),) if self.required else ()
         return self.needs(request) + Needs(
-            required=required, graph_obstacles=() if self.works_on_graph else (self.name,)
+            required=required, sparse_obstacles=() if self.is_sparse else (self.name,)
         )

@@ -10,12 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ...graph.graph import Graph
-from ...graph.measuring import Found
 from ...inputs.facts import Facts
 from ...kernels.arrays import Floats, Ints, Mask
 from ...rows.rows import Rows
-from .graph_model import GraphModel
+from .sparse_term import SparseTerm
 from .tally import Cover, Tally
 
 ROUNDING = 2.0**-32  # relative; above the worst case for a float64 sum of a million terms
@@ -131,21 +129,9 @@ class Objective(ABC):
         """Their mean cost on the reference rows."""
         return -self.value(members)
 
-    def graph_model(self, graph: Graph, rows: Rows, unserved: Found) -> GraphModel:
-        """For an objective that works on the graph. The rows are all nodes, without their lists.
-
-        `unserved` has nodes that listed no member of an earlier selection, and how far they were
-        from it.
-        """
+    def sparse_terms(self) -> list[SparseTerm]:
+        """If its declaration `is_sparse`: each term, as clients that list candidates."""
         raise NotImplementedError
-
-    def node_distances(self, squared: Floats) -> Floats:
-        """On the graph: each node's cost, from its squared distance to the nearest member."""
-        raise NotImplementedError
-
-    def value_at(self, members: Rows, squared: Floats) -> float:
-        """On the graph: the value, given each node's squared distance to the nearest member."""
-        return self.value(members)
 
     def tally(self, rows: Rows) -> Tally:
         """For --until: all that the value of these rows depends on, in a form that adds up."""

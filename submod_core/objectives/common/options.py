@@ -69,9 +69,7 @@ def reference_needs(request: Request, rows: ReferenceRows) -> Needs:
     return Needs(reference=rows, columns=(REFERENCE_WEIGHT,) if weighs_own_rows else ())
 
 
-def graph_needs(request: Request, metric: str, lists: str, approximates: bool) -> Needs:
+def graph_needs(request: Request, wanted: GraphNeeds) -> Needs:
     """For an objective with reference rows, which on the graph are all rows of the input."""
     given = (name for name in ("reference", "reference_size") if request.options[name] is not None)
-    return Needs(
-        graph=(GraphNeeds(metric, lists, approximates),), graph_obstacles=tuple(map(flag, given))
-    )
+    return Needs(graph=(wanted,), sparse_obstacles=tuple(map(flag, given)))

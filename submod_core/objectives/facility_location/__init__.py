@@ -4,18 +4,15 @@ from dataclasses import replace
 from typing import Annotated
 
 from ...errors import InputError
-from ...graph.graph import LISTED_BY
-from ...inputs.facts import Facts
 from ...inputs.items import items_column
 from ...inputs.pairs import PairOptions
 from ...neighbours.geometry import MetricOptions, features_for
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE
-from ...request.graph_choice import DIRECT, GraphOptions
-from ...request.needs import Needs, ReferenceRows
+from ...request.needs import GraphNeeds, Needs, ReferenceRows
 from ...request.options import Option, positive, switch
 from ...request.request import Request
+from ...request.solver_choice import DIRECT, GraphOptions
 from ..common.declaration import Declaration
-from ..common.objective import Objective
 from ..common.options import (
     ItemOptions,
     PointOptions,
@@ -25,7 +22,6 @@ from ..common.options import (
     reference_needs,
 )
 from .objective import FacilityLocation
-from .on_graph import GraphFacilityLocation
 
 _REFERENCE = ReferenceRows(per_selected=200, usual=(10_000, 200_000), most=1_000_000)
 _MOST_DISTANCE_COLUMNS = 100_000
@@ -62,14 +58,12 @@ def distance_needs(request: Request, reference: ReferenceRows, objective: str) -
     )
     if metric == "jaccard" and request.items and not request.features:
         needs = sizes + Needs(columns=(items_column("features"),), slow_past_width=0)
-        needs += Needs(graph_obstacles=("--items",))
+        needs += Needs(sparse_obstacles=("--items",))
         features_for(metric, request.standardize)  # for its check
     else:
         needs = sizes + point_needs(request, metric) + Needs(required=((objective, "features"),))
     if metric in DIRECT:
         needs = replace(needs, ranges=metric != "jaccard", slow_past_width=0)
-    if metric == "precomputed":
-        needs += Needs(graph_obstacles=(f"--metric {metric}",))
     if metric != "precomputed":
         return needs + reference_needs(request, reference)
     if request.reference_size is not None:
@@ -80,7 +74,9 @@ def distance_needs(request: Request, reference: ReferenceRows, objective: str) -
             "a table with one weight for each distance column."
         )
     return needs + Needs(
-        reference=replace(reference, are_columns=True), widest=_MOST_DISTANCE_COLUMNS
+        reference=replace(reference, are_columns=True),
+        widest=_MOST_DISTANCE_COLUMNS,
+        lists_clients=True,
     )
 
 
@@ -106,7 +102,7 @@ def _needs(request: Request) -> Needs:
         return needs
     if metric != "jaccard":
         needs += Needs(far_rows=metric, seeds=metric not in DIRECT)
-    return needs + graph_needs(request, metric, LISTED_BY, approximates=True)
+    return needs + graph_needs(request, GraphNeeds(metric, approximates=True))
 
 
 def implied(request: Request) -> Request:
@@ -119,10 +115,6 @@ def implied(request: Request) -> Request:
     return request.with_options(metric="precomputed")
 
 
-def _build(request: Request, facts: Facts) -> Objective:
-    return (GraphFacilityLocation if facts.graph else FacilityLocation)(request, facts)
-
-
 DECLARATION = Declaration(
-    "facility-location", Options, None, _needs, _build, implied=implied, works_on_graph=True
+    "facility-location", Options, None, _needs, FacilityLocation, implied=implied, is_sparse=True
 )

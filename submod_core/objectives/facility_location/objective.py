@@ -22,8 +22,8 @@ from ...neighbours.geometry import UNITS, Geometry
 from ...neighbours.index import Neighbours, Precomputed
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE, KdTree
 from ...neighbours.tiles import Tiles
-from ...request.graph_choice import DIRECT
 from ...request.request import Request
+from ...request.solver_choice import DIRECT
 from ...rows.rows import Ragged, Rows
 from ...sampling.priority import PrioritySample
 from ..common.best_match import TargetDuals
@@ -39,10 +39,12 @@ from ..common.objective import (
     Relaxation,
     Wording,
 )
+from ..common.sparse_term import SparseTerm
 from .demand import Assignment, Demand
 from .exchanges import chain_of
 from .savings import Savings
 from .seeds import seed_centres
+from .sparse import ListedRoutes, NearestRows
 
 _DEPTH = 3  # nearest members kept for each reference row
 _DENSE_PAIRS = 2**20  # a pool × reference matrix this small is kept whole
@@ -91,7 +93,7 @@ class FacilityLocation(Objective):
         self.radius = radius_of(request, facts, self._geometry, premium)
         self.wording = Wording(UNITS.get(request.metric), self.radius, request.radius is not None)
         is_sampled = len(facts.reference) < facts.reference_of
-        self.needs_table_scan = not self._precomputed and (
+        self.needs_table_scan = not (self._precomputed or facts.graph) and (
             request.reference is not None or is_sampled
         )
         self._threads = request.workers or usable_cores()
@@ -102,6 +104,10 @@ class FacilityLocation(Objective):
 
     def with_dearer_empty_set(self, by: float) -> Objective:
         return FacilityLocation(self._request, self._facts, by)
+
+    def sparse_terms(self) -> list[SparseTerm]:
+        kind = ListedRoutes if self._precomputed else NearestRows
+        return [kind(self._facts, self._geometry, self.radius)]
 
     @cached_property
     def _demand(self) -> Demand:

@@ -4,21 +4,17 @@ from dataclasses import replace
 from typing import Annotated
 
 from ...errors import InputError
-from ...graph.graph import ADJACENT
-from ...inputs.facts import Facts
 from ...inputs.readers import read_numbers
 from ...kernels.arrays import Floats
-from ...request.graph_choice import GraphOptions
-from ...request.needs import LARGEST, Column, Needs
+from ...request.needs import LARGEST, Column, GraphNeeds, Needs
 from ...request.options import Option, real, text
 from ...request.request import Request
+from ...request.solver_choice import GraphOptions
 from ...rows.block import Block, Faults
 from ..common.declaration import Declaration
-from ..common.objective import Objective
 from ..common.options import ReferenceOptions, graph_needs
 from ..common.similarity import KernelOptions, similarity_needs
 from .objective import GraphCut
-from .on_graph import SparseGraphCut
 
 
 class Options(KernelOptions, ReferenceOptions, GraphOptions, total=False):
@@ -43,7 +39,7 @@ def _read_utilities(request: Request, block: Block, faults: Faults) -> Floats:
 def _needs(request: Request) -> Needs:
     metric = "cosine" if request.kernel == "cosine" else "euclidean"
     needs = similarity_needs(request, "graph-cut") + graph_needs(
-        request, metric, ADJACENT, approximates=False
+        request, GraphNeeds(metric, approximates=False)
     )
     if request.utility:
         column = Column("utility", _read_utilities, numbers=("utility",))
@@ -61,8 +57,4 @@ def _check_no_reference(request: Request) -> None:
         )
 
 
-def _build(request: Request, facts: Facts) -> Objective:
-    return (SparseGraphCut if facts.graph else GraphCut)(request, facts)
-
-
-DECLARATION = Declaration("graph-cut", Options, "features", _needs, _build, works_on_graph=True)
+DECLARATION = Declaration("graph-cut", Options, "features", _needs, GraphCut, is_sparse=True)

@@ -19,24 +19,8 @@ from ..common.objective import (
     Relaxation,
 )
 from ..common.similarity import Similarity
-
-
-def properties(request: Request, least_weight: float) -> tuple[bool, bool]:
-    """Whether f is monotone, and non-negative, if each row has at least this reference weight."""
-    if request.utility:
-        return False, False
-    return 2 * request.redundancy <= least_weight, request.redundancy <= least_weight
-
-
-def least_single(request: Request, facts: Facts) -> float:
-    return facts.least_utility if request.utility else -float(request.redundancy)
-
-
-def sum_error(request: Request, facts: Facts, similarity: Similarity) -> float:
-    """The most that rounding adds to a value or a bound through the similarities."""
-    redundancy = 4 * request.redundancy * facts.k**2
-    represented = 0.0 if request.utility else facts.k * float(facts.reference_weights.sum())
-    return float(similarity.error * (represented + redundancy))
+from ..common.sparse_term import SparseTerm
+from .sparse import Edges
 
 
 class GraphCut(Objective):
@@ -49,12 +33,19 @@ class GraphCut(Objective):
         self._axes = Similarity.axes(self.similarity.points(reference))
         self._weights = facts.reference_weights
         # With every row a reference row, a member's representation includes its redundancy.
-        whole = request.reference is None and len(self._weights) == facts.reference_of
-        covered = float(self._weights.min()) if whole and len(reference) else 0.0
-        self.monotone, self.non_negative = properties(request, covered)
-        self.least_single = least_single(request, facts)
-        self._error = sum_error(request, facts, self.similarity)
+        whole = request.reference is None and facts.weights.count == facts.reference_of
+        covered = -np.inf if request.utility else facts.weights.least * whole
+        self.monotone = 2 * self.redundancy <= covered
+        self.non_negative = self.redundancy <= covered
+        self.least_single = facts.least_utility if request.utility else -float(self.redundancy)
+        # The most that rounding adds to a value or a bound through the similarities.
+        represented = 0.0 if request.utility else facts.k * facts.weights.total
+        self._represented_error = self.similarity.error * represented
+        self._error = self.similarity.error * (represented + 4 * self.redundancy * facts.k**2)
         self._error += 2 * ROUNDING * self.redundancy * facts.k**2
+
+    def sparse_terms(self) -> list[SparseTerm]:
+        return [Edges(self.similarity, self.redundancy, self._represented_error)]
 
     def parameters(self) -> list[dict[str, Any]]:
         return [{**self.similarity.parameters, "redundancy": self.redundancy}]
@@ -77,7 +68,7 @@ class GraphCut(Objective):
         return float(np.abs(rows["representation"]).sum()) + self.redundancy * len(rows)
 
     def error(self, rows: Rows) -> float:
-        return ROUNDING * self.magnitude(rows) + self._error
+        return float(ROUNDING * self.magnitude(rows) + self._error)
 
     def gains(self, members: Rows) -> PerRow:
         ones = np.ones(len(members))

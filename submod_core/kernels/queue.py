@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..kernels.arrays import Floats, Ints
-from ..kernels.compiling import inner_kernel, kernel
+from .arrays import Floats, Ints
+from .compiling import inner_kernel, kernel
 
 
 @inner_kernel

@@ -1,0 +1,86 @@
+"""The jobs from the sparse solver's rows to its first state."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import apache_beam as beam
+
+from submod_core.proof.state import State
+from submod_core.sparse import passes, steps
+from submod_core.tasks.stage import Stage, Work
+
+from .. import progress
+from ..transforms.in_parts import InParts
+from ..transforms.stages import run_stages_of
+from .graph_jobs import RunJob
+from .jobs import commit_survey
+from .run import OPENING, Run
+
+_STEPS_IN_A_JOB = 6  # the work files of a step can go only once its job has ended
+
+
+def open_sparse(run: Run, job: RunJob) -> None:
+    """Up to a state that passes can go on from, with the parts that they need."""
+    if run.folder.has_survey() and run.state(done := run.folder.last_pass()).standing:
+        if not (model := passes.model_of(run.problem(), run.state(done))).is_built:
+            job("parts", partial(_make_parts, run=run, done=done), len(model))
+        return
+    progress.begin("Selecting")
+    problem = run.unopened_problem()
+    ends = [*range(_STEPS_IN_A_JOB, count := len(steps.opening(problem)), _STEPS_IN_A_JOB), count]
+    reached = max((end for end in ends[:-1] if run.work.has(f"{OPENING}{end}")), default=0)
+    for end in (end for end in ends if end > reached):
+        job("opening", partial(_open, run=run, start=reached, end=end), problem.parts)
+        if (reached := end) < count:
+            assert problem.stores is not None
+            passes.forget(problem.stores, [run.work.get(f"{OPENING}{end}", "state")])
+
+
+def _steps(run: Run) -> list[steps.Step]:
+    """A run of submod 0.2 goes on from its selection, and on the same graph from its proof too."""
+    if run.folder.has_survey():
+        earlier = run.folder.state(run.folder.last_pass())
+        keys, none = earlier.incumbent.keys, earlier.incumbent.none()
+        earlier = replace(earlier, incumbent=none, searches=[], multipliers={}, pool=none)
+        return steps.opening(run.unopened_problem(), keys, earlier)
+    return steps.opening(run.unopened_problem(), run.load("start") if run.has("start") else None)
+
+
+def _step(run: Run, number: int, *given: Any) -> Work:
+    """By its number, so that the job's graph holds no rows."""
+    return _steps(run)[number].work(*given)
+
+
+def _open(pipeline: beam.Pipeline, run: Run, start: int, end: int) -> None:
+    state = (
+        pipeline
+        | beam.Impulse()
+        | "State"
+        >> beam.Map(lambda _: run.work.get(f"{OPENING}{start}", "state") if start else None)
+    )
+    plan = steps.opening(run.unopened_problem())
+    these = [replace(plan[at], work=partial(_step, run, at)) for at in range(start, end)]
+    state = state | "Open" >> InParts(run.unopened_problem, these, run.threads)
+    _ = state | "Commit" >> beam.Map(_commit, run, end if end < len(plan) else None)
+
+
+def _commit(state: State, run: Run, end: int | None) -> None:
+    if end:
+        run.work.put(f"{OPENING}{end}", {"state": state})
+    elif state.history or run.folder.has_survey():
+        run.folder.commit_converted(state)
+    else:
+        commit_survey(state, run.unopened_problem(), run)
+
+
+def _make_parts(pipeline: beam.Pipeline, run: Run, done: int) -> None:
+    _ = (
+        pipeline
+        | beam.Impulse()
+        | "Parts" >> run_stages_of(partial(_stages, run, done), run.threads)
+    )
+
+
+def _stages(run: Run, done: int) -> list[Stage]:
+    return passes.model_stages(run.problem(), run.state(done))

@@ -1,0 +1,64 @@
+"""graph-cut on the neighbour graph: two rows are similar only if one of them lists the other.
+
+f(S) = Σ own(x) − Σ w over the edges within S, with w = 2λ·sim. As −[both ends] is [either end]
+less the number of selected ends, each edge is a client that its two ends cover.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...kernels.arrays import Floats, Ints
+from ...rows.rows import Ragged
+from ..common.objective import Multipliers
+from ..common.similarity import Similarity
+from ..common.sparse_term import Clients, Place, SparseTerm
+
+_NODE_BITS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Edges(SparseTerm):
+    similarity: Similarity
+    redundancy: float
+    own_error: float  # of any selection's own values together
+
+    is_cover = is_pairs = True
+
+    def _edges(self, place: Place) -> tuple[Ragged, Floats]:
+        """Those of the part's nodes, with their similarities."""
+        assert place.graph is not None
+        edges = place.graph.adjacent(place.nodes)
+        return edges, self.similarity.of_squared(edges.weights.copy())
+
+    def own_values(self, place: Place) -> tuple[Floats, Floats]:
+        assert place.graph is not None
+        (edges, similarities), rows = self._edges(place), place.rows
+        penalties = edges.row_sums(2 * self.redundancy * similarities)
+        if "utility" in rows.columns:
+            return rows["utility"], penalties
+        if "reference_weight" not in rows.columns:
+            return edges.row_sums(similarities) + (1 - self.redundancy), penalties
+        theirs = place.graph.column_at("reference_weight", edges.codes)
+        represented = edges.row_sums(theirs * similarities)
+        return represented + (rows["reference_weight"] - self.redundancy), penalties
+
+    def clients(self, place: Place) -> Clients:
+        edges, similarities = self._edges(place)
+        tails = place.nodes.start + edges.owners
+        once = tails < edges.codes
+        ends = np.stack([tails[once], edges.codes[once]], axis=1)
+        codes, weights = (
+            ends[:, 0] << _NODE_BITS | ends[:, 1],
+            2 * self.redundancy * similarities[once],
+        )
+        return Clients.to_cover(codes, weights, 2 * np.arange(len(ends) + 1), ends.reshape(-1))
+
+    def error(self, weights: Floats, shares: Floats) -> float:
+        """Each multiplier may exceed its edge's exact weight by that weight's error."""
+        return self.similarity.error * 2 * self.redundancy * len(weights)
+
+    def multipliers(self, codes: Ints, weights: Floats, shares: Floats) -> Multipliers:
+        duals = weights * (1 - shares)
+        tails, heads = (each.astype(np.int32) for each in divmod(codes[duals > 0], 2**_NODE_BITS))
+        return {"tails": tails, "heads": heads, "edge_duals": duals[duals > 0]}

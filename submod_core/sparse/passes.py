@@ -1,0 +1,195 @@
+"""How a run opens, what a single part does by itself, and how a pass closes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..kernels.arrays import Ints, Mask, no_ints
+from ..problem.problem import Problem, Stores
+from ..proof.bound import certified, checked
+from ..proof.goal import unreached
+from ..proof.state import PassRecord, Standing, State
+from ..proof.stopping import effort_for
+from ..refinement.feasibility import KindSample, Tracked, check_limits
+from ..rows.rows import Rows
+from ..tasks.stage import Stage, run_stages
+from ..tasks.store import MemoryStore, Store
+from .building import building_stages
+from .improving import Start
+from .model import Model
+from .round import Moves, Round
+from .settling import ROUNDS, Adoption, Settling
+from .solution import Solution, copy_single
+
+_SWEEPS_ALONE = 2
+FIRST_ROUNDS = 12  # of multipliers alone, before they are rounded
+_ROUNDS_ALONE, _MOST_BLOCKS = 12, 4  # between two searches, and of those in a pass
+_PINCHED, _RELIEVED = 0.03, 0.8  # of the cost, and of what lay at caps before lists last grew
+_FIRST_VERSION = "first"
+_SETTLING = 2  # rounds after that
+
+
+def model_of(problem: Problem, state: State | None = None) -> Model:
+    assert problem.stores is not None
+    standing = (state or blank(problem)).standing
+    assert standing is not None
+    stores = problem.stores
+    return Model(problem, stores.work, stores.kept, standing.part_rows, standing.version)
+
+
+def model_stages(problem: Problem, state: State | None) -> list[Stage]:
+    """Those that make the parts, for a new run or for one whose work files are gone."""
+    model, standing = model_of(problem, state), state and state.standing
+
+    def lengths(number: int) -> Ints:
+        return Solution.load(model.kept, standing.name, number).lengths if standing else no_ints()
+
+    return building_stages(model, lengths)
+
+
+def blank(problem: Problem, lines: int = 0) -> State:
+    """Before any round, for limits of so many lines."""
+    none, prices = problem.facts.included.none().only(), np.zeros(lines)
+    standing = Standing(problem.part_rows, _FIRST_VERSION, prices, prices.copy(), prices.copy())
+    bound = 0.0 if problem.request.until else math.inf
+    return State(none, -math.inf, bound, [], {}, {}, none, math.inf, standing=standing)
+
+
+def unopened(problem: Problem, earlier: State | None = None) -> State:
+    """`earlier` is a state of submod 0.2 on the same graph, whose passes and proof go on."""
+    check_limits(problem)
+    state = blank(problem, len(limits := model_of(problem).limits))
+    assert state.standing is not None
+    state.standing.prices[limits.cost : limits.first_group] = problem.request.until == 1
+    if earlier:
+        return replace(state, bound=earlier.bound, duals=earlier.duals, history=earlier.history)
+    return state
+
+
+def adoption_of(
+    model: Model, state: State, keys: Ints, purpose: str, store: Store | None = None
+) -> Adoption:
+    def chosen_in(number: int) -> Mask:
+        return model.part(number).rows.among(Rows(keys, {}))
+
+    return Adoption(model, state, chosen_in, purpose, store)
+
+
+def run_round(settling: Settling, threads: int) -> State:
+    """In this process."""
+    run_stages(settling.stages(), MemoryStore(), threads)
+    return settling.closed()
+
+
+def opened(problem: Problem, state: State, threads: int) -> State:
+    """Where the rounds found no feasible selection, an exact search does or says why not."""
+    assert state.standing is not None
+    model = model_of(problem, state)
+    if state.standing.best is None:
+        keys = _feasible_keys(model)
+        state = run_round(adoption_of(model, state, keys, "feasible"), threads)
+        state = run_round(Round(model, state, Moves(0, Start.CHOSEN)), threads)
+    return state
+
+
+def _feasible_keys(model: Model) -> Ints:
+    problem = model.problem
+    found: Rows | Tracked = Tracked()
+    while isinstance(found, Tracked):
+        sample, included = KindSample(problem, found), []
+        for part in map(model.part, range(len(model))):
+            sample.offer(problem, part.rows)
+            included.append(part.rows.take(part.is_fixed))
+        found = sample.conclude(problem, Rows.concat(included))
+    return found.keys
+
+
+def is_pinched(problem: Problem, state: State) -> bool:
+    """Whether lists should grow: much of the cost lies at caps, and growing has helped so far."""
+    standing, cost = state.standing, state.measured and state.measured.cost
+    assert standing is not None
+    if problem.request.until or not cost or standing.round < standing.lengthened + _SETTLING:
+        return False
+    return _PINCHED * cost < standing.lacking < _RELIEVED * standing.lacked
+
+
+def alone(problem: Problem, state: State, threads: int) -> State:
+    """A pass on a single part."""
+    assert state.standing is not None
+    stored = model_of(problem, state)
+    model, latest = replace(stored, work=MemoryStore(), kept=MemoryStore()), [state]
+    copy_single(state.standing.name, stored.kept, model.kept)
+    for step in _steps_alone(problem, latest):
+        this = Round(model, latest[0], step)
+        before, latest[0], model = records_of(latest[0]), run_round(this, threads), this.model
+        model.work.clear(ROUNDS)
+        for name in before - records_of(latest[0]):
+            model.kept.delete(f"{name}-0")
+    for name in records_of(latest[0]):
+        copy_single(name, model.kept, stored.kept)
+    return latest[0]
+
+
+def _steps_alone(problem: Problem, latest: list[State]) -> Iterator[Moves]:
+    """It aims at half the gap that the target allows."""
+    target, effort = (1 + problem.request.target) / 2, effort_for(problem.request.target)
+
+    def gap() -> float:
+        state = latest[0]
+        bound = -state.standing.least if state.goal and state.standing else state.bound
+        return bound - state.value
+
+    def is_done() -> bool:
+        state = latest[0]
+        is_full = state.is_reached or not state.goal
+        return is_full and certified(state.value, state.bound) >= min(target, 1 - 1e-8)
+
+    assert latest[0].standing is not None
+    if latest[0].standing.round == latest[0].standing.seeded:
+        yield Moves()
+    for _ in range(int(_MOST_BLOCKS * effort)):
+        before = gap()
+        for turn in range(int(_ROUNDS_ALONE * effort)):
+            yield Moves(_SWEEPS_ALONE, None, turn % 6 == 5 and is_pinched(problem, latest[0]))
+            if is_done():
+                return
+        yield Moves(_SWEEPS_ALONE, Start.SHARES)
+        if is_done() or before - gap() < gap() / 10:
+            return
+
+
+def records_of(state: State) -> set[str]:
+    """The names of the parts' solutions that it needs."""
+    standing = state.standing
+    names = (standing.name, standing.best, standing.proof) if standing else ()
+    return {name for name in names if name and name.startswith(ROUNDS)}
+
+
+def forget(stores: Stores, states: list[State]) -> None:
+    """Delete the rounds' records, but for the solutions that these states need."""
+    needed = tuple(f"{name}-" for state in states for name in records_of(state))
+    stores.kept.clear(ROUNDS, needed)
+    stores.work.clear(ROUNDS)
+    versions = (state.standing.version for state in states if state.standing)
+    stores.work.clear(f"model-{ROUNDS}", tuple(f"model-{each}-" for each in versions))
+
+
+def closed_pass(problem: Problem, state: State) -> State:
+    """After its rounds. The caller adds the time."""
+    assert state.standing is not None and state.measured is not None
+    size, reached = state.standing.size, state.measured.value if state.goal else None
+    if state.goal is None:
+        state = replace(state, bound=checked(problem, size, state.value, state.bound))
+    elif not state.is_reached and state.history and reached == state.history[-1].reached:
+        assert reached is not None
+        raise unreached(problem, state.goal, reached, size, "Loosen a limit, or lower --until.")
+    elif state.is_reached and state.bound < state.value - 1e-12 * abs(state.value):
+        raise ArithmeticError(f"The bound {state.bound!r} is below {state.value!r}. This is a bug.")
+    bound = max(state.bound, state.value) if state.is_reached else state.bound
+    return replace(
+        state, history=[*state.history, PassRecord(state.value, bound, 0, 0, 0.0, reached)]
+    )

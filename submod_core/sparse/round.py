@@ -1,0 +1,317 @@
+"""One round. Parts exchange a few numbers for each row of their halos, and never their lists.
+
+sweep    each part moves its clients' μ, and reports them with their costs to the candidates
+search   each part sums w, improves its own rows, and offers some to drop and to add
+price    one task sets the prices from a sample, and picks among the offers
+settle   each part applies both, and publishes its rows; then each measures its clients
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..kernels.arrays import Floats, Ints, Mask, frozen, no_ints, read_only
+from ..kernels.compiling import kernel
+from ..objectives.common.objective import ROUNDING
+from ..proof.state import DualSolution, State
+from ..rows.codes import uniform_hash
+from ..rows.rows import Rows
+from ..tasks.exchange import Exchange, Parcel
+from ..tasks.stage import Stage
+from .building import listing_stages
+from .duals import savings_of, stiffness, sweep
+from .improving import Start, Task, improve, least_gain
+from .limits import COUNT
+from .measuring import lacks_of, reachable_weights, served_by
+from .model import CLIENT_BITS, Lists, Model, Part, gathered
+from .prices import cleared
+from .settling import EVEN, Settled, Settling, as_pressed, may_lengthen
+from .solution import Solution
+from .trades import traded
+
+_SAMPLE, _SAMPLE_PER_LINE = 2**16, 64  # rows
+_LONGER, _LONGEST, _MOST_GROWTH = 3, 4_096, 5  # the last: of a part's pairs
+_SPARE_PAIRS = 2**25  # up to which the lists of a small table may grow
+_FREE = 0.5  # of the rows that other parts are concerned with may move in a round
+_SALT = 0x5EED_0004
+
+
+@dataclass(frozen=True)
+class Moves:
+    sweeps: int = 0
+    start: Start | None = None  # of its search, if it has one
+    lengthens: bool | None = None  # None for a round that has no stages for it
+
+
+@kernel
+def _two_parts(lists: Lists, chosen: Mask, parts: Ints) -> tuple[Floats, Ints, Floats]:
+    """By client: its least cost, the part that offers it, and the least among the other parts."""
+    offsets, rows, costs = lists
+    least, others = np.full(len(offsets) - 1, np.inf), np.full(len(offsets) - 1, np.inf)
+    holders = np.full(len(least), -1)
+    for client in range(len(least)):
+        for at in range(np.uint64(offsets[client]), np.uint64(offsets[client + 1])):
+            if chosen[rows[at]] and holders[client] < 0:
+                least[client], holders[client] = costs[at], parts[rows[at]]
+            elif chosen[rows[at]] and holders[client] != parts[rows[at]]:
+                others[client] = costs[at]
+                break
+    return least, holders, others
+
+
+@kernel
+def _keepers(lists: Lists, scores: Floats, parts: Ints) -> Ints:
+    """By client: the part of its candidate with the highest score."""
+    keepers = np.full(len(lists.offsets) - 1, -1)
+    for client in range(len(keepers)):
+        most = -np.inf
+        for row in lists.entries[lists.offsets[client] : lists.offsets[client + 1]]:
+            if scores[row] > most:
+                keepers[client], most = parts[row], scores[row]
+    return keepers
+
+
+@dataclass(frozen=True, eq=False)
+class Round(Settling):
+    moves: Moves
+
+    @property
+    def selects(self) -> bool:  # type: ignore[override]
+        return self.moves.start is not None
+
+    @property
+    def seeds(self) -> bool:  # type: ignore[override]
+        return self.moves.start is Start.GREEDY
+
+    @property
+    def kind(self) -> str:
+        return repr(self.moves)
+
+    @cached_property
+    def model(self) -> Model:
+        return (
+            replace(self.before, version=self.name, _held={})
+            if self.moves.lengthens
+            else self.before
+        )
+
+    @property
+    def _verdicts(self) -> Exchange:
+        return Exchange(self.before.work, f"{self.name}-verdicts", 1, len(self.before))
+
+    def stages(self) -> list[Stage]:
+        reports, work = self.before.exchange(f"{self.name}-reports"), self.before.work
+        searched = self.before.records(f"{self.name}-searched")
+        lengthening = listing_stages(self.model, self._lengths)
+        return [
+            *reports.stages("Sweep the clients", self._sweep),
+            Stage("Search", work, searched, self._search, is_keyed=True),
+            *self._verdicts.stages("Set the prices", self._set_prices),
+            *(
+                each if self.moves.lengthens else replace(each, records=[], last_to_read=None)
+                for each in (lengthening if self.moves.lengthens is not None else ())
+            ),
+            *super().stages(),
+        ]
+
+    def _draws(self, keys: Ints) -> Floats:
+        return uniform_hash(keys, self.before.problem.request.seed + _SALT + self.standing.round)
+
+    def _sweep(self, number: int) -> Iterator[Parcel]:
+        model, solution = self.before, self.previous(number)
+        part, lists, duals = model.part(number), model.own_lists(number), solution.duals.copy()
+        caps, until = part.caps, model.problem.request.until
+        if until:
+            caps = reachable_weights(part, lists)
+            caps = np.where(caps > 0, np.inf, 0.0) if until == 1 else caps
+        sweep(lists, frozen(caps), duals, solution.candidates.copy(), self.moves.sweeps)
+        rows = Rows(number << CLIENT_BITS | np.arange(len(duals)), {"dual": duals})
+        (places, readers), own = part.client_readers, np.full(len(duals), number)
+        theirs = rows.take(places)
+        if self.moves.start:
+            parts = np.append(np.full(len(part), number), part.halo_nodes // model.part_rows)
+            report = self._on_goal if until else self._on_costs
+            holders, to_holder, to_others, more = report(part, lists, solution, parts)
+            outside = np.where(holders[places] == readers, to_holder[places], to_others[places])
+            theirs = theirs.adding({"outside": outside} | {n: it[places] for n, it in more.items()})
+            rows = rows.adding({"outside": np.where(holders == own, to_holder, to_others)} | more)
+        yield Parcel(theirs, readers)
+        yield Parcel(rows, own)
+
+    def _on_costs(self, part: Part, lists: Lists, solution: Solution, parts: Ints) -> Any:
+        """A part sees the rows of the others as they were when the round began."""
+        assert self.moves.start is not None
+        charges = np.maximum(part.charges, solution.far) if len(solution.far) else part.charges
+        if len(self.before) == 1:
+            return np.zeros(len(charges)), charges, charges, {}
+        seen = read_only(self.moves.start.rows(solution.chosen, solution.shares))
+        least, holders, others = _two_parts(lists, seen, parts)
+        return holders, np.minimum(others, charges), np.minimum(least, charges), {}
+
+    def _on_goal(self, part: Part, lists: Lists, solution: Solution, parts: Ints) -> Any:
+        """Each client is the duty of one part, and to the others as good as covered."""
+        pressures, weights = solution.candidates[:, 0], reachable_weights(part, lists)
+        if self.moves.start is Start.SHARES:
+            scores, lacks = (
+                solution.shares + 1e-3 * np.tanh(pressures),
+                lacks_of(lists, solution.shares),
+            )
+        else:
+            lacks = (served_by(lists, solution.chosen).nearest == np.inf).astype(np.float64)
+            is_first = solution.chosen | (self.moves.start is Start.GREEDY)
+            scores = np.where(is_first, 2 + solution.chosen + self._draws(parts), solution.shares)
+        scores = scores + 4 * (solution.candidates[:, 1] < 1e-290)  # the included rows
+        more = {"lack": weights * (lacks + EVEN)}
+        return _keepers(lists, scores, parts), weights, 0 * weights, more
+
+    def _search(self, number: int) -> None:
+        model, solution, standing = self.before, self.previous(number), self.standing
+        part, pieces = model.part(number), model.exchange(f"{self.name}-reports").receive(number)
+        reports = gathered(pieces, number << CLIENT_BITS, len(part.caps), part.halo_clients)
+        savings = savings_of(model.listers(number), frozen(reports["dual"]))
+        thresholds = part.takes.rents(standing.prices) - part.own_values
+        stiffnesses, chosen = stiffness(savings, thresholds), solution.chosen[: len(part)]
+        shares = solution.shares[: len(part)] * (standing.round != standing.seeded)
+        pressures = shares + stiffnesses * (savings - thresholds)
+        nodes = np.asarray(model.nodes(number))
+        is_drawn = uniform_hash(nodes, _SALT) <= self._sample_rate
+        rows = np.flatnonzero(is_drawn & part.is_affordable & ~part.is_fixed)
+        columns = {"pressure": pressures[rows], "stiffness": stiffnesses[rows]}
+        summary: dict[str, Any] = {
+            "sample": Rows(rows, columns | {"takes": part.taken[rows]}),
+            "mass": part.takes.usage(_held(part, pressures), len(model.limits)),
+        }
+        if self.moves.start:
+            is_free = ~part.is_exposed | (self._draws(nodes) <= _FREE)
+            task = Task(model, number, self.state, solution, reports, is_free, self.moves.start)
+            chosen, offers = improve(task)
+            summary["usage"] = part.takes.usage(chosen, len(model.limits))
+            summary["offers"] = offers and Rows(nodes[offers.keys], offers.columns)
+        duals = reports["dual"][: len(part.caps)]
+        own = {"chosen": chosen, "savings": savings, "pressures": pressures, "duals": duals}
+        own |= {"stiffnesses": stiffnesses, "far": solution.far}
+        model.work.put_pieces(
+            f"{self.name}-searched-{number}", [(0, lambda: summary), (1, lambda: own)]
+        )
+
+    @property
+    def _sample_rate(self) -> float:
+        rows = _SAMPLE + _SAMPLE_PER_LINE * len(self.before.limits)
+        return min(rows / self.before.problem.facts.usable, 1.0)
+
+    def _set_prices(self, _: int) -> Iterator[Parcel]:
+        model, prices, limits = self.before, self.standing.prices, self.before.limits
+        sums, rows = dict[str, Any](), dict[str, list[Rows]](sample=[], offers=[])
+        for summary in model.work.pieces(model.records(f"{self.name}-searched"), 0):
+            for name, each in summary.items():
+                if name not in rows:
+                    sums[name] = sums.get(name, 0) + each
+                elif each is not None:
+                    rows[name].append(each)
+        sides, is_open = np.stack([limits.low, limits.high]), np.ones(len(limits), bool)
+        if until := model.problem.request.until:
+            sides[1, limits.cost], is_open[limits.cost] = self._cost_to_aim_at(), until < 1
+            is_open[COUNT] = model.problem.facts.k < model.problem.facts.usable
+        if not self.seeds:
+            sample = Rows.concat(rows["sample"])
+            prices = cleared(sample, self._sample_rate, sums["mass"], sides, prices, is_open)
+        model.work.put_pieces(f"{self.name}-prices", [(0, lambda: prices)])
+        nodes = no_ints()
+        if rows["offers"]:
+            offers, least = Rows.concat(rows["offers"]), least_gain(model.problem)
+            nodes = offers.keys[traded(offers, limits, sums["usage"], prices, least)]
+        yield Parcel(Rows(nodes, {}), nodes // model.part_rows)
+
+    def _cost_to_aim_at(self) -> float:
+        """Below a goal of everything, the price of cost is that of a budget near the least one."""
+        cost = (
+            -self.state.value
+            if self.state.is_reached
+            else self.standing.usage[self.before.limits.cost]
+        )
+        least = self.standing.least
+        return float(least + (cost - least) * max(0.8**self.standing.round, 0.05))
+
+    @cached_property
+    def _prices(self) -> Floats:
+        return np.asarray(next(self.before.work.pieces([f"{self.name}-prices"], 0)))
+
+    def _lengths(self, number: int) -> Ints:
+        """Longer, for the clients that would pay more than their cap: the dearest first."""
+        model, solution = self.before, self.previous(number)
+        part, graph = model.part(number), model.problem.graph
+        assert graph is not None
+        own = next(own for term, _, own in model.terms_in(part) if term.lengthens)
+        lengths = (
+            part.lengths.copy() if len(part.lengths) else np.full(len(part), graph.layout.degree)
+        )
+        rows = np.flatnonzero((may_lengthen(model, part) & (solution.duals >= part.caps))[own])
+        longer = np.minimum(_LONGER * lengths[rows], min(_LONGEST, graph.layout.rows))
+        order = np.argsort(lengths[rows] / np.maximum(part.caps[own][rows], 1e-300), kind="stable")
+        room = (
+            max(_MOST_GROWTH * graph.layout.degree * len(part), _SPARE_PAIRS // len(model))
+            - lengths.sum()
+        )
+        order = order[np.cumsum((longer - lengths[rows])[order]) <= room]
+        lengths[rows[order]] = np.maximum(longer[order], lengths[rows[order]])
+        return lengths
+
+    def settled(self, number: int) -> Settled:
+        model, prices = self.model, self._prices
+        part, own = (
+            model.part(number),
+            next(model.work.pieces([f"{self.name}-searched-{number}"], 1)),
+        )
+        chosen, rents = own["chosen"].copy(), part.takes.rents(prices)
+        for changes in self._verdicts.receive(number):
+            chosen[changes.keys - model.nodes(number).start] ^= True
+        rises, stiffnesses = part.takes.rents(prices - self.standing.prices), own["stiffnesses"]
+        shares = _held(part, own["pressures"] - stiffnesses * rises)
+        surplus = own["savings"] + part.own_values - rents
+        candidates = as_pressed(part, shares + stiffnesses * surplus, stiffnesses)
+        sizes = (
+            own["savings"] + np.abs(part.values) + part.penalties + part.takes.rents(abs(prices))
+        )
+        surplus += ROUNDING * sizes
+        counts = part.is_fixed | (part.is_affordable & (surplus > 0))
+        bound = math.inf if self.seeds else float(surplus[counts].sum())
+        return Settled(chosen, shares, candidates, own["duals"], own["far"], bound)
+
+    def closed(self) -> State:
+        totals, prices = self.totals(), self._prices
+        state, problem, limits = self.with_selection(totals), self.model.problem, self.model.limits
+        assert state.standing is not None
+        standing = replace(state.standing, prices=prices)
+        standing = replace(standing, seeded=standing.round) if self.seeds else standing
+        if self.moves.lengthens:
+            standing = replace(standing, lengthened=standing.round, lacked=self.standing.lacking)
+        paid, rate, density = limits.paid(prices), None, 1.0
+        bound = float(totals["bound"]) + math.fsum(paid) + ROUNDING * math.fsum(np.abs(paid))
+        bound += sum(weight * term.own_error for term, weight in self.model.terms)
+        if state.goal:
+            # In these units a client is worth `density` times its weight, and a cost its price.
+            density, price = float(totals["most density"]), float(prices[limits.cost])
+            spare = state.goal.whole * (1 + 2 * ROUNDING) - state.goal.value
+            bound += density * spare - float(totals["duals"]) * (1 - ROUNDING)
+            rate = density / price if price > 0 else math.inf
+            bound, prices = (bound / price, prices / price) if rate < 1e200 else (math.inf, prices)
+            standing = replace(standing, least=max(standing.least, -bound))
+        if not bound < (state.duals.bound if state.duals else math.inf):
+            return replace(state, standing=standing)
+        duals = DualSolution(
+            bound, None, limits.as_duals(prices), None, None, rate, float(prices[COUNT])
+        )
+        is_whole = problem.facts.has_whole_costs if state.goal else problem.objective.integral
+        bound = min(float(math.floor(bound)) if is_whole else bound, state.bound)
+        standing = replace(standing, proof=self.name, density=density)
+        return replace(state, standing=standing, duals=duals, bound=bound)
+
+
+def _held(part: Part, pressures: Floats) -> Floats:
+    return np.asarray(np.where(part.is_fixed, 1.0, pressures.clip(0, 1) * part.is_affordable))

@@ -1,0 +1,248 @@
+"""The second half of a round: the parts publish their rows, measure them, and one task adds up."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..graph.measuring import Selected
+from ..kernels.arrays import Floats, Ints, Mask
+from ..proof.goal import TOLERANCE, Goal
+from ..proof.state import Measured, Standing, State
+from ..tasks.exchange import Parcel
+from ..tasks.stage import Stage
+from ..tasks.store import Store
+from . import measuring
+from .duals import as_candidates, stiffness
+from .limits import COUNT
+from .model import Model, Part, gathered
+from .solution import Solution, sums_of
+
+ROUNDS = "round-"  # how the names of their records start
+EVEN = 1e-6  # of a client's weight counts as unserved, so that there is always some to share out
+_FAR = 2.0  # times its charge: a client that was measured so far away is charged that distance
+_SEED = 0.25  # of the way from a client's least cost to its second
+_HELD_SHARDS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Settled:
+    """A part at the end of a round, by own candidate and own client."""
+
+    chosen: Mask
+    shares: Floats
+    candidates: Floats
+    duals: Floats
+    far: Floats
+    bound: float = math.inf  # Σ max(0, w + own − rent), if the round proves anything
+
+
+def as_pressed(part: Part, pressures: Floats, stiffnesses: Floats) -> Floats:
+    """No price moves a row that is included, or that no budget pays for."""
+    pressures = np.where(part.is_fixed, 2.0, np.where(part.is_affordable, pressures, -np.inf))
+    return as_candidates(pressures, np.where(part.is_fixed, 1e-300, stiffnesses), part.spread)
+
+
+@dataclass(frozen=True, eq=False)
+class Settling:
+    """Subclasses say what each part has come to."""
+
+    before: Model
+    state: State
+
+    selects = True  # whether the selection may have changed
+    seeds = False  # whether the multipliers start anew from the selection
+
+    @property
+    def standing(self) -> Standing:
+        assert self.state.standing is not None
+        return self.state.standing
+
+    @cached_property
+    def name(self) -> str:
+        """It tells apart all that could give other records, such as a rerun with another target."""
+        history = f"{self.standing.name} {self.before.problem.request.target} {self.kind}"
+        return (
+            f"{ROUNDS}{self.standing.round + 1}-{hashlib.sha256(history.encode()).hexdigest()[:8]}"
+        )
+
+    @property
+    def kind(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def model(self) -> Model:
+        """As it is at the round's end."""
+        return self.before
+
+    @property
+    def out(self) -> Store:
+        return self.before.kept
+
+    def settled(self, number: int) -> Settled:
+        raise NotImplementedError
+
+    def previous(self, number: int) -> Solution:
+        return Solution.load(self.before.kept, self.standing.name, number)
+
+    def stages(self) -> list[Stage]:
+        exchange, records = self.model.exchange(f"{self.name}-rows"), self.model.records(self.name)
+        return [
+            *exchange.stages("Publish the rows", self._publish),
+            Stage("Measure", self.out, records, self._measure),
+        ]
+
+    def _publish(self, number: int) -> Iterator[Parcel]:
+        it = self.settled(number)
+        own = {"duals": it.duals, "far": it.far, "bound": it.bound}
+        pieces = (0, lambda: own), (1, lambda: it.chosen)
+        self.model.work.put_pieces(f"{self.name}-settled-{number}", pieces)
+        columns = {"chosen": it.chosen, "shares": it.shares, "candidates": it.candidates}
+        return self.model.to_halos(number, self.model.part(number), columns)
+
+    def _own(self, number: int, piece: int) -> Any:
+        return next(self.model.work.pieces([f"{self.name}-settled-{number}"], piece))
+
+    @cached_property
+    def _selected(self) -> Selected:
+        return lru_cache(_HELD_SHARDS)(partial(_selected_in, self.model, self.name))
+
+    def _measure(self, number: int) -> None:
+        model, own = self.model, self._own(number, 0)
+        part, lists = model.part(number), model.own_lists(number)
+        pieces = model.exchange(f"{self.name}-rows").receive(number)
+        columns = gathered(pieces, model.nodes(number).start, len(part), part.halo_nodes)
+        shares, duals, far = columns["shares"], own["duals"], own["far"]
+        sums: dict[str, Any] = {"mass": part.takes.usage(shares[: len(part)], len(model.limits))}
+        served = measuring.served_by(lists, columns["chosen"])
+        if self.selects:
+            costs = measuring.true_costs(model, number, served, self._selected)
+            sums |= measuring.value_sums(model, number, columns["chosen"], served, costs)
+            if (is_far := (costs > _FAR * part.charges) & bool(self.standing.round)).any():
+                far = np.maximum(costs * is_far, far if len(far) else 0.0)
+        if self.seeds and model.problem.request.until != 1:
+            nearest, second = (np.minimum(each, part.caps) for each in served)
+            is_alone = (served.second == np.inf) & (nearest > 0)
+            duals = np.where(is_alone, nearest, nearest + _SEED * (second - nearest))
+        lacks = measuring.lacks_of(lists, shares)
+        if model.problem.request.until:
+            duals = duals * (weights := measuring.reachable_weights(part, lists)).astype(bool)
+            sums |= measuring.goal_sums(part, lists, served, duals)
+            sums |= {"lacking": weights @ lacks, "bound": own["bound"]}
+        else:
+            sums["bound"] = own["bound"] + measuring.clients_bound(model, part, duals)
+            sums["lacking"] = part.caps @ (lacks * may_lengthen(model, part))
+        solution = Solution(**columns, duals=duals, far=far, lengths=part.lengths)
+        solution.save(self.out, self.name, number, sums)
+
+    def totals(self) -> dict[str, Any]:
+        """Of all parts, in their order. What is lost to rounding is carried along."""
+        totals, lost = dict[str, Any](), dict[str, Any]()
+        for sums in sums_of(self.out, self.name, len(self.model)):
+            for name, each in sums.items():
+                if name.startswith("most") or np.isinf(totals.get(name, 0) + each).any():
+                    totals[name] = max(totals.get(name, each), each)
+                    continue
+                total = totals.get(name, 0.0) + (term := each - lost.get(name, 0.0))
+                totals[name], lost[name] = total, (total - totals.get(name, 0.0)) - term
+        return totals
+
+    def closed(self) -> State:
+        return self.with_selection(self.totals())
+
+    def with_selection(self, totals: dict[str, Any]) -> State:
+        """The state with this round's standing, and with its selection if that is the best."""
+        state, before, problem = self.state, self.standing, self.model.problem
+        standing = replace(
+            before,
+            round=before.round + 1,
+            name=self.name,
+            version=self.model.version,
+            mass=totals["mass"],
+            lacking=float(totals["lacking"]),
+        )
+        if not self.selects:
+            return replace(state, standing=standing)
+        usage, value, limits = totals["usage"], float(totals["value"]), self.model.limits
+        standing, size = replace(standing, usage=usage), round(usage[COUNT])
+        measured, is_reached = Measured(value, float(totals["distance"])), False
+        if share := problem.request.until:
+            whole = float(totals["whole"])
+            goal = Goal(whole, whole * float(share) * (1 - TOLERANCE), None)
+            is_reached = bool(totals["uncovered"] == 0 or (share < 1 and value >= goal.value))
+            state = replace(state, goal=goal)
+            standing = replace(standing, uncovered=float(totals["uncovered"]))
+            so_far = state.value if state.is_reached else state.measured and state.measured.value
+            value, worth = -float(usage[limits.cost]), value
+            is_better = before.best is None or (is_reached, value if is_reached else worth) > (
+                state.is_reached,
+                so_far,
+            )
+        else:
+            is_empty = problem.objective.needs_a_row
+            ranks = (
+                (not (is_empty and not size), value),
+                (not (is_empty and not before.size), state.value),
+            )
+            is_better = before.best is None or ranks[0] > ranks[1]
+        if not (is_better and limits.allow(usage)):
+            return replace(state, standing=standing)
+        standing = replace(standing, best=self.name, size=size)
+        return replace(
+            state, standing=standing, value=value, measured=measured, is_reached=is_reached
+        )
+
+
+def _selected_in(model: Model, name: str, shard: int) -> tuple[NDArray[Any], Ints]:
+    graph = model.problem.graph
+    assert graph is not None
+    nodes, chosen = graph.nodes(shard), [np.empty(0, bool)]
+    for part, own in (
+        model.parts_in(range(nodes.start, nodes.stop)) if nodes.stop > nodes.start else ()
+    ):
+        chosen.append(next(model.work.pieces([f"{name}-settled-{part}"], 1))[own])
+    rows = np.flatnonzero(np.concatenate(chosen))
+    return graph.coordinates(shard, rows), rows
+
+
+def may_lengthen(model: Model, part: Part) -> Mask:
+    """By own client: whether a longer list would raise its cap."""
+    graph, found = model.problem.graph, np.zeros(len(part.caps), bool)
+    for term, _, own in model.terms_in(part):
+        if term.lengthens and graph and graph.layout.uses_tree:
+            lengths = part.lengths if len(part.lengths) else graph.layout.degree
+            found[own] = (part.charges[own] > part.caps[own]) & (lengths < graph.layout.rows)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Adoption(Settling):
+    """A round that takes a selection as it is given. The first of a run is one."""
+
+    chosen_in: Callable[[int], Mask]
+    purpose: str
+    store: Store | None = None  # for its solutions, if they are no checkpoint
+
+    @property
+    def kind(self) -> str:
+        return self.purpose
+
+    @property
+    def out(self) -> Store:
+        return self.store or self.before.kept
+
+    def settled(self, number: int) -> Settled:
+        part, chosen = self.model.part(number), self.chosen_in(number)
+        if self.standing.round:
+            it, own = self.previous(number), slice(len(part))
+            return Settled(chosen, it.shares[own], it.candidates[own], it.duals, it.far)
+        ones, prices = np.ones(len(part)), self.standing.prices
+        candidates = as_pressed(part, 0 * ones, stiffness(0 * ones, part.takes.rents(prices)))
+        return Settled(chosen, ones, candidates, np.zeros(len(part.caps)), np.empty(0))

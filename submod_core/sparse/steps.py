@@ -1,0 +1,104 @@
+"""The order of the sparse solver's steps. Memory and Beam each carry out these same lists.
+
+In several parts, a pass is one round. A single part has nobody to wait for, so one task takes as
+many rounds as are worth it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from ..kernels.arrays import Ints
+from ..problem.problem import Problem
+from ..proof.state import State
+from ..tasks.stage import Work, run_stages
+from ..tasks.store import MemoryStore
+from . import passes
+from .improving import Start
+from .round import Moves, Round
+from .settling import Settling
+
+_SWEEPS = 3
+
+
+@dataclass(frozen=True)
+class Step:
+    """`work` takes the problem, the state before it, and the number of threads."""
+
+    title: str
+    work: Callable[[Problem, Any, int], Work]
+    is_spread: bool = True  # or else one task does it all
+
+
+def opening(problem: Problem, keys: Ints | None = None, earlier: State | None = None) -> list[Step]:
+    """From no state. Any keys are of a feasible selection, perhaps that of an earlier state."""
+    moves = [Moves(start=Start.GREEDY)]
+    if is_spread := problem.parts > 1:
+        moves += [Moves(), *[Moves(_SWEEPS)] * passes.FIRST_ROUNDS, Moves(_SWEEPS, Start.SHARES)]
+    return [
+        Step("Make the parts", partial(_building, earlier), is_spread),
+        Step("Start", partial(_adoption, keys), is_spread),
+        *(
+            Step(f"Round {number}", partial(_round, each), is_spread)
+            for number, each in enumerate(moves, 1)
+        ),
+        Step("Open", partial(_in_one_task, passes.opened), False),
+    ]
+
+
+def one_pass(problem: Problem) -> list[Step]:
+    if problem.parts == 1:
+        return [Step("Rounds", partial(_in_one_task, _alone), False)]
+    return [Step("Round", _round_of_pass)]
+
+
+def carried_out(step: Step, problem: Problem, state: State | None, threads: int) -> State:
+    """In this process."""
+    assert problem.stores is not None
+    stages, close = step.work(problem, state, threads)
+    # On files a task may run twice, so it deletes nothing.
+    is_alone = isinstance(problem.stores.work, MemoryStore)
+    run_stages(stages, problem.stores.work if is_alone else MemoryStore(), threads)
+    after: State = close()
+    if is_alone:
+        passes.forget(problem.stores, [after])
+    return after
+
+
+def _building(earlier: State | None, problem: Problem, _: None, threads: int) -> Work:
+    return passes.model_stages(problem, None), partial(passes.unopened, problem, earlier)
+
+
+def _work(settling: Settling) -> Work:
+    return settling.stages(), settling.closed
+
+
+def _adoption(keys: Ints | None, problem: Problem, state: State, threads: int) -> Work:
+    keys = problem.facts.included.keys if keys is None else keys
+    return _work(passes.adoption_of(passes.model_of(problem, state), state, keys, "start"))
+
+
+def _round(moves: Moves, problem: Problem, state: State, threads: int) -> Work:
+    return _work(Round(passes.model_of(problem, state), state, moves))
+
+
+def _round_of_pass(problem: Problem, state: State, threads: int) -> Work:
+    may_lengthen = problem.graph and problem.graph.layout.uses_tree and not problem.request.until
+    moves = Moves(
+        _SWEEPS, Start.CHOSEN, passes.is_pinched(problem, state) if may_lengthen else None
+    )
+    stages, close = _round(moves, problem, state, threads)
+    return stages, lambda: passes.closed_pass(problem, close())
+
+
+def _alone(problem: Problem, state: State, threads: int) -> State:
+    return passes.closed_pass(problem, passes.alone(problem, state, threads))
+
+
+def _in_one_task(
+    task: Callable[[Problem, State, int], State], problem: Problem, state: State, threads: int
+) -> Work:
+    return [], partial(task, problem, state, threads)
