@@ -1,6 +1,6 @@
 """The forms in which the checker gets rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ Array = NDArray[Any]
 # Columns by name. "row" has the rows' numbers, and each other an array or `Entries`.
 Block = dict[str, Any]
 PerRow = Callable[[Block], Array]
+Each = Callable[[Any, Iterable[Any]], Iterable[Any]]  # as `map`, but perhaps on several threads
+_PART_CELLS, _PART_ROWS = 2**22, 2**16
 
 
 class Refuted(Exception):
@@ -22,6 +24,11 @@ class Entries(NamedTuple):
     rows: Array
     codes: Array
     values: Array
+
+
+def parts_of(rows: int, width: int) -> list[slice]:
+    size = min(_PART_CELLS // max(width, 1) + 1, _PART_ROWS)
+    return [slice(at, min(at + size, rows)) for at in range(0, rows, size)]
 
 
 def entries(column: Array | Entries, absent: float = 0.0) -> Entries:

@@ -1,6 +1,6 @@
 """Metrics and kernels, each a function of the squared Euclidean distance between points."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ from .arrays import Array
 
 _EARTH = 6371.0088  # km
 _CELLS = 2**20  # of one step's arrays
+_RUN, _RUNS_AT_ONCE = 512, 512  # points
+Squared = Callable[[Array], Array]  # from a reach to its squared distance
 
 
 def points(features: Array, metric: str, scaling: dict[str, Array] | None) -> Array:
@@ -67,11 +69,41 @@ def all_pairs(first: Array, second: Array) -> Iterator[Array]:
         yield _lengths(first[at : at + step, None].astype(float) - second)
 
 
-def near_pairs(first: Array, second: Array, reach: Array) -> Iterator[tuple[Array, Array, Array]]:
-    """Batches of i, j and their squared distance, with every pair that is within reach[j].
+class Points:
+    """In runs, each with its box. Where near points stand together, most runs are out of reach."""
 
-    It halves the first points again and again, and drops the second that cannot reach their box.
-    """
+    def __init__(self, points: Array) -> None:
+        self.points, self._starts = points, np.arange(0, len(points), _RUN)
+        self.is_narrow = points.shape[1] <= 16
+        if self.is_narrow and len(points):
+            self._low = np.minimum.reduceat(points, self._starts).astype(float)
+            self._high = np.maximum.reduceat(points, self._starts).astype(float)
+
+    def runs_near(
+        self, others: Array, reach: Array, squared: Squared = np.asarray
+    ) -> Iterator[Array]:
+        """The places of all that may be within their reach of these others, some at a time."""
+        starts = self._starts
+        if self.is_narrow and len(starts):
+            gaps = np.maximum(self._low - others.max(axis=0), others.min(axis=0) - self._high)
+            most = squared(np.maximum.reduceat(reach, starts)) * (1 + 1e-9)
+            starts = starts[_lengths(gaps.clip(0)) <= most]
+        for at in range(0, len(starts), _RUNS_AT_ONCE):
+            places = (starts[at : at + _RUNS_AT_ONCE, None] + np.arange(_RUN)).reshape(-1)
+            yield places[places < len(self.points)]
+
+
+def near_pairs(
+    first: Array, others: Points, reach: Array, squared: Squared
+) -> Iterator[tuple[Array, Array, Array]]:
+    """Batches of i, j and their squared distance, with every pair that is within reach[j]."""
+    for places in others.runs_near(first, reach, squared) if len(first) else ():
+        for i, j, found in _near_pairs(first, others.points[places], squared(reach[places])):
+            yield i, places[j], found
+
+
+def _near_pairs(first: Array, second: Array, reach: Array) -> Iterator[tuple[Array, Array, Array]]:
+    """It halves the first points again and again, and drops the second that cannot reach them."""
     is_narrow, reach = first.shape[1] <= 16, reach * (1 + 1e-9)
     stack = [(np.arange(len(first)), np.arange(len(second)))] * (len(first) > 0)
     while stack:
@@ -99,10 +131,26 @@ def _may_be_within(first: Array, second: Array, reach: Array) -> tuple[Array, Ar
     return np.divmod(np.flatnonzero(left @ right.T >= 0), max(len(b), 1))
 
 
-def nearest(sites: Array, clients: Array) -> Array:
-    """Each client's squared distance to the nearest site. Every eighth site gives the reach."""
-    squared = nearest(sites[::8], clients) if len(sites) > 8 else np.full(len(clients), np.inf)
-    for _, j, found in near_pairs(sites, clients, squared):
+def nearest(sites: Points, clients: Array) -> Array:
+    """Each client's squared distance to the nearest site. Those within their box go first."""
+    if not sites.is_narrow or len(sites.points) <= _RUN or not len(clients):
+        return _nearest(sites.points, clients)
+    inside = [sites.points[each] for each in sites.runs_near(clients, np.zeros(len(sites.points)))]
+    squared = _nearest(np.concatenate([sites.points[:1], *inside]), clients)
+    low, high = clients.min(axis=0).astype(float), clients.max(axis=0).astype(float)
+    for places in sites.runs_near(clients, np.full(len(sites.points), squared.max())):
+        own = sites.points[places]
+        for _, j, found in _near_pairs(
+            own[((own < low) | (own > high)).any(axis=1)], clients, squared
+        ):
+            np.minimum.at(squared, j, found)
+    return squared
+
+
+def _nearest(sites: Array, clients: Array) -> Array:
+    """Every eighth site gives the reach."""
+    squared = _nearest(sites[::8], clients) if len(sites) > 8 else np.full(len(clients), np.inf)
+    for _, j, found in _near_pairs(sites, clients, squared):
         np.minimum.at(squared, j, found)
     return squared
 

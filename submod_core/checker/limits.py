@@ -170,6 +170,10 @@ class BestPriced:
         )
         self._overlaps = {pair: set[tuple[int, int]]() for pair in combinations(self._kept, 2)}
         self._best: Block = {}
+        # With a price for a place among the rows, nothing is kept, and so no row need be held.
+        dual = None if self._kept or self._keeps_forest else stated.get("count_dual")
+        self._count_dual = dual if dual is None or needs_a_row else max(dual, 0.0)
+        self._surpluses: list[float] = []
         duals = stated.get("budget_duals")
         self._budget_duals = np.zeros(len(limits.budgets)) if duals is None else duals.clip(0)
 
@@ -188,9 +192,13 @@ class BestPriced:
         for pair, seen in self._overlaps.items():
             first, second = (self._limited(limit, block[limit.column]) for limit in pair)
             seen.update(zip(first.tolist(), second.tolist(), strict=True))
+        is_included = np.isin(block["row"], self._limits.included)
+        if self._count_dual is not None:
+            counts = fits & (is_included | (prices > self._count_dual))
+            self._surpluses.append(math.fsum(prices[counts] - self._count_dual))
+            return
         rows = {limit.column: block[limit.column] for limit in self._kept}
         rows |= {"ends": block["ends"]} if self._keeps_forest else {}
-        is_included = np.isin(block["row"], self._limits.included)
         rows |= {"price": prices, "score": np.where(is_included, np.inf, prices)}
         rows = {
             n: np.concatenate([self._best.get(n, each[:0]), each[fits]]) for n, each in rows.items()
@@ -225,9 +233,15 @@ class BestPriced:
     def total(self) -> float:
         """Once all rows have been added, and counted by the limits."""
         self._check_matroid()
-        counted = self._best["score"] > 0
-        counted[:1] |= self._needs_a_row
-        terms = [*self._best["price"][counted], self._budget_duals @ self._limits.budgets]
+        terms = [self._budget_duals @ self._limits.budgets, *self._surpluses]
+        if (dual := self._count_dual) is None:
+            counted = self._best["score"] > 0
+            counted[:1] |= self._needs_a_row
+            terms += [*self._best["price"][counted]]
+        elif math.isfinite(dual):
+            terms.append(dual * (self._size if dual > 0 else min(self._size, 1)))
+        else:
+            raise Refuted("a price is no finite number")
         for each in self._duals:
             limit, groups, duals = (
                 self._limits.on_groups[each["column"]],

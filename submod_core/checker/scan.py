@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Block, PerRow, Refuted
+from .arrays import Array, Block, Each, PerRow, Refuted
 from .formulas import formula_class
 from .formulas.base import Formula
 from .formulas.facility_location import FacilityLocation
@@ -36,6 +36,7 @@ def scan(
     rows: Callable[[Array], Block],
     reference: Block,
     blocks: Iterable[Block],
+    spread: Each = map,
 ) -> Findings:
     """`rows` gives the rows that the certificate names by number, and `blocks` the whole table."""
     problem, proof = certificate["problem"], certificate["proof"]
@@ -45,12 +46,14 @@ def scan(
     chosen, scaling = rows(selection), problem["scaling"]
     classes = [formula_class(term, "neighbours" in reference) for term in problem["terms"]]
     terms = [
-        kind(term, rows, reference, scaling)
+        kind(term, rows, reference, scaling, spread)
         for kind, term in zip(classes, problem["terms"], strict=True)
         if kind and all(classes)
     ]
     if until := certificate["claim"].get("until"):
-        return _scan_until(terms, limits, proof, until["share"], chosen, blocks, _Moments(scaling))
+        return _scan_until(
+            terms, limits, proof, until["share"], chosen, blocks, _Moments(scaling), spread
+        )
     located = next((each for each in terms if isinstance(each, FacilityLocation)), None)
     needs_a_row = located is not None and located.term["radius"] is None
     best = BestPriced(limits, proof, needs_a_row) if terms and proof else None
@@ -58,11 +61,11 @@ def scan(
     measures_table = len(selection) and located and located.has_points and not reference["is_whole"]
 
     costs, moments, is_integral = np.zeros(3), _Moments(scaling), True
-    for block in blocks:
+    for block, prices in spread(lambda it: (it, price and price(it)), blocks):
         limits.count(block)
         moments.add(block)
-        if best and price:
-            best.add(block, price(block))
+        if best:
+            best.add(block, prices)
         if located and measures_table:
             weights = block.get("reference_weight", np.ones(len(block["row"])))
             nearest = located.nearest(chosen, block)
@@ -104,6 +107,7 @@ def _scan_until(
     chosen: Block,
     blocks: Iterable[Block],
     moments: "_Moments",
+    spread: Each,
 ) -> Findings:
     """For any rate θ ≥ 0, a set that reaches τ costs at least θ·τ − the most of θ·f − cost."""
 
@@ -115,13 +119,14 @@ def _scan_until(
         _prices(terms, proof | {"given": None}, lambda _: {}) if proof else (0.0, costs)
     )
     rate, whole, is_integral = max(proof["exchange_rate"], 0) if proof else 0, Whole(terms), True
-    for block in blocks:
-        for each in (limits.count, moments.add, whole.add):
-            each(block)
+    for block, prices, tallies in spread(lambda it: (it, price(it), whole.tallies(it)), blocks):
+        limits.count(block)
+        moments.add(block)
+        whole.add(tallies)
         if not all(each.is_monotone(block) for each in terms):
             raise Refuted("a goal needs a monotone objective")
         if best:
-            best.add(block, rate * price(block) - costs(block))
+            best.add(block, rate * prices - costs(block))
         is_integral &= not (costs(block) % 1).any()
     moments.check()
     found = Findings(

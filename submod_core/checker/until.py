@@ -19,9 +19,12 @@ class Whole:
             (np.empty(0, np.int64), np.empty(0)) for _ in terms
         ]
 
-    def add(self, block: Block) -> "Whole":
-        for at, term in enumerate(self._terms):
-            (known, sums), (codes, amounts) = self._tallies[at], term.tally(block)
+    def tallies(self, block: Block) -> list[tuple[Array, Array]]:
+        return [term.tally(block) for term in self._terms]
+
+    def add(self, tallies: list[tuple[Array, Array]]) -> "Whole":
+        for at, (codes, amounts) in enumerate(tallies):
+            known, sums = self._tallies[at]
             self._tallies[at] = totals(
                 np.append(known, codes[amounts > 0]), np.append(sums, amounts[amounts > 0])
             )
@@ -39,7 +42,7 @@ class Whole:
 
     def missed_by(self, chosen: Block, share: float, doubtful: float) -> Iterator[str]:
         """All of the whole means each of its items, however little one weighs."""
-        own = Whole(self._terms).add(chosen)
+        own = Whole(self._terms).add(self.tallies(chosen))
         lacks_items = share == 1 and own.items() < self.items() and not doubtful
         if lacks_items or own.value() + doubtful < self.goal(share) * (1 - 1e-12):
             yield f"it does not reach {share * 100:.15g}% of the whole"

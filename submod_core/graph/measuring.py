@@ -53,4 +53,5 @@ def checked_distances(graph: Graph, nodes: range, chosen: NDArray[np.bool_]) -> 
     for shard, own in graph.pieces(nodes):
         rows = own.start + np.flatnonzero(chosen[done : (done := done + own.stop - own.start)])
         queries.search(nearest, layout.points(graph.coordinates(shard, rows), 0))
+        nearest.nodes[:] = NONE  # or the next shard's row of that number would count as known
     return nearest.reach

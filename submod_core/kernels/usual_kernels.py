@@ -31,8 +31,7 @@ class Usual(NamedTuple):
 
     def resolved(self) -> tuple[Any, Any]:
         """numba's dispatcher, and the signature."""
-        module, name = self.kernel.split(":")
-        kernel = getattr(import_module(module), name)
+        kernel = _named(self.kernel)
         # Once a caller is compiled, the name stands for numba's own object.
         dispatcher = kernel.converted() if hasattr(kernel, "converted") else kernel
         return dispatcher, tuple(map(_type_of, self.arguments))
@@ -45,6 +44,11 @@ class Usual(NamedTuple):
         if not self.is_cached():
             dispatcher, signature = self.resolved()
             dispatcher.compile(signature)
+
+
+def _named(path: str) -> Any:
+    module, name = path.split(":")
+    return getattr(import_module(module), name)
 
 
 def usual_kernels(runs: Collection[str] | None = None) -> list[Usual]:
@@ -60,6 +64,9 @@ def usual_kernels(runs: Collection[str] | None = None) -> list[Usual]:
 
 def described(kind: Any) -> Any:
     """One of numba's types as JSON. An array is "float64 2 C", with "fixed" if it is read-only."""
+    if isinstance(kind, types.BaseNamedTuple):
+        name = f"{kind.instance_class.__module__}:{kind.instance_class.__name__}"
+        return {name: [described(each) for each in kind]}
     if isinstance(kind, types.BaseTuple):
         return [described(each) for each in kind]
     if isinstance(kind, types.Array):
@@ -70,6 +77,9 @@ def described(kind: Any) -> Any:
 def _type_of(description: Any) -> Any:
     if description is None:
         return types.none
+    if isinstance(description, dict):
+        ((name, fields),) = description.items()
+        return types.BaseTuple.from_types([_type_of(each) for each in fields], _named(name))
     if isinstance(description, list):
         return types.BaseTuple.from_types([_type_of(each) for each in description])
     name, *array = description.split()

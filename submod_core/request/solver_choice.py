@@ -8,7 +8,7 @@ from typing import Annotated, TypedDict
 from ..errors import InputError
 from .options import Option, flag, one_of, whole
 from .request import Request
-from .sizing import most_k, pool_rows, reference_rows
+from .sizing import most_k, reference_rows
 
 DIRECT = ("manhattan", "jaccard")  # the metrics that are no function of Euclidean distance
 MOST_NODES = 2**31 - 1
@@ -20,6 +20,7 @@ _LEAST_DEGREE, _MOST_DEGREE, _USUAL_DEGREE = 8, 1_024, 32
 _SHARE_OVER_SAMPLE, _SHARE_OVER_ALL = 0.01, 0.04
 # Points on a map crowd so unevenly that no one degree suits them all, and their pairs are quick.
 _WIDEST_MAP, _MOST_K_ON_MAPS = 3, 20_000
+_MOST_POOLED = 150_000  # rows
 _LARGE_ANSWER = 20_000  # rows, where they list their clients themselves
 _CROWDED_LIST, _CROWDED_PAIRS = 200, 2**26  # within a radius: past both, a pool does better
 _ONE_PART, _USUAL_PART = 2**25, 2**22  # pairs
@@ -103,7 +104,7 @@ def _suits_sparse(request: Request, rows: int, width: int) -> bool:
         reference_rows(request, size or 0, width) < rows
     )
     if request.until and request.has_limits:  # a pool that is the table keeps limits best
-        return is_sampled or rows > pool_rows(request, 0, width)
+        return is_sampled or rows > _MOST_POOLED
     if request.part_rows or (size or 0) > most_k(request, width):
         return True
     if request.until:

@@ -158,7 +158,9 @@ def _reach_within_limits(task: Task, part: Part, search: Search) -> None:
         search.fill(costs, 0.0, enough=enough if task.slack() else math.inf)
         search.prune(costs, enough)
         if turn + 1 < _MOST_SWEEPS:
-            search.swap(task.is_free, fees, -math.inf)
+            search.swap(task.is_free, fees * (search.value >= enough), -math.inf)
+            if search.value < enough:
+                search.exchange(task.is_free)
         if search.moves == before:
             break
 

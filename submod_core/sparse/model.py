@@ -6,6 +6,7 @@ list its candidates. Within a part, its own are numbered first, and then those o
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -195,6 +196,8 @@ class Model:
 
 def gathered(pieces: list[Rows], first: int, count: int, halo: Ints) -> dict[str, Any]:
     """What a part received of so many own nodes or clients and of its halo, in its numbering."""
+    if not pieces:  # it has no client at all
+        return defaultdict(lambda: np.empty(0))
     if len(pieces) == 1 and not len(halo):
         return dict(pieces[0].columns)
     rows = Rows.concat(pieces)

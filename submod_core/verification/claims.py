@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR
@@ -16,6 +16,7 @@ from ..checker.scan import Findings, scan
 from ..errors import InputError, VerificationError, quoted
 from ..inputs.cells import codes_of
 from ..inputs.encoder import Encoder
+from ..kernels.threads import in_parallel, single_threaded_blas, usable_cores
 from ..problem.stored import oracle_name
 from ..request.request import Request
 from ..results.certificate import CLAIMS, FORMAT, SHARDED_FORMAT, stated_limits
@@ -115,9 +116,18 @@ def verified(
     asked = request.until and (float(request.until), request.cost)
     if asked != (result.until and (result.until["share"], result.until["cost"])):
         raise Refuted("the result has another goal than its options")
-    found = scan(dict(content), reader.rows, reference, reader.blocks())
+    with single_threaded_blas():
+        found = scan(dict(content), reader.rows, reference, reader.blocks(), _on_all_cores)
     said = _Said(result, content, found, bool(request.matroid))
     return Verification(_described(content), said.bound, said.confirmed, said.unconfirmed)
+
+
+def _on_all_cores(job: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
+    def quietly(item: Any) -> Any:
+        with np.errstate(all="ignore"):  # which each thread has for itself
+            return job(item)
+
+    return in_parallel(quietly, items, usable_cores())
 
 
 def _described(content: Mapping[str, Any]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checker.arrays import Block, Entries, Refuted
+from ..checker.arrays import Block, Entries, Refuted, parts_of
 from ..inputs import cells
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
@@ -37,10 +37,11 @@ class Reader:
         request, wanted = encoder.request, named_rows(content)
         self._is_columns = bool(request.needs.reference and request.needs.reference.are_columns)
         self._is_own = bool(stated) and request.reference is None and not self._is_columns
-        if self._is_own and stated["rows"] is not None:
-            wanted = np.union1d(wanted, stated["rows"])
         usable = content["claim"]["rows"] - content["claim"]["skipped"]
-        self._holds_all = len(wanted) == usable or (self._is_own and stated["rows"] is None)
+        self._holds_all = self._is_own and (stated["rows"] is None or len(stated["rows"]) == usable)
+        if self._is_own and not self._holds_all:
+            wanted = np.union1d(wanted, stated["rows"])
+        self._holds_all |= len(wanted) == usable
         parts, selected = [], np.sort(content["claim"]["ranking"])
         self.ids: dict[int, Any] = {}  # of the selected rows, if there is an --id
         for rows, each in self._encoded():
@@ -55,6 +56,13 @@ class Reader:
                 )
             parts.append(rows)
         self._held = Rows.concat(parts)
+        self._keys, self._places = self._held.keys, None
+        if self._holds_all and self._is_own and stated["rows"] is not None:
+            del parts
+            order = _places_of(self._keys, _once(stated["rows"]), "the reference table")
+            if len(order) == len(self._keys):
+                self._held, self._places = self._held.take(order), np.empty_like(order)
+                self._places[order] = np.arange(len(order))
 
     def _encoded(self) -> Iterator[tuple[Rows, block.Block]]:
         """The usable rows. At their end, they must have been those of the run."""
@@ -77,13 +85,18 @@ class Reader:
                 raise Refuted(f"the input has changed: the checksum of its {what!r} differs")
 
     def _take(self, numbers: Ints) -> Rows:
-        return _taken(self._held, numbers, "the input")
+        places = _places_of(self._keys, numbers, "the input")
+        return self._held.take(places if self._places is None else self._places[places])
 
     def rows(self, numbers: Ints) -> Block:
         return _plain(self._take(numbers))
 
     def blocks(self) -> Iterator[Block]:
-        parts = [self._held] if self._holds_all else (rows for rows, _ in self._encoded())
+        """Any that it holds come in the reference rows' order, which keeps near ones together."""
+        parts: Iterable[Rows] = (rows for rows, _ in self._encoded())
+        if self._holds_all:
+            spans = parts_of(len(self._held), self._encoder.width)
+            parts = (self._held.between(each.start, each.stop) for each in spans)
         return (_plain(rows) for rows in parts if len(rows))
 
     def reference(self, read: ReadReference) -> Block:
@@ -96,9 +109,9 @@ class Reader:
         if not self._is_own:
             source = Rows.concat([r for r, _ in reference_blocks(self._encoder.request, read, [])])
         numbers = source.keys if stated["rows"] is None else stated["rows"]
-        if len(np.unique(numbers)) < len(numbers):
-            raise Refuted("a reference row stands twice")
-        rows = _taken(source, numbers, "the reference table")
+        rows = source
+        if self._places is None:
+            rows = source.take(_places_of(source.keys, _once(numbers), "the reference table"))
         is_sample = len(rows) < len(source) or (self._is_own and not self._holds_all)
         own = rows.columns.get("reference_weight", np.ones(len(rows)))
         weights = stated["weights"] if is_sample else own
@@ -124,7 +137,15 @@ class Reader:
         return {"weight": stated, "unreachable": np.flatnonzero(left_out), **kind}
 
 
-def _taken(rows: Rows, numbers: Ints, source: str) -> Rows:
-    if len(missing := numbers[~np.isin(numbers, rows.keys)]):
+def _once(numbers: Ints) -> Ints:
+    if (np.diff(np.sort(numbers)) == 0).any():
+        raise Refuted("a reference row stands twice")
+    return numbers
+
+
+def _places_of(keys: Ints, numbers: Ints, source: str) -> Ints:
+    """The keys ascend."""
+    places = np.searchsorted(keys, numbers).clip(max=len(keys) - 1)
+    if len(missing := numbers[keys[places] != numbers] if len(keys) else numbers):
         raise Refuted(f"{source} has no usable row {missing[0]}")
-    return rows.take(rows.positions(Rows(numbers, {})))
+    return places

@@ -131,19 +131,16 @@ def test_a_graph_without_rows_that_are_now_usable_is_refused(capsys):
     assert "other bad rows were skipped" in refusal(capsys, *words, output="other")
 
 
-def test_ctrl_c_before_the_first_pass_claims_nothing_about_the_table(monkeypatch):
+def test_ctrl_c_before_the_first_pass_measures_the_selection_and_proves_nothing(monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     monkeypatch.setattr("submod_beam.driver.jobs.passes", interrupt)
     assert submod("select", *WORDS, "--search", "exact", "--output", "out") == 130
-    result = result_in("out")
-    assert (result["proof_about"], result["cost_all_rows"], result["certified"]) == (
-        "graph",
-        None,
-        0,
-    )
-    assert len(result["selected"]) == 40
+    result, points = result_in("out"), COLUMNS["wide"].astype(float)
+    distances = np.linalg.norm(points[:, None] - points[result["ranking"]], axis=2)
+    assert result["cost_all_rows"] == pytest.approx(distances.min(axis=1).mean())
+    assert (len(result["selected"]), result["upper_bound"], result["certified"]) == (40, None, 0)
 
 
 def test_select_in_a_pipeline_says_that_it_builds_no_graph():

@@ -9,12 +9,13 @@ import pytest
 
 from harness import run, submod, without_times
 from submod_beam.checkpoints.file_store import FileStore
-from submod_beam.driver import jobs
+from submod_beam.driver import driver, graph_jobs
 from submod_core.survey.layout import lay_out
 from submod_core.tasks.stage import Stage
 
 WORDS = ("in.npy", "--objective", "facility-location", "-k", "10%", "--nearest", 8)
 SEARCHES = [("exact", 20), ("approximate", 20), ("exact", 2)]
+LAST_IN_JOBS = ("Finish the graph", "Finish the parts", "Measure")
 
 pytestmark = pytest.mark.usefixtures("here", "small_shards")
 
@@ -50,7 +51,7 @@ def test_replayed_bundles_and_late_copies_of_tasks_change_nothing(search, width,
         if number == len(stage.records) - 1:
             for earlier in started:
                 earlier.task(0)
-            started[:] = [*started[-2:], stage] if stage.title != "Finish the graph" else []
+            started[:] = [*started[-2:], stage] if stage.title not in LAST_IN_JOBS else []
 
     monkeypatch.setattr(Stage, "run", with_late_copies)
     replay = ("--", "--direct_runner_bundle_repeat=1")
@@ -103,8 +104,8 @@ def test_lists_within_a_radius_are_the_same_when_replayed(search, monkeypatch):
     def stop(*_, **__):
         raise SystemExit(0)
 
-    monkeypatch.setattr(jobs, "lay_out", lambda *given: lay_out(*given, radius=4.0))
-    monkeypatch.setattr(jobs, "first_selection", stop)
+    monkeypatch.setattr(graph_jobs, "lay_out", lambda *given: lay_out(*given, radius=4.0))
+    monkeypatch.setattr(driver, "open_sparse", stop)
     words = words_for(search, 20)
     for name, repeat in (("plain", 0), ("replayed", 1)):
         with pytest.raises(SystemExit):

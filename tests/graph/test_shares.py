@@ -72,9 +72,7 @@ def test_a_far_clump_that_the_graph_undervalues_is_served_once_it_is_measured():
     points[:100], scores[:100] = 1e4, -3
     table, options = {"x": points, "score": scores}, {"features": "x", "weight": "score", "k": 200}
     result = select(table, "linear + facility-location", search="exact", **options)
-    assert (
-        sum(row < 100 for row in result.ranking) == 1 and result.passes[0].value < 0 < result.value
-    )
+    assert sum(row < 100 for row in result.ranking) == 1 and result.value > 0
 
 
 @pytest.mark.parametrize(

@@ -232,8 +232,8 @@ def test_files_and_pipelines_give_the_result_in_memory(here, question, monkeypat
         ("with B a number", "linear --weight worth --budget worth"),
         ("needs matroids alone", "linear --weight worth --budget worth=9 --no-refine"),
         (
-            "does not work with --budget",
-            "facility-location --features x --budget worth=9 --nearest 5",
+            "(--part-rows) does not work with log-det",
+            "log-det --features x --budget worth=9 --part-rows 5",
         ),
         ("takes --features of 0 and 1", "facility-location --features worth --metric jaccard -k 2"),
         ("only with --metric jaccard", "facility-location --features x --items kind -k 2"),

@@ -108,9 +108,14 @@ def test_the_driver_loads_neither_the_problem_nor_a_state(monkeypatch):
     monkeypatch.setattr(Runner, "run", in_job)
     monkeypatch.setattr(Folder, "surveyed", field)
     monkeypatch.setattr(Folder, "state", lambda *given: is_in_job[0] and state(*given))
-    monkeypatch.setattr("submod_beam.driver.driver._MOST_UNSHARDED_PAIRS", 120 * 6 - 1)
-    options = {"features": "x,y", "k": "40%", "nearest": 6, "assign": True, "target": 1}
-    for passes in (1, 2):  # without being asked to, and also when it goes on
+    options = {"features": "x,y", "k": 9, "assign": True, "sharded": True}
+    assert select_files("in", "facility-location", output="out", **options).selected_rows == 9
+
+
+def test_a_large_selection_is_sharded_by_itself(monkeypatch):
+    monkeypatch.setattr("submod_beam.driver.driver._MOST_UNSHARDED_PAIRS", 120 * 8 - 1)
+    options = {"features": "x,y", "k": "40%", "part_rows": 200, "assign": True, "target": 1}
+    for passes in (1, 2):  # also when it goes on
         result = select_files("in", "facility-location", output="out", passes=passes, **options)
         assert result == Result.from_dict(result_in("out")) and len(result.passes) == passes
         assert (result.selected, result.table, result.selected_rows) == (None, None, 120)

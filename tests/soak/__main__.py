@@ -4,14 +4,15 @@ import argparse
 import sys
 import traceback
 from collections import Counter
+from functools import partial
 from multiprocessing import Pool
 
 from .trial import trial
 
 
-def outcome(seed):
+def outcome(seed, in_parts):
     try:
-        return trial(seed)
+        return trial(seed, in_parts)
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         print(f"seed {seed}: {error!r} in {place.name}, line {place.lineno}", flush=True)
@@ -23,10 +24,13 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=100_000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--processes", type=int)
+    parser.add_argument("--parts", action="store_true", help="only what can be solved in parts")
     arguments = parser.parse_args()
     seeds, counts = range(arguments.first, arguments.first + arguments.count), Counter()
     with Pool(arguments.processes) as pool:
-        for done, each in enumerate(pool.imap_unordered(outcome, seeds, 50), 1):
+        for done, each in enumerate(
+            pool.imap_unordered(partial(outcome, in_parts=arguments.parts), seeds, 50), 1
+        ):
             counts[each] += 1
             if done % 5_000 == 0 or done == len(seeds):
                 print(f"{done:,} instances: {dict(counts)}", flush=True)

@@ -37,7 +37,7 @@ def _with_goal(random, it):
         it.options["cost"] = "fee"
 
 
-def made(seed):
+def made(seed, in_parts=False):
     """The instance, the options of the search, and whether its pools are smaller than its table."""
     random = np.random.default_rng(seed)
     it = Exact(int(random.integers(6, 10)))
@@ -47,17 +47,18 @@ def made(seed):
     if isinstance(it.objective, str) and it.objective in _WITH_GOALS and random.random() < 0.4:
         _with_goal(random, it)
     search = {"seed": seed, "passes": int(random.integers(1, 4)), "workers": 1}
-    takes_graph = (
-        it.objective
-        in (
-            "facility-location",
-            {"facility-location": 1, "linear": 1},
-        )
-        and not {"budget", "reference", "acyclic", "matroid"} & set(it.options)
-        and "items" not in it.options
+    terms = set([it.objective] if isinstance(it.objective, str) else it.objective)
+    is_listed = it.options.get("metric") == "precomputed"
+    is_sparse = (
+        terms - {"linear"} in ({"facility-location"}, {"covering"}, {"coverage"})
+        and not {"acyclic", "matroid"} & set(it.options)
+        and (is_listed or "reference" not in it.options)
+        and ("coverage" in terms or "items" not in it.options)
     )
-    if takes_graph and random.random() < 0.3:
-        search["nearest"] = int(random.integers(2, 7))
+    if is_sparse and (random.random() < 0.5 or in_parts):
+        search["part_rows"] = int(random.choice([1, 1, 2, 3, 5, 9]))
+        if "facility-location" in terms and not is_listed:
+            search["nearest"] = int(random.integers(2, 7))
     else:
         search["refine"] = bool(random.random() < 0.8) or bool(
             {"budget", "until"} & set(it.options)
@@ -65,10 +66,12 @@ def made(seed):
     return it, search, random.random() < 0.5
 
 
-def trial(seed):
+def trial(seed, in_parts=False):
     """Returns "solved" or "infeasible", and raises if any claim is false."""
     with localcontext(prec=DIGITS), ExitStack() as stack:
-        it, search, is_cramped = made(seed)
+        it, search, is_cramped = made(seed, in_parts)
+        if in_parts and "part_rows" not in search:
+            return "left out"
         for name, value in CRAMPED.items() if is_cramped else ():
             stack.enter_context(patch(name, value))
         if "until" in it.options:

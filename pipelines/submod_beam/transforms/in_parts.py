@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import apache_beam as beam
 
@@ -62,6 +63,6 @@ def _work(step: Step, problem: Callable[[], Problem], threads: int, start: _Time
     return stages, lambda: (close(), began)
 
 
-def _ended(end: _Timed, is_pass: bool) -> State | None:
+def _ended(end: _Timed, is_pass: bool) -> Any:
     state, began = end
     return timed(state, time.time() - began) if state and began and is_pass else state

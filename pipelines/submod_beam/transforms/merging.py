@@ -47,15 +47,10 @@ class Merging:
     """How gatherers get from the bundles to the one process that concludes from them."""
 
     fanout: int = 0  # the merges before the last; with none, one process does all, so nothing moves
-    may_read_again: bool = True
-
-    @property
-    def _outlines(self) -> bool:
-        return bool(self.fanout) and self.may_read_again
 
     def packed(self, gatherer: Gatherer, rows_read: int) -> Any:
         """What a bundle emits."""
-        return Outline(gatherer, rows_read) if self._outlines else gatherer
+        return Outline(gatherer, rows_read) if self.fanout else gatherer
 
     def merged(
         self, packed: beam.PCollection, source: Source, encoder: beam.PCollection
@@ -69,7 +64,7 @@ class Merging:
                 | "Branches" >> beam.Values()
             )
         merged = packed | "Merge" >> beam.CombineGlobally(Merge())
-        if not self._outlines:
+        if not self.fanout:
             return merged, []
         wanted = merged | "Missing" >> beam.FlatMap(_missing)
         bulks = source(wanted, "Read again") | "Bulk" >> beam.FlatMap(

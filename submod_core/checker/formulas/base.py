@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .. import distances
-from ..arrays import Array, Block, PerRow
+from ..arrays import Array, Block, Each, PerRow, parts_of
 
 Prices = tuple[float, PerRow]
 
@@ -18,6 +19,7 @@ class Formula:
     rows: Callable[[Array], Block]  # some of the input's rows, by number
     reference: Block  # with "weight", on a graph "neighbours", and any "item_weights"
     scaling: dict[str, Array] | None
+    spread: Each = map
     doubtful: float = 0.0  # of the last value: what a run may have counted, and this check not
 
     def __post_init__(self) -> None:
@@ -67,11 +69,26 @@ class Formula:
         tiles = distances.all_pairs(self.points(block), self.points(others))
         return np.concatenate([per_row(distances.similarity(each, self.term)) for each in tiles])
 
-    def listed_pairs(self) -> tuple[Array, Array, Array]:
-        """On a graph: each reference row, a row that it lists, and their squared distance.
+    @cached_property
+    def clients(self) -> Array:
+        """The points of the reference rows."""
+        features = self.reference["features"]
+        if np.may_share_memory(first := self.points({"features": features[:1]}), features):
+            return np.asarray(features)
+        points = np.empty((len(features), first.shape[1]), first.dtype)
+        for own in parts_of(len(features), first.shape[1]):
+            points[own] = self.points({"features": features[own]})
+        return points
+
+    def listed_pairs(self, own: slice = slice(0, None)) -> tuple[Array, Array, Array]:
+        """On a graph: these reference rows, each row that they list, and their squared distance.
 
         For the metrics that have no square, it is the distance itself.
         """
-        lists, points = self.reference["neighbours"], self.points(self.reference)
-        own, listed = np.nonzero(lists >= 0)[0], lists[lists >= 0]
-        return own, listed, distances.between(points, own, points, listed, self.term.get("metric"))
+        lists, points = self.reference["neighbours"][own], self.clients
+        rows, listed = own.start + np.nonzero(lists >= 0)[0], lists[lists >= 0]
+        return (
+            rows,
+            listed,
+            distances.between(points, rows, points, listed, self.term.get("metric")),
+        )

@@ -1,12 +1,12 @@
 """facility-location and covering: on points, on listed distances and on a neighbour graph."""
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterable, Iterator
+from functools import cached_property, partial
 
 import numpy as np
 
 from .. import distances, other_metrics
-from ..arrays import Array, Block, PerRow, Refuted, entries, look_up
+from ..arrays import Array, Block, PerRow, Refuted, entries, look_up, parts_of
 from .base import Formula, Prices
 
 
@@ -17,16 +17,25 @@ class FacilityLocation(Formula):
         self.metric, weights = self.term["metric"], self.reference["weight"]
         self.shares, self.radius = weights / weights.sum(), self.term["radius"] or np.inf
         self.unserved = np.full(len(weights), self.term["radius"] or self.term["unserved"])
-        if "neighbours" in self.reference:  # what a client does not list is as far as its last
-            clients, sites, squared = self.listed_pairs()
-            self.routes = sites, clients, distances.distance(squared, self.metric)
-            self.unserved = np.zeros(len(weights))
-            np.maximum.at(self.unserved, clients, np.minimum(self.routes[2], self.radius))
         self.has_points = self.metric != "precomputed" and "neighbours" not in self.reference
+        if "neighbours" in self.reference:  # what a client does not list is as far as its last
+            self.unserved = np.zeros(len(weights))
+            for clients, _, lengths in self.routes():
+                np.maximum.at(self.unserved, clients, np.minimum(lengths, self.radius))
+
+    def routes(self) -> Iterable[tuple[Array, Array, Array]]:
+        """On a graph, part by part: clients, the places of rows that they list, and distances."""
+
+        def in_part(own: slice) -> tuple[Array, Array, Array]:
+            clients, sites, squared = self.listed_pairs(own)
+            return clients, sites, distances.distance(squared, self.metric)
+
+        assert len(self.clients)  # made once, before the threads ask
+        return self.spread(in_part, parts_of(*self.reference["neighbours"].shape))
 
     @cached_property
-    def clients(self) -> Array:
-        return self.points(self.reference)
+    def boxed(self) -> distances.Points:
+        return distances.Points(self.clients)
 
     def matrix(self, first: Block, second: Block) -> Iterator[Array]:
         if self.metric == "jaccard":
@@ -41,10 +50,10 @@ class FacilityLocation(Formula):
                 raise Refuted("a client is left out for having no route, but it has one")
             yield routes
         elif "neighbours" in self.reference:
-            sites, clients, lengths = self.routes
             rows = look_up(block["row"], np.arange(len(block["row"])), self.reference["row"], -1)
-            inside = rows[sites] >= 0
-            yield rows[sites[inside]], clients[inside], lengths[inside]
+            for clients, sites, lengths in self.routes():
+                inside = rows[sites] >= 0
+                yield rows[sites[inside]], clients[inside], lengths[inside]
         elif self.metric in ("manhattan", "jaccard"):
             done = 0
             for lines in self.matrix(block, self.reference):
@@ -52,9 +61,9 @@ class FacilityLocation(Formula):
                 yield done + rows, clients, lines[rows, clients]
                 done += len(lines)
         else:
-            squared = distances.squared_of(reach, self.metric)
+            squared = partial(distances.squared_of, metric=self.metric)
             for rows, clients, found in distances.near_pairs(
-                self.points(block), self.clients, squared
+                self.points(block), self.boxed, reach, squared
             ):
                 yield rows, clients, distances.distance(found, self.metric)
 
@@ -62,13 +71,25 @@ class FacilityLocation(Formula):
         if self.metric in ("manhattan", "jaccard"):
             found = np.concatenate([lines.min(axis=1) for lines in self.matrix(clients, chosen)])
         else:
-            squared = distances.nearest(self.points(chosen), self.points(clients))
+            sites, features = distances.Points(self.points(chosen)), clients["features"]
+
+            def in_part(own: slice) -> Array:
+                return distances.nearest(sites, self.points({"features": features[own]}))
+
+            squared = np.concatenate([*self.spread(in_part, parts_of(*features.shape))])
             found = distances.distance(squared, self.metric)
         return np.asarray(np.minimum(found, self.radius))
 
+    def in_order(self, chosen: Block) -> Block:
+        """As they stand among the reference rows, where those are the whole input."""
+        if not (self.reference["is_whole"] and isinstance(chosen["features"], np.ndarray)):
+            return chosen
+        places = np.flatnonzero(np.isin(self.reference["row"], chosen["row"]))
+        return {name: self.reference[name][places] for name in ("row", "features")}
+
     def costs(self, chosen: Block) -> Array:
         if len(chosen["row"]) and self.has_points:
-            return self.nearest(chosen, self.reference)
+            return self.nearest(self.in_order(chosen), self.reference)
         costs = np.full(len(self.shares), np.inf)
         for _, clients, lengths in self.pairs(chosen, costs):
             np.minimum.at(costs, clients, lengths)
@@ -104,6 +125,11 @@ class FacilityLocation(Formula):
                 np.add.at(prices, rows, self.shares[clients] * (mu[clients] - lengths).clip(0))
             return prices
 
+        if "neighbours" in self.reference:  # all prices at once, as each takes all lists
+            prices, order = price(self.reference), np.argsort(self.reference["row"])
+            return -(self.shares * mu).sum(), lambda block: prices[
+                order[np.searchsorted(self.reference["row"], block["row"], sorter=order)]
+            ]
         return -(self.shares * mu).sum(), price
 
     def gains(self, given: Block) -> PerRow:
@@ -120,7 +146,9 @@ class Covering(Formula):
     """
 
     def __post_init__(self) -> None:
-        self.sites = FacilityLocation(self.term, self.rows, self.reference, self.scaling)
+        self.sites = FacilityLocation(
+            self.term, self.rows, self.reference, self.scaling, self.spread
+        )
         self.weights, radius = self.reference["weight"], np.array([self.term["radius"]])
         blur = self.sites.blur(radius)
         self.surely, self.perhaps = radius * (1 + 5e-10) + blur / 8, radius * (1 + 2e-9) + 2 * blur
@@ -151,7 +179,8 @@ class Covering(Formula):
         return super().noise(summands) + float(self.doubtful)
 
     def tally(self, block: Block) -> tuple[Array, Array]:
-        return np.arange(len(self.weights)), self.covered(block, self.surely) * self.weights
+        clients = np.flatnonzero(self.covered(block, self.surely))
+        return clients, self.weights[clients]
 
     def of_tally(self, codes: Array, sums: Array) -> Array:
         return np.asarray(self.weights[codes])
@@ -166,9 +195,11 @@ class Covering(Formula):
         mu = multipliers["mu"].clip(0, 1)
         paid = self.weights * mu
 
+        reach = self.surely * (paid > 0)
+
         def price(block: Block) -> Array:
             prices = np.zeros(len(block["row"]))
-            for rows, clients in self.covers(block, self.surely * (paid > 0)):
+            for rows, clients in self.covers(block, reach):
                 np.add.at(prices, rows, paid[clients])
             return prices
 
