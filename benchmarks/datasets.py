@@ -100,6 +100,52 @@ def word_vectors(path: Path, rows: int) -> np.ndarray:
     return (vectors / np.linalg.norm(vectors, axis=1, keepdims=True)).astype(np.float32)
 
 
+def railway(path: Path) -> pd.DataFrame:
+    """A set cover of the OR-Library: items, sets, and then each set's cost, size and items."""
+    numbers, lines = iter(map(int, gzip.decompress(path.read_bytes()).split()[2:])), []
+    for cost in numbers:
+        lines.append((cost, [next(numbers) for _ in range(next(numbers))]))
+    return pd.DataFrame(lines, columns=["cost", "items"])
+
+
+def duties(sets: int, trips: int) -> pd.DataFrame:
+    """Like crew schedules: up to 12 trips that follow one another, at a cost of 1 or 2."""
+    random = np.random.default_rng(0)
+    following = (np.arange(trips)[:, None] + random.integers(1, trips // 10, (trips, 6))) % trips
+    walks = [random.integers(trips, size=sets)]
+    for _ in range(11):
+        walks.append(
+            following[walks[-1], random.integers(6, size=sets) * (random.random(sets) < 0.8)]
+        )
+    sizes = random.integers(2, 13, sets)
+    items = [np.unique(walk[:size]) for walk, size in zip(np.stack(walks, 1), sizes, strict=True)]
+    return pd.DataFrame({"cost": 1 + (sizes + random.integers(4, size=sets) > 6), "items": items})
+
+
+def neighbourhoods(nodes: int, degree: float, reach: int | None = None) -> pd.DataFrame:
+    """Of a random graph, each with its own node. With a reach, only near numbers are joined."""
+    random = np.random.default_rng(0)
+    tails = random.integers(nodes, size=int(nodes * degree / 2))
+    heads = (tails + random.integers(1, reach or nodes, len(tails))) % nodes
+    matrix = scipy.sparse.coo_array((np.ones(len(tails)), (tails, heads)), (nodes, nodes))
+    matrix = (matrix + matrix.T + scipy.sparse.eye_array(nodes)).tocsr()
+    return pd.DataFrame({"cost": 1, "items": np.split(matrix.indices, matrix.indptr[1:-1])})
+
+
+def addresses(rows: int) -> np.ndarray:
+    """On a map of 1,000 km: towns whose sizes follow Zipf's law, and a twentieth in between."""
+    random, sizes = np.random.default_rng(0), 1 / np.arange(1, 301)
+    towns = random.uniform(0, 1_000, (300, 2))[random.choice(300, rows, p=sizes / sizes.sum())]
+    points = towns + random.normal(size=(rows, 2)) * random.lognormal(0.5, 1, (rows, 1))
+    points[: rows // 20] = random.uniform(0, 1_000, (rows // 20, 2))
+    return points
+
+
+def fashion_labels() -> np.ndarray:
+    with gzip.open(FASHION_MNIST / "train-labels-idx1-ubyte.gz") as file:
+        return np.frombuffer(file.read(), np.uint8, offset=8)
+
+
 def dictionary_lines() -> np.ndarray:
     """The lines of 20 characters or more in Debian's dict-gcide, as WordLlama's unit vectors."""
     import wordllama

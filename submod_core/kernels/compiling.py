@@ -57,6 +57,11 @@ def inner_kernel(function: _Function) -> _Function:
     return cast(_Function, _Deferred(function, partial(_compiled, no_cpython_wrapper=True)))
 
 
+def borrowing_kernel(function: _Function) -> _Function:
+    """One that makes no array, and so need not count references, which is slow for tuples."""
+    return cast(_Function, _Deferred(function, partial(_compiled, _nrt=False)))
+
+
 def simd_kernel(function: _Function) -> _Function:
     """A kernel whose sums may be regrouped for SIMD. One row still always gives the same bits."""
     convert = partial(_compiled, fastmath={"reassoc", "contract", "nsz"})

@@ -70,6 +70,7 @@ class Standing:
     size: int = 0
     proof: str | None = None  # of those with the multipliers of the least bound
     lacking: float = 0.0  # what the fractional selection leaves at its caps, or uncovered
+    settled_for: float = 0.0  # a target for which a single part has done all that is worth it
     lengthened: int = 0  # the last round in which lists grew, and what was lacking before it
     lacked: float = math.inf
     # For --until: what the latest selection leaves uncovered, the highest bound on the cost before

@@ -117,6 +117,8 @@ def _has_converged(problem: Problem, state: State, bound: float) -> bool:
 
 
 def _has_stalled(problem: Problem, state: State) -> bool:
+    if state.standing and state.standing.settled_for >= problem.request.target:
+        return True
     # Prices that suit a pool may never suit the table. A single part is the table.
     patience = 1 if state.standing and problem.parts == 1 else _PATIENCE
     if len(state.history) > patience:

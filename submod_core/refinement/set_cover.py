@@ -7,7 +7,7 @@ to cover what is missing, and raises the penalty of the items that stay uncovere
 import numpy as np
 
 from ..kernels.arrays import Floats, Ints, Mask
-from ..kernels.compiling import inner_kernel, kernel
+from ..kernels.compiling import borrowing_kernel, kernel
 from ..rows.sparse import Lists, transposed
 
 _TRIED_MEMBERS = 128  # for each removal, where there are more
@@ -20,7 +20,7 @@ _MEMBER, _MEMBER_PLACE, _MOVED = range(3)
 _Cover = tuple[Lists, Lists, Floats, Floats, Ints, Ints, Floats, Mask, Ints, Floats]
 
 
-@inner_kernel
+@borrowing_kernel
 def _flip(cover: _Cover, row: int) -> None:
     """Add or remove a row. A score is the penalty that a row alone covers, or would newly cover."""
     by_row, by_item, weights, penalties, items, rows, scores, chosen, sizes, uncovered = cover
@@ -56,7 +56,7 @@ def _flip(cover: _Cover, row: int) -> None:
         items[_HOLDERS, item] += change * row
 
 
-@inner_kernel
+@borrowing_kernel
 def _is_enough(cover: _Cover, slack: float) -> bool:
     return bool(cover[8][1] == 0 or (slack > 0 and cover[9][0] <= slack))
 
@@ -80,7 +80,7 @@ def _greedy(cover: _Cover, costs: Floats, start: Ints, slack: float) -> None:
         threshold = 0.98 * best
 
 
-@inner_kernel
+@borrowing_kernel
 def _weakest(cover: _Cover, costs: Floats, fixed: Mask, since: int) -> int:
     """The member of least loss for its cost that has not moved since this step, or −1."""
     rows, scores, size = cover[5], cover[6], cover[8][0]

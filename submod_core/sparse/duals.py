@@ -11,7 +11,7 @@ y + ρ·(w + own − rent), and each client moves its μ until the pressures tha
 import numpy as np
 
 from ..kernels.arrays import Floats, Ints
-from ..kernels.compiling import inner_kernel, kernel, simd_kernel
+from ..kernels.compiling import borrowing_kernel, kernel, simd_kernel
 from .model import Lists
 
 _STIFFNESS = 2.5  # ρ, times the size of a candidate's w
@@ -41,7 +41,7 @@ def savings_of(listers: Lists, duals: Floats) -> Floats:
     return savings
 
 
-@inner_kernel
+@borrowing_kernel
 def _least_dual(active: Floats, count: int, dual: float) -> float:
     """From above: the least μ at which Σ max(0, base + slope·(μ − cost)) over cost < μ is 1.
 

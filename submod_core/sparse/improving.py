@@ -26,7 +26,7 @@ from .solution import Solution
 from .trades import MOST_OFFERS, offers_of
 
 _LIKELY = 0.3  # a row's share, from which rounding takes it
-_MOST_SWEEPS, _SWEEPS_IN_PARTS = 50, 3
+_MOST_SWEEPS, _FEW_SWEEPS = 50, 2
 _COVER_STEPS, _COVER_WORK = 200_000, 3e8
 _LARGE_COVER, _SWEEPS_ALONE = 2_000, 1_000  # rows, from which annealing comes first
 
@@ -136,8 +136,10 @@ def _descend(task: Task, search: Search, burdens: Floats, fees: Floats) -> None:
     search.fill(burdens, least)
     scale = abs(task.state.value) if task.standing.size else abs(search.value)
     negligible = max(1 - problem.request.target, 1e-9) * scale / (100 * len(task.model))
+    # Otherwise other parts, or the multipliers, are about to change what is best.
+    is_final = len(task.model) == 1 and task.start is not Start.GREEDY
     for paying in (fees, 0 * fees) if fees.any() else (fees,):
-        for _ in range(_MOST_SWEEPS if len(task.model) == 1 else _SWEEPS_IN_PARTS):
+        for _ in range(_MOST_SWEEPS if is_final else _FEW_SWEEPS):
             before = search.value
             search.swap(task.is_free, paying, 0.0 if paying.any() else least)
             if not paying.any():

@@ -14,7 +14,7 @@ import numpy as np
 from ..constraints.base import UNLIMITED
 from ..constraints.budgets import COSTS
 from ..kernels.arrays import Floats, Ints, Mask, frozen, read_only
-from ..kernels.compiling import kernel
+from ..kernels.compiling import borrowing_kernel, kernel
 from ..problem.problem import Problem
 from ..proof.bound import LimitDuals
 from ..rows.rows import Ragged, Rows
@@ -76,7 +76,7 @@ class Room(NamedTuple):
     deficits: Floats  # by column: the rows that its lower quotas still need
 
 
-@kernel
+@borrowing_kernel
 def count_row(takes: Takes, room: Room, row: int, change: int) -> None:
     for at in range(takes.offsets[row], takes.offsets[row + 1]):
         line = takes.lines[at]
@@ -86,7 +86,7 @@ def count_row(takes: Takes, room: Room, row: int, change: int) -> None:
             room.deficits[room.columns[line]] += max(room.low[line] - room.used[line], 0.0) - before
 
 
-@kernel
+@borrowing_kernel
 def fits(takes: Takes, room: Room, row: int, meeting: float) -> bool:
     """Whether it leaves places for all lower quotas, and is in so many groups that are short."""
     free, reserved = room.high[COUNT] - room.used[COUNT], 0
@@ -102,7 +102,15 @@ def fits(takes: Takes, room: Room, row: int, meeting: float) -> bool:
     return meeting <= 0 and reserved <= 0
 
 
-@kernel
+@borrowing_kernel
+def shortfall(room: Room) -> float:
+    total = 0.0
+    for deficit in room.deficits:
+        total += deficit
+    return total
+
+
+@borrowing_kernel
 def is_needed(takes: Takes, room: Room, row: int) -> bool:
     """Whether a lower quota would be missed without this member."""
     needed = False

@@ -94,13 +94,11 @@ def value_sums(
     return {"value": math.fsum(values), "distance": distance, "usage": usage}
 
 
-def goal_sums(part: Part, lists: Lists, served: Served, duals: Floats) -> dict[str, Any]:
-    weights = reachable_weights(part, lists)
+def goal_sums(weights: Floats, duals: Floats) -> dict[str, Any]:
     with np.errstate(over="ignore"):
         densities = duals[weights > 0] / weights[weights > 0]
     return {
         "whole": weights.sum(),
-        "uncovered": weights[served.nearest == np.inf].sum(),
         "duals": duals.sum(),
         "most density": densities.max(initial=0.0),
     }

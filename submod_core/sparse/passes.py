@@ -25,9 +25,9 @@ from .round import Moves, Round
 from .settling import ROUNDS, Adoption, Settling
 from .solution import Solution, copy_single
 
-_SWEEPS_ALONE = 2
+_SWEEPS_ALONE = 1
 FIRST_ROUNDS = 12  # of multipliers alone, before they are rounded
-_ROUNDS_ALONE, _MOST_BLOCKS = 12, 4  # between two searches, and of those in a pass
+_ROUNDS_ALONE, _MOST_BLOCKS = 18, 4  # between two searches, and of those in a pass
 _PINCHED, _RELIEVED = 0.03, 0.8  # of the cost, and of what lay at caps before lists last grew
 _FIRST_VERSION = "first"
 _SETTLING = 2  # rounds after that
@@ -131,7 +131,17 @@ def alone(problem: Problem, state: State, threads: int) -> State:
             model.kept.delete(f"{name}-0")
     for name in records_of(latest[0]):
         copy_single(name, model.kept, stored.kept)
-    return latest[0]
+    standing = latest[0].standing
+    assert standing is not None
+    has_stalled = standing.round - state.standing.round < _most_rounds(problem)
+    return replace(
+        latest[0], standing=replace(standing, settled_for=has_stalled * problem.request.target)
+    )
+
+
+def _most_rounds(problem: Problem) -> int:
+    effort = effort_for(problem.request.target)
+    return int(_MOST_BLOCKS * effort) * (int(_ROUNDS_ALONE * effort) + 1)
 
 
 def _steps_alone(problem: Problem, latest: list[State]) -> Iterator[Moves]:
@@ -141,9 +151,9 @@ def _steps_alone(problem: Problem, latest: list[State]) -> Iterator[Moves]:
     def gap() -> float:
         state = latest[0]
         bound = -state.standing.least if state.goal and state.standing else state.bound
-        return bound - state.value
+        return max(bound, state.bound) - state.value
 
-    def is_done() -> bool:
+    def is_done(target: float) -> bool:
         state = latest[0]
         is_full = state.is_reached or not state.goal
         return is_full and certified(state.value, state.bound) >= min(target, 1 - 1e-8)
@@ -151,14 +161,14 @@ def _steps_alone(problem: Problem, latest: list[State]) -> Iterator[Moves]:
     assert latest[0].standing is not None
     if latest[0].standing.round == latest[0].standing.seeded:
         yield Moves()
-    for _ in range(int(_MOST_BLOCKS * effort)):
+    for block in range(int(_MOST_BLOCKS * effort)):
         before = gap()
         for turn in range(int(_ROUNDS_ALONE * effort)):
-            yield Moves(_SWEEPS_ALONE, None, turn % 6 == 5 and is_pinched(problem, latest[0]))
-            if is_done():
+            yield Moves(_SWEEPS_ALONE, None, turn % 9 == 8 and is_pinched(problem, latest[0]))
+            if is_done(target if block else (9 + target) / 10):  # a first rounding usually gains
                 return
         yield Moves(_SWEEPS_ALONE, Start.SHARES)
-        if is_done() or before - gap() < gap() / 10:
+        if is_done(target) or before - gap() < gap() / 8:
             return
 
 

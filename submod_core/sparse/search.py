@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels.arrays import Floats, Ints, Mask, descending, frozen
-from ..kernels.compiling import inner_kernel, kernel
+from ..kernels.compiling import borrowing_kernel, kernel
 from ..kernels.queue import pop_rows, sift_up
 from ..rows.rows import Ragged
 from ..rows.sparse import by_line
 from .duals import savings_of
-from .limits import COUNT, Room, Takes, count_row, fits, is_needed
+from .limits import COUNT, Room, Takes, count_row, fits, is_needed, shortfall
 from .model import Lists, Part
 
 _UNKNOWN = -1.0
@@ -35,7 +35,7 @@ class Service(NamedTuple):
     closed: Mask  # chosen, or not the part's to choose
 
 
-@inner_kernel
+@borrowing_kernel
 def _shift(service: Service, client: int, low: float, high: float, sign: float) -> None:
     """Update the gains for a client whose cost moves between low and high."""
     offsets, rows, costs = service.lists
@@ -46,7 +46,7 @@ def _shift(service: Service, client: int, low: float, high: float, sign: float) 
         gains[rows[at]] += sign * (high - max(costs[at], low))
 
 
-@inner_kernel
+@borrowing_kernel
 def _second(service: Service, client: int, row: int) -> float:
     """The client's cost without this row, which serves it."""
     if service.second[client] == _UNKNOWN:
@@ -59,7 +59,7 @@ def _second(service: Service, client: int, row: int) -> float:
     return float(service.second[client])
 
 
-@kernel
+@borrowing_kernel
 def _move(service: Service, takes: Takes, room: Room, row: int, change: int) -> float:
     """Add a row (1) or remove it (−1). Returns the change in value."""
     offsets, clients, costs = service.listers
@@ -83,27 +83,25 @@ def _move(service: Service, takes: Takes, room: Room, row: int, change: int) -> 
     return float(change * total)
 
 
-@kernel
-def _losses(service: Service, members: Ints) -> Floats:
+@borrowing_kernel
+def _losses(service: Service, members: Ints, losses: Floats) -> None:
     offsets, clients, costs = service.listers
-    losses = np.empty(len(members))
     for i, row in enumerate(members):
         losses[i] = service.own[row]
         for at in range(offsets[row], offsets[row + 1]):
             if costs[at] == service.nearest[clients[at]]:
                 losses[i] += _second(service, clients[at], row) - costs[at]
-    return losses
 
 
-@kernel
-def _move_all(service: Service, takes: Takes, room: Room, rows: Ints, change: int) -> Floats:
-    changes = np.empty(len(rows))
+@borrowing_kernel
+def _move_all(
+    service: Service, takes: Takes, room: Room, rows: Ints, change: int, changes: Floats
+) -> None:
     for i, row in enumerate(rows):
         changes[i] = _move(service, takes, room, row, change)
-    return changes
 
 
-@kernel
+@borrowing_kernel
 def _add_fitting(service: Service, takes: Takes, room: Room, rows: Ints, meeting: float) -> float:
     total = 0.0
     for row in rows:
@@ -137,12 +135,12 @@ def _lazy_greedy(
             added[count], gains[count] = row, _move(service, takes, room, row, 1)
             enough -= gains[count]
             count += 1
-        elif not room.deficits.any():
+        elif not shortfall(room):
             break
     return added[:count], gains[:count]
 
 
-@kernel
+@borrowing_kernel
 def _swap_sweep(
     service: Service, takes: Takes, room: Room, members: Ints, fees: Floats, wants: Floats
 ) -> tuple[float, int]:
@@ -155,9 +153,9 @@ def _swap_sweep(
     nearest, gains, closed = service.nearest, service.gains, service.closed
     least, tolerance, total, moves = wants[0], wants[1], 0.0, 0
     for member in members:
-        short = room.deficits.sum()
+        short = shortfall(room)
         loss = -_move(service, takes, room, member, -1)
-        meeting, net = room.deficits.sum() - short, loss - fees[member]
+        meeting, net = shortfall(room) - short, loss - fees[member]
         entering, most = (-1, least) if not meeting and net < least - tolerance else (member, net)
         most += tolerance
         for at in range(offsets[member], offsets[member + 1]):
@@ -187,7 +185,7 @@ class _Queues(NamedTuple):
     losses: Floats  # by candidate
 
 
-@inner_kernel
+@borrowing_kernel
 def _weakest(queues: _Queues, line: int, chosen: Mask) -> int:
     """The first of a line's members that is still chosen, or −1."""
     heads, ends, members, _ = queues
@@ -226,11 +224,11 @@ def _exchange_sweep(
                     evicted[0], sources[0], expected = member, line, losses[member]
         if gains[row] <= expected + tolerance:
             continue
-        change, short = 0.0, room.deficits.sum()
+        change, short = 0.0, shortfall(room)
         for member in evicted[:count]:
             change += _move(service, takes, room, member, -1)
         is_better = change + gains[row] > tolerance
-        if is_better and fits(takes, room, row, room.deficits.sum() - short):
+        if is_better and fits(takes, room, row, shortfall(room) - short):
             losses[row] = _move(service, takes, room, row, 1)
             total, moves = total + change + losses[row], moves + 1
             continue
@@ -240,7 +238,7 @@ def _exchange_sweep(
     return total, moves
 
 
-@kernel
+@borrowing_kernel
 def _prune(service: Service, takes: Takes, room: Room, members: Ints, spare: float) -> float:
     total = 0.0
     for row in members:
@@ -285,16 +283,17 @@ class Search:
         return np.flatnonzero(self.chosen & ~self._part.is_fixed)
 
     def losses(self, members: Ints) -> Floats:
-        return _losses(self._service, members)
+        _losses(self._service, members, losses := np.empty(len(members)))
+        return losses
 
     def add(self, rows: Ints) -> Floats:
         """Whether or not they fit. Returns each one's gain."""
-        gains = _move_all(*self._state, rows, 1)
+        _move_all(*self._state, rows, 1, gains := np.empty(len(rows)))
         self.value += gains.sum()
         return gains
 
     def remove(self, members: Ints) -> Floats:
-        changes = _move_all(*self._state, members, -1)
+        _move_all(*self._state, members, -1, changes := np.empty(len(members)))
         self.value += changes.sum()
         return -changes
 

@@ -28,7 +28,8 @@ from .solution import Solution, sums_of
 ROUNDS = "round-"  # how the names of their records start
 EVEN = 1e-6  # of a client's weight counts as unserved, so that there is always some to share out
 _FAR = 2.0  # times its charge: a client that was measured so far away is charged that distance
-_SEED = 0.25  # of the way from a client's least cost to its second
+# Of the way from a client's least cost to its second. Greedy in parts leaves both too high.
+_SEED, _SEED_ALONE = 0.25, 0.5
 _HELD_SHARDS = 16
 
 
@@ -48,6 +49,15 @@ def as_pressed(part: Part, pressures: Floats, stiffnesses: Floats) -> Floats:
     """No price moves a row that is included, or that no budget pays for."""
     pressures = np.where(part.is_fixed, 2.0, np.where(part.is_affordable, pressures, -np.inf))
     return as_candidates(pressures, np.where(part.is_fixed, 1e-300, stiffnesses), part.spread)
+
+
+def seeded(part: Part, served: measuring.Served, parts: int) -> Floats:
+    """Multipliers that suit a selection."""
+    nearest, second = (np.minimum(each, part.caps) for each in served)
+    is_alone = (served.second == np.inf) & (nearest > 0)
+    return np.where(
+        is_alone, nearest, nearest + (_SEED if parts > 1 else _SEED_ALONE) * (second - nearest)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,26 +126,26 @@ class Settling:
 
     def _measure(self, number: int) -> None:
         model, own = self.model, self._own(number, 0)
-        part, lists = model.part(number), model.own_lists(number)
-        pieces = model.exchange(f"{self.name}-rows").receive(number)
+        part, pieces = model.part(number), model.exchange(f"{self.name}-rows").receive(number)
         columns = gathered(pieces, model.nodes(number).start, len(part), part.halo_nodes)
         shares, duals, far = columns["shares"], own["duals"], own["far"]
         sums: dict[str, Any] = {"mass": part.takes.usage(shares[: len(part)], len(model.limits))}
-        served = measuring.served_by(lists, columns["chosen"])
+        until, lacks = model.problem.request.until, np.zeros(len(duals))
+        if self.selects or until or len(model) == 1:  # or else nothing needs the lists
+            lists = model.own_lists(number)
+            lacks = measuring.lacks_of(lists, shares)
         if self.selects:
+            served = measuring.served_by(lists, columns["chosen"])
             costs = measuring.true_costs(model, number, served, self._selected)
             sums |= measuring.value_sums(model, number, columns["chosen"], served, costs)
             if (is_far := (costs > _FAR * part.charges) & bool(self.standing.round)).any():
                 far = np.maximum(costs * is_far, far if len(far) else 0.0)
-        if self.seeds and model.problem.request.until != 1:
-            nearest, second = (np.minimum(each, part.caps) for each in served)
-            is_alone = (served.second == np.inf) & (nearest > 0)
-            duals = np.where(is_alone, nearest, nearest + _SEED * (second - nearest))
-        lacks = measuring.lacks_of(lists, shares)
-        if model.problem.request.until:
+            duals = seeded(part, served, len(model)) if self.seeds and until != 1 else duals
+        if until:
             duals = duals * (weights := measuring.reachable_weights(part, lists)).astype(bool)
-            sums |= measuring.goal_sums(part, lists, served, duals)
+            sums |= measuring.goal_sums(weights, duals)
             sums |= {"lacking": weights @ lacks, "bound": own["bound"]}
+            sums |= {"uncovered": weights[served.nearest == np.inf].sum()} if self.selects else {}
         else:
             sums["bound"] = own["bound"] + measuring.clients_bound(model, part, duals)
             sums["lacking"] = part.caps @ (lacks * may_lengthen(model, part))

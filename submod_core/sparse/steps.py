@@ -42,7 +42,7 @@ def opening(problem: Problem, keys: Ints | None = None, earlier: State | None = 
         Step("Make the parts", partial(_building, earlier), is_spread),
         Step("Start", partial(_adoption, keys), is_spread),
         *(
-            Step(f"Round {number}", partial(_round, each), is_spread)
+            Step(f"Opening, round {number} of {len(moves)}", partial(_round, each), is_spread)
             for number, each in enumerate(moves, 1)
         ),
         Step("Open", partial(_in_one_task, passes.opened), False),
@@ -52,7 +52,7 @@ def opening(problem: Problem, keys: Ints | None = None, earlier: State | None = 
 def one_pass(problem: Problem) -> list[Step]:
     if problem.parts == 1:
         return [Step("Rounds", partial(_in_one_task, _alone), False)]
-    return [Step("Round", _round_of_pass)]
+    return [Step("Searching", _round_of_pass)]
 
 
 def carried_out(step: Step, problem: Problem, state: State | None, threads: int) -> State:

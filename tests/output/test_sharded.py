@@ -163,4 +163,6 @@ def test_a_stored_sharded_result_and_its_graph_open():
     shutil.copytree(ROOT / "tests" / "fixtures" / "format-2", "old")
     stored = result_in("old/run")
     assert submod("verify", "old/run") == 0
-    assert without_times(run("--job", "old/job.toml", output="old/run")) == without_times(stored)
+    assert without_times(run("--job", "old/job.toml", output="old/run")) == without_times(
+        stored | {"parts": 1}
+    )

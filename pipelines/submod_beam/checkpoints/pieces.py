@@ -14,11 +14,11 @@ import pyarrow as pa
 from submod_core.errors import InputError
 from submod_core.tasks.store import Pieces
 
-from ..storage import shown, storage_of
+from ..storage import is_remote, shown, storage_of
 from . import codec
 
 _MARK = b"pieces 1"
-_WORD, _USUAL_TAIL = 8, 2**14
+_WORD, _USUAL_TAIL, _LEAST_MAPPED = 8, 2**14, 2**24
 
 
 def _word(number: int) -> bytes:
@@ -76,7 +76,10 @@ def read_pieces(path: str, number: int) -> list[Any]:
         with storage_of(path).open(path) as file:
             places = _places(file)
             spans = places[places[:, 0] == number, 1:].tolist()
-            return [_unpacked(_read(file, start, stop)) for start, stop in spans]
+            if is_remote(path) or sum(stop - start for start, stop in spans) < _LEAST_MAPPED:
+                return [_unpacked(_read(file, start, stop)) for start, stop in spans]
+        with pa.memory_map(path) as mapped:  # which saves a copy, as a record never changes
+            return [_unpacked(_read(mapped, start, stop)) for start, stop in spans]
     except InputError:
         raise
     except codec.DAMAGE as error:

@@ -171,7 +171,7 @@ class Driver:
             count = min(run.settings.passes_per_job, last - done)
             step = f"pass {done + 1}" if count == 1 else f"passes {done + 1} to {done + count}"
             run.check_input()
-            progress.begin(step.capitalize(), self._plan.rows)
+            progress.begin(step.capitalize(), self._plan.rows * (not run.encoder.request.is_sparse))
             self._job(step, partial(jobs.passes, run=run, done=done, count=count), self._scan_tasks)
             status = self._status(max(run.folder.last_pass(), done + 1))
             for line in status.passes[done:]:

@@ -44,7 +44,7 @@ class InParts(beam.PTransform):
         for step in self.steps:
             outline = step.work(problem, blank(problem), 1)[0] if step.is_spread else []
             work = partial(_work, step, self.problem, self.threads)
-            state = state | step.title >> RunWork(work, outline, self.threads)
+            state = state | step.title >> RunWork(work, outline, self.threads, step.title)
         return state | "End" >> beam.Map(_ended, self.is_pass)
 
 

@@ -48,6 +48,7 @@ class RunWork(beam.PTransform):
     work: Callable[[Any], Work]
     outline: list[Stage]
     threads: int
+    title: str | None = None  # if it has one, progress shows only that, for its keyed stage
 
     def __post_init__(self) -> None:
         super().__init__()
@@ -58,11 +59,12 @@ class RunWork(beam.PTransform):
             if len(stage.records) == 1 and not stage.is_keyed:
                 start = start | stage.title >> beam.Map(_run_alone, work, at)
                 continue
-            tasks = start | f"{stage.title}: tasks" >> Spread(_missing, work, at)
+            title = stage.title if self.title is None else self.title * stage.is_keyed
+            tasks = start | f"{stage.title}: tasks" >> Spread(_missing, work, at, title)
             if stage.is_keyed:
                 keyed = beam.Map(lambda part: (part, None)).with_output_types(tuple[int, Any])
                 tasks = tasks | f"{stage.title}: keys" >> keyed
-            task = (_KeyedTask if stage.is_keyed else _Task)(work, at, self.threads)
+            task = (_KeyedTask if stage.is_keyed else _Task)(work, at, self.threads, bool(title))
             done = tasks | stage.title >> beam.ParDo(task, AsSingleton(start))
             start = start | f"{stage.title}: wait" >> beam.Map(lambda it, _: it, AsList(done))
         return start | "Close" >> beam.Map(_close, work)
@@ -86,10 +88,10 @@ def _run_alone(start: Any, work: _Work, at: int) -> Any:
     return start
 
 
-def _missing(start: Any, work: _Work, at: int) -> list[int]:
+def _missing(start: Any, work: _Work, at: int, title: str) -> list[int]:
     for stage in work(start)[0][at : at + 1]:
-        if tasks := stage.missing():
-            progress.begin(stage.title, len(tasks), "tasks")
+        if (tasks := stage.missing()) and title:
+            progress.begin(title, len(tasks), "tasks")
         return tasks
     return []
 
@@ -97,16 +99,16 @@ def _missing(start: Any, work: _Work, at: int) -> list[int]:
 class _Task(Threaded):
     ahead = 1_000  # numbers take no room, and a long task must not hold up the others
 
-    def __init__(self, work: _Work, at: int, threads: int) -> None:
+    def __init__(self, work: _Work, at: int, threads: int, is_shown: bool) -> None:
         super().__init__(threads)
-        self._work, self._at = work, at
+        self._work, self._at, self._is_shown = work, at, is_shown
 
     def begin(self, *side_inputs: Any) -> None:
         self._stage = self._work(*side_inputs)[0][self._at]
 
     def work(self, element: int) -> None:
         self._stage.run(element)
-        progress.advance(1)
+        progress.advance(int(self._is_shown))
 
     def outputs(self, result: None) -> Iterable[Any]:
         return []
