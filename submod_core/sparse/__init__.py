@@ -1,11 +1,14 @@
 """The sparse solver: clients that list candidates, with a price on each limit, in parts.
 
-model.py, building.py   the parts, and the stages that make them from the objective's terms
-limits.py               k, budgets and quotas as lines that rows take amounts of
-duals.py, prices.py     the bound: a multiplier for each client, and a price for each line
-search.py, covers.py    a part's search within its share of the limits, or of a goal
-trades.py               rows that the parts offer to add or drop, which keeps the limits
-round.py, measuring.py  one round: sweep, search, set prices, settle and measure
-passes.py               which rounds make the opening and a pass
-ending.py               the ranking, and the multipliers for a certificate
+From the top:
+
+    steps, passes            the order of the steps, and how a run opens and a pass closes
+    round, settling          one round: sweep, search, set the prices, publish and measure
+    duals, prices            the bound: a multiplier for each client, and a price for each limit
+    task, improving, search  a part's local search within its share of the limits
+    trades                   how places move between parts
+    covers, annealing, diving   a part's search for the cheapest rows that reach a goal
+    measuring, ending        a selection's value, its ranking, and a certificate's multipliers
+    model, building, solution   what a part holds, the stages that make it, and its checkpoint
+    limits                   k, budgets and quotas as lines that rows take amounts of
 """

@@ -19,11 +19,11 @@ from ..rows.rows import Rows
 from ..tasks.stage import Stage, run_stages
 from ..tasks.store import MemoryStore, Store
 from .building import building_stages
-from .improving import Start
 from .model import Model
 from .round import Moves, Round
 from .settling import ROUNDS, Adoption, Settling
 from .solution import Solution, copy_single
+from .task import Start
 
 _SWEEPS_ALONE = 1
 FIRST_ROUNDS = 12  # of multipliers alone, before they are rounded
@@ -168,7 +168,9 @@ def _steps_alone(problem: Problem, latest: list[State]) -> Iterator[Moves]:
             if is_done(target if block else (9 + target) / 10):  # a first rounding usually gains
                 return
         yield Moves(_SWEEPS_ALONE, Start.SHARES)
-        if is_done(target) or before - gap() < gap() / 8:
+        if is_done(target) or before - gap() < min(
+            gap() / 8, (1 - target) * abs(latest[0].value) / 2
+        ):
             return
 
 

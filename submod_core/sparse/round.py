@@ -26,13 +26,14 @@ from ..tasks.exchange import Exchange, Parcel
 from ..tasks.stage import Stage
 from .building import listing_stages
 from .duals import savings_of, stiffness, sweep
-from .improving import Start, Task, improve, least_gain
+from .improving import improve, least_gain
 from .limits import COUNT
 from .measuring import lacks_of, reachable_weights, served_by
 from .model import CLIENT_BITS, Lists, Model, Part, gathered
 from .prices import cleared
 from .settling import EVEN, Settled, Settling, as_pressed, may_lengthen
 from .solution import Solution
+from .task import Start, Task
 from .trades import traded
 
 _SAMPLE, _SAMPLE_PER_LINE = 2**16, 64  # rows

@@ -54,6 +54,8 @@ def as_pressed(part: Part, pressures: Floats, stiffnesses: Floats) -> Floats:
 def seeded(part: Part, served: measuring.Served, parts: int) -> Floats:
     """Multipliers that suit a selection."""
     nearest, second = (np.minimum(each, part.caps) for each in served)
+    if not nearest.any():  # nothing is left to gain
+        return np.asarray(nearest)
     is_alone = (served.second == np.inf) & (nearest > 0)
     return np.where(
         is_alone, nearest, nearest + (_SEED if parts > 1 else _SEED_ALONE) * (second - nearest)

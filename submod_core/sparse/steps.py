@@ -17,9 +17,9 @@ from ..proof.state import State
 from ..tasks.stage import Work, run_stages
 from ..tasks.store import MemoryStore
 from . import passes
-from .improving import Start
 from .round import Moves, Round
 from .settling import Settling
+from .task import Start
 
 _SWEEPS = 3
 

@@ -1,0 +1,61 @@
+"""What a part's search is given in a round."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+from ..kernels.arrays import Floats, Ints, Mask, descending
+from ..proof.goal import TOLERANCE
+from ..proof.state import Standing, State
+from .model import Model, Part
+from .settling import EVEN
+from .solution import Solution
+
+_LIKELY = 0.3  # a row's share, from which rounding takes it
+
+
+class Start(Enum):
+    GREEDY = "from no rows"
+    SHARES = "from the fractional selection"
+    CHOSEN = "from the last selection"
+
+    def rows(self, chosen: Mask, shares: Floats) -> Mask:
+        if self is Start.GREEDY:
+            return np.zeros(len(chosen), bool)
+        return shares > _LIKELY if self is Start.SHARES else chosen
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    model: Model
+    number: int
+    state: State
+    solution: Solution
+    reports: dict[str, Any]  # by client: its "outside" cost, and with a goal its "lack"
+    is_free: Mask  # to start a move. Were all, neighbouring parts would undo each other's work.
+    start: Start
+
+    @property
+    def standing(self) -> Standing:
+        assert self.state.standing is not None
+        return self.state.standing
+
+    def first_rows(self, part: Part) -> Ints:
+        shares = self.solution.shares[: len(part)]
+        rows = self.start.rows(self.solution.chosen[: len(part)], shares) & ~part.is_fixed
+        return np.flatnonzero(rows)[descending(shares[rows])]
+
+    def slack(self) -> float:
+        """The weight of its clients that the part may leave uncovered."""
+        goal, standing = self.state.goal, self.standing
+        assert goal is not None
+        if self.model.problem.request.until == 1:
+            return 0.0
+        slack = max(goal.whole - goal.value * (1 + TOLERANCE / 2), 0.0)
+        own = float(self.reports["lack"][self.reports["outside"] > 0].sum())
+        total = standing.lacking if self.start is Start.SHARES else standing.uncovered
+        return slack if len(self.model) == 1 else slack * own / (total + EVEN * goal.whole or 1)
