@@ -31,7 +31,7 @@ from ..request.request import Request
 from ..request.sizing import block_rows
 from ..results import outcome
 from ..results.assignment import Assigner, Loads, assignments_of, served_part, serves_input
-from ..results.certificate import Certificate, certificate_of
+from ..results.certificate import Certificate, certificate_of, in_memory
 from ..results.dry_run import planned
 from ..results.result import Result
 from ..rows.block import Block, blocks_of
@@ -44,7 +44,7 @@ from ..streaming.passes import close_pass, next_threshold, scan_of, search_passe
 from ..streaming.scan import pieces_of
 from ..streaming.unopened import Unopened
 from ..survey.accumulator import SurveyAccumulator
-from ..survey.layout import graph_in, lay_out, staging_in, suits_graph
+from ..survey.layout import graph_in, lay_out, staging_in, suits_graph, with_graph
 from ..tasks.stage import run_stages
 from ..tasks.store import MemoryStore
 from ..verification.claims import Verification, check_same_claims, refutations, verified
@@ -174,7 +174,7 @@ def _select_from(table: Table, request: Request, asked: Request) -> Result:
             assignments = assignments_of(assigned, ranking.keys, ids)
             result = replace(loads.added_to(result), assignments=assignments)
     tables = {name: asked.options[name] for name in ("reference", "with_", "item_weights")}
-    certificate = certificate_of(result, problem, state, asked)
+    certificate = in_memory(certificate_of(result, problem, state, asked))
     return replace(
         result,
         notes=result.notes + notes,
@@ -237,7 +237,7 @@ def _sparse_problem(
         lay_out(graph, encoder.request, facts, staging, threads, radius)
         run_stages(build.building_stages(graph, with_lists=True), work, threads)
         build.tidy(graph)
-        facts = replace(facts, graph=graph.facts())
+        facts = with_graph(facts, graph)
     return Problem(encoder, facts, Stores(graph, work, MemoryStore()))
 
 

@@ -1,6 +1,7 @@
 """Array types, and small helpers for arrays."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,17 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 _QUICKLY_SORTED = range(256, 2**16)
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """An array that need never be held whole."""
+
+    count: int
+    chunk: Callable[[int], NDArray[Any]]
+
+    def __iter__(self) -> Iterator[NDArray[Any]]:
+        return map(self.chunk, range(self.count))
 
 
 def no_ints() -> Ints:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..inputs.facts import Facts
 from ..inputs.items import items_column
-from ..kernels.arrays import Floats, Ints, no_ints
+from ..kernels.arrays import Chunks, Floats, Ints, no_ints
 from ..kernels.compiling import kernel
 from ..kernels.threads import usable_cores
 from ..request.needs import Needs
@@ -30,7 +30,7 @@ from .common.objective import (
     Relaxation,
 )
 from .common.options import ItemOptions
-from .common.sparse_term import Clients, Place, SparseTerm
+from .common.sparse_term import Clients, Duals, Place, SparseTerm
 from .common.tally import Cover, Tally, tallied
 
 _CACHED_ITEMS = 2**15  # past so many, each look at one waits for memory
@@ -141,8 +141,13 @@ class _Items(SparseTerm):
         lists = place.lists_of(items.numbers, len(items))
         return Clients.to_cover(items.codes, self.weights(items.codes), lists.offsets, lists.codes)
 
-    def multipliers(self, codes: Ints, weights: Floats, shares: Floats) -> Multipliers:
-        return {"items": codes, "item_duals": weights * (1 - shares)}
+    def multipliers(self, duals: Duals, parts: int) -> Multipliers:
+        def unpriced(part: int) -> Floats:
+            _, weights, shares = duals(part)
+            return weights * (1 - shares)
+
+        items = Chunks(parts, lambda part: duals(part)[0])
+        return {"items": items, "item_duals": Chunks(parts, unpriced)}
 
 
 @kernel

@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..graph.radius_lists import runs_within_radius
 from ..inputs.facts import Facts
-from ..kernels.arrays import Floats, Ints, descending, no_ints, offsets_of
+from ..kernels.arrays import Chunks, Floats, Ints, descending, no_ints, offsets_of
 from ..request.needs import GraphNeeds, Needs, ReferenceRows
 from ..request.request import Request
 from ..rows.codes import uniform_hash
@@ -22,7 +22,7 @@ from .common.best_match import BestMatch
 from .common.declaration import Declaration
 from .common.objective import ROUNDING, Evaluator, Multipliers, Objective, Prices, Wording
 from .common.options import graph_needs
-from .common.sparse_term import Clients, Place, SparseTerm
+from .common.sparse_term import Clients, Duals, Place, SparseTerm
 from .common.tally import Cover, Tally, tallied
 from .facility_location import DistanceOptions, distance_needs, implied
 from .facility_location.demand import Demand
@@ -158,8 +158,12 @@ class _CoveredRows(SparseTerm):
         sizes = np.diff(firsts, append=place.nodes.stop)
         return Clients.to_cover(sizes, weights, lists.offsets, lists.codes)
 
-    def multipliers(self, codes: Ints, weights: Floats, shares: Floats) -> Multipliers:
-        return {"mu": shares.repeat(codes)}
+    def multipliers(self, duals: Duals, parts: int) -> Multipliers:
+        def by_node(part: int) -> Floats:
+            sizes, _, shares = duals(part)
+            return shares.repeat(sizes)
+
+        return {"mu": Chunks(parts, by_node)}
 
 
 def _needs(request: Request) -> Needs:

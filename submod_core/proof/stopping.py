@@ -7,7 +7,7 @@ from .bound import certified
 from .schedule import passes_for, threshold
 from .state import State
 
-DEFAULT_PASSES, _PASSES_IN_PARTS = 10, 16
+DEFAULT_PASSES, PASSES_IN_PARTS = 10, 16
 _PATIENCE = 3  # passes
 _CLOSEST_TARGET = 1 - 1e-8  # the allowance for rounding keeps a bound above any value
 
@@ -28,7 +28,7 @@ def effort_for(target: float) -> float:
 def most_passes(problem: Problem) -> int:
     request = problem.request
     if request.passes is None and problem.parts > 1:
-        return _PASSES_IN_PARTS
+        return PASSES_IN_PARTS
     if request.passes is None and request.epsilon is not None:
         return max(passes_for(problem.matchoid.p, request.epsilon), DEFAULT_PASSES * request.refine)
     return DEFAULT_PASSES if request.passes is None else int(request.passes)

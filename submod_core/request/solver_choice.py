@@ -82,9 +82,9 @@ def require_graph(request: Request) -> None:
         )
 
 
-def require_sparse(request: Request) -> None:
+def require_sparse(request: Request, option: str = "--part-rows") -> None:
     for obstacle in _obstacles(request):
-        raise InputError(f"Solving in parts (--part-rows) does not work with {obstacle}.")
+        raise InputError(f"Solving in parts ({option}) does not work with {obstacle}.")
 
 
 def with_solver(request: Request, rows: int, width: int, is_sparse: bool | None) -> Request:

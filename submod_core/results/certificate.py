@@ -9,7 +9,7 @@ import numpy as np
 from ..constraints.base import UNLIMITED
 from ..constraints.budgets import COSTS
 from ..constraints.groups import column_quotas
-from ..kernels.arrays import Ints
+from ..kernels.arrays import Chunks, Ints
 from ..objectives.common.objective import Multipliers
 from ..problem.problem import Problem
 from ..problem.stored import oracle_name, stored_request
@@ -39,7 +39,10 @@ class Certificate:
 def certificate_of(
     result: Result, problem: Problem, state: State, asked: Request
 ) -> dict[str, Any] | None:
-    """`asked` is the request as the user gave it. A result that proves nothing gets none."""
+    """`asked` is the request as the user gave it. A result that proves nothing gets none.
+
+    Its arrays that grow with the table are `Chunks`.
+    """
     facts = problem.facts
     is_sample = facts.weights.count < facts.reference_of
     if result.upper_bound is None or (is_sample and facts.reference_keys is None):
@@ -64,6 +67,15 @@ def certificate_of(
         },
         "proof": _proof(problem, state, state.duals) if state.duals else None,
     }
+
+
+def in_memory(content: Any) -> Any:
+    """With whole arrays."""
+    if isinstance(content, dict):
+        return {key: in_memory(each) for key, each in content.items()}
+    if isinstance(content, list):
+        return list(map(in_memory, content))
+    return np.concatenate(list(content)) if isinstance(content, Chunks) else content
 
 
 def stated_limits(request: Request) -> dict[str, Any]:
@@ -111,9 +123,9 @@ def _reference(problem: Problem, with_lists: bool) -> dict[str, Any] | None:
     """`rows` is None for all of them, in their order. `weights` is None for their own."""
     facts, graph, wanted = problem.facts, problem.graph, problem.request.needs.reference
     if graph:
-        keys = np.concatenate([graph.keys(shard) for shard in graph.shards])
-        lists = [graph.nearest(shard).nodes for shard in graph.shards] if with_lists else None
-        return {"rows": keys, "weights": None, "neighbours": lists and np.concatenate(lists)}
+        keys = Chunks(len(graph.shards), graph.keys)
+        lists = Chunks(keys.count, lambda shard: graph.nearest(shard).nodes) if with_lists else None
+        return {"rows": keys, "weights": None, "neighbours": lists}
     if wanted is None:
         return None
     is_stated = wanted.are_columns or facts.reference_keys is not None

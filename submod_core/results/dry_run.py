@@ -5,6 +5,7 @@ from typing import Any
 
 from ..inputs.encoder import Encoder
 from ..request.sizing import pool_rows, reference_rows
+from ..request.solver_choice import part_rows
 from ..survey.layout import graph_sizes
 from .result import Result
 
@@ -12,6 +13,7 @@ from .result import Result
 _CELLS_PER_SECOND, _PRODUCTS_PER_SECOND, _PAIRS_PER_SECOND = 3e7, 5e10, 5e5
 _BYTE_PRODUCTS_PER_SECOND, _BYTES_PER_SECOND = 1e11, 1e9
 _START_SECONDS, _START_BYTES, _BYTES_PER_PAIR = 5, 5e8, 45
+_BUILDING_BYTES = 1e9
 
 
 def _estimate(encoder: Encoder, rows: int) -> tuple[str, float, float]:
@@ -24,10 +26,18 @@ def _estimate(encoder: Encoder, rows: int) -> tuple[str, float, float]:
         moving = sizes.bytes_moved(encoder.vector_bytes) / _BYTES_PER_SECOND
         by_row = sizes.products() * width / rate + moving + sizes.degree / _PAIRS_PER_SECOND
         search = "an exact" if sizes.is_exact else "an approximate"
+        lists = f"{sizes.degree:,} neighbours" if sizes.degree else "the rows within --radius"
+        held = part_rows(request, rows, rows * sizes.degree, False) * sizes.degree * _BYTES_PER_PAIR
         return (
-            f"passes over {search} graph of {sizes.degree:,} neighbours",
+            f"passes over {search} graph of {lists}",
             scan + rows * by_row,
-            rows * sizes.degree * _BYTES_PER_PAIR,
+            max(held, _BUILDING_BYTES * (rows > 10**5)),
+        )
+    if request.is_sparse:
+        return (
+            "passes over the rows' own lists",
+            rows * 100 / _PAIRS_PER_SECOND,
+            min(rows, 10**6) * 1_000,
         )
     plan, held = "passes over the input", pool_rows(request, k, encoder.pool_width)
     wanted = request.needs.reference

@@ -1,4 +1,4 @@
-"""Rounds a fractional cover: it fixes the likeliest rows, solves for the rest again, and repeats."""
+"""Rounds a fractional cover: it fixes the likeliest rows, solves for the rest, and repeats."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _ROUNDS, _FIXED_AT_ONCE, _SURE = 12, 0.04, 0.95  # the second: of the rows still
 
 def dived(by_row: Ragged, costs: Floats, shares: Floats, duals: Floats, is_open: Mask) -> Ints:
     """Rows that cover all open clients that any can. The shares and multipliers are a start."""
-    rows, chosen, is_open, duals = np.arange(len(costs)), [], is_open.copy(), duals.copy()
+    rows, chosen, is_open, duals = np.arange(len(costs)), list[Ints](), is_open.copy(), duals.copy()
     while True:
         counts = is_open[by_row.codes]
         by_row = Ragged(np.append(0, np.cumsum(counts))[by_row.offsets], by_row.codes[counts])

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -175,15 +175,17 @@ def multipliers_of(problem: Problem, state: State) -> list[Multipliers]:
     """For each term, those of the least bound."""
     model, standing = model_of(problem, state), state.standing
     assert standing is not None and standing.proof is not None
-    found: list[list[tuple[Ints, Floats, Floats]]] = [[] for _ in model.terms]
-    for number in range(len(model)):
-        part, duals = model.part(number), Solution.load(model.kept, standing.proof, number).duals
-        shares = shares_of(duals, part.weights) / (standing.density or 1)
+    proof, density = standing.proof, standing.density or 1
+
+    def in_part(term: int, number: int) -> tuple[Ints, Floats, Floats]:
+        part, duals = model.part(number), Solution.load(model.kept, proof, number).duals
+        shares = shares_of(duals, part.weights) / density
         if state.goal:
             shares[reachable_weights(part, model.own_lists(number)) == 0] = 1
-        for at, (_, weight, own) in enumerate(model.terms_in(part)):
-            found[at].append((part.codes[own].copy(), part.weights[own] / weight, shares[own]))
+        _, weight, own = list(model.terms_in(part))[term]
+        return part.codes[own], part.weights[own] / weight, shares[own]
+
     return [
-        term.multipliers(*map(np.concatenate, zip(*own, strict=True)))
-        for (term, _), own in zip(model.terms, found, strict=True)
+        term.multipliers(partial(in_part, at), len(model))
+        for at, (term, _) in enumerate(model.terms)
     ]

@@ -26,7 +26,6 @@ from .solution import Solution, copy_single
 from .task import Start
 
 _SWEEPS_ALONE = 1
-FIRST_ROUNDS = 12  # of multipliers alone, before they are rounded
 _ROUNDS_ALONE, _MOST_BLOCKS = 18, 4  # between two searches, and of those in a pass
 _PINCHED, _RELIEVED = 0.03, 0.8  # of the cost, and of what lay at caps before lists last grew
 _FIRST_VERSION = "first"

@@ -22,6 +22,13 @@ from .settling import Settling
 from .task import Start
 
 _SWEEPS = 3
+# Greedy gives the multipliers a start. They then settle by themselves, before they are rounded.
+OPENING_MOVES = (
+    Moves(start=Start.GREEDY),
+    Moves(),
+    *[Moves(_SWEEPS)] * 12,
+    Moves(_SWEEPS, Start.SHARES),
+)
 
 
 @dataclass(frozen=True)
@@ -35,9 +42,7 @@ class Step:
 
 def opening(problem: Problem, keys: Ints | None = None, earlier: State | None = None) -> list[Step]:
     """From no state. Any keys are of a feasible selection, perhaps that of an earlier state."""
-    moves = [Moves(start=Start.GREEDY)]
-    if is_spread := problem.parts > 1:
-        moves += [Moves(), *[Moves(_SWEEPS)] * passes.FIRST_ROUNDS, Moves(_SWEEPS, Start.SHARES)]
+    moves = OPENING_MOVES if (is_spread := problem.parts > 1) else OPENING_MOVES[:1]
     return [
         Step("Make the parts", partial(_building, earlier), is_spread),
         Step("Start", partial(_adoption, keys), is_spread),

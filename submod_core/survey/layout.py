@@ -1,6 +1,6 @@
 """From the survey's findings to a graph's layout, and to whether it should have one."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -72,8 +72,10 @@ def lay_out(
         graph.start(*plan_layout(*plan))
 
 
-def weights_of(graph: Graph) -> dict[str, Any]:
-    """The facts about the nodes' weights, which a survey of submod 0.2 did not note."""
-    shards = map(graph.plain_rows, graph.shards)
-    weights = [rows.columns.get("reference_weight", np.ones(len(rows))) for rows in shards]
-    return {"node_weights": Weights.of(np.concatenate(weights)), "reference_of": graph.layout.rows}
+def with_graph(facts: Facts, graph: Graph) -> Facts:
+    """Once it is built. A survey of submod 0.2 did not sum up the nodes' weights."""
+    if facts.node_weights is None:
+        shards = map(graph.plain_rows, graph.shards)
+        weights = [rows.columns.get("reference_weight", np.ones(len(rows))) for rows in shards]
+        facts = replace(facts, node_weights=Weights.of(np.concatenate(weights)))
+    return replace(facts, graph=graph.facts(), reference_of=facts.usable)

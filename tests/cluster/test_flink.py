@@ -13,6 +13,7 @@ import pytest
 from engines import Flink, wait_for
 
 from harness import PLACES_FLAGS, places, result_in, run, submod, without_times
+from submod_core import select
 
 TRAPPED = ("in", "--objective", "trap:RootsByKind", "-k", 6, "--id", "name", "--passes", 1)
 
@@ -89,6 +90,23 @@ def test_flink_chooses_the_rows_of_the_local_runner(flink, flags):
     assert len(jobs) >= 4 and {job["state"] for job in jobs} == {"FINISHED"}
     for name in ("task-manager-1", "task-manager-2"):  # both have installed the wheel
         assert list(flink.folder.glob(f"{name}/lib/*/site-packages/submod_core"))
+
+
+def test_flink_chooses_the_same_rows_in_parts_also_after_a_kill(flink, command):
+    words = ("in", *PLACES_FLAGS[:4], "-k", "10%", "--balance", "kind", "--part-rows", 700)
+    words += ("--passes", 2, "--target", 1)
+    driver = command(*words)
+    wait_for(lambda: list(Path("there/checkpoints").glob("parts-*/round-3-*")), 900)
+    flink.kill("task-manager-1")
+    flink.start_task_manager("task-manager-1")
+    assert driver.wait() == 0, driver.stderr.read()
+    assert without_times(result_in("there")) == without_times(run(*words))
+    table = pq.read_table("in")
+    options = {"features": "x,y", "k": "10%", "balance": "kind", "part_rows": 700, "passes": 2}
+    assert (
+        select(table, "facility-location", target=1, **options).ranking
+        == result_in("out")["ranking"]
+    )
 
 
 def test_flink_builds_the_same_approximate_graph_and_writes_the_same_parts(flink):

@@ -24,7 +24,7 @@ from ..reading.finding import check_unchanged
 from ..reading.manifest import inspect
 from ..reading.plan import Part
 from ..transforms.gathering import Spread, Threaded
-from ..transforms.in_parts import InParts
+from ..transforms.in_parts import InParts, outline_of
 from ..transforms.one_pass import OnePass
 from ..transforms.survey import Survey
 from .run import Run
@@ -113,12 +113,18 @@ def passes(pipeline: beam.Pipeline, run: Run, done: int, count: int) -> None:
             lambda it, of: run.leave_status(of, it), AsSingleton(problem)
         )
     for number in range(done + 1, done + count + 1):
-        one_pass = (
-            InParts(run.problem, steps.one_pass(run.problem()), run.threads, is_pass=True)
-            if run.encoder.request.is_sparse
-            else OnePass(run.source, problem, run.threads, run.merging)
-        )
-        state = state | f"Pass {number}" >> one_pass
+        if run.encoder.request.is_sparse:
+            outline = outline_of(steps.one_pass(run.problem()), run.problem())
+            state = (
+                state
+                | f"With the problem {number}" >> beam.Map(lambda it: (run.problem(), it))
+                | f"Pass {number}" >> InParts(steps.one_pass, outline, run.threads, is_pass=True)
+                | f"State {number}" >> beam.Values()
+            )
+        else:
+            state = state | f"Pass {number}" >> OnePass(
+                run.source, problem, run.threads, run.merging
+            )
         state = state | f"Commit {number}" >> beam.Map(
             _commit_pass, AsSingleton(problem), run, number
         )

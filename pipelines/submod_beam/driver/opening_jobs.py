@@ -1,17 +1,17 @@
 """The jobs from the sparse solver's rows to its first state."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import apache_beam as beam
 
+from submod_core.problem.problem import Problem
 from submod_core.proof.state import State
 from submod_core.sparse import passes, steps
-from submod_core.tasks.stage import Stage, Work
+from submod_core.tasks.stage import Stage
 
 from .. import progress
-from ..transforms.in_parts import InParts
+from ..transforms.in_parts import InParts, outline_of
 from ..transforms.stages import run_stages_of
 from .graph_jobs import RunJob
 from .jobs import commit_survey
@@ -37,41 +37,38 @@ def open_sparse(run: Run, job: RunJob) -> None:
             passes.forget(problem.stores, [run.work.get(f"{OPENING}{end}", "state")])
 
 
-def _steps(run: Run) -> list[steps.Step]:
+def _steps(run: Run, start: int, problem: Problem) -> list[steps.Step]:
     """A run of submod 0.2 goes on from its selection, and on the same graph from its proof too."""
-    if run.folder.has_survey():
+    keys, earlier = run.load("start") if run.has("start") else None, None
+    if not start and run.folder.has_survey():
         earlier = run.folder.state(run.folder.last_pass())
-        keys, none = earlier.incumbent.keys, earlier.incumbent.none()
-        earlier = replace(earlier, incumbent=none, searches=[], multipliers={}, pool=none)
-        return steps.opening(run.unopened_problem(), keys, earlier)
-    return steps.opening(run.unopened_problem(), run.load("start") if run.has("start") else None)
-
-
-def _step(run: Run, number: int, *given: Any) -> Work:
-    """By its number, so that the job's graph holds no rows."""
-    return _steps(run)[number].work(*given)
+        keys = earlier.incumbent.keys
+    return steps.opening(problem, keys, earlier)[start:]
 
 
 def _open(pipeline: beam.Pipeline, run: Run, start: int, end: int) -> None:
-    state = (
+    plan = steps.opening(problem := run.unopened_problem())
+    outline = outline_of(plan[start:end], problem)
+    _ = (
         pipeline
         | beam.Impulse()
-        | "State"
-        >> beam.Map(lambda _: run.work.get(f"{OPENING}{start}", "state") if start else None)
+        | "State" >> beam.Map(_reached, run, start)
+        | "Open" >> InParts(partial(_steps, run, start), outline, run.threads)
+        | "Commit" >> beam.MapTuple(_commit, run, end if end < len(plan) else None)
     )
-    plan = steps.opening(run.unopened_problem())
-    these = [replace(plan[at], work=partial(_step, run, at)) for at in range(start, end)]
-    state = state | "Open" >> InParts(run.unopened_problem, these, run.threads)
-    _ = state | "Commit" >> beam.Map(_commit, run, end if end < len(plan) else None)
 
 
-def _commit(state: State, run: Run, end: int | None) -> None:
+def _reached(_: bytes, run: Run, steps: int) -> Any:
+    return run.unopened_problem(), run.work.get(f"{OPENING}{steps}", "state") if steps else None
+
+
+def _commit(problem: Problem, state: State, run: Run, end: int | None) -> None:
     if end:
         run.work.put(f"{OPENING}{end}", {"state": state})
-    elif state.history or run.folder.has_survey():
+    elif run.folder.has_survey():
         run.folder.commit_converted(state)
     else:
-        commit_survey(state, run.unopened_problem(), run)
+        commit_survey(state, problem, run)
 
 
 def _make_parts(pipeline: beam.Pipeline, run: Run, done: int) -> None:

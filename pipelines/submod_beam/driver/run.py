@@ -16,7 +16,7 @@ from submod_core.proof.state import State
 from submod_core.rows.block import Block
 from submod_core.rows.reloading import Reloadable
 from submod_core.sparse.settling import ROUNDS
-from submod_core.survey.layout import graph_in, weights_of
+from submod_core.survey.layout import graph_in, with_graph
 
 from ..checkpoints import codec
 from ..checkpoints.file_store import FileStore
@@ -76,12 +76,13 @@ class Run:
 
     def unopened_problem(self) -> Problem:
         """That of a sparse run, before its survey is committed."""
-        facts = self.load("facts")
-        if self.encoder.request.on_graph:
-            facts = replace(facts, graph=self.graph(facts).facts())
-        if facts.graph and not facts.node_weights:  # surveyed by submod 0.2
-            facts = replace(facts, **weights_of(self.graph(facts)))
-        return Problem(*self._parts(facts))
+
+        def parts() -> tuple[Encoder, Facts, Stores | None]:
+            facts = self.load("facts")
+            is_graph = self.encoder.request.on_graph
+            return self._parts(with_graph(facts, self.graph(facts)) if is_graph else facts)
+
+        return self._shared(Problem.shared(f"{self.call}-unopened", parts), self.unopened_problem)
 
     def _parts(self, facts: Facts) -> tuple[Encoder, Facts, Stores | None]:
         if not self.encoder.request.is_sparse:
@@ -106,7 +107,8 @@ class Run:
     @property
     def _shares(self) -> bool:
         """Whether a process loads the problem and a state itself, once, for all its bundles."""
-        return self.is_large or self.is_sharded or bool(self.merging.fanout)
+        is_sparse = self.encoder.request.is_sparse
+        return self.is_large or is_sparse or self.is_sharded or bool(self.merging.fanout)
 
     def _shared(self, content: _Shared, load: Callable[[], _Shared]) -> _Shared:
         if (

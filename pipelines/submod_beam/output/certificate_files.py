@@ -6,7 +6,7 @@ They are in certificate.npz or, for a sharded result, in a folder of Parquet par
 import hashlib
 import json
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from submod_core.errors import InputError, VerificationError
+from submod_core.kernels.arrays import Chunks
 from submod_core.results.certificate import SHARDED_FORMAT
 from submod_core.verification.claims import refutations
 
@@ -38,9 +39,11 @@ def write_certificate(folder: Folder, content: dict[str, Any], in_parts: bool = 
 
     def plain(value: Any, name: str) -> Any:
         nonlocal parts
-        if isinstance(value, np.ndarray) and in_parts:
-            first, parts = parts, _write_parts(folder, name, value, parts)
-            return {"array": name, "shape": list(value.shape), "parts": [first, parts]}
+        if isinstance(value, np.ndarray | Chunks) and in_parts:
+            first, lines = parts, 0
+            for piece in _joined(value if isinstance(value, Chunks) else [value]):
+                parts, lines = _write_parts(folder, name, piece, parts), lines + len(piece)
+            return {"array": name, "shape": [lines, *piece.shape[1:]], "parts": [first, parts]}
         if isinstance(value, np.ndarray):
             arrays[name] = value
             return {"array": name}
@@ -58,6 +61,17 @@ def write_certificate(folder: Folder, content: dict[str, Any], in_parts: bool = 
                 with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
                     np.save(member, array, allow_pickle=False)
     folder.write("certificate.json", f"{document}\n".encode())
+
+
+def _joined(chunks: Iterable[Any]) -> Iterator[Any]:
+    """So that most fill a part."""
+    held: list[Any] = []
+    for chunk in chunks:
+        if held and sum(each.size for each in held) + chunk.size > _VALUES_IN_A_PART:
+            yield np.concatenate(held)
+            held = []
+        held.append(chunk)
+    yield np.concatenate(held)
 
 
 def _write_parts(folder: Folder, name: str, array: Any, number: int) -> int:

@@ -18,7 +18,7 @@ from submod_core.proof.state import State
 from submod_core.request.request import Request
 from submod_core.results import outcome
 from submod_core.results.assignment import Loads, serves_input
-from submod_core.results.certificate import Certificate, certificate_of
+from submod_core.results.certificate import Certificate, certificate_of, in_memory
 from submod_core.results.result import Result
 from submod_core.rows.rows import Rows
 
@@ -132,7 +132,7 @@ def publish(folder: Folder, ending: Ending) -> Result:
             writer.write(file, assigned.parts())
     folder.write("report.html", report.encode())
     digests = {name: sha256_of(f"{folder.path}/{name}") for name in TABLES[: 2 + bool(loads)]}
-    if certificate := ending.certificate(result, digests):
+    if certificate := in_memory(ending.certificate(result, digests)):
         write_certificate(folder, certificate)
     folder.write("result.json", document)
     table = head.table if len(collection) == 1 else None

@@ -15,54 +15,60 @@ from typing import Any
 import apache_beam as beam
 
 from submod_core.problem.problem import Problem
-from submod_core.proof.state import State, timed
+from submod_core.proof.state import timed
 from submod_core.proof.stopping import stop_reason
 from submod_core.sparse.passes import blank
 from submod_core.sparse.steps import Step, carried_out
 from submod_core.tasks.stage import Work
 
-from .stages import RunWork
+from .stages import RunWork, Slot, slots_of
 
-_Timed = tuple[State | None, float | None]  # with the time at which its pass began, if one did
+Plan = Callable[[Problem], list[Step]]
+Outline = list[tuple[str, list[Slot]]]  # for each step, its title and its slots
+_Timed = tuple[Problem, Any, float | None]  # a state, and when its pass began, if one did
+
+
+def outline_of(steps: list[Step], problem: Problem) -> Outline:
+    return [
+        (each.title, slots_of(each.work(problem, blank(problem), 1)[0]) if each.is_spread else [])
+        for each in steps
+    ]
 
 
 @dataclass(eq=False)
 class InParts(beam.PTransform):
-    """A state at which the run has stopped goes through a pass unchanged."""
+    """Takes and gives a problem with its state. One that has stopped skips a pass."""
 
-    problem: Callable[[], Problem]
-    steps: list[Step]
+    plan: Plan
+    outline: Outline
     threads: int
     is_pass: bool = False
 
     def __post_init__(self) -> None:
         super().__init__()
 
-    def expand(self, state: beam.PCollection) -> beam.PCollection:
-        problem = self.problem()
-        state = state | "Begin" >> beam.Map(_begun, self.problem, self.is_pass)
-        for step in self.steps:
-            outline = step.work(problem, blank(problem), 1)[0] if step.is_spread else []
-            work = partial(_work, step, self.problem, self.threads)
-            state = state | step.title >> RunWork(work, outline, self.threads, step.title)
-        return state | "End" >> beam.Map(_ended, self.is_pass)
+    def expand(self, start: beam.PCollection) -> beam.PCollection:
+        start = start | "Begin" >> beam.MapTuple(_begun, self.is_pass)
+        for at, (title, slots) in enumerate(self.outline):
+            work = partial(_work, self.plan, at, self.threads)
+            start = start | title >> RunWork(work, slots, self.threads, title)
+        return start | "End" >> beam.Map(_ended, self.is_pass)
 
 
-def _begun(state: State | None, problem: Callable[[], Problem], is_pass: bool) -> _Timed:
-    has_stopped = is_pass and state and stop_reason(problem(), state)
-    return state, None if has_stopped else time.time()
+def _begun(problem: Problem, state: Any, is_pass: bool) -> Any:
+    return problem, state, None if is_pass and stop_reason(problem, state) else time.time()
 
 
-def _work(step: Step, problem: Callable[[], Problem], threads: int, start: _Timed) -> Work:
-    state, began = start
-    if began is None:
+def _work(plan: Plan, at: int, threads: int, start: _Timed) -> Work:
+    problem, state, began = start
+    if began is None or at >= len(steps := plan(problem)):
         return [], lambda: start
-    if not step.is_spread:
-        return [], lambda: (carried_out(step, problem(), state, threads), began)
-    stages, close = step.work(problem(), state, threads)
-    return stages, lambda: (close(), began)
+    if not steps[at].is_spread:
+        return [], lambda: (problem, carried_out(steps[at], problem, state, threads), began)
+    stages, close = steps[at].work(problem, state, threads)
+    return stages, lambda: (problem, close(), began)
 
 
-def _ended(end: _Timed, is_pass: bool) -> Any:
-    state, began = end
-    return timed(state, time.time() - began) if state and began and is_pass else state
+def _ended(end: Any, is_pass: bool) -> Any:
+    problem, state, began = end
+    return problem, timed(state, time.time() - began) if began and is_pass else state

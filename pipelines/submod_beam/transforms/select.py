@@ -6,6 +6,8 @@ import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
+from os import PathLike
 from typing import Any, Unpack
 
 import apache_beam as beam
@@ -19,24 +21,27 @@ from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.tables import read_reference
 from submod_core.problem.parsing import Options, make_request
 from submod_core.problem.problem import Problem
-from submod_core.proof.state import State
-from submod_core.proof.stopping import DEFAULT_PASSES, stop_reason
+from submod_core.proof.state import Measured, State
+from submod_core.proof.stopping import DEFAULT_PASSES, PASSES_IN_PARTS, stop_reason
 from submod_core.request.options import flag
 from submod_core.request.request import Request
 from submod_core.request.sizing import block_rows, opening_scans
+from submod_core.request.solver_choice import require_sparse
 from submod_core.results import outcome
 from submod_core.results.assignment import Loads, assignments_of
 from submod_core.results.result import Result
 from submod_core.rows.arrow_stream import table_bytes
 from submod_core.rows.block import Block, blocks_of
-from submod_core.rows.moments import Moments
 from submod_core.rows.rows import Rows
 
 from ..reading.blocks import in_order
 from ..reading.json_lines import column_of
 from ..runners.workers import check_oracles, environment_of
+from ..storage import located
 from .assign import Assign
 from .finish import Measure, rank
+from .gathering import Source
+from .in_folder import SolveInFolder, Workplace
 from .merging import Merge, Merging
 from .one_pass import OnePass
 from .survey import Survey
@@ -53,10 +58,17 @@ class Select(beam.PTransform):
     It takes the options of `submod_core.select`, and gives a dict of two collections: "rows", the
     selected rows as dicts, and "result", one `Result`. The graph has room for `passes` passes,
     and those after the run has stopped do no arithmetic. With `assign`, it also gives
-    "assignments", as Arrow tables.
+    "assignments", as Arrow tables. With a `folder` that all workers reach, it takes the sparse
+    solver, and leaves its work files there.
     """
 
-    def __init__(self, objective: Any, **options: Unpack[Options]) -> None:
+    def __init__(
+        self,
+        objective: Any,
+        *,
+        folder: str | PathLike[str] | None = None,
+        **options: Unpack[Options],
+    ) -> None:
         super().__init__()
         request = make_request(objective, options)
         for what, table in (
@@ -65,17 +77,19 @@ class Select(beam.PTransform):
         ):
             if isinstance(table, str):
                 raise InputError(f"Select takes its {what} as a table in memory, not as a path.")
-        if request.nearest or request.search or request.part_rows:
+        self._folder = None if folder is None else located(folder)
+        if self._folder:
+            require_sparse(request, "folder")
+        elif request.nearest or request.search or request.part_rows:
             raise InputError(
-                "Select has no folder to build a neighbour graph in. Write the rows to Parquet, "
-                "and use select_files."
+                "Select needs a folder to build a neighbour graph or parts in. Give folder=, or "
+                "use select_files."
             )
         for name in ("pairs", "with_", "dry_run"):
             if request.options[name] is not None and request.options[name] is not False:
                 raise InputError(f"Select does not take {flag(name)}. Use select or select_files.")
-        self._request = (
-            request.with_options(passes=DEFAULT_PASSES) if request.passes is None else request
-        )
+        usual = PASSES_IN_PARTS if self._folder else DEFAULT_PASSES
+        self._request = request.with_options(passes=usual) if request.passes is None else request
 
     def display_data(self) -> dict[str, Any]:
         return {"objective": self._request.objective_name, "passes": self._request.passes}
@@ -85,12 +99,46 @@ class Select(beam.PTransform):
             raise InputError("Select needs a bounded collection in the global window.")
         check_oracles(self._request, environment_of(rows.pipeline.runner, rows.pipeline.options))
         request, threads = self._request, self._request.workers or 1
-        numbered, encoder = rows | "Number" >> _Number(request)
+        numbered, place = rows | "Number" >> _Number(request, self._folder)
+        encoder = place | "Encoder" >> beam.Map(lambda it: it.encoder)
         blocks = numbered | "Blocks" >> beam.FlatMap(_resized, AsSingleton(encoder))
 
         def source(*_: Any) -> beam.PCollection:
             return blocks
 
+        if self._folder:
+            solved = place | "Solve" >> SolveInFolder(source, request.passes, threads, _MERGING)
+            problem, state, ranking, measured = (
+                solved | name >> beam.Map(itemgetter(at))
+                for at, name in enumerate(("Problem", "State", "Ranking", "Measured"))
+            )
+        else:
+            problem, state, ranking, measured = self._streamed(encoder, blocks, source)
+        picked = numbered | "Pick" >> beam.FlatMap(_pick, AsSingleton(ranking))
+        sides = AsSingleton(problem), AsSingleton(ranking), AsList(picked), AsSingleton(measured)
+        result = state | "Result" >> beam.Map(_result, *sides)
+        outputs = {"rows": result | "Rows" >> beam.FlatMap(lambda done: done.table.to_pylist())}
+        if not request.assign:
+            return outputs | {"result": result}
+        if self._folder and request.needs.graph:
+            ranking = result | "Vectors" >> beam.Map(_with_vectors, AsSingleton(encoder))
+        parts = ranking | Assign(source, problem, partial(read_reference, request), threads)
+        loads = (
+            parts
+            | "Loads" >> beam.Map(_loads, AsSingleton(ranking))
+            | beam.CombineGlobally(Merge())
+        )
+        return outputs | {
+            "result": loads | "Loaded" >> beam.Map(Loads.added_to, AsSingleton(result)),
+            "assignments": parts
+            | "Assignments" >> beam.Map(_assignments, AsSingleton(result), request.id),
+        }
+
+    def _streamed(
+        self, encoder: beam.PCollection, blocks: beam.PCollection, source: Source
+    ) -> tuple[beam.PCollection, ...]:
+        """The problem, the last state, the ranking, and what was measured of it."""
+        request, threads = self._request, self._request.workers or 1
         others = (
             request.quota_columns[1:]
             or request.budget
@@ -107,31 +155,16 @@ class Select(beam.PTransform):
             state = state | f"Pass {number}" >> OnePass(source, problem, threads, _MERGING)
         ranking = state | "Rank" >> beam.Map(rank, AsSingleton(problem))
         sums = blocks | beam.ParDo(Measure(threads), AsSingleton(problem), AsSingleton(ranking))
-        picked = numbered | "Pick" >> beam.FlatMap(_pick, AsSingleton(ranking))
-        sides = AsSingleton(problem), AsSingleton(ranking), AsList(picked), AsList(sums)
-        result = state | "Result" >> beam.Map(_result, *sides)
-        outputs = {"rows": result | "Rows" >> beam.FlatMap(lambda done: done.table.to_pylist())}
-        if not request.assign:
-            return outputs | {"result": result}
-        parts = ranking | Assign(source, problem, partial(read_reference, request), threads)
-        loads = (
-            parts
-            | "Loads" >> beam.Map(_loads, AsSingleton(ranking))
-            | beam.CombineGlobally(Merge())
-        )
-        return outputs | {
-            "result": loads | "Loaded" >> beam.Map(Loads.added_to, AsSingleton(result)),
-            "assignments": parts
-            | "Assignments" >> beam.Map(_assignments, AsSingleton(result), request.id),
-        }
+        cost = beam.Map(lambda _, it: outcome.measured_by_scan(it), AsList(sums))
+        return problem, state, ranking, state | "Cost" >> cost
 
 
 class _Number(beam.PTransform):
     """Gives every row a fixed key: batches are ordered by content, and counted."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, folder: str | None) -> None:
         super().__init__()
-        self._request = request
+        self._request, self._folder = request, folder
 
     def expand(self, rows: beam.PCollection) -> Any:
         # The shuffle fixes the batches, which a retried bundle might otherwise form anew.
@@ -141,8 +174,8 @@ class _Number(beam.PTransform):
         firsts = once | "Firsts" >> beam.Map(_firsts, AsList(sizes))
         numbered = batches | "Keys" >> beam.Map(_keyed, AsSingleton(firsts))
         head = numbered | "Head" >> beam.Filter(lambda block: block.first == 0)
-        return numbered, once | "Encoder" >> beam.Map(
-            _encoder, AsList(head), AsList(sizes), self._request
+        return numbered, once | "Workplace" >> beam.Map(
+            _workplace, AsList(head), AsList(sizes), self._request, self._folder
         )
 
 
@@ -195,11 +228,14 @@ def _keyed(batch: tuple[str, Block], firsts: dict[str, int]) -> Block:
     return Block(block.table, firsts[name], _SOURCE, firsts[name])
 
 
-def _encoder(
-    _: bytes, heads: list[Block], sizes: list[tuple[str, int]], request: Request
-) -> Encoder:
+def _workplace(
+    _: bytes, heads: list[Block], sizes: list[tuple[str, int]], request: Request, folder: str | None
+) -> Workplace:
+    """The batches' names tell one run of a pipeline from another, whose rows have other keys."""
+    name, rows = hashlib.sha256(repr(sorted(sizes)).encode()), sum(size for _, size in sizes)
     for head in heads:
-        return Encoder(request, head).for_table(sum(size for _, size in sizes), is_sparse=False)
+        encoder = Encoder(request, head).for_table(rows, is_sparse=bool(folder))
+        return Workplace(f"{folder}/select-{name.hexdigest()[:12]}", encoder, rows)
     raise InputError(f"{_SOURCE} has no rows.")
 
 
@@ -222,7 +258,7 @@ def _result(
     problem: Problem,
     ranking: Rows,
     picked: list[tuple[Any, pa.Table]],
-    sums: list[Moments],
+    measured: Measured | None,
 ) -> Result:
     pieces, name = list(picked), problem.request.id
     found = np.concatenate([ranking.keys[:0], *(keys for keys, _ in pieces)])
@@ -234,9 +270,15 @@ def _result(
         stop_reason(problem, state) or "passes",
         ranking,
         ids,
-        outcome.measured_by_scan(sums),
+        measured,
     )
     return replace(result, table=table)
+
+
+def _with_vectors(result: Result, encoder: Encoder) -> Rows:
+    """A graph's ranking has none."""
+    keys = np.array(result.ranking, np.int64)
+    return Rows(keys, encoder(Block(result.table))[0].columns if len(keys) else {})
 
 
 def _loads(part: pa.Table, ranking: Rows) -> Loads:

@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.coders import StrUtf8Coder
@@ -11,7 +11,8 @@ from apache_beam.pvalue import AsList, AsSingleton
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 
 from submod_core.kernels.threads import single_threaded_blas
-from submod_core.tasks.stage import Stage, Work
+from submod_core.tasks.stage import Stage, Work, run_stages
+from submod_core.tasks.store import MemoryStore
 
 from .. import progress
 from .gathering import Spread, Threaded
@@ -37,16 +38,28 @@ def forget_stages() -> None:
     _LATEST.clear()
 
 
+class Slot(NamedTuple):
+    """The place of a stage in a job's graph."""
+
+    title: str
+    is_alone: bool = False  # it has one task
+    is_keyed: bool = False
+
+
+def slots_of(stages: list[Stage]) -> list[Slot]:
+    return [Slot(each.title, len(each.records) == 1, each.is_keyed) for each in stages]
+
+
 @dataclass(eq=False)
 class RunWork(beam.PTransform):
     """Takes one element, and gives the next once all tasks of all stages are done.
 
-    `work` makes the stages from that element, which is a side input of each task. The outline has
-    the same stages for any other element, so that the job's graph can be drawn.
+    `work` makes the stages from that element, which is a side input of each task. The slots are
+    drawn before it is known. Spare ones stay idle, and one task does any stages past them.
     """
 
     work: Callable[[Any], Work]
-    outline: list[Stage]
+    slots: list[Slot]
     threads: int
     title: str | None = None  # if it has one, progress shows only that, for its keyed stage
 
@@ -55,29 +68,31 @@ class RunWork(beam.PTransform):
 
     def expand(self, start: beam.PCollection) -> beam.PCollection:
         work = _Work(self.work)
-        for at, stage in enumerate(self.outline):
-            if len(stage.records) == 1 and not stage.is_keyed:
-                start = start | stage.title >> beam.Map(_run_alone, work, at)
+        for at, slot in enumerate(self.slots):
+            if slot.is_alone:
+                start = start | slot.title >> beam.Map(_run_alone, work, at)
                 continue
-            title = stage.title if self.title is None else self.title * stage.is_keyed
-            tasks = start | f"{stage.title}: tasks" >> Spread(_missing, work, at, title)
-            if stage.is_keyed:
+            title = slot.title if self.title is None else self.title * slot.is_keyed
+            tasks = start | f"{slot.title}: tasks" >> Spread(_missing, work, at, title)
+            if slot.is_keyed:
                 keyed = beam.Map(lambda part: (part, None)).with_output_types(tuple[int, Any])
-                tasks = tasks | f"{stage.title}: keys" >> keyed
-            task = (_KeyedTask if stage.is_keyed else _Task)(work, at, self.threads, bool(title))
-            done = tasks | stage.title >> beam.ParDo(task, AsSingleton(start))
-            start = start | f"{stage.title}: wait" >> beam.Map(lambda it, _: it, AsList(done))
-        return start | "Close" >> beam.Map(_close, work)
+                tasks = tasks | f"{slot.title}: keys" >> keyed
+            task = (_KeyedTask if slot.is_keyed else _Task)(work, at, self.threads, bool(title))
+            done = tasks | slot.title >> beam.ParDo(task, AsSingleton(start))
+            start = start | f"{slot.title}: wait" >> beam.Map(lambda it, _: it, AsList(done))
+        return start | "Close" >> beam.Map(_close, work, len(self.slots))
 
 
 def run_stages_of(stages: Callable[[], list[Stage]], threads: int) -> RunWork:
     """For stages that depend on no element."""
-    return RunWork(lambda start: (stages(), lambda: start), stages(), threads)
+    return RunWork(lambda start: (stages(), lambda: start), slots_of(stages()), threads)
 
 
-def _close(start: Any, work: _Work) -> Any:
+def _close(start: Any, work: _Work, done: int) -> Any:
+    stages, close = work(start)
     with single_threaded_blas():
-        return work(start)[1]()
+        run_stages(stages[done:], MemoryStore(), 1)
+        return close()
 
 
 def _run_alone(start: Any, work: _Work, at: int) -> Any:

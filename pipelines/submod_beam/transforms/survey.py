@@ -145,7 +145,7 @@ def accumulate(
     source: Source,
     threads: int,
     merging: Merging,
-    staging: Staging | None = None,
+    staging: Staging | AsSingleton | None = None,
 ) -> tuple[beam.PCollection, Any]:
     """What unpacks to one `SurveyAccumulator` of the whole input, or to None if it has no block."""
     packed = source(encoder, "Read") | "Count" >> beam.ParDo(

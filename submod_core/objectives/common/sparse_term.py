@@ -7,7 +7,9 @@ A client that lists no row of S pays its cap. A row's number as a candidate is i
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from ...graph.graph import Graph
 from ...kernels.arrays import Floats, Ints, descending, no_ints
 from ...rows.rows import Ragged, Rows
 from ...rows.sparse import by_line
+
+# For a part: its clients' codes, their weights, and their multipliers over those weights.
+Duals = Callable[[int], tuple[Ints, Floats, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +89,6 @@ class SparseTerm:
         """If it `lengthens`: from the graph's squared distances."""
         raise NotImplementedError
 
-    def multipliers(self, codes: Ints, weights: Floats, shares: Floats) -> dict[str, np.ndarray]:
-        """For a certificate, from all parts. A share is a multiplier over its client's weight."""
+    def multipliers(self, duals: Duals, parts: int) -> dict[str, Any]:
+        """For a certificate. Those that grow with the table are `Chunks`."""
         return {}

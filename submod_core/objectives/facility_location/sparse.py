@@ -6,11 +6,11 @@ import numpy as np
 
 from ...graph.lengthening import lists_in
 from ...inputs.facts import Facts
-from ...kernels.arrays import Floats, Ints, offsets_of
+from ...kernels.arrays import Chunks, Floats, Ints, offsets_of
 from ...neighbours.geometry import Geometry
 from ...rows.rows import Ragged, Rows
 from ..common.objective import Multipliers
-from ..common.sparse_term import Clients, Place, SparseTerm
+from ..common.sparse_term import Clients, Duals, Place, SparseTerm
 
 _MARKUP = 0.1  # an unserved node's true distance lies a little beyond its cap
 
@@ -56,8 +56,8 @@ class NearestRows(_Distances):
         lists = Ragged(lists.offsets, lists.codes, costs)
         return Clients(np.asarray(place.nodes), weights, lists, caps, charges)
 
-    def multipliers(self, codes: Ints, weights: Floats, shares: Floats) -> Multipliers:
-        return {"mu": shares}
+    def multipliers(self, duals: Duals, parts: int) -> Multipliers:
+        return {"mu": Chunks(parts, lambda part: duals(part)[2])}
 
 
 class ListedRoutes(_Distances):
@@ -85,5 +85,8 @@ class ListedRoutes(_Distances):
         caps = weights * self.radius
         return Clients(codes, weights, Ragged(lists.offsets, lists.codes, costs), caps, caps)
 
-    def multipliers(self, codes: Ints, weights: Floats, shares: Floats) -> Multipliers:
-        return {"mu": shares[np.argsort(codes)]}
+    def multipliers(self, duals: Duals, parts: int) -> Multipliers:
+        mu = np.empty(len(self.facts.reference_weights))
+        for codes, _, shares in map(duals, range(parts)):
+            mu[codes] = shares
+        return {"mu": mu}

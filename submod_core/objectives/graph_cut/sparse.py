@@ -5,14 +5,17 @@ less the number of selected ends, each edge is a client that its two ends cover.
 """
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...kernels.arrays import Floats, Ints
+from ...kernels.arrays import Chunks, Floats
 from ...rows.rows import Ragged
 from ..common.objective import Multipliers
 from ..common.similarity import Similarity
-from ..common.sparse_term import Clients, Place, SparseTerm
+from ..common.sparse_term import Clients, Duals, Place, SparseTerm
 
 _NODE_BITS = 32
 
@@ -58,7 +61,12 @@ class Edges(SparseTerm):
         """Each multiplier may exceed its edge's exact weight by that weight's error."""
         return self.similarity.error * 2 * self.redundancy * len(weights)
 
-    def multipliers(self, codes: Ints, weights: Floats, shares: Floats) -> Multipliers:
-        duals = weights * (1 - shares)
-        tails, heads = (each.astype(np.int32) for each in divmod(codes[duals > 0], 2**_NODE_BITS))
-        return {"tails": tails, "heads": heads, "edge_duals": duals[duals > 0]}
+    def multipliers(self, duals: Duals, parts: int) -> Multipliers:
+        def paid(column: int, part: int) -> NDArray[Any]:
+            codes, weights, shares = duals(part)
+            values = weights * (1 - shares)
+            ends = (each.astype(np.int32) for each in divmod(codes, 2**_NODE_BITS))
+            return np.asarray((*ends, values)[column][values > 0])
+
+        names = "tails", "heads", "edge_duals"
+        return {name: Chunks(parts, partial(paid, at)) for at, name in enumerate(names)}
