@@ -5,6 +5,7 @@ import sys
 import time
 from pathlib import Path
 
+from submod_beam.checkpoints import pieces
 from submod_beam.command.cli import command
 from submod_beam.driver import driver
 from submod_core.neighbours import byte_filter, estimates, k_means, nearest, vectors
@@ -49,6 +50,7 @@ if __name__ == "__main__":
     count(vectors.Vectors, "measure", lambda _, rows, *__: len(rows))
     # Only the check of the recall uses this filter, on all of its 1,000 rows at once.
     count(byte_filter, "_rounded", lambda points, *_: len(points) * 1_000)
+    pieces._LEAST_MAPPED = 2**62  # or the system would not count those bytes
     driver.prepare_graph, path = prepare_graph, Path(sys.argv.pop(1))
     status = command()
     path.write_text(json.dumps(counts))

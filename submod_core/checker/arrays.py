@@ -10,8 +10,14 @@ Array = NDArray[Any]
 # Columns by name. "row" has the rows' numbers, and each other an array or `Entries`.
 Block = dict[str, Any]
 PerRow = Callable[[Block], Array]
-Each = Callable[[Any, Iterable[Any]], Iterable[Any]]  # as `map`, but perhaps on several threads
 _PART_CELLS, _PART_ROWS = 2**22, 2**16
+
+
+class Means(NamedTuple):
+    """What the caller lends for a large table. Neither changes any figure."""
+
+    map: Callable[[Any, Iterable[Any]], Iterable[Any]] = map  # perhaps on several threads
+    empty: Callable[[tuple[int, ...], Any], Array] = np.empty  # perhaps in a file
 
 
 class Refuted(Exception):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Block, Each, PerRow, Refuted
+from .arrays import Array, Block, Means, PerRow, Refuted
 from .formulas import formula_class
 from .formulas.base import Formula
 from .formulas.facility_location import FacilityLocation
@@ -36,7 +36,7 @@ def scan(
     rows: Callable[[Array], Block],
     reference: Block,
     blocks: Iterable[Block],
-    spread: Each = map,
+    means: Means,
 ) -> Findings:
     """`rows` gives the rows that the certificate names by number, and `blocks` the whole table."""
     problem, proof = certificate["problem"], certificate["proof"]
@@ -46,13 +46,13 @@ def scan(
     chosen, scaling = rows(selection), problem["scaling"]
     classes = [formula_class(term, "neighbours" in reference) for term in problem["terms"]]
     terms = [
-        kind(term, rows, reference, scaling, spread)
+        kind(term, rows, reference, scaling, means)
         for kind, term in zip(classes, problem["terms"], strict=True)
         if kind and all(classes)
     ]
     if until := certificate["claim"].get("until"):
         return _scan_until(
-            terms, limits, proof, until["share"], chosen, blocks, _Moments(scaling), spread
+            terms, limits, proof, until["share"], chosen, blocks, _Moments(scaling), means
         )
     located = next((each for each in terms if isinstance(each, FacilityLocation)), None)
     needs_a_row = located is not None and located.term["radius"] is None
@@ -61,7 +61,7 @@ def scan(
     measures_table = len(selection) and located and located.has_points and not reference["is_whole"]
 
     costs, moments, is_integral = np.zeros(3), _Moments(scaling), True
-    for block, prices in spread(lambda it: (it, price and price(it)), blocks):
+    for block, prices in means.map(lambda it: (it, price and price(it)), blocks):
         limits.count(block)
         moments.add(block)
         if best:
@@ -107,7 +107,7 @@ def _scan_until(
     chosen: Block,
     blocks: Iterable[Block],
     moments: "_Moments",
-    spread: Each,
+    means: Means,
 ) -> Findings:
     """For any rate θ ≥ 0, a set that reaches τ costs at least θ·τ − the most of θ·f − cost."""
 
@@ -119,7 +119,7 @@ def _scan_until(
         _prices(terms, proof | {"given": None}, lambda _: {}) if proof else (0.0, costs)
     )
     rate, whole, is_integral = max(proof["exchange_rate"], 0) if proof else 0, Whole(terms), True
-    for block, prices, tallies in spread(lambda it: (it, price(it), whole.tallies(it)), blocks):
+    for block, prices, tallies in means.map(lambda it: (it, price(it), whole.tallies(it)), blocks):
         limits.count(block)
         moments.add(block)
         whole.add(tallies)

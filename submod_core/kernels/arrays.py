@@ -42,7 +42,7 @@ def pieces_of(offsets: Ints, span: range) -> Iterator[tuple[int, slice]]:
     first, last = np.searchsorted(offsets[1:], [span.start, span.stop - 1], "right").tolist()
     for run in range(first, last + 1):
         start, stop = offsets[run : run + 2].tolist()
-        if start < stop:
+        if max(start, span.start) < min(stop, span.stop):
             yield run, slice(max(span.start - start, 0), min(span.stop, stop) - start)
 
 

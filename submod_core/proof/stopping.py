@@ -9,7 +9,7 @@ from .state import State
 
 DEFAULT_PASSES, PASSES_IN_PARTS = 10, 16
 _PATIENCE = 3  # passes
-_CLOSEST_TARGET = 1 - 1e-8  # the allowance for rounding keeps a bound above any value
+CLOSEST_TARGET = 1 - 1e-8  # the allowance for rounding keeps a bound above any value
 
 
 def proven_factor(problem: Problem, state: State) -> float:
@@ -92,7 +92,7 @@ def _until_stop(problem: Problem, state: State) -> str | None:
 
 
 def _reaches_target(problem: Problem, value: float, bound: float) -> bool:
-    return certified(value, bound) >= min(problem.request.target, _CLOSEST_TARGET)
+    return certified(value, bound) >= min(problem.request.target, CLOSEST_TARGET)
 
 
 def _negligible(problem: Problem, value: float, bound: float) -> float:

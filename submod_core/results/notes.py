@@ -54,7 +54,10 @@ def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]
         yield "Beside an objective of your own, only --radius says what it costs to select no row."
     if total := problem.objective.wording.total:
         share = figures["value"] / total * (1 + 1e-12)
-        yield f"That covers {percent(share)} of the total weight of {figure(total)}."
+        if facts.weights.count < facts.reference_of:
+            yield f"That covers {percent(share)} of the sample's weight, and maybe less of all."
+        else:
+            yield f"That covers {percent(share)} of the total weight of {figure(total)}."
     has_gaps = facts.has_gaps and problem.objective.has_distances
     if has_gaps and len(rows) and len(unreached := problem.objective.unreached(rows)[0]):
         advice = " Raise -k, or say with --radius what that costs." * (request.radius is None)

@@ -69,9 +69,8 @@ def _burdens_and_fees(task: Task, part: Part) -> tuple[Floats, Floats]:
     fees = part.takes.rents(prices)
     if not prices.any():
         return np.asarray(problem.burdens(part.rows)), fees
-    return fees + max(
-        task.standing.prices[COUNT], 1e-12 * float(prices @ prices.astype(bool)) + 1e-290
-    ), fees
+    of_a_place = max(task.standing.prices[COUNT], 1e-12 * prices.sum(), 1e-150)
+    return fees + of_a_place, fees
 
 
 def _descend(task: Task, search: Search, burdens: Floats, fees: Floats) -> None:

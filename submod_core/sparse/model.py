@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -27,8 +27,7 @@ from ..tasks.store import Store
 from .limits import Limits, Takes
 
 CLIENT_BITS = 32  # a client's id is its part's number, and then its own within that
-OWN, HALO, LISTERS = range(3)  # the pieces of a part's records, after the first
-ABOUT = 3
+OWN, HALO, LISTERS, ABOUT = range(4)  # the pieces of a part's records
 
 
 class Lists(NamedTuple):
@@ -140,6 +139,9 @@ class Model:
         return Limits.of(
             self.problem, self.source.get("model-groups", "codes") if has_groups else []
         )
+
+    def as_version(self, version: str) -> Model:
+        return replace(self, version=version, _held={})
 
     @property
     def prefix(self) -> str:

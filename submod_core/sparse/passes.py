@@ -1,19 +1,17 @@
-"""How a run opens, what a single part does by itself, and how a pass closes."""
+"""How a run opens, how a pass closes, and which records a state needs."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ..kernels.arrays import Ints, Mask, no_ints
 from ..problem.problem import Problem, Stores
-from ..proof.bound import certified, checked
+from ..proof.bound import checked
 from ..proof.goal import unreached
 from ..proof.state import PassRecord, Standing, State
-from ..proof.stopping import effort_for
 from ..refinement.feasibility import KindSample, Tracked, check_limits
 from ..rows.rows import Rows
 from ..tasks.stage import Stage, run_stages
@@ -22,14 +20,10 @@ from .building import building_stages
 from .model import Model
 from .round import Moves, Round
 from .settling import ROUNDS, Adoption, Settling
-from .solution import Solution, copy_single
+from .solution import Solution
 from .task import Start
 
-_SWEEPS_ALONE = 1
-_ROUNDS_ALONE, _MOST_BLOCKS = 18, 4  # between two searches, and of those in a pass
-_PINCHED, _RELIEVED = 0.03, 0.8  # of the cost, and of what lay at caps before lists last grew
 _FIRST_VERSION = "first"
-_SETTLING = 2  # rounds after that
 
 
 def model_of(problem: Problem, state: State | None = None) -> Model:
@@ -105,72 +99,6 @@ def _feasible_keys(model: Model) -> Ints:
             included.append(part.rows.take(part.is_fixed))
         found = sample.conclude(problem, Rows.concat(included))
     return found.keys
-
-
-def is_pinched(problem: Problem, state: State) -> bool:
-    """Whether lists should grow: much of the cost lies at caps, and growing has helped so far."""
-    standing, cost = state.standing, state.measured and state.measured.cost
-    assert standing is not None
-    if problem.request.until or not cost or standing.round < standing.lengthened + _SETTLING:
-        return False
-    return _PINCHED * cost < standing.lacking < _RELIEVED * standing.lacked
-
-
-def alone(problem: Problem, state: State, threads: int) -> State:
-    """A pass on a single part."""
-    assert state.standing is not None
-    stored = model_of(problem, state)
-    model, latest = replace(stored, work=MemoryStore(), kept=MemoryStore()), [state]
-    copy_single(state.standing.name, stored.kept, model.kept)
-    for step in _steps_alone(problem, latest):
-        this = Round(model, latest[0], step)
-        before, latest[0], model = records_of(latest[0]), run_round(this, threads), this.model
-        model.work.clear(ROUNDS)
-        for name in before - records_of(latest[0]):
-            model.kept.delete(f"{name}-0")
-    for name in records_of(latest[0]):
-        copy_single(name, model.kept, stored.kept)
-    standing = latest[0].standing
-    assert standing is not None
-    has_stalled = standing.round - state.standing.round < _most_rounds(problem)
-    return replace(
-        latest[0], standing=replace(standing, settled_for=has_stalled * problem.request.target)
-    )
-
-
-def _most_rounds(problem: Problem) -> int:
-    effort = effort_for(problem.request.target)
-    return int(_MOST_BLOCKS * effort) * (int(_ROUNDS_ALONE * effort) + 1)
-
-
-def _steps_alone(problem: Problem, latest: list[State]) -> Iterator[Moves]:
-    """It aims at half the gap that the target allows."""
-    target, effort = (1 + problem.request.target) / 2, effort_for(problem.request.target)
-
-    def gap() -> float:
-        state = latest[0]
-        bound = -state.standing.least if state.goal and state.standing else state.bound
-        return max(bound, state.bound) - state.value
-
-    def is_done(target: float) -> bool:
-        state = latest[0]
-        is_full = state.is_reached or not state.goal
-        return is_full and certified(state.value, state.bound) >= min(target, 1 - 1e-8)
-
-    assert latest[0].standing is not None
-    if latest[0].standing.round == latest[0].standing.seeded:
-        yield Moves()
-    for block in range(int(_MOST_BLOCKS * effort)):
-        before = gap()
-        for turn in range(int(_ROUNDS_ALONE * effort)):
-            yield Moves(_SWEEPS_ALONE, None, turn % 9 == 8 and is_pinched(problem, latest[0]))
-            if is_done(target if block else (9 + target) / 10):  # a first rounding usually gains
-                return
-        yield Moves(_SWEEPS_ALONE, Start.SHARES)
-        if is_done(target) or before - gap() < min(
-            gap() / 8, (1 - target) * abs(latest[0].value) / 2
-        ):
-            return
 
 
 def records_of(state: State) -> set[str]:

@@ -16,8 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.arrays import Floats, Ints, Mask, frozen, no_ints, read_only
-from ..kernels.compiling import kernel
+from ..kernels.arrays import Floats, Ints, frozen, no_ints
 from ..objectives.common.objective import ROUNDING
 from ..proof.state import DualSolution, State
 from ..rows.codes import uniform_hash
@@ -27,18 +26,17 @@ from ..tasks.stage import Stage
 from .building import listing_stages
 from .duals import savings_of, stiffness, sweep
 from .improving import improve, least_gain
+from .lengthening import longer_lists
 from .limits import COUNT
-from .measuring import lacks_of, reachable_weights, served_by
-from .model import CLIENT_BITS, Lists, Model, Part, gathered
+from .measuring import reachable_weights
+from .model import CLIENT_BITS, Model, Part, gathered
 from .prices import cleared
-from .settling import EVEN, Settled, Settling, as_pressed, may_lengthen
-from .solution import Solution
+from .reports import on_costs, on_goal
+from .settling import Settled, Settling, as_pressed
 from .task import Start, Task
 from .trades import traded
 
 _SAMPLE, _SAMPLE_PER_LINE = 2**16, 64  # rows
-_LONGER, _LONGEST, _MOST_GROWTH = 3, 4_096, 5  # the last: of a part's pairs
-_SPARE_PAIRS = 2**25  # up to which the lists of a small table may grow
 _FREE = 0.5  # of the rows that other parts are concerned with may move in a round
 _SALT = 0x5EED_0004
 
@@ -48,34 +46,6 @@ class Moves:
     sweeps: int = 0
     start: Start | None = None  # of its search, if it has one
     lengthens: bool | None = None  # None for a round that has no stages for it
-
-
-@kernel
-def _two_parts(lists: Lists, chosen: Mask, parts: Ints) -> tuple[Floats, Ints, Floats]:
-    """By client: its least cost, the part that offers it, and the least among the other parts."""
-    offsets, rows, costs = lists
-    least, others = np.full(len(offsets) - 1, np.inf), np.full(len(offsets) - 1, np.inf)
-    holders = np.full(len(least), -1)
-    for client in range(len(least)):
-        for at in range(np.uint64(offsets[client]), np.uint64(offsets[client + 1])):
-            if chosen[rows[at]] and holders[client] < 0:
-                least[client], holders[client] = costs[at], parts[rows[at]]
-            elif chosen[rows[at]] and holders[client] != parts[rows[at]]:
-                others[client] = costs[at]
-                break
-    return least, holders, others
-
-
-@kernel
-def _keepers(lists: Lists, scores: Floats, parts: Ints) -> Ints:
-    """By client: the part of its candidate with the highest score."""
-    keepers = np.full(len(lists.offsets) - 1, -1)
-    for client in range(len(keepers)):
-        most = -np.inf
-        for row in lists.entries[lists.offsets[client] : lists.offsets[client + 1]]:
-            if scores[row] > most:
-                keepers[client], most = parts[row], scores[row]
-    return keepers
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,11 +66,7 @@ class Round(Settling):
 
     @cached_property
     def model(self) -> Model:
-        return (
-            replace(self.before, version=self.name, _held={})
-            if self.moves.lengthens
-            else self.before
-        )
+        return self.before.as_version(self.name) if self.moves.lengthens else self.before
 
     @property
     def _verdicts(self) -> Exchange:
@@ -109,7 +75,9 @@ class Round(Settling):
     def stages(self) -> list[Stage]:
         reports, work = self.before.exchange(f"{self.name}-reports"), self.before.work
         searched = self.before.records(f"{self.name}-searched")
-        lengthening = listing_stages(self.model, self._lengths)
+        lengthening = listing_stages(
+            self.model, lambda at: longer_lists(self.before, at, self.previous(at))
+        )
         return [
             *reports.stages("Sweep the clients", self._sweep),
             Stage("Search", work, searched, self._search, is_keyed=True),
@@ -132,44 +100,19 @@ class Round(Settling):
             caps = reachable_weights(part, lists)
             caps = np.where(caps > 0, np.inf, 0.0) if until == 1 else caps
         sweep(lists, frozen(caps), duals, solution.candidates.copy(), self.moves.sweeps)
-        rows = Rows(number << CLIENT_BITS | np.arange(len(duals)), {"dual": duals})
-        (places, readers), own = part.client_readers, np.full(len(duals), number)
-        theirs = rows.take(places)
-        if self.moves.start:
+        report, start = None, self.moves.start
+        if start:
             parts = np.append(np.full(len(part), number), part.halo_nodes // model.part_rows)
-            report = self._on_goal if until else self._on_costs
-            holders, to_holder, to_others, more = report(part, lists, solution, parts)
-            outside = np.where(holders[places] == readers, to_holder[places], to_others[places])
-            theirs = theirs.adding({"outside": outside} | {n: it[places] for n, it in more.items()})
-            rows = rows.adding({"outside": np.where(holders == own, to_holder, to_others)} | more)
-        yield Parcel(theirs, readers)
-        yield Parcel(rows, own)
-
-    def _on_costs(self, part: Part, lists: Lists, solution: Solution, parts: Ints) -> Any:
-        """A part sees the rows of the others as they were when the round began."""
-        assert self.moves.start is not None
-        charges = np.maximum(part.charges, solution.far) if len(solution.far) else part.charges
-        if len(self.before) == 1:
-            return np.zeros(len(charges)), charges, charges, {}
-        seen = read_only(self.moves.start.rows(solution.chosen, solution.shares))
-        least, holders, others = _two_parts(lists, seen, parts)
-        return holders, np.minimum(others, charges), np.minimum(least, charges), {}
-
-    def _on_goal(self, part: Part, lists: Lists, solution: Solution, parts: Ints) -> Any:
-        """Each client is the duty of one part, and to the others as good as covered."""
-        pressures, weights = solution.candidates[:, 0], reachable_weights(part, lists)
-        if self.moves.start is Start.SHARES:
-            scores, lacks = (
-                solution.shares + 1e-3 * np.tanh(pressures),
-                lacks_of(lists, solution.shares),
+            seen = part, lists, solution, start, parts
+            report = on_goal(*seen, self._draws(parts)) if until else on_costs(*seen)
+        for clients, readers in (
+            part.client_readers,
+            (np.arange(len(duals)), np.full(len(duals), number)),
+        ):
+            columns = {"dual": duals[clients]} | (
+                report.columns(clients, readers) if report else {}
             )
-        else:
-            lacks = (served_by(lists, solution.chosen).nearest == np.inf).astype(np.float64)
-            is_first = solution.chosen | (self.moves.start is Start.GREEDY)
-            scores = np.where(is_first, 2 + solution.chosen + self._draws(parts), solution.shares)
-        scores = scores + 4 * (solution.candidates[:, 1] < 1e-290)  # the included rows
-        more = {"lack": weights * (lacks + EVEN)}
-        return _keepers(lists, scores, parts), weights, 0 * weights, more
+            yield Parcel(Rows(number << CLIENT_BITS | clients, columns), readers)
 
     def _search(self, number: int) -> None:
         model, solution, standing = self.before, self.previous(number), self.standing
@@ -231,44 +174,17 @@ class Round(Settling):
 
     def _cost_to_aim_at(self) -> float:
         """Below a goal of everything, the price of cost is that of a budget near the least one."""
-        cost = (
-            -self.state.value
-            if self.state.is_reached
-            else self.standing.usage[self.before.limits.cost]
-        )
-        least = self.standing.least
+        least, latest = self.standing.least, self.standing.usage[self.before.limits.cost]
+        cost = -self.state.value if self.state.is_reached else latest
         return float(least + (cost - least) * max(0.8**self.standing.round, 0.05))
 
     @cached_property
     def _prices(self) -> Floats:
-        return np.asarray(next(self.before.work.pieces([f"{self.name}-prices"], 0)))
-
-    def _lengths(self, number: int) -> Ints:
-        """Longer, for the clients that would pay more than their cap: the dearest first."""
-        model, solution = self.before, self.previous(number)
-        part, graph = model.part(number), model.problem.graph
-        assert graph is not None
-        own = next(own for term, _, own in model.terms_in(part) if term.lengthens)
-        lengths = (
-            part.lengths.copy() if len(part.lengths) else np.full(len(part), graph.layout.degree)
-        )
-        rows = np.flatnonzero((may_lengthen(model, part) & (solution.duals >= part.caps))[own])
-        longer = np.minimum(_LONGER * lengths[rows], min(_LONGEST, graph.layout.rows))
-        order = np.argsort(lengths[rows] / np.maximum(part.caps[own][rows], 1e-300), kind="stable")
-        room = (
-            max(_MOST_GROWTH * graph.layout.degree * len(part), _SPARE_PAIRS // len(model))
-            - lengths.sum()
-        )
-        order = order[np.cumsum((longer - lengths[rows])[order]) <= room]
-        lengths[rows[order]] = np.maximum(longer[order], lengths[rows[order]])
-        return lengths
+        return np.asarray(self._read("prices", 0))
 
     def settled(self, number: int) -> Settled:
         model, prices = self.model, self._prices
-        part, own = (
-            model.part(number),
-            next(model.work.pieces([f"{self.name}-searched-{number}"], 1)),
-        )
+        part, own = model.part(number), self._read(f"searched-{number}", 1)
         chosen, rents = own["chosen"].copy(), part.takes.rents(prices)
         for changes in self._verdicts.receive(number):
             chosen[changes.keys - model.nodes(number).start] ^= True

@@ -21,12 +21,14 @@ from ..tasks.stage import Stage
 from ..tasks.store import Store
 from . import measuring
 from .duals import as_candidates, stiffness
+from .lengthening import may_lengthen
 from .limits import COUNT
 from .model import Model, Part, gathered
 from .solution import Solution, sums_of
 
 ROUNDS = "round-"  # how the names of their records start
 EVEN = 1e-6  # of a client's weight counts as unserved, so that there is always some to share out
+UNMOVED = 1e-300  # the stiffness of an included row
 _FAR = 2.0  # times its charge: a client that was measured so far away is charged that distance
 # Of the way from a client's least cost to its second. Greedy in parts leaves both too high.
 _SEED, _SEED_ALONE = 0.25, 0.5
@@ -48,7 +50,7 @@ class Settled:
 def as_pressed(part: Part, pressures: Floats, stiffnesses: Floats) -> Floats:
     """No price moves a row that is included, or that no budget pays for."""
     pressures = np.where(part.is_fixed, 2.0, np.where(part.is_affordable, pressures, -np.inf))
-    return as_candidates(pressures, np.where(part.is_fixed, 1e-300, stiffnesses), part.spread)
+    return as_candidates(pressures, np.where(part.is_fixed, UNMOVED, stiffnesses), part.spread)
 
 
 def seeded(part: Part, served: measuring.Served, parts: int) -> Floats:
@@ -119,23 +121,24 @@ class Settling:
         columns = {"chosen": it.chosen, "shares": it.shares, "candidates": it.candidates}
         return self.model.to_halos(number, self.model.part(number), columns)
 
-    def _own(self, number: int, piece: int) -> Any:
-        return next(self.model.work.pieces([f"{self.name}-settled-{number}"], piece))
+    def _read(self, record: str, piece: int) -> Any:
+        return next(self.model.work.pieces([f"{self.name}-{record}"], piece))
 
     @cached_property
     def _selected(self) -> Selected:
         return lru_cache(_HELD_SHARDS)(partial(_selected_in, self.model, self.name))
 
     def _measure(self, number: int) -> None:
-        model, own = self.model, self._own(number, 0)
+        model, own = self.model, self._read(f"settled-{number}", 0)
         part, pieces = model.part(number), model.exchange(f"{self.name}-rows").receive(number)
         columns = gathered(pieces, model.nodes(number).start, len(part), part.halo_nodes)
         shares, duals, far = columns["shares"], own["duals"], own["far"]
         sums: dict[str, Any] = {"mass": part.takes.usage(shares[: len(part)], len(model.limits))}
         until, lacks = model.problem.request.until, np.zeros(len(duals))
-        if self.selects or until or len(model) == 1:  # or else nothing needs the lists
+        is_growing = may_lengthen(model, part) & (self.selects or len(model) == 1)
+        if self.selects or until or is_growing.any():  # or else nothing needs the lists
             lists = model.own_lists(number)
-            lacks = measuring.lacks_of(lists, shares)
+            lacks = measuring.lacks_of(lists, shares) if until or is_growing.any() else lacks
         if self.selects:
             served = measuring.served_by(lists, columns["chosen"])
             costs = measuring.true_costs(model, number, served, self._selected)
@@ -150,12 +153,12 @@ class Settling:
             sums |= {"uncovered": weights[served.nearest == np.inf].sum()} if self.selects else {}
         else:
             sums["bound"] = own["bound"] + measuring.clients_bound(model, part, duals)
-            sums["lacking"] = part.caps @ (lacks * may_lengthen(model, part))
+            sums["lacking"] = part.caps @ (lacks * is_growing)
         solution = Solution(**columns, duals=duals, far=far, lengths=part.lengths)
         solution.save(self.out, self.name, number, sums)
 
     def totals(self) -> dict[str, Any]:
-        """Of all parts, in their order. What is lost to rounding is carried along."""
+        """Compensated sums over all parts, in their order, or the greatest of a "most …"."""
         totals, lost = dict[str, Any](), dict[str, Any]()
         for sums in sums_of(self.out, self.name, len(self.model)):
             for name, each in sums.items():
@@ -171,67 +174,50 @@ class Settling:
 
     def with_selection(self, totals: dict[str, Any]) -> State:
         """The state with this round's standing, and with its selection if that is the best."""
-        state, before, problem = self.state, self.standing, self.model.problem
         standing = replace(
-            before,
-            round=before.round + 1,
+            self.standing,
+            round=self.standing.round + 1,
             name=self.name,
             version=self.model.version,
             mass=totals["mass"],
             lacking=float(totals["lacking"]),
+            usage=totals.get("usage", self.standing.usage),
+            uncovered=float(totals.get("uncovered", self.standing.uncovered)),
         )
+        state = replace(self.state, standing=standing)
         if not self.selects:
-            return replace(state, standing=standing)
-        usage, value, limits = totals["usage"], float(totals["value"]), self.model.limits
-        standing, size = replace(standing, usage=usage), round(usage[COUNT])
-        measured, is_reached = Measured(value, float(totals["distance"])), False
-        if share := problem.request.until:
-            whole = float(totals["whole"])
-            goal = Goal(whole, whole * float(share) * (1 - TOLERANCE), None)
-            is_reached = bool(totals["uncovered"] == 0 or (share < 1 and value >= goal.value))
-            state = replace(state, goal=goal)
-            standing = replace(standing, uncovered=float(totals["uncovered"]))
-            so_far = state.value if state.is_reached else state.measured and state.measured.value
-            value, worth = -float(usage[limits.cost]), value
-            is_better = before.best is None or (is_reached, value if is_reached else worth) > (
-                state.is_reached,
-                so_far,
-            )
-        else:
-            is_empty = problem.objective.needs_a_row
-            ranks = (
-                (not (is_empty and not size), value),
-                (not (is_empty and not before.size), state.value),
-            )
-            is_better = before.best is None or ranks[0] > ranks[1]
-        if not (is_better and limits.allow(usage)):
-            return replace(state, standing=standing)
-        standing = replace(standing, best=self.name, size=size)
-        return replace(
-            state, standing=standing, value=value, measured=measured, is_reached=is_reached
+            return state
+        limits, worth = self.model.limits, float(totals["value"])
+        found = replace(
+            state,
+            standing=replace(standing, best=self.name, size=round(standing.usage[COUNT])),
+            value=worth,
+            measured=Measured(worth, float(totals["distance"])),
         )
+        if share := self.model.problem.request.until:
+            whole, cost = float(totals["whole"]), float(standing.usage[limits.cost])
+            goal = Goal(whole, whole * float(share) * (1 - TOLERANCE), None)
+            is_reached = bool(not standing.uncovered or (share < 1 and worth >= goal.value))
+            state = replace(state, goal=goal)
+            found = replace(found, goal=goal, value=-cost, is_reached=is_reached)
+        is_better = standing.best is None or self._rank(found) > self._rank(state)
+        return found if is_better and limits.allow(standing.usage) else state
+
+    def _rank(self, state: State) -> tuple[bool, float | None]:
+        """To reach the goal comes first, and so does to have a row where one is needed."""
+        if state.goal and state.measured and not state.is_reached:
+            return False, state.measured.value
+        return bool(state.size or not self.model.problem.objective.needs_a_row), state.value
 
 
 def _selected_in(model: Model, name: str, shard: int) -> tuple[NDArray[Any], Ints]:
     graph = model.problem.graph
     assert graph is not None
     nodes, chosen = graph.nodes(shard), [np.empty(0, bool)]
-    for part, own in (
-        model.parts_in(range(nodes.start, nodes.stop)) if nodes.stop > nodes.start else ()
-    ):
+    for part, own in model.parts_in(range(nodes.start, nodes.stop)):
         chosen.append(next(model.work.pieces([f"{name}-settled-{part}"], 1))[own])
     rows = np.flatnonzero(np.concatenate(chosen))
     return graph.coordinates(shard, rows), rows
-
-
-def may_lengthen(model: Model, part: Part) -> Mask:
-    """By own client: whether a longer list would raise its cap."""
-    graph, found = model.problem.graph, np.zeros(len(part.caps), bool)
-    for term, _, own in model.terms_in(part):
-        if term.lengthens and graph and graph.layout.uses_tree:
-            lengths = part.lengths if len(part.lengths) else graph.layout.degree
-            found[own] = (part.charges[own] > part.caps[own]) & (lengths < graph.layout.rows)
-    return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,8 @@ from ..proof.state import State
 from ..tasks.stage import Work, run_stages
 from ..tasks.store import MemoryStore
 from . import passes
+from .alone import pass_alone
+from .lengthening import is_pinched
 from .round import Moves, Round
 from .settling import Settling
 from .task import Start
@@ -56,7 +58,7 @@ def opening(problem: Problem, keys: Ints | None = None, earlier: State | None = 
 
 def one_pass(problem: Problem) -> list[Step]:
     if problem.parts == 1:
-        return [Step("Rounds", partial(_in_one_task, _alone), False)]
+        return [Step("Rounds", partial(_in_one_task, pass_alone), False)]
     return [Step("Searching", _round_of_pass)]
 
 
@@ -92,15 +94,9 @@ def _round(moves: Moves, problem: Problem, state: State, threads: int) -> Work:
 
 def _round_of_pass(problem: Problem, state: State, threads: int) -> Work:
     may_lengthen = problem.graph and problem.graph.layout.uses_tree and not problem.request.until
-    moves = Moves(
-        _SWEEPS, Start.CHOSEN, passes.is_pinched(problem, state) if may_lengthen else None
-    )
+    moves = Moves(_SWEEPS, Start.CHOSEN, is_pinched(problem, state) if may_lengthen else None)
     stages, close = _round(moves, problem, state, threads)
     return stages, lambda: passes.closed_pass(problem, close())
-
-
-def _alone(problem: Problem, state: State, threads: int) -> State:
-    return passes.closed_pass(problem, passes.alone(problem, state, threads))
 
 
 def _in_one_task(

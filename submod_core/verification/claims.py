@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checker.arrays import Refuted
+from ..checker.arrays import Means, Refuted
 from ..checker.scan import Findings, scan
 from ..errors import InputError, VerificationError, quoted
 from ..inputs.cells import codes_of
@@ -95,11 +95,13 @@ def verified(
     encoder: Encoder,
     read: ReadInput,
     read_reference: ReadReference,
+    empty: Callable[[tuple[int, ...], Any], Any] = np.empty,
 ) -> Verification:
-    """The encoder is for the certificate's options. Raises `Refuted`."""
+    """The encoder is for the certificate's options. `empty` makes arrays. Raises `Refuted`."""
     request = encoder.request.for_rows(result.rows - result.skipped)
     _check_problem(request, content["problem"])
-    reader = Reader(content, encoder, read)
+    means = Means(_on_all_cores, empty)
+    reader = Reader(content, encoder, read, means)
     _check_names(result, request, reader, content["problem"]["limits"]["included"])
     reference = reader.reference(read_reference)
     about = (
@@ -117,7 +119,7 @@ def verified(
     if asked != (result.until and (result.until["share"], result.until["cost"])):
         raise Refuted("the result has another goal than its options")
     with single_threaded_blas():
-        found = scan(dict(content), reader.rows, reference, reader.blocks(), _on_all_cores)
+        found = scan(dict(content), reader.rows, reference, reader.blocks(), means)
     said = _Said(result, content, found, bool(request.matroid))
     return Verification(_described(content), said.bound, said.confirmed, said.unconfirmed)
 

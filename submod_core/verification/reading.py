@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checker.arrays import Block, Entries, Refuted, parts_of
+from ..checker.arrays import Block, Entries, Means, Refuted, parts_of
 from ..inputs import cells
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
@@ -17,6 +17,7 @@ from ..rows.rows import Ragged, Rows
 from ..survey.clients import with_clients
 from ..survey.reference import ReadReference, reference_blocks
 
+_MOST_HELD_CELLS = 2**26
 ReadInput = Callable[[], Iterable[block.Block]]  # with the column of --id, if there is one
 
 
@@ -29,9 +30,11 @@ def _plain(rows: Rows) -> Block:
 
 
 class Reader:
-    """Picks up the rows that a certificate names. If those are all, it reads only that once."""
+    """Picks up the rows that a certificate names. If those are all, it keeps them for the scan."""
 
-    def __init__(self, content: Mapping[str, Any], encoder: Encoder, read: ReadInput) -> None:
+    def __init__(
+        self, content: Mapping[str, Any], encoder: Encoder, read: ReadInput, means: Means
+    ) -> None:
         self._content, self._encoder, self._read = content, encoder, read
         self._stated = stated = content["problem"]["reference"]
         request, wanted = encoder.request, named_rows(content)
@@ -39,30 +42,45 @@ class Reader:
         self._is_own = bool(stated) and request.reference is None and not self._is_columns
         usable = content["claim"]["rows"] - content["claim"]["skipped"]
         self._holds_all = self._is_own and (stated["rows"] is None or len(stated["rows"]) == usable)
+        is_ordered = self._holds_all and stated["rows"] is not None
         if self._is_own and not self._holds_all:
             wanted = np.union1d(wanted, stated["rows"])
         self._holds_all |= len(wanted) == usable
-        parts, selected = [], np.sort(content["claim"]["ranking"])
         self.ids: dict[int, Any] = {}  # of the selected rows, if there is an --id
+        self._kinds: list[Any] = []  # the types of the vectors, if they are read later
+        is_large = is_ordered and usable * encoder.width > _MOST_HELD_CELLS and not encoder.sparse
+        self._held = Rows.concat(list(self._picked(wanted, is_large)))
+        self._keys, self._places = self._held.keys, None
+        if is_ordered:
+            order = _places_of(self._keys, _once(stated["rows"]), "the reference table")
+            self._held, self._places = self._held.take(order), np.empty_like(order)
+            self._places[order] = np.arange(len(order))
+        if is_large:
+            self._held = self._held.adding({"features": self._all_vectors(means)})
+
+    def _picked(self, wanted: Ints, without_vectors: bool) -> Iterator[Rows]:
+        name, selected = self._encoder.request.id, np.sort(self._content["claim"]["ranking"])
         for rows, each in self._encoded():
-            if request.id:
+            if name:
                 own = selected[slice(*selected.searchsorted([each.first, each.first + len(each)]))]
-                names = cells.plain(each.table[request.id]).take(own - each.first).to_pylist()
+                names = cells.plain(each.table[name]).take(own - each.first).to_pylist()
                 self.ids.update(zip(own.tolist(), names, strict=True))
             rows = rows if self._holds_all else rows.take(rows.among(Rows(wanted, {})))
-            if stated and isinstance(vectors := rows.columns.get("features"), np.ndarray):
-                rows = rows.adding(
-                    {"features": narrowest(vectors) if vectors.size > 2**16 else vectors}
-                )
-            parts.append(rows)
-        self._held = Rows.concat(parts)
-        self._keys, self._places = self._held.keys, None
-        if self._holds_all and self._is_own and stated["rows"] is not None:
-            del parts
-            order = _places_of(self._keys, _once(stated["rows"]), "the reference table")
-            if len(order) == len(self._keys):
-                self._held, self._places = self._held.take(order), np.empty_like(order)
-                self._places[order] = np.arange(len(order))
+            if self._stated and isinstance(vectors := rows.columns.get("features"), np.ndarray):
+                vectors = narrowest(vectors) if vectors.size > 2**16 or without_vectors else vectors
+                rows = rows.adding({"features": vectors})
+                self._kinds.append(vectors.dtype)
+            yield rows.without("features") if without_vectors else rows
+
+    def _all_vectors(self, means: Means) -> Any:
+        """In a second reading, straight to their places."""
+        assert self._places is not None
+        shape, done = (len(self._keys), self._encoder.width), 0
+        vectors = means.empty(shape, np.result_type(*set(self._kinds)))
+        for rows, _ in self._encoded():
+            vectors[self._places[done : done + len(rows)]] = rows["features"]
+            done += len(rows)
+        return vectors
 
     def _encoded(self) -> Iterator[tuple[Rows, block.Block]]:
         """The usable rows. At their end, they must have been those of the run."""
@@ -86,7 +104,9 @@ class Reader:
 
     def _take(self, numbers: Ints) -> Rows:
         places = _places_of(self._keys, numbers, "the input")
-        return self._held.take(places if self._places is None else self._places[places])
+        on_lists = self._stated and self._stated["neighbours"] is not None  # which need no more
+        held = self._held.without("features") if on_lists else self._held
+        return held.take(places if self._places is None else self._places[places])
 
     def rows(self, numbers: Ints) -> Block:
         return _plain(self._take(numbers))

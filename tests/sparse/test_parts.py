@@ -138,6 +138,11 @@ def test_a_cover_is_of_all_rows_however_wide_they_are(monkeypatch):
     assert evaluate(points, result.ranking[1:], "covering", **options).violations
 
 
+def test_a_cover_of_a_sample_says_so():
+    result = select(POINTS, "covering", radius=0.1, until="100%", reference_size=100)
+    assert "a sample of 100" in str(result) and "of the sample's weight" in result.notes[0]
+
+
 def test_a_clump_is_one_client():
     points = np.concatenate([POINTS[:100], np.zeros((3_000, 5))])
     run = opened(points, "covering", radius=0.01, until="100%", part_rows=3_100)

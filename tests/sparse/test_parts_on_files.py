@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import apache_beam as beam
 import numpy as np
@@ -140,3 +141,13 @@ def test_select_takes_this_solver_given_a_folder(objective, options):
         chosen = pipeline | beam.Create([TABLE]) | Select(objective, folder="work", **options)
         found = chosen["result"] | beam.Map(lambda it: json.dumps(without_times(it)))
         assert_that(found, equal_to([json.dumps(without_times(expected))]))
+
+
+@pytest.mark.parametrize("search", ["exact", "approximate"])
+def test_verify_keeps_large_vectors_in_a_file(search, monkeypatch, capsys):
+    monkeypatch.setattr("submod_core.verification.reading._MOST_HELD_CELLS", 0)
+    monkeypatch.setattr("submod_beam.driver.verification._MOST_BYTES_IN_MEMORY", 0)
+    run(*WORDS, "--search", search, "--metric", "cosine", "--passes", 1)
+    assert "Confirmed: no selection can do better" in capsys.readouterr().out
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=0))
+    assert submod("verify", "out") == 1 and "or set TMPDIR" in capsys.readouterr().err

@@ -1,6 +1,9 @@
-"""`submod verify`: reads a run's files again, in this process alone, and writes nothing."""
+"""`submod verify`: reads a run's files again, in this process alone, and changes none of them."""
 
+import math
 import posixpath
+import shutil
+import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,6 +20,7 @@ from submod_core.inputs.tables import Table, read_reference
 from submod_core.problem.stored import restored_options
 from submod_core.request.request import Request
 from submod_core.request.sizing import block_rows
+from submod_core.results.dry_run import in_bytes
 from submod_core.results.result import Result
 from submod_core.rows.block import Block, blocks_of
 from submod_core.verification.claims import (
@@ -29,12 +33,15 @@ from submod_core.verification.claims import (
 
 from .. import progress
 from ..checkpoints.folder import part_name
+from ..errors import RunError
 from ..output.certificate_files import TABLES, read_json, read_part, sha256_of, with_arrays
 from ..reading.finding import is_content_hash
 from ..reading.manifest import inspect
 from ..storage import is_remote, located, storage_of
 from .long_table import read_pairs
 from .source import ROLES, Source
+
+_MOST_BYTES_IN_MEMORY = 2**28
 
 
 def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
@@ -128,7 +135,19 @@ def _of_rows(result: Result, content: dict[str, Any], source: Source) -> Verific
         files = getattr(source, wanted.options.get("table", "reference"))
         return inspect(files, wanted, source.settings.for_other_tables()).blocks(8_192)
 
-    return verified(result, content, encoder, blocks, reference)
+    return verified(result, content, encoder, blocks, reference, _empty)
+
+
+def _empty(shape: tuple[int, ...], kind: Any) -> Any:
+    """A large array lies in a temporary file, so that the table need not fit in memory."""
+    if (size := math.prod(shape) * np.dtype(kind).itemsize) <= _MOST_BYTES_IN_MEMORY:
+        return np.empty(shape, kind)
+    if shutil.disk_usage(folder := tempfile.gettempdir()).free < size:
+        raise RunError(
+            f"Checking this result needs {in_bytes(size)} in {folder}. Make room, or set TMPDIR."
+        )
+    with tempfile.TemporaryFile() as file:
+        return np.asarray(np.memmap(file, kind, "w+", shape=shape))
 
 
 def _of_pairs(result: Result, content: dict[str, Any], source: Source) -> Verification:

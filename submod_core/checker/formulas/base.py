@@ -1,14 +1,14 @@
 """What the scan asks of an objective."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .. import distances
-from ..arrays import Array, Block, Each, PerRow, parts_of
+from ..arrays import Array, Block, Means, PerRow, parts_of
 
 Prices = tuple[float, PerRow]
 
@@ -19,7 +19,7 @@ class Formula:
     rows: Callable[[Array], Block]  # some of the input's rows, by number
     reference: Block  # with "weight", on a graph "neighbours", and any "item_weights"
     scaling: dict[str, Array] | None
-    spread: Each = map
+    means: Means = field(default_factory=Means)
     doubtful: float = 0.0  # of the last value: what a run may have counted, and this check not
 
     def __post_init__(self) -> None:
@@ -75,7 +75,7 @@ class Formula:
         features = self.reference["features"]
         if np.may_share_memory(first := self.points({"features": features[:1]}), features):
             return np.asarray(features)
-        points = np.empty((len(features), first.shape[1]), first.dtype)
+        points = self.means.empty((len(features), first.shape[1]), first.dtype)
         for own in parts_of(len(features), first.shape[1]):
             points[own] = self.points({"features": features[own]})
         return points

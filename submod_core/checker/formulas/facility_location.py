@@ -31,7 +31,7 @@ class FacilityLocation(Formula):
             return clients, sites, distances.distance(squared, self.metric)
 
         assert len(self.clients)  # made once, before the threads ask
-        return self.spread(in_part, parts_of(*self.reference["neighbours"].shape))
+        return self.means.map(in_part, parts_of(*self.reference["neighbours"].shape))
 
     @cached_property
     def boxed(self) -> distances.Points:
@@ -76,7 +76,7 @@ class FacilityLocation(Formula):
             def in_part(own: slice) -> Array:
                 return distances.nearest(sites, self.points({"features": features[own]}))
 
-            squared = np.concatenate([*self.spread(in_part, parts_of(*features.shape))])
+            squared = np.concatenate([*self.means.map(in_part, parts_of(*features.shape))])
             found = distances.distance(squared, self.metric)
         return np.asarray(np.minimum(found, self.radius))
 
@@ -147,7 +147,7 @@ class Covering(Formula):
 
     def __post_init__(self) -> None:
         self.sites = FacilityLocation(
-            self.term, self.rows, self.reference, self.scaling, self.spread
+            self.term, self.rows, self.reference, self.scaling, self.means
         )
         self.weights, radius = self.reference["weight"], np.array([self.term["radius"]])
         blur = self.sites.blur(radius)
