@@ -135,14 +135,18 @@ def nearest(sites: Points, clients: Array) -> Array:
     """Each client's squared distance to the nearest site. Those within their box go first."""
     if not sites.is_narrow or len(sites.points) <= _RUN or not len(clients):
         return _nearest(sites.points, clients)
-    inside = [sites.points[each] for each in sites.runs_near(clients, np.zeros(len(sites.points)))]
-    squared = _nearest(np.concatenate([sites.points[:1], *inside]), clients)
     low, high = clients.min(axis=0).astype(float), clients.max(axis=0).astype(float)
-    for places in sites.runs_near(clients, np.full(len(sites.points), squared.max())):
-        own = sites.points[places]
-        for _, j, found in _near_pairs(
-            own[((own < low) | (own > high)).any(axis=1)], clients, squared
-        ):
+
+    def near_box(reach: float) -> Iterator[tuple[Array, Array]]:
+        """Sites, and their squared distances from the box."""
+        for places in sites.runs_near(clients, np.broadcast_to(reach, len(sites.points))):
+            own = sites.points[places].astype(float)
+            yield own, _lengths(own - own.clip(low, high))
+
+    inside = [own[gaps == 0] for own, gaps in near_box(0.0)]
+    squared = _nearest(np.concatenate([sites.points[:1], *inside]), clients)
+    for own, gaps in near_box(squared.max()):
+        for _, j, found in _near_pairs(own[gaps > 0], clients, squared):
             np.minimum.at(squared, j, found)
     return squared
 

@@ -14,8 +14,9 @@ from .settling import ROUNDS
 from .solution import copy_single
 from .task import Start
 
-_ROUNDS, _MOST_ROUNDINGS = 18, 4  # between two roundings, and of those in a pass
-_LENGTHENING_EVERY = 9  # rounds
+_ROUNDS, _MOST_ROUNDINGS = 12, 6  # between two roundings, and of those in a pass
+_SWEEPS = 1
+_LENGTHENING_EVERY = 6  # rounds
 
 
 def pass_alone(problem: Problem, state: State, threads: int) -> State:
@@ -41,19 +42,19 @@ class _Alone:
         return replace(self._state, standing=replace(self._standing, settled_for=settled_for))
 
     def _settles(self) -> bool:
-        """Whether it reaches half the gap that the target allows, or stalls, within its effort."""
+        """Whether it reaches the target, or stalls. Where rounds are cheap, it aims at half the gap."""
         effort = effort_for(self._problem.request.target)
-        allowed = (1 - self._problem.request.target) / 2
+        allowed = (1 - self._problem.request.target) / (1 if self._state.goal else 2)
         if self._standing.round == self._standing.seeded:
             self._take(Moves())
         for rounding in range(int(_MOST_ROUNDINGS * effort)):
             before = self._gap
             for turn in range(1, int(_ROUNDS * effort) + 1):
                 lengthens = not turn % _LENGTHENING_EVERY and is_pinched(self._problem, self._state)
-                self._take(Moves(1, None, lengthens))
+                self._take(Moves(_SWEEPS, None, lengthens))
                 if self._is_within(allowed if rounding else allowed / 10):  # the first one gains
                     return True
-            self._take(Moves(1, Start.SHARES))
+            self._take(Moves(_SWEEPS, Start.SHARES))
             negligible = min(self._gap / 8, allowed * abs(self._state.value) / 2)
             if self._is_within(allowed) or before - self._gap <= negligible:
                 return True

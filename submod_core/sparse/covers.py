@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..kernels.arrays import Ints, Mask, descending, offsets_of
-from ..proof.bound import certified
 from ..proof.stopping import effort_for
 from ..refinement.set_cover import SetCover
 from ..rows.rows import Ragged
@@ -30,7 +29,7 @@ class PartCover:
 
     def cheapest(self) -> Mask:
         """After greedy, the search is confined to a core of likely rows."""
-        task, state, count = self._task, self._task.state, len(self._part)
+        task, count = self._task, len(self._part)
         members = self._improved(np.arange(count), task.first_rows(self._part))
         if task.start is not Start.GREEDY:
             size = 2 * np.count_nonzero(self._weights) + 2 * len(members) + 500
@@ -39,8 +38,7 @@ class PartCover:
             if is_large or (task.start is Start.SHARES and not self._slack):
                 other = self._annealed(core, members) if is_large else self._dived(core)
                 members = min(members, self._improved(core, other), key=self._cost)
-            if certified(state.value, state.bound) < task.model.problem.request.target:
-                members = self._improved(core, members, _STEPS / self._parts)
+            members = self._improved(core, members, _STEPS / self._parts)
         return np.bincount(members, minlength=count) > 0
 
     def _cost(self, rows: Ints) -> float:

@@ -8,7 +8,7 @@ from ..rows.sparse import transposed
 from .duals import savings_of, stiffness, sweep
 from .model import Lists
 
-_ROUNDS, _FIXED_AT_ONCE, _SURE = 12, 0.04, 0.95  # the second: of the rows still to be chosen
+_ROUNDS, _FIXED_AT_ONCE, _SURE = 8, 0.04, 0.95  # the second: of the rows still to be chosen
 
 
 def dived(by_row: Ragged, costs: Floats, shares: Floats, duals: Floats, is_open: Mask) -> Ints:

@@ -63,14 +63,17 @@ def _least_dual(active: Floats, count: int, dual: float) -> float:
 
 @kernel
 def sweep(lists: Lists, caps: Floats, duals: Floats, candidates: Floats, sweeps: int) -> None:
-    """`candidates` has each one's pressure, which changes in place, and its slope in w."""
+    """`candidates` has each one's pressure, which changes in place, and its slope in w.
+
+    A sweep goes there and back. One way alone drives waves along chains of clients.
+    """
     offsets, listed, costs = lists
     longest = 0
     for client in range(len(caps)):
         longest = max(longest, offsets[client + 1] - offsets[client])
     active = np.empty((longest, 3))
-    for turn in range(sweeps * len(caps)):
-        client = turn % len(caps)
+    for turn in range(2 * sweeps * len(caps)):
+        client = len(caps) - 1 - turn % len(caps) if turn // len(caps) % 2 else turn % len(caps)
         start, stop = np.uint64(offsets[client]), np.uint64(offsets[client + 1])
         before, dual, count = duals[client], caps[client], 0
         total, rate = 0.0, 0.0

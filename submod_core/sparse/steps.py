@@ -23,7 +23,7 @@ from .round import Moves, Round
 from .settling import Settling
 from .task import Start
 
-_SWEEPS = 3
+_SWEEPS = 2
 # Greedy gives the multipliers a start. They then settle by themselves, before they are rounded.
 OPENING_MOVES = (
     Moves(start=Start.GREEDY),

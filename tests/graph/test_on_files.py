@@ -72,8 +72,8 @@ def test_with_no_pass_the_cost_is_measured_and_nothing_is_claimed():
 
 
 def test_a_finished_run_builds_its_graph_again_to_go_on():
-    words = (*WORDS, "--nearest", 12, "--target", 1)
-    first, further = run(*words, "--passes", 1), run(*words, "--passes", 2)
+    words = (*WORDS, "--nearest", 12)
+    first, further = run(*words, "--target", 0.5), run(*words, "--target", 1, "--passes", 2)
     assert further["passes"][0] == first["passes"][0] and len(further["passes"]) == 2
 
 
@@ -140,7 +140,7 @@ def test_ctrl_c_before_the_first_pass_measures_the_selection_and_proves_nothing(
     result, points = result_in("out"), COLUMNS["wide"].astype(float)
     distances = np.linalg.norm(points[:, None] - points[result["ranking"]], axis=2)
     assert result["cost_all_rows"] == pytest.approx(distances.min(axis=1).mean())
-    assert (len(result["selected"]), result["upper_bound"], result["certified"]) == (40, None, 0)
+    assert (len(result["selected"]), result["certified"], result["passes"]) == (40, 0, [])
 
 
 def test_select_in_a_pipeline_says_that_it_builds_no_graph():

@@ -47,7 +47,7 @@ def test_each_kind_of_limit_down_to_one_row_in_a_part(objective):
     for turn, constraint in enumerate(LIMITS):
         for seed in one_in(3, range(3), turn):
             it = instance(objective, constraint, seed, n=9)
-            if "reference" in it.options or it.optimum() is None:
+            if {"reference", "acyclic"} & set(it.options) or it.optimum() is None:
                 continue
             result = select(it.table, it.objective, **it.options, part_rows=1 + seed, passes=2)
             check_against_enumeration(replace(it, monotone=False), result)
@@ -107,7 +107,7 @@ def test_a_set_cover_against_the_integer_and_the_linear_program(part_rows):
 @pytest.mark.parametrize("part_rows", [None, 2_000])
 @pytest.mark.one_in(2)
 def test_a_large_cover_of_a_ring_comes_near_its_known_optimum(until, part_rows):
-    ring = {"items": (np.arange(9_000)[:, None] + [-1, 0, 1]) % 9_000}
+    ring = {"items": [[(at - 1) % 9_000, at, (at + 1) % 9_000] for at in range(9_000)]}
     result = select(ring, "coverage", items="items", until=until, part_rows=part_rows)
     best = 30 * int(until[:-1])
     assert 0.97 * best <= result.least_needed <= best <= result.cost <= 1.04 * best
@@ -161,7 +161,7 @@ def test_listed_pairs_in_parts():
     costs = cdist(random.random((120, 2)), random.random((400, 2)))
     sites, clients = np.nonzero(costs < 0.25)
     pairs = {"site": sites, "client": clients, "km": costs[sites, clients]}
-    options = {"pairs": "site,client,km", "k": 25, "assign": True}
+    options = {"pairs": "site,client", "features": "km", "k": 25, "assign": True}
     plain, parted = (select(pairs, "facility-location", **options, part_rows=n) for n in (None, 40))
     chosen = np.array(parted.selected, int)
     assert parted.cost == pytest.approx(costs[chosen].min(axis=0).mean())

@@ -173,18 +173,24 @@ def test_results_on_a_graph(objective, search, few_probes):
 
 
 @pytest.mark.parametrize("width", [1, 3, 20])
-def test_near_pairs_are_those_of_all_pairs(width):
+@pytest.mark.parametrize("run", [4, 512])
+def test_near_pairs_are_those_of_all_pairs(width, run, monkeypatch):
+    monkeypatch.setattr(distances, "_RUN", run)
+    monkeypatch.setattr(distances, "_RUNS_AT_ONCE", 50)
     random = np.random.default_rng(0)
     first, second = random.normal(size=(1_500, width)), random.normal(size=(400, width))
     first[::9] += 1e12
     second[::7] += 1e12
+    first, second = (each[np.argsort(each[:, 0])] for each in (first, second))
     squared = ((first[:, None] - second) ** 2).sum(axis=2)
     reach, found = np.sort(squared, axis=0)[20], np.full(squared.shape, np.inf)
-    for i, j, each in distances.near_pairs(first, second, reach):
+    for i, j, each in distances.near_pairs(first, distances.Points(second), reach, np.asarray):
         assert (found[i, j] == np.inf).all()
         found[i, j] = each
     np.testing.assert_allclose(found[squared <= reach], squared[squared <= reach], rtol=1e-14)
-    np.testing.assert_allclose(distances.nearest(first, second), squared.min(axis=0), rtol=1e-14)
+    np.testing.assert_allclose(
+        distances.nearest(distances.Points(first), second), squared.min(axis=0), rtol=1e-14
+    )
 
 
 def test_a_selectors_result_is_checked_on_its_x():

@@ -6,7 +6,6 @@ from typing import Any
 import apache_beam as beam
 
 from submod_core.problem.problem import Problem
-from submod_core.proof.state import State
 from submod_core.sparse import passes, steps
 from submod_core.tasks.stage import Stage
 
@@ -54,7 +53,7 @@ def _open(pipeline: beam.Pipeline, run: Run, start: int, end: int) -> None:
         | beam.Impulse()
         | "State" >> beam.Map(_reached, run, start)
         | "Open" >> InParts(partial(_steps, run, start), outline, run.threads)
-        | "Commit" >> beam.MapTuple(_commit, run, end if end < len(plan) else None)
+        | "Commit" >> beam.Map(_commit, run, end if end < len(plan) else None)
     )
 
 
@@ -62,7 +61,8 @@ def _reached(_: bytes, run: Run, steps: int) -> Any:
     return run.unopened_problem(), run.work.get(f"{OPENING}{steps}", "state") if steps else None
 
 
-def _commit(problem: Problem, state: State, run: Run, end: int | None) -> None:
+def _commit(reached: Any, run: Run, end: int | None) -> None:
+    problem, state = reached
     if end:
         run.work.put(f"{OPENING}{end}", {"state": state})
     elif run.folder.has_survey():

@@ -48,14 +48,15 @@ class InParts(beam.PTransform):
         super().__init__()
 
     def expand(self, start: beam.PCollection) -> beam.PCollection:
-        start = start | "Begin" >> beam.MapTuple(_begun, self.is_pass)
+        start = start | "Begin" >> beam.Map(_begun, self.is_pass)
         for at, (title, slots) in enumerate(self.outline):
             work = partial(_work, self.plan, at, self.threads)
             start = start | title >> RunWork(work, slots, self.threads, title)
         return start | "End" >> beam.Map(_ended, self.is_pass)
 
 
-def _begun(problem: Problem, state: Any, is_pass: bool) -> Any:
+def _begun(start: Any, is_pass: bool) -> Any:
+    problem, state = start
     return problem, state, None if is_pass and stop_reason(problem, state) else time.time()
 
 
