@@ -86,7 +86,7 @@ def relaxation(sets):
     items = np.unique(np.concatenate(sets["items"]), return_inverse=True)[1]
     offsets = np.append(0, np.cumsum(list(map(len, sets["items"]))))
     matrix = scipy.sparse.csc_array((-np.ones(len(items)), items, offsets))
-    options = {"time_limit": 120}
+    options = {"time_limit": 60}
     found = linprog(
         sets["cost"], matrix, -np.ones(matrix.shape[0]), method="highs-ipm", options=options
     )
@@ -124,7 +124,7 @@ def covering(folder, _):
     words = "--objective", "covering", "--features", "x", "--metric", "cosine", "--radius", 0.1
 
     def line(name, points):
-        result = select(folder, {"x": vectors(points)}, *words, "--until", "100%", verify=True)
+        result = select(folder, {"x": vectors(points)}, *words, "--until", "100%")
         counts = f"{result['cost']:,.0f}", f"{result['least_needed']:,.0f}"
         return name, *counts, result["seconds"], result["GB"], f"{result['stored'] / 1e6:.0f}"
 

@@ -86,7 +86,7 @@ class Points:
         starts = self._starts
         if self.is_narrow and len(starts):
             gaps = np.maximum(self._low - others.max(axis=0), others.min(axis=0) - self._high)
-            most = squared(np.maximum.reduceat(reach, starts)) * (1 + 1e-9)
+            most = squared(np.maximum.reduceat(reach, starts).clip(0)) * (1 + 1e-9)
             starts = starts[_lengths(gaps.clip(0)) <= most]
         for at in range(0, len(starts), _RUNS_AT_ONCE):
             places = (starts[at : at + _RUNS_AT_ONCE, None] + np.arange(_RUN)).reshape(-1)
@@ -98,6 +98,7 @@ def near_pairs(
 ) -> Iterator[tuple[Array, Array, Array]]:
     """Batches of i, j and their squared distance, with every pair that is within reach[j]."""
     for places in others.runs_near(first, reach, squared) if len(first) else ():
+        places = places[reach[places] >= 0]
         for i, j, found in _near_pairs(first, others.points[places], squared(reach[places])):
             yield i, places[j], found
 

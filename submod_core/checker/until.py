@@ -20,7 +20,7 @@ class Whole:
         ]
 
     def tallies(self, block: Block) -> list[tuple[Array, Array]]:
-        return [term.tally(block) for term in self._terms]
+        return [term.tally_for_whole(block) for term in self._terms]
 
     def add(self, tallies: list[tuple[Array, Array]]) -> "Whole":
         for at, (codes, amounts) in enumerate(tallies):
@@ -42,7 +42,7 @@ class Whole:
 
     def missed_by(self, chosen: Block, share: float, doubtful: float) -> Iterator[str]:
         """All of the whole means each of its items, however little one weighs."""
-        own = Whole(self._terms).add(self.tallies(chosen))
+        own = Whole(self._terms).add([term.tally(chosen) for term in self._terms])
         lacks_items = share == 1 and own.items() < self.items() and not doubtful
         if lacks_items or own.value() + doubtful < self.goal(share) * (1 - 1e-12):
             yield f"it does not reach {share * 100:.15g}% of the whole"

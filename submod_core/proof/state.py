@@ -73,11 +73,11 @@ class Standing:
     settled_for: float = 0.0  # a target for which a single part has done all that is worth it
     lengthened: int = 0  # the last round in which lists grew, and what was lacking before it
     lacked: float = math.inf
-    # For --until: what the latest selection leaves uncovered, the highest bound on the cost before
-    # rounding, and the proof's highest multiplier for a unit of weight.
-    uncovered: float = 0.0
-    least: float = 0.0
-    density: float = 1.0
+    # The rest is for --until.
+    clients: int = 0
+    uncovered: float = 0.0  # by the latest selection
+    least: float = 0.0  # the highest bound on the cost, before rounding
+    density: float = 1.0  # the proof's highest multiplier for a unit of weight
 
 
 @dataclass(frozen=True, eq=False)

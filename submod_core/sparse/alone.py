@@ -42,7 +42,7 @@ class _Alone:
         return replace(self._state, standing=replace(self._standing, settled_for=settled_for))
 
     def _settles(self) -> bool:
-        """Whether it reaches the target, or stalls. Where rounds are cheap, it aims at half the gap."""
+        """Whether it reaches the target, or stalls. But for a goal, it aims at half the gap."""
         effort = effort_for(self._problem.request.target)
         allowed = (1 - self._problem.request.target) / (1 if self._state.goal else 2)
         if self._standing.round == self._standing.seeded:

@@ -1,80 +1,148 @@
-"""A part's search for the cheapest rows that cover the clients that are its duty."""
+"""The search for the cheapest rows that reach a goal: in each part, and in all parts' cores.
+
+A part covers the clients that are its duty, and can only trade its own rows. That suits a large
+answer whose rows lie near their clients. For a small one, a task also searches the parts' cores.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..kernels.arrays import Ints, Mask, descending, offsets_of
+from ..kernels.arrays import Floats, Ints, Mask, descending, offsets_of
+from ..proof.state import State
 from ..proof.stopping import effort_for
 from ..refinement.set_cover import SetCover
-from ..rows.rows import Ragged
+from ..rows.codes import Numbering
+from ..rows.rows import Ragged, Rows
 from ..rows.sparse import Lists, transposed
 from .annealing import anneal, cheapest_holders
 from .diving import dived
-from .model import Part
-from .task import Start, Task
+from .measuring import reachable_weights
+from .model import CLIENT_BITS, Model, Part
+from .task import Start, Task, slack_of
 
 _STEPS, _WORK, _STEPS_PER_ROW = 200_000, 3e8, 200  # of the search that weights clients
 _LARGE = 2_000  # rows in a cover, from which annealing does better than diving
 _SWEEPS_ALONE, _SWEEPS = 1_000, 250
+_MOST_CLIENTS, _MOST_ENTRIES = 2**21, 2**24  # of all cores together
 
 
-class PartCover:
-    def __init__(self, task: Task, part: Part) -> None:
-        request, self._task, self._part = task.model.problem.request, task, part
-        self._weights, self._slack = task.reports["outside"], task.slack()
-        self._costs = task.model.problem.costs(part.rows)
-        self._by_row = Ragged(*task.model.listers(task.number))
-        self._fixed, self._parts = np.flatnonzero(part.is_fixed), len(task.model)
-        self._effort = effort_for(request.target)
-        self._seed = (request.seed + task.standing.round) % 2**32
+@dataclass(frozen=True, eq=False)
+class _Cover:
+    model: Model
+    state: State
+    rows: Rows  # with their "clients", "cost", "pressure", "share" and "is_fixed"
+    weights: Floats  # this and the next: by client
+    duals: Floats
+    slack: float
+    parts: int  # that share the effort
 
-    def cheapest(self) -> Mask:
+    def cheapest(self, start: Ints, searches: bool) -> Mask:
         """After greedy, the search is confined to a core of likely rows."""
-        task, count = self._task, len(self._part)
-        members = self._improved(np.arange(count), task.first_rows(self._part))
-        if task.start is not Start.GREEDY:
-            size = 2 * np.count_nonzero(self._weights) + 2 * len(members) + 500
-            core = np.union1d(descending(task.solution.candidates[:count, 0])[:size], members)
-            is_large = len(members) * self._parts > _LARGE
-            if is_large or (task.start is Start.SHARES and not self._slack):
+        members = self._improved(np.arange(len(self.rows)), start)
+        if searches:
+            size = _core_size(np.count_nonzero(self.weights), len(members))
+            core = np.union1d(descending(self.rows["pressure"])[:size], members)
+            if (is_large := len(members) * self.parts > _LARGE) or not self.slack:
                 other = self._annealed(core, members) if is_large else self._dived(core)
                 members = min(members, self._improved(core, other), key=self._cost)
-            members = self._improved(core, members, _STEPS / self._parts)
-        return np.bincount(members, minlength=count) > 0
+            members = self._improved(core, members, _STEPS / self.parts)
+        return np.bincount(members, minlength=len(self.rows)) > 0
+
+    @property
+    def _effort(self) -> float:
+        return effort_for(self.model.problem.request.target)
+
+    @property
+    def _seed(self) -> int:
+        assert self.state.standing is not None
+        return int(self.model.problem.request.seed + self.state.standing.round) % 2**32
 
     def _cost(self, rows: Ints) -> float:
-        return float(self._costs[rows].sum())
+        return float(self.rows["cost"][rows].sum())
 
     def _lists(self, rows: Ints) -> Lists:
-        lists = self._by_row[rows]
-        is_duty = self._weights[lists.codes] > 0
-        offsets = offsets_of(is_duty.astype(np.int64))[lists.offsets]
-        return offsets, lists.codes[is_duty], np.empty(offsets[-1], np.float32)
+        lists = self.rows["clients"][rows]
+        counts = self.weights[lists.codes] > 0
+        offsets = offsets_of(counts.astype(np.int64))[lists.offsets]
+        return offsets, lists.codes[counts], np.empty(offsets[-1], np.float32)
 
     def _improved(self, rows: Ints, start: Ints, steps: float = 0) -> Ints:
         """Among these rows: the start filled by greedy, pruned, and searched for so many steps."""
-        lists, weights = self._lists(rows), self._weights
+        lists, weights = self._lists(rows), self.weights
         lost = float(weights[np.bincount(lists[1], minlength=len(weights)) == 0].sum())
-        fixed, slack = rows.searchsorted(self._fixed), max(self._slack - lost, 0)
-        search = SetCover(lists, weights, self._costs[rows], fixed, slack)
+        fixed, slack = np.flatnonzero(self.rows["is_fixed"][rows]), max(self.slack - lost, 0)
+        search = SetCover(lists, weights, self.rows["cost"][rows], fixed, slack)
         search.filled(rows.searchsorted(start))
         work = 1 + len(lists[1]) ** 2 / (len(rows) * int(np.count_nonzero(weights)) + 1)  # a step
         steps = self._effort * min(steps, _WORK / work, _STEPS_PER_ROW * len(rows))
-        least = -self._task.state.bound if self._parts == 1 else 0.0
+        least = -self.state.bound if self.parts == 1 else 0.0
         return rows[search.improved(least, int(steps), self._seed)]
 
     def _annealed(self, core: Ints, members: Ints) -> Ints:
-        lists, costs = self._lists(core), (self._costs * ~self._part.is_fixed)[core]
-        by_client = transposed(lists, len(self._weights))
+        assert self.state.standing is not None
+        lists, costs = self._lists(core), (self.rows["cost"] * ~self.rows["is_fixed"])[core]
+        by_client = transposed(lists, len(self.weights))
         penalties = cheapest_holders(by_client, costs)
-        if self._slack and (price := self._task.standing.prices[self._task.model.limits.cost]) > 0:
-            penalties = np.minimum(penalties, self._weights / price)
-        sweeps = int(self._effort * (_SWEEPS_ALONE if self._parts == 1 else _SWEEPS))
+        if self.slack and (price := self.state.standing.prices[self.model.limits.cost]) > 0:
+            penalties = np.minimum(penalties, self.weights / price)
+        sweeps = int(self._effort * (_SWEEPS_ALONE if self.parts == 1 else _SWEEPS))
         chosen = np.isin(core, members)
         anneal((lists, by_client), costs, penalties, chosen, sweeps, self._seed)
         return core[chosen]
 
     def _dived(self, core: Ints) -> Ints:
-        is_open = self._weights > 0
-        is_open[self._by_row[self._fixed].codes] = False
-        start = self._task.solution.shares[core], self._task.reports["dual"]
-        return core[dived(self._by_row[core], self._costs[core], *start, is_open)]
+        rows, is_open = self.rows.take(core), self.weights > 0
+        is_open[rows["clients"][rows["is_fixed"]].codes] = False
+        return core[dived(rows["clients"], rows["cost"], rows["share"], self.duals, is_open)]
+
+
+def _core_size(clients: Any, members: int) -> int:
+    return int(2 * clients + 2 * members + 500)
+
+
+def part_cover(task: Task, part: Part) -> tuple[Mask, dict[str, Rows]]:
+    """The part's next selection. For a small answer, also its "core" and its own "clients"."""
+    model, solution, standing, count = task.model, task.solution, task.standing, len(part)
+    listers = model.listers(task.number)
+    columns = {
+        "clients": Ragged(listers.offsets, listers.entries),
+        "cost": model.problem.costs(part.rows),
+        "pressure": solution.candidates[:count, 0],
+        "share": solution.shares[:count],
+        "is_fixed": part.is_fixed,
+    }
+    rows, duals = Rows(np.asarray(model.nodes(task.number)), columns), task.reports["dual"]
+    searches = task.start is not Start.GREEDY
+    is_small = standing.size <= _LARGE and standing.clients <= _MOST_CLIENTS
+    is_joint = searches and is_small and len(model) > 1
+    cover = _Cover(
+        model, task.state, rows, task.reports["outside"], duals, task.slack(), len(model)
+    )
+    chosen = cover.cheapest(task.first_rows(part), searches and not is_joint)
+    if not is_joint:
+        return chosen, {}
+    likely = descending(rows["pressure"])[
+        : 3 * _core_size(standing.clients, standing.size) // len(model) + 1
+    ]
+    likely = likely[np.cumsum(rows["clients"].lengths[likely]) <= _MOST_ENTRIES / len(model)]
+    core = rows.adding({"is_member": chosen}).take(np.union1d(likely, np.flatnonzero(chosen)))
+    own = task.number << CLIENT_BITS | np.arange(len(part.caps))
+    listed = Ragged(
+        core["clients"].offsets, np.append(own, part.halo_clients)[core["clients"].codes]
+    )
+    weights = reachable_weights(part, model.own_lists(task.number))
+    clients = Rows(own, {"weight": weights, "dual": duals[: len(own)]})
+    return chosen, {"core": core.adding({"clients": listed}), "clients": clients}
+
+
+def joint_cover(model: Model, state: State, core: Rows, clients: Rows) -> Mask:
+    """Which rows of the cores change sides."""
+    places = Numbering(clients.keys, distinct=True).find(core["clients"].codes.copy())
+    rows = core.adding({"clients": Ragged(core["clients"].offsets, places.astype(np.uint32))})
+    slack = slack_of(model.problem, state)
+    cover = _Cover(model, state, rows, clients["weight"], clients["dual"], slack, 1)
+    return np.asarray(cover.cheapest(np.flatnonzero(core["is_member"]), True) != core["is_member"])

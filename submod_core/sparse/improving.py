@@ -9,7 +9,7 @@ import numpy as np
 from ..kernels.arrays import Floats, Mask
 from ..problem.problem import Problem
 from ..rows.rows import Rows
-from .covers import PartCover
+from .covers import part_cover
 from .limits import COUNT
 from .model import Part
 from .search import Search
@@ -24,11 +24,11 @@ def least_gain(problem: Problem) -> float:
     return -math.inf if problem.objective.monotone else 0.0
 
 
-def improve(task: Task) -> tuple[Mask, Rows | None]:
-    """The part's next selection, and its offers."""
+def improve(task: Task) -> tuple[Mask, dict[str, Rows]]:
+    """The part's next selection, and any rows that it puts before the task that sets prices."""
     model, problem, part = task.model, task.model.problem, task.model.part(task.number)
     if problem.request.until and not problem.request.has_limits:
-        return PartCover(task, part).cheapest(), None
+        return part_cover(task, part)
     limits, standing, parts = model.limits, task.standing, len(model)
     if task.start is Start.CHOSEN:
         usage = part.takes.usage(task.solution.chosen[: len(part)], len(limits))
@@ -44,19 +44,20 @@ def improve(task: Task) -> tuple[Mask, Rows | None]:
         search.add_fitting(task.first_rows(part))
     if problem.request.until:
         _reach_within_limits(task, part, search)
-        return search.chosen.copy(), None
+        return search.chosen.copy(), {}
     burdens, fees = _burdens_and_fees(task, part)
     _descend(task, search, burdens, fees)
     chosen = search.chosen.copy()
     if parts == 1:
-        return chosen, None
+        return chosen, {}
     # Its share of what the last selection lacked, or had too much. A new one lacks little.
     usage = standing.usage if task.start is Start.CHOSEN else limits.low
     lacking = np.maximum(limits.low - usage, 0) - np.maximum(usage - limits.high, 0)
     lacking[COUNT] = (limits.high[COUNT] - usage[COUNT]) * (task.start is Start.CHOSEN)
     is_free = task.is_free & (task.start is Start.CHOSEN)
     most = MOST_OFFERS // parts + 1
-    return chosen, offers_of(search, part, burdens, is_free, lacking / parts, most)
+    offers = offers_of(search, part, burdens, is_free, lacking / parts, most)
+    return chosen, {"offers": Rows(model.nodes(task.number).start + offers.keys, offers.columns)}
 
 
 def _burdens_and_fees(task: Task, part: Part) -> tuple[Floats, Floats]:

@@ -99,6 +99,7 @@ def goal_sums(weights: Floats, duals: Floats) -> dict[str, Any]:
         densities = duals[weights > 0] / weights[weights > 0]
     return {
         "whole": weights.sum(),
+        "clients": len(weights),
         "duals": duals.sum(),
         "most density": densities.max(initial=0.0),
     }

@@ -9,6 +9,7 @@ settle   each part applies both, and publishes its rows; then each measures its 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,6 +25,7 @@ from ..rows.rows import Rows
 from ..tasks.exchange import Exchange, Parcel
 from ..tasks.stage import Stage
 from .building import listing_stages
+from .covers import joint_cover
 from .duals import savings_of, stiffness, sweep
 from .improving import improve, least_gain
 from .lengthening import longer_lists
@@ -134,9 +136,9 @@ class Round(Settling):
         if self.moves.start:
             is_free = ~part.is_exposed | (self._draws(nodes) <= _FREE)
             task = Task(model, number, self.state, solution, reports, is_free, self.moves.start)
-            chosen, offers = improve(task)
+            chosen, rows_put = improve(task)
             summary["usage"] = part.takes.usage(chosen, len(model.limits))
-            summary["offers"] = offers and Rows(nodes[offers.keys], offers.columns)
+            summary |= rows_put
         duals = reports["dual"][: len(part.caps)]
         own = {"chosen": chosen, "savings": savings, "pressures": pressures, "duals": duals}
         own |= {"stiffnesses": stiffnesses, "far": solution.far}
@@ -151,13 +153,13 @@ class Round(Settling):
 
     def _set_prices(self, _: int) -> Iterator[Parcel]:
         model, prices, limits = self.before, self.standing.prices, self.before.limits
-        sums, rows = dict[str, Any](), dict[str, list[Rows]](sample=[], offers=[])
+        sums, rows = dict[str, Any](), defaultdict[str, list[Rows]](list)
         for summary in model.work.pieces(model.records(f"{self.name}-searched"), 0):
             for name, each in summary.items():
-                if name not in rows:
-                    sums[name] = sums.get(name, 0) + each
-                elif each is not None:
+                if isinstance(each, Rows):
                     rows[name].append(each)
+                else:
+                    sums[name] = sums.get(name, 0) + each
         sides, is_open = np.stack([limits.low, limits.high]), np.ones(len(limits), bool)
         if until := model.problem.request.until:
             sides[1, limits.cost], is_open[limits.cost] = self._cost_to_aim_at(), until < 1
@@ -170,6 +172,9 @@ class Round(Settling):
         if rows["offers"]:
             offers, least = Rows.concat(rows["offers"]), least_gain(model.problem)
             nodes = offers.keys[traded(offers, limits, sums["usage"], prices, least)]
+        if rows["core"]:
+            core, clients = Rows.concat(rows["core"]), Rows.concat(rows["clients"])
+            nodes = core.keys[joint_cover(model, self.state, core, clients)]
         yield Parcel(Rows(nodes, {}), nodes // model.part_rows)
 
     def _cost_to_aim_at(self) -> float:

@@ -183,6 +183,7 @@ class Settling:
             lacking=float(totals["lacking"]),
             usage=totals.get("usage", self.standing.usage),
             uncovered=float(totals.get("uncovered", self.standing.uncovered)),
+            clients=int(totals.get("clients", 0)),
         )
         state = replace(self.state, standing=standing)
         if not self.selects:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.arrays import Floats, Ints, Mask, descending
+from ..problem.problem import Problem
 from ..proof.goal import TOLERANCE
 from ..proof.state import Standing, State
 from .model import Model, Part
@@ -51,11 +52,20 @@ class Task:
 
     def slack(self) -> float:
         """The weight of its clients that the part may leave uncovered."""
-        goal, standing = self.state.goal, self.standing
-        assert goal is not None
-        if self.model.problem.request.until == 1:
-            return 0.0
-        slack = max(goal.whole - goal.value * (1 + TOLERANCE / 2), 0.0)
+        goal, standing, slack = (
+            self.state.goal,
+            self.standing,
+            slack_of(self.model.problem, self.state),
+        )
+        if goal is None or len(self.model) == 1 or not slack:
+            return slack
         own = float(self.reports["lack"][self.reports["outside"] > 0].sum())
         total = standing.lacking if self.start is Start.SHARES else standing.uncovered
-        return slack if len(self.model) == 1 else slack * own / (total + EVEN * goal.whole or 1)
+        return slack * own / (total + EVEN * goal.whole)
+
+
+def slack_of(problem: Problem, state: State) -> float:
+    """The weight that all parts together may leave uncovered."""
+    if state.goal is None or problem.request.until == 1:
+        return 0.0
+    return max(state.goal.whole - state.goal.value * (1 + TOLERANCE / 2), 0.0)

@@ -99,7 +99,7 @@ def test_a_set_cover_against_the_integer_and_the_linear_program(part_rows):
     result = select(table, "coverage", items="items", cost="fee", until=1.0, part_rows=part_rows)
     assert (matrix[:, result.ranking].sum(axis=1) > 0).all()
     assert (0.95 if part_rows else 0.98) * relaxed <= result.least_needed <= round(best)
-    assert result.cost <= (1.12 if part_rows else 1.02) * best
+    assert result.cost <= 1.02 * best
     assert not verify(table, result).unconfirmed
 
 

@@ -40,6 +40,10 @@ class Formula:
         """Items or features with amounts, whose totals over a set give its value."""
         raise NotImplementedError
 
+    def tally_for_whole(self, block: Block) -> tuple[Array, Array]:
+        """It may leave out what other rows of the table are sure to add."""
+        return self.tally(block)
+
     def of_tally(self, codes: Array, sums: Array) -> Array:
         """The summands of that value."""
         raise NotImplementedError

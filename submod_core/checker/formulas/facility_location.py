@@ -164,9 +164,15 @@ class Covering(Formula):
             within = lengths <= reach[clients]
             yield rows[within], clients[within]
 
+    def _themselves(self, block: Block) -> Array:
+        """The clients that are rows of the block, and so need no search."""
+        if not self.reference["is_input"]:
+            return np.zeros(len(self.weights), bool)
+        return np.isin(self.reference["row"], block["row"])
+
     def covered(self, chosen: Block, radius: Array) -> Array:
-        found = np.zeros(len(self.weights), bool)
-        for _, clients in self.covers(chosen, radius.repeat(len(found))):
+        found = self._themselves(chosen)
+        for _, clients in self.covers(chosen, np.where(found, -1.0, radius)):
             found[clients] = True
         return found
 
@@ -182,6 +188,11 @@ class Covering(Formula):
         clients = np.flatnonzero(self.covered(block, self.surely))
         return clients, self.weights[clients]
 
+    def tally_for_whole(self, block: Block) -> tuple[Array, Array]:
+        if not self.reference["is_input"]:
+            return self.tally(block)
+        return (clients := np.flatnonzero(self._themselves(block))), self.weights[clients]
+
     def of_tally(self, codes: Array, sums: Array) -> Array:
         return np.asarray(self.weights[codes])
 
@@ -195,7 +206,7 @@ class Covering(Formula):
         mu = multipliers["mu"].clip(0, 1)
         paid = self.weights * mu
 
-        reach = self.surely * (paid > 0)
+        reach = np.where(paid > 0, self.surely, -1.0)
 
         def price(block: Block) -> Array:
             prices = np.zeros(len(block["row"]))
