@@ -8,7 +8,7 @@ from ..proof.state import State
 from .model import Model, Part
 from .solution import Solution
 
-_PINCHED, _RELIEVED = 0.03, 0.8  # of the cost, and of what lay at caps before lists last grew
+_PINCHED, _RELIEVED = 0.015, 0.8  # of the cost, and of what lay at caps before lists last grew
 _SETTLING = 2  # rounds after that
 _LONGER, _LONGEST = 3, 4_096
 _MOST_GROWTH, _SPARE_PAIRS = 5, 2**25  # of a part's pairs; but a small table may grow to the latter

@@ -52,6 +52,10 @@ _FEASIBILITY_SCANS = 8
 _SOURCE = "The collection"
 
 
+class SelectOptions(Options, total=False):
+    folder: str | PathLike[str]
+
+
 class Select(beam.PTransform):
     """Selects from a bounded `PCollection` of dicts, named tuples, `beam.Row`s or Arrow batches.
 
@@ -62,14 +66,9 @@ class Select(beam.PTransform):
     solver, and leaves its work files there.
     """
 
-    def __init__(
-        self,
-        objective: Any,
-        *,
-        folder: str | PathLike[str] | None = None,
-        **options: Unpack[Options],
-    ) -> None:
+    def __init__(self, objective: Any, **options: Unpack[SelectOptions]) -> None:
         super().__init__()
+        folder = options.pop("folder", None)
         request = make_request(objective, options)
         for what, table in (
             ("reference rows", request.reference),

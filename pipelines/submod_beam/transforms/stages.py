@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.coders import StrUtf8Coder
-from apache_beam.pvalue import AsList, AsSingleton
+from apache_beam.pvalue import AsSingleton
 from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
 
 from submod_core.kernels.threads import single_threaded_blas
@@ -15,9 +15,10 @@ from submod_core.tasks.stage import Stage, Work, run_stages
 from submod_core.tasks.store import MemoryStore
 
 from .. import progress
-from .gathering import Spread, Threaded
+from .gathering import Threaded
 
 _LATEST: dict[str, Work] = {}
+_PASSED_ON = -1  # in place of a task's number: the element, on its way to the next stage
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ def slots_of(stages: list[Stage]) -> list[Slot]:
 class RunWork(beam.PTransform):
     """Takes one element, and gives the next once all tasks of all stages are done.
 
-    `work` makes the stages from that element, which is a side input of each task. The slots are
+    `work` makes the stages from that element, which each task is given. The slots are
     drawn before it is known. Spare ones stay idle, and one task does any stages past them.
     """
 
@@ -73,13 +74,25 @@ class RunWork(beam.PTransform):
                 start = start | slot.title >> beam.Map(_run_alone, work, at)
                 continue
             title = slot.title if self.title is None else self.title * slot.is_keyed
-            tasks = start | f"{slot.title}: tasks" >> Spread(_missing, work, at, title)
-            if slot.is_keyed:
-                keyed = beam.Map(lambda part: (part, None)).with_output_types(tuple[int, Any])
-                tasks = tasks | f"{slot.title}: keys" >> keyed
             task = (_KeyedTask if slot.is_keyed else _Task)(work, at, self.threads, bool(title))
-            done = tasks | slot.title >> beam.ParDo(task, AsSingleton(start))
-            start = start | f"{slot.title}: wait" >> beam.Map(lambda it, _: it, AsList(done))
+            listing = beam.FlatMap(_missing, work, at, title, not slot.is_keyed)
+            # A plain chain, as Flink's planner takes time for each path through a job's branches.
+            start = (
+                start
+                | f"{slot.title}: tasks" >> listing.with_output_types(tuple[int, Any])
+                | f"{slot.title}: spread" >> beam.GroupByKey()
+                | f"{slot.title}: each"
+                >> beam.MapTuple(lambda number, only: (number, next(iter(only)))).with_output_types(
+                    tuple[int, Any]
+                )
+                | slot.title
+                >> beam.ParDo(task, *[AsSingleton(start)] * slot.is_keyed).with_output_types(
+                    tuple[int, Any]
+                )
+                | f"{slot.title}: wait" >> beam.GroupByKey()
+                | f"{slot.title}: done"
+                >> beam.MapTuple(lambda _, only: next(iter(only))).with_output_types(Any)
+            )
         return start | "Close" >> beam.Map(_close, work, len(self.slots))
 
 
@@ -103,12 +116,14 @@ def _run_alone(start: Any, work: _Work, at: int) -> Any:
     return start
 
 
-def _missing(start: Any, work: _Work, at: int, title: str) -> list[int]:
+def _missing(
+    start: Any, work: _Work, at: int, title: str, with_start: bool
+) -> Iterator[tuple[int, Any]]:
+    yield _PASSED_ON, start
     for stage in work(start)[0][at : at + 1]:
         if (tasks := stage.missing()) and title:
             progress.begin(title, len(tasks), "tasks")
-        return tasks
-    return []
+        yield from ((number, start if with_start else None) for number in tasks)
 
 
 class _Task(Threaded):
@@ -117,6 +132,13 @@ class _Task(Threaded):
     def __init__(self, work: _Work, at: int, threads: int, is_shown: bool) -> None:
         super().__init__(threads)
         self._work, self._at, self._is_shown = work, at, is_shown
+
+    def process(self, element: Any, *side_inputs: Any) -> Iterator[Any]:
+        number, start = element
+        if number == _PASSED_ON:
+            yield number, start
+        else:
+            yield from super().process(number, *side_inputs or [start])
 
     def begin(self, *side_inputs: Any) -> None:
         self._stage = self._work(*side_inputs)[0][self._at]
@@ -138,8 +160,9 @@ class _KeyedTask(_Task):
     RECORD = ReadModifyWriteStateSpec("record", StrUtf8Coder())
 
     def process(
-        self, element: tuple[int, None], start: Any, record: Any = beam.DoFn.StateParam(RECORD)
+        self, element: Any, start: Any, record: Any = beam.DoFn.StateParam(RECORD)
     ) -> Iterator[Any]:
         if record.read() is None:
-            yield from super().process(element[0], start)
-            record.write(self._stage.records[element[0]])
+            yield from super().process(element, start)
+            if element[0] != _PASSED_ON:
+                record.write(self._stage.records[element[0]])
