@@ -71,8 +71,9 @@ class Standing:
     proof: str | None = None  # of those with the multipliers of the least bound
     lacking: float = 0.0  # what the fractional selection leaves at its caps, or uncovered
     settled_for: float = 0.0  # a target for which a single part has done all that is worth it
-    lengthened: int = 0  # the last round in which lists grew, and what was lacking before it
-    lacked: float = math.inf
+    lengthened: int = 0  # the last round in which lists grew, and their total length since
+    pairs: int = 0
+    may_grow: bool = True  # until such a round adds next to nothing
     # The rest is for --until.
     clients: int = 0
     uncovered: float = 0.0  # by the latest selection

@@ -8,19 +8,20 @@ from ..proof.state import State
 from .model import Model, Part
 from .solution import Solution
 
-_PINCHED, _RELIEVED = 0.015, 0.8  # of the cost, and of what lay at caps before lists last grew
-_SETTLING = 2  # rounds after that
+_PINCHED = 0.03  # of the cost
+_SETTLING = 2  # rounds after lists have grown
+LEAST_GROWTH = 1.02
 _LONGER, _LONGEST = 3, 4_096
 _MOST_GROWTH, _SPARE_PAIRS = 5, 2**25  # of a part's pairs; but a small table may grow to the latter
 
 
 def is_pinched(problem: Problem, state: State) -> bool:
-    """Whether lists should grow: much of the cost lies at caps, and growing has helped so far."""
+    """Whether lists should grow: much of the cost lies at caps, and there is room."""
     standing, cost = state.standing, state.measured and state.measured.cost
     assert standing is not None
     if problem.request.until or not cost or standing.round < standing.lengthened + _SETTLING:
         return False
-    return _PINCHED * cost < standing.lacking < _RELIEVED * standing.lacked
+    return standing.may_grow and standing.lacking > _PINCHED * cost
 
 
 def may_lengthen(model: Model, part: Part) -> Mask:

@@ -28,7 +28,7 @@ from .building import listing_stages
 from .covers import joint_cover
 from .duals import savings_of, stiffness, sweep
 from .improving import improve, least_gain
-from .lengthening import longer_lists
+from .lengthening import LEAST_GROWTH, longer_lists
 from .limits import COUNT
 from .measuring import reachable_weights
 from .model import CLIENT_BITS, Model, Part, gathered
@@ -212,7 +212,9 @@ class Round(Settling):
         standing = replace(state.standing, prices=prices)
         standing = replace(standing, seeded=standing.round) if self.seeds else standing
         if self.moves.lengthens:
-            standing = replace(standing, lengthened=standing.round, lacked=self.standing.lacking)
+            pairs = int(totals["lengths"])
+            may_grow = pairs > LEAST_GROWTH * standing.pairs
+            standing = replace(standing, lengthened=standing.round, pairs=pairs, may_grow=may_grow)
         paid, rate, density = limits.paid(prices), None, 1.0
         bound = float(totals["bound"]) + math.fsum(paid) + ROUNDING * math.fsum(np.abs(paid))
         bound += sum(weight * term.own_error for term, weight in self.model.terms)

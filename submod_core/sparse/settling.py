@@ -154,6 +154,7 @@ class Settling:
         else:
             sums["bound"] = own["bound"] + measuring.clients_bound(model, part, duals)
             sums["lacking"] = part.caps @ (lacks * is_growing)
+            sums["lengths"] = part.lengths.sum()
         solution = Solution(**columns, duals=duals, far=far, lengths=part.lengths)
         solution.save(self.out, self.name, number, sums)
 
