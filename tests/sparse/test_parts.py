@@ -181,7 +181,7 @@ def test_only_the_lists_of_crowded_places_grow(part_rows):
     parts = [model.part(number) for number in range(len(model))]
     longer = np.concatenate([part.rows.keys[part.lengths > 16] for part in parts])
     assert np.mean(longer < 2_400) > 0.95 and len(longer) > 500
-    result = select(points, "facility-location", **options)
+    result = select(points, "facility-location", passes=30, **options)
     assert result.certified > 0.97 and not verify(points, result).unconfirmed
 
 
