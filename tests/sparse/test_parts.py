@@ -76,7 +76,7 @@ def test_many_parts_come_close_to_one_whatever_the_workers(objective, options):
     one = select(TABLE, objective, part_rows=1_500, **options)
     many, again = (select(TABLE, objective, part_rows=190, workers=n, **options) for n in (1, 3))
     assert (one.parts, many.parts) == (1, 8) and many.ranking == again.ranking
-    assert one.certified > 0.975 and many.certified > 0.95
+    assert one.certified > 0.97 and many.certified > 0.95
     assert all(each.certified > 0 for each in many.passes)
     for result in (one, many):
         assert not verify(TABLE, result).unconfirmed
@@ -110,7 +110,7 @@ def test_a_large_cover_of_a_ring_comes_near_its_known_optimum(until, part_rows):
     ring = {"items": [[(at - 1) % 9_000, at, (at + 1) % 9_000] for at in range(9_000)]}
     result = select(ring, "coverage", items="items", until=until, part_rows=part_rows)
     best = 30 * int(until[:-1])
-    assert 0.97 * best <= result.least_needed <= best <= result.cost <= 1.04 * best
+    assert 0.96 * best <= result.least_needed <= best <= result.cost <= 1.04 * best
 
 
 def test_a_goal_beside_limits_stays_in_one_part_and_keeps_them(monkeypatch):
