@@ -19,6 +19,7 @@ import datasets
 from graph_peers import PEERS, TIME_LIMIT
 from measuring import print_table, run_once
 from submod_core.api import memory
+from submod_core.api.plain_loop import InMemory
 from submod_core.inputs.tables import Table
 from submod_core.kernels.threads import single_threaded_blas, usable_cores
 from submod_core.problem.parsing import make_request
@@ -131,8 +132,8 @@ def within_radius(points, search):
     )
     encoder, blocks, _ = memory.prepare(Table(points), make_request("facility-location", options))
     with single_threaded_blas():
-        graph = memory.graph_of(encoder, blocks, usable_cores(), 1 - _LEAST_COSINE)
-    return time.perf_counter() - began, graph
+        (steps := InMemory(encoder, blocks, usable_cores())).stage(1 - _LEAST_COSINE)
+    return time.perf_counter() - began, steps.problem.graph
 
 
 def pairs_in(graph):

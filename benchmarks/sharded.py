@@ -17,7 +17,7 @@ import datasets
 from measuring import print_table, run_once
 
 if __name__ == "__main__":
-    rows = int(sys.argv[1]) if sys.argv[1:] else 10**7
+    rows = int(sys.argv[1]) if sys.argv[1:] else 6_250_000
     with tempfile.TemporaryDirectory() as name:
         folder, points = Path(name), datasets.clusters(rows, 4).astype(np.float32)
         table = pd.DataFrame(points, columns=list("abcd")).rename_axis("id").reset_index()
@@ -26,7 +26,7 @@ if __name__ == "__main__":
         try:
             flink.open(gigabytes=6)
             words = (
-                *("select", folder / "in.parquet", "--objective", "facility-location", "-k", "50%"),
+                *("select", folder / "in.parquet", "--objective", "facility-location", "-k", "80%"),
                 *("--features", "a,b,c,d", "--id", "id", "--passes", 1, "--assign", "--sharded"),
             )
             seconds, gigabytes, _ = run_once(
@@ -44,4 +44,4 @@ if __name__ == "__main__":
             line.append(f"{count:,}")
         print(run_once(["-m", "submod_beam", "verify", output], None)[2])
     header = "rows", "seconds", "the driver's GB", "selection", "assignments", "certificate"
-    print_table("Half of the rows, sharded, on Flink", header, [line])
+    print_table("80% of the rows, sharded, on Flink", header, [line])

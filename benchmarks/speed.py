@@ -184,6 +184,7 @@ def _write(path, millions, width, worst_first=False):
 def limits(folder, options):
     """A pass beside the bare read, and a scan beside the bare matrix product."""
     from submod_core.api import memory
+    from submod_core.api.plain_loop import InMemory
     from submod_core.inputs.tables import Table
     from submod_core.kernels.threads import in_parallel, single_threaded_blas, usable_cores
     from submod_core.problem.parsing import make_request
@@ -195,7 +196,8 @@ def limits(folder, options):
     encoder, blocks, _ = memory.prepare(
         Table(vectors), make_request("facility-location", {"k": 100})
     )
-    problem, state = memory.survey(encoder, blocks, usable_cores())
+    (steps := InMemory(encoder, blocks, usable_cores())).open_streaming()
+    problem, state = steps.problem, steps.state
 
     def scan_all():
         with single_threaded_blas():

@@ -3,7 +3,6 @@
 import json
 import sysconfig
 import venv
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +10,12 @@ import pyarrow as pa
 
 from submod_beam.command.cli import main
 from submod_core.api import memory
+from submod_core.api.plain_loop import InMemory
 from submod_core.inputs.tables import Table
 from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.parsing import make_request
 from submod_core.rows.rows import Rows
+from submod_core.run.order import open_run
 
 ROOT = Path(__file__).parent.parent
 CRAMPED = {
@@ -28,16 +29,16 @@ CRAMPED = {
 }
 
 
-@dataclass
-class Opened:
+class Opened(InMemory):
     """A problem after its survey, for tests that take the passes one by one."""
 
-    problem: object
-    state: object
-    blocks: list
+    def __init__(self, encoder, blocks):
+        super().__init__(encoder, blocks, 1)
+        self.blocks = blocks
+        open_run(self)
 
     def run_pass(self):
-        self.state = memory.run_pass(self.problem, self.state, self.blocks, 1)
+        self.take_passes()
         return self.state
 
     def lists(self):
@@ -59,14 +60,16 @@ class Opened:
 
 def opened(table, objective, **options):
     encoder, blocks, _ = memory.prepare(Table(table), make_request(objective, options))
-    return Opened(*memory.survey(encoder, blocks, 1), blocks)
+    return Opened(encoder, blocks)
 
 
 def built_graph(points, radius=None, threads=1, **options):
     """Of the K nearest, or of all within a radius."""
     request = make_request("facility-location", {"k": 1, "nearest": 2, **options})
+    steps = InMemory(*memory.prepare(Table(points), request)[:2], threads)
     with single_threaded_blas():
-        return memory.graph_of(*memory.prepare(Table(points), request)[:2], threads, radius)
+        assert steps.stage(radius)
+    return steps.problem.graph
 
 
 def submod(*words):

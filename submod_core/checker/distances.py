@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Means
 
 _EARTH = 6371.0088  # km
 _CELLS = 2**20  # of one step's arrays
 _RUN, _RUNS_AT_ONCE = 512, 512  # points
+Pairs = Iterator[tuple[Array, Array, Array]]
 Squared = Callable[[Array], Array]  # from a reach to its squared distance
 
 
@@ -72,38 +73,43 @@ def all_pairs(first: Array, second: Array) -> Iterator[Array]:
 class Points:
     """In runs, each with its box. Where near points stand together, most runs are out of reach."""
 
-    def __init__(self, points: Array) -> None:
-        self.points, self._starts = points, np.arange(0, len(points), _RUN)
-        self.is_narrow = points.shape[1] <= 16
+    def __init__(self, points: Array, means: Means) -> None:
+        self.points, self._means, self.is_narrow = points, means, points.shape[1] <= 16
+        self._starts = np.arange(0, len(points), _RUN)
         if self.is_narrow and len(points):
-            self._low = np.minimum.reduceat(points, self._starts).astype(float)
-            self._high = np.maximum.reduceat(points, self._starts).astype(float)
+            self._low, self._high = (self.by_run(it, points) for it in (np.minimum, np.maximum))
 
-    def runs_near(
-        self, others: Array, reach: Array, squared: Squared = np.asarray
-    ) -> Iterator[Array]:
-        """The places of all that may be within their reach of these others, some at a time."""
+    def by_run(self, extreme: np.ufunc, values: Array) -> Array:
+        def of(own: slice) -> Array:
+            some = values[own.start * _RUN : own.stop * _RUN]
+            return np.asarray(extreme.reduceat(some, np.arange(0, len(some), _RUN)), float)
+
+        return self._means.filled(len(self._starts), of, 16 * _RUN)
+
+    def runs_near(self, others: Array, most: Array | float) -> Iterator[Array]:
+        """The places of all in runs within a squared reach of these others, some at a time."""
         starts = self._starts
         if self.is_narrow and len(starts):
             gaps = np.maximum(self._low - others.max(axis=0), others.min(axis=0) - self._high)
-            most = squared(np.maximum.reduceat(reach, starts).clip(0)) * (1 + 1e-9)
-            starts = starts[_lengths(gaps.clip(0)) <= most]
+            starts = starts[_lengths(gaps.clip(0)) <= most * (1 + 1e-9)]
         for at in range(0, len(starts), _RUNS_AT_ONCE):
             places = (starts[at : at + _RUNS_AT_ONCE, None] + np.arange(_RUN)).reshape(-1)
             yield places[places < len(self.points)]
 
+    def near_pairs(self, reach: Array, squared: Squared) -> Callable[[Array], Pairs]:
+        """For other points: batches of i, j and their squared distance, with all in reach[j]."""
+        most = squared(self.by_run(np.maximum, reach).clip(0))
 
-def near_pairs(
-    first: Array, others: Points, reach: Array, squared: Squared
-) -> Iterator[tuple[Array, Array, Array]]:
-    """Batches of i, j and their squared distance, with every pair that is within reach[j]."""
-    for places in others.runs_near(first, reach, squared) if len(first) else ():
-        places = places[reach[places] >= 0]
-        for i, j, found in _near_pairs(first, others.points[places], squared(reach[places])):
-            yield i, places[j], found
+        def search(first: Array) -> Pairs:
+            for places in self._means.in_turn(self.runs_near(first, most)) if len(first) else ():
+                places = places[reach[places] >= 0]
+                for i, j, found in _near_pairs(first, self.points[places], squared(reach[places])):
+                    yield i, places[j], found
+
+        return search
 
 
-def _near_pairs(first: Array, second: Array, reach: Array) -> Iterator[tuple[Array, Array, Array]]:
+def _near_pairs(first: Array, second: Array, reach: Array) -> Pairs:
     """It halves the first points again and again, and drops the second that cannot reach them."""
     is_narrow, reach = first.shape[1] <= 16, reach * (1 + 1e-9)
     stack = [(np.arange(len(first)), np.arange(len(second)))] * (len(first) > 0)
@@ -140,7 +146,7 @@ def nearest(sites: Points, clients: Array) -> Array:
 
     def near_box(reach: float) -> Iterator[tuple[Array, Array]]:
         """Sites, and their squared distances from the box."""
-        for places in sites.runs_near(clients, np.broadcast_to(reach, len(sites.points))):
+        for places in sites.runs_near(clients, reach):
             own = sites.points[places].astype(float)
             yield own, _lengths(own - own.clip(low, high))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Block, Entries, Refuted, look_up, row_sums
+from .arrays import Array, Block, Entries, Means, Refuted, look_up, pieces, row_sums, totals
 
 _NO_LIMIT = 2**62
 _MOST_GROUPS = 10**6  # that are counted in a column
@@ -98,7 +98,9 @@ def forest(ends: Array) -> Array:
 class Limits:
     """Every block of the table must be counted before anything is asked."""
 
-    def __init__(self, stated: dict[str, Any]) -> None:
+    def __init__(self, stated: dict[str, Any], doubted: int, means: Means) -> None:
+        """`capacity` finds out what a budget allows only up to the doubted number of rows."""
+        self._doubted, self._means = max(doubted, len(stated["included"])), means
         self.k = _NO_LIMIT if stated["k"] is None else stated["k"]
         self.included, self.acyclic = stated["included"], stated["acyclic"]
         self.on_groups = {each["column"]: Limit(each) for each in stated["counts"]}
@@ -115,7 +117,9 @@ class Limits:
             limit.count(block)
         for at, budget in enumerate(self.budgets):
             costs = np.sort(np.append(self._cheapest[at], block["costs"][:, at]))
-            self._cheapest[at] = costs[np.cumsum(costs) <= budget * (1 + 1e-10)]
+            self._cheapest[at] = costs[np.cumsum(costs) <= budget * (1 + 1e-10)][
+                : self._doubted + 1
+            ]
         if self.acyclic and len(self._vertices) <= _MOST_GROUPS:
             self._vertices.update(block["ends"].ravel().tolist())
 
@@ -126,24 +130,30 @@ class Limits:
             self.k,
             self._rows,
             *trees,
-            *map(len, self._cheapest),
+            *(len(each) for each in self._cheapest if len(each) <= self._doubted),
             *(e.capacity() for e in self.on_groups.values()),
         )
+
+    def _is_included(self, rows: Array) -> Array:
+        return np.isin(rows, self.included)
 
     def broken(self, chosen: Block) -> Iterator[str]:
         if len(chosen["row"]) > self.k:
             yield f"it has {len(chosen['row']):,} rows, and k is {self.k:,}"
-        if not np.isin(self.included, chosen["row"]).all():
+        if self._means.total(chosen["row"], self._is_included) < len(np.unique(self.included)):
             yield "it lacks an included row"
         for limit in self.on_groups.values():
             limit.check_sizes()
-            groups, counts = np.unique(limit.members(chosen)[1], return_counts=True)
+            groups, counts = np.empty(0, np.int64), np.empty(0)
+            for piece in self._means.in_turn(pieces(chosen, limit.column)):
+                more = limit.members(piece)[1]
+                groups, counts = totals(np.append(groups, more), np.append(counts, 0 * more + 1))
             if (counts > limit.upper(groups)).any():
                 yield f"it has too many rows of a group of {limit.name}"
             if (look_up(groups, counts, limit.owed()) < limit.lower(limit.owed())).any():
                 yield f"it has too few rows of a group of {limit.name}"
         for at, budget in enumerate(self.budgets):
-            if math.fsum(chosen["costs"][:, at]) > budget:
+            if self._means.total(chosen["costs"][:, at]) > budget:
                 yield f"it costs more than the budget of {budget:.9g}"
         if self.acyclic and not forest(chosen["ends"]).all():
             yield "its edges close a cycle"

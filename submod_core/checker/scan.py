@@ -33,24 +33,27 @@ class Findings:
 
 def scan(
     certificate: dict[str, Any],
+    chosen: Block,
     rows: Callable[[Array], Block],
     reference: Block,
     blocks: Iterable[Block],
     means: Means,
 ) -> Findings:
-    """`rows` gives the rows that the certificate names by number, and `blocks` the whole table."""
+    """`chosen` has each selected row once, `rows` gives others by number, and `blocks` all."""
     problem, proof = certificate["problem"], certificate["proof"]
-    limits, selection = Limits(problem["limits"]), certificate["claim"]["ranking"]
-    if len(np.unique(selection)) < len(selection):
+    selection, scaling = (claim := certificate["claim"])["ranking"], problem["scaling"]
+    if len(chosen["row"]) < len(selection):
         raise Refuted("a row is selected twice")
-    chosen, scaling = rows(selection), problem["scaling"]
+    size = proof["size"] if proof else 0
+    is_plain = size in (problem["limits"]["k"], claim["rows"] - claim["skipped"])
+    limits = Limits(problem["limits"], 0 if is_plain else size, means)
     classes = [formula_class(term, "neighbours" in reference) for term in problem["terms"]]
     terms = [
         kind(term, rows, reference, scaling, means)
         for kind, term in zip(classes, problem["terms"], strict=True)
         if kind and all(classes)
     ]
-    if until := certificate["claim"].get("until"):
+    if until := claim.get("until"):
         return _scan_until(
             terms, limits, proof, until["share"], chosen, blocks, _Moments(scaling), means
         )
@@ -64,7 +67,7 @@ def scan(
     for block, prices in means.map(lambda it: (it, price and price(it)), blocks):
         limits.count(block)
         moments.add(block)
-        if best:
+        if best and prices is not None:
             best.add(block, prices)
         if located and measures_table:
             weights = block.get("reference_weight", np.ones(len(block["row"])))
@@ -85,7 +88,7 @@ def scan(
     if located and len(selection) and "neighbours" not in reference:
         own = summands[terms.index(located)]
         if not measures_table:
-            costs[:] = -math.fsum(own), located.noise(own), 1
+            costs[:] = -means.total(own), located.noise(own), 1
         found.cost_all_rows, found.cost_noise = (costs[:2] / costs[2]).tolist()
     found.bound = constant + best.total() if best else math.inf
     if len(limits.included) >= limits.capacity():  # there is nothing to choose
@@ -112,7 +115,7 @@ def _scan_until(
     """For any rate θ ≥ 0, a set that reaches τ costs at least θ·τ − the most of θ·f − cost."""
 
     def costs(block: Block) -> Array:
-        return np.asarray(block.get("cost", np.ones(len(block["row"]))))
+        return np.asarray(block.get("cost", np.broadcast_to(1.0, len(block["row"]))))
 
     best = BestPriced(limits, proof, False) if proof else None
     constant, price = (
@@ -130,10 +133,12 @@ def _scan_until(
         is_integral &= not (costs(block) % 1).any()
     moments.check()
     found = Findings(
-        list(limits.broken(chosen)), whole=whole.value(), spent=math.fsum(costs(chosen))
+        list(limits.broken(chosen)), whole=whole.value(), spent=means.total(costs(chosen))
     )
-    found.value, found.noise = _value_and_noise(terms, [each.summands(chosen) for each in terms])
-    found.broken += whole.missed_by(chosen, share, _total(terms, (e.doubtful for e in terms)))
+    summands = [each.summands(chosen) for each in terms]
+    found.value, found.noise = _value_and_noise(terms, summands)
+    doubtful = _total(terms, (each.doubtful for each in terms))
+    found.broken += whole.missed_by(chosen, summands, share, doubtful)
     least = max(rate * (whole.goal(share) - constant) - best.total(), 0.0) if best else 0.0
     margin = 1e-12 * (rate * found.whole + least)
     found.least_needed = float(max(math.ceil(least - margin), 0)) if is_integral else least
@@ -142,7 +147,7 @@ def _scan_until(
 
 def _value_and_noise(terms: list[Formula], summands: list[Array]) -> tuple[float, float]:
     noises = (each.noise(own) for each, own in zip(terms, summands, strict=True))
-    return _total(terms, map(math.fsum, summands)), _total(terms, noises)
+    return _total(terms, map(terms[0].means.total, summands)), _total(terms, noises)
 
 
 def _total(terms: list[Formula], parts: Iterable[Any]) -> Any:
@@ -150,7 +155,7 @@ def _total(terms: list[Formula], parts: Iterable[Any]) -> Any:
 
 
 def _value(terms: list[Formula], chosen: Block) -> float:
-    return float(_total(terms, (math.fsum(each.summands(chosen)) for each in terms)))
+    return float(_total(terms, (each.means.total(each.summands(chosen)) for each in terms)))
 
 
 def _prices(

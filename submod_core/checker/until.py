@@ -8,6 +8,7 @@ from .arrays import Array, Block, totals
 from .formulas.base import Formula
 
 _TOLERANCE = 1e-10  # by which a run may fall short of its goal
+_NONE = np.empty(0, np.int64), np.empty(0)
 
 
 class Whole:
@@ -15,12 +16,12 @@ class Whole:
 
     def __init__(self, terms: list[Formula]) -> None:
         self._terms = terms
-        self._tallies: list[tuple[Array, Array]] = [
-            (np.empty(0, np.int64), np.empty(0)) for _ in terms
-        ]
+        self._known = [term.whole_summands() for term in terms]
+        self._tallies = [_NONE for _ in terms]
 
     def tallies(self, block: Block) -> list[tuple[Array, Array]]:
-        return [term.tally_for_whole(block) for term in self._terms]
+        pairs = zip(self._terms, self._known, strict=True)
+        return [term.tally(block) if known is None else _NONE for term, known in pairs]
 
     def add(self, tallies: list[tuple[Array, Array]]) -> "Whole":
         for at, (codes, amounts) in enumerate(tallies):
@@ -30,19 +31,30 @@ class Whole:
             )
         return self
 
-    def value(self) -> float:
-        pairs = zip(self._terms, self._tallies, strict=True)
-        return float(sum(term.term["weight"] * term.of_tally(*own).sum() for term, own in pairs))
+    def _summands(self) -> list[Array]:
+        """For each term, one for each of its items."""
+        return [
+            term.of_tally(*own) if known is None else known
+            for term, own, known in zip(self._terms, self._tallies, self._known, strict=True)
+        ]
 
-    def items(self) -> int:
-        return sum(len(codes) for codes, _ in self._tallies)
+    def value(self) -> float:
+        pairs = zip(self._terms, self._summands(), strict=True)
+        return float(sum(term.term["weight"] * term.means.total(own) for term, own in pairs))
+
+    def items(self) -> float:
+        pairs = zip(self._terms, self._summands(), strict=True)
+        return sum(term.means.total(own, lambda some: some > 0) for term, own in pairs)
 
     def goal(self, share: float) -> float:
         return self.value() * share * (1 - _TOLERANCE)
 
-    def missed_by(self, chosen: Block, share: float, doubtful: float) -> Iterator[str]:
+    def missed_by(
+        self, chosen: Block, summands: list[Array], share: float, doubtful: float
+    ) -> Iterator[str]:
         """All of the whole means each of its items, however little one weighs."""
-        own = Whole(self._terms).add([term.tally(chosen) for term in self._terms])
+        own = Whole(self._terms).add(self.tallies(chosen))
+        own._known = [a if b is not None else b for a, b in zip(summands, self._known, strict=True)]
         lacks_items = share == 1 and own.items() < self.items() and not doubtful
         if lacks_items or own.value() + doubtful < self.goal(share) * (1 - 1e-12):
             yield f"it does not reach {share * 100:.15g}% of the whole"

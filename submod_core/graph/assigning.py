@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -11,29 +11,30 @@ from numpy.typing import NDArray
 
 from ..kernels.arrays import Ints, no_ints
 from ..neighbours.nearest import NONE
+from ..rows.ranking import Ranking
 from ..rows.rows import Rows
 from ..tasks.exchange import Exchange, Parcel
 from ..tasks.stage import Stage
 from ..tasks.store import Store
-from .graph import Graph
+from .graph import NODE, Graph
 from .measuring import nearest_selected
 
 
 def assigning_stages(
-    graph: Graph, store: Store, selected: Callable[[], Ints], firsts: Ints
+    graph: Graph, store: Store, ranking: Ranking, firsts: Ints
 ) -> tuple[list[Stage], Exchange]:
-    """`selected` gives the selected nodes by rank.
+    """From the exchange, each range of keys from one of the `firsts` then receives its rows.
 
-    From the exchange, each range of keys from one of the `firsts` then receives its rows, with the
-    "rank" that serves each or NONE, their "squared" distance, and any "reference_weight".
+    They have the "rank" that serves each or NONE, a "squared" distance, and any "reference_weight".
     """
     shards = len(graph.shards)
-    ranks, offers = Exchange(store, "ranks", 1, shards), Exchange(store, "offers", shards, shards)
+    ranks = Exchange(store, "ranks", ranking.pieces, shards)
+    offers = Exchange(store, "offers", shards, shards)
     served = Exchange(store, "served", shards, len(firsts))
 
-    def send_ranks(_: int) -> Iterator[Parcel]:
-        nodes = selected()
-        yield Parcel(Rows(nodes, {"rank": np.arange(len(nodes))}), graph.shard_of(nodes))
+    def send_ranks(piece: int) -> Iterator[Parcel]:
+        nodes = ranking.piece(piece)[NODE]
+        yield Parcel(Rows(nodes, {"rank": ranking.ranks(piece)}), graph.shard_of(nodes))
 
     stages = [
         *ranks.stages("Send the ranks", send_ranks),

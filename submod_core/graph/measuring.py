@@ -45,13 +45,9 @@ def nearest_selected(
     return labels, nearest.reach
 
 
-def checked_distances(graph: Graph, nodes: range, chosen: NDArray[np.bool_]) -> Floats:
-    """Squared, from each row of an approximate graph's sample to these of a range of nodes."""
-    layout, done = graph.layout, 0
-    queries = layout.points(layout.checked_points)
+def checked_distances(graph: Graph, points: NDArray[Any]) -> Floats:
+    """Squared, from each row of an approximate graph's sample to the nearest of these points."""
+    queries = graph.layout.points(graph.layout.checked_points)
     nearest = Nearest.within(np.full(len(queries), np.inf), 1)
-    for shard, own in graph.pieces(nodes):
-        rows = own.start + np.flatnonzero(chosen[done : (done := done + own.stop - own.start)])
-        queries.search(nearest, layout.points(graph.coordinates(shard, rows), 0))
-        nearest.nodes[:] = NONE  # or the next shard's row of that number would count as known
+    queries.search(nearest, graph.layout.points(points, 0))
     return nearest.reach

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+from ..errors import InputError
+from ..inputs.encoder import Encoder
 from ..neighbours.cells import MOST_UNGROUPED, PROBED_GROUPS
 from ..neighbours.leaves import LEAF_ROWS, USUAL_OVERLAP
-from ..request.solver_choice import WIDEST_FOR_TREE
+from ..request.request import Request
+from ..request.solver_choice import DIRECT, WIDEST_FOR_TREE, graph_degree, searches_exactly
 from ..tasks.exchange import hops_to
 
 CHECKED_ROWS, RECALL_ROWS = 5_000, 1_000
@@ -82,3 +85,17 @@ class Sizes:
         """Written and read, for each row."""
         again = self.shards / 2 * vector_bytes * self._takes_all_products
         return 2 * self.bytes_written(vector_bytes) + again
+
+
+def search_for(request: Request) -> str | None:
+    """A cover is proven only on lists that miss no pair."""
+    return request.search if request.needs.graph[0].radius is None else "exact"
+
+
+def graph_sizes(encoder: Encoder, rows: int) -> Sizes:
+    """Before the survey, for a table of so many rows. It refuses a graph that cannot be built."""
+    request, width = encoder.request, max(encoder.width, 1)
+    if encoder.sparse:
+        raise InputError("The neighbour graph does not work with sparse --features.")
+    degree, is_direct = graph_degree(request, rows), request.needs.graph[0].metric in DIRECT
+    return Sizes(rows, width, degree, searches_exactly(search_for(request), rows, width, is_direct))

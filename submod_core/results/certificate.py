@@ -15,6 +15,7 @@ from ..problem.problem import Problem
 from ..problem.stored import oracle_name, stored_request
 from ..proof.state import DualSolution, State
 from ..request.request import Request
+from ..rows.ranking import Ranking
 from ..rows.rows import Rows
 from ..sparse.ending import multipliers_of
 from .result import Result
@@ -37,7 +38,7 @@ class Certificate:
 
 
 def certificate_of(
-    result: Result, problem: Problem, state: State, asked: Request
+    result: Result, ranking: Ranking, problem: Problem, state: State, asked: Request
 ) -> dict[str, Any] | None:
     """`asked` is the request as the user gave it. A result that proves nothing gets none.
 
@@ -48,11 +49,12 @@ def certificate_of(
     if result.upper_bound is None or (is_sample and facts.reference_keys is None):
         return None  # the latter is from a survey of submod 0.1
     terms = zip(problem.request.terms, problem.objective.parameters(), strict=True)
+    keys = Chunks(ranking.pieces, lambda piece: ranking.piece(piece).keys)
     deviation = np.where(facts.deviation > 0, facts.deviation, 1.0)
     return {
         "format": FORMAT,
         "claim": {name: getattr(result, name) for name in CLAIMS}
-        | {"ranking": np.array(result.ranking, np.int64), "rests_on": _ground(problem, state)},
+        | {"ranking": keys, "rests_on": _ground(problem, state)},
         "options": stored_request(asked),
         "input": {"digests": facts.digests},
         "problem": {

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+from ..graph.sizes import graph_sizes
 from ..inputs.encoder import Encoder
 from ..request.sizing import pool_rows, reference_rows
 from ..request.solver_choice import part_rows
-from ..survey.layout import graph_sizes
 from .result import Result
 
 # Rounded from the benchmarks.

@@ -6,21 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from ..constraints.budgets import COSTS
-from ..kernels.arrays import Floats
+from ..kernels.arrays import Ints
 from ..problem.problem import Problem
 from ..proof.state import State
 from ..request.solver_choice import may_be_sparse
-from ..rows.rows import Rows
+from ..rows.ranking import GAIN, Ranking
 from ..survey.clients import client_names
 from .figures import figures_of
 from .result import figure, percent
+from .violations import spent_by
 
 _NOTABLE = 0.03  # a difference between the cost that is proven and that on the whole table
 _LOOSE = 0.95  # certified; below this, the graph's degree is likely what limits a run
 
 
-def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]) -> Iterator[str]:
+def notes_on(
+    problem: Problem, state: State, rows: Ranking, unreached: Ints, figures: dict[str, Any]
+) -> Iterator[str]:
     request, facts = problem.request, problem.facts
     if request.until:
         if facts.given is not None and state.is_reached:
@@ -40,7 +42,7 @@ def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]
             cause = "no other row that fits would add value"
         yield f"Only {len(rows):,} of the {request.k:,} rows asked for are selected: {cause}."
     if request.budget:
-        spent = zip(request.budget, map(math.fsum, rows[COSTS].T), strict=True)
+        spent = zip(request.budget, spent_by(problem, rows), strict=True)
         each = (
             f"{figure(cost)} of {figure(budget.limit)} in {budget.column!r}"
             for budget, cost in spent
@@ -58,8 +60,7 @@ def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]
             yield f"That covers {percent(share)} of the sample's weight, and maybe less of all."
         else:
             yield f"That covers {percent(share)} of the total weight of {figure(total)}."
-    has_gaps = facts.has_gaps and problem.objective.has_distances
-    if has_gaps and len(rows) and len(unreached := problem.objective.unreached(rows)[0]):
+    if len(unreached):
         advice = " Raise -k, or say with --radius what that costs." * (request.radius is None)
         yield f"No selected site has a route to {client_names(facts, unreached)}.{advice}"
     yield from _on_sample(problem, figures)
@@ -72,9 +73,13 @@ def notes_on(problem: Problem, state: State, rows: Rows, figures: dict[str, Any]
     yield from facts.notes
 
 
-def notes_on_gains(problem: Problem, gains: Floats) -> Iterator[str]:
+def notes_on_gains(problem: Problem, ranking: Ranking) -> Iterator[str]:
     """For a monotone objective, which takes rows as long as any fits."""
-    idle = int(np.count_nonzero(gains[1:] <= 0))
+    idle, useful = 0, 0  # the latter counts up to the last row that changes the value
+    for at, rows in enumerate(ranking):
+        ranks = ranking.ranks(at)
+        idle += int(np.count_nonzero((rows[GAIN] <= 0) & (ranks > 0)))
+        useful = int((ranks[rows[GAIN] != 0] + 1).max(initial=useful))
     if (
         idle
         and not problem.request.until
@@ -83,16 +88,20 @@ def notes_on_gains(problem: Problem, gains: Floats) -> Iterator[str]:
     ):
         others = problem.matchoid.has_lower or len(problem.facts.included)
         yield (
-            f"The first {len(gains) - idle:,} of the selected rows reach the same value. The "
+            f"The first {len(ranking) - idle:,} of the selected rows reach the same value. The "
             f"others add nothing, and only fill k{' or meet the other limits' * bool(others)}."
-            if not gains[len(gains) - idle :].any()
+            if useful <= len(ranking) - idle
             else f"{idle:,} of the selected rows add nothing to those before them."
         )
 
 
-def notes_on_ids(problem: Problem, selected: list[Any]) -> Iterator[str]:
+def do_repeat(ids: list[Any]) -> bool:
+    return len(set(map(repr, ids))) < len(ids)
+
+
+def notes_on_ids(problem: Problem, repeat: bool) -> Iterator[str]:
     is_said = any(f"{problem.request.id!r} repeats" in each for each in problem.encoder.advice)
-    if problem.request.id and not is_said and len(set(map(repr, selected))) < len(selected):
+    if repeat and not is_said:
         yield (
             f"Column {problem.request.id!r} repeats among the selected rows; `ranking` has their "
             "numbers."

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyarrow as pa
 from ..constraints.independent_set import Incidence, IndependentSet
 from ..inputs.account import account_of
 from ..inputs.facts import GraphFacts
-from ..kernels.arrays import Floats
+from ..kernels.arrays import no_ints
 from ..problem.problem import Problem
 from ..proof.bound import checked
 from ..proof.goal import unreached
@@ -20,11 +21,11 @@ from ..proof.stopping import proven_factor
 from ..refinement.search import Search
 from ..rows.block import Block
 from ..rows.moments import Moments
+from ..rows.ranking import GAIN, Ranking
 from ..rows.rows import Rows
-from ..sparse.ending import GAIN
 from ..streaming.guesses import expected_factor
 from .figures import figures_of, figures_until, offset_of
-from .notes import notes_on, notes_on_gains, notes_on_ids
+from .notes import do_repeat, notes_on, notes_on_gains, notes_on_ids
 from .result import Pass, Result
 from .violations import broken_limits
 
@@ -36,6 +37,10 @@ def answer(problem: Problem, state: State) -> Rows:
     """The rows to report: the selection under evaluation, or the best found."""
     given = problem.facts.given
     return state.incumbent if given is None else problem.objective.prepare(given)
+
+
+def answer_size(problem: Problem, state: State) -> int:
+    return state.size if problem.facts.given is None else len(problem.facts.given)
 
 
 def needs_whole_table(problem: Problem) -> bool:
@@ -65,9 +70,9 @@ def measured_by_scan(sums: Iterable[Moments]) -> Measured | None:
     return Measured(None, float(distance / weight))
 
 
-def ranked(problem: Problem, chosen: Rows) -> Rows:
-    """The rows in greedy order, so that any first few are a good selection too."""
-    chosen = Rows.union([chosen])
+def ranked(problem: Problem, state: State) -> Rows:
+    """The answer in greedy order, so that any first few are a good selection too."""
+    chosen = Rows.union([answer(problem, state)])
     sketch, order = problem.objective.sketch(len(chosen)), list[int]()
     evaluator = sketch.evaluator(chosen)
     for rebuilds_left in range(_MOST_REBUILDS, -1, -1):
@@ -83,22 +88,18 @@ def ranked(problem: Problem, chosen: Rows) -> Rows:
             break
         stake = sketch.magnitude(chosen.take(order))
         evaluator = sketch.evaluator_near(chosen, np.array(order), stake)
-    return chosen.take(order)
-
-
-def gains_of(problem: Problem, ranking: Rows) -> Floats:
-    return ranking[GAIN] if problem.stores else problem.objective.increments(ranking)
+    rows = chosen.take(order)
+    return rows.adding({GAIN: problem.objective.increments(rows)})
 
 
 def build_result(
     problem: Problem,
     state: State,
     stopped: str,
-    ranking: Rows,
-    ids: pa.Array | None,
+    ranking: Ranking,
     measured: Measured | None,
 ) -> Result:
-    """`ids` are those of the ranking. `measured` is what the last step found of it, if anything."""
+    """With nothing that goes by row. `measured` is what the last step found, if anything."""
     objective, facts, request = problem.objective, problem.facts, problem.request
     if measured and measured.value is not None:
         value = measured.value
@@ -106,7 +107,7 @@ def build_result(
     elif facts.given is None and not state.goal:
         value = state.value
     else:
-        value = objective.value(ranking)
+        value = objective.value(ranking.whole())
     violations = list(broken_limits(problem, ranking))
     if violations and facts.given is None:
         raise ArithmeticError(f"The selection breaks a limit: {violations[0]}. This is a bug.")
@@ -133,16 +134,15 @@ def build_result(
         if objective.monotone and facts.given is None and problem.has_guarantee
         else math.inf
     )
-    selected = ranking.keys.tolist() if ids is None else ids.to_pylist()
-    gains, no_route = gains_of(problem, ranking), None
+    lost, no_route = no_ints(), None
     if facts.has_gaps and len(ranking) and objective.has_distances:
-        lost, penalty = objective.unreached(ranking)
+        lost, penalty = objective.unreached(ranking.whole())
         no_route = {"clients": len(lost), "counted_as": penalty} if len(lost) else None
     return Result(
         objective=request.objective_name,
-        selected=selected,
-        ranking=ranking.keys.tolist(),
-        gains=gains.tolist(),
+        selected=[],
+        ranking=[],
+        gains=[],
         **figures,
         cost_all_rows=all_rows,
         cost_all_rows_error=measured.error
@@ -170,17 +170,24 @@ def build_result(
         passes=passes_of(problem, state),
         violations=violations,
         notes=[
-            *notes_on(problem, state, ranking, figures | distances),
-            *notes_on_gains(problem, gains),
-            *notes_on_ids(problem, selected),
+            *notes_on(problem, state, ranking, lost, figures | distances),
+            *notes_on_gains(problem, ranking),
         ],
     )
+
+
+def with_rows(result: Result, problem: Problem, rows: Rows, ids: pa.Array | None) -> Result:
+    """`rows` is the whole ranking, and `ids` are its ids."""
+    selected = rows.keys.tolist() if ids is None else ids.to_pylist()
+    notes = [*result.notes, *notes_on_ids(problem, ids is not None and do_repeat(selected))]
+    keys, gains = rows.keys.tolist(), rows[GAIN].tolist()
+    return replace(result, selected=selected, ranking=keys, gains=gains, notes=notes)
 
 
 def _until(
     problem: Problem,
     state: State,
-    rows: Rows,
+    rows: Ranking,
     value: float,
     measured: Measured | None,
     violations: list[str],
@@ -192,10 +199,10 @@ def _until(
         raise unreached(problem, goal, value, len(rows), "More --passes may reach it.")
     is_reached = measured.is_reached if measured else None
     if problem.facts.given is not None and not (
-        goal.is_reached(problem, rows) if is_reached is None else is_reached
+        goal.is_reached(problem, rows.whole()) if is_reached is None else is_reached
     ):
         violations.append(f"it does not reach --until {request.until}")
-    figures = figures_until(goal, value, math.fsum(problem.costs(rows)), -state.bound)
+    figures = figures_until(goal, value, rows.total(problem.costs), -state.bound)
     if violations:
         figures["cost_lower_bound"] = 0.0 - state.bound
     return figures, {"share": float(request.until), "all_rows": goal.whole, "cost": request.cost}

@@ -1,37 +1,50 @@
 """The limits that a selection breaks."""
 
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
+from ..constraints.budgets import COSTS
 from ..constraints.matchoid import degree_limits, group_limits, other_matroids
-from ..constraints.quotas import Occupancy, Quotas
+from ..constraints.quotas import Quotas
 from ..problem.problem import Problem
+from ..rows.codes import Lookup
+from ..rows.ranking import Ranking
 from ..rows.rows import Rows
 
 
-def broken_limits(problem: Problem, rows: Rows) -> Iterator[str]:
+def spent_by(problem: Problem, rows: Ranking) -> list[float]:
+    """Of each budget."""
+
+    def costs(at: int, piece: Rows) -> Any:
+        return piece[COSTS][:, at]
+
+    return [rows.total(partial(costs, at)) for at in range(len(problem.request.budget))]
+
+
+def broken_limits(problem: Problem, rows: Ranking) -> Iterator[str]:
     """Each limit as the user gave it, checked apart from the matchoid that the search used."""
     request, size = problem.request, len(rows)
     if request.k is not None and size > request.k:
         yield f"it has {size:,} rows, and -k is {request.k:,}"
-    if not problem.facts.included.among(rows).all():
+    if len(rows.ranks_of(included := problem.facts.included.keys)[0]) < len(included):
         yield "it lacks a row of --include"
     for name, limit in group_limits(request, problem.facts).items():
         most, least = ("--balance",) * 2 if name in request.balance else ("--at-most", "--at-least")
-        count, groups = Occupancy(limit, rows).count, rows[limit.column]
-        if over := len(set(groups[count(groups) > limit.upper(groups)].tolist())):
+        groups, _, counts = rows.groups(limit.column)
+        if over := int((counts > limit.upper(groups)).sum()):
             yield f"{most} on {name!r} is exceeded in {over} group{'s' * (over > 1)}"
-        if short := int((count(limit.lower_groups) < limit.lower_quotas).sum()):
+        if short := int((Lookup(groups, counts, 0)(limit.lower_groups) < limit.lower_quotas).sum()):
             yield f"{least} on {name!r} is missed in {short} group{'s' * (short > 1)}"
-    for budget, room in zip(
-        request.budget, problem.matchoid.budgets.room(rows) if request.budget else (), strict=True
-    ):
-        if room < 0:
-            yield f"it costs {budget.limit - room:.9g} in {budget.column!r}, past its --budget"
+    most_spent = problem.matchoid.budgets.limits
+    for budget, spent, cap in zip(request.budget, spent_by(problem, rows), most_spent, strict=True):
+        if spent > cap:
+            yield f"it costs {spent:.9g} in {budget.column!r}, past its --budget"
     for limit in degree_limits(request):
-        if len(Quotas([limit]).greedy(rows, size)) < size:
+        if len(Quotas([limit]).greedy(rows.whole(), size)) < size:
             yield f"a vertex is in more than {limit.default_upper} rows, which --degree forbids"
     for number, matroid in enumerate(other_matroids(request)):
-        if len(matroid.greedy(rows, size)) < size:
+        if len(matroid.greedy(rows.whole(), size)) < size:
             yield (
                 "the edges close a cycle"
                 if request.acyclic and not number

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ..kernels.arrays import Floats, Ints, Mask, offsets_of
+from ..kernels.arrays import Floats, Ints, Mask, frozen, offsets_of, read_only
 from ..kernels.compiling import kernel
 
 _FEW_ENTRIES = 2**15  # which are not worth compiling for
@@ -76,6 +76,10 @@ class Ragged:
             + self.codes.nbytes
             + (0 if self.values is None else self.values.nbytes)
         )
+
+    def for_kernels(self) -> tuple[Ints, NDArray[np.uint32], Floats]:
+        """In the types that they are compiled for."""
+        return read_only(self.offsets), read_only(self.codes, np.uint32), frozen(self.weights)
 
     def row_sums(self, per_entry: Floats) -> Floats:
         return np.bincount(self.owners, per_entry, len(self)).astype(np.float64, copy=False)

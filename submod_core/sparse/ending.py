@@ -1,6 +1,6 @@
 """The answer in the order of its ranks, what it is worth, and the multipliers that bound it.
 
-Each part orders its own rows by greedy, and the orders are merged by their gains.
+Each part orders its own rows by greedy, and a sample sort merges the orders by their gains.
 """
 
 from __future__ import annotations
@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,11 @@ from ..kernels.compiling import kernel
 from ..objectives.common.objective import Multipliers
 from ..problem.problem import Problem
 from ..proof.state import Measured, State
+from ..rows.codes import uniform_hash
+from ..rows.ranking import GAIN
 from ..rows.rows import Rows
-from ..tasks.exchange import Parcel
-from ..tasks.stage import Record, Stage, each_task
+from ..tasks.exchange import Exchange, Parcel
+from ..tasks.stage import Record, Stage, each_task, one_task
 from ..tasks.store import Store
 from .measuring import reachable_weights, served_by, shares_of
 from .model import CLIENT_BITS, Lists, Model, gathered
@@ -31,7 +33,7 @@ from .search import Search
 from .settling import Adoption
 from .solution import Solution
 
-GAIN = "gain"  # the ranking's column
+_SAMPLED, _SALT = 1_024, 0x5EED_0005  # rows for each piece of the ranking
 
 
 @kernel
@@ -54,11 +56,18 @@ def _savings_in_order(lists: Lists, charges: Floats, priorities: Floats, turns: 
     return savings
 
 
+def _places(priorities: Floats, turns: Ints) -> Any:
+    """In the ranking. numpy orders complex numbers by their real parts first."""
+    return turns * 1j - priorities
+
+
 @dataclass(frozen=True, eq=False)
-class Ending:
+class Ordering:
     problem: Problem
     state: State
     store: Store
+    size: int  # of the selection
+    pieces: int  # of its ranking
 
     @cached_property
     def _model(self) -> Model:
@@ -80,13 +89,33 @@ class Ending:
         return Adoption(model, self.state, chosen_in, "best", self.store)
 
     def stages(self) -> list[Stage]:
-        model = self._model
+        model, graph, checking = self._model, self.problem.graph, list[Stage]()
+        if graph and self._is_estimated:
+            task, records = self._checked_distances, graph.records("checked")
+            checking = [each_task("Measure the sample", self.store, records, task)]
         return [
             *self._adoption.stages(),
+            *checking,
             *model.exchange("charges").stages("Send the charges", self._charges),
             *model.exchange("turns").stages("Order the parts", self._order),
-            each_task("Work out the gains", self.store, model.records("gains"), self._gains),
+            one_task("Divide the ranks", self.store, "cuts", self._cuts),
+            *model.exchange("savings").stages("Work out the gains", self._savings),
+            *self._by_rank.stages("Send the rows", self._send),
         ]
+
+    @property
+    def _by_rank(self) -> Exchange:
+        return Exchange(self.store, "by-rank", len(self._model), self.pieces)
+
+    @property
+    def _is_estimated(self) -> bool:
+        """Whether the cost on all rows is."""
+        graph = self.problem.facts.graph
+        return bool(graph and not graph.is_exact and self.problem.objective.has_distances)
+
+    def _checked_distances(self, shard: int) -> Record:
+        assert self.problem.graph is not None
+        return {"squared": checked_distances(self.problem.graph, self._adoption.selected(shard)[0])}
 
     def _charges(self, number: int) -> Iterator[Parcel]:
         part = self._model.part(number)
@@ -106,49 +135,61 @@ class Ending:
         priorities, turns = np.zeros(len(part)), np.full(len(part), -1)
         priorities[rows] = np.minimum.accumulate(gains)
         turns[rows] = model.nodes(number).start + np.arange(len(rows))
+        drawn = rows[uniform_hash(turns[rows], _SALT) * self.size <= _SAMPLED * self.pieces]
+        self.store.put(f"sample-{number}", {"turns": [priorities[drawn], turns[drawn]]})
         return model.to_halos(number, part, {"priority": priorities, "turn": turns})
 
-    def _gains(self, number: int) -> Record:
-        model, nodes = self._model, self._model.nodes(number)
-        part, pieces = model.part(number), model.exchange("turns").receive(number)
-        found = gathered(pieces, nodes.start, len(part), part.halo_nodes)
-        priorities, turns = found["priority"].copy(), found["turn"].copy()
-        lists, chosen = model.own_lists(number), turns >= 0
-        savings = _savings_in_order(lists, part.charges.copy(), priorities, turns)
-        own, theirs = np.flatnonzero(chosen[: len(part)]), savings[len(part) :] != 0
-        columns = {"priority": priorities, "turn": turns, GAIN: savings}
-        rows = part.rows.take(own).adding({n: it[own] for n, it in columns.items()})
-        rows = rows.adding({GAIN: rows[GAIN] + part.own_values[own], NODE: nodes.start + own})
-        if self.problem.request.metric == "precomputed":  # to name who is served by whom
-            rows = rows.adding({"features": model.rows(number).take(own)["features"]})
-        halo = [part.halo_nodes[theirs], savings[len(part) :][theirs]]
-        return {"rows": rows, "halo": halo, "checked": self._checked(number, chosen)}
+    def _cuts(self) -> Record:
+        """Where each piece but the first starts."""
+        samples = self.store.get_all(self._model.records("sample"), "turns")
+        places = np.sort(np.concatenate([_places(*each) for each in samples]))
+        cuts = places[np.arange(1, self.pieces) * len(places) // self.pieces]
+        return {"turns": [-cuts.real, cuts.imag.copy()]}
 
-    def _checked(self, number: int, chosen: Mask) -> list[Any] | None:
-        """On an approximate graph: the sample's distances to the part, and its own sampled rows."""
-        model, graph, facts = self._model, self.problem.graph, self.problem.facts.graph
-        if not (graph and facts and self.problem.objective.has_distances) or facts.is_exact:
-            return None
-        part, nodes = model.part(number), model.nodes(number)
-        term, weight, own = next(each for each in model.terms_in(part) if each[0].lengthens)
+    def _turns(self, number: int) -> tuple[Floats, Ints]:
+        """With those of the halo: each row's priority, and its turn or −1."""
+        part, pieces = self._model.part(number), self._model.exchange("turns").receive(number)
+        found = gathered(pieces, self._model.nodes(number).start, len(part), part.halo_nodes)
+        return found["priority"].copy(), found["turn"].copy()
+
+    def _savings(self, number: int) -> Iterator[Parcel]:
+        model, (priorities, turns) = self._model, self._turns(number)
+        part, lists = model.part(number), model.own_lists(number)
+        if self._is_estimated:
+            self.store.put(f"costs-{number}", {"costs": self._checked_costs(number, turns >= 0)})
+        savings = _savings_in_order(lists, part.charges.copy(), priorities, turns)
+        nodes = np.append(model.nodes(number), part.halo_nodes)[savings != 0]
+        yield Parcel(Rows(nodes, {GAIN: savings[savings != 0]}), nodes // model.part_rows)
+
+    def _checked_costs(self, number: int, chosen: Mask) -> list[Any]:
+        """Of its rows in the graph's sample: their places there, their costs and their weights."""
+        model, facts, nodes = self._model, self.problem.facts.graph, self._model.nodes(number)
+        assert facts is not None
+        part = model.part(number)
+        weight, own = next(each[1:] for each in model.terms_in(part) if each[0].lengthens)
         is_own = (facts.checked_nodes >= nodes.start) & (facts.checked_nodes < nodes.stop)
         clients = own.start + facts.checked_nodes[is_own] - nodes.start
         costs = np.minimum(served_by(model.own_lists(number), chosen).nearest, part.caps)
-        true = term.distances(checked_distances(graph, nodes, chosen[: len(part)]))
-        return [
-            true,
-            np.flatnonzero(is_own),
-            costs[clients] / weight,
-            part.weights[clients] / weight,
-        ]
+        return [np.flatnonzero(is_own), costs[clients] / weight, part.weights[clients] / weight]
 
-    def ranking(self) -> Rows:
-        """After the stages. This holds a few numbers for each selected row."""
-        records = self._model.records("gains")
-        rows = Rows.concat(list(self.store.get_all(records, "rows")))
-        for nodes, savings in self.store.get_all(records, "halo"):
-            rows[GAIN][np.searchsorted(rows[NODE], nodes)] += savings
-        return rows.without("priority", "turn").take(np.lexsort((rows["turn"], -rows["priority"])))
+    def _send(self, number: int) -> Iterator[Parcel]:
+        model, (priorities, turns) = self._model, self._turns(number)
+        part, first = model.part(number), model.nodes(number).start
+        gains, own = part.own_values.copy(), np.flatnonzero(turns[: len(part)] >= 0)
+        for savings in model.exchange("savings").receive(number):
+            np.add.at(gains, savings.keys - first, savings[GAIN])
+        columns = {"priority": priorities[own], "turn": turns[own], GAIN: gains[own]}
+        rows = part.rows.take(own).adding(columns | {NODE: first + own})
+        if self.problem.request.metric == "precomputed":  # to name who is served by whom
+            rows = rows.adding({"features": model.rows(number).take(own)["features"]})
+        cuts = _places(*self.store.get("cuts", "turns"))
+        yield Parcel(rows, np.searchsorted(cuts, _places(priorities[own], turns[own]), "right"))
+
+    def ranked(self, piece: int) -> Rows:
+        """After the stages."""
+        rows = Rows.concat(self._by_rank.receive(piece) or [next(self._send(0)).rows.none()])
+        order = np.lexsort((rows["turn"], -rows["priority"]))
+        return rows.without("priority", "turn").take(order)
 
     def measured(self) -> Measured:
         totals, facts, goal = self._adoption.totals(), self.problem.facts, self.state.goal
@@ -158,13 +199,15 @@ class Ending:
             return Measured(value, None, is_reached=bool(is_enough or not totals["uncovered"]))
         if not self.problem.objective.has_distances:
             return Measured(value, None)
-        if facts.graph is None or facts.graph.is_exact:
+        if not self._is_estimated:
             return Measured(value, cost)
         # The graph's distances are known for all rows, so the sample only estimates their error.
-        count = len(facts.graph.checked_nodes)
-        true, (costs, weights) = np.full(count, np.inf), np.zeros((2, count))
-        for found, places, *own in self.store.get_all(self._model.records("gains"), "checked"):
-            true = np.minimum(true, found)
+        model, graph = self._model, self.problem.graph
+        assert graph is not None
+        squared = reduce(np.minimum, self.store.get_all(graph.records("checked"), "squared"))
+        true = next(term for term, _ in model.terms if term.lengthens).distances(squared)
+        costs, weights = np.zeros((2, count := len(true)))
+        for places, *own in self.store.get_all(model.records("costs"), "costs"):
             costs[places], weights[places] = own
         excess = facts.usable * (weights * true - costs)
         error = float(excess.std()) * math.sqrt(1 / count - 1 / facts.usable)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..constraints.base import UNLIMITED
 from ..constraints.budgets import COSTS
-from ..kernels.arrays import Floats, Ints, Mask, frozen, read_only
+from ..kernels.arrays import Floats, Ints, Mask, frozen
 from ..kernels.compiling import borrowing_kernel, kernel
 from ..problem.problem import Problem
 from ..proof.bound import LimitDuals
@@ -34,8 +34,7 @@ class Takes(NamedTuple):
 
     @staticmethod
     def of(lists: Ragged) -> Takes:
-        lines = read_only(lists.codes, np.uint32)
-        return Takes(read_only(lists.offsets), lines, frozen(lists.weights))
+        return Takes(*lists.for_kernels())
 
     def rents(self, prices: Floats) -> Floats:
         return _rents(self, frozen(prices))

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..graph.graph import NODE
 from ..graph.staging import staged_rows
-from ..kernels.arrays import Floats, Ints, Mask, frozen, pieces_of, read_only
+from ..kernels.arrays import Floats, Ints, Mask, pieces_of
 from ..objectives.common.sparse_term import SparseTerm
 from ..problem.problem import Problem
 from ..rows.rows import Ragged, Rows
@@ -37,8 +37,7 @@ class Lists(NamedTuple):
 
     @staticmethod
     def of(lists: Ragged) -> Lists:
-        entries = read_only(lists.codes, np.uint32)
-        return Lists(read_only(lists.offsets), entries, frozen(lists.weights))
+        return Lists(*lists.for_kernels())
 
 
 @dataclass(frozen=True, eq=False)

@@ -125,7 +125,7 @@ class Settling:
         return next(self.model.work.pieces([f"{self.name}-{record}"], piece))
 
     @cached_property
-    def _selected(self) -> Selected:
+    def selected(self) -> Selected:
         return lru_cache(_HELD_SHARDS)(partial(_selected_in, self.model, self.name))
 
     def _measure(self, number: int) -> None:
@@ -141,7 +141,7 @@ class Settling:
             lacks = measuring.lacks_of(lists, shares) if until or is_growing.any() else lacks
         if self.selects:
             served = measuring.served_by(lists, columns["chosen"])
-            costs = measuring.true_costs(model, number, served, self._selected)
+            costs = measuring.true_costs(model, number, served, self.selected)
             sums |= measuring.value_sums(model, number, columns["chosen"], served, costs)
             if (is_far := (costs > _FAR * part.charges) & bool(self.standing.round)).any():
                 far = np.maximum(costs * is_far, far if len(far) else 0.0)

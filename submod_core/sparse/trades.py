@@ -29,7 +29,7 @@ def offers_of(
     # Only groups are rationed, so that each has some rows on offer.
     high = np.where(room.columns > 0, counts, np.inf)
     high[COUNT], none = counts[COUNT], np.zeros(len(high))
-    owed = np.minimum(np.ceil(lacking).clip(0), high) * (room.columns > 0) * (room.low >= 0)
+    owed = np.minimum(np.ceil(lacking).clip(0), high) * (room.columns > 0)
     rationed = Room(none.copy(), none.copy(), high, room.columns, 0 * room.deficits)
     leaving = members[_take_in_order(part.takes, rationed, members, 0.0)]
     losses = search.remove(leaving)

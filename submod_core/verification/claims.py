@@ -1,10 +1,9 @@
 """Holds a result's claims against its certificate, and against what the checker finds."""
 
 import math
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR
 from textwrap import shorten
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 
 from ..checker.arrays import Means, Refuted
 from ..checker.scan import Findings, scan
-from ..errors import InputError, VerificationError, quoted
+from ..errors import InputError, VerificationError
 from ..inputs.cells import codes_of
 from ..inputs.encoder import Encoder
 from ..kernels.threads import in_parallel, single_threaded_blas, usable_cores
@@ -23,6 +22,7 @@ from ..results.certificate import CLAIMS, FORMAT, SHARDED_FORMAT, stated_limits
 from ..results.result import Result, figure
 from ..survey.item_weights import read_item_weights
 from ..survey.reference import ReadReference
+from .naming import Names, Selection
 from .reading import Reader, ReadInput
 
 _SCOPES = {
@@ -78,31 +78,44 @@ def check_format(content: Mapping[str, Any]) -> None:
         )
 
 
-def check_same_claims(result: Result, content: Mapping[str, Any]) -> None:
-    claim = content["claim"]
+def selection_of(result: Result) -> Selection:
+    """Of one that is not sharded."""
+    return lambda: [(np.array(result.ranking, np.int64), result.selected)]
+
+
+def check_same_claims(result: Result, selection: Selection, content: Mapping[str, Any]) -> None:
+    claim, done = content["claim"], 0
     for name in CLAIMS:
         if (stated := getattr(result, name)) != claim.get(name):
             raise Refuted(
                 f"the result has {name} {stated!r}, and its certificate {claim.get(name)!r}"
             )
-    if result.ranking != claim["ranking"].tolist():
+    is_same = result.folders or result.ranking == claim["ranking"].tolist()
+    for rows, _ in selection():
+        is_same = is_same and np.array_equal(
+            rows, claim["ranking"][done : (done := done + len(rows))]
+        )
+    if not is_same or done != len(claim["ranking"]):
         raise Refuted("the result has other selected rows than its certificate")
 
 
 def verified(
     result: Result,
+    selection: Selection,
     content: Mapping[str, Any],
     encoder: Encoder,
     read: ReadInput,
     read_reference: ReadReference,
-    empty: Callable[[tuple[int, ...], Any], Any] = np.empty,
+    means: Means | None = None,
 ) -> Verification:
-    """The encoder is for the certificate's options. `empty` makes arrays. Raises `Refuted`."""
+    """The encoder is for the certificate's options. Raises `Refuted`."""
     request = encoder.request.for_rows(result.rows - result.skipped)
     _check_problem(request, content["problem"])
-    means = Means(_on_all_cores, empty)
-    reader = Reader(content, encoder, read, means)
-    _check_names(result, request, reader, content["problem"]["limits"]["included"])
+    means = replace(means or Means(), threaded=_on_all_cores)
+    reader = Reader(content, encoder, read, Names(selection, result.rows, request.id, means))
+    included = content["problem"]["limits"]["included"]
+    if not np.array_equal(reader.rows(included).get("id", included), codes_of(request.include)):
+        raise Refuted("the included rows are not those of --include")
     reference = reader.reference(read_reference)
     about = (
         "graph"
@@ -119,7 +132,7 @@ def verified(
     if asked != (result.until and (result.until["share"], result.until["cost"])):
         raise Refuted("the result has another goal than its options")
     with single_threaded_blas():
-        found = scan(dict(content), reader.rows, reference, reader.blocks(), means)
+        found = scan(dict(content), reader.chosen(), reader.rows, reference, reader.blocks(), means)
     said = _Said(result, content, found, bool(request.matroid))
     return Verification(_described(content), said.bound, said.confirmed, said.unconfirmed)
 
@@ -172,27 +185,6 @@ def _check_problem(request: Request, problem: Mapping[str, Any]) -> None:
         raise Refuted("the certificate's problem is not the one that its options ask for")
 
 
-def _check_names(result: Result, request: Request, reader: Reader, included: Any) -> None:
-    rows = reader.rows(included)
-    if not np.array_equal(rows.get("id", included), codes_of(request.include)):
-        raise Refuted("the included rows are not those of --include")
-    if len(result.selected) != len(result.ranking):
-        raise Refuted("the result has more or fewer selected ids than rows")
-    reader.rows(np.array(result.ranking, np.int64))  # they must exist
-    for row, stated in zip(result.ranking, result.selected, strict=True):
-        if (own := reader.ids.get(row, row)) != stated and _spelt(own) != _spelt(stated):
-            raise Refuted(f"row {row} of the input is {quoted(own)}, and not {quoted(stated)}")
-
-
-def _spelt(name: Any) -> str:
-    """An id as any format would hold it: a date may be text, and a number either."""
-    text = "" if name is None else str(name).strip()
-    if isinstance(name, float) or re.fullmatch(r"-?[0-9]*[.,][0-9]+", text):
-        number = float(text.replace(",", "."))
-        return f"{number:.17g}" if math.isfinite(number) else ""
-    return text
-
-
 def _check_close(name: str, stated: Any, own: Any, noise: float) -> None:
     if not abs(stated - own) <= noise + 1e-300:
         raise Refuted(f"the {name} is {float(own)!r}, and not {stated!r}")
@@ -208,7 +200,7 @@ class _Said:
         self.confirmed = [f"the input is the run's, with {result.rows:,} rows"]
         self.unconfirmed: list[str] = []
         self.bound: float | None = None
-        self._limits(has_matroid)
+        self._limits(len(content["claim"]["ranking"]), has_matroid)
         if found.value is None:
             self.unconfirmed.append(
                 "the value and the bound, which rest on an objective of your own"
@@ -223,7 +215,7 @@ class _Said:
         ground = content["claim"]["rests_on"]
         self._bound(ground if ground == "passes" or has_matroid else "prices")
 
-    def _limits(self, has_matroid: bool) -> None:
+    def _limits(self, size: int, has_matroid: bool) -> None:
         result, broken = self._result, self._found.broken
         if broken and not result.violations:
             raise Refuted(f"the selection breaks a limit: {broken[0]}")
@@ -232,7 +224,7 @@ class _Said:
         if broken:
             self.confirmed.append(f"the selection breaks a limit, as stated: {broken[0]}")
         else:
-            self.confirmed.append(f"the {len(result.ranking):,} selected rows keep the limits")
+            self.confirmed.append(f"the {size:,} selected rows keep the limits")
         self.unconfirmed += ["that they keep a matroid of your own"] * has_matroid
 
     def _until(self, until: Mapping[str, Any], has_matroid: bool) -> None:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..checker.arrays import Block, Entries, Means, Refuted, parts_of
-from ..inputs import cells
+from ..checker.arrays import Block, Entries, Refuted, parts_of
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..kernels.arrays import Ints, narrowest
@@ -16,8 +16,10 @@ from ..rows import block, digests
 from ..rows.rows import Ragged, Rows
 from ..survey.clients import with_clients
 from ..survey.reference import ReadReference, reference_blocks
+from .arranging import Arrangement
+from .naming import Names
 
-_MOST_HELD_CELLS = 2**26
+_FEW_CELLS = 2**16
 ReadInput = Callable[[], Iterable[block.Block]]  # with the column of --id, if there is one
 
 
@@ -30,68 +32,72 @@ def _plain(rows: Rows) -> Block:
 
 
 class Reader:
-    """Picks up the rows that a certificate names. If those are all, it keeps them for the scan."""
+    """Picks up the rows that a certificate names. If those are all, it keeps them for the scan.
+
+    Where the certificate puts all rows in an order, as a graph does, it keeps them in that order
+    and in the arrays that the means lend.
+    """
 
     def __init__(
-        self, content: Mapping[str, Any], encoder: Encoder, read: ReadInput, means: Means
+        self, content: Mapping[str, Any], encoder: Encoder, read: ReadInput, names: Names
     ) -> None:
-        self._content, self._encoder, self._read = content, encoder, read
-        self._stated = stated = content["problem"]["reference"]
-        request, wanted = encoder.request, named_rows(content)
+        self._content, self._encoder, self._read, self._names = content, encoder, read, names
+        self._stated, self._means = (stated := content["problem"]["reference"]), names.means
+        request, usable = encoder.request, content["claim"]["rows"] - content["claim"]["skipped"]
         self._is_columns = bool(request.needs.reference and request.needs.reference.are_columns)
         self._is_own = bool(stated) and request.reference is None and not self._is_columns
-        usable = content["claim"]["rows"] - content["claim"]["skipped"]
         self._holds_all = self._is_own and (stated["rows"] is None or len(stated["rows"]) == usable)
-        is_ordered = self._holds_all and stated["rows"] is not None
+        self._places: Ints | None = None  # by row number: one more than its place, or 0
+        if self._holds_all and stated["rows"] is not None:
+            self._held = self._in_order(stated["rows"])
+            return
+        wanted = named_rows(content)
         if self._is_own and not self._holds_all:
             wanted = np.union1d(wanted, stated["rows"])
         self._holds_all |= len(wanted) == usable
-        self.ids: dict[int, Any] = {}  # of the selected rows, if there is an --id
-        self._kinds: list[Any] = []  # the types of the vectors, if they are read later
-        is_large = is_ordered and usable * encoder.width > _MOST_HELD_CELLS and not encoder.sparse
-        self._held = Rows.concat(list(self._picked(wanted, is_large)))
-        self._keys, self._places = self._held.keys, None
-        if is_ordered:
-            order = _places_of(self._keys, _once(stated["rows"]), "the reference table")
-            self._held, self._places = self._held.take(order), np.empty_like(order)
-            self._places[order] = np.arange(len(order))
-        if is_large:
-            self._held = self._held.adding({"features": self._all_vectors(means)})
+        self._held = Rows.concat(
+            [
+                rows if self._holds_all else rows.take(rows.among(Rows(wanted, {})))
+                for rows in self._first_reading()
+            ]
+        )
 
-    def _picked(self, wanted: Ints, without_vectors: bool) -> Iterator[Rows]:
-        name, selected = self._encoder.request.id, np.sort(self._content["claim"]["ranking"])
+    def _in_order(self, numbers: Ints) -> Rows:
+        means, count, lists = self._means, self._content["claim"]["rows"], list[Rows]()
+        inverse = Arrangement(count, 1, means)
+        for own in means.in_turn(parts_of(len(numbers), 1)):
+            places = np.arange(own.start, own.stop)
+            inverse.add(self._names.existing(numbers[own]), {"place": places + 1})
+        self._places = inverse.arranged()["place"]
+        table = Arrangement(len(numbers), self._encoder.width, means)
+        for rows in means.in_turn(self._first_reading()):
+            if (places := self._places[rows.keys] - 1).min(initial=0) < 0:
+                raise Refuted(f"the reference table lacks row {rows.keys[places < 0][0]}")
+            arrays = {n: each for n, each in rows.columns.items() if isinstance(each, np.ndarray)}
+            table.add(places, arrays)
+            if len(arrays) < len(rows.columns):
+                lists.append(Rows(places, rows.without(*arrays).columns))
+        return Rows(numbers, table.arranged() | dict(Rows.union(lists).columns if lists else {}))
+
+    def _first_reading(self) -> Iterator[Rows]:
         for rows, each in self._encoded():
-            if name:
-                own = selected[slice(*selected.searchsorted([each.first, each.first + len(each)]))]
-                names = cells.plain(each.table[name]).take(own - each.first).to_pylist()
-                self.ids.update(zip(own.tolist(), names, strict=True))
-            rows = rows if self._holds_all else rows.take(rows.among(Rows(wanted, {})))
-            if self._stated and isinstance(vectors := rows.columns.get("features"), np.ndarray):
-                vectors = narrowest(vectors) if vectors.size > 2**16 or without_vectors else vectors
-                rows = rows.adding({"features": vectors})
-                self._kinds.append(vectors.dtype)
-            yield rows.without("features") if without_vectors else rows
-
-    def _all_vectors(self, means: Means) -> Any:
-        """In a second reading, straight to their places."""
-        assert self._places is not None
-        shape, done = (len(self._keys), self._encoder.width), 0
-        vectors = means.empty(shape, np.result_type(*set(self._kinds)))
-        for rows, _ in self._encoded():
-            vectors[self._places[done : done + len(rows)]] = rows["features"]
-            done += len(rows)
-        return vectors
+            self._names.check(each, rows.keys)
+            vectors = rows.columns.get("features")
+            if self._stated and isinstance(vectors, np.ndarray) and vectors.size > _FEW_CELLS:
+                rows = rows.adding({"features": narrowest(vectors)})
+            yield rows
 
     def _encoded(self) -> Iterator[tuple[Rows, block.Block]]:
         """The usable rows. At their end, they must have been those of the run."""
-        count, usable = 0, 0
+        claim, count, usable = self._content["claim"], 0, 0
         sums: dict[str, int] = {}
         for each in self._read():
             rows = self._encoder(each)[0].without("records")
             count, usable = count + len(each), usable + len(rows)
             sums = digests.added(sums, digests.digests_of(rows))
-            yield rows, each
-        claim, found = self._content["claim"], digests.as_text(sums)
+            if count <= claim["rows"]:
+                yield rows, each
+        found = digests.as_text(sums)
         if (count, count - usable) != (claim["rows"], claim["skipped"]):
             raise Refuted(
                 f"the input has changed: it had {claim['rows'] - claim['skipped']:,} usable rows "
@@ -102,22 +108,52 @@ class Reader:
                 what = name.removeprefix("group:").partition(":")[0].replace("_", " ")
                 raise Refuted(f"the input has changed: the checksum of its {what!r} differs")
 
-    def _take(self, numbers: Ints) -> Rows:
-        places = _places_of(self._keys, numbers, "the input")
-        on_lists = self._stated and self._stated["neighbours"] is not None  # which need no more
-        held = self._held.without("features") if on_lists else self._held
-        return held.take(places if self._places is None else self._places[places])
+    def _at(self, places: Ints) -> Block:
+        """Of the rows that it holds."""
+        held, means = self._held.adding({"row": self._held.keys}), self._means
+        if self._stated and self._stated["neighbours"] is not None:  # whose lists need no more
+            held = held.without("features")
+
+        def taken(column: Any, own: slice) -> Any:
+            return column[places[own]]
+
+        columns = {
+            name: means.filled(len(places), partial(taken, each), int(np.prod(each.shape[1:])))
+            if isinstance(each, np.ndarray)
+            else each[places]
+            for name, each in held.columns.items()
+        }
+        return _plain(Rows(columns.pop("row"), columns)) | self._with_places(places)
+
+    def _with_places(self, places: Ints) -> Block:
+        return {} if self._places is None else {"place": places}
 
     def rows(self, numbers: Ints) -> Block:
-        return _plain(self._take(numbers))
+        if self._places is None:
+            return self._at(_places_of(self._held.keys, numbers, "the input"))
+        if not (places := self._places[self._names.existing(numbers)]).all():
+            raise Refuted(f"the input has no usable row {numbers[places == 0][0]}")
+        return self._at(places - 1)
+
+    def chosen(self) -> Block:
+        """Each selected row once, in the order that it holds them in."""
+        numbers, means = self._content["claim"]["ranking"], self._means
+        if self._places is None:
+            return self.rows(np.unique(numbers))
+        places, done = means.zeros((len(numbers),), np.int64), 0
+        for own in means.in_turn(parts_of(len(self._held), 1)):
+            found = own.start + np.flatnonzero(self._names.is_selected[self._held.keys[own]])
+            places[done : (done := done + len(found))] = found
+        return self._at(places[:done])
 
     def blocks(self) -> Iterator[Block]:
         """Any that it holds come in the reference rows' order, which keeps near ones together."""
-        parts: Iterable[Rows] = (rows for rows, _ in self._encoded())
-        if self._holds_all:
-            spans = parts_of(len(self._held), self._encoder.width)
-            parts = (self._held.between(each.start, each.stop) for each in spans)
-        return (_plain(rows) for rows in parts if len(rows))
+        if not self._holds_all:
+            return (_plain(rows) for rows, _ in self._encoded() if len(rows))
+        spans = (
+            np.arange(it.start, it.stop) for it in parts_of(len(self._held), self._encoder.width)
+        )
+        return (_plain(self._held.take(each)) | self._with_places(each) for each in spans)
 
     def reference(self, read: ReadReference) -> Block:
         """With each row's "weight", and whether they are of the input, and all of it."""
@@ -125,17 +161,16 @@ class Reader:
             return {}
         if self._is_columns:
             return self._clients(read)
-        source = self._held
+        rows = source = self._held
         if not self._is_own:
             source = Rows.concat([r for r, _ in reference_blocks(self._encoder.request, read, [])])
-        numbers = source.keys if stated["rows"] is None else stated["rows"]
-        rows = source
         if self._places is None:
+            numbers = source.keys if stated["rows"] is None else stated["rows"]
             rows = source.take(_places_of(source.keys, _once(numbers), "the reference table"))
         is_sample = len(rows) < len(source) or (self._is_own and not self._holds_all)
-        own = rows.columns.get("reference_weight", np.ones(len(rows)))
+        own = rows.columns.get("reference_weight", np.broadcast_to(1.0, len(rows)))
         weights = stated["weights"] if is_sample else own
-        if not (weights >= own).all():
+        if is_sample and not (weights >= own).all():
             raise Refuted("a sampled reference row weighs less than itself")
         lists = {} if stated["neighbours"] is None else {"neighbours": stated["neighbours"]}
         kind = {"is_input": self._is_own, "is_sample": is_sample}

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from functools import partialmethod
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,8 @@ import pytest
 
 from harness import run, submod, without_times
 from submod_beam.checkpoints.file_store import FileStore
-from submod_beam.driver import driver, graph_jobs
-from submod_core.survey.layout import lay_out
+from submod_beam.driver import driver
+from submod_core.run.workplace import Workplace
 from submod_core.tasks.stage import Stage
 
 WORDS = ("in.npy", "--objective", "facility-location", "-k", "10%", "--nearest", 8)
@@ -104,7 +105,7 @@ def test_lists_within_a_radius_are_the_same_when_replayed(search, monkeypatch):
     def stop(*_, **__):
         raise SystemExit(0)
 
-    monkeypatch.setattr(graph_jobs, "lay_out", lambda *given: lay_out(*given, radius=4.0))
+    monkeypatch.setattr(Workplace, "lay_out", partialmethod(Workplace.lay_out, radius=4.0))
     monkeypatch.setattr(driver, "open_sparse", stop)
     words = words_for(search, 20)
     for name, repeat in (("plain", 0), ("replayed", 1)):

@@ -39,6 +39,7 @@ def small_parts(here, small_shards, monkeypatch):
     monkeypatch.setattr("submod_beam.output.collecting._BUCKETS_IN_A_PART", 3)
     monkeypatch.setattr("submod_beam.output.sharded._ASSIGNMENTS_IN_A_PART", 100)
     monkeypatch.setattr("submod_beam.output.certificate_files._VALUES_IN_A_PART", 100)
+    monkeypatch.setattr("submod_core.run.ending._PIECE_ROWS", 25)
     Path("in").mkdir()
     for part in range(3):
         pq.write_table(places().slice(100 * part, 100), f"in/{part}.parquet")

@@ -143,11 +143,25 @@ def test_select_takes_this_solver_given_a_folder(objective, options):
         assert_that(found, equal_to([json.dumps(without_times(expected))]))
 
 
-@pytest.mark.parametrize("search", ["exact", "approximate"])
-def test_verify_keeps_large_vectors_in_a_file(search, monkeypatch, capsys):
-    monkeypatch.setattr("submod_core.verification.reading._MOST_HELD_CELLS", 0)
-    monkeypatch.setattr("submod_beam.driver.verification._MOST_BYTES_IN_MEMORY", 0)
-    run(*WORDS, "--search", search, "--metric", "cosine", "--passes", 1)
-    assert "Confirmed: no selection can do better" in capsys.readouterr().out
+@pytest.mark.parametrize(
+    "words",
+    [
+        (*WORDS, "--search", "exact", "--metric", "cosine", "--id", "name", "--sharded"),
+        (*WORDS, "--search", "approximate", "--at-most", "kind=12", "--budget", "worth=900"),
+        (*WORDS[:2], "covering", *WORDS[3:5], "--radius", 0.3, "--until", "100%", "--graph", "g"),
+        (*WORDS[:2], "graph-cut + coverage", *WORDS[3:], "--items", "items", "--nearest", 5),
+    ],
+    ids=["exact", "approximate", "covering", "edges and items"],
+)
+def test_verify_says_the_same_in_small_parts_and_files(words, monkeypatch, capsys):
+    run(*words, "--passes", 1)
+    whole = capsys.readouterr().out.split("Problem:")[1]
+    monkeypatch.setattr("submod_core.checker.arrays._PART_ROWS", 7)
+    monkeypatch.setattr("submod_core.checker.distances._RUN", 3)
+    monkeypatch.setattr("submod_core.verification.reading._FEW_CELLS", 0)
+    monkeypatch.setattr("submod_beam.output.certificate_files._VALUES_IN_A_PART", 10)
+    monkeypatch.setattr("submod_beam.driver.spilling._MOST_BYTES_IN_MEMORY", 0)
+    assert submod("verify", "out") == 0 and "Confirmed: no selection" in whole
+    assert capsys.readouterr().out.split("Problem:")[1] == whole
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=0))
     assert submod("verify", "out") == 1 and "or set TMPDIR" in capsys.readouterr().err

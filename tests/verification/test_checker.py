@@ -10,6 +10,7 @@ import pytest
 from instances import CONSTRAINTS, OBJECTIVES, Budgeted, instance
 from submod_core import InputError, Result, Selector, VerificationError, evaluate, select, verify
 from submod_core.checker import distances
+from submod_core.checker.arrays import Means
 from submod_core.checker.formulas import formula_class
 from submod_core.objectives import BUILT_IN
 
@@ -184,12 +185,12 @@ def test_near_pairs_are_those_of_all_pairs(width, run, monkeypatch):
     first, second = (each[np.argsort(each[:, 0])] for each in (first, second))
     squared = ((first[:, None] - second) ** 2).sum(axis=2)
     reach, found = np.sort(squared, axis=0)[20], np.full(squared.shape, np.inf)
-    for i, j, each in distances.near_pairs(first, distances.Points(second), reach, np.asarray):
+    for i, j, each in distances.Points(second, Means()).near_pairs(reach, np.asarray)(first):
         assert (found[i, j] == np.inf).all()
         found[i, j] = each
     np.testing.assert_allclose(found[squared <= reach], squared[squared <= reach], rtol=1e-14)
     np.testing.assert_allclose(
-        distances.nearest(distances.Points(first), second), squared.min(axis=0), rtol=1e-14
+        distances.nearest(distances.Points(first, Means()), second), squared.min(axis=0), rtol=1e-14
     )
 
 

@@ -19,9 +19,12 @@ from submod_core.inputs.facts import Facts
 from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.problem import Problem
 from submod_core.proof.state import State
+from submod_core.request.request import Request
 from submod_core.request.sizing import opening_scans
 from submod_core.results.reading import reading_lines
 from submod_core.results.result import Result
+from submod_core.run import order
+from submod_core.run.status import Status
 from submod_core.sparse.passes import forget
 from submod_core.survey.clients import with_clients
 from submod_core.tasks.stage import run_stages
@@ -47,7 +50,6 @@ from .opening_jobs import open_sparse
 from .result_jobs import Results
 from .run import Run, release_held
 from .source import Path, Source
-from .status import Status
 
 _MANY_REFERENCES = 100_000
 _MOST_UNSHARDED_PAIRS, _LEAST_LIST = 2**26, 8  # selected rows × the length of a list
@@ -128,6 +130,8 @@ def open_driver(
 
 
 class Driver:
+    """Carries out the `Steps` of a run as jobs."""
+
     def __init__(self, run: Run, source: Source, plan: Plan, identity: Identity) -> None:
         self._run, self._source, self._plan, self._identity = run, source, plan, identity
         # Held, so that local jobs share them.
@@ -137,21 +141,8 @@ class Driver:
     def complete(self) -> Result:
         """Run to the end, and publish. On Ctrl-C, publish the best selection so far."""
         try:
-            status = self.advance()
-            graph = self._problem and self._problem.facts.graph
-            if status.size * max(graph.degree if graph else 0, _LEAST_LIST) > _MOST_UNSHARDED_PAIRS:
-                self._run = replace(self._run, is_sharded=True)
-            results, rows = Results(self._run, len(status.passes), status.size), self._plan.rows
-            progress.begin("Collecting the rows", rows * status.measures_table)
-            self._job(
-                "finish",
-                partial(result_jobs.finish, results=results),
-                max(self._scan_tasks, len(self._plan.parts)),
-            )
-            if self._run.encoder.request.assign:
-                progress.begin("Assigning", rows * status.serves_input)
-                self._job("assign", partial(result_jobs.assign, results=results))
-            result = self._publish(results)
+            self._begin()
+            result = self._publish(self._results(order.complete(self)))
         except KeyboardInterrupt:
             if self._problem is not None and not self._run.is_sharded:
                 self._publish_interrupted(self._problem)
@@ -161,46 +152,73 @@ class Driver:
 
     def advance(self, until: int | None = None) -> Status:
         """Do what is not yet done, up to the end or to pass `until`."""
-        self._open()
-        run = self._run
-        status = self._status(run.folder.last_pass())
-        if status.passes:
-            progress.say(f"Going on from pass {len(status.passes)}.")
-        last = status.most_passes if until is None else min(until, status.most_passes)
-        while status.stopped is None and (done := len(status.passes)) < last:
-            count = min(run.settings.passes_per_job, last - done)
-            step = f"pass {done + 1}" if count == 1 else f"passes {done + 1} to {done + count}"
-            run.check_input()
-            progress.begin(step.capitalize(), self._plan.rows * (not run.encoder.request.is_sparse))
-            self._job(step, partial(jobs.passes, run=run, done=done, count=count), self._scan_tasks)
-            status = self._status(max(run.folder.last_pass(), done + 1))
-            for line in status.passes[done:]:
-                progress.say(line)
-        return status
+        self._begin()
+        return order.advance(self, until)
 
-    def _open(self) -> None:
-        """Up to the survey's commit."""
+    def _begin(self) -> None:
+        """Up to the choice of the solver."""
         folder = self._run.folder
         if is_surveyed := folder.has_survey():
             folder.check_survey(self._identity)
         for line in reading_lines(self._source.account(self._run.encoder, self._plan)):
             progress.say(line)
-        self._stage()
+        self._parse()
         # A run goes on as it began, even if this release would now choose otherwise.
         token = folder.surveyed("facts", "graph", "token") if is_surveyed else None
         was_sparse = is_surveyed and bool(token or folder.surveyed("state", "standing", "round"))
         self._choose(was_sparse if is_surveyed else bool(self._run.kept_graph) or None)
         self._run.save("identity", self._identity)
-        if self._run.encoder.request.on_graph:
-            if (graph := prepare_graph(self._run, self._plan, self._job)) is None:
-                self._choose(is_sparse=False)
-            elif is_surveyed:
-                make_way_for(graph, self._run, str(token))
-        elif self._run.encoder.request.is_sparse:
-            stage_rows(self._run, self._plan, self._job)
-        if self._run.encoder.request.is_sparse:
-            return open_sparse(self._run, self._job)
-        return self._check_read_alike() if is_surveyed else self._survey()
+
+    @property
+    def request(self) -> Request:
+        return self._run.encoder.request
+
+    def stage(self) -> bool:
+        run = self._run
+        if not self.request.on_graph:
+            stage_rows(run, self._plan, self._job)
+            return True
+        if (graph := prepare_graph(run, self._plan, self._job)) and run.folder.has_survey():
+            make_way_for(graph, run, str(run.folder.surveyed("facts", "graph", "token")))
+        return graph is not None
+
+    def open_sparse(self) -> None:
+        open_sparse(self._run, self._job)
+
+    def open_streaming(self) -> None:
+        self._choose(is_sparse=False)
+        return self._check_read_alike() if self._run.folder.has_survey() else self._survey()
+
+    def status(self) -> Status:
+        if (status := self._status(self._run.folder.last_pass())).passes:
+            progress.say(f"Going on from pass {len(status.passes)}.")
+        return status
+
+    def take_passes(self, done: int, most: int) -> Status:
+        run, count = self._run, min(self._run.settings.passes_per_job, most)
+        step = f"pass {done + 1}" if count == 1 else f"passes {done + 1} to {done + count}"
+        run.check_input()
+        progress.begin(step.capitalize(), self._plan.rows * (not self.request.is_sparse))
+        self._job(step, partial(jobs.passes, run=run, done=done, count=count), self._scan_tasks)
+        status = self._status(max(run.folder.last_pass(), done + 1))
+        for line in status.passes[done:]:
+            progress.say(line)
+        return status
+
+    def finish(self, status: Status) -> None:
+        graph = self._problem and self._problem.facts.graph
+        if status.size * max(graph.degree if graph else 0, _LEAST_LIST) > _MOST_UNSHARDED_PAIRS:
+            self._run = replace(self._run, is_sharded=True)
+        progress.begin("Collecting the rows", self._plan.rows * status.measures_table)
+        job = partial(result_jobs.finish, results=self._results(status))
+        self._job("finish", job, max(self._scan_tasks, len(self._plan.parts)))
+
+    def assign(self, status: Status) -> None:
+        progress.begin("Assigning", self._plan.rows * status.serves_input)
+        self._job("assign", partial(result_jobs.assign, results=self._results(status)))
+
+    def _results(self, status: Status) -> Results:
+        return Results(self._run, len(status.passes), status.size)
 
     def _choose(self, is_sparse: bool | None) -> None:
         self._run = replace(
@@ -268,7 +286,7 @@ class Driver:
             gc.collect()
             pa.default_memory_pool().release_unused()
 
-    def _stage(self) -> None:
+    def _parse(self) -> None:
         plan = self._staged(replace(self._plan, beside=None), "plan")
         if self._plan.beside:
             plan = replace(plan, beside=self._staged(self._plan.beside, "with/plan"))
@@ -303,7 +321,7 @@ class Driver:
             "about", {"reading": source.account(run.encoder, self._plan), "origin": source.origin}
         )
         if not run.is_sharded:
-            return publish(run.folder, results.ending(source.request, stopped))
+            return publish(run.folder, results.conclusion(source.request, stopped))
         run.folder.withdraw_files()
         progress.begin("Writing the results")
         job = partial(result_jobs.write_parts, results=results, asked=source.request)

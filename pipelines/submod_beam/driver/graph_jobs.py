@@ -10,15 +10,15 @@ from typing import Any
 import apache_beam as beam
 
 from submod_core.errors import InputError
-from submod_core.graph.build import building_stages, tidy
+from submod_core.graph.build import tidy
 from submod_core.graph.columns import OTHER_ROWS
 from submod_core.graph.graph import Graph
+from submod_core.graph.sizes import graph_sizes
 from submod_core.graph.staging import COLUMNS, VECTORS, Staging, unstage
 from submod_core.inputs.encoder import Encoder
 from submod_core.kernels.threads import single_threaded_blas
 from submod_core.results.dry_run import in_bytes
 from submod_core.rows.rows import Rows
-from submod_core.survey.layout import graph_sizes, lay_out, staging_in, suits_graph
 from submod_core.tasks.stage import Stage
 
 from .. import progress
@@ -43,7 +43,7 @@ def stage_rows(run: Run, plan: Plan, job: RunJob) -> None:
 
 
 def _survey(run: Run, plan: Plan, job: RunJob, with_vectors: bool) -> None:
-    staging = staging_in(run.work, run.encoder, plan.rows, with_vectors)
+    staging = run.place.staging(with_vectors)
     progress.begin("Survey", plan.rows)
     job("survey", partial(staging_survey, run=run, staging=staging), len(plan.parts))
 
@@ -52,17 +52,14 @@ def staging_survey(pipeline: beam.Pipeline, run: Run, staging: Staging) -> None:
     """The facts and any graph's layout. The survey is committed only with the first selection."""
     encoder = pipeline | beam.Impulse() | "Encoder" >> beam.Map(lambda _: run.encoder)
     merged, bulks = accumulate(encoder, run.source, run.threads, run.merging, staging)
-    _ = merged | "Lay out" >> beam.Map(_lay_out, bulks, run, staging)
+    _ = merged | "Lay out" >> beam.Map(_lay_out, bulks, run)
 
 
-def _lay_out(merged: Any, bulks: list[Rows], run: Run, staging: Staging) -> None:
+def _lay_out(merged: Any, bulks: list[Rows], run: Run) -> None:
     run.check_input()
     facts = unpacked(merged, bulks).conclude(ReadReference(run))[0]
-    if run.encoder.request.on_graph:
-        with single_threaded_blas():
-            graph = run.graph(facts)
-            if run.kept_graph or suits_graph(graph, run.encoder, facts, staging):
-                lay_out(graph, run.encoder.request, facts, staging, run.threads)
+    with single_threaded_blas():
+        run.place.lay_out(facts, run.threads, is_required=bool(run.kept_graph))
     run.save("facts", facts)
 
 
@@ -72,7 +69,7 @@ def build_graph(pipeline: beam.Pipeline, run: Run, with_lists: bool) -> None:
 
 
 def _building_stages(run: Run, with_lists: bool) -> list[Stage]:
-    return building_stages(run.graph(run.load("facts")), with_lists)
+    return run.place.building(run.load("facts"), with_lists)
 
 
 def prepare_graph(run: Run, plan: Plan, job: RunJob) -> Graph | None:
@@ -84,7 +81,7 @@ def prepare_graph(run: Run, plan: Plan, job: RunJob) -> Graph | None:
         if run.kept_graph:
             claim_graph(store, run.encoder.request, run.settings, plan)
         with_lists, is_planned = not store.has("summary"), run.has("facts") and store.has("layout")
-        if is_planned and (graph := run.graph(run.load("facts"))).is_attached:
+        if is_planned and (graph := run.place.graph(run.load("facts"))).is_attached:
             return graph
         if not (is_planned and run.work.has(COLUMNS) and (run.work.has(VECTORS) or not with_lists)):
             if with_lists and not is_remote(run.folder.work):
@@ -93,7 +90,7 @@ def prepare_graph(run: Run, plan: Plan, job: RunJob) -> Graph | None:
         if not store.has("layout"):
             unstage(run.work)
             return None
-        graph = run.graph(facts := run.load("facts"))
+        graph = run.place.graph(facts := run.load("facts"))
         if graph.layout.rows != facts.usable:
             raise InputError(OTHER_ROWS)
         run.forget_opening()  # which may have been on another graph

@@ -11,26 +11,25 @@ import pyarrow as pa
 from apache_beam.pvalue import AsList, AsSingleton
 
 from submod_core.graph.assigning import assigning_stages
-from submod_core.graph.graph import NODE
-from submod_core.kernels.arrays import Floats, Ints
-from submod_core.proof.state import Measured
+from submod_core.problem.problem import Problem
+from submod_core.proof.state import Measured, State
 from submod_core.proof.stopping import stop_reason
 from submod_core.request.request import Request
 from submod_core.results import outcome
 from submod_core.results.assignment import served_part
 from submod_core.rows.reloading import Reloadable
 from submod_core.rows.rows import Rows
-from submod_core.sparse.ending import Ending as SparseEnding
+from submod_core.run.ending import Ending
 from submod_core.tasks.stage import Record, Stage, each_task
 
 from ..checkpoints.file_store import FileStore
 from ..output.assignments import Assigned
 from ..output.collecting import Collection
-from ..output.publish import Ending
+from ..output.publish import Conclusion
 from ..output.sharded import ShardedResult
 from ..reading.blocks import read_blocks
 from ..transforms.assign import Assign
-from ..transforms.finish import Measure, rank
+from ..transforms.finish import Measure
 from ..transforms.stages import run_stages_of
 from .jobs import ReadReference
 from .run import Run
@@ -53,42 +52,33 @@ class Results:
     def store(self) -> FileStore:
         return self.run.folder.work_store(f"result-{self.run.call[:8]}{self.attempt}")
 
-    def collection(self) -> Collection:
+    @property
+    def ending(self) -> Ending:
         run = self.run
-        return Collection(self.store, run.plan(), run.encoder, self.size, run.is_sharded)
 
-    def _sparse_ending(self) -> SparseEnding | None:
-        if not self.run.encoder.request.is_sparse:
-            return None
-        return SparseEnding(self.run.problem(), self.run.state(self.done), self.store)
+        def load() -> tuple[Problem, State]:
+            return run.problem(), run.state(self.done)
+
+        return Ending(self.store, load, self.size, run.encoder.request.is_sparse)
+
+    def collection(self) -> Collection:
+        return Collection(self.ending, self.run.plan(), self.run.encoder, self.run.is_sharded)
 
     def collecting_stages(self) -> list[Stage]:
-        ending = self._sparse_ending()
-        return [*(ending.stages() if ending else ()), *self.collection().stages(self._rank)]
-
-    def _rank(self) -> tuple[Ints, Floats]:
-        problem, ending = self.run.problem(), self._sparse_ending()
-        rows = ending.ranking() if ending else rank(self.run.state(self.done), problem)
-        self.store.put("ranking", {"rows": rows})
-        return rows.keys, outcome.gains_of(problem, rows)
+        return [*(it := self.collection()).ending.stages(), *it.stages()]
 
     def ranking(self, *_: Any) -> _Ranking:
-        return _Ranking(**vars(self.store.get("ranking", "rows"))).reloaded_by(self.ranking)
+        return _Ranking(**vars(self.ending.ranking.whole())).reloaded_by(self.ranking)
 
-    def commit(self, measured: Measured | None) -> None:
+    def commit(self, by_scan: Measured | None) -> None:
         self.run.check_input()
-        ending = self._sparse_ending()
-        self.store.put("measured", {"measured": ending.measured() if ending else measured})
+        self.store.put("measured", {"measured": by_scan or self.ending.measured()})
 
-    def ending(self, asked: Request, stopped: str | None = None) -> Ending:
-        problem, state, about = (
-            self.run.problem(),
-            self.run.state(self.done),
-            self.run.load("about"),
-        )
+    def conclusion(self, asked: Request, stopped: str | None = None) -> Conclusion:
+        (problem, state), about = self.ending.load(), self.run.load("about")
         stopped = stopped or stop_reason(problem, state) or "passes"
         reading, origin = about["reading"], about["origin"]
-        return Ending(problem, state, stopped, self.collection(), reading, asked, origin)
+        return Conclusion(problem, state, stopped, self.collection(), reading, asked, origin)
 
 
 def finish(pipeline: beam.Pipeline, results: Results) -> None:
@@ -138,11 +128,9 @@ def _commit_assigned(_: Any, firsts: Iterable[int], results: Results) -> None:
 def _assigning_stages(results: Results) -> list[Stage]:
     run, store, name = results.run, results.store, results.run.encoder.request.id
     problem, parts = run.problem(), [it for it in run.plan().parts if it.rows]
-    graph = run.graph(problem.facts)
+    graph = run.place.graph(problem.facts)
     firsts = [part.first for part in parts]
-    stages, served = assigning_stages(
-        graph, store, lambda: results.ranking()[NODE], np.array(firsts)
-    )
+    stages, served = assigning_stages(graph, store, results.ending.ranking, np.array(firsts))
 
     def with_ids(at: int) -> Record:
         if not (pieces := served.receive(at)):
@@ -165,5 +153,5 @@ def write_parts(pipeline: beam.Pipeline, results: Results, asked: Request) -> No
 
 
 def _writing_stages(results: Results, asked: Request) -> list[Stage]:
-    ending = partial(results.ending, asked)
-    return ShardedResult(results.run.folder, results.collection(), ending).stages()
+    conclusion = partial(results.conclusion, asked)
+    return ShardedResult(results.run.folder, results.collection(), conclusion).stages()

@@ -8,15 +8,15 @@ from weakref import WeakValueDictionary
 
 import apache_beam as beam
 
-from submod_core.graph.graph import Graph
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.facts import Facts
 from submod_core.problem.problem import Problem, Stores
 from submod_core.proof.state import State
 from submod_core.rows.block import Block
 from submod_core.rows.reloading import Reloadable
+from submod_core.run.status import Status
+from submod_core.run.workplace import Workplace
 from submod_core.sparse.settling import ROUNDS
-from submod_core.survey.layout import graph_in, with_graph
 
 from ..checkpoints import codec
 from ..checkpoints.file_store import FileStore
@@ -28,7 +28,6 @@ from ..settings import Settings
 from ..storage import storage_of
 from ..transforms.gathering import Spread, Wanted
 from ..transforms.merging import Merging
-from .status import Status
 
 OPENING = "opening-"  # how the names of the states before the first start
 _STATES: WeakValueDictionary[tuple[str, int], State] = WeakValueDictionary()
@@ -76,19 +75,12 @@ class Run:
 
     def unopened_problem(self) -> Problem:
         """That of a sparse run, before its survey is committed."""
-
-        def parts() -> tuple[Encoder, Facts, Stores | None]:
-            facts = self.load("facts")
-            is_graph = self.encoder.request.on_graph
-            return self._parts(with_graph(facts, self.graph(facts)) if is_graph else facts)
-
-        return self._shared(Problem.shared(f"{self.call}-unopened", parts), self.unopened_problem)
+        problem = Problem.shared(f"{self.call}-unopened", lambda: self._parts(self.load("facts")))
+        return self._shared(problem, self.unopened_problem)
 
     def _parts(self, facts: Facts) -> tuple[Encoder, Facts, Stores | None]:
-        if not self.encoder.request.is_sparse:
-            return self.encoder, facts, None
-        graph = self.graph(facts) if facts.graph else None
-        return self.encoder, facts, Stores(graph, self.work, self.folder.solutions)
+        is_sparse = self.encoder.request.is_sparse
+        return self.place.problem_parts(facts) if is_sparse else (self.encoder, facts, None)
 
     def forget_opening(self) -> None:
         for prefix in (OPENING, "model-", ROUNDS):
@@ -142,8 +134,10 @@ class Run:
             FileStore(f"{self.kept_graph}/") if self.kept_graph else self.folder.work_store("graph")
         )
 
-    def graph(self, facts: Facts) -> Graph:
-        return graph_in(self.graph_store, self.work, self.encoder.request, facts)
+    @property
+    def place(self) -> Workplace:
+        stores = self.graph_store, self.work, self.folder.solutions
+        return Workplace(self.encoder, self.plan().rows, *stores)
 
     def check_input(self) -> None:
         check_unchanged(self.plan().all_files + self.plan().reference + self.plan().item_weights)

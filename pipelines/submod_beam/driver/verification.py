@@ -1,18 +1,14 @@
 """`submod verify`: reads a run's files again, in this process alone, and changes none of them."""
 
-import math
 import posixpath
-import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from submod_core.checker.arrays import Refuted
+from submod_core.checker.arrays import Means, Refuted
 from submod_core.errors import VerificationError
 from submod_core.inputs import pairs
 from submod_core.inputs.encoder import Encoder
@@ -20,28 +16,30 @@ from submod_core.inputs.tables import Table, read_reference
 from submod_core.problem.stored import restored_options
 from submod_core.request.request import Request
 from submod_core.request.sizing import block_rows
-from submod_core.results.dry_run import in_bytes
 from submod_core.results.result import Result
 from submod_core.rows.block import Block, blocks_of
+from submod_core.survey.reference import ReadReference
 from submod_core.verification.claims import (
     Verification,
     check_format,
     check_same_claims,
     refutations,
+    selection_of,
     verified,
 )
+from submod_core.verification.reading import ReadInput
 
 from .. import progress
 from ..checkpoints.folder import part_name
-from ..errors import RunError
 from ..output.certificate_files import TABLES, read_json, read_part, sha256_of, with_arrays
 from ..reading.finding import is_content_hash
 from ..reading.manifest import inspect
 from ..storage import is_remote, located, storage_of
 from .long_table import read_pairs
 from .source import ROLES, Source
+from .spilling import Spill
 
-_MOST_BYTES_IN_MEMORY = 2**28
+_Tables = tuple[Encoder, ReadInput, ReadReference]
 
 
 def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
@@ -49,7 +47,8 @@ def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
     folder = located(folder)
     stored, document = read_json(folder, "result.json"), read_json(folder, "certificate.json")
     check_format(document)
-    content = with_arrays(folder, document)
+    means = Means(zeros=(spill := Spill()).zeros, release=spill.release)
+    content = with_arrays(folder, document, means)
     try:
         result = Result.from_dict(stored)
     except (KeyError, TypeError) as error:
@@ -61,10 +60,12 @@ def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
         for name in names:
             if sha256_of(f"{folder}/{name}") != content["output"].get(name):
                 raise Refuted(f"{name} has changed since the run wrote it")
-        result = _with_rows(folder, result, content) if result.folders else result
-        check_same_claims(result, content)
+        in_parts = partial(_selection_in, folder, result, content)
+        selection = in_parts if result.folders else selection_of(result)
+        check_same_claims(result, selection, content)
         source = _source(folder, content, moved)
-        return (_of_pairs if source.request.pairs else _of_rows)(result, content, source)
+        tables = _of_pairs(source) if source.request.pairs else _of_rows(source, result.rows)
+        return verified(result, selection, content, *tables, means)
 
 
 def _parts_in(folder: str, content: dict[str, Any]) -> list[str]:
@@ -77,18 +78,16 @@ def _parts_in(folder: str, content: dict[str, Any]) -> list[str]:
     return names
 
 
-def _with_rows(folder: str, result: Result, content: dict[str, Any]) -> Result:
-    """A sharded result with the numbers and ids that its parts hold."""
-    name, rows, ids = content["id_column"], list[int](), list[Any]()
+def _selection_in(folder: str, result: Result, content: dict[str, Any]) -> Iterator[Any]:
+    """The numbers and ids that the parts of a sharded result hold."""
+    name, done = content["id_column"], 0
     for number in range(sum(each.startswith("selection/") for each in content["output"])):
         table = read_part(folder, part_name("selection", number))
-        if not np.array_equal(table[0], len(rows) + np.arange(len(table))):
+        if not np.array_equal(table[0], np.arange(done, done := done + len(table))):
             raise Refuted("the selection's parts are not in the order of their ranks")
-        rows += table[1].to_pylist()
-        ids += table[name].to_pylist() if name else ()
-    if len(rows) != result.selected_rows:
-        raise Refuted(f"the selection has {len(rows):,} rows, and not {result.selected_rows!r}")
-    return replace(result, ranking=rows, selected=ids if name else rows)
+        yield table[1].to_numpy(), table[name or 1].to_pylist()
+    if done != result.selected_rows:
+        raise Refuted(f"the selection has {done:,} rows, and not {result.selected_rows!r}")
 
 
 def _source(folder: str, content: dict[str, Any], moved: dict[str, Sequence[str]]) -> Source:
@@ -119,12 +118,12 @@ def _source(folder: str, content: dict[str, Any], moved: dict[str, Sequence[str]
     return source
 
 
-def _of_rows(result: Result, content: dict[str, Any], source: Source) -> Verification:
+def _of_rows(source: Source, rows: int) -> _Tables:
     manifest = source.manifest()
     encoder = Encoder(manifest.request, manifest.head())
 
     def blocks() -> Iterator[Block]:
-        progress.begin("Reading", result.rows)
+        progress.begin("Reading", rows)
         for block in manifest.blocks(
             block_rows(encoder.request, encoder.width), encoder.request.id
         ):
@@ -135,25 +134,13 @@ def _of_rows(result: Result, content: dict[str, Any], source: Source) -> Verific
         files = getattr(source, wanted.options.get("table", "reference"))
         return inspect(files, wanted, source.settings.for_other_tables()).blocks(8_192)
 
-    return verified(result, content, encoder, blocks, reference, _empty)
+    return encoder, blocks, reference
 
 
-def _empty(shape: tuple[int, ...], kind: Any) -> Any:
-    """A large array lies in a temporary file, so that the table need not fit in memory."""
-    if (size := math.prod(shape) * np.dtype(kind).itemsize) <= _MOST_BYTES_IN_MEMORY:
-        return np.empty(shape, kind)
-    if shutil.disk_usage(folder := tempfile.gettempdir()).free < size:
-        raise RunError(
-            f"Checking this result needs {in_bytes(size)} in {folder}. Make room, or set TMPDIR."
-        )
-    with tempfile.TemporaryFile() as file:
-        return np.asarray(np.memmap(file, kind, "w+", shape=shape))
-
-
-def _of_pairs(result: Result, content: dict[str, Any], source: Source) -> Verification:
+def _of_pairs(source: Source) -> _Tables:
     pivot = read_pairs(source, source.manifest())[0]
     request = pairs.site_request(source.request, pivot.columns[0], pivot.clients)
     sites = Table(pivot.sites, "The table of sites").block_for(request)
     encoder = Encoder(request, sites)
     blocks = partial(blocks_of, sites, block_rows(request, encoder.width))
-    return verified(result, content, encoder, blocks, partial(read_reference, request))
+    return encoder, blocks, partial(read_reference, request)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import IO
+from typing import IO, Literal
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,10 @@ import pyarrow.parquet as pq
 from submod_core.inputs.cells import is_text, labels
 from submod_core.kernels.arrays import Floats, Ints
 from submod_core.results.assignment import NOBODY, Loads, assignments_of
+from submod_core.rows.codes import Lookup
 from submod_core.tasks.store import Store
+
+IdType = Literal["as they are", "as selected", "text"]  # of the clients
 
 
 @dataclass(frozen=True)
@@ -38,30 +41,35 @@ class Assigned:
         names = list(map(self.record, self.firsts if firsts is None else firsts))
         return chain.from_iterable(self.store.get_all(names, "parts"))
 
-    def loads(self, size: int, plotted: Ints) -> tuple[Loads, Ints]:
-        """Also the rank that serves each of the plotted rows."""
-        loads, servers = Loads.none(size), np.full(len(plotted), NOBODY)
+    def loads(self, size: int) -> Loads:
+        loads = Loads.none(size)
         for part in self.parts():
             loads.add(part)
+        return loads
+
+    def servers(self, plotted: Ints) -> Ints:
+        """The rank that serves each of these rows."""
+        servers = np.full(len(plotted), NOBODY)
+        for part in self.parts():
             rows = part["row"].to_numpy()
             places = np.searchsorted(rows, plotted).clip(max=len(rows) - 1)
             is_here = rows[places] == plotted
             servers[is_here] = part["rank"].to_numpy()[places[is_here]]
-        return loads, servers
+        return servers
 
-    def id_type(self, selected: pa.DataType) -> pa.DataType | None:
-        """That of the selected ids, or None if some cannot take it, as in JSON of mixed types."""
+    def id_type(self, selected: pa.Array | None, serves_input: bool) -> IdType:
+        """Cells take the selected ids' type, unless some cannot, as in JSON of mixed types."""
+        if selected is None or not serves_input:
+            return "as they are"
         try:
             for part in self.parts():
-                _typed(part["id"], selected)
+                _typed(part["id"], selected.type)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            return None
-        return selected
+            return "text"
+        return "as selected"
 
 
-def _typed(cells: pa.Array, kind: pa.DataType | None) -> pa.Array:
-    if kind is None:
-        return labels(cells)
+def _typed(cells: pa.Array, kind: pa.DataType) -> pa.Array:
     if is_text(cells.type) and not is_text(kind):
         cells = pc.utf8_trim_whitespace(cells)
         cells = pc.if_else(pc.equal(cells, ""), None, cells)
@@ -83,16 +91,8 @@ def with_loads(table: pa.Table, counts: Ints, weights: Floats) -> pa.Table:
 class AssignmentWriter:
     keys: Ints  # this and the ids: of the selected rows, by rank
     ids: pa.Array | None
-    are_cells: bool  # whether the clients' ids are cells of the input
-    id_type: pa.DataType | None  # which they then get; None for text
-
-    @staticmethod
-    def of(
-        assigned: Assigned, keys: Ints, ids: pa.Array | None, serves_input: bool
-    ) -> "AssignmentWriter":
-        if ids is None or not serves_input:
-            return AssignmentWriter(keys, ids, False, None)
-        return AssignmentWriter(keys, ids, True, assigned.id_type(ids.type))
+    id_type: IdType
+    ranks: Ints | None = None  # ascending, if those are not all of the selected rows
 
     def write(self, file: IO[bytes], parts: Iterable[pa.Table]) -> None:
         tables = map(self._table, parts)
@@ -102,6 +102,12 @@ class AssignmentWriter:
                 writer.write_table(table)
 
     def _table(self, part: pa.Table) -> pa.Table:
-        if self.are_cells:
-            part = part.drop_columns("id").append_column("id", _typed(part["id"], self.id_type))
+        if self.ids is not None and self.id_type != "as they are":
+            ids = (
+                labels(part["id"]) if self.id_type == "text" else _typed(part["id"], self.ids.type)
+            )
+            part = part.drop_columns("id").append_column("id", ids)
+        if self.ranks is not None:
+            places = Lookup(self.ranks, np.arange(len(self.ranks)), NOBODY)(part["rank"].to_numpy())
+            part = part.drop_columns("rank").append_column("rank", pa.array(places))
         return assignments_of(part, self.keys, self.ids)

@@ -5,14 +5,17 @@ They are in certificate.npz or, for a sharded result, in a folder of Parquet par
 
 import hashlib
 import json
+import math
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from submod_core.checker.arrays import Means
 from submod_core.errors import InputError, VerificationError
 from submod_core.kernels.arrays import Chunks
 from submod_core.results.certificate import SHARDED_FORMAT
@@ -99,12 +102,38 @@ def read_part(folder: str, name: str, columns: list[str] | None = None) -> pa.Ta
         raise VerificationError(f"Not verified: {name} is missing or damaged ({error}).") from None
 
 
-def _from_parts(folder: str, shape: list[int], parts: list[int]) -> Any:
-    values = []
-    for number in range(*parts):
+def _assembled(pieces: Iterable[Any], shape: Sequence[int], means: Means) -> Any:
+    """There is at least one piece."""
+    done = 0
+    for at, piece in enumerate(means.in_turn(pieces)):
+        if not at:
+            values = means.zeros((math.prod(shape),), piece.dtype)
+        values[done : (done := done + len(piece))] = piece.astype(values.dtype, casting="safe")
+    if done != len(values):
+        raise ValueError("an array is not of its stated size")
+    return values.reshape(shape)
+
+
+def _from_parts(folder: str, stated: dict[str, Any], means: Means) -> Any:
+    def piece(number: int) -> Any:
         table = read_part(folder, part_name("certificate", number), ["integer", "real"])
-        values.append(table["real" if table["integer"].null_count else "integer"].to_numpy())
-    return np.concatenate(values).reshape(shape)
+        return table["real" if table["integer"].null_count else "integer"].to_numpy()
+
+    if not (numbers := range(*stated["parts"])):
+        raise ValueError("an array has no parts")
+    return _assembled(map(piece, numbers), stated["shape"], means)
+
+
+def _from_archive(archive: zipfile.ZipFile, name: str, means: Means) -> Any:
+    if (size := archive.getinfo(name).file_size) <= 8 * _VALUES_IN_A_PART:
+        return codec.read_array(archive, name)
+    with archive.open(name) as member:
+        np.lib.format.read_magic(member)
+        shape, by_column, kind = np.lib.format.read_array_header_1_0(member)
+        if by_column or not 0 < math.prod(shape) * kind.itemsize <= size:
+            return codec.read_array(archive, name)
+        chunks = iter(partial(member.read, kind.itemsize * _VALUES_IN_A_PART), b"")
+        return _assembled((np.frombuffer(each, kind) for each in chunks), shape, means)
 
 
 def read_json(folder: str, name: str) -> dict[str, Any]:
@@ -120,7 +149,7 @@ def read_json(folder: str, name: str) -> dict[str, Any]:
         raise VerificationError(f"Not verified: {name} is damaged ({error}).") from None
 
 
-def with_arrays(folder: str, document: dict[str, Any]) -> dict[str, Any]:
+def with_arrays(folder: str, document: dict[str, Any], means: Means) -> dict[str, Any]:
     def filled(value: Any, array: Callable[[dict[str, Any]], Any]) -> Any:
         if isinstance(value, dict) and list(value) in (["array"], ["array", "shape", "parts"]):
             return array(value)
@@ -130,12 +159,12 @@ def with_arrays(folder: str, document: dict[str, Any]) -> dict[str, Any]:
 
     if document["format"] == SHARDED_FORMAT:
         with refutations():
-            return dict(filled(document, lambda it: _from_parts(folder, it["shape"], it["parts"])))
+            return dict(filled(document, lambda it: _from_parts(folder, it, means)))
     path = f"{folder}/certificate.npz"
     try:
         with storage.storage_of(path).open(path) as file, zipfile.ZipFile(file) as archive:
             return dict(
-                filled(document, lambda it: codec.read_array(archive, f"{it['array']}.npy"))
+                filled(document, lambda it: _from_archive(archive, f"{it['array']}.npy", means))
             )
     except codec.DAMAGE as error:
         raise VerificationError(f"Not verified: certificate.npz is damaged ({error}).") from None

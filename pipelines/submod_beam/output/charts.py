@@ -43,10 +43,13 @@ def _svg(height: float, label: str, parts: Sequence[str]) -> str:
     )
 
 
-def line_chart(series: Sequence[tuple[str, Sequence[float]]], counted: str) -> str:
-    """One or two lines over 1, 2, 3, …"""
+def line_chart(series: Sequence[tuple[str, Sequence[float]]], counted: str, step: int = 1) -> str:
+    """One or two lines over 1, 1 + step, and so on."""
     values, count = [value for _, line in series for value in line], len(series[0][1])
-    x, y = _Scale(1, count, 110, _WIDTH - 130), _Scale(min(values), max(values), 190, 24)
+    x, y = (
+        _Scale(1, 1 + (count - 1) * step, 110, _WIDTH - 130),
+        _Scale(min(values), max(values), 190, 24),
+    )
     parts = [f'<text x="{_WIDTH - 110}" y="222">{counted}</text>']
     for tick in y.ticks():
         parts.append(
@@ -56,7 +59,7 @@ def line_chart(series: Sequence[tuple[str, Sequence[float]]], counted: str) -> s
     for at in range(1, count + 1) if count <= 12 else [round(tick) for tick in x.ticks()]:
         parts.append(f'<text x="{x(at)}" y="222" text-anchor="middle">{at:,}</text>')
     for style, (name, line) in zip(("chosen", "bound"), series, strict=False):
-        points = [(x(at), y(value)) for at, value in enumerate(line, 1)][:: count // 1_000 + 1]
+        points = [(x(1 + at * step), y(value)) for at, value in enumerate(line)]
         parts.append(
             f'<polyline class="{style}" points="{" ".join(f"{a},{b}" for a, b in points)}"/>'
         )

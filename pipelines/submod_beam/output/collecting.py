@@ -4,7 +4,7 @@ It is a bucket sort: workers fetch the rows from the input, and send them to ran
 """
 
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,9 @@ import pyarrow as pa
 
 from submod_core.inputs.encoder import Encoder
 from submod_core.kernels.arrays import Floats, Ints, no_ints
+from submod_core.rows.ranking import GAIN
 from submod_core.rows.rows import Records, Rows
+from submod_core.run.ending import Ending
 from submod_core.tasks.exchange import Exchange, Parcel
 from submod_core.tasks.stage import Record, Stage, numbered, one_task
 from submod_core.tasks.store import Store
@@ -39,11 +41,14 @@ class Bucket:
 
 @dataclass(frozen=True, eq=False)
 class Collection:
-    store: Store
+    ending: Ending
     plan: Plan
     encoder: Encoder
-    size: int  # of the selection
     is_sharded: bool
+
+    @property
+    def store(self) -> Store:
+        return self.ending.store
 
     @cached_property
     def bucket_rows(self) -> int:
@@ -53,30 +58,31 @@ class Collection:
         return rows * (_BUCKETS_IN_A_PART if self.is_sharded else 1)
 
     def __len__(self) -> int:
-        return max(-(-self.size // self.bucket_rows), 1)
+        return max(-(-self.ending.size // self.bucket_rows), 1)
 
     @property
     def _wanted(self) -> Exchange:
-        """To a task for each part of the input that holds a selected row."""
-        return Exchange(self.store, "wanted", 1, max(min(len(self.plan.parts), self.size), 1))
+        """To a task for each part of the input, or for each of the few that hold a selected row."""
+        parts, pieces = len(self.plan.parts), self.ending.pieces
+        tasks = parts if pieces > 1 else max(min(parts, self.ending.size), 1)
+        return Exchange(self.store, "wanted", pieces, tasks)
 
     @property
     def _fetched(self) -> Exchange:
         return Exchange(self.store, "fetched", self._wanted.receivers, len(self))
 
-    def stages(self, rank: Callable[[], tuple[Ints, Floats]]) -> list[Stage]:
-        """`rank` gives the keys and the gains."""
-
-        def ask(_: int) -> Iterator[Parcel]:
-            keys, gains = rank()
-            rows = Rows(keys, {"rank": np.arange(len(keys)), "gain": gains})
-            yield Parcel(rows, np.unique(self._parts_of(keys), return_inverse=True)[1])
-
+    def stages(self) -> list[Stage]:
         return [
-            *self._wanted.stages("Rank the rows", ask),
+            *self._wanted.stages("Ask for the rows", self._ask),
             *self._fetched.stages("Fetch the rows", self._fetch),
             one_task("Compare their types", self.store, "types", self._types),
         ]
+
+    def _ask(self, piece: int) -> Iterator[Parcel]:
+        rows = (ranking := self.ending.ranking).piece(piece)
+        parts = self._parts_of(rows.keys)
+        tasks = parts if ranking.pieces > 1 else np.unique(parts, return_inverse=True)[1]
+        yield Parcel(rows.only(GAIN).adding({"rank": ranking.ranks(piece)}), tasks)
 
     def _parts_of(self, keys: Ints) -> Ints:
         return np.searchsorted([part.first for part in self.plan.parts[1:]], keys, "right")
@@ -115,7 +121,7 @@ class Collection:
 
     def read(self, bucket: int) -> Bucket:
         pieces = self._fetched.receive(bucket)
-        none = Rows(no_ints(), {"rank": no_ints(), "gain": np.empty(0)})
+        none = Rows(no_ints(), {"rank": no_ints(), GAIN: np.empty(0)})
         found = Rows.concat([none, *pieces])
         rows = found.take(np.argsort(found["rank"]))
         parts = self._empty_parts + [
@@ -133,7 +139,7 @@ class Collection:
 
         typed = table(0)
         as_typed = table(-1) if any(len(part) > 1 for part in parts) else typed
-        return Bucket(bucket * self.bucket_rows, Fetched(rows.keys, typed, as_typed), rows["gain"])
+        return Bucket(bucket * self.bucket_rows, Fetched(rows.keys, typed, as_typed), rows[GAIN])
 
 
 def _tables(piece: Fetched) -> list[pa.Table]:

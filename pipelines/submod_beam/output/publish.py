@@ -17,30 +17,30 @@ from submod_core.problem.problem import Problem
 from submod_core.proof.state import State
 from submod_core.request.request import Request
 from submod_core.results import outcome
-from submod_core.results.assignment import Loads, serves_input
+from submod_core.results.assignment import serves_input
 from submod_core.results.certificate import Certificate, certificate_of, in_memory
 from submod_core.results.result import Result
-from submod_core.rows.rows import Rows
+from submod_core.rows.ranking import Ranking
 
 from ..checkpoints.folder import Folder
 from ..reading.blocks import Fetched
 from .assignments import Assigned, AssignmentWriter, with_loads
 from .certificate_files import TABLES, sha256_of, write_certificate
 from .collecting import Collection
-from .report import report_page
+from .report import Shown, report_page
 from .spreadsheet import csv_header, csv_rows
 
 _MOST_THREADS = 4  # each holds a bucket of rows, and its text
 
 
 @dataclass(frozen=True, eq=False)
-class Ending:
+class Conclusion:
     """All that a result says, apart from the selected rows' cells."""
 
     problem: Problem
     state: State
     stopped: str
-    collection: Collection  # whose store also has the "ranking", and what was "measured" of it
+    collection: Collection  # whose store also has what was "measured"
     reading: dict[str, Any]
     asked: Request  # the user's own request
     origin: dict[str, Any]  # where the input is
@@ -49,20 +49,21 @@ class Ending:
     def is_assigned(self) -> bool:
         return bool(self.problem.request.assign) and self.stopped != "interrupted"
 
-    def ranking(self) -> Rows:
-        ranking: Rows = self.collection.store.get("ranking", "rows")
-        return ranking
+    @property
+    def ranking(self) -> Ranking:
+        return self.collection.ending.ranking
 
-    def result(self, ranking: Rows, ids: pa.Array | None, loads: Loads | None) -> Result:
+    def result(self) -> Result:
+        """With nothing that goes by row."""
         measured = self.collection.store.get("measured", "measured")
-        result = outcome.build_result(
-            self.problem, self.state, self.stopped, ranking, ids, measured
-        )
-        return replace(loads.added_to(result) if loads else result, reading=self.reading)
+        found = outcome.build_result(self.problem, self.state, self.stopped, self.ranking, measured)
+        return replace(found, reading=self.reading)
 
     def certificate(self, result: Result, digests: dict[str, str]) -> dict[str, Any] | None:
         """`digests` are those of the tables that were written."""
-        if certificate := certificate_of(result, self.problem, self.state, self.asked):
+        if certificate := certificate_of(
+            result, self.ranking, self.problem, self.state, self.asked
+        ):
             certificate["input"] |= self.origin
             certificate["output"] = digests
         return certificate
@@ -81,9 +82,9 @@ def labels_of(collection: Collection, rows: Fetched) -> list[pa.Table]:
     return [ids, rows.as_typed.select(request.quota_columns)]
 
 
-def joined_labels(labels: list[list[pa.Table]]) -> tuple[pa.Array | None, pa.Table]:
-    ids, groups = map(pa.concat_tables, zip(*labels, strict=True))
-    return ids[0] if ids.num_columns else None, groups
+def ids_in(labels: list[list[pa.Table]]) -> pa.Array | None:
+    ids = pa.concat_tables(each[0] for each in labels)
+    return ids[0] if ids.num_columns else None
 
 
 def loaded(rows: Fetched, counts: Ints, weights: Any) -> Fetched:
@@ -98,12 +99,16 @@ def result_json(result: Result) -> bytes:
     return (json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode()
 
 
-def publish(folder: Folder, ending: Ending) -> Result:
+def publish(folder: Folder, conclusion: Conclusion) -> Result:
     """As single files. The result has its `table` only if that is small."""
-    collection, problem, ranking = ending.collection, ending.problem, ending.ranking()
+    collection, problem, ranking = (
+        conclusion.collection,
+        conclusion.problem,
+        conclusion.ranking.whole(),
+    )
     assigned, loads, servers = Assigned(collection.store), None, None
-    if ending.is_assigned:
-        loads, servers = assigned.loads(len(ranking), problem.facts.plot_keys)
+    if conclusion.is_assigned:
+        loads, servers = assigned.loads(len(ranking)), assigned.servers(problem.facts.plot_keys)
 
     def prepared(number: int) -> tuple[Fetched, Any]:
         rows = (bucket := collection.read(number)).rows
@@ -121,18 +126,22 @@ def publish(folder: Folder, ending: Ending) -> Result:
                 writer.write_table(rows.table)
                 sheet.write(text)
                 labels.append(labels_of(collection, rows))
-        ids, groups = joined_labels(labels)
-        result = ending.result(ranking, ids, loads)
-        report = report_page(result, problem, ranking, head.as_typed, groups, servers)
+        ids = ids_in(labels)
+        result = outcome.with_rows(conclusion.result(), problem, ranking, ids)
+        result = loads.added_to(result) if loads else result
+        shown = Shown(conclusion.ranking, head.as_typed, lambda: labels, servers)
+        report = report_page(result, problem, shown)
         document = result_json(result)
         folder.withdraw_result()
     if loads:
         with folder.create("assignments.parquet") as file:
-            writer = AssignmentWriter.of(assigned, ranking.keys, ids, serves_input(problem))
+            writer = AssignmentWriter(
+                ranking.keys, ids, assigned.id_type(ids, serves_input(problem))
+            )
             writer.write(file, assigned.parts())
     folder.write("report.html", report.encode())
     digests = {name: sha256_of(f"{folder.path}/{name}") for name in TABLES[: 2 + bool(loads)]}
-    if certificate := in_memory(ending.certificate(result, digests)):
+    if certificate := in_memory(conclusion.certificate(result, digests)):
         write_certificate(folder, certificate)
     folder.write("result.json", document)
     table = head.table if len(collection) == 1 else None

@@ -1,7 +1,8 @@
 """report.html: one page that explains a run, with no script and nothing to fetch."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from html import escape
 from importlib.resources import files
 
@@ -17,37 +18,46 @@ from submod_core.results.assignment import NOBODY, Assigner
 from submod_core.results.reading import reading_lines
 from submod_core.results.result import Result, figure, html_table, pass_table, remarks, verdict
 from submod_core.rows.codes import Lookup
-from submod_core.rows.rows import Rows
+from submod_core.rows.ranking import GAIN, Ranking
 
 from . import charts
 from .spreadsheet import text_columns
 
 SHOWN_ROWS, _MOST_COLUMNS, _MOST_GROUPS, _MOST_POINTS, _LONGEST_CELL = 1_000, 60, 120, 2_000, 120
-_MOST_CLIENTS = 4_000
+_MOST_CLIENTS, _MOST_GAINS = 4_000, 1_000
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 
 
-def report_page(
-    result: Result,
-    problem: Problem,
-    ranking: Rows,
-    head: pa.Table,
-    groups: pa.Table,
-    served_by: Ints | None,
-) -> str:
-    """`head` has the first selected rows, and `groups` the quota columns of all of them.
+@dataclass(frozen=True, eq=False)
+class Shown:
+    """The selected rows, of which a page picks a few."""
 
-    With --assign, `served_by` has the rank that serves each row of the plot's sample.
-    """
+    ranking: Ranking
+    head: pa.Table  # the cells of the first
+    labels: Callable[[], Iterable[list[pa.Table]]]  # bucket by bucket: any ids, and the groups
+    served_by: Ints | None  # with --assign: the rank that serves each row of the plot's sample
+
+    def labels_at(self, ranks: Ints) -> list[pa.Table]:
+        order, found, first = np.argsort(ranks), [], 0
+        for tables in self.labels():
+            stop = first + max(map(len, tables))
+            own = ranks[order[slice(*np.searchsorted(ranks, [first, stop], sorter=order))]] - first
+            found.append([each.take(own) if each.num_columns else each for each in tables])
+            first = stop
+        joined = map(pa.concat_tables, zip(*found, strict=True))
+        return [each.take(np.argsort(order)) if each.num_columns else each for each in joined]
+
+
+def report_page(result: Result, problem: Problem, shown: Shown) -> str:
     body = [
         f"<p>submod · {escape(result.objective)} · p = {result.p}</p>",
         f"<h1>{escape(verdict(result))}</h1>",
         *(f"<p>{escape(line)}</p>" for line in remarks(result)),
-        *_picture(result, problem, ranking, served_by),
+        *_picture(problem, shown),
         *_reading(result),
         *_passes(result),
-        *_quotas(result, problem, ranking, groups),
-        *_rows(result, head),
+        *_quotas(result, problem, shown),
+        *_rows(result, shown),
     ]
     style = files(__package__).joinpath("report.css").read_text("utf-8")
     return (
@@ -55,38 +65,39 @@ def report_page(
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" '
         'href="data:,">'
-        f"<title>submod: {len(result.selected):,} of {result.rows:,} rows</title>"
+        f"<title>submod: {len(shown.ranking):,} of {result.rows:,} rows</title>"
         f"<style>{style}</style></head>\n<body>\n" + "\n".join(body) + "\n</body></html>\n"
     )
 
 
-def _picture(
-    result: Result, problem: Problem, ranking: Rows, served_by: Ints | None
-) -> Iterator[str]:
+def _picture(problem: Problem, shown: Shown) -> Iterator[str]:
+    ranking, served_by = shown.ranking, shown.served_by
     request, rest = problem.request, problem.facts.plot_sample
     if not len(ranking):
         return
     if not len(rest):
         yield "<h2>What each row adds to those before it</h2>"
-        yield charts.line_chart([("gain", result.gains)], "rank")
+        step = len(ranking) // _MOST_GAINS + 1
+        gains = ranking.take(np.arange(0, len(ranking), step))[GAIN].tolist()
+        yield charts.line_chart([("gain", gains)], "rank", step)
         return
     if problem.graph:  # its rows have no vectors, but many of the sample are selected
-        _, ranks, places = np.intersect1d(
-            ranking.keys, problem.facts.plot_keys, return_indices=True
-        )
-        ranks, chosen = ranks[:_MOST_POINTS], rest[places[:_MOST_POINTS]]
+        ranks, places = ranking.ranks_of(problem.facts.plot_keys)
+        ranks, places = ranks[:_MOST_POINTS], places[:_MOST_POINTS]
+        keys, chosen = problem.facts.plot_keys[places], rest[places]
     else:
-        chosen = ranking["features"][:_MOST_POINTS]
-        ranks = np.arange(len(chosen))
+        first = ranking.take(ranks := np.arange(min(len(ranking), _MOST_POINTS)))
+        keys, chosen = first.keys, first["features"]
+    ids = shown.labels_at(ranks)[0]
+    names = ids[0].to_pylist() if ids.num_columns else keys.tolist()
     servers, rows = None, "rows"
-    if result.counts is not None and request.metric != "precomputed":
+    if served_by is not None and request.metric != "precomputed":
         if request.reference is not None:
             clients = problem.facts.reference
             rest, rows = clients[:: len(clients) // _MOST_CLIENTS + 1], "reference rows"
-        shown = Lookup(ranks, np.arange(len(ranks)), NOBODY)
-        if served_by is None or not problem.graph:
-            served_by = Assigner(problem, ranking).nearest(rest)[0]
-        servers = shown(served_by)
+        if not problem.graph:
+            served_by = Assigner(problem, ranking.whole()).nearest(rest)[0]
+        servers = Lookup(ranks, np.arange(len(ranks)), NOBODY)(served_by)
     points = np.vstack([rest, chosen])
     if request.metric == "haversine":
         flat, axes = charts.on_map(points), "A map, with north at the top."
@@ -99,7 +110,7 @@ def _picture(
     yield charts.scatter(
         flat[: len(rest)],
         flat[len(rest) :],
-        [str(result.selected[rank]) for rank in ranks],
+        list(map(str, names)),
         servers,
     )
     some = f" {len(chosen):,} of the selected rows are shown." * (len(chosen) < len(ranking))
@@ -129,13 +140,16 @@ def _passes(result: Result) -> Iterator[str]:
     yield f'<div class="scroll">{html_table(pass_table(result))}</div>'
 
 
-def _quotas(result: Result, problem: Problem, ranking: Rows, table: pa.Table) -> Iterator[str]:
+def _quotas(result: Result, problem: Problem, shown: Shown) -> Iterator[str]:
+    ranking = shown.ranking
     yield "<h2>How full each limit is</h2>"
     yield f'<div class="quotas">{_gauge("all rows", len(ranking), 0, result.k)}</div>'
     for name, limit in group_limits(problem.request, problem.facts).items():
-        codes = ranking[limit.column]
-        labels = dict(zip(codes.tolist(), text_columns(table.select([name]))[0], strict=True))
-        counts = Counter(codes.tolist())
+        codes, firsts, sizes = ranking.groups(limit.column)
+        texts = text_columns(shown.labels_at(firsts)[1].select([name]))[0]
+        labels, counts = (
+            dict(zip(codes.tolist(), it, strict=True)) for it in (texts, sizes.tolist())
+        )
         groups = np.array(sorted(counts, key=lambda code: (-counts[code], labels[code])), np.int64)
         gauges = [
             _gauge(labels[code] or "(empty)", counts[code], lower, upper, result.k)
@@ -152,7 +166,7 @@ def _quotas(result: Result, problem: Problem, ranking: Rows, table: pa.Table) ->
         )
         yield f"<p>{more}Groups without a selected row are left out.</p>"
     for number, degree in enumerate(problem.request.degree):
-        loads = Counter(Counter(ranking[f"vertices:{number}"].codes.tolist()).values())
+        loads = Counter(Counter(ranking.whole()[f"vertices:{number}"].codes.tolist()).values())
         gauges = [
             _gauge(f"{loads[load]:,} vertices", load, 0, degree.limit)
             for load in sorted(loads, reverse=True)
@@ -176,15 +190,17 @@ def _gauge(label: str, count: int, lower: int, upper: int, whole: int = 0) -> st
     )
 
 
-def _rows(result: Result, table: pa.Table) -> Iterator[str]:
+def _rows(result: Result, rows: Shown) -> Iterator[str]:
+    table = rows.head
     shown = table.slice(0, SHOWN_ROWS).select(range(min(table.num_columns, _MOST_COLUMNS)))
+    gains = rows.ranking.take(np.arange(len(shown)))[GAIN].tolist()
     lines = [("rank", "gain", *shown.column_names)]
     for at, cells in enumerate(zip(*text_columns(shown), strict=True)):
         # The first gain of a distance objective is over an arbitrary radius.
         gain = (
             ""
             if at == 0 and result.cost is not None and not (result.graph or result.until)
-            else figure(result.gains[at])
+            else figure(gains[at])
         )
         lines.append(
             (
@@ -194,7 +210,7 @@ def _rows(result: Result, table: pa.Table) -> Iterator[str]:
             )
         )
     yield f'<h2>The selected rows</h2><div class="scroll" id="rows">{html_table(lines)}</div>'
-    if shown.shape != (len(result.selected), table.num_columns):
+    if shown.shape != (len(rows.ranking), table.num_columns):
         yield (
             f"<p>These are {shown.num_rows:,} rows and {shown.num_columns} columns. "
             f"{'The folder selection' if result.folders else 'selection.csv'} has all.</p>"

@@ -4,14 +4,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from submod_core.results.assignment import Loads, serves_input
-from submod_core.rows.rows import Rows
+from submod_core.kernels.arrays import no_ints
+from submod_core.results.assignment import NOBODY, Loads, serves_input
+from submod_core.results.notes import do_repeat, notes_on_ids
+from submod_core.rows.rows import Records, Rows
 from submod_core.tasks.exchange import Exchange, Parcel
 from submod_core.tasks.stage import Record, Stage, each_task, numbered, one_task
 
@@ -19,8 +20,8 @@ from ..checkpoints.folder import Folder, part_name
 from .assignments import Assigned, AssignmentWriter, unused
 from .certificate_files import sha256_of, write_certificate
 from .collecting import Collection
-from .publish import Ending, joined_labels, labels_of, loaded, result_json
-from .report import SHOWN_ROWS, report_page
+from .publish import Conclusion, ids_in, labels_of, loaded, result_json
+from .report import SHOWN_ROWS, Shown, report_page
 
 _ASSIGNMENTS_IN_A_PART = 2**21
 
@@ -29,7 +30,7 @@ _ASSIGNMENTS_IN_A_PART = 2**21
 class ShardedResult:
     folder: Folder
     collection: Collection
-    ending: Callable[[], Ending]  # which only the tasks that see the whole selection call
+    conclusion: Callable[[], Conclusion]  # which only single tasks call
 
     def stages(self) -> list[Stage]:
         store, selection = self.collection.store, self._selection_records
@@ -40,7 +41,8 @@ class ShardedResult:
             stages = [
                 *self._loads.stages("Add up the loads", self._send_loads),
                 writing,
-                one_task("Gather the ids", store, "ids", self._gather_ids),
+                *self._names.stages("Name the selected rows", self._send_names),
+                one_task("Type the ids", store, "id-type", self._id_type),
                 each_task("Write the assignments", store, assignments, self._write_assignments),
             ]
         return [*stages, one_task("Write the result", store, "published", self._conclude)]
@@ -55,7 +57,11 @@ class ShardedResult:
 
     @property
     def _loads(self) -> Exchange:
-        return Exchange(self.collection.store, "loads", 1, len(self.collection))
+        return Exchange(self.collection.store, "loads", len(self._runs), len(self.collection))
+
+    @property
+    def _names(self) -> Exchange:
+        return Exchange(self.collection.store, "names", len(self.collection), len(self._runs))
 
     @cached_property
     def _runs(self) -> list[list[int]]:
@@ -64,16 +70,15 @@ class ShardedResult:
         starts = np.unique(firsts // _ASSIGNMENTS_IN_A_PART, return_index=True)[1]
         return [each.tolist() for each in np.split(firsts, starts)[1:]]
 
-    def _send_loads(self, _: int) -> Iterator[Parcel]:
+    def _send_loads(self, run: int) -> Iterator[Parcel]:
+        """Summed by rank, as one selected row may serve most of the table."""
         assert self._assigned is not None
-        size, plotted = self.collection.size, self.folder.surveyed("facts", "plot_keys")
-        loads, servers = self._assigned.loads(
-            size, np.empty(0, int) if plotted is None else plotted
-        )
-        self.collection.store.put("servers", {"servers": servers, **vars(loads)})
-        yield Parcel(
-            Rows(np.arange(size), vars(loads)), np.arange(size) // self.collection.bucket_rows
-        )
+        for part in self._assigned.parts(self._runs[run]):
+            ranks, places = np.unique(part["rank"].to_numpy(), return_inverse=True)
+            weights = np.bincount(places, part["weight"].to_numpy())
+            columns = {"count": np.bincount(places), "weight": weights, "run": 0 * ranks + run}
+            served = np.flatnonzero(ranks != NOBODY)
+            yield Parcel(Rows(ranks, columns), ranks[served] // self.collection.bucket_rows, served)
 
     def _written(self, name: str) -> Record:
         return {"digest": {name: sha256_of(f"{self.folder.path}/{name}")}}
@@ -82,10 +87,11 @@ class ShardedResult:
         bucket, name = self.collection.read(number), part_name("selection", number)
         rows = bucket.rows
         if self._assigned:
-            own = Rows.union(
-                [Rows(rows.keys[:0], vars(Loads.none(0))), *self._loads.receive(number)]
-            )
-            rows = loaded(rows, own["counts"], own["weights"])
+            loads = Loads.none(len(rows.keys))
+            for own in self._loads.receive(number):
+                np.add.at(loads.counts, own.keys - bucket.first, own["count"])
+                np.add.at(loads.weights, own.keys - bucket.first, own["weight"])
+            rows = loaded(rows, loads.counts, loads.weights)
         table, ranks = rows.table, bucket.first + np.arange(len(rows.keys))
         for at, (column, values) in enumerate(
             {"rank": ranks, "row": rows.keys, "gain": bucket.gains}.items()
@@ -94,55 +100,66 @@ class ShardedResult:
         with self.folder.create(name) as file:
             pq.write_table(table, file)
         head = {} if number else {"head": rows.as_typed.slice(0, SHOWN_ROWS)}
-        return {"labels": labels_of(self.collection, rows), **head, **self._written(name)}
+        ids = ids_in([labels := labels_of(self.collection, rows)])
+        repeats = ids is not None and do_repeat(ids.to_pylist())
+        about = {"labels": labels, "keys": rows.keys, "repeats": repeats}
+        return about | head | dict(self._written(name))
 
-    def _labels(self) -> tuple[pa.Array | None, pa.Table]:
-        return joined_labels(list(self.collection.store.get_all(self._selection_records, "labels")))
+    def _names_in(self, bucket: int) -> Rows:
+        """By rank: the "key" of each selected row, and any "id"."""
+        store, record = self.collection.store, self._selection_records[bucket]
+        keys, ids = store.get(record, "keys"), store.get(record, "labels")[0]
+        columns = {"key": keys} | ({"id": Records(ids)} if ids.num_columns else {})
+        return Rows(bucket * self.collection.bucket_rows + np.arange(len(keys)), columns)
 
-    def _gather_ids(self) -> Record:
+    def _send_names(self, bucket: int) -> Iterator[Parcel]:
+        """Back to the runs that sent loads."""
+        names, first = self._names_in(bucket), bucket * self.collection.bucket_rows
+        for own in self._loads.receive(bucket):
+            yield Parcel(names, own["run"], own.keys - first)
+
+    def _id_type(self) -> Record:
         assert self._assigned is not None
-        ending, ids = self.ending(), self._labels()[0]
-        it = AssignmentWriter.of(
-            self._assigned, ending.ranking().keys, ids, serves_input(ending.problem)
-        )
-        columns = {"key": it.keys} | ({} if ids is None else {"id": ids})
-        return {"writer": [pa.table(columns), it.are_cells, it.id_type is not None]}
-
-    @cached_property
-    def _writer(self) -> AssignmentWriter:
-        table, are_cells, is_typed = self.collection.store.get("ids", "writer")
-        ids: Any = table["id"].combine_chunks() if table.num_columns > 1 else None
-        return AssignmentWriter(
-            table["key"].to_numpy(), ids, are_cells, ids.type if is_typed else None
-        )
+        none = self._names_in(0).none()
+        kind = self._assigned.id_type(_ids_of(none), serves_input(self.conclusion().problem))
+        return {"type": kind, "none": none}
 
     def _write_assignments(self, number: int) -> Record:
         assert self._assigned is not None
         parts, name = self._assigned.parts(self._runs[number]), part_name("assignments", number)
         if (first := next(parts, None)) is None:  # all of these rows were bad
             return {"digest": {}}
+        kind, none = (self.collection.store.get("id-type", each) for each in ("type", "none"))
+        names = Rows.union([none, *self._names.receive(number)])
         with self.folder.create(name) as file:
-            self._writer.write(file, chain([first], parts))
+            writer = AssignmentWriter(names["key"], _ids_of(names), kind, names.keys)
+            writer.write(file, chain([first], parts))
         return self._written(name)
 
     def _conclude(self) -> Record:
-        ending, store, (ids, groups) = self.ending(), self.collection.store, self._labels()
-        ranking, loads, servers = ending.ranking(), None, None
-        if self._assigned:
-            loads = Loads(store.get("servers", "counts"), store.get("servers", "weights"))
-            servers = store.get("servers", "servers")
-        result, head = ending.result(ranking, ids, loads), store.get("selection-0", "head")
-        folders = ["selection", *["assignments"] * bool(loads)]
-        records = self._selection_records + numbered("assignments", len(self._runs))
-        digests = dict(chain.from_iterable(it.items() for it in store.get_all(records, "digest")))
-        if certificate := ending.certificate(result, digests):
-            certificate["id_column"] = ending.problem.request.id
+        conclusion, store, assigned = self.conclusion(), self.collection.store, self._assigned
+        problem, result, records = conclusion.problem, conclusion.result(), self._selection_records
+        notes = [*result.notes, *notes_on_ids(problem, any(store.get_all(records, "repeats")))]
+        folders = ["selection", *["assignments"] * bool(assigned)]
+        written = store.get_all(records + numbered("assignments", len(self._runs)), "digest")
+        digests = dict(chain.from_iterable(each.items() for each in written))
+        if certificate := conclusion.certificate(result, digests):
+            certificate["id_column"] = problem.request.id
             write_certificate(self.folder, certificate, in_parts=True)
             folders.append("certificate")
-        result = replace(
-            result, folders={name: name for name in folders}, selected_rows=len(ranking)
+        named, size = {name: name for name in folders}, len(conclusion.ranking)
+        result = replace(result, notes=notes, folders=named, selected_rows=size)
+        plotted = no_ints() if problem.facts.plot_keys is None else problem.facts.plot_keys
+        shown = Shown(
+            conclusion.ranking,
+            store.get("selection-0", "head"),
+            lambda: store.get_all(records, "labels"),
+            assigned.servers(plotted) if assigned else None,
         )
-        report = report_page(result, ending.problem, ranking, head, groups, servers)
-        self.folder.write("report.html", report.encode())
+        self.folder.write("report.html", report_page(result, problem, shown).encode())
         self.folder.write("result.json", result_json(result))
         return {}
+
+
+def _ids_of(names: Rows) -> pa.Array | None:
+    return names["id"].table[0] if "id" in names.columns else None

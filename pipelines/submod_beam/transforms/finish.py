@@ -19,7 +19,7 @@ from .gathering import Threaded
 
 def rank(state: State, problem: Problem) -> Rows:
     with single_threaded_blas():
-        return outcome.ranked(problem, outcome.answer(problem, state))
+        return outcome.ranked(problem, state)
 
 
 class Measure(Threaded):

@@ -7,18 +7,14 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.pvalue import AsSingleton
 
-from submod_core.graph.build import building_stages
-from submod_core.graph.graph import Graph
-from submod_core.graph.staging import Staging
 from submod_core.inputs.encoder import Encoder
-from submod_core.inputs.facts import Facts
 from submod_core.inputs.tables import read_reference
 from submod_core.kernels.threads import single_threaded_blas
-from submod_core.problem.problem import Problem, Stores
+from submod_core.problem.problem import Problem
 from submod_core.rows.rows import Rows
+from submod_core.run.ending import Ending
+from submod_core.run.workplace import Workplace
 from submod_core.sparse import steps
-from submod_core.sparse.ending import Ending
-from submod_core.survey.layout import graph_in, lay_out, staging_in, with_graph
 from submod_core.tasks.stage import Work
 
 from ..checkpoints.file_store import FileStore
@@ -29,42 +25,24 @@ from .stages import RunWork, Slot
 from .survey import accumulate
 
 # The stages of each kind of work, where no exchange needs relays.
-_OF_GRAPH, _OF_PARTS, _OF_START, _OF_ROUND, _OF_PASS, _OF_ENDING = 13, 6, 2, 5, 8, 5
+_OF_GRAPH, _OF_PARTS, _OF_START, _OF_ROUND, _OF_PASS, _OF_ENDING = 13, 6, 2, 5, 8, 9
 
 
 def _slots(count: int, is_round: bool = False) -> list[Slot]:
     return [Slot(f"Stage {at + 1}", False, is_round and at == 1) for at in range(count)]
 
 
-@dataclass(frozen=True)
-class Workplace:
-    """One run of the pipeline, which has a folder of its own."""
+def workplace_in(folder: str, encoder: Encoder, rows: int) -> Workplace:
+    """For one run of the pipeline, which has a folder of its own."""
+    stores = (FileStore(f"{folder}/{name}-") for name in ("graph", "work", "parts"))
+    return Workplace(encoder, rows, *stores)
 
-    folder: str
-    encoder: Encoder
-    rows: int
 
-    def store(self, name: str) -> FileStore:
-        return FileStore(f"{self.folder}/{name}-")
+def _problem(place: Workplace) -> Problem:
+    def parts() -> Any:
+        return place.problem_parts(place.work.get("facts", "facts"))
 
-    def staging(self) -> Staging:
-        return staging_in(self.store("work"), self.encoder, self.rows)
-
-    def graph(self, facts: Facts) -> Graph | None:
-        request = self.encoder.request
-        return (
-            graph_in(self.store("graph"), self.store("work"), request, facts)
-            if request.on_graph
-            else None
-        )
-
-    def problem(self) -> Problem:
-        def parts() -> tuple[Encoder, Facts, Stores]:
-            graph = self.graph(facts := self.store("work").get("facts", "facts"))
-            stores = Stores(graph, self.store("work"), self.store("parts"))
-            return self.encoder, with_graph(facts, graph) if graph else facts, stores
-
-        return Problem.shared(self.folder, parts).reloaded_by(self.problem)
+    return Problem.shared(repr(place.work), parts).reloaded_by(partial(_problem, place))
 
 
 @dataclass(eq=False)
@@ -101,22 +79,19 @@ class SolveInFolder(beam.PTransform):
 
 
 def _lay_out(merged: Any, bulks: list[Rows], place: Workplace, threads: int) -> Workplace:
-    request = place.encoder.request
-    facts = unpacked(merged, bulks).conclude(partial(read_reference, request))[0]
-    place.store("work").put("facts", {"facts": facts})
-    if graph := place.graph(facts):
-        with single_threaded_blas():
-            lay_out(graph, request, facts, place.staging(), threads)
+    facts = unpacked(merged, bulks).conclude(partial(read_reference, place.encoder.request))[0]
+    place.work.put("facts", {"facts": facts})
+    with single_threaded_blas():
+        place.lay_out(facts, threads, is_required=True)
     return place
 
 
 def _building(place: Workplace) -> Work:
-    graph = place.graph(place.store("work").get("facts", "facts"))
-    return building_stages(graph, with_lists=True) if graph else [], lambda: (place.problem(), None)
+    return place.building(place.work.get("facts", "facts")), lambda: (_problem(place), None)
 
 
 def _ending(start: tuple[Problem, Any]) -> Work:
     problem, state = start
     assert problem.stores is not None
-    ending = Ending(problem, state, problem.stores.work)
-    return ending.stages(), lambda: (problem, state, ending.ranking(), ending.measured())
+    ending = Ending.of(problem.stores.work, problem, state)
+    return ending.stages(), lambda: (problem, state, ending.ranking.whole(), ending.measured())

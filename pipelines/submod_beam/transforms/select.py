@@ -32,7 +32,9 @@ from submod_core.results.assignment import Loads, assignments_of
 from submod_core.results.result import Result
 from submod_core.rows.arrow_stream import table_bytes
 from submod_core.rows.block import Block, blocks_of
+from submod_core.rows.ranking import Ranking
 from submod_core.rows.rows import Rows
+from submod_core.run.workplace import Workplace
 
 from ..reading.blocks import in_order
 from ..reading.json_lines import column_of
@@ -41,7 +43,7 @@ from ..storage import located
 from .assign import Assign
 from .finish import Measure, rank
 from .gathering import Source
-from .in_folder import SolveInFolder, Workplace
+from .in_folder import SolveInFolder, workplace_in
 from .merging import Merge, Merging
 from .one_pass import OnePass
 from .survey import Survey
@@ -234,7 +236,7 @@ def _workplace(
     name, rows = hashlib.sha256(repr(sorted(sizes)).encode()), sum(size for _, size in sizes)
     for head in heads:
         encoder = Encoder(request, head).for_table(rows, is_sparse=bool(folder))
-        return Workplace(f"{folder}/select-{name.hexdigest()[:12]}", encoder, rows)
+        return workplace_in(f"{folder}/select-{name.hexdigest()[:12]}", encoder, rows)
     raise InputError(f"{_SOURCE} has no rows.")
 
 
@@ -263,15 +265,9 @@ def _result(
     found = np.concatenate([ranking.keys[:0], *(keys for keys, _ in pieces)])
     table = in_order([table for _, table in pieces], found, ranking.keys, [])
     ids = table[name] if name and pieces else None
-    result = outcome.build_result(
-        problem,
-        state,
-        stop_reason(problem, state) or "passes",
-        ranking,
-        ids,
-        measured,
-    )
-    return replace(result, table=table)
+    stopped = stop_reason(problem, state) or "passes"
+    result = outcome.build_result(problem, state, stopped, Ranking.of(ranking), measured)
+    return replace(outcome.with_rows(result, problem, ranking, ids), table=table)
 
 
 def _with_vectors(result: Result, encoder: Encoder) -> Rows:

@@ -1,6 +1,6 @@
 """What the scan asks of an objective."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import distances
-from ..arrays import Array, Block, Means, PerRow, parts_of
+from ..arrays import Array, Block, Means, PerRow, look_up, parts_of
 
 Prices = tuple[float, PerRow]
 
@@ -40,9 +40,9 @@ class Formula:
         """Items or features with amounts, whose totals over a set give its value."""
         raise NotImplementedError
 
-    def tally_for_whole(self, block: Block) -> tuple[Array, Array]:
-        """It may leave out what other rows of the table are sure to add."""
-        return self.tally(block)
+    def whole_summands(self) -> Array | None:
+        """Those of all rows together, one for each item, if it takes no tally to know them."""
+        return None
 
     def of_tally(self, codes: Array, sums: Array) -> Array:
         """The summands of that value."""
@@ -62,7 +62,7 @@ class Formula:
 
     def noise(self, summands: Array) -> float:
         """How far two sound computations of the value can be apart."""
-        return 1e-9 * float(np.abs(summands).sum())
+        return 1e-9 * self.means.total(summands, np.abs)
 
     def points(self, block: Block) -> Array:
         metric = self.term.get("metric") or self.term.get("kernel", "linear")
@@ -73,26 +73,61 @@ class Formula:
         tiles = distances.all_pairs(self.points(block), self.points(others))
         return np.concatenate([per_row(distances.similarity(each, self.term)) for each in tiles])
 
+    def all_points(self, block: Block) -> Array:
+        """Of a block that may be large."""
+        features = block["features"]
+        if np.may_share_memory(self.points({"features": features[:1]}), features):
+            return np.asarray(features)
+        return self.means.filled(
+            len(features), lambda own: self.points({"features": features[own]}), features.shape[1]
+        )
+
     @cached_property
     def clients(self) -> Array:
         """The points of the reference rows."""
-        features = self.reference["features"]
-        if np.may_share_memory(first := self.points({"features": features[:1]}), features):
-            return np.asarray(features)
-        points = self.means.empty((len(features), first.shape[1]), first.dtype)
-        for own in parts_of(len(features), first.shape[1]):
-            points[own] = self.points({"features": features[own]})
-        return points
+        return self.all_points(self.reference)
 
-    def listed_pairs(self, own: slice = slice(0, None)) -> tuple[Array, Array, Array]:
+    def by_client(self, make: Callable[[slice], Array], width: int = 1) -> Array:
+        return self.means.filled(len(self.reference["weight"]), make, width)
+
+    def places(self, block: Block) -> Array:
+        """Of its rows among the reference rows, or −1."""
+        rows = self.reference["row"]
+        return (
+            block["place"]
+            if "place" in block
+            else look_up(rows, np.arange(len(rows)), block["row"], -1)
+        )
+
+    def positions(self, block: Block) -> Array:
+        """Of each reference row in the block, or −1."""
+        found, places = (
+            self.by_client(lambda own: np.full(own.stop - own.start, -1)),
+            self.places(block),
+        )
+        for own in self.means.in_turn(parts_of(len(places), 1)):
+            there = np.flatnonzero(places[own] >= 0)
+            found[places[own][there]] = own.start + there
+        return found
+
+    def by_row(self, by_place: Array) -> PerRow:
+        """A row that is no reference row has 0."""
+        return lambda block: np.where((places := self.places(block)) >= 0, by_place[places], 0.0)
+
+    def listed_pairs(self, own: slice) -> tuple[Array, Array, Array]:
         """On a graph: these reference rows, each row that they list, and their squared distance.
 
         For the metrics that have no square, it is the distance itself.
         """
-        lists, points = self.reference["neighbours"][own], self.clients
+        lists = self.reference["neighbours"][own]
         rows, listed = own.start + np.nonzero(lists >= 0)[0], lists[lists >= 0]
-        return (
-            rows,
-            listed,
-            distances.between(points, rows, points, listed, self.term.get("metric")),
-        )
+        return rows, listed, self.between(rows, listed)
+
+    def between(self, first: Array, second: Array) -> Array:
+        """Reference rows, pair by pair."""
+        return distances.between(self.clients, first, self.clients, second, self.term.get("metric"))
+
+    def over_lists(self, job: Callable[[slice], Any]) -> Iterator[Any]:
+        """On a graph, for each part of the reference rows."""
+        assert len(self.clients)  # made once, before the threads ask
+        return self.means.map(job, parts_of(*self.reference["neighbours"].shape))

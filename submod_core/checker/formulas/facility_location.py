@@ -1,12 +1,13 @@
 """facility-location and covering: on points, on listed distances and on a neighbour graph."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
 
 from .. import distances, other_metrics
-from ..arrays import Array, Block, PerRow, Refuted, entries, look_up, parts_of
+from ..arrays import Array, Block, PerRow, Refuted, entries, pieces
 from .base import Formula, Prices
 
 
@@ -15,90 +16,90 @@ class FacilityLocation(Formula):
 
     def __post_init__(self) -> None:
         self.metric, weights = self.term["metric"], self.reference["weight"]
-        self.shares, self.radius = weights / weights.sum(), self.term["radius"] or np.inf
-        self.unserved = np.full(len(weights), self.term["radius"] or self.term["unserved"])
+        self.radius, total = self.term["radius"] or np.inf, self.means.total(weights)
+        self.shares = self.by_client(lambda own: weights[own] / total)
+        self.unserved = np.broadcast_to(self.term["radius"] or self.term["unserved"], len(weights))
         self.has_points = self.metric != "precomputed" and "neighbours" not in self.reference
         if "neighbours" in self.reference:  # what a client does not list is as far as its last
-            self.unserved = np.zeros(len(weights))
+            self.unserved = self.means.zeros((len(weights),), float)
             for clients, _, lengths in self.routes():
                 np.maximum.at(self.unserved, clients, np.minimum(lengths, self.radius))
 
-    def routes(self) -> Iterable[tuple[Array, Array, Array]]:
+    def routes(self) -> distances.Pairs:
         """On a graph, part by part: clients, the places of rows that they list, and distances."""
-
-        def in_part(own: slice) -> tuple[Array, Array, Array]:
-            clients, sites, squared = self.listed_pairs(own)
-            return clients, sites, distances.distance(squared, self.metric)
-
-        assert len(self.clients)  # made once, before the threads ask
-        return self.means.map(in_part, parts_of(*self.reference["neighbours"].shape))
+        for clients, sites, squared in self.over_lists(self.listed_pairs):
+            yield clients, sites, distances.distance(squared, self.metric)
 
     @cached_property
     def boxed(self) -> distances.Points:
-        return distances.Points(self.clients)
+        return distances.Points(self.clients, self.means)
 
     def matrix(self, first: Block, second: Block) -> Iterator[Array]:
         if self.metric == "jaccard":
             return other_metrics.jaccard(first, second)
         return other_metrics.manhattan(self.points(first), self.points(second))
 
-    def pairs(self, block: Block, reach: Array) -> Iterator[tuple[Array, Array, Array]]:
-        """Rows, clients and their distances: at least the pairs within each client's reach."""
-        if self.metric == "precomputed":
+    def pairs(self, reach: Array) -> Callable[[Block], distances.Pairs]:
+        """For a block: rows, clients and distances, with at least those within a client's reach."""
+
+        def listed(block: Block) -> distances.Pairs:
             routes = entries(block["features"], absent=np.inf)
             if np.isin(routes.codes, self.reference["unreachable"]).any():
                 raise Refuted("a client is left out for having no route, but it has one")
             yield routes
-        elif "neighbours" in self.reference:
-            rows = look_up(block["row"], np.arange(len(block["row"])), self.reference["row"], -1)
+
+        def on_graph(block: Block) -> distances.Pairs:
+            rows = self.positions(block)
             for clients, sites, lengths in self.routes():
                 inside = rows[sites] >= 0
                 yield rows[sites[inside]], clients[inside], lengths[inside]
-        elif self.metric in ("manhattan", "jaccard"):
+
+        def by_matrix(block: Block) -> distances.Pairs:
             done = 0
             for lines in self.matrix(block, self.reference):
                 rows, clients = np.nonzero(lines <= reach)
                 yield done + rows, clients, lines[rows, clients]
                 done += len(lines)
-        else:
-            squared = partial(distances.squared_of, metric=self.metric)
-            for rows, clients, found in distances.near_pairs(
-                self.points(block), self.boxed, reach, squared
-            ):
-                yield rows, clients, distances.distance(found, self.metric)
+
+        if not self.has_points:
+            return listed if self.metric == "precomputed" else on_graph
+        if self.metric in ("manhattan", "jaccard"):
+            return by_matrix
+        search = self.boxed.near_pairs(reach, partial(distances.squared_of, metric=self.metric))
+        return lambda block: (
+            (rows, clients, distances.distance(squared, self.metric))
+            for rows, clients, squared in search(self.points(block))
+        )
 
     def nearest(self, chosen: Block, clients: Block) -> Array:
         if self.metric in ("manhattan", "jaccard"):
             found = np.concatenate([lines.min(axis=1) for lines in self.matrix(clients, chosen)])
-        else:
-            sites, features = distances.Points(self.points(chosen)), clients["features"]
+            return np.asarray(np.minimum(found, self.radius))
+        sites, features = distances.Points(self.all_points(chosen), self.means), clients["features"]
 
-            def in_part(own: slice) -> Array:
-                return distances.nearest(sites, self.points({"features": features[own]}))
+        def in_part(own: slice) -> Array:
+            squared = distances.nearest(sites, self.points({"features": features[own]}))
+            return np.asarray(np.minimum(distances.distance(squared, self.metric), self.radius))
 
-            squared = np.concatenate([*self.means.map(in_part, parts_of(*features.shape))])
-            found = distances.distance(squared, self.metric)
-        return np.asarray(np.minimum(found, self.radius))
-
-    def in_order(self, chosen: Block) -> Block:
-        """As they stand among the reference rows, where those are the whole input."""
-        if not (self.reference["is_whole"] and isinstance(chosen["features"], np.ndarray)):
-            return chosen
-        places = np.flatnonzero(np.isin(self.reference["row"], chosen["row"]))
-        return {name: self.reference[name][places] for name in ("row", "features")}
+        return self.means.filled(len(features), in_part, features.shape[1])
 
     def costs(self, chosen: Block) -> Array:
         if len(chosen["row"]) and self.has_points:
-            return self.nearest(self.in_order(chosen), self.reference)
-        costs = np.full(len(self.shares), np.inf)
-        for _, clients, lengths in self.pairs(chosen, costs):
-            np.minimum.at(costs, clients, lengths)
-        return np.where(costs < np.inf, np.minimum(costs, self.radius), self.unserved)
+            return self.nearest(chosen, self.reference)
+        least = self.by_client(lambda own: np.full(own.stop - own.start, np.inf))
+        for _, clients, lengths in self.pairs(least)(chosen):
+            np.minimum.at(least, clients, lengths)
+        return self.by_client(
+            lambda own: np.where(
+                least[own] < np.inf, np.minimum(least[own], self.radius), self.unserved[own]
+            )
+        )
 
     def summands(self, chosen: Block) -> Array:
         if not len(chosen["row"]) and "neighbours" not in self.reference:
             return -self.unserved[:1]  # exactly, which a sum of shares would not be
-        return np.asarray(-self.shares * self.costs(chosen))
+        costs = self.costs(chosen)
+        return self.by_client(lambda own: -self.shares[own] * costs[own])
 
     def ceiling(self) -> float:
         return 0.0
@@ -113,24 +114,29 @@ class FacilityLocation(Formula):
         return distances.distance(far, self.metric) - distances.distance(near, self.metric)
 
     def noise(self, summands: Array) -> float:
-        costs = -summands / np.maximum(self.shares, 1e-300)
-        return super().noise(summands) + float(self.shares @ self.blur(costs))
+        def blurred(own: slice) -> float:
+            costs = -summands[own] / np.maximum(self.shares[own], 1e-300)
+            return float(self.shares[own] @ self.blur(costs))
+
+        plain = super().noise(summands)
+        summands = np.broadcast_to(summands, len(self.shares))  # an empty selection has but one
+        return plain + sum(self.means.each(len(summands), blurred))
 
     def prices(self, multipliers: dict[str, Array]) -> Prices:
-        mu = multipliers["mu"].clip(0, self.unserved)
+        stated = np.broadcast_to(multipliers["mu"], len(self.shares))
+        mu = self.by_client(lambda own: stated[own].clip(0, self.unserved[own]))
+        constant = -math.fsum(self.means.each(len(mu), lambda own: self.shares[own] @ mu[own]))
 
-        def price(block: Block) -> Array:
-            prices = np.zeros(len(block["row"]))
-            for rows, clients, lengths in self.pairs(block, mu):
+        def summed(pairs: distances.Pairs, prices: Array) -> Array:
+            for rows, clients, lengths in pairs:
                 np.add.at(prices, rows, self.shares[clients] * (mu[clients] - lengths).clip(0))
             return prices
 
         if "neighbours" in self.reference:  # all prices at once, as each takes all lists
-            prices, order = price(self.reference), np.argsort(self.reference["row"])
-            return -(self.shares * mu).sum(), lambda block: prices[
-                order[np.searchsorted(self.reference["row"], block["row"], sorter=order)]
-            ]
-        return -(self.shares * mu).sum(), price
+            pairs = ((sites, clients, lengths) for clients, sites, lengths in self.routes())
+            return constant, self.by_row(summed(pairs, self.means.zeros(mu.shape, float)))
+        search = self.pairs(mu)
+        return constant, lambda block: summed(search(block), np.zeros(len(block["row"])))
 
     def gains(self, given: Block) -> PerRow:
         if ((costs := self.costs(given)) > self.unserved).any():
@@ -153,33 +159,42 @@ class Covering(Formula):
         blur = self.sites.blur(radius)
         self.surely, self.perhaps = radius * (1 + 5e-10) + blur / 8, radius * (1 + 2e-9) + 2 * blur
         if self.scaling:  # which rounds by a share of the longest row
-            error = (
-                2.0**-48 * len(self.scaling["mean"]) * (np.abs(self.sites.clients).max() + 2**16)
+            points = self.sites.clients
+            longest = max(
+                self.means.each(len(points), lambda own: np.abs(points[own]).max(), points.shape[1])
             )
+            error = 2.0**-48 * len(self.scaling["mean"]) * (longest + 2**16)
             is_squared = self.term["metric"] == "sqeuclidean"
             self.perhaps = (self.perhaps**0.5 + error) ** 2 if is_squared else self.perhaps + error
 
-    def covers(self, block: Block, reach: Array) -> Iterator[tuple[Array, Array]]:
-        for rows, clients, lengths in self.sites.pairs(block, reach):
-            within = lengths <= reach[clients]
-            yield rows[within], clients[within]
+    def covers(self, reach: Array) -> Callable[[Block], Iterator[tuple[Array, Array]]]:
+        """For a block: its rows, and the clients that they cover."""
+        search = self.sites.pairs(reach)
 
-    def _themselves(self, block: Block) -> Array:
-        """The clients that are rows of the block, and so need no search."""
-        if not self.reference["is_input"]:
-            return np.zeros(len(self.weights), bool)
-        return np.isin(self.reference["row"], block["row"])
+        def within(block: Block) -> Iterator[tuple[Array, Array]]:
+            for rows, clients, lengths in search(block):
+                yield rows[lengths <= reach[clients]], clients[lengths <= reach[clients]]
+
+        return within
 
     def covered(self, chosen: Block, radius: Array) -> Array:
-        found = self._themselves(chosen)
-        for _, clients in self.covers(chosen, np.where(found, -1.0, radius)):
-            found[clients] = True
+        found = self.means.zeros((len(self.weights),), bool)
+        for piece in self.means.in_turn(pieces(chosen)) if self.reference["is_input"] else ():
+            found[(places := self.places(piece))[places >= 0]] = True  # which needs no search
+        covers = self.covers(self.by_client(lambda own: np.where(found[own], -1.0, radius)))
+
+        def mark(piece: Block) -> None:
+            for _, clients in covers(piece):
+                found[clients] = True
+
+        list(self.means.map(mark, pieces(chosen, "features")))
         return found
 
     def summands(self, chosen: Block) -> Array:
-        surely = self.covered(chosen, self.surely)
-        self.doubtful = self.weights[self.covered(chosen, self.perhaps) & ~surely].sum()
-        return np.asarray(self.weights[surely])
+        surely, perhaps = self.covered(chosen, self.surely), self.covered(chosen, self.perhaps)
+        doubtful = self.by_client(lambda own: self.weights[own] * (perhaps[own] & ~surely[own]))
+        self.doubtful = self.means.total(doubtful)
+        return self.by_client(lambda own: self.weights[own] * surely[own])
 
     def noise(self, summands: Array) -> float:
         return super().noise(summands) + float(self.doubtful)
@@ -188,33 +203,35 @@ class Covering(Formula):
         clients = np.flatnonzero(self.covered(block, self.surely))
         return clients, self.weights[clients]
 
-    def tally_for_whole(self, block: Block) -> tuple[Array, Array]:
-        if not self.reference["is_input"]:
-            return self.tally(block)
-        return (clients := np.flatnonzero(self._themselves(block))), self.weights[clients]
+    def whole_summands(self) -> Array | None:
+        return self.weights if self.reference["is_input"] else None
 
     def of_tally(self, codes: Array, sums: Array) -> Array:
         return np.asarray(self.weights[codes])
 
+    @cached_property
+    def _has_whole_weights(self) -> bool:
+        return not self.means.total(self.weights, lambda some: some % 1)
+
     def is_integral(self, block: Block) -> bool:
-        return not (self.weights % 1).any()
+        return self._has_whole_weights
 
     def ceiling(self) -> float:
-        return float(self.weights.sum())
+        return self.means.total(self.weights)
 
     def prices(self, multipliers: dict[str, Array]) -> Prices:
-        mu = multipliers["mu"].clip(0, 1)
-        paid = self.weights * mu
-
-        reach = np.where(paid > 0, self.surely, -1.0)
+        stated = np.broadcast_to(multipliers["mu"], len(self.weights))
+        paid = self.by_client(lambda own: self.weights[own] * stated[own].clip(0, 1))
+        covers = self.covers(self.by_client(lambda own: np.where(paid[own] > 0, self.surely, -1.0)))
 
         def price(block: Block) -> Array:
             prices = np.zeros(len(block["row"]))
-            for rows, clients in self.covers(block, reach):
+            for rows, clients in covers(block):
                 np.add.at(prices, rows, paid[clients])
             return prices
 
-        return (self.weights * (1 - mu)).sum(), price
+        unpaid = self.by_client(lambda own: self.weights[own] * (1 - stated[own].clip(0, 1)))
+        return self.means.total(unpaid), price
 
     def gains(self, given: Block) -> PerRow:
         return self.prices({"mu": 1.0 - self.covered(given, self.surely)})[1]

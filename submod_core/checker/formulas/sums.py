@@ -4,8 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, Block, PerRow, entries, look_up, row_sums, totals
+from ..arrays import Array, Block, PerRow, entries, look_up, looking_up, row_sums, totals
 from .base import Formula, Prices
+
+
+def _positive(values: Array) -> Array:
+    return values.clip(0)
 
 
 class Linear(Formula):
@@ -19,7 +23,7 @@ class Linear(Formula):
         return self.summands
 
     def tally(self, block: Block) -> tuple[Array, Array]:
-        return np.zeros(len(block["row"]), np.int64), block["weight"]
+        return np.zeros(1, np.int64), np.array([self.means.total(block["weight"], _positive)])
 
     def of_tally(self, codes: Array, sums: Array) -> Array:
         return sums
@@ -31,9 +35,9 @@ class Linear(Formula):
 class Coverage(Formula):
     """v·[an item is covered] ≤ λ + (v − λ)·(the rows that hold it), for λ from 0 to v."""
 
-    def weights(self, items: Array) -> Array:
-        listed, weights = self.reference.get("item_weights", (items[:0], items[:0]))
-        return look_up(listed, weights, items, 1.0)
+    def __post_init__(self) -> None:
+        listed, weights = self.reference.get("item_weights", (np.empty(0), np.empty(0)))
+        self.weights = looking_up(listed, weights, 1.0)
 
     def summands(self, chosen: Block) -> Array:
         return self.weights(np.unique(chosen["items"].codes))
@@ -49,12 +53,11 @@ class Coverage(Formula):
 
     def prices(self, multipliers: dict[str, Array]) -> Prices:
         duals = multipliers["item_duals"].clip(0, self.weights(multipliers["items"]))
+        dual_of = looking_up(multipliers["items"], duals)
 
         def price(block: Block) -> Array:
             rows, items, _ = block["items"]
-            return row_sums(
-                block, rows, self.weights(items) - look_up(multipliers["items"], duals, items)
-            )
+            return row_sums(block, rows, self.weights(items) - dual_of(items))
 
         return duals.sum(), price
 

@@ -1,13 +1,13 @@
-"""All that the driver needs to know of a state, which for a sharded run it never loads."""
+"""All that the order of steps needs of a state, which the driver of a sharded run never loads."""
 
 from dataclasses import dataclass
 
-from submod_core.problem.problem import Problem
-from submod_core.proof.state import State
-from submod_core.proof.stopping import most_passes, stop_reason
-from submod_core.results import outcome
-from submod_core.results.assignment import serves_input
-from submod_core.results.result import percent, standing
+from ..problem.problem import Problem
+from ..proof.state import State
+from ..proof.stopping import most_passes, stop_reason
+from ..results import outcome
+from ..results.assignment import serves_input
+from ..results.result import percent, standing
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Status:
 
     @staticmethod
     def of(problem: Problem, state: State) -> "Status":
-        about, given = outcome.proof_about(problem), problem.facts.given
+        about = outcome.proof_about(problem)
         scope, lines = "" if about == "table" else f", on the {about}", []
         for number, record in enumerate(outcome.passes_of(problem, state), 1):
             reached, bound = standing(record)
@@ -34,7 +34,7 @@ class Status:
             lines,
             most_passes(problem),
             stop_reason(problem, state),
-            state.size if given is None else len(given),
+            outcome.answer_size(problem, state),
             bool(outcome.needs_whole_table(problem)),
             serves_input(problem),
         )
