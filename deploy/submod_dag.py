@@ -1,6 +1,7 @@
 """An Airflow DAG that runs a submod job each day, with one task for each pass.
 
 Put it in the DAG folder beside its job file. The job file names the runner, local or Dataflow.
+One without an objective is for `submod dedup`.
 SUBMOD_JOB may name another job file, and SUBMOD_COMMAND a `submod` in an environment of its own.
 """
 
@@ -29,6 +30,8 @@ except ImportError:  # before Airflow 3.2
 
 JOB_FILE = Path(os.environ.get("SUBMOD_JOB", Path(__file__).with_name("job.toml")))
 JOB = tomllib.loads(JOB_FILE.read_text("utf-8-sig"))
+COMMAND = "select" if "objective" in JOB else "dedup"
+PASSES = JOB.get("passes", 10) if COMMAND == "select" else 1  # dedup decides in one
 WRONG_INPUT = 2
 
 
@@ -60,7 +63,7 @@ def submod(*more: str) -> str:
     """Run the job. It goes on from its checkpoints, so a retry repeats no finished pass."""
     own = os.environ.get("SUBMOD_COMMAND")
     command = [own] if own else [sys.executable, "-m", "submod_beam"]
-    command += ["select", f"--job={JOB_FILE}", f"--output={dated_output()}", *more]
+    command += [COMMAND, f"--job={JOB_FILE}", f"--output={dated_output()}", *more]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as done, stopping(done):
         printed, _ = done.communicate()
     if done.returncode == WRONG_INPUT:
@@ -94,6 +97,6 @@ with DAG(
     default_args={"retries": 2, "retry_delay": timedelta(minutes=5)},
 ) as dag:
     steps = [advance.override(task_id="survey")(0)]
-    for number in range(1, JOB.get("passes", 10) + 1):
+    for number in range(1, PASSES + 1):
         steps.append(advance.override(task_id=f"pass_{number}")(number, steps[-1]))
     steps >> publish()

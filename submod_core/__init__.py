@@ -11,16 +11,20 @@ from .results.result import Result
 
 if TYPE_CHECKING:
     from .api.conformance import check_matroid, check_objective
+    from .api.deduplication import dedup
     from .api.memory import evaluate, select, verify
     from .api.selector import Selector
+    from .duplicates.result import Deduplication
 
 __all__ = [
+    "Deduplication",
     "InputError",
     "Result",
     "Selector",
     "VerificationError",
     "check_matroid",
     "check_objective",
+    "dedup",
     "evaluate",
     "select",
     "verify",
@@ -30,6 +34,8 @@ __all__ = [
 _MODULES = {
     "check_matroid": "api.conformance",
     "check_objective": "api.conformance",
+    "dedup": "api.deduplication",
+    "Deduplication": "duplicates.result",
     "evaluate": "api.memory",
     "select": "api.memory",
     "Selector": "api.selector",

@@ -12,7 +12,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 from numba.core.dispatcher import Dispatcher
 
-from submod_beam import select_files
+from submod_beam import dedup_files, select_files
 from submod_core.kernels.usual_kernels import LIST, described
 
 ROWS = 12_000  # more than a reference sample or a pool holds, so that all of a large run is run
@@ -48,6 +48,9 @@ RUNS = [
     ("saturated-coverage/plain", _FEW),
     ("graph-cut/plain", _FEW),
     ("relevance/plain", {"features": "x,y", "reference": "few.parquet"}),
+    ("dedup/plain", {**_VECTORS, "similarity": 0.9}),
+    ("dedup/more", {**_VECTORS, "keep": "90%", "search": "approximate", "within": "side"}),
+    ("dedup/more", {**_PLACES, "radius": 50}),
     ("cut/plain", {"neighbors": "items", "id": "number"}),
 ]
 _FROM_CSV = "linear/csv", {"weight": "worth"}
@@ -83,6 +86,8 @@ def _of_run(run):
         if not options.pop("byte_products", True):
             patch("submod_core.neighbours.tiles.has_byte_products", bool).start()
         output = f"{folder}/out"
+        if objective == "dedup":
+            return kernels_called(lambda: dedup_files(path, output=output, workers=1, **run[1]))
         return kernels_called(lambda: select_files(path, objective, output=output, **options))
 
 

@@ -9,15 +9,20 @@ from typing import TYPE_CHECKING, Any
 from .errors import RunError
 
 if TYPE_CHECKING:
+    from .driver.dedup_driver import dedup_files
     from .driver.driver import select_files
     from .transforms.select import Select
 
-__all__ = ["RunError", "Select", "select_files"]
+__all__ = ["RunError", "Select", "dedup_files", "select_files"]
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that the command's help need not wait for Beam.
-    module = {"Select": ".transforms.select", "select_files": ".driver.driver"}.get(name)
+    module = {
+        "Select": ".transforms.select",
+        "select_files": ".driver.driver",
+        "dedup_files": ".driver.dedup_driver",
+    }.get(name)
     if module is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(module, __name__), name)

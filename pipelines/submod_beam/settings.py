@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from typing import Annotated, Any, TypedDict
 
+from submod_core.duplicates.options import DedupOptions
 from submod_core.errors import InputError
 from submod_core.problem.parsing import Options
 from submod_core.request.options import (
@@ -57,7 +58,24 @@ def _path(label: str, value: Any) -> str:
     return str(os.fspath(value))
 
 
-class JobOptions(TypedDict, total=False):
+class RunnerOptions(TypedDict, total=False):
+    restart: Annotated[
+        bool, Option("", "discard the checkpoints in DIR", switch, False, may_change=True)
+    ]
+    runner: Annotated[
+        str,
+        Option(
+            "NAME",
+            "a Beam runner, whose options follow --",
+            anything,
+            "DirectRunner",
+            may_change=True,
+        ),
+    ]
+    beam_options: Annotated[Sequence[str], Option("", "", _beam_flags, (), may_change=True)]
+
+
+class JobOptions(RunnerOptions, total=False):
     graph: Annotated[
         str | os.PathLike[str],
         Option(
@@ -77,20 +95,6 @@ class JobOptions(TypedDict, total=False):
             may_change=True,
         ),
     ]
-    restart: Annotated[
-        bool, Option("", "discard the checkpoints in DIR", switch, False, may_change=True)
-    ]
-    runner: Annotated[
-        str,
-        Option(
-            "NAME",
-            "a Beam runner, whose options follow --",
-            anything,
-            "DirectRunner",
-            may_change=True,
-        ),
-    ]
-    beam_options: Annotated[Sequence[str], Option("", "", _beam_flags, (), may_change=True)]
     passes_per_job: Annotated[
         int, Option("N", "unroll this many passes in each job", whole(1), 1, may_change=True)
     ]
@@ -118,6 +122,10 @@ class ReadingOptions(TypedDict, total=False):
 
 class FileOptions(Options, JobOptions, ReadingOptions, total=False):
     """The keyword arguments of `select_files`. Each is also a flag of the command."""
+
+
+class DedupFileOptions(DedupOptions, RunnerOptions, ReadingOptions, total=False):
+    """The keyword arguments of `dedup_files`."""
 
 
 SETTINGS = declared_in(JobOptions) | declared_in(ReadingOptions)

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from ..duplicates.result import Deduplication
 from ..errors import InputError
 from ..inputs import pairs
 from ..inputs.account import account_of, of_pairs
@@ -33,6 +34,7 @@ from ..verification.claims import (
     selection_of,
     verified,
 )
+from .deduplication import verify_dedup
 from .plain_loop import InMemory
 
 _PAIRS_AT_ONCE = 2**20
@@ -65,12 +67,19 @@ def evaluate(
 
 
 def verify(
-    data: Any, result: Result, *, reference: Any = None, with_: Any = None, item_weights: Any = None
+    data: Any,
+    result: Result | Deduplication,
+    *,
+    reference: Any = None,
+    with_: Any = None,
+    item_weights: Any = None,
+    against: Any = None,
 ) -> Verification:
     """Check a result's feasibility, value and bound on `data`, by arithmetic of its own.
 
+    It also takes the result of `dedup`.
     A claim that does not hold raises `VerificationError`. The answer prints what was confirmed, and
-    what could not be. The other tables are by default those that `select` was given.
+    what could not be. The other tables are by default those that the run was given.
 
     >>> print(verify([5.0, 1.0, 3.0], select([5.0, 1.0, 3.0], "linear", k=2)))
     Problem: linear; k=2.
@@ -81,14 +90,18 @@ def verify(
     """
     if not isinstance(certificate := getattr(result, "certificate", None), Certificate):
         raise InputError(
-            "verify takes a result of select, evaluate or select_files that has finished a pass, "
-            "and so has a certificate. For a stored one, run `submod verify DIR`."
+            "verify takes a result of select, evaluate, dedup or select_files that has finished a "
+            "pass, and so has a certificate. For a stored one, run `submod verify DIR`."
         )
     given = {"reference": reference, "with_": with_, "item_weights": item_weights}
+    if isinstance(result, Deduplication):
+        given = {"reference": reference, "with_": with_, "against": against}
     tables = {n: certificate.tables.get(n) if each is None else each for n, each in given.items()}
     for name, each in tables.items():
         if each is None and certificate.content["input"].get(name):
             raise InputError(f"The run had {flag(name)}. Give that table as {name}=.")
+    if isinstance(result, Deduplication):
+        return verify_dedup(data, result, tables)
     data = certificate.as_table(data) if certificate.as_table else data
     table = Table(data, beside=tables["with_"])
     with refutations():

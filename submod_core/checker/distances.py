@@ -40,6 +40,15 @@ def squared_of(distances: Array, metric: str) -> Array:
     return distances**2 if metric == "euclidean" else distances * (1 + (metric == "cosine"))
 
 
+def blur(distances: Array, metric: str, width: int) -> Array:
+    """Unit vectors are rounded by a fixed amount, however near they are to each other."""
+    if metric not in ("cosine", "haversine"):
+        return np.zeros(len(distances))
+    chords, error = np.sqrt(squared_of(distances, metric)), (width + 32) * 2.0**-52
+    far, near = ((chords + each).clip(0) ** 2 for each in (error, -error))
+    return distance(far, metric) - distance(near, metric)
+
+
 def similarity(squared: Array, term: dict[str, Any]) -> Array:
     if term["kernel"] == "cosine":
         return np.maximum(1 - squared / 4, 0)

@@ -25,18 +25,16 @@ def building_stages(graph: Graph, with_lists: bool) -> list[Stage]:
     """For a graph with a layout and staged rows. One that is built needs only the columns."""
     columns = Batches(graph.work, COLUMNS, _COLUMN_BATCH_ROWS)
     attaching = column_stages(graph, columns, _scratch(graph, columns))
-    if not with_lists:
-        return attaching
+    return listing_stages(graph) + attaching if with_lists else attaching
+
+
+def listing_stages(graph: Graph) -> list[Stage]:
     vectors = Batches(graph.work, VECTORS, graph.division.shard_rows)
-    scratch, listing = (
-        _scratch(graph, vectors),
-        nearest_stages if graph.layout.degree else radius_stages,
-    )
+    scratch = _scratch(graph, vectors)
     return [
         *sharding_stages(graph, vectors, scratch),
-        *listing(graph, scratch),
+        *(nearest_stages if graph.layout.degree else radius_stages)(graph, scratch),
         one_task("Sum up", graph.store, "summary", partial(_summary, graph)),
-        *attaching,
     ]
 
 
@@ -52,7 +50,7 @@ def _summary(graph: Graph) -> Record:
     checked = graph.store.get_all(records, "checked")
     places, nodes, listed = map(np.concatenate, zip(*checked, strict=True))
     order = np.argsort(places)
-    recall, error = (None, None) if layout.is_exact else recall_of(graph, listed[order])
+    recall, error = recall_of(graph, listed[order]) if len(listed) else (None, None)
     token = f"{layout.degree}-{digest.hexdigest()[:24]}"
     pairs = 0 if layout.degree else sum(graph.store.get_all(records, "pairs"))
     facts = layout.degree, layout.is_exact, token, nodes[order], recall, error, pairs

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ..inputs.facts import GraphFacts
 from ..kernels.arrays import Floats, Ints, pieces_of
 from ..kernels.compiling import kernel
+from ..neighbours.clumps import Clumps
 from ..neighbours.geometry import Geometry
 from ..neighbours.nearest import NONE, Nearest, Points
 from ..neighbours.vectors import Vectors
@@ -127,6 +128,15 @@ class Graph:
 
     def digest_of(self, shard: int, lists: NDArray[Any]) -> str:
         return hashlib.sha256(self.keys(shard).tobytes() + lists.tobytes()).hexdigest()
+
+    def rows(self, shard: int, *names: str) -> Rows:
+        """By key, with those of these columns that were staged with the vectors."""
+        columns = {name: self.store.get(f"vectors-{shard}", name) for name in names}
+        return Rows(self.keys(shard), {n: it for n, it in columns.items() if it is not None})
+
+    def clumps(self, shard: int) -> Clumps:
+        clumps: Clumps = self.store.get(f"vectors-{shard}", "clumps")
+        return clumps
 
     def features(self, shard: int) -> NDArray[Any]:
         return np.asarray(self.store.get(f"vectors-{shard}", "features"))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -101,17 +102,23 @@ def plan_layout(
     radius: float | None,
     search: str | None,
     threads: int,
+    new_rows: int | None = None,
+    measures_recall: bool = True,
 ) -> tuple[Layout, Division]:
-    """From a sample in random order, for a table of so many rows. Give a degree or a radius."""
+    """From a sample in random order, for a table of so many rows. Give a degree or a radius.
+
+    Only pairs with one of the new rows are searched, which by default are all.
+    """
     vectors, projection = Vectors.of(geometry, sample["features"]), None
     if radius is not None:
         radius = float(geometry.squared(np.array([geometry.lengthened(radius)]))[0])
         projection = fit_projection(vectors, radius)
+    compared = rows if new_rows in (None, rows) else math.isqrt(2 * rows * (new_rows or 0))
     is_exact = searches_exactly(
-        search, rows, (projection or vectors).width, vectors.form != SQUARES, radius is not None
+        search, compared, (projection or vectors).width, vectors.form != SQUARES, radius is not None
     )
     division = _divide(vectors, Sizes(rows, vectors.width, degree, is_exact), radius, threads)
-    checked = sample.between(0, 0 if is_exact else CHECKED_ROWS)
+    checked = sample.between(0, CHECKED_ROWS * (measures_recall and not is_exact))
     layout = Layout(
         rows,
         degree,

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from ..kernels.arrays import Floats, Ints, offsets_of
+from ..kernels.arrays import Floats, Ints, offsets_of, ranges_of
 from ..neighbours.clumps import Clumps
 from ..neighbours.leaves import Leaves
 from ..neighbours.radius import Found, Leaders, joined, members_within, sorted_out
@@ -25,6 +25,8 @@ from .exact_search import next_half
 from .graph import Graph
 from .regions import region_stages
 
+# Columns that the rows may have. Two rows are compared only in one group, and not if both are old.
+SCOPE = ("group", "is_old")
 _LEAF_ROWS, _LEAF_OVERLAP = 1_024, 2  # such close rows share their nearest centres far more often
 
 
@@ -47,10 +49,20 @@ def _radius(graph: Graph) -> float:
     return graph.layout.radius
 
 
-def _leaders(graph: Graph, shard: int) -> Rows:
-    features, clumps = (graph.store.get(f"vectors-{shard}", it) for it in ("leaders", "clumps"))
-    columns = {"features": features, "size": clumps.sizes, "spread": clumps.spreads}
-    return Rows(graph.offsets[shard] + clumps.firsts, columns)
+def _leaders(graph: Graph, shard: int, only_new: bool = False) -> Rows:
+    clumps = graph.clumps(shard)
+    columns = {"size": clumps.sizes, "spread": clumps.spreads}
+    scope = graph.rows(shard, *SCOPE).take(clumps.firsts).columns
+    rows = Rows(graph.offsets[shard] + clumps.firsts, {**columns, **scope})
+    features = graph.store.get(f"vectors-{shard}", "new" if only_new else "leaders")
+    return (rows.take(~rows["is_old"]) if only_new else rows).adding({"features": features})
+
+
+def leaders_of(graph: Graph, rows: Rows, vectors: Vectors | None = None) -> Leaders:
+    """Rows without a "spread" stand for themselves alone."""
+    vectors = Vectors.of(graph.geometry, rows["features"]) if vectors is None else vectors
+    spreads = rows.columns.get("spread", np.zeros(len(rows)))
+    return Leaders(vectors, spreads, graph.division.projection, rows.columns.get("group"))
 
 
 def _both_ways(rows: Rows, others: Rows, found: Found) -> Iterator[Rows]:
@@ -59,34 +71,60 @@ def _both_ways(rows: Rows, others: Rows, found: Found) -> Iterator[Rows]:
         ((rows, found[0]), (others, found[1])),
         ((others, found[1]), (rows, found[0])),
     ):
-        theirs = other.without("features").take(places)
+        theirs = other.only("size", "spread").take(places)
         yield Rows(own.keys[at], {**theirs.columns, "other": theirs.keys, "squared": found[2]})
 
 
 def _search_exactly(graph: Graph, shard: int) -> Iterator[Parcel]:
-    def ready(leaders: Rows) -> Leaders:
-        vectors = Vectors.of(graph.geometry, leaders["features"])
-        return Leaders(vectors, leaders["spread"], graph.division.projection)
-
-    boxes, own = graph.boxes, ready(rows := _leaders(graph, shard))
-    gaps = np.maximum(boxes[:, 0] - boxes[shard, 1], boxes[shard, 0] - boxes[:, 1]).clip(0)
-    is_in_reach = (gaps**2).sum(axis=1) <= _radius(graph) * (1 + 1e-9)
-    for other in filter(is_in_reach.__getitem__, [shard, *next_half(graph, shard)]):
-        others = rows if other == shard else _leaders(graph, other)
-        found = (own if other == shard else ready(others)).near(own, _radius(graph))
+    own = leaders_of(graph, rows := _leaders(graph, shard))
+    for others in _to_compare(graph, shard, rows):
+        found = (own if others is rows else leaders_of(graph, others)).near(own, _radius(graph))
         for each in _both_ways(others, rows, found):
             yield Parcel(each, graph.shard_of(each.keys))
 
 
+def _to_compare(graph: Graph, shard: int, rows: Rows) -> Iterator[Rows]:
+    """Each pair of shards meets once. But where some rows are old, each meets all new rows."""
+    boxes = graph.boxes
+    gaps = np.maximum(boxes[:, 0] - boxes[shard, 1], boxes[shard, 0] - boxes[:, 1]).clip(0)
+    is_in_reach = (gaps**2).sum(axis=1) <= _radius(graph) * (1 + 1e-9)
+    if "is_old" not in rows.columns:
+        yield rows
+        for other in filter(is_in_reach.__getitem__, next_half(graph, shard)):
+            yield _leaders(graph, other)
+        return
+    held: list[Rows] = []
+    for other in (near := np.flatnonzero(is_in_reach).tolist()):
+        held.append(_leaders(graph, other, only_new=True))
+        if other == near[-1] or sum(map(len, held)) >= graph.division.shard_rows:
+            yield Rows.concat(held)
+            held = []
+
+
 def _in_region(graph: Graph, rows: Rows, vectors: Vectors) -> Iterator[Rows]:
-    found = []
-    for leaf in Leaves(vectors, _LEAF_ROWS, _LEAF_OVERLAP):
-        leaders = Leaders(vectors.take(leaf), rows["spread"][leaf], graph.division.projection)
-        own, others, squared = leaders.near(leaders, _radius(graph))
-        found.append((leaf[own], leaf[others], squared))
+    everyone, found = leaders_of(graph, rows, vectors), []
+    is_new = ~rows.columns.get("is_old", np.zeros(len(rows), bool))
+    are_few = is_new.sum() <= _LEAF_ROWS * _LEAF_OVERLAP  # then leaves would save nothing
+    for leaf in [np.arange(len(rows))] if are_few else _leaves(everyone):
+        leaders, new = everyone.take(leaf), leaf[is_new[leaf]]
+        searched = leaders if len(new) == len(leaf) else everyone.take(new)
+        own, others, squared = leaders.near(searched, _radius(graph))
+        found.append((leaf[own], new[others], squared))
     own, others, squared = joined(found)
     once = _once(own, others)
     return _both_ways(rows, rows, (own[once], others[once], squared[once]))
+
+
+def _leaves(leaders: Leaders) -> Iterator[Ints]:
+    """All small groups are one, as they are searched apart anyway."""
+    if leaders.groups is None:
+        yield from Leaves(leaders.vectors, _LEAF_ROWS, _LEAF_OVERLAP)
+        return
+    _, groups, sizes = np.unique(leaders.groups, return_inverse=True, return_counts=True)
+    is_large = sizes > _LEAF_ROWS * _LEAF_OVERLAP
+    for group, rows in split_by(np.where(is_large[groups], groups + 1, 0), len(sizes) + 1):
+        leaves = _leaves(leaders.take(rows, with_groups=False)) if group else [slice(None)]
+        yield from (rows[leaf] for leaf in leaves)
 
 
 def _once(nodes: Ints, others: Ints) -> Ints:
@@ -95,7 +133,7 @@ def _once(nodes: Ints, others: Ints) -> Ints:
 
 
 def _finished(graph: Graph, exchange: Exchange, shard: int) -> Record:
-    first, clumps = graph.nodes(shard).start, graph.store.get(f"vectors-{shard}", "clumps")
+    first, clumps = graph.nodes(shard).start, graph.clumps(shard)
     nodes, columns = first + clumps.firsts, {"size": clumps.sizes, "spread": clumps.spreads}
     themselves = Rows(nodes, columns | {"other": nodes, "squared": np.zeros(len(nodes))})
     pairs = Rows.concat([themselves, *exchange.receive(shard)])
@@ -147,13 +185,7 @@ def runs_within_radius(graph: Graph, nodes: range) -> tuple[Ints, Ragged]:
     ends = np.stack([entries.keys, entries.keys + entries["size"]]).clip(nodes.start, nodes.stop)
     cuts = np.unique(ends)
     first, stop = np.searchsorted(cuts, ends)
-    offsets, order = by_line(_ranges(first, stop - first).astype(np.uint32), len(cuts) - 1)
+    offsets, order = by_line(ranges_of(first, stop - first).astype(np.uint32), len(cuts) - 1)
     entries = entries.take(np.arange(len(entries)).repeat(stop - first)[order])
     sizes = entries["other_size"].astype(np.int64)
-    return cuts[:-1], Ragged(offsets_of(sizes)[offsets], _ranges(entries["other"], sizes))
-
-
-def _ranges(starts: Ints, sizes: Ints) -> Ints:
-    """One after another."""
-    offsets = offsets_of(sizes)
-    return np.asarray((starts - offsets[:-1]).repeat(sizes) + np.arange(offsets[-1]))
+    return cuts[:-1], Ragged(offsets_of(sizes)[offsets], ranges_of(entries["other"], sizes))

@@ -17,6 +17,7 @@ from ..rows.rows import Rows
 from ..tasks.exchange import Exchange, Parcel
 from ..tasks.stage import Record, Stage, each_task, one_task
 from .graph import Graph
+from .radius_lists import SCOPE
 from .recall import truth_in
 from .staging import VECTORS, Batches
 
@@ -54,14 +55,17 @@ def _gather(graph: Graph, routed: Exchange, batches: Batches, shard: int) -> Rec
     record: dict[str, Any] = {"outline": [len(rows), box if len(rows) else np.zeros(box.shape)]}
     clumps = None
     if layout.radius is not None:
-        together, clumps = in_clumps(vectors.take(near), layout.radius)
+        kinds = [rows[name][order[near]] for name in SCOPE if name in rows.columns]
+        together, clumps = in_clumps(vectors.take(near), layout.radius, kinds)
         near = near[together]
     rows = rows.take(order[near])
     if clumps is not None:
         is_all = len(clumps) == len(rows)  # then the features are stored once
         record["leaders"] = rows["features"] if is_all else rows["features"][clumps.firsts]
         record["clumps"] = clumps
-    if not layout.is_exact:
+        if "is_old" in rows.columns:  # all shards read these, which are few
+            record["new"] = rows["features"][clumps.firsts[~rows["is_old"][clumps.firsts]]]
+    if len(layout.checked_keys):
         record["truth"] = truth_in(graph, Vectors.of(graph.geometry, rows["features"]), clumps)
     return {"keys": rows.keys, **rows.columns, **record}
 

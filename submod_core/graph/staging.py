@@ -25,13 +25,17 @@ class Staging:
     store: Store
     sample_share: float | None  # None where no graph is to be built
     is_for_graph: bool = True  # or else any features are routes, and stay among the columns
+    carries_columns: bool = False  # they stay with the vectors, for a graph that one run uses
 
     def add(self, rows: Rows) -> StagedBlock:
         block = int(rows.keys[0]), len(rows)
         columns = rows.without("features") if self.is_for_graph else rows
+        carried, columns = (
+            (columns, rows.only()) if self.carries_columns else (rows.only(), columns)
+        )
         self.store.put_pieces(_name(COLUMNS, block), [(_ALL, lambda: columns)])
         if self.sample_share is not None:
-            vectors = Rows(rows.keys, {"features": narrowest(rows["features"])})
+            vectors = carried.adding({"features": narrowest(rows["features"])})
             sample = self._drawn(vectors)
             pieces = (_ALL, lambda: vectors), (_SAMPLE, lambda: sample)
             self.store.put_pieces(_name(VECTORS, block), pieces)

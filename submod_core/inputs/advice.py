@@ -30,8 +30,10 @@ def advice(request: Request, head: Block, width: int) -> Iterator[str]:
                 f"Column {request.id!r} repeats, and there is only one distance column. {pairs}"
             )
         yield f"There is one distance column, and so one client. {pairs} For pdist, use squareform."
-    elif 2 * distinct <= len(table) > _FEWEST_ROWS and request.id not in label_columns(
-        request.with_options(include=())
+    elif (
+        request.terms
+        and 2 * distinct <= len(table) > _FEWEST_ROWS
+        and request.id not in label_columns(request.with_options(include=()))
     ):
         yield (
             f"Column {request.id!r} repeats throughout, and each row counts as a candidate of its "

@@ -74,7 +74,11 @@ class Encoder:
             check_k(request, request.k, self.width)
         for check in wanted.width_checks if wanted else ():
             check(self.width)
-        self.advice = list(advice(request, head, self.dimensions)) if request.terms else []
+        self.advice = (
+            list(advice(request, head, self.dimensions))
+            if request.terms or request.is_sparse
+            else []
+        )
         self.landmark = self._landmark(wanted, head) if wanted and request.needs.far_rows else None
         self._usual_costs = [_usual_cost(head, each.column) for each in request.budget]
         self.vector_bytes = 0  # as a graph would keep a row's features, to judge by the first rows

@@ -37,6 +37,12 @@ def offsets_of(lengths: Ints) -> Ints:
     return offsets
 
 
+def ranges_of(starts: Ints, sizes: Ints) -> Ints:
+    """One after another."""
+    offsets = offsets_of(sizes)
+    return np.asarray((starts - offsets[:-1]).repeat(sizes) + np.arange(offsets[-1]))
+
+
 def pieces_of(offsets: Ints, span: range) -> Iterator[tuple[int, slice]]:
     """Of the runs that start at the offsets: each that has some of the span, and where."""
     first, last = np.searchsorted(offsets[1:], [span.start, span.stop - 1], "right").tolist()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,13 +67,20 @@ def clump_spread(radius: float, form: int) -> float:
     return float(as_squared(as_lengths(radius, form) * _SPREAD, form))
 
 
-def in_clumps(vectors: Vectors, radius: float) -> tuple[Ints, Clumps]:
-    """An order of the rows, and their clumps in it. The radius is squared."""
+def in_clumps(vectors: Vectors, radius: float, kinds: Sequence[Any] = ()) -> tuple[Ints, Clumps]:
+    """An order of the rows, and their clumps in it. The radius is squared.
+
+    The rows of a clump agree in each column of the kinds.
+    """
     leaders, everyone = first_equal(vectors), np.arange(len(vectors))
     if radius and len(vectors) >= LEAST_CLUMP:
         near = _near_leaders(vectors, clump_spread(radius, vectors.form))[leaders]
         is_large = np.bincount(near - NONE)[near - NONE] >= LEAST_CLUMP
         leaders = np.where((near != NONE) & is_large, leaders[near], leaders)
+    for column in kinds:
+        both = leaders * len(leaders) + np.unique(column, return_inverse=True)[1]
+        _, firsts, places = np.unique(both, return_index=True, return_inverse=True)
+        leaders = firsts[places]
     order = np.lexsort((leaders != everyone, leaders))
     leaders = leaders[order]
     firsts = np.flatnonzero(leaders == order)

@@ -9,12 +9,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.arrays import Floats, Ints, Mask, frozen, no_ints
+from ..kernels.arrays import Floats, Ints, Mask, frozen, no_ints, ranges_of
+from ..rows.sparse import split_by
 from .all_pairs import Jaccard, Manhattan
 from .clumps import Clumps, as_lengths, as_squared
 from .index import Neighbours
@@ -27,6 +28,8 @@ Found = tuple[Ints, Ints, Floats]  # rows, other rows, and their squared distanc
 _MARGIN = 1 + 1e-9  # for the rounding of distances, which the triangle inequality knows nothing of
 _WIDTHS = (32, 48, 64, 96, 128, 192, 256, 384)
 _FITTED_ROWS, _TRIED_ROWS = 4_096, 1_024
+_FEW_PAIRS, _PAIRS_AT_ONCE = 2**13, 2**20  # the first take as long as making an index does
+_SIDES: tuple[Literal["left", "right"], ...] = "left", "right"
 _MEASURING = 40  # a pair that is measured takes as long as so many that are filtered
 
 
@@ -86,6 +89,11 @@ class Leaders:
     vectors: Vectors
     spreads: Floats
     projection: Projection | None
+    groups: Ints | None = None  # then only rows of one group are compared
+
+    def take(self, rows: Ints, with_groups: bool = True) -> Leaders:
+        groups = self.groups[rows] if with_groups and self.groups is not None else None
+        return Leaders(self.vectors.take(rows), self.spreads[rows], self.projection, groups)
 
     @cached_property
     def _filtered(self) -> tuple[Floats, Floats]:
@@ -107,7 +115,9 @@ class Leaders:
         if not (len(self.spreads) and len(others.spreads)):
             return joined([])
         found, length = [], as_lengths(radius, form := self.vectors.form)
-        for rows, near in self._candidates(others, length):
+        for rows, near in (self._candidates if self.groups is None else self._by_group)(
+            others, length
+        ):
             is_new = rows < near if others is self else slice(None)
             rows, near = rows[is_new], near[is_new]
             squared = self.vectors.measure(rows, others.vectors, near)
@@ -115,6 +125,23 @@ class Leaders:
             is_near = as_lengths(squared, form) <= reach
             found.append((rows[is_near], near[is_near], squared[is_near]))
         return joined(found)
+
+    def _by_group(self, others: Leaders, length: float) -> Iterator[tuple[Ints, Ints]]:
+        """All pairs of a small group, and the candidates in a large one."""
+        assert self.groups is not None and others.groups is not None
+        order = np.argsort(others.groups, kind="stable")
+        starts, stops = (
+            np.searchsorted(others.groups[order], self.groups, side) for side in _SIDES
+        )
+        is_large = np.bincount(starts)[starts] * (sizes := stops - starts) > _FEW_PAIRS
+        small = np.flatnonzero(~is_large)
+        for rows in np.array_split(small, sizes[small].sum() // _PAIRS_AT_ONCE + 1):
+            yield rows.repeat(sizes[rows]), order[ranges_of(starts[rows], sizes[rows])]
+        large = np.flatnonzero(is_large)
+        for start, places in split_by(starts[large], len(order)):
+            rows, theirs = large[places], order[start : stops[large[places[0]]]]
+            for own, near in self.take(rows, False)._candidates(others.take(theirs, False), length):
+                yield rows[own], theirs[near]
 
     def _candidates(self, others: Leaders, length: float) -> Iterator[tuple[Ints, Ints]]:
         """An index has a reach for each of its own points, so these go in batches by spread."""

@@ -129,7 +129,7 @@ def _budgets(label: str, value: Any) -> tuple[Budget, ...]:
     return tuple(Budget(str(column), amount(label, limit)) for column, limit in pairs)
 
 
-def _part_of_whole(label: str, value: Any) -> Share:
+def part_of_whole(label: str, value: Any) -> Share:
     try:
         share = Share(1) if value in (1, "1", "1.0") else _size(label, value)
     except InputError:
@@ -159,7 +159,7 @@ class LimitOptions(TypedDict, total=False):
         Option(
             "SHARE",
             "the fewest rows that reach this share of what all rows together reach",
-            _part_of_whole,
+            part_of_whole,
         ),
     ]
     cost: Annotated[str, Option("COL", "with --until: the cheapest rows by this column", text)]

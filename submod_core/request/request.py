@@ -24,10 +24,37 @@ from .options import (
 )
 
 
-class RunOptions(TypedDict, total=False):
+class TableOptions(TypedDict, total=False):
+    """Those of any command that reads a table."""
+
     id: Annotated[
         str, Option("COL", "names the rows in results (default: row numbers from 0)", text)
     ]
+    workers: Annotated[
+        int,
+        Option(
+            "N",
+            "local threads (default: all cores), or the most Dataflow workers",
+            whole(1),
+            may_change=True,
+        ),
+    ]
+    with_: Annotated[
+        Any,
+        Option(
+            "FILE",
+            "a table of as many rows, whose columns go beside the input's",
+            anything,
+            is_path=True,
+        ),
+    ]
+    on_bad_row: Annotated[
+        str,
+        Option("fail|skip", "for an empty or non-finite number", one_of("fail", "skip"), "fail"),
+    ]
+
+
+class RunOptions(TableOptions, total=False):
     target: Annotated[
         float,
         Option(
@@ -64,15 +91,6 @@ class RunOptions(TypedDict, total=False):
         bool, Option("", "the paper's algorithm alone, from an empty start", switch, True)
     ]
     seed: Annotated[int, Option("N", "for sampling and every random choice", count, 0)]
-    workers: Annotated[
-        int,
-        Option(
-            "N",
-            "local threads (default: all cores), or the most Dataflow workers",
-            whole(1),
-            may_change=True,
-        ),
-    ]
     dry_run: Annotated[
         bool,
         Option(
@@ -82,19 +100,6 @@ class RunOptions(TypedDict, total=False):
             False,
             may_change=True,
         ),
-    ]
-    with_: Annotated[
-        Any,
-        Option(
-            "FILE",
-            "a table of as many rows, whose columns go beside the input's",
-            anything,
-            is_path=True,
-        ),
-    ]
-    on_bad_row: Annotated[
-        str,
-        Option("fail|skip", "for an empty or non-finite number", one_of("fail", "skip"), "fail"),
     ]
 
 

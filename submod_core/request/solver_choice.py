@@ -131,13 +131,17 @@ def is_too_crowded(request: Request, rows: int, width: int, list_length: float) 
     )
 
 
-def graph_degree(request: Request, rows: int) -> int:
-    """With 3·rows/k neighbours, about 95% of the rows list a random selected one."""
+def check_nodes(rows: int) -> None:
     if rows > MOST_NODES:
         raise InputError(
             f"The table has {rows:,} rows, and a neighbour graph takes {MOST_NODES:,}. Split it, "
-            "and select from each part."
+            "and work on each part."
         )
+
+
+def graph_degree(request: Request, rows: int) -> int:
+    """With 3·rows/k neighbours, about 95% of the rows list a random selected one."""
+    check_nodes(rows)
     if request.needs.graph[0].radius is not None:
         return 0
     usual = math.ceil(3 * rows / size) + 2 if (size := request.likely_size) else _USUAL_DEGREE

@@ -111,7 +111,7 @@ def verified(
     """The encoder is for the certificate's options. Raises `Refuted`."""
     request = encoder.request.for_rows(result.rows - result.skipped)
     _check_problem(request, content["problem"])
-    means = replace(means or Means(), threaded=_on_all_cores)
+    means = replace(means or Means(), threaded=on_all_cores)
     reader = Reader(content, encoder, read, Names(selection, result.rows, request.id, means))
     included = content["problem"]["limits"]["included"]
     if not np.array_equal(reader.rows(included).get("id", included), codes_of(request.include)):
@@ -137,7 +137,7 @@ def verified(
     return Verification(_described(content), said.bound, said.confirmed, said.unconfirmed)
 
 
-def _on_all_cores(job: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
+def on_all_cores(job: Callable[[Any], Any], items: Iterable[Any]) -> Iterable[Any]:
     def quietly(item: Any) -> Any:
         with np.errstate(all="ignore"):  # which each thread has for itself
             return job(item)

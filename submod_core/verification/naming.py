@@ -28,7 +28,7 @@ class Names:
                 raise Refuted("the result has more or fewer selected ids than rows")
             self.is_selected[self.existing(numbers)] = True
             if column:
-                self._hashes[numbers] = _hashes(ids)
+                self._hashes[numbers] = hashes_of(ids)
             elif ids != numbers.tolist():
                 _compare(numbers.tolist(), numbers.tolist(), ids)
 
@@ -44,14 +44,15 @@ class Names:
             raise Refuted(f"the input has no usable row {bad[0]}")
         if self._column:
             ids = cells.plain(block.table[self._column]).take(own).to_pylist()
-            for at in np.flatnonzero(self._hashes[numbers] != _hashes(ids)):
+            for at in np.flatnonzero(self._hashes[numbers] != hashes_of(ids)):
                 for rows, stated in self._selection():
                     for place in np.flatnonzero(rows == numbers[at]):
                         _compare([numbers[at]], [ids[at]], [stated[place]])
 
 
-def _hashes(ids: list[Any]) -> list[int]:
-    return [hash(_spelt(each)) for each in ids]
+def hashes_of(ids: list[Any]) -> Ints:
+    """Each process has its own, so nobody can forge them."""
+    return np.array([hash(f"#{_spelt(each)}") for each in ids], np.int64)
 
 
 def _compare(rows: list[int], ids: list[Any], stated_ids: list[Any]) -> None:

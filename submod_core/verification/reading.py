@@ -23,7 +23,7 @@ _FEW_CELLS = 2**16
 ReadInput = Callable[[], Iterable[block.Block]]  # with the column of --id, if there is one
 
 
-def _plain(rows: Rows) -> Block:
+def plain_block(rows: Rows) -> Block:
     columns = {
         name: Entries(each.owners, each.codes, each.weights) if isinstance(each, Ragged) else each
         for name, each in rows.columns.items()
@@ -123,7 +123,7 @@ class Reader:
             else each[places]
             for name, each in held.columns.items()
         }
-        return _plain(Rows(columns.pop("row"), columns)) | self._with_places(places)
+        return plain_block(Rows(columns.pop("row"), columns)) | self._with_places(places)
 
     def _with_places(self, places: Ints) -> Block:
         return {} if self._places is None else {"place": places}
@@ -149,11 +149,11 @@ class Reader:
     def blocks(self) -> Iterator[Block]:
         """Any that it holds come in the reference rows' order, which keeps near ones together."""
         if not self._holds_all:
-            return (_plain(rows) for rows, _ in self._encoded() if len(rows))
+            return (plain_block(rows) for rows, _ in self._encoded() if len(rows))
         spans = (
             np.arange(it.start, it.stop) for it in parts_of(len(self._held), self._encoder.width)
         )
-        return (_plain(self._held.take(each)) | self._with_places(each) for each in spans)
+        return (plain_block(self._held.take(each)) | self._with_places(each) for each in spans)
 
     def reference(self, read: ReadReference) -> Block:
         """With each row's "weight", and whether they are of the input, and all of it."""
@@ -175,7 +175,7 @@ class Reader:
         lists = {} if stated["neighbours"] is None else {"neighbours": stated["neighbours"]}
         kind = {"is_input": self._is_own, "is_sample": is_sample}
         return (
-            _plain(rows)
+            plain_block(rows)
             | lists
             | kind
             | {"weight": weights, "is_whole": self._is_own and not is_sample}

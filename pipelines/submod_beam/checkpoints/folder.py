@@ -23,9 +23,16 @@ from .identity import Identity, differences
 
 _OF_SOME_RUNS = ("certificate.json", "certificate.npz", "assignments.parquet")
 RESULTS = ("result.json", "selection.parquet", "selection.csv", "report.html", *_OF_SOME_RUNS)
-_FOLDERS = ("selection", "assignments", "certificate")  # of a sharded result
+_FOLDERS = ("selection", "assignments", "certificate", "kept", "duplicates")  # of parts
 _PART = rf"(?P<folder>{'|'.join(_FOLDERS)})/(?P=folder)-\d{{5,}}\.parquet"
-_MARKERS = ("/plan", "-summary.ckpt", "-attached.ckpt", f"-{VECTORS}.ckpt", f"-{COLUMNS}.ckpt")
+_MARKERS = (
+    "/plan",
+    "-summary.ckpt",
+    "-attached.ckpt",
+    "-facts.ckpt",
+    f"-{VECTORS}.ckpt",
+    f"-{COLUMNS}.ckpt",
+)
 _OWN = re.compile(
     rf"({'|'.join(map(re.escape, RESULTS))}|{_PART}"
     r"|checkpoints/(lock|survey\.ckpt|pass-\d+-[0-9a-f]{12}\.ckpt"
@@ -75,7 +82,7 @@ class Folder:
     def _pass(self, number: int) -> str:
         return f"{self.path}/checkpoints/pass-{number:03}-{self.token}.ckpt"
 
-    def commit_survey(self, identity: Identity, facts: Facts, state: State) -> None:
+    def commit_survey(self, identity: Identity, facts: Facts, state: State | None) -> None:
         content = {"identity": identity, "token": self.token, "facts": facts, "state": state}
         self._storage.write(self._survey, codec.dumps(content), replace=False)
 

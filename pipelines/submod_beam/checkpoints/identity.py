@@ -5,7 +5,7 @@ import inspect
 import json
 import pickle
 import posixpath
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, is_dataclass
 from functools import partial
@@ -13,7 +13,7 @@ from typing import Any
 
 from submod_core.errors import InputError
 from submod_core.problem.parsing import request_options
-from submod_core.request.options import flag
+from submod_core.request.options import Option, flag
 from submod_core.request.plugins import load
 from submod_core.request.request import Request
 
@@ -31,12 +31,16 @@ def identity_of(
     reference: Sequence[InputFile],
     beside: Sequence[InputFile],
     output: str,
+    declared: Mapping[str, Option] | None = None,
 ) -> Identity:
-    """Options at their defaults are left out, so that a later release may add some."""
+    """Options at their defaults are left out, so that a later release may add some.
+
+    They are by default those of `select`.
+    """
     values = {**request.options, **settings.options}
     options = {
         name: values[name]
-        for name, option in (request_options() | SETTINGS).items()
+        for name, option in {**(declared or request_options()), **SETTINGS}.items()
         if not (option.may_change or option.is_path) and values[name] != option.default
     }
     if request.k_share:
@@ -49,7 +53,7 @@ def identity_of(
         options["given"] = request.given
     options["objective"] = [
         [t.kind if t.built_in else _oracle(t.kind, "value"), t.weight] for t in request.terms
-    ]
+    ] or "dedup"
     if request.matroid:
         options["matroid"] = [_oracle(each, "is_independent") for each in request.matroid]
 

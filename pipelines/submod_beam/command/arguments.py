@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from importlib import metadata
 from typing import Annotated, Any, NoReturn, TypedDict
 
+from submod_core.duplicates.options import dedup_options
 from submod_core.errors import InputError, did_you_mean
 from submod_core.objectives import BUILT_IN, objective_options
 from submod_core.request.limits import LimitOptions
 from submod_core.request.options import Option, anything, declared_in, flag
-from submod_core.request.request import RunOptions
+from submod_core.request.request import RunOptions, TableOptions
 
-from ..settings import JobOptions, ReadingOptions
+from ..settings import JobOptions, ReadingOptions, RunnerOptions
 from .job_file import read_job
 
 _EXAMPLES = """\
@@ -23,6 +24,9 @@ examples:
   a class-balanced training subset from embeddings:
     submod select 'train/*.parquet' --objective facility-location --metric cosine \\
         --features embedding -k 1000 --at-most label=100 --output subset
+
+  a corpus without near-duplicates, with the best copy of each:
+    submod dedup corpus/ --features embedding --similarity 0.9 --prefer quality --output clean
 
   three reviewers for each paper, and at most five papers for each reviewer:
     submod select bids.csv --objective linear --weight score \\
@@ -56,7 +60,7 @@ class _CommandOptions(TypedDict, total=False):
         str,
         Option(
             "DIR",
-            "for the selection, the report and the checkpoints; local or gs://",
+            "for the rows, the report and the checkpoints; local or gs://",
             anything,
             is_path=True,
         ),
@@ -73,18 +77,30 @@ class _CommandOptions(TypedDict, total=False):
     verbose: Annotated[bool, Option("", "show Beam's log, and tracebacks", anything, False)]
 
 
+_OF_COMMAND = declared_in(_CommandOptions)
 _GROUPS = {
-    "command": declared_in(_CommandOptions),
+    "command": _OF_COMMAND,
     "objective": objective_options(),
     "limits": declared_in(LimitOptions),
     "run": declared_in(RunOptions) | declared_in(JobOptions),
     "reading": declared_in(ReadingOptions),
 }
-_OPTIONS = {name: option for group in _GROUPS.values() for name, option in group.items()}
-_FLAGS = [flag(name) for name, option in _OPTIONS.items() if option.help]
-_JOB_KEYS = {name: each for name, each in _OPTIONS.items() if name not in ("job", "pause_after")}
+_DEDUP_GROUPS = {
+    "command": {name: each for name, each in _OF_COMMAND.items() if name != "objective"},
+    "duplicates": {
+        n: it for n, it in dedup_options().items() if n not in declared_in(TableOptions)
+    },
+    "run": declared_in(TableOptions) | declared_in(RunnerOptions),
+    "reading": declared_in(ReadingOptions),
+}
+_USAGES = {
+    "select": "--objective NAME [options] --output DIR",
+    "dedup": "--features COLS --similarity S [options] --output DIR",
+    "evaluate": "--objective NAME [options] --selection FILE",
+}
 _COMMANDS = {
     "select": "pick the best rows, and prove how close to the best possible they are",
+    "dedup": "drop near-duplicates, so that each has a kept duplicate and no two kept rows are",
     "evaluate": "score a given selection with the same objective, limits and bound",
     "verify": "check a run's feasibility, value and bound on its input, without the solver",
     "warm": "compile submod's kernels now, so that no first run waits for them",
@@ -94,6 +110,10 @@ _COMMANDS = {
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
+
+
+def _groups_of(command: str | None) -> dict[str, dict[str, Option]]:
+    return _DEDUP_GROUPS if command == "dedup" else _GROUPS
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -110,10 +130,8 @@ def _parser() -> argparse.ArgumentParser:
         "--version", action="version", version=f"submod {metadata.version('submod-beam')}"
     )
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
-    for name in ("select", "evaluate"):
-        purpose = _COMMANDS[name]
-        needs = "--output DIR" if name == "select" else "--selection FILE"
-        usage = f"submod {name} INPUT... --objective NAME [options] {needs} [-- BEAM_OPTIONS]"
+    for name, needs in _USAGES.items():
+        purpose, usage = _COMMANDS[name], f"submod {name} INPUT... {needs} [-- BEAM_OPTIONS]"
         command = commands.add_parser(
             name,
             help=purpose,
@@ -134,7 +152,7 @@ def _parser() -> argparse.ArgumentParser:
                 metavar="FILE",
                 help="a result.json, a table with the --id column, or one id on each line",
             )
-        for title, options in _GROUPS.items():
+        for title, options in _groups_of(name).items():
             group = command.add_argument_group(title)
             for keyword, option in options.items():
                 if option.help:  # Beam's options have no flag, and follow the --
@@ -154,7 +172,7 @@ def _add_verify(commands: Any) -> None:
         allow_abbrev=False,
     )
     command.add_argument("output", metavar="DIR", help="the --output of a run")
-    for role in ("table", "reference", "with_", "item_weights"):
+    for role in ("table", "reference", "with_", "item_weights", "against"):
         command.add_argument(
             "--input" if role == "table" else flag(role),
             dest=role,
@@ -193,14 +211,18 @@ def parse(words: Sequence[str]) -> dict[str, Any]:
     if words[0] not in _COMMANDS and not words[0].startswith("-"):
         raise InputError(f"There is no command {words[0]!r}. {did_you_mean(words[0], _COMMANDS)}")
     known, rest = parser.parse_known_args(words[:cut])
+    declared = {n: it for group in _groups_of(known.command).values() for n, it in group.items()}
     for word in rest:
         if word.startswith("-"):
+            flags = [flag(name) for name, option in declared.items() if option.help]
             raise InputError(
-                f"There is no option {word}. {did_you_mean(word.split('=')[0], _FLAGS)}"
+                f"There is no option {word}. {did_you_mean(word.split('=')[0], flags)}"
             )
     options = vars(known)
     if options["command"] is None:
-        raise InputError("Name a command: select, evaluate, verify or warm. See submod --help.")
+        raise InputError(
+            "Name a command: select, dedup, evaluate, verify or warm. See submod --help."
+        )
     if options["command"] == "warm":
         return options | {"objectives": options["objectives"] + rest}
     if options["command"] == "verify":
@@ -211,7 +233,8 @@ def parse(words: Sequence[str]) -> dict[str, Any]:
         options["input"] = options.get("input", []) + rest
     for name in options.keys() & {"include", "balance"}:
         options[name] = ",".join(options[name])
-    job = read_job(options.pop("job"), _JOB_KEYS) if "job" in options else {}
+    keys = {name: each for name, each in declared.items() if name not in ("job", "pause_after")}
+    job = read_job(options.pop("job"), keys) if "job" in options else {}
     if options["command"] == "evaluate":
         job.pop("output", None)  # that folder holds the job's own selection
     beam_options = job.get("beam_options", [])

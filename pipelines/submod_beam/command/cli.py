@@ -8,8 +8,9 @@ import signal
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 from submod_core.errors import InputError, VerificationError
@@ -33,6 +34,8 @@ def main(words: Sequence[str] | None = None) -> int:
                 _verify(options)
             elif options["command"] == "warm":
                 _warm(options["objectives"])
+            elif options["command"] == "dedup":
+                _dedup(options, stack)
             else:
                 _run(options, stack)
     except KeyboardInterrupt:
@@ -121,21 +124,57 @@ def _warm(objectives: list[str]) -> None:
     print(f"The compiled kernels are in {folder}.")
 
 
-def _run(options: dict[str, Any], stack: ExitStack) -> None:
-    evaluating = options.pop("command") == "evaluate"
-    for name in ("input", "objective", "selection" if evaluating else "output"):
+def _require(options: dict[str, Any], *required: str) -> None:
+    for name in required:
         if not options.get(name) and not (name == "output" and options.get("dry_run")):
             raise InputError(
                 f"Give {'an INPUT' if name == 'input' else '--' + name}. See submod --help."
             )
+    if (until := options.get("pause_after", 0)) < 0:
+        raise InputError(f"--pause-after must be 0 or more, not {until}.")
+
+
+def _prepare(stack: ExitStack, runs: Callable[[], list[str]], options: dict[str, Any]) -> None:
+    """Before Beam is imported. `runs` names the kernels that are likely to be needed."""
+    from .warming import compiling_ahead
+
+    keep_freed_memory()
+    if not options.get("dry_run"):
+        stack.enter_context(compiling_ahead(runs, options.get("workers")))
+
+
+def _dedup(options: dict[str, Any], stack: ExitStack) -> None:
+    _require(options, "input", "output")
+    _, inputs, output = map(options.pop, ("command", "input", "output"))
+    until = options.pop("pause_after", None)
+    with _without_collection():
+        _prepare(stack, lambda: ["dedup/plain"], options)
+        if not options.get("runner"):
+            import_beam_for_files()
+        from submod_core.duplicates.result import threshold_table
+
+        from .. import progress
+        from ..driver.dedup_driver import open_dedup
+
+    cut_beam_overhead()
+    with progress.displayed(), open_dedup(inputs, output, options) as driver:
+        result = driver.complete() if until is None else driver.advance(until)
+    if isinstance(result, dict):
+        print(json.dumps(result))
+        return
+    wrote = f"Wrote kept/, duplicates/, report.html and result.json to {output}."
+    _print(threshold_table(result) if result.stricter else [], [*result.notes, wrote], str(result))
+
+
+def _run(options: dict[str, Any], stack: ExitStack) -> None:
+    evaluating = options.pop("command") == "evaluate"
+    _require(options, "input", "objective", "selection" if evaluating else "output")
     inputs, objective, output = (
         options.pop("input"),
         options.pop("objective"),
         options.pop("output", None),
     )
     selection, until = options.pop("selection", None), options.pop("pause_after", None)
-    if until is not None and until < 0:
-        raise InputError(f"--pause-after must be 0 or more, not {until}.")
     has_oracle = ":" in str(objective) or options.get("matroid")
     if has_oracle:
         sys.path.append(os.getcwd())  # where users' own modules are, for us and for local workers
@@ -143,12 +182,10 @@ def _run(options: dict[str, Any], stack: ExitStack) -> None:
             filter(None, [os.environ.get("PYTHONPATH"), os.getcwd()])
         )
 
-    keep_freed_memory()
     with _without_collection():
-        from .warming import compiling_ahead
+        from .warming import likely_runs
 
-        if not options.get("dry_run"):
-            stack.enter_context(compiling_ahead(inputs, objective, options))
+        _prepare(stack, partial(likely_runs, inputs, objective, options), options)
         if not (has_oracle or options.get("runner")):
             import_beam_for_files()
         from .. import progress
@@ -181,6 +218,22 @@ def _id_column(options: dict[str, Any]) -> str | None:
 
 
 def _show(result: Result, output: str | None) -> None:
+    lines = list(remarks(result))
+    if output and result.folders:
+        folders = ", ".join(f"{name}/" for name in result.folders.values())
+        lines.append(f"Wrote {folders}, report.html and result.json to {output}.")
+    elif output:
+        others = ", assignments.parquet" * (result.counts is not None)
+        others += ", the certificate" * (result.certificate is not None)
+        lines.append(
+            f"Wrote selection.parquet, selection.csv, report.html{others} and result.json "
+            f"to {output}."
+        )
+    _print(pass_table(result), lines, str(result))
+
+
+def _print(cells: list[tuple[str, ...]], lines: list[str], verdict: str) -> None:
+    """The cells are a header, and any lines of a table."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -188,25 +241,13 @@ def _show(result: Result, output: str | None) -> None:
     console = Console(
         markup=False, highlight=False, emoji=False, width=None if sys.stdout.isatty() else 200
     )
-    header, *lines = pass_table(result)
-    table = Table(box=box.SIMPLE_HEAD)
-    for name in header:
-        table.add_column(name, justify="right", overflow="fold")
-    for line in lines:
-        table.add_row(*line)
-    if lines:
+    if cells[1:]:
+        table = Table(box=box.SIMPLE_HEAD)
+        for name in cells[0]:
+            table.add_column(name, justify="right", overflow="fold")
+        for line in cells[1:]:
+            table.add_row(*line)
         console.print(table)
-    for remark in remarks(result):
+    for remark in lines:
         console.print(remark, soft_wrap=True)
-    if output and result.folders:
-        folders = ", ".join(f"{name}/" for name in result.folders.values())
-        console.print(f"Wrote {folders}, report.html and result.json to {output}.", soft_wrap=True)
-    elif output:
-        others = ", assignments.parquet" * (result.counts is not None)
-        others += ", the certificate" * (result.certificate is not None)
-        console.print(
-            f"Wrote selection.parquet, selection.csv, report.html{others} and result.json "
-            f"to {output}.",
-            soft_wrap=True,
-        )
-    console.print(str(result), style="bold", soft_wrap=True)
+    console.print(verdict, style="bold", soft_wrap=True)

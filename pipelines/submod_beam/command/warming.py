@@ -6,7 +6,7 @@ import multiprocessing
 import re
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -33,7 +33,7 @@ def warm(objectives: Sequence[str]) -> Path:
     from .. import progress
 
     for name in objectives:
-        if name not in BUILT_IN:
+        if name not in (*BUILT_IN, "dedup"):
             raise InputError(f"There is no objective {name!r}. {did_you_mean(name, BUILT_IN)}")
     if (cache := writable_folder()) is None:
         raise RunError("No folder for compiled kernels can be written. Set NUMBA_CACHE_DIR to one.")
@@ -70,13 +70,12 @@ def _is_small(inputs: Any) -> bool:
 
 
 @contextmanager
-def compiling_ahead(inputs: Any, objective: Any, options: Mapping[str, Any]) -> Iterator[None]:
+def compiling_ahead(runs: Callable[[], list[str]], workers: int | None) -> Iterator[None]:
     """Other processes compile what is missing, starting from what this one will need last."""
     with ExitStack() as stack:
         with suppress(Exception):  # the run then compiles all by itself
-            runs = likely_runs(inputs, objective, options)
-            cores = options.get("workers") or usable_cores()
-            missing = [each for each in reversed(usual_kernels(runs)) if not each.is_cached()]
+            cores = workers or usable_cores()
+            missing = [each for each in reversed(usual_kernels(runs())) if not each.is_cached()]
             helpers = min(cores - 1, _MOST_HELPERS, len(missing) // _WORTH_A_HELPER)
             for first in range(helpers if helpers > 0 and writable_folder() else 0):
                 stack.enter_context(_helper(missing[first::helpers]))

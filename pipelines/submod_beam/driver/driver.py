@@ -13,10 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from submod_core.errors import InputError
-from submod_core.inputs.columns import check_same_length
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.facts import Facts
-from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.problem import Problem
 from submod_core.proof.state import State
 from submod_core.request.request import Request
@@ -35,10 +33,9 @@ from ..checkpoints.identity import Identity, identity_of, token_of
 from ..errors import RunError
 from ..output.certificate_files import read_json
 from ..output.publish import publish
-from ..reading import staging
 from ..reading.plan import Plan
 from ..settings import FileOptions
-from ..storage import located, locked, shown, storage_of
+from ..storage import located, shown, storage_of
 from ..transforms.merging import Merging
 from ..transforms.stages import forget_stages
 from ..transforms.survey import TOO_FEW_SCANS
@@ -47,6 +44,7 @@ from .dry_run import dry_run
 from .graph_jobs import make_way_for, prepare_graph, stage_rows
 from .long_table import pivoted
 from .opening_jobs import open_sparse
+from .parsing import parsed
 from .result_jobs import Results
 from .run import Run, release_held
 from .source import Path, Source
@@ -106,27 +104,14 @@ def open_driver(
         output,
     )
     folder = Folder(output, token_of(identity))
-    with (
-        locked(f"{output}/checkpoints"),
-        runner.opened(output, settings.restart),
-        single_threaded_blas(),
-    ):
-        if settings.restart:
-            folder.clear()
-        try:
-            if encoder is None:
-                if folder.has_survey():
-                    folder.check_survey(identity)
-                source, manifest = pivoted(source, manifest, folder)
-                encoder = Encoder(manifest.request, manifest.head())
-            run = Run(
-                folder, encoder, settings, runner.threads, uuid.uuid4().hex, source.kept_graph
-            )
-            yield Driver(run, source, source.plan(manifest, folder.work), identity)
-        except InputError:
-            if not folder.has_survey():
-                folder.tidy()
-            raise
+    with source.opened(folder):
+        if encoder is None:
+            if folder.has_survey():
+                folder.check_survey(identity)
+            source, manifest = pivoted(source, manifest, folder)
+            encoder = Encoder(manifest.request, manifest.head())
+        run = Run(folder, encoder, settings, runner.threads, uuid.uuid4().hex, source.kept_graph)
+        yield Driver(run, source, source.plan(manifest, folder.work), identity)
 
 
 class Driver:
@@ -162,7 +147,7 @@ class Driver:
             folder.check_survey(self._identity)
         for line in reading_lines(self._source.account(self._run.encoder, self._plan)):
             progress.say(line)
-        self._parse()
+        self._plan = parsed(self._run, self._plan, "", self._job)
         # A run goes on as it began, even if this release would now choose otherwise.
         token = folder.surveyed("facts", "graph", "token") if is_surveyed else None
         was_sparse = is_surveyed and bool(token or folder.surveyed("state", "standing", "round"))
@@ -285,35 +270,6 @@ class Driver:
             # The local runner leaves its copies of the state in cycles, and here they are large.
             gc.collect()
             pa.default_memory_pool().release_unused()
-
-    def _parse(self) -> None:
-        plan = self._staged(replace(self._plan, beside=None), "plan")
-        if self._plan.beside:
-            plan = replace(plan, beside=self._staged(self._plan.beside, "with/plan"))
-            check_same_length(plan.rows, plan.beside.rows if plan.beside else 0)
-        self._plan = plan
-
-    def _staged(self, plan: Plan, name: str) -> Plan:
-        """Parse the text, unless an earlier call has and its work files are all still there."""
-        run, folder = self._run, plan.work_folder
-        present = {entry.path[len(folder) + 1 :] for entry in storage_of(folder).below(folder)}
-        if "plan" in present:
-            earlier: Plan = run.load(name)
-            staged = (each for part in earlier.parts for each in part.staged)
-            if set(plan.needed) <= set(earlier.needed) and all(each in present for each in staged):
-                files = [
-                    replace(file, dialect=old.dialect)
-                    for file, old in zip(plan.files, earlier.files, strict=True)
-                ]
-                plan = replace(
-                    plan, files=files, parts=earlier.parts, types=earlier.types, notes=earlier.notes
-                )
-        run.save(name, plan)
-        while parts := staging.unstaged(plan):
-            progress.begin("Parsing", sum(part.stop - part.start for part in parts), "bytes")
-            self._job("parse", partial(jobs.stage_text, run=run, name=name), len(parts))
-            plan = run.load(name)
-        return plan
 
     def _publish(self, results: Results, stopped: str | None = None) -> Result:
         run, source = self._run, self._source

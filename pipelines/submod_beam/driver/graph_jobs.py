@@ -15,7 +15,6 @@ from submod_core.graph.columns import OTHER_ROWS
 from submod_core.graph.graph import Graph
 from submod_core.graph.sizes import graph_sizes
 from submod_core.graph.staging import COLUMNS, VECTORS, Staging, unstage
-from submod_core.inputs.encoder import Encoder
 from submod_core.kernels.threads import single_threaded_blas
 from submod_core.results.dry_run import in_bytes
 from submod_core.rows.rows import Rows
@@ -85,7 +84,10 @@ def prepare_graph(run: Run, plan: Plan, job: RunJob) -> Graph | None:
             return graph
         if not (is_planned and run.work.has(COLUMNS) and (run.work.has(VECTORS) or not with_lists)):
             if with_lists and not is_remote(run.folder.work):
-                _check_disk(run.encoder, plan.rows, run.folder.work)
+                sizes = graph_sizes(run.encoder, plan.rows)
+                check_disk(
+                    plan.rows * sizes.bytes_written(run.encoder.vector_bytes), run.folder.work
+                )
             _survey(run, plan, job, with_lists)
         if not store.has("layout"):
             unstage(run.work)
@@ -101,12 +103,11 @@ def prepare_graph(run: Run, plan: Plan, job: RunJob) -> Graph | None:
     return graph
 
 
-def _check_disk(encoder: Encoder, rows: int, work: str) -> None:
+def check_disk(needed: int, work: str) -> None:
     """Refuse a run that is sure to fail. What an earlier try has left counts as room."""
-    needed = rows * graph_sizes(encoder, rows).bytes_written(encoder.vector_bytes)
     folder = next(each for each in (Path(work), *Path(work).parents) if each.exists())
     free = shutil.disk_usage(folder).free + sum(
-        it.stat().st_size for it in Path(work).glob("run-*")
+        it.stat().st_size for name in ("run", "work") for it in Path(work).glob(f"{name}-*")
     )
     if free < _SURELY * needed:
         raise InputError(

@@ -5,10 +5,9 @@ Their graphs hold paths and options, never rows: a job request is limited to 10 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import apache_beam as beam
-from apache_beam.pvalue import AsList, AsSingleton
+from apache_beam.pvalue import AsSingleton
 
 from submod_core.problem.problem import Problem
 from submod_core.proof.state import State
@@ -16,52 +15,13 @@ from submod_core.request.request import Request
 from submod_core.rows.block import Block
 from submod_core.sparse import steps
 
-from .. import progress
 from ..checkpoints.identity import Identity
-from ..reading import staging
 from ..reading.code_pages import notes_on_encodings
-from ..reading.finding import check_unchanged
 from ..reading.manifest import inspect
-from ..reading.plan import Part
-from ..transforms.gathering import Spread, Threaded
 from ..transforms.in_parts import InParts, outline_of
 from ..transforms.one_pass import OnePass
 from ..transforms.survey import Survey
 from .run import Run
-
-
-def stage_text(pipeline: beam.Pipeline, run: Run, name: str) -> None:
-    """`name` is that of the plan's work file."""
-    start = pipeline | beam.Impulse()
-    staged = (
-        start
-        | Spread(lambda _: staging.unstaged(run.load(name)))
-        | "Stage" >> beam.ParDo(_Stage(run, name))
-    )
-    _ = start | "Commit" >> beam.Map(_commit_staged, AsList(staged), run, name)
-
-
-class _Stage(Threaded):
-    def __init__(self, run: Run, name: str) -> None:
-        super().__init__(run.threads)
-        self._run, self._name = run, name
-
-    def begin(self, *side_inputs: Any) -> None:
-        self._plan = self._run.load(self._name)
-
-    def work(self, element: Part) -> staging.Staged:
-        return staging.stage(self._plan, element)
-
-    def outputs(self, result: staging.Staged) -> list[staging.Staged]:
-        progress.advance(result.part.stop - result.part.start)
-        return [result]
-
-
-def _commit_staged(_: bytes, staged: list[staging.Staged], run: Run, name: str) -> None:
-    plan = run.load(name)
-    if staging.unstaged(plan):  # or else this is a second try, and the first got through
-        check_unchanged(plan.files)
-        run.save(name, staging.with_staged(plan, staged))
 
 
 def survey(pipeline: beam.Pipeline, run: Run, scans: int) -> None:

@@ -62,7 +62,7 @@ class Run:
 
     def plan(self) -> Plan:
         """Only once staging is over."""
-        return _plan(self.folder.work, self.call)
+        return plan_in(self.folder.work, self.call)
 
     @property
     def is_large(self) -> bool:
@@ -157,8 +157,8 @@ def release_held() -> None:
     _HELD.clear()
 
 
-@lru_cache(maxsize=1)
-def _plan(work: str, call: str) -> Plan:
+@lru_cache(maxsize=2)
+def plan_in(work: str, call: str) -> Plan:
     plan: Plan = codec.load(f"{work}/plan", _REMEDY)
     path = f"{work}/with/plan"
     return replace(plan, beside=codec.load(path, _REMEDY)) if storage_of(path).stat(path) else plan

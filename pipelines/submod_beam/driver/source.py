@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import os
 import posixpath
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -13,12 +14,13 @@ from submod_core.errors import InputError
 from submod_core.inputs.account import account_of, of_pairs
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.pairs import long_request
+from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.parsing import make_request
 from submod_core.request.options import declared_in, flag
 from submod_core.request.request import Request
 from submod_core.request.solver_choice import require_graph
 
-from ..checkpoints.folder import is_own
+from ..checkpoints.folder import Folder, is_own, part_name
 from ..checkpoints.identity import from_output, listed_files
 from ..reading import staging
 from ..reading.account import files_account
@@ -28,18 +30,29 @@ from ..reading.manifest import Manifest, inspect
 from ..reading.plan import InputFile, Plan
 from ..runners.runner import Runner
 from ..settings import SETTINGS, ReadingOptions, Settings
-from ..storage import PARTIAL, located
+from ..storage import PARTIAL, is_remote, located, locked, shown, storage_of
 
 Path = str | os.PathLike[str]
-ROLES = ("table", "reference", "with_", "item_weights")
+ROLES = ("table", "reference", "with_", "item_weights", "against")
+
+
+def _rows_in(path: str) -> str:
+    """The output of a deduplication stands for its kept rows."""
+    first = f"{path}/{part_name('kept', 0)}"
+    is_folder = is_remote(path) or os.path.isdir(path)
+    if "*" in path or not is_folder or not storage_of(path).stat(first):
+        return path
+    if not storage_of(path).stat(f"{path}/result.json"):
+        raise InputError(f"The deduplication in {shown(path)} is not finished. Run it again first.")
+    return f"{path}/kept"
 
 
 def _paths_of(request: Request, option: str) -> list[str]:
-    if (path := request.options[option]) is None:
+    if (path := request.options.get(option)) is None:
         return []
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"For a run on files, {flag(option)} must be a path.")
-    return [located(path)]
+    return [_rows_in(located(path))]
 
 
 @dataclass(frozen=True)
@@ -52,6 +65,7 @@ class Source:
     reference: list[InputFile]
     beside: list[InputFile]  # of --with
     item_weights: list[InputFile]
+    against: list[InputFile]
     notes: list[str]
     origin: dict[str, Any]  # for a certificate: where the tables are, and how they are read
     long_table: dict[str, Any] | None = None  # with --pairs: what the sites were made from
@@ -68,8 +82,14 @@ class Source:
         request = make_request(
             objective, {n: v for n, v in options.items() if n not in SETTINGS}, given
         )
+        return Source.of(inputs, request, settings, output)
+
+    @staticmethod
+    def of(
+        inputs: Path | Sequence[Path], request: Request, settings: Settings, output: Path | None
+    ) -> Source:
         names = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-        if not (paths := [located(name) for name in names]):
+        if not (paths := [_rows_in(located(name)) for name in names]):
             raise InputError("Name at least one input: a file, a folder or a pattern.")
         folder = None if output is None else located(output)
         graph = located(settings.graph) if settings.graph else None
@@ -85,7 +105,7 @@ class Source:
         if runner.is_dataflow:  # there it counts machines, not threads
             request = request.with_options(workers=None)
         runner.check([*paths, *chain(*others), *filter(None, [graph, folder])])
-        (files, notes), (reference, _), (beside, more), (weights, _) = (
+        (files, notes), (reference, _), (beside, more), (weights, _), (against, _) = (
             find_files(each, is_written) for each in (paths, *others)
         )
         origin = {
@@ -94,7 +114,7 @@ class Source:
                 "files": listed_files(found, folder or "."),
             }
             for role, named, found in zip(
-                ROLES, (paths, *others), (files, reference, beside, weights), strict=True
+                ROLES, (paths, *others), (files, reference, beside, weights, against), strict=True
             )
             if named
         }
@@ -109,9 +129,27 @@ class Source:
             reference,
             beside,
             weights,
+            against,
             notes + more,
             origin,
         )
+
+    @contextmanager
+    def opened(self, folder: Folder) -> Iterator[None]:
+        """While this lasts, the folder is this run's own, and jobs may be run."""
+        with (
+            locked(f"{folder.path}/checkpoints"),
+            self.runner.opened(folder.path, self.settings.restart),
+            single_threaded_blas(),
+        ):
+            if self.settings.restart:
+                folder.clear()
+            try:
+                yield
+            except InputError:
+                if not folder.has_survey():
+                    folder.tidy()
+                raise
 
     def manifest(self) -> Manifest:
         """With --pairs, that of the long table."""

@@ -35,6 +35,8 @@ from ..output.certificate_files import TABLES, read_json, read_part, sha256_of, 
 from ..reading.finding import is_content_hash
 from ..reading.manifest import inspect
 from ..storage import is_remote, located, storage_of
+from .dedup_driver import dedup_source
+from .dedup_verification import verified_folder
 from .long_table import read_pairs
 from .source import ROLES, Source
 from .spilling import Spill
@@ -46,8 +48,14 @@ def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
     """`moved` has the paths of tables that are no longer where the run found them, by role."""
     folder = located(folder)
     stored, document = read_json(folder, "result.json"), read_json(folder, "certificate.json")
-    check_format(document)
     means = Means(zeros=(spill := Spill()).zeros, release=spill.release)
+    if stored.get("command") == "dedup" and document.get("format") == stored.get("format"):
+        with refutations():
+            _check_hashes(folder, _parts_in(folder, document, ("kept", "duplicates")), document)
+            return verified_folder(
+                folder, stored, document, _source(folder, document, moved), means
+            )
+    check_format(document)
     content = with_arrays(folder, document, means)
     try:
         result = Result.from_dict(stored)
@@ -56,10 +64,8 @@ def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
     with refutations():
         names = [name for name in TABLES if storage_of(folder).stat(f"{folder}/{name}")]
         if result.folders:
-            names += _parts_in(folder, content)
-        for name in names:
-            if sha256_of(f"{folder}/{name}") != content["output"].get(name):
-                raise Refuted(f"{name} has changed since the run wrote it")
+            names += _parts_in(folder, content, ("selection", "assignments"))
+        _check_hashes(folder, names, content)
         in_parts = partial(_selection_in, folder, result, content)
         selection = in_parts if result.folders else selection_of(result)
         check_same_claims(result, selection, content)
@@ -68,9 +74,15 @@ def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
         return verified(result, selection, content, *tables, means)
 
 
-def _parts_in(folder: str, content: dict[str, Any]) -> list[str]:
+def _check_hashes(folder: str, names: list[str], content: dict[str, Any]) -> None:
+    for name in names:
+        if sha256_of(f"{folder}/{name}") != content["output"].get(name):
+            raise Refuted(f"{name} has changed since the run wrote it")
+
+
+def _parts_in(folder: str, content: dict[str, Any], tables: Sequence[str]) -> list[str]:
     """All that a reader of the tables' folders would take for a part."""
-    below = (storage_of(folder).below(f"{folder}/{name}") for name in ("selection", "assignments"))
+    below = (storage_of(folder).below(f"{folder}/{name}") for name in tables)
     names = sorted(each.path[len(folder) + 1 :] for each in chain(*below))
     names = [name for name in names if not posixpath.basename(name).startswith((".", "_"))]
     for name in sorted(content["output"].keys() - set(names)):
@@ -101,9 +113,13 @@ def _source(folder: str, content: dict[str, Any], moved: dict[str, Sequence[str]
         for role in ROLES
         if role in origin
     }
-    options = restored_options(content["options"]) | origin["reading"]
+    is_dedup = "objective" not in content["options"]
+    options = (dict if is_dedup else restored_options)(content["options"]) | origin["reading"]
     options |= {role: paths[role][0] for role in ROLES[1:] if role in paths}
-    source = Source.found(paths["table"], options.pop("objective"), folder, options)
+    if is_dedup:
+        source = dedup_source(paths["table"], folder, options)
+    else:
+        source = Source.found(paths["table"], options.pop("objective"), folder, options)
     for role in paths.keys() - moved.keys():
         before, now = origin[role]["files"], source.origin[role]["files"]
         for path in sorted(before.keys() | now.keys()):

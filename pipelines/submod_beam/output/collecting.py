@@ -3,8 +3,7 @@
 It is a bucket sort: workers fetch the rows from the input, and send them to ranges of ranks.
 """
 
-import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -23,9 +22,10 @@ from submod_core.tasks.store import Store
 
 from ..reading.blocks import Fetched, fetch, in_order
 from ..reading.plan import Plan
+from .schemas import alike, distinct, empty_tables, joined, tables_of
 from .spreadsheet import is_ascii
 
-_BUCKET_BYTES, _RECORD_BYTES = 2**23, 2**25
+_BUCKET_BYTES = 2**23
 _LEAST_BUCKET_ROWS, _MOST_BUCKET_ROWS = 1_000, 65_536
 _BUCKETS_IN_A_PART = 8  # of a sharded result, whose parts need not become text
 
@@ -90,25 +90,25 @@ class Collection:
     def _pieces(self, keys: Ints) -> Iterator[Fetched]:
         """For keys of one part."""
         part = self.plan.parts[int(self._parts_of(keys[:1])[0])]
-        return _joined(fetch(self.plan, part, keys, self.encoder))
+        return joined(fetch(self.plan, part, keys, self.encoder))
 
     def _fetch(self, task: int) -> Iterator[Parcel]:
         schemas, is_plain = list[Any](), True
         for wanted in map(Rows.union, filter(None, [self._wanted.receive(task)])):
             for piece in self._pieces(wanted.keys):
                 rows = wanted.take(np.searchsorted(wanted.keys, piece.keys))
-                schemas.append(_schemas(piece))
+                schemas.append(empty_tables(piece))
                 is_plain &= self.is_sharded or is_ascii(piece.as_typed)
-                tables = zip(("table", "as_typed"), _tables(piece), strict=False)
+                tables = zip(("table", "as_typed"), tables_of(piece), strict=False)
                 rows = rows.adding({name: Records(table) for name, table in tables})
                 yield Parcel(rows, rows["rank"] // self.bucket_rows)
-        self.store.put(f"types-{task}", {"types": [_distinct(schemas), is_plain]})
+        self.store.put(f"types-{task}", {"types": [distinct(schemas), is_plain]})
 
     def _types(self) -> Record:
         found = list(self.store.get_all(numbered("types", self._wanted.receivers), "types"))
-        schemas = _distinct(each for own, _ in found for each in own)
+        schemas = distinct(each for own, _ in found for each in own)
         # An empty selection still gets the columns' types.
-        schemas = schemas or [_schemas(each) for each in self._pieces(np.array([0]))]
+        schemas = schemas or [empty_tables(each) for each in self._pieces(np.array([0]))]
         return {"schemas": schemas, "ascii": all(is_plain for _, is_plain in found)}
 
     @property
@@ -134,66 +134,9 @@ class Collection:
         def table(which: int) -> pa.Table:
             tables = [part[which] for part in parts]
             return in_order(
-                _alike(tables) if len(self) > 1 else tables, found.keys, rows.keys, names
+                alike(tables) if len(self) > 1 else tables, found.keys, rows.keys, names
             )
 
         typed = table(0)
         as_typed = table(-1) if any(len(part) > 1 for part in parts) else typed
         return Bucket(bucket * self.bucket_rows, Fetched(rows.keys, typed, as_typed), rows[GAIN])
-
-
-def _tables(piece: Fetched) -> list[pa.Table]:
-    return [piece.table] if piece.as_typed is piece.table else [piece.table, piece.as_typed]
-
-
-def _schemas(piece: Fetched) -> list[pa.Table]:
-    return [each.schema.empty_table() for each in _tables(piece)]
-
-
-def _distinct(schemas: Iterable[list[pa.Table]]) -> list[list[pa.Table]]:
-    return list(
-        {
-            tuple(str(each.schema.types) + str(each.column_names) for each in own): own
-            for own in schemas
-        }.values()
-    )
-
-
-def _joined(pieces: Iterable[Fetched]) -> Iterator[Fetched]:
-    """Neighbours of one schema together, so that the records are few."""
-
-    def join(held: list[Fetched]) -> Fetched:
-        table = pa.concat_tables(each.table for each in held)
-        is_same = held[0].as_typed is held[0].table
-        as_typed = table if is_same else pa.concat_tables(each.as_typed for each in held)
-        return Fetched(np.concatenate([each.keys for each in held]), table, as_typed)
-
-    held: list[Fetched] = []
-    for piece in pieces:
-        if held and (
-            piece.table.schema != held[0].table.schema
-            or sum(each.table.nbytes for each in held) > _RECORD_BYTES
-        ):
-            yield join(held)
-            held = []
-        held.append(piece)
-    if held:
-        yield join(held)
-
-
-def _alike(tables: list[pa.Table]) -> list[pa.Table]:
-    """With text in each column whose types cannot be joined, as in JSON of mixed types."""
-    for name in dict.fromkeys(name for each in tables for name in each.column_names):
-        holders = [at for at, each in enumerate(tables) if name in each.column_names]
-        try:
-            fields = [pa.schema([tables[at].field(name)]) for at in holders]
-            pa.unify_schemas(fields, promote_options="permissive")
-        except (pa.ArrowInvalid, pa.ArrowTypeError):
-            for at in holders:
-                cells = [
-                    cell if cell is None or isinstance(cell, str) else json.dumps(cell, default=str)
-                    for cell in tables[at][name].to_pylist()
-                ]
-                place = tables[at].column_names.index(name)
-                tables[at] = tables[at].set_column(place, name, pa.array(cells, pa.string()))
-    return tables

@@ -96,6 +96,10 @@ def loaded(rows: Fetched, counts: Ints, weights: Any) -> Fetched:
 def result_json(result: Result) -> bytes:
     content = result.to_dict()
     content |= {} if result.folders else {"selected": list(map(_json_id, result.selected))}
+    return json_bytes(content)
+
+
+def json_bytes(content: dict[str, Any]) -> bytes:
     return (json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode()
 
 

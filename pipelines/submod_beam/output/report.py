@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from html import escape
 from importlib.resources import files
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -54,18 +55,22 @@ def report_page(result: Result, problem: Problem, shown: Shown) -> str:
         f"<h1>{escape(verdict(result))}</h1>",
         *(f"<p>{escape(line)}</p>" for line in remarks(result)),
         *_picture(problem, shown),
-        *_reading(result),
+        *reading_section(result.reading),
         *_passes(result),
         *_quotas(result, problem, shown),
         *_rows(result, shown),
     ]
+    return page(f"submod: {len(shown.ranking):,} of {result.rows:,} rows", body)
+
+
+def page(title: str, body: list[str]) -> str:
     style = files(__package__).joinpath("report.css").read_text("utf-8")
     return (
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" '
         'href="data:,">'
-        f"<title>submod: {len(shown.ranking):,} of {result.rows:,} rows</title>"
+        f"<title>{title}</title>"
         f"<style>{style}</style></head>\n<body>\n" + "\n".join(body) + "\n</body></html>\n"
     )
 
@@ -120,9 +125,9 @@ def _picture(problem: Problem, shown: Shown) -> Iterator[str]:
     yield f"<p>{escape(axes)} The grey dots are a sample of {len(rest):,} {rows}.{some}</p>"
 
 
-def _reading(result: Result) -> Iterator[str]:
-    if result.reading:
-        lines = reading_lines(result.reading | {"guesses": []})  # those are among the notes
+def reading_section(reading: dict[str, Any] | None) -> Iterator[str]:
+    if reading:
+        lines = reading_lines(reading | {"guesses": []})  # those are among the notes
         yield "<h2>How the table was read</h2>"
         yield f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in lines)}</ul>"
 

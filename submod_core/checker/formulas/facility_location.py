@@ -105,13 +105,8 @@ class FacilityLocation(Formula):
         return 0.0
 
     def blur(self, costs: Array) -> Array:
-        """Unit vectors are rounded by a fixed amount, however near they are to each other."""
-        if self.metric not in ("cosine", "haversine"):
-            return np.zeros(len(costs))
-        chords = np.sqrt(distances.squared_of(costs, self.metric))
-        error = (self.reference["features"].shape[1] + 32) * 2.0**-52
-        far, near = ((chords + each).clip(0) ** 2 for each in (error, -error))
-        return distances.distance(far, self.metric) - distances.distance(near, self.metric)
+        width = self.reference["features"].shape[1] if self.metric == "cosine" else 2
+        return distances.blur(costs, self.metric, width)
 
     def noise(self, summands: Array) -> float:
         def blurred(own: slice) -> float:

@@ -1,0 +1,249 @@
+"""Chains the jobs of a deduplication."""
+
+import uuid
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Unpack
+
+import apache_beam as beam
+import numpy as np
+import pyarrow.parquet as pq
+
+from submod_core.duplicates import steps
+from submod_core.duplicates.job import Job, Parted
+from submod_core.duplicates.keepers import Decision
+from submod_core.duplicates.listed import Pairs, long_request, read_pairs
+from submod_core.duplicates.options import (
+    against_request,
+    dedup_options,
+    make_dedup_request,
+    rows_request,
+    with_id_if_any,
+)
+from submod_core.duplicates.result import Deduplication, of_pairs
+from submod_core.graph.sizes import Sizes
+from submod_core.inputs.encoder import Encoder
+from submod_core.request.options import checked_values, declared_in
+from submod_core.request.request import Request
+from submod_core.results.reading import reading_lines
+from submod_core.tasks.stage import Stage
+
+from .. import progress
+from ..checkpoints.folder import Folder
+from ..checkpoints.identity import identity_of, token_of
+from ..output.certificate_files import read_json
+from ..output.cleaned import Cleaned
+from ..reading.account import files_account
+from ..reading.blocks import read_blocks
+from ..reading.finding import check_unchanged, find_files
+from ..reading.manifest import Manifest, inspect
+from ..reading.plan import Plan
+from ..settings import SETTINGS, DedupFileOptions, ReadingOptions, RunnerOptions, Settings
+from ..storage import is_remote, located, storage_of
+from ..transforms.stages import forget_stages, run_stages_of
+from .graph_jobs import check_disk
+from .parsing import parsed
+from .run import Run, plan_in
+from .source import Path, Source
+
+_LINES_AT_ONCE = 2**18
+
+
+def dedup_files(
+    inputs: Path | Sequence[Path], *, output: Path, **options: Unpack[DedupFileOptions]
+) -> Deduplication:
+    """Run `submod dedup` on files, folders or patterns, and return what it wrote to `output`.
+
+    The rows are in the folders kept/ and duplicates/ there. The same call goes on from where an
+    earlier one stopped. Wrong input raises `InputError`, and a failed job `RunError`.
+    """
+    with open_dedup(inputs, output, options) as driver:
+        return driver.complete()
+
+
+def dedup_source(inputs: Path | Sequence[Path], output: Path, options: Mapping[str, Any]) -> Source:
+    checked_values(
+        dedup_options() | declared_in(RunnerOptions) | declared_in(ReadingOptions), options
+    )
+    settings = Settings(**{name: value for name, value in options.items() if name in SETTINGS})
+    request = make_dedup_request({n: v for n, v in options.items() if n not in SETTINGS})
+    return Source.of(inputs, request, settings, output)
+
+
+def pairs_of(source: Source) -> tuple[Pairs, Manifest]:
+    manifest = inspect(source.files, long_request(source.request), source.settings, source.beside)
+    manifest.head()  # fails if there are no rows
+    return read_pairs(source.request, manifest.blocks(_LINES_AT_ONCE)), manifest
+
+
+def against_of(source: Source, encoder: Encoder) -> tuple[Encoder, Manifest] | None:
+    if not source.against:
+        return None
+    wanted, settings = against_request(encoder.request), source.settings.for_other_tables()
+    names = inspect(source.against, wanted, settings).schema.names
+    manifest = inspect(source.against, with_id_if_any(wanted, encoder.request.id, names), settings)
+    return Encoder(manifest.request, manifest.head()), manifest
+
+
+@contextmanager
+def open_dedup(
+    inputs: Path | Sequence[Path], output: Path, options: Mapping[str, Any]
+) -> Iterator["DedupDriver"]:
+    source, output = dedup_source(inputs, output, options), located(output)
+    request, settings = source.request, source.settings
+    if not request.pairs:  # whose table is checked only as it is read
+        manifest = inspect(source.files, request, settings, source.beside)
+        request = (encoder := Encoder(manifest.request, manifest.head())).request
+        against_of(source, encoder)
+    others = source.reference + source.against
+    identity = identity_of(
+        request, settings, source.files, others, source.beside, output, dedup_options()
+    )
+    with source.opened(folder := Folder(output, token_of(identity))):
+        if folder.has_survey():
+            folder.check_survey(identity)
+        yield DedupDriver(source, folder, identity)
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """What every job knows. It holds paths and options, and never rows."""
+
+    run: Run
+    asked: Request
+    against: Encoder | None
+
+    def plans(self) -> list[Plan]:
+        work = self.run.folder.work
+        return [
+            plan_in(each, self.run.call)
+            for each in (work, f"{work}/against")[: 1 + bool(self.against)]
+        ]
+
+    def job(self) -> Job:
+        def parted(plan: Plan, encoder: Any) -> Parted:
+            offsets = np.array([*(part.first for part in plan.parts), plan.rows])
+            threads = max(self.run.threads // len(plan.parts), 1)
+            return Parted(
+                encoder, offsets, lambda at: read_blocks(plan, plan.parts[at], encoder, threads)
+            )
+
+        table, *others = map(parted, self.plans(), (self.run.encoder, self.against))
+        store_of = self.run.folder.work_store
+        return Job(self.asked, table, next(iter(others), None), store_of, self.run.threads)
+
+    def stages(self, make: Callable[[Job], list[Stage]]) -> list[Stage]:
+        return make(self.job())
+
+    def check_input(self) -> None:
+        check_unchanged([file for plan in self.plans() for file in plan.all_files])
+
+    def writing(self, decision: Decision, job: Job) -> list[Stage]:
+        cleaned = Cleaned(self.run.folder, job, decision, self.plans(), self._described)
+        return steps.explaining(decision, job) + cleaned.stages()
+
+    def _described(self, result: Deduplication, certificate: dict[str, Any]) -> Deduplication:
+        self.check_input()
+        about = self.run.load("about")
+        certificate["input"] |= about["origin"]
+        result = replace(result, reading=about["reading"], notes=result.notes + about["notes"])
+        return of_pairs(result, about["pairs"]) if about["pairs"] else result
+
+
+class DedupDriver:
+    def __init__(self, source: Source, folder: Folder, identity: dict[str, Any]) -> None:
+        self._source, self._folder, self._identity = source, folder, identity
+
+    def complete(self) -> Deduplication:
+        if not self._is_finished():
+            decision = self._decided()
+            if not self._shared.job().work.has("schemas"):  # or else some parts may be written
+                self._folder.withdraw_files()
+            self._carry("write", partial(self._shared.writing, decision))
+        self._folder.tidy()
+        return Deduplication.from_dict(read_json(self._folder.path, "result.json"))
+
+    def advance(self, until: int) -> dict[str, Any]:
+        """For schedulers. Deciding counts as the one pass."""
+        if not self._is_finished():
+            self._decided() if until else self._survey()
+        return {"passes": min(until, 1), "stopped": "decided" if until else None}
+
+    def _is_finished(self) -> bool:
+        folder = self._folder
+        if not (folder.has_survey() and storage_of(folder.path).stat(f"{folder.path}/result.json")):
+            return False
+        written = read_json(folder.path, "certificate.json")["output"]
+        return set(folder.parts()) == {f"{folder.path}/{name}" for name in written}
+
+    def _decided(self) -> Decision:
+        self._survey()
+        return steps.decided(self._shared.job(), self._carry)
+
+    def _survey(self) -> None:
+        source, folder = self._source, self._folder
+        rows, pairs = self._rows_of_pairs() if source.request.pairs else (source, None)
+        manifest = inspect(rows.files, rows.request, rows.settings, rows.beside)
+        encoder = Encoder(manifest.request, manifest.head())
+        run = Run(folder, encoder, source.settings, source.runner.threads, uuid.uuid4().hex, None)
+        plan, against = rows.plan(manifest, folder.work), against_of(source, encoder)
+        for line in reading_lines(rows.account(encoder, plan)):
+            progress.say(line)
+        plan = parsed(run, plan, "", self._job)
+        if against:
+            parsed(run, source.plan(against[1], f"{folder.work}/against"), "against/", self._job)
+        reading = rows.account(encoder, plan) | ({"files": pairs.pop("files")} if pairs else {})
+        run.save(
+            "about",
+            {"reading": reading, "origin": source.origin, "notes": plan.notes, "pairs": pairs},
+        )
+        self._shared = _Shared(run, source.request, against[0] if against else None)
+        job = self._shared.job()
+        if encoder.request.on_graph and not is_remote(folder.work) and not job.work.has("facts"):
+            count = sum(each.rows for each in self._shared.plans())
+            check_disk(
+                count * Sizes(count, encoder.width, 0, True).bytes_kept(3 * encoder.vector_bytes),
+                folder.work,
+            )
+        steps.surveyed(self._carry)
+        self._shared.check_input()
+        if not folder.has_survey():
+            folder.withdraw_files()
+            folder.commit_survey(self._identity, job.facts, None)
+
+    def _rows_of_pairs(self) -> tuple[Source, dict[str, Any]]:
+        """The table of the rows that they name, and what a result says of the pairs."""
+        source, store = self._source, self._folder.work_store("work")
+        path = f"{self._folder.work}/named.parquet"
+        if not (store.has("pairs") and storage_of(path).stat(path)):
+            progress.begin("Reading the pairs")
+            pairs, manifest = pairs_of(source)
+            check_unchanged(source.files + source.beside)
+            with storage_of(path).create(path) as file:
+                pq.write_table(pairs.named, file)
+            about = pairs.about() | {"files": files_account(manifest.files, manifest.parts)}
+            store.put("pairs", {**pairs.record(), "about": about})
+        files = source.reference or find_files([path], lambda _: False)[0]
+        settings = source.settings.for_other_tables() if source.reference else Settings()
+        request = rows_request(source.request)
+        return replace(
+            source, request=request, settings=settings, files=files, beside=[]
+        ), store.get("pairs", "about")
+
+    def _carry(self, title: str, make: Callable[[Job], list[Stage]]) -> None:
+        if not (stages := self._shared.stages(make)) or not stages[-1].missing():
+            return
+        work = run_stages_of(partial(self._shared.stages, make), self._shared.run.threads)
+
+        def build(pipeline: beam.Pipeline) -> None:
+            _ = pipeline | beam.Impulse() | title.capitalize() >> work
+
+        self._job(
+            title, build, max(len(each.records) for each in stages) * (8 if title == "graph" else 1)
+        )
+
+    def _job(self, step: str, build: Callable[[Any], None], tasks: int) -> None:
+        self._source.runner.run(step, build, tasks)
+        forget_stages()

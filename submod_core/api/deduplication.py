@@ -1,0 +1,133 @@
+"""Deduplication of a table in memory."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..checker.arrays import Means
+from ..duplicates import steps
+from ..duplicates.job import Job, Parted
+from ..duplicates.keepers import NOBODY, Keepers
+from ..duplicates.listed import Pairs, long_request, read_pairs
+from ..duplicates.options import (
+    DedupOptions,
+    against_request,
+    make_dedup_request,
+    rows_request,
+    with_id_if_any,
+)
+from ..duplicates.result import (
+    Deduplication,
+    build_result,
+    certificate_of,
+    duplicates_table,
+    of_pairs,
+)
+from ..inputs.cells import plain
+from ..inputs.encoder import Encoder
+from ..inputs.tables import Table
+from ..kernels.threads import single_threaded_blas, usable_cores
+from ..request.request import Request
+from ..request.sizing import block_rows
+from ..results.certificate import Certificate
+from ..rows.block import blocks_of
+from ..tasks.stage import Stage, run_stages
+from ..tasks.store import MemoryStore
+from ..verification.claims import Verification, refutations
+from ..verification.dedup_claims import Tables, Written, verified_dedup
+
+
+def dedup(data: Any, **options: Unpack[DedupOptions]) -> Deduplication:
+    """Go through the rows, the preferred first, and keep each unless a kept row is its duplicate.
+
+    So each dropped row has a kept duplicate, and no two kept rows are duplicates. `data` is what
+    `select` takes. Wrong input raises `InputError`.
+
+    >>> result = dedup([0.0, 0.8, 1.6, 5.0], radius=1)
+    >>> result.kept.tolist(), result.duplicates["kept_row"].to_pylist()
+    ([0, 2, 3], [0])
+    """
+    asked = make_dedup_request(options)
+    job, table, other, pairs, notes = _job(data, asked)
+
+    def carry(_: str, make: Callable[[Job], list[Stage]]) -> None:
+        # With --keep, several graphs are built from the same staged rows.
+        run_stages(make(job), MemoryStore() if asked.keep else job.work, job.threads)
+
+    with single_threaded_blas():
+        steps.surveyed(carry)
+        decision = steps.decided(job, carry)
+        run_stages(steps.explaining(decision, job), job.work, job.threads)
+    verdicts = Keepers(job, decision).verdicts(0)
+    kept, dropped = (
+        verdicts.keys[verdicts["keeper"] == NOBODY],
+        verdicts.take(verdicts["keeper"] != NOBODY),
+    )
+    keepers, is_old = dropped["keeper"], dropped["keeper"] >= job.table.rows
+    keeper_ids = {
+        False: _ids(table, job.table, keepers[~is_old]),
+        True: _ids(other, job.against, keepers[is_old] - job.table.rows),
+    }
+    result = build_result(job, decision, int(is_old.sum()))
+    result = of_pairs(result, pairs.about()) if pairs else result
+    tables = {name: asked.options[name] for name in ("against", "reference", "with_")}
+    return replace(
+        result,
+        notes=result.notes + notes,
+        kept=kept,
+        table=table.take(kept),
+        duplicates=duplicates_table(job, dropped, _ids(table, job.table, dropped.keys), keeper_ids),
+        certificate=Certificate(certificate_of(job), tables),
+    )
+
+
+def _ids(table: Table | None, parted: Parted | None, rows: Any) -> Any:
+    name = parted.encoder.request.id if parted else None
+    return plain(table.arrow([name])[name]).take(rows) if table and name else None
+
+
+def _parted(table: Table, request: Request, notes: list[str]) -> Parted:
+    whole, more = table.without_total(table.block_for(request), request)
+    encoder = Encoder(request, whole)
+    notes += more
+    size = block_rows(encoder.request, encoder.width)
+    return Parted(encoder, np.array([0, len(whole)]), lambda _: blocks_of(whole, size))
+
+
+def _job(data: Any, asked: Request) -> tuple[Job, Table, Table | None, Pairs | None, list[str]]:
+    """Also the table, that of --against, the pairs, and notes on how they were read."""
+    table, request, pairs, notes = Table(data, beside=asked.with_), asked, None, list[str]()
+    stores = defaultdict[str, MemoryStore](MemoryStore)
+    if asked.pairs:
+        pairs, request = (
+            read_pairs(asked, [table.block_for(long_request(asked))]),
+            rows_request(asked),
+        )
+        stores["work"].put("pairs", pairs.record())
+        has_own = asked.reference is not None
+        table = Table(asked.reference, "The reference table") if has_own else Table(pairs.named)
+    parted, other, against = _parted(table, request, notes), None, None
+    if asked.against is not None:
+        other = Table(asked.against, "The table of --against")
+        wanted = against_request(parted.encoder.request)
+        wanted = with_id_if_any(wanted, asked.id, [*other.columns, *other.index])
+        against = _parted(other, wanted, notes)
+    threads = asked.workers or usable_cores()
+    return Job(asked, parted, against, stores.__getitem__, threads), table, other, pairs, notes
+
+
+def verify_dedup(data: Any, result: Deduplication, tables: dict[str, Any]) -> Verification:
+    content = result.certificate.content
+    with refutations():
+        job, _, _, pairs, _ = _job(data, make_dedup_request(content["options"] | tables))
+        table, *others = (
+            (it.encoder, partial(it.blocks, 0)) for it in (job.table, job.against) if it
+        )
+        read = Tables(job.asked, table, next(iter(others), None), pairs)
+        return verified_dedup(
+            result, content, read, Written(lambda: [result.duplicates], result.kept), Means()
+        )
