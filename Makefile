@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The test set is installed without bytecode, in half the time, and writes what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-rest test-all cluster-test airflow-test lint soak kernel-list benchmark-quality benchmark-speed benchmark-embeddings benchmark-shares benchmark-graphs benchmark-parts benchmark-sharded benchmark-questions benchmark-cluster
+.PHONY: demo test test-rest test-all cluster-test airflow-test lint soak kernel-list benchmark-quality benchmark-speed benchmark-embeddings benchmark-shares benchmark-graphs benchmark-parts benchmark-dedup benchmark-sharded benchmark-questions benchmark-cluster
 
 demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
@@ -54,6 +54,9 @@ benchmark-graphs: .venv/benchmark
 
 benchmark-parts: .venv/benchmark
 	$(BIN)/python benchmarks/parts.py $(if $(DATA),--data "$(DATA)")
+
+benchmark-dedup: .venv/benchmark
+	$(BIN)/python benchmarks/deduplication.py
 
 benchmark-sharded: .venv/test .engines/flink .engines/beam .engines/prism
 	unshare --map-root-user --net sh -c 'ip link set lo up && PYTHONPATH=tests:tests/cluster $(BIN)/python benchmarks/sharded.py $(ROWS)'

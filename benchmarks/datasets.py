@@ -146,15 +146,19 @@ def fashion_labels() -> np.ndarray:
         return np.frombuffer(file.read(), np.uint8, offset=8)
 
 
+def dictionary() -> list[str]:
+    """The lines of 20 characters or more in Debian's dict-gcide."""
+    with gzip.open("/usr/share/dictd/gcide.dict.dz", "rt", encoding="latin-1") as file:
+        return [line for line in map(str.strip, file) if len(line) >= 20]
+
+
 def dictionary_lines() -> np.ndarray:
-    """The lines of 20 characters or more in Debian's dict-gcide, as WordLlama's unit vectors."""
+    """Those as WordLlama's unit vectors."""
     import wordllama
 
-    with gzip.open("/usr/share/dictd/gcide.dict.dz", "rt", encoding="latin-1") as file:
-        lines = [line for line in map(str.strip, file) if len(line) >= 20]
     shipped = Path(wordllama.__file__).parent
     model = wordllama.WordLlama.load(cache_dir=shipped, disable_download=True)
-    return model.embed(lines, norm=True, batch_size=512)
+    return model.embed(dictionary(), norm=True, batch_size=512)
 
 
 def blends(vectors: np.ndarray, rows: int, width: int):

@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Block, Entries, Means, Refuted, look_up, pieces, row_sums, totals
+from .arrays import Array, Block, Entries, Means, PerRow, Refuted, look_up, pieces, row_sums, totals
+from .spacing import Spacing
 
 _NO_LIMIT = 2**62
 _MOST_GROUPS = 10**6  # that are counted in a column
@@ -98,7 +99,7 @@ def forest(ends: Array) -> Array:
 class Limits:
     """Every block of the table must be counted before anything is asked."""
 
-    def __init__(self, stated: dict[str, Any], doubted: int, means: Means) -> None:
+    def __init__(self, stated: dict[str, Any], doubted: int, scaling: Any, means: Means) -> None:
         """`capacity` finds out what a budget allows only up to the doubted number of rows."""
         self._doubted, self._means = max(doubted, len(stated["included"])), means
         self.k = _NO_LIMIT if stated["k"] is None else stated["k"]
@@ -109,6 +110,7 @@ class Limits:
                 self.on_groups[each["column"]].balance(stated["sizes"][each["column"]], self.k)
         self.budgets = np.array(stated.get("budgets", [])) * (1 + 1e-12)
         self._cheapest = [np.empty(0) for _ in self.budgets]  # as many costs as each pays for
+        self.spacing = Spacing(stated["spacing"], scaling, means) if "spacing" in stated else None
         self._rows, self._vertices = 0, set[int]()
 
     def count(self, block: Block) -> None:
@@ -155,6 +157,8 @@ class Limits:
         for at, budget in enumerate(self.budgets):
             if self._means.total(chosen["costs"][:, at]) > budget:
                 yield f"it costs more than the budget of {budget:.9g}"
+        if self.spacing and self.spacing.is_broken_by(chosen):
+            yield "two of its rows are too close"
         if self.acyclic and not forest(chosen["ends"]).all():
             yield "its edges close a cycle"
 
@@ -167,7 +171,13 @@ class BestPriced:
     where greedy finds the best set.
     """
 
-    def __init__(self, limits: Limits, stated: dict[str, Any], needs_a_row: bool) -> None:
+    def __init__(
+        self,
+        limits: Limits,
+        stated: dict[str, Any],
+        needs_a_row: bool,
+        rows: Callable[[Array], Block],
+    ) -> None:
         self._limits, self._needs_a_row = limits, needs_a_row
         self._size, self._reserved, self._duals = (
             stated["size"],
@@ -184,6 +194,9 @@ class BestPriced:
         dual = None if self._kept or self._keeps_forest else stated.get("count_dual")
         self._count_dual = dual if dual is None or needs_a_row else max(dual, 0.0)
         self._surpluses: list[float] = []
+        self._charges: PerRow | None = None
+        if limits.spacing and "cliques" in stated:
+            self._surpluses, self._charges = limits.spacing.prices(stated, rows)
         duals = stated.get("budget_duals")
         self._budget_duals = np.zeros(len(limits.budgets)) if duals is None else duals.clip(0)
 
@@ -193,6 +206,7 @@ class BestPriced:
             prices = prices - row_sums(
                 block, places, look_up(each["groups"], each["values"], groups)
             )
+        prices = prices - self._charges(block) if self._charges else prices
         fits = np.ones(len(prices), bool)
         if len(self._limits.budgets):
             fits = (block["costs"] <= self._limits.budgets).all(axis=1)

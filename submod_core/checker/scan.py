@@ -46,7 +46,7 @@ def scan(
         raise Refuted("a row is selected twice")
     size = proof["size"] if proof else 0
     is_plain = size in (problem["limits"]["k"], claim["rows"] - claim["skipped"])
-    limits = Limits(problem["limits"], 0 if is_plain else size, means)
+    limits = Limits(problem["limits"], 0 if is_plain else size, scaling, means)
     classes = [formula_class(term, "neighbours" in reference) for term in problem["terms"]]
     terms = [
         kind(term, rows, reference, scaling, means)
@@ -55,11 +55,11 @@ def scan(
     ]
     if until := claim.get("until"):
         return _scan_until(
-            terms, limits, proof, until["share"], chosen, blocks, _Moments(scaling), means
+            terms, limits, proof, until["share"], chosen, rows, blocks, _Moments(scaling), means
         )
     located = next((each for each in terms if isinstance(each, FacilityLocation)), None)
     needs_a_row = located is not None and located.term["radius"] is None
-    best = BestPriced(limits, proof, needs_a_row) if terms and proof else None
+    best = BestPriced(limits, proof, needs_a_row, rows) if terms and proof else None
     constant, price = _prices(terms, proof, rows) if best else (0.0, None)
     measures_table = len(selection) and located and located.has_points and not reference["is_whole"]
 
@@ -108,6 +108,7 @@ def _scan_until(
     proof: dict[str, Any] | None,
     share: float,
     chosen: Block,
+    rows: Callable[[Array], Block],
     blocks: Iterable[Block],
     moments: "_Moments",
     means: Means,
@@ -117,7 +118,7 @@ def _scan_until(
     def costs(block: Block) -> Array:
         return np.asarray(block.get("cost", np.broadcast_to(1.0, len(block["row"]))))
 
-    best = BestPriced(limits, proof, False) if proof else None
+    best = BestPriced(limits, proof, False, rows) if proof else None
     constant, price = (
         _prices(terms, proof | {"given": None}, lambda _: {}) if proof else (0.0, costs)
     )

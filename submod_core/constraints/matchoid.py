@@ -17,16 +17,24 @@ from .groups import column_quotas
 from .independent_set import Incidence, IndependentSet
 from .own import OwnMatroid
 from .quotas import Occupancy, Quotas
+from .spacing import Crowd, Spacing
 
 
 class Matchoid:
     """The sets that are independent in every matroid. `k` bounds their size.
 
-    Any budgets are kept by all of its methods too, but by `exchange`.
+    Any budgets are kept by all of its methods too, but by `exchange`. So is any spacing.
     """
 
-    def __init__(self, matroids: Sequence[Matroid], k: int, budgets: Sequence[Budget] = ()) -> None:
-        self.budgets = Budgets(budgets)
+    def __init__(
+        self,
+        matroids: Sequence[Matroid],
+        k: int,
+        budgets: Sequence[Budget] = (),
+        spacing: Spacing | None = None,
+    ) -> None:
+        self.budgets, self.spacing = Budgets(budgets), spacing
+        self.is_pure = not (budgets or spacing)  # it has matroids alone
         self.matroids = tuple(matroids)
         self.k = k
         self.p = sum(matroid.overlap for matroid in matroids)
@@ -43,13 +51,14 @@ class Matchoid:
         order = np.argsort(-increments, kind="stable")
         strongest_first = members.take(order)
         exchanges = [matroid.exchange(strongest_first) for matroid in self.matroids]
+        exchanges += [self.spacing.exchange(strongest_first)] if self.spacing else []
         # Negative positions wrap around to the entries for LOOP and FITS.
         member_at = np.append(order, [LOOP, FITS])
         value_at = np.append(increments, [np.inf, 0.0])
 
         def evictions(rows: Rows) -> tuple[Ints, Floats]:
             evicted = member_at[np.hstack([exchange(rows) for exchange in exchanges])]
-            if self.p > 1:
+            if evicted.shape[1] > 1:
                 evicted.sort(axis=1)
                 evicted[:, 1:][evicted[:, 1:] == evicted[:, :-1]] = FITS
             return evicted, value_at[evicted].sum(axis=1)
@@ -58,6 +67,7 @@ class Matchoid:
 
     def independent_set(self, pool: Rows, incidence: Incidence | None = None) -> IndependentSet:
         trackers = [tracker for each in self.matroids if (tracker := each.tracker(pool))]
+        trackers += [Crowd(self.spacing, pool)] if self.spacing else []
         budgets = (pool[COSTS], self.budgets.limits) if self.budgets else None
         return IndependentSet(incidence or Incidence(pool, self.limits), self.k, trackers, budgets)
 
@@ -72,6 +82,7 @@ class Matchoid:
         return (
             size <= self.k
             and self.budgets.allow(rows)
+            and (self.spacing is None or self.spacing.allows(rows))
             and all(len(each.greedy(rows, size)) == size for each in self.matroids)
         )
 
@@ -116,4 +127,5 @@ def build_matchoid(request: Request, facts: Facts) -> Matchoid:
     if k_to_place or not (matroids or request.degree):
         matroids.append(Quotas([], facts.k))
     matroids += map(DegreeLimit, degree_limits(request), facts.edge_ends)
-    return Matchoid(matroids, facts.k, request.budget)
+    spacing = Spacing(request, facts) if request.min_distance else None
+    return Matchoid(matroids, facts.k, request.budget, spacing)

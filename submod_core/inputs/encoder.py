@@ -70,6 +70,8 @@ class Encoder:
             )
         request = self.request
         check_sizes(request, self.width)
+        if request.min_distance and self.sparse:
+            raise InputError("--min-distance does not work with sparse --features.")
         if request.k is not None and not may_be_sparse(request):
             check_k(request, request.k, self.width)
         for check in wanted.width_checks if wanted else ():

@@ -1,5 +1,6 @@
 """Makes a checked request of the objective and the options that users give."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,12 +8,14 @@ from typing import Any
 
 from ..errors import InputError, did_you_mean
 from ..objectives import BUILT_IN, ObjectiveOptions, declaration_of, objective_options
+from ..objectives.common.options import point_needs
 from ..request.limits import NO_LIMIT, Share
 from ..request.needs import Needs
 from ..request.options import Option, checked_values, declared_in, flag, listed, positive
 from ..request.request import GeneralOptions, Request, Term
 from ..request.solver_choice import require_graph, require_sparse
 
+_WIDEST = {"cosine": 2, "jaccard": 1, "haversine": 20_015}
 _TERM = re.compile(r"\s*(?:([0-9.]+(?:[eE][-+]?[0-9]+)?)\s*\*)?\s*([^+*\s][^+*]*?)\s*(?:\+(?!$)|$)")
 
 
@@ -35,6 +38,7 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
     request = Request(_terms(objective), values, Needs(), given, share)
     declarations = [declaration_of(term) for term in request.terms]
     taken = {name for each in declarations for name in declared_in(each.options)}
+    taken |= {"features", "metric", "standardize"} if request.min_distance else set()
     for name, option in sorted(objective_options().items()):
         is_set = (
             values[name] is not None if option.default is None else values[name] != option.default
@@ -46,6 +50,8 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
     request = replace(
         request, needs=sum((each.needs_of(request) for each in declarations), Needs())
     )
+    if request.min_distance:
+        request = replace(request, needs=request.needs + _spacing_needs(request))
     for check in request.needs.request_checks:
         check(request)
     if request.nearest or request.search:
@@ -58,7 +64,9 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
         if not each.has_tally:
             known = ", ".join(name for name, other in BUILT_IN.items() if other.has_tally)
             raise InputError(f"--until does not apply to {each.name}. It does to {known}.")
-    if (request.budget or request.until) and (request.epsilon or not request.refine):
+    if (request.budget or request.until or request.min_distance) and (
+        request.epsilon or not request.refine
+    ):
         paper = flag("epsilon" if request.epsilon else "refine")
         raise InputError(f"{paper} is about the paper's guarantee, which needs matroids alone.")
     if request.passes == 0 and (request.until or request.epsilon or not request.refine):
@@ -70,6 +78,18 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
     if request.is_unlimited and not request.needs.may_be_non_monotone:
         raise InputError(NO_LIMIT)
     return request
+
+
+def _spacing_needs(request: Request) -> Needs:
+    metric, distance = request.metric, request.min_distance
+    if metric == "precomputed" or any(each.name == "features" for each in request.needs.columns):
+        raise InputError(
+            "--min-distance needs the rows' own places in --features. Listed distances and "
+            "--items do not give those."
+        )
+    if distance > _WIDEST.get(metric, math.inf):
+        raise InputError(f"No two rows are {distance:g} apart by {metric}. Lower --min-distance.")
+    return point_needs(request, metric) + Needs(required=(("--min-distance", "features"),))
 
 
 def _terms(objective: Any) -> tuple[Term, ...]:

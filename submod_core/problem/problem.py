@@ -81,13 +81,15 @@ class Problem(Reloadable):
     def completes(self) -> bool:
         """Whether every independent set can be filled up to the lower quotas."""
         matchoid = self.matchoid
-        return not matchoid.has_lower or (len(matchoid.matroids) == 1 and not matchoid.budgets)
+        return not matchoid.has_lower or (len(matchoid.matroids) == 1 and matchoid.is_pure)
 
     @property
     def has_guarantee(self) -> bool:
         """Whether the paper's analysis holds for the passes."""
-        return self.objective.has_accurate_gains and not (
-            self.stores or self.matchoid.budgets or self.request.until
+        return (
+            self.objective.has_accurate_gains
+            and self.matchoid.is_pure
+            and not (self.stores or self.request.until)
         )
 
     @property

@@ -8,14 +8,17 @@ rises by π_g·limit(g). A budget is relaxed likewise: a row pays π times its c
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..constraints.base import Matroid
 from ..constraints.budgets import COSTS
 from ..constraints.matchoid import Matchoid
+from ..constraints.spacing import BALLS, CLIQUES, Charges
 from ..errors import InputError
-from ..kernels.arrays import Floats, Ints, frozen
+from ..kernels.arrays import Floats, frozen
 from ..kernels.compiling import kernel
 from ..objectives.common.objective import ROUNDING, Prices
 from ..problem.problem import Problem
@@ -26,11 +29,13 @@ from ..sampling.greedy_basis import SCORE, GreedyBasis
 _PRICE = "price"
 
 # By column: some groups, and the dual value of each. Under COSTS, all budgets in their order.
-LimitDuals = dict[str, tuple[Ints, Floats]]
+# Under CLIQUES and BALLS, those of --min-distance.
+LimitDuals = dict[str, tuple[NDArray[Any], Floats]]
+NO_GROUPS = (COSTS, CLIQUES, BALLS)
 
 
-def of_budgets(duals: LimitDuals) -> LimitDuals:
-    return {name: each for name, each in duals.items() if name == COSTS}
+def beside_matroids(duals: LimitDuals) -> LimitDuals:
+    return {name: each for name, each in duals.items() if name in NO_GROUPS}
 
 
 @kernel
@@ -103,6 +108,11 @@ class DualBound:
         self._budget_duals = duals * (1 - ROUNDING)
         constant += math.fsum(duals * budgets.limits)
         magnitude += math.fsum(duals * budgets.limits)
+        self._charges, spacing = None, problem.matchoid.spacing
+        if spacing and CLIQUES in limit_duals:
+            self._charges = Charges(spacing, limit_duals)
+            total = math.fsum([*limit_duals[CLIQUES][1], *limit_duals[BALLS][1]])
+            constant, magnitude = constant + total, magnitude + total
         self._constant = constant + (prices.error + ROUNDING * magnitude)
 
     def add(self, rows: Rows, prices: Floats) -> Floats:
@@ -110,6 +120,8 @@ class DualBound:
         prices = _rounded_up(frozen(prices), self._rounding)
         for limit, dual in self._limit_duals:
             prices -= dual.sums(limit.groups(rows))
+        if self._charges:
+            prices -= self._charges(rows) * (1 - ROUNDING)
         if self._budgets:
             affordable = self._budgets.affordable(rows)
             prices -= ((rows[COSTS] * affordable[:, None]) * self._budget_duals).sum(axis=1)

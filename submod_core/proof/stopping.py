@@ -44,7 +44,7 @@ def stop_reason(problem: Problem, state: State) -> str | None:
         return _until_stop(problem, state) or ("passes" if last else None)
     # With p > 1, a swap may free a place that only another scan can fill.
     full = (
-        p == 1
+        (p == 1 and not problem.matchoid.spacing)
         or bool(state.standing)
         or state.maximal
         or len(state.incumbent) == problem.facts.k

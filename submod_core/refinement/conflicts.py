@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pyarrow.compute as pc
 
 from ..constraints.budgets import COSTS
+from ..constraints.spacing import CLIQUES
 from ..errors import InputError, quoted
 from ..problem.problem import Problem
 
@@ -63,6 +64,8 @@ def _said(problem: Problem, lines: list[Line]) -> str:
         return "costs within " + " and ".join(
             f"--budget {each.column}={each.limit:.15g}" for each in request.budget
         )
+    if first.column == CLIQUES:
+        return f"its rows {request.min_distance:.15g} apart (--min-distance)"
     if first.column == "flat":
         rules = ["no cycle (--acyclic)"] * bool(request.acyclic)
         return " and ".join(rules + ["rows that --matroid accepts"] * bool(request.matroid))

@@ -21,6 +21,7 @@ from ..constraints.base import Matroid
 from ..constraints.budgets import COSTS
 from ..constraints.flats import basis_of, circuit_of, spanned
 from ..constraints.independent_set import Incidence
+from ..constraints.spacing import CLIQUES, Crowd
 from ..errors import InputError
 from ..kernels.arrays import Floats, Ints, Mask, no_ints
 from ..problem.problem import Problem
@@ -30,7 +31,7 @@ from ..rows.codes import paired, uniform_hash
 from ..rows.rows import Ragged, Rows
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 from .conflicts import Line, conflict, undecided
-from .subproblem import limits_program
+from .subproblem import add_cliques, limits_program
 
 _KIND = "kind"
 _MOST_KEPT, _SPARE = 2**19, 4  # rows
@@ -90,6 +91,8 @@ class KindSample:
         scores = uniform_hash(rows.keys, problem.request.seed) if scores is None else scores[serves]
         # Rows to spare bring more of the untracked groups to light, and so save scans.
         sizes = _SPARE + 2 ** np.frexp(needed[serves])[1].astype(np.int64)
+        if problem.matchoid.spacing:  # then no row can stand for another
+            sizes[:] = self._size
         rows = rows.adding({_KIND: kinds})
         for each in np.unique(sizes).tolist():
             kept = self._lists.setdefault(each, GreedyBasis.per_group(self._size, _KIND, each))
@@ -153,7 +156,8 @@ class _Program:
         self._groups = Ragged(incidence.offsets, incidence.groups)
         size, fixed = len(rows), rows.among(problem.included).astype(np.int64)
         budgets = problem.matchoid.budgets
-        self._fixed = np.flatnonzero(fixed)
+        self._fixed, spacing = np.flatnonzero(fixed), problem.matchoid.spacing
+        self._crowd = Crowd(spacing, rows) if spacing and len(rows) else None
         self._model: Any = limits_program(
             incidence,
             self._groups,
@@ -209,6 +213,9 @@ class _Program:
                 self._later_lines.append(Line(COSTS, len(chosen) - 1))
                 staying = no_ints()
                 continue
+            if self._crowd and self._thin_out(self._crowd, chosen):
+                staying = no_ints()
+                continue
             first = np.union1d(staying, self._fixed)
             chosen = np.append(first, np.setdiff1d(chosen, first))
             staying = chosen
@@ -217,6 +224,13 @@ class _Program:
                     self._cut_off(number, matroid, chosen)
                 staying = basis_of(matroid, self._rows, staying)
         raise undecided(self._problem)
+
+    def _thin_out(self, crowd: Crowd, chosen: Ints) -> bool:
+        """Track the cliques that have several of these rows, if there are any."""
+        shares = np.bincount(chosen, minlength=len(self._rows)).astype(np.float64)
+        add_cliques(self._model, cliques := [rows for rows, _ in crowd.overfull(shares, shares)])
+        self._later_lines += [Line(CLIQUES, 1)] * len(cliques)
+        return bool(cliques)
 
     def _bounds(self) -> tuple[Floats, Floats]:
         """Of the lines: the groups, and then k, the budgets and the cuts."""

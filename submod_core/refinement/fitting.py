@@ -53,8 +53,9 @@ def fit(
     best: Fit | None = None
     shares = focus = None
     for step in range(steps + 1):
+        progress = max(step / steps if steps else 1.0, subproblem.spent)
         is_whole = (
-            step % _FULL_PRICING_EVERY == 0 or step == steps or not relaxation.has_partial_pricing
+            step % _FULL_PRICING_EVERY == 0 or progress >= 1 or not relaxation.has_partial_pricing
         )
         constant, prices = relaxation.prices(None if is_whole else focus)
         chosen = subproblem.best(prices)
@@ -65,7 +66,7 @@ def fit(
             bound = constant + float((prices * chosen).sum())
             if best is None or bound < best.bound:
                 best = Fit(relaxation.multipliers(), prices, bound, shares)
-            if best.bound - value <= tolerance or step == steps:
+            if best.bound - value <= tolerance or progress >= 1:
                 break
             k = int(chosen.sum())
             few = min(_FOCUS * k + 64, 2 * k + _SPARE, len(prices))
@@ -73,7 +74,7 @@ def fit(
                 (prices >= np.partition(prices, -few)[-few]) | (shares > _RECENT)
             )
         assert best is not None
-        step_factor = first_factor * (last_factor / effort**0.5 / first_factor) ** (step / steps)
+        step_factor = first_factor * (last_factor / effort**0.5 / first_factor) ** progress
         relaxation.step(chosen, step_factor * (best.bound - value))
     assert best is not None and shares is not None
     return Fit(best.multipliers, best.prices, best.bound, shares)

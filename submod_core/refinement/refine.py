@@ -83,7 +83,7 @@ class _Refinement:
         self._problem, self._pool, self._number = problem, pool, number
         self._fixed = pool.positions(problem.included)
         self._subproblem = Subproblem(
-            problem.matchoid,
+            problem,
             pool,
             self._fixed,
             problem.objective.monotone,

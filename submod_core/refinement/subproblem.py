@@ -1,6 +1,7 @@
 """The Lagrangian subproblem: the pool's best-priced selection, by greedy or by a linear program."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 import highspy
@@ -10,14 +11,18 @@ from ..constraints.base import UNLIMITED
 from ..constraints.budgets import COSTS, fractional_knapsack
 from ..constraints.flats import circuit_of, spanned
 from ..constraints.independent_set import Incidence
-from ..constraints.matchoid import Matchoid
-from ..kernels.arrays import Floats, Ints, Mask, descending
+from ..constraints.spacing import BALLS, CLIQUES, Clique, Crowd
+from ..kernels.arrays import Floats, Ints, Mask, descending, offsets_of
+from ..problem.problem import Problem
 from ..proof.bound import LimitDuals, kept_matroid
+from ..proof.stopping import effort_for
 from ..rows.rows import Ragged, Rows
 
 MOST_NODES = 500  # a limit in nodes, unlike one in seconds, gives the same answer on any machine
-_MOST_CUTS = 50
-_FEW_ROWS = 5_000
+_MOST_CUTS, _LATER_CUTS = 50, 3  # rounds
+_FEW_ROWS, _FEW_ENTRIES = 5_000, 20_000
+_STEPS_TO_START, _CUTTING_WORK = 30, 3e8  # steps of the simplex, times the entries of its matrix
+_IDLE = 0.9  # of a clique's one place
 
 
 def _highest(scores: Floats, count: int) -> Mask:
@@ -32,17 +37,22 @@ def _highest(scores: Floats, count: int) -> Mask:
 
 class Subproblem:
     def __init__(
-        self, matchoid: Matchoid, pool: Rows, fixed: Ints, monotone: bool, needs_a_row: bool
+        self, problem: Problem, pool: Rows, fixed: Ints, monotone: bool, needs_a_row: bool
     ) -> None:
-        self._needs_a_row = needs_a_row
+        self._needs_a_row, matchoid = needs_a_row, problem.matchoid
+        self._crowd = Crowd(matchoid.spacing, pool) if matchoid.spacing else None
+        self._is_partial = len(pool) < problem.facts.usable  # then only balls price the other rows
+        self._cliques: list[Clique] = []  # the last lines of the relaxation
+        self._cutting_work = _CUTTING_WORK * effort_for(problem.request.target)
+        self.spent = 0.0  # the share of the work that cliques are worth
         self._matchoid, self._pool, self._fixed = matchoid, pool, fixed
         self.incidence = Incidence(pool, matchoid.limits)
         self._kept = kept_matroid(matchoid)
         alone = self._kept is not None and len(matchoid.matroids) == 1
         self.is_greedy = (alone and (monotone or not matchoid.has_lower)) or not matchoid.limits
         self._shares = matchoid.budgets.shares(pool) if matchoid.budgets else None
-        self._is_knapsack = len(matchoid.budgets) == 1 and not matchoid.limits
-        self.is_greedy &= not matchoid.budgets
+        self._is_knapsack = len(matchoid.budgets) == 1 and not (matchoid.limits or self._crowd)
+        self.is_greedy &= matchoid.is_pure
         self._program: Any = None
         self._unit = 1.0
         self._few = 4 * matchoid.k + 64  # of the best priced, which have been enough to fill k
@@ -114,12 +124,15 @@ class Subproblem:
         incidence = self.incidence
         duals = np.array(self._program.getSolution().row_dual) * self._unit
         duals = np.where(np.isfinite(duals), duals, 0.0)
-        duals, of_budgets = duals[: len(incidence.codes)], duals[len(incidence.codes) + 1 :].clip(0)
+        duals, later = duals[: len(incidence.codes)], duals[len(incidence.codes) + 1 :].clip(0)
+        of_budgets, of_cliques = np.split(later, [len(self._matchoid.budgets)])
         duals[(duals > 0) & (incidence.upper >= UNLIMITED)] = 0
         duals[(duals < 0) & (incidence.lower == 0)] = 0
         paid = np.add.reduceat(np.append(duals[incidence.groups], 0.0), incidence.offsets[:-1])
         net = prices - np.where(np.diff(incidence.offsets) > 0, paid, 0.0)
         limit_duals, net = self._paying(net, of_budgets) if len(of_budgets) else ({}, net)
+        if self._crowd:
+            limit_duals |= self._clique_duals(of_cliques, net)
         for number, limit in enumerate(incidence.limits):
             # The kept matroid enforces its upper limits itself, which is never looser.
             is_kept = self._kept is not None and limit in self._kept.limits
@@ -127,17 +140,68 @@ class Subproblem:
             limit_duals[limit.column] = incidence.codes[charged], duals[charged]
         return limit_duals, net
 
+    def _clique_duals(self, duals: Floats, net: Floats) -> LimitDuals:
+        """It takes them from the net prices too."""
+        members, values, centres, of_balls = [np.empty((2, 0), np.int64)], list[float](), [], []
+        for at in np.flatnonzero(duals).tolist():
+            rows, centre = self._cliques[at]
+            net[rows] -= duals[at]
+            if centre is None:
+                members.append(np.stack([0 * rows + len(values), self._pool.keys[rows]]))
+                values.append(duals[at])
+            else:
+                centres.append(centre)
+                of_balls.append(duals[at])
+        balls = np.array(centres or np.empty((0, 0))), np.array(of_balls, float)
+        return {CLIQUES: (np.hstack(members), np.array(values)), BALLS: balls}
+
+    def _overfull(self, program: Any, prices: Floats, as_balls: bool) -> list[Clique]:
+        """The cliques that the program's solution overfills. Each gets a line in it."""
+        shares = np.array(program.getSolution().col_value, np.float64)
+        found = list(self._crowd.overfull(shares, prices, as_balls)) if self._crowd else []
+        add_cliques(program, [rows for rows, _ in found])
+        return found
+
+    def _tighten(self, prices: Floats, rounds: int) -> None:
+        """Add cliques to the relaxation. Their lines are long, so those that are idle go again."""
+        program = self._program
+        for _ in range(rounds if self._crowd else 0):
+            if self.spent > 0.75:
+                break
+            first = program.getNumRow() - len(self._cliques)
+            is_idle = np.array(program.getSolution().row_value[first:]) < _IDLE
+            if not (found := self._overfull(program, prices, self._is_partial)):
+                break
+            if program.getNumNz() > _FEW_ENTRIES + 2 * len(prices):
+                program.deleteRows(int(is_idle.sum()), first + np.flatnonzero(is_idle))
+                self._cliques = list(compress(self._cliques, ~is_idle))
+            self._cliques += found
+            program.setOptionValue("solver", "simplex")
+            program.setOptionValue("simplex_strategy", 1)  # dual, as lines were added
+            self._solve()
+
+    def _solve(self) -> None:
+        self._program.run()
+        if self._crowd:
+            steps = self._program.getInfo().simplex_iteration_count + _STEPS_TO_START
+            self.spent += steps * self._program.getNumNz() / self._cutting_work
+
     def integral(self, prices: Floats) -> Ints | None:
         """A feasible selection of high total price, or None if the integer program finds none."""
         program, size = self._model(), len(prices)
+        add_cliques(program, [rows for rows, _ in self._cliques])
         program.setOptionValue("mip_max_nodes", MOST_NODES)
         program.changeColsIntegrality(size, np.arange(size), np.ones(size, np.uint8))
         self._set_prices(program, prices)
         for _ in range(_MOST_CUTS):
+            if self._crowd and program.getNumNz() > _FEW_ENTRIES + 2 * size:
+                return None
             program.run()
             if program.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
                 return None
             chosen = np.flatnonzero(np.array(program.getSolution().col_value) > 0.5)
+            if self._overfull(program, prices, as_balls=False):
+                continue
             if not (flats := list(self._overfull_flats(chosen))):
                 return chosen
             for inside, rank in flats:
@@ -161,7 +225,8 @@ class Subproblem:
             "solver", "ipm" if first and len(prices) > _FEW_ROWS else "simplex"
         )
         self._program.setOptionValue("simplex_strategy", 1 if first else 4)
-        self._program.run()
+        self._solve()
+        self._tighten(prices, 2 * _MOST_CUTS if first else _LATER_CUTS)
         return np.array(self._program.getSolution().col_value, np.float64).clip(0, 1)
 
     def _set_prices(self, program: Any, prices: Floats) -> None:
@@ -173,6 +238,14 @@ class Subproblem:
         groups = Ragged(incidence.offsets, incidence.groups)
         least = np.bincount(self._fixed, minlength=size)
         return limits_program(incidence, groups, self._matchoid.k, least, self._shares)
+
+
+def add_cliques(program: Any, cliques: list[Ints]) -> None:
+    """A selection has at most one row of each."""
+    if count := len(cliques):
+        starts, rows = offsets_of(np.array(list(map(len, cliques))))[:-1], np.concatenate(cliques)
+        lows = np.full(count, -highspy.kHighsInf)
+        program.addRows(count, lows, np.ones(count), len(rows), starts, rows, np.ones(len(rows)))
 
 
 def limits_program(

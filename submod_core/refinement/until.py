@@ -61,7 +61,7 @@ class _Cheapest:
         matchoid = problem.matchoid
         self._has_limits = bool(
             matchoid.limits
-            or matchoid.budgets
+            or not matchoid.is_pure
             or problem.request.acyclic
             or problem.request.matroid
         )
@@ -82,7 +82,7 @@ class _Cheapest:
         multipliers, rate, prices = fitted or self._by_relaxation()
         limit_duals, net = LimitDuals(), rate * prices - self._costs
         if self._has_limits and len(pool) <= _MOST_PROGRAM_ROWS:
-            subproblem = Subproblem(problem.matchoid, pool, self._fixed, False, False)
+            subproblem = Subproblem(problem, pool, self._fixed, False, False)
             limit_duals, net = subproblem.limit_duals(net)
         is_whole = len(pool) == problem.facts.usable
         carried = pool if is_whole else pool.take(descending(net)[: problem.pool_size // 4])

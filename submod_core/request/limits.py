@@ -9,7 +9,7 @@ from numbers import Integral, Real
 from typing import Annotated, Any, TypedDict
 
 from ..errors import InputError
-from .options import Names, Option, count, listed, names, real, text, wrong
+from .options import Names, Option, count, listed, names, positive, real, text, wrong
 
 NO_LIMIT = "Nothing limits the selection, so every row would be chosen. Give -k."
 
@@ -204,6 +204,12 @@ class LimitOptions(TypedDict, total=False):
             _degrees,
             (),
             repeatable=True,
+        ),
+    ]
+    min_distance: Annotated[
+        float,
+        Option(
+            "D", "no two selected rows are closer than this in --features, by --metric", positive
         ),
     ]
     acyclic: Annotated[Names, Option("U,V", "the selected edges form a forest", _edge_ends, ())]

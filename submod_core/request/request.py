@@ -178,7 +178,8 @@ class Request(OptionValues):
 
     @property
     def _has_upper_limits(self) -> bool:
-        return bool(self.budget or self.at_most or self.degree or self.acyclic or self.matroid)
+        limits = self.budget, self.at_most, self.degree, self.acyclic, self.matroid
+        return any(limits) or bool(self.min_distance)
 
     @property
     def has_only_k(self) -> bool:

@@ -59,7 +59,9 @@ def _obstacles(request: Request) -> Iterator[str]:
     if len({each.radius for each in wanted}) > 1:
         yield "covering beside another term on --features"
     yield from (
-        flag(name) for name in ("acyclic", "matroid", "epsilon", "buffer") if request.options[name]
+        flag(name)
+        for name in ("acyclic", "matroid", "min_distance", "epsilon", "buffer")
+        if request.options[name]
     )
     if not request.refine:
         yield flag("refine")

@@ -9,10 +9,12 @@ import numpy as np
 from ..constraints.base import UNLIMITED
 from ..constraints.budgets import COSTS
 from ..constraints.groups import column_quotas
+from ..constraints.spacing import BALLS, CLIQUES
 from ..kernels.arrays import Chunks, Ints
 from ..objectives.common.objective import Multipliers
 from ..problem.problem import Problem
 from ..problem.stored import oracle_name, stored_request
+from ..proof.bound import NO_GROUPS, LimitDuals
 from ..proof.state import DualSolution, State
 from ..request.request import Request
 from ..rows.ranking import Ranking
@@ -101,7 +103,9 @@ def stated_limits(request: Request) -> dict[str, Any]:
         column = {"column": f"vertices:{at}", "name": f"--degree on {','.join(degree.columns)}"}
         counts.append({**column, **quota(0, degree.limit), "groups": []})
     budgets = {"budgets": [each.limit for each in request.budget]} if request.budget else {}
-    return {"k": request.k, "counts": counts, "acyclic": bool(request.acyclic), **budgets}
+    spacing = {"distance": request.min_distance, "metric": request.metric}
+    others = budgets | ({"spacing": spacing} if request.min_distance else {})
+    return {"k": request.k, "counts": counts, "acyclic": bool(request.acyclic), **others}
 
 
 def _ground(problem: Problem, state: State) -> str:
@@ -154,12 +158,21 @@ def _proof(problem: Problem, state: State, duals: DualSolution) -> dict[str, Any
         "duals": [
             {"column": column, "groups": groups, "values": values}
             for column, (groups, values) in duals.limit_duals.items()
-            if column != COSTS
+            if column not in NO_GROUPS
         ],
         "budget_duals": duals.limit_duals[COSTS][1] if COSTS in duals.limit_duals else None,
+        **_cliques(duals.limit_duals),
         "kept": "acyclic" if is_forest else [each.column for each in limits],
         "size": matchoid.k,
         "reserved": sum(int(each.lower_quotas.sum()) for each in limits),
+    }
+
+
+def _cliques(duals: LimitDuals) -> dict[str, Any]:
+    return {
+        name: {which: duals[name][0], "values": duals[name][1]}
+        for name, which in ((CLIQUES, "members"), (BALLS, "centres"))
+        if name in duals
     }
 
 
@@ -172,6 +185,7 @@ def named_rows(content: Mapping[str, Any]) -> Ints:
     proof = content["proof"] or {}
     named = [content["claim"]["ranking"], content["problem"]["limits"]["included"]]
     named += [proof["given"]] if proof.get("given") is not None else []
+    named += [proof[CLIQUES]["members"][1]] if CLIQUES in proof else []
     on_graph = (content["problem"]["reference"] or {}).get("neighbours") is not None
     names = () if on_graph else ("anchors", "support", "tails", "heads")
     named += [

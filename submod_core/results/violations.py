@@ -40,6 +40,8 @@ def broken_limits(problem: Problem, rows: Ranking) -> Iterator[str]:
     for budget, spent, cap in zip(request.budget, spent_by(problem, rows), most_spent, strict=True):
         if spent > cap:
             yield f"it costs {spent:.9g} in {budget.column!r}, past its --budget"
+    if (spacing := problem.matchoid.spacing) and not spacing.allows(rows.whole()):
+        yield f"two of its rows are closer than --min-distance {request.min_distance:.15g}"
     for limit in degree_limits(request):
         if len(Quotas([limit]).greedy(rows.whole(), size)) < size:
             yield f"a vertex is in more than {limit.default_upper} rows, which --degree forbids"

@@ -7,7 +7,7 @@ from dataclasses import replace
 from ..errors import InputError
 from ..kernels.arrays import no_ints
 from ..problem.problem import Problem
-from ..proof.bound import checked, of_budgets
+from ..proof.bound import beside_matroids, checked
 from ..proof.schedule import Threshold, bound_after_pass, threshold
 from ..proof.state import DualSolution, PassRecord, SearchState, State
 from ..proof.stopping import needs_refinement, needs_second_round, pool_is_poor
@@ -98,7 +98,7 @@ def with_best_duals(state: State, summary: ScanSummary) -> State:
         return state
     kept = summary.dual_bounds[name].kept
     if name.startswith("fitted"):
-        limit_duals = state.limit_duals if name == "fitted" else of_budgets(state.limit_duals)
+        limit_duals = state.limit_duals if name == "fitted" else beside_matroids(state.limit_duals)
         return replace(state, duals=DualSolution(bound, kept, limit_duals, state.multipliers))
     given = state.searches[0].solution.keys if state.searches and name == "gains" else no_ints()
     return replace(state, duals=DualSolution(bound, kept, {}, None, given))

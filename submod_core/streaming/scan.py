@@ -10,7 +10,7 @@ import numpy as np
 from ..kernels.threads import Locked
 from ..objectives.common.objective import Prices, gain_prices
 from ..problem.problem import Problem
-from ..proof.bound import DualBound, kept_matroid, of_budgets
+from ..proof.bound import DualBound, beside_matroids, kept_matroid
 from ..proof.schedule import Threshold
 from ..proof.state import State
 from ..request.sizing import piece_rows
@@ -99,7 +99,7 @@ class Scan:
         for at, matroid in enumerate(matchoid.matroids[1:]):
             if not matroid.limits:
                 dual_bounds[f"fitted:{at}"] = DualBound(
-                    problem, matroid, fitted, of_budgets(state.limit_duals)
+                    problem, matroid, fitted, beside_matroids(state.limit_duals)
                 )
         if objective.monotone:
             dual_bounds["gains"] = DualBound(

@@ -107,7 +107,8 @@ class UntilScan:
         prices = state.exchange_rate * (found.prices + ROUNDING * np.abs(found.prices)) - costs * (
             1 - ROUNDING
         )
-        net = summary.dual_bound.add(rows.without("features", "items"), prices)
+        unread = ("items",) if problem.matchoid.spacing else ("items", "features")
+        net = summary.dual_bound.add(rows.without(*unread), prices)
         if not state.is_reached:
             net = np.where(rows.among(state.pool), -1.0, found.gains / np.maximum(costs, 1e-200))
         summary.pool.offer(

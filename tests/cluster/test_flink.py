@@ -13,7 +13,7 @@ import pytest
 from engines import Flink, wait_for
 
 from harness import PLACES_FLAGS, places, result_in, run, submod, without_times
-from submod_core import select
+from submod_core import dedup, select
 
 TRAPPED = ("in", "--objective", "trap:RootsByKind", "-k", 6, "--id", "name", "--passes", 1)
 
@@ -38,11 +38,11 @@ def parts(here, monkeypatch):
 
 @pytest.fixture
 def command(flink):
-    """Starts `submod select` on Flink, as a process that a test can stop."""
+    """Starts the command on Flink, as a process that a test can stop."""
     started = []
 
-    def start(*words):
-        words = ("select", *words, "--output", "there", *flink.flags)
+    def start(*words, name="select"):
+        words = (name, *words, "--output", "there", *flink.flags)
         program = [sys.executable, "-m", "submod_beam", *map(str, words)]
         started.append(subprocess.Popen(program, stderr=subprocess.PIPE, text=True))
         return started[-1]
@@ -107,6 +107,20 @@ def test_flink_chooses_the_same_rows_in_parts_also_after_a_kill(flink, command):
         select(table, "facility-location", target=1, **options).ranking
         == result_in("out")["ranking"]
     )
+
+
+def test_flink_keeps_the_rows_that_memory_does_also_after_a_kill(flink, command):
+    pq.write_table(old := places(100, 1), "old.parquet")
+    options = {"features": "x,y", "radius": 0.1, "prefer": "worth", "within": "kind", "id": "name"}
+    words = [f"--{name}={value}" for name, value in options.items()]
+    driver = command("in", *words, "--against", "old.parquet", name="dedup")
+    wait_for(lambda: list(Path("there/checkpoints").glob("work-*/within-*-vectors-*")), 900)
+    flink.kill("task-manager-1")
+    flink.start_task_manager("task-manager-1")
+    assert driver.wait() == 0, driver.stderr.read()
+    expected = dedup(pq.read_table("in"), against=old, **options)
+    assert pq.read_table("there/kept").equals(expected.table) and submod("verify", "there") == 0
+    assert pq.read_table("there/duplicates").equals(expected.duplicates)
 
 
 def test_flink_builds_the_same_approximate_graph_and_writes_the_same_parts(flink):

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import textwrap
 from pathlib import Path
+from pydoc_data.topics import topics
 
 import pytest
 from sklearn.datasets import load_digits
@@ -117,6 +118,15 @@ def test_the_training_example_on_small_images_in_the_same_files(capsys, monkeypa
     assert len(lines) == 18 and all(float(line.split()[-4]) > 80 for line in lines[12:15])
 
 
+def test_the_corpus_example_on_pythons_own_manual(monkeypatch):
+    Path("manual.txt").write_text("\n".join(topics.values())[:150_000], "utf-8")
+    monkeypatch.setattr(sys, "argv", ["clean_corpus.py", "manual.txt"])
+    runpy.run_path("examples/clean_corpus.py")
+    clean, tenth = result_in("out/clean"), result_in("out/tenth")
+    assert clean["duplicate_rows"] > 50 and submod("verify", "out/clean") == 0
+    assert (tenth["rows"], len(tenth["ranking"])) == (clean["kept_rows"], clean["kept_rows"] // 10)
+
+
 def test_the_commands_in_the_help_parse(capsys):
     with pytest.raises(SystemExit):
         submod("--help")
@@ -124,7 +134,8 @@ def test_the_commands_in_the_help_parse(capsys):
     lines = re.findall(
         r"^    submod (.*)", capsys.readouterr().out.replace("\\\n", " "), re.MULTILINE
     )
-    assert [parse(shlex.split(line))["command"] for line in lines] == ["select"] * 4 + [
+    assert [parse(shlex.split(line))["command"] for line in lines] == [
+        *["select", "select", "dedup", "select", "select"],
         "evaluate",
         "verify",
     ]

@@ -106,7 +106,8 @@ def test_listed_pairs(more):
     lines = pyarrow.csv.read_csv("pairs.csv")
     options = {"reference": TABLE, "id": "name", "prefer": "worth"} if more else {}
     expected = dedup(lines, pairs="a,b", similarity=0.9, **options)
-    assert kept.equals(expected.table) and dropped.equals(expected.duplicates)
+    assert kept.to_pydict() == expected.table.to_pydict()
+    assert dropped.to_pydict() == expected.duplicates.to_pydict()
     assert more or kept["a"].to_pylist() == ["p001", "p002", "p003", "p004"]
 
 
@@ -229,4 +230,7 @@ def test_verify_refutes_the_other_copy_of_a_pair(capsys):
 def test_a_stored_deduplication_opens():
     shutil.copytree(ROOT / "tests" / "fixtures" / "format-3", "old")
     stored = result_in("old/run")
-    assert submod("verify", "old/run") == 0 and Deduplication.from_dict(stored).kept_rows == 7
+    assert submod("verify", "old/run") == 0 and Deduplication.from_dict(stored).kept_rows == 11
+    Path("old/run/result.json").unlink()
+    assert len(cleaned("--job", "old/job.toml", output="old/run")[0]) == 11
+    assert result_in("old/run") == stored

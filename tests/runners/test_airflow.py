@@ -37,13 +37,8 @@ exit 0
 """
 
 
-@pytest.mark.slow
-def test_the_dag_survives_a_failure_and_skips_the_passes_after_a_stop(here):
-    pq.write_table(places(), "places.parquet")
-    Path("job.toml").write_text(
-        'input = "places.parquet"\noutput = "daily"\nobjective = "facility-location"\n'
-        'features = "x,y"\nk = 6\nid = "name"\npasses = 3\ntarget = 0.9\n'
-    )
+def states_of_the_dag(here):
+    """Of each task, after a first try of pass 1 has failed."""
     Path("flaky").write_text(FLAKY.format(python=sys.executable, folder=here))
     Path("flaky").chmod(0o755)
     Path("airflow").mkdir()
@@ -58,17 +53,39 @@ def test_the_dag_survives_a_failure_and_skips_the_passes_after_a_stop(here):
     subprocess.run([AIRFLOW_PYTHON, "-c", RUN_THE_DAG], env=environment, check=True, timeout=300)
     outcome = json.loads(Path("outcome.json").read_text())
     assert outcome["state"] == "success"
-    states = {name: state for name, (state, _) in outcome["tasks"].items()}
-    assert states == {
+    assert outcome["tasks"]["pass_1"][1] == 2
+    return {name: state for name, (state, _) in outcome["tasks"].items()}
+
+
+@pytest.mark.slow
+def test_the_dag_survives_a_failure_and_skips_the_passes_after_a_stop(here):
+    pq.write_table(places(), "places.parquet")
+    Path("job.toml").write_text(
+        'input = "places.parquet"\noutput = "daily"\nobjective = "facility-location"\n'
+        'features = "x,y"\nk = 6\nid = "name"\npasses = 3\ntarget = 0.9\n'
+    )
+    assert states_of_the_dag(here) == {
         "survey": "success",
         "pass_1": "success",
         "pass_2": "skipped",
         "pass_3": "skipped",
         "publish": "success",
     }
-    assert outcome["tasks"]["pass_1"][1] == 2
     assert submod("select", "--job", "job.toml", "--output", "direct") == 0
     assert result_in("daily/2026-03-01")["selected"] == result_in("direct")["selected"]
+
+
+@pytest.mark.slow
+def test_the_dag_deduplicates_for_a_job_without_an_objective(here):
+    pq.write_table(places(), "in.parquet")
+    Path("job.toml").write_text(
+        'input = "in.parquet"\noutput = "daily"\nfeatures = "x,y"\nradius = 0.2\n'
+    )
+    assert states_of_the_dag(here) == dict.fromkeys(("survey", "pass_1", "publish"), "success")
+    assert (
+        submod("verify", "daily/2026-03-01") == 0
+        and result_in("daily/2026-03-01")["duplicate_rows"]
+    )
 
 
 # Stops the task that runs it, as Airflow would, and notes whether it gets a SIGTERM in turn.

@@ -10,9 +10,9 @@ from multiprocessing import Pool
 from .trial import trial
 
 
-def outcome(seed, in_parts):
+def outcome(seed, in_parts, is_spaced):
     try:
-        return trial(seed, in_parts)
+        return trial(seed, in_parts, is_spaced or seed % 13 == 12)
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         print(f"seed {seed}: {error!r} in {place.name}, line {place.lineno}", flush=True)
@@ -25,11 +25,15 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--processes", type=int)
     parser.add_argument("--parts", action="store_true", help="only what can be solved in parts")
+    parser.add_argument("--spaced", action="store_true", help="all with --min-distance, if it fits")
     arguments = parser.parse_args()
     seeds, counts = range(arguments.first, arguments.first + arguments.count), Counter()
     with Pool(arguments.processes) as pool:
         for done, each in enumerate(
-            pool.imap_unordered(partial(outcome, in_parts=arguments.parts), seeds, 50), 1
+            pool.imap_unordered(
+                partial(outcome, in_parts=arguments.parts, is_spaced=arguments.spaced), seeds, 50
+            ),
+            1,
         ):
             counts[each] += 1
             if done % 5_000 == 0 or done == len(seeds):

@@ -10,6 +10,7 @@ import numpy as np
 
 from harness import CRAMPED
 from instances import CONSTRAINTS
+from instances.spacing import spaced
 from submod_core import InputError, select, verify
 
 from .exact import DIGITS, OBJECTIVES, Exact, decimals, wild
@@ -37,12 +38,14 @@ def _with_goal(random, it):
         it.options["cost"] = "fee"
 
 
-def made(seed, in_parts=False):
+def made(seed, in_parts=False, is_spaced=False):
     """The instance, the options of the search, and whether its pools are smaller than its table."""
     random = np.random.default_rng(seed)
     it = Exact(int(random.integers(6, 10)))
     OBJECTIVES[seed % len(OBJECTIVES)](random, it)
     CONSTRAINTS[str(random.choice(list(CONSTRAINTS)))](random, it)
+    if is_spaced:
+        spaced(random, it)
     it.value = cache(it.value)
     if isinstance(it.objective, str) and it.objective in _WITH_GOALS and random.random() < 0.4:
         _with_goal(random, it)
@@ -51,7 +54,7 @@ def made(seed, in_parts=False):
     is_listed = it.options.get("metric") == "precomputed"
     is_sparse = (
         terms - {"linear"} in ({"facility-location"}, {"covering"}, {"coverage"})
-        and not {"acyclic", "matroid"} & set(it.options)
+        and not {"acyclic", "matroid", "min_distance"} & set(it.options)
         and (is_listed or "reference" not in it.options)
         and ("coverage" in terms or "items" not in it.options)
     )
@@ -61,15 +64,15 @@ def made(seed, in_parts=False):
             search["nearest"] = int(random.integers(2, 7))
     else:
         search["refine"] = bool(random.random() < 0.8) or bool(
-            {"budget", "until"} & set(it.options)
+            {"budget", "until", "min_distance"} & set(it.options)
         )
     return it, search, random.random() < 0.5
 
 
-def trial(seed, in_parts=False):
+def trial(seed, in_parts=False, is_spaced=False):
     """Returns "solved" or "infeasible", and raises if any claim is false."""
     with localcontext(prec=DIGITS), ExitStack() as stack:
-        it, search, is_cramped = made(seed, in_parts)
+        it, search, is_cramped = made(seed, in_parts, is_spaced)
         if in_parts and "part_rows" not in search:
             return "left out"
         for name, value in CRAMPED.items() if is_cramped else ():

@@ -235,6 +235,8 @@ class DedupDriver:
     def _carry(self, title: str, make: Callable[[Job], list[Stage]]) -> None:
         if not (stages := self._shared.stages(make)) or not stages[-1].missing():
             return
+        if len(stages[0].records) == 1:  # which shows no progress of its own
+            progress.begin(stages[0].title)
         work = run_stages_of(partial(self._shared.stages, make), self._shared.run.threads)
 
         def build(pipeline: beam.Pipeline) -> None:

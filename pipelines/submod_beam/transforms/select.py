@@ -143,6 +143,7 @@ class Select(beam.PTransform):
         others = (
             request.quota_columns[1:]
             or request.budget
+            or request.min_distance
             or request.degree
             or request.acyclic
             or request.matroid
