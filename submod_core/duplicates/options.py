@@ -36,6 +36,7 @@ from ..request.request import Request, TableOptions
 from ..rows.block import Block, Faults
 
 THRESHOLDS = ("similarity", "radius", "keep")
+_FEW_COLUMNS = 16
 _OF_POINTS = ("standardize", "search", "against")
 
 
@@ -177,8 +178,16 @@ def _closeness_needs(request: Request) -> Needs:
     needs = Needs(features=features, required=(("dedup", "features"),))
     if metric == "precomputed":
         return needs
+    needs += Needs(features=replace(features, checks=(_check_exact,)))
     graph = (GraphNeeds(metric, approximates=True),)
     return needs + Needs(ranges=True, moments=request.standardize, graph=graph)
+
+
+def _check_exact(request: Request, points: Floats, faults: Faults) -> None:
+    """Hashes would be rounded, and so taken for copies. They come in few columns."""
+    if points.shape[1] <= _FEW_COLUMNS:
+        fault = "a feature of 2⁵³ or more cannot be told from the numbers next to it"
+        faults.add(np.asarray((np.abs(points) >= 2**53).any(axis=1)), lambda _: fault)
 
 
 def rows_request(request: Request) -> Request:

@@ -40,6 +40,23 @@ def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return column
 
 
+def _solid(kind: pa.DataType) -> pa.DataType:
+    if pa.types.is_string_view(kind) or pa.types.is_binary_view(kind):
+        return pa.large_string() if pa.types.is_string_view(kind) else pa.large_binary()
+    if isinstance(kind, pa.StructType):
+        return pa.struct([each.with_type(_solid(each.type)) for each in kind])
+    if is_list(kind) and (inner := _solid(kind.value_type)) != kind.value_type:
+        return pa.large_list(inner)
+    return kind
+
+
+def without_views(table: pa.Table) -> pa.Table:
+    """Arrow cannot take rows of text that is stored as views."""
+    fields = [each.with_type(_solid(each.type)) for each in table.schema]
+    schema = pa.schema(fields, table.schema.metadata)
+    return table if schema == table.schema else table.cast(schema)
+
+
 def raw_numbers(column: pa.Array) -> NDArray[Any]:
     """Numbers in whichever type needs no copy."""
     column = plain(column)

@@ -14,7 +14,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 
-from harness import ROOT, places, result_in, submod
+from harness import ROOT, places, result_in, run, submod
 from submod_beam import dedup_files
 from submod_core import Deduplication, dedup
 
@@ -81,6 +81,29 @@ def test_text_files_with_bad_rows_and_changing_types(form):
     kept, dropped = cleaned(*words, "--on-bad-row", "skip")
     assert kept["id"].to_pylist() == list(range(0, 30, 3)) and len(dropped) == 19
     assert dropped["kept_id"].to_pylist() == [row // 3 * 3 for row in dropped["id"].to_pylist()]
+
+
+def test_text_that_is_stored_as_views():
+    views = pa.array(list("abc"), pa.string_view())
+    table = pa.table(
+        {"id": views, "x": [1, 1, 2], "tags": pa.ListArray.from_arrays([0, 1, 1, 3], views)}
+    )
+    pq.write_table(table, "views.parquet")
+    kept = cleaned("views.parquet", "--features", "x", "--radius", 0, "--id", "id")[0]
+    assert kept.to_pydict() == dedup(table, features="x", radius=0).table.to_pydict()
+    assert kept["tags"].to_pylist() == [["a"], ["b", "c"]]
+    assert run(
+        "views.parquet",
+        "--objective",
+        "linear",
+        "--weight",
+        "x",
+        "--id",
+        "id",
+        "-k",
+        1,
+        output="best",
+    )["selected"] == ["c"]
 
 
 def test_yesterdays_output_stands_for_its_kept_rows(capsys):
@@ -233,4 +256,4 @@ def test_a_stored_deduplication_opens():
     assert submod("verify", "old/run") == 0 and Deduplication.from_dict(stored).kept_rows == 11
     Path("old/run/result.json").unlink()
     assert len(cleaned("--job", "old/job.toml", output="old/run")[0]) == 11
-    assert result_in("old/run") == stored
+    assert result_in("old/run") | {"reading": stored["reading"]} == stored

@@ -242,6 +242,7 @@ PAIRS = {"a": ["x"], "b": ["y"], "d": [0.5], "q": [1]}
         ([1.0], {"radius": 1, "k": 3}, "no option 'k'"),
         ([1.0], {"radius": 1, "against": np.ones((2, 3))}, "--against 3"),
         ([1.0], {"radius": 1, "reference": [1.0]}, "Did you mean --against"),
+        ([2**62, 2**62 + 1], {"radius": 0}, "cannot be told from"),
         ([[0.0, 0.0]], {"similarity": 0.9}, "no direction"),
         (np.eye(3), {"radius": 0.5, "metric": "precomputed"}, "If it holds similarities"),
         (np.ones((3, 2)), {"radius": 0.5, "metric": "precomputed"}, "a column for each row"),

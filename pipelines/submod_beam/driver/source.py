@@ -39,7 +39,7 @@ ROLES = ("table", "reference", "with_", "item_weights", "against")
 def _rows_in(path: str) -> str:
     """The output of a deduplication stands for its kept rows."""
     first = f"{path}/{part_name('kept', 0)}"
-    is_folder = is_remote(path) or os.path.isdir(path)
+    is_folder = not posixpath.splitext(path)[1] if is_remote(path) else os.path.isdir(path)
     if "*" in path or not is_folder or not storage_of(path).stat(first):
         return path
     if not storage_of(path).stat(f"{path}/result.json"):

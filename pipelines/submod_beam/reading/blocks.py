@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from submod_core.errors import InputError
+from submod_core.inputs.cells import without_views
 from submod_core.inputs.columns import label_columns
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.pairs import ROUTES
@@ -140,7 +141,7 @@ def _fetch(plan: Plan, part: Part, keys: Ints, encoder: Encoder) -> Iterator[Fet
     file = plan.files[part.file]
     for first, table in _tables_holding(plan, part, wanted):
         if len(inside := _within(wanted, first, table.num_rows)):
-            rows = table.take(inside - first)
+            rows = without_views(table).take(inside - first)
             rows = rows.drop_columns(ROUTES) if encoder.request.pairs else rows
             if file.kind == "csv":
                 types = output_types(plan, encoder)
