@@ -39,6 +39,7 @@ from ..tasks.stage import Stage, run_stages
 from ..tasks.store import MemoryStore
 from ..verification.claims import Verification, refutations
 from ..verification.dedup_claims import Tables, Written, verified_dedup
+from ..verification.schema import check_result, checked_certificate
 
 
 def dedup(data: Any, **options: Unpack[DedupOptions]) -> Deduplication:
@@ -120,14 +121,17 @@ def _job(data: Any, asked: Request) -> tuple[Job, Table, Table | None, Pairs | N
     return Job(asked, parted, against, stores.__getitem__, threads), table, other, pairs, notes
 
 
-def verify_dedup(data: Any, result: Deduplication, tables: dict[str, Any]) -> Verification:
-    content = result.certificate.content
+def verify_dedup(
+    data: Any, result: Deduplication, tables: dict[str, Any], sources: dict[str, str]
+) -> Verification:
     with refutations():
+        check_result(result.to_dict())
+        content = checked_certificate(result.certificate.content, Means())
         job, _, _, pairs, _ = _job(data, make_dedup_request(content["options"] | tables))
         table, *others = (
             (it.encoder, partial(it.blocks, 0)) for it in (job.table, job.against) if it
         )
-        read = Tables(job.asked, table, next(iter(others), None), pairs)
+        read = Tables(job.asked, table, next(iter(others), None), pairs, sources)
         return verified_dedup(
             result, content, read, Written(lambda: [result.duplicates], result.kept), Means()
         )

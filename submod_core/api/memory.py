@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from ..checker.arrays import Means
 from ..duplicates.result import Deduplication
 from ..errors import InputError
 from ..inputs import pairs
@@ -27,13 +28,17 @@ from ..results.dry_run import planned
 from ..results.result import Result
 from ..rows.block import Block, blocks_of
 from ..run import order
+from ..verification.assigned import Assignments, loads_of
 from ..verification.claims import (
+    Inputs,
     Verification,
+    Written,
     check_same_claims,
     refutations,
     selection_of,
     verified,
 )
+from ..verification.schema import check_result, checked_certificate
 from .deduplication import verify_dedup
 from .plain_loop import InMemory
 
@@ -87,6 +92,7 @@ def verify(
     Confirmed: the 2 selected rows keep the limits.
     Confirmed: their value is 8.
     Confirmed: no selection can do better than 8.00001.
+    Taken on trust: the order and gains of the rows, the passes, the notes and the report.
     """
     if not isinstance(certificate := getattr(result, "certificate", None), Certificate):
         raise InputError(
@@ -98,21 +104,29 @@ def verify(
         given = {"reference": reference, "with_": with_, "against": against}
     tables = {n: certificate.tables.get(n) if each is None else each for n, each in given.items()}
     for name, each in tables.items():
-        if each is None and certificate.content["input"].get(name):
+        with refutations():
+            is_needed = each is None and name in certificate.content["input"]
+        if is_needed:
             raise InputError(f"The run had {flag(name)}. Give that table as {name}=.")
+    sources = {name: "given" for name, each in tables.items() if each is not None}
     if isinstance(result, Deduplication):
-        return verify_dedup(data, result, tables)
+        return verify_dedup(data, result, tables, sources)
     data = certificate.as_table(data) if certificate.as_table else data
     table = Table(data, beside=tables["with_"])
     with refutations():
-        check_same_claims(result, selection := selection_of(result), certificate.content)
-        options = restored_options(certificate.content["options"]) | tables
+        check_result(result.to_dict())
+        content = checked_certificate(certificate.content, Means())
+        check_same_claims(result, selection := selection_of(result), content)
+        options = restored_options(content["options"]) | tables
         request = make_request(options.pop("objective"), options)
         if request.pairs:
             table, request = _sites(table, request)[:2]
         encoder, blocks, _ = prepare(table, request, is_sparse=True)  # which sets no limit on k
-        read = partial(read_reference, request)
-        return verified(result, selection, certificate.content, encoder, lambda: blocks, read)
+        inputs = Inputs(encoder, lambda: blocks, partial(read_reference, request), sources)
+        assigned = None
+        if result.assignments is not None:
+            assigned = Assignments(lambda: [result.assignments], lambda: [loads_of(result)])
+        return verified(result, content, inputs, Written(selection, None, assigned), Means())
 
 
 def _run(data: Any, objective: Any, options: Mapping[str, Any], given: Any = None) -> Result:

@@ -1,5 +1,5 @@
 """Checks a certificate's claims by plain numpy. It imports nothing else of submod.
 
 Read `scan.py`, then `limits.py`, then your objective in `formulas/`. docs/certificate.md has the
-format.
+format. The caller works out the problem, and checks the shape of all that is stored.
 """

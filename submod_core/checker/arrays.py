@@ -15,6 +15,7 @@ Block = dict[str, Any]
 PerRow = Callable[[Block], Array]
 _Item = TypeVar("_Item")
 _PART_CELLS, _PART_ROWS = 2**22, 2**16
+_ROUNDING = 2.0**-36  # relative; above the worst case for a float64 sum of 100,000 terms
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,11 @@ class Entries(NamedTuple):
     rows: Array
     codes: Array
     values: Array
+
+
+def raised(value: Any, *sizes: Any) -> Any:
+    """No less than the exact value, if that is a sum of terms of these sizes, or of one sign."""
+    return value + _ROUNDING * sum(map(np.abs, sizes or [value]))
 
 
 def parts_of(rows: int, width: int) -> list[slice]:

@@ -8,7 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Block, Entries, Means, PerRow, Refuted, look_up, pieces, row_sums, totals
+from .arrays import (
+    Array,
+    Block,
+    Entries,
+    Means,
+    PerRow,
+    Refuted,
+    look_up,
+    pieces,
+    raised,
+    row_sums,
+    totals,
+)
 from .spacing import Spacing
 
 _NO_LIMIT = 2**62
@@ -201,16 +213,17 @@ class BestPriced:
         self._budget_duals = np.zeros(len(limits.budgets)) if duals is None else duals.clip(0)
 
     def add(self, block: Block, prices: Array) -> None:
+        """Each term of a row's net price is rounded up by itself, as they may cancel."""
+        prices = raised(prices)
         for each in self._duals:
             places, groups = self._limits.on_groups[each["column"]].members(block)
-            prices = prices - row_sums(
-                block, places, look_up(each["groups"], each["values"], groups)
-            )
-        prices = prices - self._charges(block) if self._charges else prices
+            paid = look_up(each["groups"], each["values"], groups)
+            prices = prices + row_sums(block, places, raised(-paid))
+        prices = prices + raised(-self._charges(block)) if self._charges else prices
         fits = np.ones(len(prices), bool)
         if len(self._limits.budgets):
             fits = (block["costs"] <= self._limits.budgets).all(axis=1)
-            prices = prices - (block["costs"] * fits[:, None]) @ self._budget_duals
+            prices = prices + raised(-(block["costs"] * fits[:, None]) @ self._budget_duals)
         if not np.isfinite(prices).all():
             raise Refuted("a price is no finite number")
         for pair, seen in self._overlaps.items():
@@ -219,7 +232,7 @@ class BestPriced:
         is_included = np.isin(block["row"], self._limits.included)
         if self._count_dual is not None:
             counts = fits & (is_included | (prices > self._count_dual))
-            self._surpluses.append(math.fsum(prices[counts] - self._count_dual))
+            self._surpluses.append(math.fsum(raised(prices[counts] - self._count_dual)))
             return
         rows = {limit.column: block[limit.column] for limit in self._kept}
         rows |= {"ends": block["ends"]} if self._keeps_forest else {}
@@ -257,15 +270,13 @@ class BestPriced:
     def total(self) -> float:
         """Once all rows have been added, and counted by the limits."""
         self._check_matroid()
-        terms = [self._budget_duals @ self._limits.budgets, *self._surpluses]
+        terms = [raised(self._budget_duals @ self._limits.budgets), *self._surpluses]
         if (dual := self._count_dual) is None:
             counted = self._best["score"] > 0
             counted[:1] |= self._needs_a_row
             terms += [*self._best["price"][counted]]
-        elif math.isfinite(dual):
-            terms.append(dual * (self._size if dual > 0 else min(self._size, 1)))
         else:
-            raise Refuted("a price is no finite number")
+            terms.append(raised(dual * (self._size if dual > 0 else min(self._size, 1))))
         for each in self._duals:
             limit, groups, duals = (
                 self._limits.on_groups[each["column"]],
@@ -275,8 +286,8 @@ class BestPriced:
             if len(np.unique(groups)) < len(groups):
                 raise Refuted(f"a group of {limit.name} has two dual values")
             lowers = limit.lower(groups) * np.isin(groups, limit.owed())
-            terms += [*(duals * np.where(duals > 0, limit.upper(groups), lowers))]
-        return math.fsum(terms)
+            terms += [*raised(duals * np.where(duals > 0, limit.upper(groups), lowers))]
+        return math.nextafter(math.fsum(terms), math.inf) if any(terms) else 0.0
 
     def _check_matroid(self) -> None:
         """Kept groups must nest, and only the outermost of one column may have lower quotas."""

@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Block, Means, PerRow, Refuted
+from .arrays import Array, Block, Means, PerRow, Refuted, raised
 from .formulas import formula_class
 from .formulas.base import Formula
 from .formulas.facility_location import FacilityLocation
 from .limits import BestPriced, Limits
 from .until import Whole
 
+_NARROW, _MOST_PRODUCTS = 8, 2**36
+
 
 @dataclass
 class Findings:
     """Facility location counts as minus its cost. None is for what could not be worked out."""
 
+    terms: list[Formula]
     broken: list[str] = field(default_factory=list)  # the limits that the selection breaks
     value: float | None = None
     noise: float = 0.0  # how far another sound computation of the value can be off
@@ -32,7 +35,9 @@ class Findings:
 
 
 def scan(
-    certificate: dict[str, Any],
+    problem: dict[str, Any],
+    claim: dict[str, Any],
+    proof: dict[str, Any] | None,
     chosen: Block,
     rows: Callable[[Array], Block],
     reference: Block,
@@ -40,8 +45,7 @@ def scan(
     means: Means,
 ) -> Findings:
     """`chosen` has each selected row once, `rows` gives others by number, and `blocks` all."""
-    problem, proof = certificate["problem"], certificate["proof"]
-    selection, scaling = (claim := certificate["claim"])["ranking"], problem["scaling"]
+    selection, scaling = claim["ranking"], problem["scaling"]
     if len(chosen["row"]) < len(selection):
         raise Refuted("a row is selected twice")
     size = proof["size"] if proof else 0
@@ -54,19 +58,16 @@ def scan(
         if kind and all(classes)
     ]
     if until := claim.get("until"):
-        return _scan_until(
-            terms, limits, proof, until["share"], chosen, rows, blocks, _Moments(scaling), means
-        )
+        return _scan_until(terms, limits, proof, until["share"], chosen, rows, blocks, means)
     located = next((each for each in terms if isinstance(each, FacilityLocation)), None)
     needs_a_row = located is not None and located.term["radius"] is None
     best = BestPriced(limits, proof, needs_a_row, rows) if terms and proof else None
-    constant, price = _prices(terms, proof, rows) if best else (0.0, None)
+    constant, price = _prices(terms, proof, rows) if best and proof else (0.0, None)
     measures_table = len(selection) and located and located.has_points and not reference["is_whole"]
 
-    costs, moments, is_integral = np.zeros(3), _Moments(scaling), True
+    costs, is_integral = np.zeros(3), True
     for block, prices in means.map(lambda it: (it, price and price(it)), blocks):
         limits.count(block)
-        moments.add(block)
         if best and prices is not None:
             best.add(block, prices)
         if located and measures_table:
@@ -78,28 +79,46 @@ def scan(
                 weights.sum(),
             )
         is_integral &= all(each.is_integral(block) for each in terms)
-    moments.check()
 
-    found = Findings(list(limits.broken(chosen)))
+    found = Findings(terms, list(limits.broken(chosen)))
     if not terms:
         return found
     summands = [each.summands(chosen) for each in terms]
     found.value, found.noise = _value_and_noise(terms, summands)
-    if located and len(selection) and "neighbours" not in reference:
-        own = summands[terms.index(located)]
+    if (
+        located
+        and len(selection)
+        and (own := _on_table(located, chosen, summands, terms)) is not None
+    ):
         if not measures_table:
             costs[:] = -means.total(own), located.noise(own), 1
         found.cost_all_rows, found.cost_noise = (costs[:2] / costs[2]).tolist()
-    found.bound = constant + best.total() if best else math.inf
+    found.bound = raised(constant + best.total()) if best else math.inf
+    if best and not math.isfinite(found.bound):
+        raise Refuted("the multipliers prove no finite bound")
     if len(limits.included) >= limits.capacity():  # there is nothing to choose
-        found.bound = min(found.bound, _value(terms, rows(limits.included)))
+        found.bound = min(found.bound, _most_value(terms, rows(limits.included)))
     if needs_a_row and not len(selection):
         found.bound = max(found.bound, found.value)
     if len(terms) == 1 and terms[0].term["weight"] == 1 and found.bound < math.inf:
         if is_integral:
-            found.bound = math.floor(found.bound + 1e-12 * (abs(constant) + abs(found.bound)))
+            found.bound = math.floor(found.bound)
         found.bound = min(found.bound, terms[0].ceiling())
     return found
+
+
+def _on_table(
+    located: FacilityLocation, chosen: Block, summands: list[Array], terms: list[Formula]
+) -> Array | None:
+    """Its summands by true distances. On a wide graph, those may take too long to find."""
+    if "neighbours" not in located.reference:
+        return summands[terms.index(located)]
+    (count, width), sites = located.clients.shape, located.uncapped()
+    is_quick = width <= _NARROW and located.metric not in ("manhattan", "jaccard")
+    if not is_quick and count * len(chosen["row"]) * width > _MOST_PRODUCTS:
+        return None
+    nearest = sites.nearest(chosen, located.reference)
+    return located.by_client(lambda own: -sites.shares[own] * nearest[own].clip(0, located.radius))
 
 
 def _scan_until(
@@ -110,7 +129,6 @@ def _scan_until(
     chosen: Block,
     rows: Callable[[Array], Block],
     blocks: Iterable[Block],
-    moments: "_Moments",
     means: Means,
 ) -> Findings:
     """For any rate θ ≥ 0, a set that reaches τ costs at least θ·τ − the most of θ·f − cost."""
@@ -125,24 +143,23 @@ def _scan_until(
     rate, whole, is_integral = max(proof["exchange_rate"], 0) if proof else 0, Whole(terms), True
     for block, prices, tallies in means.map(lambda it: (it, price(it), whole.tallies(it)), blocks):
         limits.count(block)
-        moments.add(block)
         whole.add(tallies)
         if not all(each.is_monotone(block) for each in terms):
             raise Refuted("a goal needs a monotone objective")
         if best:
-            best.add(block, rate * prices - costs(block))
+            best.add(block, raised(rate * prices) - costs(block))
         is_integral &= not (costs(block) % 1).any()
-    moments.check()
     found = Findings(
-        list(limits.broken(chosen)), whole=whole.value(), spent=means.total(costs(chosen))
+        terms, list(limits.broken(chosen)), whole=whole.value(), spent=means.total(costs(chosen))
     )
     summands = [each.summands(chosen) for each in terms]
     found.value, found.noise = _value_and_noise(terms, summands)
     doubtful = _total(terms, (each.doubtful for each in terms))
     found.broken += whole.missed_by(chosen, summands, share, doubtful)
-    least = max(rate * (whole.goal(share) - constant) - best.total(), 0.0) if best else 0.0
-    margin = 1e-12 * (rate * found.whole + least)
-    found.least_needed = float(max(math.ceil(least - margin), 0)) if is_integral else least
+    parts = [rate * constant, best.total(), -rate * whole.goal(share)] if best else [0.0]
+    if not math.isfinite(least := -raised(math.fsum(parts), *parts)):
+        raise Refuted("the multipliers prove no finite bound")
+    found.least_needed = float(max(math.ceil(least) if is_integral else least, 0))
     return found
 
 
@@ -155,8 +172,15 @@ def _total(terms: list[Formula], parts: Iterable[Any]) -> Any:
     return sum(each.term["weight"] * part for each, part in zip(terms, parts, strict=True))
 
 
-def _value(terms: list[Formula], chosen: Block) -> float:
-    return float(_total(terms, (each.means.total(each.summands(chosen)) for each in terms)))
+def _most(terms: list[Formula], parts: Iterable[Any]) -> Any:
+    """Each is rounded up by itself, as they may cancel."""
+    return _total(terms, map(raised, parts))
+
+
+def _most_value(terms: list[Formula], chosen: Block) -> float:
+    """That of no rows is exact."""
+    parts = (each.means.total(each.summands(chosen)) for each in terms)
+    return float((_most if len(chosen["row"]) else _total)(terms, parts))
 
 
 def _prices(
@@ -166,36 +190,14 @@ def _prices(
     if proof["given"] is None:
         pairs = zip(terms, proof["multipliers"], strict=True)
         constants, prices = zip(*(each.prices(own) for each, own in pairs), strict=True)
-        return _total(terms, constants), lambda block: _total(terms, (p(block) for p in prices))
+        return _most(terms, constants), lambda block: _most(terms, (p(block) for p in prices))
     given = rows(np.unique(proof["given"]))
     gains = [each.gains(given) for each in terms]
 
     def price(block: Block) -> Array:
         if len(given["row"]) and not all(each.is_monotone(block) for each in terms):
             raise Refuted("the bound is from gains, which needs a monotone objective")
-        total = _total(terms, (gain(block) for gain in gains))
+        total = _most(terms, (gain(block) for gain in gains))
         return np.where(np.isin(block["row"], given["row"]), 0.0, total)
 
-    return _value(terms, given), price
-
-
-class _Moments:
-    """Standardized features must have mean 0, and deviation 1 unless they are constant."""
-
-    def __init__(self, scaling: dict[str, Array] | None) -> None:
-        self._scaling, self._count = scaling, 0
-        self._sums: Any = 0.0
-
-    def add(self, block: Block) -> None:
-        if self._scaling:
-            scaled = (block["features"] - self._scaling["mean"]) / self._scaling["deviation"]
-            self._sums += np.stack([scaled.sum(axis=0), np.square(scaled).sum(axis=0)])
-            self._count += len(scaled)
-
-    def check(self) -> None:
-        if self._scaling:
-            mean, square = self._sums / self._count
-            slack = 1e-6 + 2.0**-52 * np.abs(self._scaling["mean"] / self._scaling["deviation"])
-            is_scaled = (np.abs(square - mean**2 - 1) <= 1e-6 * (1 + square)) | (square == 0)
-            if not (is_scaled & (np.abs(mean) <= slack)).all():
-                raise Refuted("the features have another mean or deviation than it states")
+    return _most_value(terms, given), price

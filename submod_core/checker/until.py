@@ -43,8 +43,8 @@ class Whole:
         return float(sum(term.term["weight"] * term.means.total(own) for term, own in pairs))
 
     def items(self) -> float:
-        pairs = zip(self._terms, self._summands(), strict=True)
-        return sum(term.means.total(own, lambda some: some > 0) for term, own in pairs)
+        parts = zip(self._terms, self._tallies, self._summands(), strict=True)
+        return sum(term.count_items(tally[1], own) for term, tally, own in parts)
 
     def goal(self, share: float) -> float:
         return self.value() * share * (1 - _TOLERANCE)

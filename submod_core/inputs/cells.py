@@ -35,9 +35,7 @@ def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
         column = column.storage
     if pa.types.is_dictionary(column.type):
         column = plain(column.dictionary).take(column.indices)
-    if pa.types.is_string_view(column.type):
-        column = column.cast(pa.large_string())
-    return column
+    return without_views(column)
 
 
 def _solid(kind: pa.DataType) -> pa.DataType:
@@ -50,11 +48,13 @@ def _solid(kind: pa.DataType) -> pa.DataType:
     return kind
 
 
-def without_views(table: pa.Table) -> pa.Table:
-    """Arrow cannot take rows of text that is stored as views."""
-    fields = [each.with_type(_solid(each.type)) for each in table.schema]
-    schema = pa.schema(fields, table.schema.metadata)
-    return table if schema == table.schema else table.cast(schema)
+def without_views(data: Any) -> Any:
+    """Of a table or a column. Arrow cannot take rows of text that is stored as views."""
+    if isinstance(data, pa.Array | pa.ChunkedArray):
+        return data if (kind := _solid(data.type)) == data.type else data.cast(kind)
+    fields = [each.with_type(_solid(each.type)) for each in data.schema]
+    schema = pa.schema(fields, data.schema.metadata)
+    return data if schema == data.schema else data.cast(schema)
 
 
 def raw_numbers(column: pa.Array) -> NDArray[Any]:

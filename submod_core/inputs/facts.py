@@ -1,6 +1,6 @@
 """What the survey learns about the table. With the request, it fixes the problem."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -91,3 +91,10 @@ class Facts:
     @property
     def usable(self) -> int:
         return self.rows - self.skipped
+
+    def widened(self, points: Floats) -> "Facts":
+        """With ranges that hold these reference rows too."""
+        if not (len(points) and len(self.low)):
+            return self
+        low, high = np.minimum(self.low, points.min(axis=0)), points.max(axis=0)
+        return replace(self, low=low, high=np.maximum(self.high, high))

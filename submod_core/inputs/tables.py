@@ -279,7 +279,7 @@ def take(data: Any, index: Ints) -> Any:
     if _is(data, "pandas", "DataFrame", "Series"):
         return data.iloc[index]
     if isinstance(data, pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray):
-        return (without_views(data) if isinstance(data, pa.Table) else data).take(pa.array(index))
+        return without_views(data).take(pa.array(index))
     if _is(data, "datasets", "Dataset"):
         return data.select(index)
     if isinstance(data, Mapping):

@@ -23,6 +23,7 @@ class Linear(Objective):
     def __init__(self, request: Request, facts: Facts) -> None:
         self.monotone = self.non_negative = facts.least_weight >= 0
         self.least_single, self._has_goal = facts.least_weight, bool(request.until)
+        self._wants_all = request.until == 1
 
     def value(self, rows: Rows) -> float:
         return math.fsum(rows["weight"])
@@ -40,10 +41,13 @@ class Linear(Objective):
         return _weights(members)
 
     def tally(self, rows: Rows) -> Tally:
+        """All of the whole takes each row that weighs anything, so each is then an item."""
+        if self._wants_all:
+            return tallied(rows.keys, _weights(rows))
         return tallied(np.zeros(1, np.int64), np.array([self.value(rows)]))
 
     def value_of_tally(self, tally: Tally) -> float:
-        return float(tally[0][1].sum())
+        return math.fsum(tally[0][1])
 
     def evaluator(self, pool: Rows) -> Evaluator:
         return Weights(pool, _weights(pool))

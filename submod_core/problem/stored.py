@@ -9,17 +9,22 @@ from ..request.request import Request
 from .parsing import request_options
 
 # They steer the search, and leave the problem as it is.
-_OF_THE_SEARCH = ("buffer", "refine", "seed", "nearest", "search", "part_rows")
+_OF_THE_SEARCH = ("buffer", "refine", "part_rows")
+
+
+def stored_names() -> list[str]:
+    """The options that can bear on the problem, but for those that name other tables."""
+    return [
+        name
+        for name, option in request_options().items()
+        if not (option.may_change or option.is_path or name in _OF_THE_SEARCH)
+    ]
 
 
 def stored_request(request: Request) -> dict[str, Any]:
-    """Without the options at their defaults, and without those that name other tables."""
-    options = {
-        name: request.options[name]
-        for name, option in request_options().items()
-        if not (option.may_change or option.is_path or name in _OF_THE_SEARCH)
-        and request.options[name] != option.default
-    }
+    """Without the options at their defaults."""
+    declared, given = request_options(), request.options
+    options = {n: given[n] for n in stored_names() if given[n] != declared[n].default}
     plain = {
         "at_most": list(map(_stored_quota, request.at_most)),
         "at_least": list(map(_stored_quota, request.at_least)),

@@ -166,6 +166,6 @@ def searches_exactly(
     search: str | None, rows: int, width: int, is_direct: bool, has_radius: bool = False
 ) -> bool:
     """A direct metric has neither trees nor products. A radius allows products of bytes."""
-    work = rows**2 * max(width, 32) * (16 if is_direct else 0.25 if has_radius else 1)
+    work = rows**2 * max(width, 32) * (16 if is_direct else 0.5 if has_radius else 1)
     is_cheap = (width <= WIDEST_FOR_TREE and not is_direct) or work <= _MOST_EXACT_WORK
     return is_cheap if search is None else search == "exact"

@@ -10,6 +10,7 @@ from ..constraints.base import UNLIMITED
 from ..constraints.budgets import COSTS
 from ..constraints.groups import column_quotas
 from ..constraints.spacing import BALLS, CLIQUES
+from ..inputs.facts import Facts
 from ..kernels.arrays import Chunks, Ints
 from ..objectives.common.objective import Multipliers
 from ..problem.problem import Problem
@@ -52,7 +53,6 @@ def certificate_of(
         return None  # the latter is from a survey of submod 0.1
     terms = zip(problem.request.terms, problem.objective.parameters(), strict=True)
     keys = Chunks(ranking.pieces, lambda piece: ranking.piece(piece).keys)
-    deviation = np.where(facts.deviation > 0, facts.deviation, 1.0)
     return {
         "format": FORMAT,
         "claim": {name: getattr(result, name) for name in CLAIMS}
@@ -61,7 +61,7 @@ def certificate_of(
         "input": {"digests": facts.digests},
         "problem": {
             "terms": [{"name": oracle_name(t.kind), "weight": t.weight, **own} for t, own in terms],
-            "scaling": {"mean": facts.mean, "deviation": deviation} if asked.standardize else None,
+            "scaling": scaling_of(asked, facts),
             "reference": _reference(problem, result.proof_about == "graph"),
             "limits": stated_limits(problem.request)
             | {
@@ -80,6 +80,11 @@ def in_memory(content: Any) -> Any:
     if isinstance(content, list):
         return list(map(in_memory, content))
     return np.concatenate(list(content)) if isinstance(content, Chunks) else content
+
+
+def scaling_of(request: Request, facts: Facts) -> dict[str, Any] | None:
+    deviation = np.where(facts.deviation > 0, facts.deviation, 1.0)
+    return {"mean": facts.mean, "deviation": deviation} if request.standardize else None
 
 
 def stated_limits(request: Request) -> dict[str, Any]:

@@ -25,6 +25,11 @@ class Reference:
             raise InputError("Every --reference-weight is 0. Some must be above it.")
 
 
+def priorities(rows: Rows, seed: int) -> Floats:
+    weights = rows.columns.get("reference_weight", 1.0)
+    return np.asarray(weights / uniform_hash(rows.keys, seed ^ _SALT))
+
+
 class PrioritySample:
     """Keeps the rows of highest weight/u, with u uniform in (0, 1].
 
@@ -33,15 +38,13 @@ class PrioritySample:
 
     def __init__(self, size: int, seed: int) -> None:
         self.list = GreedyBasis(size + 1)
-        self._seed = seed ^ _SALT
+        self._seed = seed
 
     def offer(self, rows: Rows) -> None:
         kept = rows.only(
             *(name for name in ("features", "reference_weight") if name in rows.columns)
         )
-        self.list.offer(
-            kept, kept.columns.get("reference_weight", 1.0) / uniform_hash(rows.keys, self._seed)
-        )
+        self.list.offer(kept, priorities(rows, self._seed))
 
     def drawn(self, size: int, count: int, certain: Rows | None = None) -> Reference:
         """So many of `count` rows. The certain ones are among them, and stand for no others."""

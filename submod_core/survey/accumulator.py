@@ -32,7 +32,6 @@ from ..request.sizing import (
 )
 from ..rows.block import Block
 from ..rows.codes import Numbering, paired, uniform_hash
-from ..rows.digests import as_text
 from ..rows.rows import Rows
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.pool import Pool
@@ -183,11 +182,6 @@ class SurveyAccumulator(Locked):
             nested=self._groups.nested(),
             lower_groups=self._groups.lower_groups(k, limited_by),
             edge_ends=self._groups.edge_ends,
-            least_weight=totals.least.get("weight", 0.0),
-            least_utility=totals.least.get("utility", 0.0),
-            has_gaps=totals.has_gaps,
-            digests=as_text(totals.digests),
-            has_whole_costs=totals.has_whole_costs,
             group_sizes=group_sizes,
             group_labels=self._groups.labels(),
             notes=[*self._groups.notes(), *notes_on_reading(self._encoder)],
@@ -196,7 +190,7 @@ class SurveyAccumulator(Locked):
             shown = self._lists["any"].best().between(0, _plotted_rows(width))
             facts = replace(facts, plot_sample=shown["features"], plot_keys=shown.keys)
         if request.is_sparse:
-            return self._for_sparse(self._with_statistics(facts), read_reference), named.none()
+            return self._for_sparse(totals.added_to(facts), read_reference), named.none()
         size = pool_rows(request, k, self._encoder.pool_width)
         drawn = usable if usable <= whole_pool_rows(request, k, size, width) else size
         lists = [
@@ -208,7 +202,7 @@ class SurveyAccumulator(Locked):
             check(request, sample)
         if request.needs.item_weights:
             facts = with_item_weights(facts, sample, read_reference)
-        facts, far = self._with_reference(self._with_statistics(facts), read_reference)
+        facts, far = self._with_reference(totals.added_to(facts), read_reference)
         return facts, Rows.union([sample, *far]) if any(far) else sample
 
     def _for_sparse(self, facts: Facts, read_reference: ReadReference) -> Facts:
@@ -237,16 +231,6 @@ class SurveyAccumulator(Locked):
             if (count := np.count_nonzero(np.cumsum(costs) <= limit * (1 + 1e-9))) < len(costs):
                 yield int(count), f"--budget on {budget.column!r}"
 
-    def _with_statistics(self, facts: Facts) -> Facts:
-        totals = self._totals
-        if totals.ranges is not None:
-            facts = replace(facts, low=totals.ranges[0], high=totals.ranges[1])
-        if totals.moments is not None:
-            facts = replace(
-                facts, mean=totals.moments.means(), deviation=totals.moments.deviations()
-            )
-        return facts
-
     def _with_reference(
         self, facts: Facts, read_reference: ReadReference
     ) -> tuple[Facts, list[Rows]]:
@@ -268,13 +252,8 @@ class SurveyAccumulator(Locked):
             reference = external_reference(request, facts, width, read_reference, notes)
         else:
             return facts, []
-        if len(reference.points) and len(facts.low):
-            low, high = reference.points.min(axis=0), reference.points.max(axis=0)
-            facts = replace(
-                facts, low=np.minimum(facts.low, low), high=np.maximum(facts.high, high)
-            )
         facts = replace(
-            facts,
+            facts.widened(reference.points),
             reference=reference.points,
             reference_keys=reference.keys if len(reference.keys) < reference.drawn_from else None,
             reference_weights=reference.weights,

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ..inputs.distances import finite
-from ..inputs.facts import Weights
+from ..inputs.facts import Facts, Weights
 from ..kernels.arrays import Floats, frozen
 from ..kernels.compiling import kernel
 from ..request.request import Request
-from ..rows.digests import added, digests_of
+from ..rows.digests import added, as_text, digests_of
 from ..rows.moments import Moments
 from ..rows.rows import Ragged, Rows
 
@@ -78,6 +79,21 @@ class Totals:
         self.least_weight, self.has_whole_weights = float(weights.min()), not (weights % 1).any()
         if "reference_weight" in rows.columns:
             self.weights = Moments.of(frozen(weights[:, None]))
+
+    def added_to(self, facts: Facts) -> Facts:
+        facts = replace(
+            facts,
+            least_weight=self.least.get("weight", 0.0),
+            least_utility=self.least.get("utility", 0.0),
+            has_gaps=self.has_gaps,
+            digests=as_text(self.digests),
+            has_whole_costs=self.has_whole_costs,
+        )
+        if self.ranges is not None:
+            facts = replace(facts, low=self.ranges[0], high=self.ranges[1])
+        if self.moments is not None:
+            facts = replace(facts, mean=self.moments.means(), deviation=self.moments.deviations())
+        return facts
 
     def node_weights(self) -> Weights:
         count = self.read - self.skipped

@@ -21,7 +21,9 @@ from ..rows import digests
 from ..rows.rows import Rows
 from .arranging import Arrangement
 from .claims import Verification, on_all_cores
+from .copies import Copy, compared
 from .naming import hashes_of
+from .problem import listed
 from .reading import ReadInput, plain_block
 
 _DRAWN_ROWS = 5_000
@@ -34,12 +36,13 @@ class Tables:
     table: Read
     against: Read | None
     pairs: Pairs | None
+    sources: Mapping[str, Any]  # for the reader: which tables these are, and how they are read
 
 
 @dataclass(frozen=True)
 class Written:
     duplicates: Callable[[], Iterable[pa.Table]]
-    kept: Array | Read | None  # the rows' numbers, or the table of them if that has any
+    kept: Array | Copy  # the rows' numbers, or the table of them
 
 
 def verified_dedup(
@@ -60,13 +63,18 @@ def verified_dedup(
     kept, others = (_rows_of(table, is_new, means) for is_new in (True, False))
     if len(kept) != result.kept_rows:
         raise Refuted(f"{len(kept):,} rows are kept, and not {result.kept_rows!r}")
-    _check_kept(table, kept, written, means)
+    if isinstance(written.kept, Copy):
+        sure, unconfirmed = compared(written.kept, kept, table["stays"], means)
+    elif np.array_equal(written.kept, kept):
+        sure, unconfirmed = [], []
+    else:
+        raise Refuted("the kept rows are not those of the input that are not dropped")
     confirmed = [
         f"the input is the run's, with {result.rows:,} rows",
         f"{len(kept):,} rows are kept, and {result.duplicate_rows:,} are dropped",
         "each dropped row has a duplicate that stays, and comes before it in turn",
+        *sure,
     ]
-    unconfirmed = ["the counts at stricter thresholds"] * bool(result.stricter)
     claim = "no two kept rows are duplicates" + ", and none repeats --against" * bool(
         tables.against
     )
@@ -80,7 +88,10 @@ def verified_dedup(
     else:
         unconfirmed.append(f"that {claim}: of {len(drawn):,} that were tried, {found:,} have one")
     order = f", by the highest {tables.asked.prefer!r} first" * bool(tables.asked.prefer)
-    return Verification(f"dedup by {rule(result)}{order}", None, confirmed, unconfirmed)
+    options = listed({**content["options"], **tables.sources}, "prefer", "within", "metric")
+    trusted = ["the counts at stricter thresholds, the notes and the report"]
+    problem = f"dedup by {rule(result)}{order}; {options}"
+    return Verification(problem, None, confirmed, unconfirmed, trusted)
 
 
 def _check_rule(result: Deduplication, tables: Tables) -> None:
@@ -225,20 +236,6 @@ def _rows_of(table: Block, is_new: bool, means: Means) -> Array:
     for each in means.map(found, parts):
         rows[done : (done := done + len(each))] = each
     return rows
-
-
-def _check_kept(table: Block, kept: Array, written: Written, means: Means) -> None:
-    """As far as the options read them."""
-    is_same, done = True, 0
-    if isinstance(written.kept, tuple):
-        for rows, _, size in means.in_turn(_encoded(written.kept)):
-            own = kept[done : (done := done + size)]
-            both = ((it, table[n][own]) for n, it in rows.columns.items() if n in table)
-            is_same = is_same and len(rows) == len(own) and all(np.array_equal(*it) for it in both)
-    elif written.kept is not None:
-        is_same, done = np.array_equal(written.kept, kept), len(written.kept)
-    if not is_same or done != len(kept):
-        raise Refuted("the kept rows are not those of the input that are not dropped")
 
 
 def _missed(

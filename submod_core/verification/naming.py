@@ -49,6 +49,11 @@ class Names:
                     for place in np.flatnonzero(rows == numbers[at]):
                         _compare([numbers[at]], [ids[at]], [stated[place]])
 
+    def check_selected(self, numbers: Ints, ids: list[Any]) -> None:
+        """Ids that another table gives to selected rows."""
+        if not self._column or (self._hashes[numbers] != hashes_of(ids)).any():
+            raise Refuted("the assignments have other ids than the selected rows")
+
 
 def hashes_of(ids: list[Any]) -> Ints:
     """Each process has its own, so nobody can forge them."""

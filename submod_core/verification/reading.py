@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 
 from ..checker.arrays import Block, Entries, Refuted, parts_of
+from ..inputs.cells import codes_of, plain
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..kernels.arrays import Ints, narrowest
 from ..results.certificate import named_rows
 from ..rows import block, digests
 from ..rows.rows import Ragged, Rows
-from ..survey.clients import with_clients
+from ..survey.clients import names_of_clients, with_clients
 from ..survey.reference import ReadReference, reference_blocks
+from ..survey.totals import Totals
 from .arranging import Arrangement
-from .naming import Names
+from .naming import Names, hashes_of
+from .sample import check_size, cutoff_in, is_drawn
 
 _FEW_CELLS = 2**16
 ReadInput = Callable[[], Iterable[block.Block]]  # with the column of --id, if there is one
@@ -44,9 +47,13 @@ class Reader:
         self._content, self._encoder, self._read, self._names = content, encoder, read, names
         self._stated, self._means = (stated := content["problem"]["reference"]), names.means
         request, usable = encoder.request, content["claim"]["rows"] - content["claim"]["skipped"]
+        self._include = codes_of(request.include)
+        if bool(stated) != bool(request.needs.reference or self.has_lists):
+            raise Refuted("the certificate's reference rows are not those of its options")
         self._is_columns = bool(request.needs.reference and request.needs.reference.are_columns)
         self._is_own = bool(stated) and request.reference is None and not self._is_columns
         self._holds_all = self._is_own and (stated["rows"] is None or len(stated["rows"]) == usable)
+        self._totals, self._included, self._cutoff = Totals(), list[Ints](), 0.0
         self._places: Ints | None = None  # by row number: one more than its place, or 0
         if self._holds_all and stated["rows"] is not None:
             self._held = self._in_order(stated["rows"])
@@ -54,13 +61,13 @@ class Reader:
         wanted = named_rows(content)
         if self._is_own and not self._holds_all:
             wanted = np.union1d(wanted, stated["rows"])
-        self._holds_all |= len(wanted) == usable
-        self._held = Rows.concat(
-            [
-                rows if self._holds_all else rows.take(rows.among(Rows(wanted, {})))
-                for rows in self._first_reading()
-            ]
-        )
+        found = (rows.take(rows.among(Rows(wanted, {}))) for rows in self._first_reading())
+        self._held = Rows.concat(list(self._first_reading() if self._holds_all else found))
+        self._holds_all |= len(self._held) == usable
+
+    @property
+    def has_lists(self) -> bool:
+        return bool(self._stated) and self._stated["neighbours"] is not None
 
     def _in_order(self, numbers: Ints) -> Rows:
         means, count, lists = self._means, self._content["claim"]["rows"], list[Rows]()
@@ -82,10 +89,28 @@ class Reader:
     def _first_reading(self) -> Iterator[Rows]:
         for rows, each in self._encoded():
             self._names.check(each, rows.keys)
+            self._survey(rows)
             vectors = rows.columns.get("features")
             if self._stated and isinstance(vectors, np.ndarray) and vectors.size > _FEW_CELLS:
                 rows = rows.adding({"features": narrowest(vectors)})
             yield rows
+
+    def _survey(self, rows: Rows) -> None:
+        request, totals = replace(self._encoder.request, is_sparse=False), Totals()
+        if len(rows):
+            totals.measure(rows, request, self._encoder.dimensions)
+            self._totals.merge(totals, 0)
+        is_named = np.isin(rows.columns.get("id", rows.keys), self._include)
+        self._included.append(rows.keys[is_named])
+        if self._is_own and not self._holds_all:
+            self._cutoff = max(self._cutoff, cutoff_in(rows, self._stated["rows"], request.seed))
+
+    def check_included(self, stated: Ints) -> None:
+        found = np.concatenate(self._included)
+        named = self.rows(found).get("id", found)
+        is_each_once = np.array_equal(np.sort(named), np.sort(self._include))
+        if not (is_each_once and np.array_equal(found, np.sort(stated))):
+            raise Refuted("the included rows are not those of --include")
 
     def _encoded(self) -> Iterator[tuple[Rows, block.Block]]:
         """The usable rows. At their end, they must have been those of the run."""
@@ -103,16 +128,14 @@ class Reader:
                 f"the input has changed: it had {claim['rows'] - claim['skipped']:,} usable rows "
                 f"of {claim['rows']:,}, and has {usable:,} of {count:,}"
             )
-        for name, digest in self._content["input"]["digests"].items():
-            if found.get(name, digest) != digest:
+        for name, digest in found.items():
+            if self._content["input"]["digests"].get(name) != digest:
                 what = name.removeprefix("group:").partition(":")[0].replace("_", " ")
                 raise Refuted(f"the input has changed: the checksum of its {what!r} differs")
 
     def _at(self, places: Ints) -> Block:
         """Of the rows that it holds."""
         held, means = self._held.adding({"row": self._held.keys}), self._means
-        if self._stated and self._stated["neighbours"] is not None:  # whose lists need no more
-            held = held.without("features")
 
         def taken(column: Any, own: slice) -> Any:
             return column[places[own]]
@@ -155,41 +178,70 @@ class Reader:
         )
         return (plain_block(self._held.take(each)) | self._with_places(each) for each in spans)
 
-    def reference(self, read: ReadReference) -> Block:
-        """With each row's "weight", and whether they are of the input, and all of it."""
-        if not (stated := self._stated):
-            return {}
+    def reference(self, read: ReadReference) -> tuple[Block, Facts]:
+        """With each row's "weight", and whether they are of the input, and all of it.
+
+        Also what the input shows of all that the problem depends on.
+        """
+        claim, stated, request = self._content["claim"], self._stated, self._encoder.request
+        facts = self._totals.added_to(Facts(rows=claim["rows"], skipped=claim["skipped"]))
+        if not stated:
+            return {}, facts
+        if self.has_lists and not (self._is_own and self._holds_all and self._places is not None):
+            raise Refuted("the graph is not one of all rows of the input")
         if self._is_columns:
-            return self._clients(read)
-        rows = source = self._held
-        if not self._is_own:
-            source = Rows.concat([r for r, _ in reference_blocks(self._encoder.request, read, [])])
-        if self._places is None:
-            numbers = source.keys if stated["rows"] is None else stated["rows"]
-            rows = source.take(_places_of(source.keys, _once(numbers), "the reference table"))
-        is_sample = len(rows) < len(source) or (self._is_own and not self._holds_all)
+            facts = with_clients(facts, request, self._encoder.dimensions, read)
+            if stated["rows"] is not None or not np.array_equal(
+                facts.reference_weights, stated["weights"]
+            ):
+                raise Refuted("the input has changed: the clients have other weights")
+            kind = {"is_input": False, "is_sample": False, "is_whole": False}
+            return {"weight": facts.reference_weights, **kind}, facts
+        rows, count = self._reference_rows(read)
+        if request.needs.reference:
+            check_size(request, len(rows), count, self._encoder.width)
         own = rows.columns.get("reference_weight", np.broadcast_to(1.0, len(rows)))
-        weights = stated["weights"] if is_sample else own
+        weights = stated["weights"] if (is_sample := len(rows) < count) else own
         if is_sample and not (weights >= own).all():
             raise Refuted("a sampled reference row weighs less than itself")
-        lists = {} if stated["neighbours"] is None else {"neighbours": stated["neighbours"]}
-        kind = {"is_input": self._is_own, "is_sample": is_sample}
-        return (
-            plain_block(rows)
-            | lists
-            | kind
-            | {"weight": weights, "is_whole": self._is_own and not is_sample}
-        )
+        found = plain_block(rows) | {
+            "weight": weights,
+            "is_input": self._is_own,
+            "is_whole": self._is_own and not is_sample,
+            "is_sample": is_sample,
+            "is_drawn": is_sample and is_drawn(rows, weights, count, self._cutoff, request.seed),
+        }
+        facts = replace(facts, reference=rows["features"][:1], reference_weights=weights)
+        lists = {"neighbours": stated["neighbours"]} if self.has_lists else {}
+        return found | lists, facts if self._is_own else facts.widened(rows["features"])
 
-    def _clients(self, read: ReadReference) -> Block:
-        request, count = self._encoder.request, self._encoder.dimensions
-        facts = with_clients(replace(Facts(), low=np.zeros(count)), request, count, read)
-        weights, stated = facts.reference_weights, self._stated["weights"]
-        left_out = (stated == 0) & (weights > 0) & (request.radius is None)
-        if not np.array_equal(np.where(left_out, 0, weights), stated):
-            raise Refuted("the input has changed: the clients have other weights")
-        kind = {"is_input": False, "is_sample": False, "is_whole": False}
-        return {"weight": stated, "unreachable": np.flatnonzero(left_out), **kind}
+    def _reference_rows(self, read: ReadReference) -> tuple[Rows, int]:
+        """And how many they were drawn from."""
+        request, numbers, source = self._encoder.request, self._stated["rows"], self._held
+        count = self._content["claim"]["rows"] - self._content["claim"]["skipped"]
+        if not self._is_own:
+            source = Rows.concat([rows for rows, _ in reference_blocks(request, read, [])])
+            count = len(source)
+            self._cutoff = 0.0 if numbers is None else cutoff_in(source, numbers, request.seed)
+        if self._places is None and numbers is not None:
+            source = source.take(_places_of(source.keys, _once(numbers), "the reference table"))
+        return source, count
+
+    def clients(self, read: ReadReference, facts: Facts) -> tuple[Iterator[Block], int]:
+        """All that --assign serves, with the hash of any id. Their numbers are below the second."""
+        request, weights = self._encoder.request, facts.reference_weights
+        if self._is_columns:
+            ids = names_of_clients(request, len(weights), read)
+            all_: Block = {"row": np.arange(len(weights)), "reference_weight": weights}
+            return iter([all_ | ({"name": hashes_of(ids)} if ids else {})]), len(weights)
+        if not self._is_own:
+            blocks = [plain_block(rows) for rows, _ in reference_blocks(request, read, [])]
+            return iter(blocks), sum(len(each["row"]) for each in blocks)
+        names = self._means.zeros((facts.rows,), np.int64)
+        for each in self._means.in_turn(self._read()) if request.id else ():
+            cells = plain(each.table[request.id]).to_pylist()
+            names[each.first : each.first + len(each)] = hashes_of(cells)
+        return (each | {"name": names[each["row"]]} for each in self.blocks()), facts.rows
 
 
 def _once(numbers: Ints) -> Ints:

@@ -7,35 +7,44 @@ from collections import Counter
 from functools import partial
 from multiprocessing import Pool
 
+from . import forging
 from .trial import trial
 
 
-def outcome(seed, in_parts, is_spaced):
+def solved(seed, in_parts, is_spaced):
+    return Counter([trial(seed, in_parts, is_spaced or seed % 13 == 12)])
+
+
+def outcome(attempt, seed):
     try:
-        return trial(seed, in_parts, is_spaced or seed % 13 == 12)
+        return attempt(seed)
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         print(f"seed {seed}: {error!r} in {place.name}, line {place.lineno}", flush=True)
-        return "failed"
+        return Counter(["failed"])
+
+
+def soak(pool, name, attempt, seeds):
+    counts = Counter()
+    for done, each in enumerate(pool.imap_unordered(partial(outcome, attempt), seeds, 25), 1):
+        counts += each
+        if done % 1_000 == 0 or done == len(seeds):
+            print(f"{counts.total():,} {name}: {dict(counts)}", flush=True)
+    return counts["failed"]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=100_000)
+    parser.add_argument("--count", type=int, default=100_000, help="of instances to solve")
+    parser.add_argument("--edits", type=int, help="of results to forge (default: as many)")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--processes", type=int)
     parser.add_argument("--parts", action="store_true", help="only what can be solved in parts")
     parser.add_argument("--spaced", action="store_true", help="all with --min-distance, if it fits")
-    arguments = parser.parse_args()
-    seeds, counts = range(arguments.first, arguments.first + arguments.count), Counter()
-    with Pool(arguments.processes) as pool:
-        for done, each in enumerate(
-            pool.imap_unordered(
-                partial(outcome, in_parts=arguments.parts, is_spaced=arguments.spaced), seeds, 50
-            ),
-            1,
-        ):
-            counts[each] += 1
-            if done % 5_000 == 0 or done == len(seeds):
-                print(f"{done:,} instances: {dict(counts)}", flush=True)
-    sys.exit(counts["failed"] > 0)
+    given = parser.parse_args()
+    forged = (given.count if given.edits is None else given.edits) // forging.EDITS
+    solving = partial(solved, in_parts=given.parts, is_spaced=given.spaced)
+    with Pool(given.processes) as pool:
+        failed = soak(pool, "edits", forging.trial, range(given.first, given.first + forged))
+        failed += soak(pool, "instances", solving, range(given.first, given.first + given.count))
+    sys.exit(failed > 0)

@@ -111,7 +111,7 @@ def test_each_false_claim_is_named(solved):
         "the limits allow more": setting("proof", "size", to=4),
         "not the one that its options ask for": setting("problem", "terms", 0, "radius", to=0.1),
         "another mean or deviation": setting("problem", "scaling", "deviation", to=np.full(2, 9.0)),
-        "no finite number|prove a bound of nan": setting(
+        "mu must be an array of finite numbers": setting(
             "proof", "multipliers", 0, "mu", to=np.full(200, np.nan)
         ),
         "damaged": setting("proof", "multipliers", to=[{}]),
@@ -146,7 +146,7 @@ def test_it_says_what_it_could_not_confirm():
             return len(rows) <= 1
 
     said = verify(table, select(table, "linear", weight="worth", k=2, matroid=AtMostOne()))
-    assert said.bound == 5 and "3.00001, which rests on a matroid of your own" in str(said)
+    assert 5 <= said.bound < 5 + 1e-9 and "3.00001, which rests on a matroid of your own" in str(said)
 
     # All rows are equal, so the first pass proves more than prices that know of no selection.
     table = {"items": ["a,b,c"] * 50}

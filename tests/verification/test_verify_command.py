@@ -49,7 +49,7 @@ def replaced(path, old, new):
 def test_a_true_result_is_confirmed(project, capsys):
     assert submod("verify", "out") == 0
     printed = capsys.readouterr().out
-    assert printed.count("Confirmed: ") == 4 and "Not confirmed" not in printed
+    assert printed.count("Confirmed: ") == 5 and "Not confirmed" not in printed
     Path("places.csv").unlink()
     pq.write_table(places(), "elsewhere.parquet")
     assert submod("verify", "out") == 1

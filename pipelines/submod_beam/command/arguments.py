@@ -167,7 +167,8 @@ def _add_verify(commands: Any) -> None:
         "verify",
         help=_COMMANDS["verify"],
         description=_COMMANDS["verify"],
-        epilog="exit status: 0 no claim is refuted, 1 one is, 2 there is nothing to verify",
+        epilog="exit status: 0 no claim is refuted, 1 one is, 2 there is nothing to verify, "
+        "3 with --strict one is not confirmed",
         argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
@@ -180,6 +181,7 @@ def _add_verify(commands: Any) -> None:
             nargs="+" if role == "table" else 1,
             help="where that table is now, if it has moved",
         )
+    command.add_argument("--strict", action="store_true", help="fail if a claim is not confirmed")
     command.add_argument("--verbose", action="store_true", help="show tracebacks")
 
 

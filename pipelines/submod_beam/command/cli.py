@@ -31,8 +31,8 @@ def main(words: Sequence[str] | None = None) -> int:
         with ExitStack() as stack:
             _set_logging(verbose, stack)
             if options["command"] == "verify":
-                _verify(options)
-            elif options["command"] == "warm":
+                return _verify(options)
+            if options["command"] == "warm":
                 _warm(options["objectives"])
             elif options["command"] == "dedup":
                 _dedup(options, stack)
@@ -103,7 +103,7 @@ def _without_collection() -> Iterator[None]:
         gc.enable()
 
 
-def _verify(options: dict[str, Any]) -> None:
+def _verify(options: dict[str, Any]) -> int:
     with _without_collection():
         from .. import progress
         from ..driver.source import ROLES
@@ -113,6 +113,7 @@ def _verify(options: dict[str, Any]) -> None:
     with progress.displayed():
         verification = verify_folder(options["output"], moved)
     print(verification)
+    return 3 if verification.unconfirmed and options.get("strict") else 0
 
 
 def _warm(objectives: list[str]) -> None:

@@ -2,46 +2,49 @@
 
 import posixpath
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import Any
 
-import numpy as np
-
 from submod_core.checker.arrays import Means, Refuted
-from submod_core.errors import VerificationError
 from submod_core.inputs import pairs
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.tables import Table, read_reference
 from submod_core.problem.stored import restored_options
+from submod_core.request.options import declared_in, flag
 from submod_core.request.request import Request
 from submod_core.request.sizing import block_rows
 from submod_core.results.result import Result
 from submod_core.rows.block import Block, blocks_of
 from submod_core.survey.reference import ReadReference
 from submod_core.verification.claims import (
+    Inputs,
     Verification,
+    Written,
     check_format,
     check_same_claims,
     refutations,
-    selection_of,
     verified,
 )
+from submod_core.verification.copies import Copy
 from submod_core.verification.reading import ReadInput
+from submod_core.verification.schema import check_result, checked_certificate
 
 from .. import progress
-from ..checkpoints.folder import part_name
-from ..output.certificate_files import TABLES, read_json, read_part, sha256_of, with_arrays
+from ..output.certificate_files import TABLES, read_json, with_arrays
+from ..output.written import SelectionFiles
 from ..reading.finding import is_content_hash
 from ..reading.manifest import inspect
-from ..storage import is_remote, located, storage_of
+from ..settings import ReadingOptions
+from ..storage import is_remote, located, shown
 from .dedup_driver import dedup_source
 from .dedup_verification import verified_folder
 from .long_table import read_pairs
 from .source import ROLES, Source
 from .spilling import Spill
 
-_Tables = tuple[Encoder, ReadInput, ReadReference]
+_Tables = tuple[Encoder, ReadInput, ReadReference, ReadInput]  # the last gives whole rows
+_WHOLE_ROWS = 8_192
 
 
 def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
@@ -49,61 +52,43 @@ def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
     folder = located(folder)
     stored, document = read_json(folder, "result.json"), read_json(folder, "certificate.json")
     means = Means(zeros=(spill := Spill()).zeros, release=spill.release)
-    if stored.get("command") == "dedup" and document.get("format") == stored.get("format"):
+    if stored.get("command") == "dedup" and document.get("format") == stored.get("format") == 3:
         with refutations():
-            _check_hashes(folder, _parts_in(folder, document, ("kept", "duplicates")), document)
-            return verified_folder(
-                folder, stored, document, _source(folder, document, moved), means
-            )
+            check_result(stored)
+            content = checked_certificate(document, means)
+            source, sources = _source(folder, content, moved)
+            return verified_folder(folder, stored, content, source, sources, bool(moved), means)
     check_format(document)
+    check_format(stored, "result")
     content = with_arrays(folder, document, means)
-    try:
-        result = Result.from_dict(stored)
-    except (KeyError, TypeError) as error:
-        raise VerificationError(f"Not verified: result.json is damaged ({error!r}).") from None
     with refutations():
-        names = [name for name in TABLES if storage_of(folder).stat(f"{folder}/{name}")]
-        if result.folders:
-            names += _parts_in(folder, content, ("selection", "assignments"))
-        _check_hashes(folder, names, content)
-        in_parts = partial(_selection_in, folder, result, content)
-        selection = in_parts if result.folders else selection_of(result)
-        check_same_claims(result, selection, content)
-        source = _source(folder, content, moved)
-        tables = _of_pairs(source) if source.request.pairs else _of_rows(source, result.rows)
-        return verified(result, selection, content, *tables, means)
+        check_result(stored)
+        result, content = Result.from_dict(stored), checked_certificate(content, means)
+        files = SelectionFiles(folder, result, content)
+        check_same_claims(result, files.selection, content)
+        source, sources = _source(folder, content, moved)
+        encoder, read, others, whole = (
+            _of_pairs(source) if source.request.pairs else _of_rows(source, result.rows)
+        )
+        inputs = Inputs(encoder, read, others, sources)
+        if content.get("id_column", encoder.request.id) != encoder.request.id:
+            raise Refuted("the selection has another column of ids than its options")
+        name = "the selection" if result.folders else TABLES[0]
+        copy = Copy(name, files.rows, whole, bool(moved)) if files.parts else None
+        written = Written(files.selection, copy, files.assignments())
+        found = verified(result, content, inputs, written, means)
+        return replace(found, unconfirmed=found.unconfirmed + files.compare_sheet())
 
 
-def _check_hashes(folder: str, names: list[str], content: dict[str, Any]) -> None:
-    for name in names:
-        if sha256_of(f"{folder}/{name}") != content["output"].get(name):
-            raise Refuted(f"{name} has changed since the run wrote it")
-
-
-def _parts_in(folder: str, content: dict[str, Any], tables: Sequence[str]) -> list[str]:
-    """All that a reader of the tables' folders would take for a part."""
-    below = (storage_of(folder).below(f"{folder}/{name}") for name in tables)
-    names = sorted(each.path[len(folder) + 1 :] for each in chain(*below))
-    names = [name for name in names if not posixpath.basename(name).startswith((".", "_"))]
-    for name in sorted(content["output"].keys() - set(names)):
-        raise Refuted(f"{name} is missing")
-    return names
-
-
-def _selection_in(folder: str, result: Result, content: dict[str, Any]) -> Iterator[Any]:
-    """The numbers and ids that the parts of a sharded result hold."""
-    name, done = content["id_column"], 0
-    for number in range(sum(each.startswith("selection/") for each in content["output"])):
-        table = read_part(folder, part_name("selection", number))
-        if not np.array_equal(table[0], np.arange(done, done := done + len(table))):
-            raise Refuted("the selection's parts are not in the order of their ranks")
-        yield table[1].to_numpy(), table[name or 1].to_pylist()
-    if done != result.selected_rows:
-        raise Refuted(f"the selection has {done:,} rows, and not {result.selected_rows!r}")
-
-
-def _source(folder: str, content: dict[str, Any], moved: dict[str, Sequence[str]]) -> Source:
+def _source(
+    folder: str, content: dict[str, Any], moved: dict[str, Sequence[str]]
+) -> tuple[Source, dict[str, Any]]:
+    """Also which tables it reads and how, as that is part of the problem."""
     origin = content["input"]
+    for name in origin["reading"].keys() - declared_in(ReadingOptions):
+        raise Refuted(f"the certificate is damaged: {name!r} is no option for reading")
+    for role in moved.keys() - origin.keys():
+        raise Refuted(f"the run had no {flag(role)}")
     paths = {
         role: moved.get(role)
         or [
@@ -131,7 +116,12 @@ def _source(folder: str, content: dict[str, Any], moved: dict[str, Sequence[str]
             is_hashed = is_content_hash(before[path][1]) and is_content_hash(now[path][1])
             if before[path][: 1 + is_hashed] != now[path][: 1 + is_hashed]:
                 raise Refuted(f"the input {posixpath.basename(path)} has changed")
-    return source
+    named = {"input" if role == "table" else role: [*map(_normal, it)] for role, it in paths.items()}
+    return source, {n: it if it[1:] else it[0] for n, it in named.items()} | origin["reading"]
+
+
+def _normal(path: str) -> str:
+    return shown(path if is_remote(path) else posixpath.normpath(path))
 
 
 def _of_rows(source: Source, rows: int) -> _Tables:
@@ -150,7 +140,7 @@ def _of_rows(source: Source, rows: int) -> _Tables:
         files = getattr(source, wanted.options.get("table", "reference"))
         return inspect(files, wanted, source.settings.for_other_tables()).blocks(8_192)
 
-    return encoder, blocks, reference
+    return encoder, blocks, reference, partial(manifest.blocks, _WHOLE_ROWS, whole=True)
 
 
 def _of_pairs(source: Source) -> _Tables:
@@ -159,4 +149,5 @@ def _of_pairs(source: Source) -> _Tables:
     sites = Table(pivot.sites, "The table of sites").block_for(request)
     encoder = Encoder(request, sites)
     blocks = partial(blocks_of, sites, block_rows(request, encoder.width))
-    return encoder, blocks, partial(read_reference, request)
+    whole = partial(blocks_of, Block(pivot.sites.drop_columns(pairs.ROUTES)), _WHOLE_ROWS)
+    return encoder, blocks, partial(read_reference, request), whole

@@ -93,7 +93,7 @@ def _write_parts(folder: Folder, name: str, array: Any, number: int) -> int:
     return number
 
 
-def read_part(folder: str, name: str, columns: list[str] | None = None) -> pa.Table:
+def _read_part(folder: str, name: str, columns: list[str]) -> pa.Table:
     path = f"{folder}/{name}"
     try:
         with storage.storage_of(path).open(path) as file:
@@ -116,7 +116,7 @@ def _assembled(pieces: Iterable[Any], shape: Sequence[int], means: Means) -> Any
 
 def _from_parts(folder: str, stated: dict[str, Any], means: Means) -> Any:
     def piece(number: int) -> Any:
-        table = read_part(folder, part_name("certificate", number), ["integer", "real"])
+        table = _read_part(folder, part_name("certificate", number), ["integer", "real"])
         return table["real" if table["integer"].null_count else "integer"].to_numpy()
 
     if not (numbers := range(*stated["parts"])):
@@ -166,5 +166,5 @@ def with_arrays(folder: str, document: dict[str, Any], means: Means) -> dict[str
             return dict(
                 filled(document, lambda it: _from_archive(archive, f"{it['array']}.npy", means))
             )
-    except codec.DAMAGE as error:
+    except (RecursionError, MemoryError, *codec.DAMAGE) as error:
         raise VerificationError(f"Not verified: certificate.npz is damaged ({error}).") from None

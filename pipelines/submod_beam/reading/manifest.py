@@ -62,10 +62,10 @@ class Manifest:
             return replace(block, table=table.select(schema.names))
         raise no_rows(self.files)
 
-    def blocks(self, size: int, extra: str | None = None) -> Iterator[Block]:
-        """All rows, read by the caller alone."""
+    def blocks(self, size: int, extra: str | None = None, whole: bool = False) -> Iterator[Block]:
+        """All rows, read by the caller alone. If `whole`, with all cells as the files have them."""
         if self.beside is None:
-            yield from self._own_blocks(size, extra)
+            yield from self._own_blocks(size, extra, whole)
             return
         counts, first = [0, 0], 0
 
@@ -74,15 +74,15 @@ class Manifest:
                 counts[side] += len(block)
                 yield block.table
 
-        own = counted(0, self._own_blocks(size, extra))
-        added = counted(1, self.beside.blocks(size, extra))
+        own = counted(0, self._own_blocks(size, extra, whole))
+        added = counted(1, self.beside.blocks(size, extra, whole))
         for table in side_by_side(own, added):
             yield Block(table, first, "The input", first, 1)
             first += len(table)
         deque(chain(own, added), maxlen=0)
         check_same_length(*counts)
 
-    def _own_blocks(self, size: int, extra: str | None) -> Iterator[Block]:
+    def _own_blocks(self, size: int, extra: str | None, whole: bool) -> Iterator[Block]:
         columns = list(
             dict.fromkeys([*self.needed, *(each for each in self.schema.names if each == extra)])
         )
@@ -94,11 +94,11 @@ class Manifest:
                 each
                 for part in parts
                 for each in read_part(
-                    self.files, part, None if file.kind == "csv" else columns, size
+                    self.files, part, None if whole or file.kind == "csv" else columns, size
                 )
             )
             noted = (
-                self._without_total(file, tables, columns)
+                self._without_total(file, tables, columns, whole)
                 if file.kind == "csv"
                 else zip(tables, repeat([]))
             )
@@ -115,7 +115,7 @@ class Manifest:
                     first += table.num_rows
 
     def _without_total(
-        self, file: InputFile, tables: Iterator[pa.Table], columns: list[str]
+        self, file: InputFile, tables: Iterator[pa.Table], columns: list[str], whole: bool
     ) -> Iterator[tuple[pa.Table, list[str]]]:
         """Delimited text with its numbers parsed, and a note with the last table."""
         sums: Sums = {}
@@ -127,7 +127,7 @@ class Manifest:
             labels = delimited.last_labels(table) if following is None else []
             is_total, notes = closing_total(labels, sums.copy, file.name)
             yield (
-                parsed.slice(0, len(parsed) - is_total),
+                (table if whole else parsed).slice(0, len(parsed) - is_total),
                 notes + notes_on_encodings([file]) * (following is None),
             )
 

@@ -1,6 +1,7 @@
 """Each objective's value, its gains, and its prices: f(T) ≤ constant + Σ price(x) over x in T.
 
-The prices hold for any multipliers, so each is only clipped to its range, and never trusted.
+The prices hold for any multipliers, so each is only clipped to its range, and never trusted. A
+formula whose terms can cancel rounds its result up by their size. The scan rounds up all else.
 """
 
 from typing import Any

@@ -48,6 +48,10 @@ class Formula:
         """The summands of that value."""
         raise NotImplementedError
 
+    def count_items(self, sums: Array, summands: Array) -> float:
+        """How many of them add anything."""
+        return self.means.total(summands, lambda some: some > 0)
+
     def is_monotone(self, block: Block) -> bool:
         """As far as these rows show."""
         return True

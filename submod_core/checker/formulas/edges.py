@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from .. import distances
-from ..arrays import Array, Block, Refuted, look_up, looking_up, parts_of, row_sums, totals
+from ..arrays import Array, Block, Refuted, look_up, looking_up, parts_of, raised, row_sums, totals
 from .base import Formula, Prices
 
 
@@ -26,7 +26,7 @@ class Cut(Formula):
             raise Refuted("an edge has two multipliers")
         duals = multipliers["edge_duals"].clip(0, self.edge_weights(tails, heads))
         paid = looking_up(*totals(np.append(tails, heads), np.tile(duals, 2)))
-        return duals.sum(), lambda block: self.own(block) - paid(block["row"])
+        return duals.sum(), lambda block: raised(self.own(block)) - paid(block["row"])
 
     def edge_weights(self, tails: Array, heads: Array) -> Array:
         """What the rows of these numbers lose together."""
@@ -114,4 +114,5 @@ class SparseGraphCut(Formula):
             duals = duals[is_edge].clip(0, 2 * self.redundancy * self.similar(tails, heads))
             np.subtract.at(prices, np.append(tails, heads), np.tile(duals, 2))
             sums.append(duals.sum())
-        return math.fsum(sums), self.by_row(self.by_client(lambda own: linear[own] + prices[own]))
+        net = self.by_client(lambda own: raised(linear[own] + prices[own], prices[own]))
+        return math.fsum(sums), self.by_row(net)

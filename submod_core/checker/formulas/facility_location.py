@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -34,6 +35,15 @@ class FacilityLocation(Formula):
     def boxed(self) -> distances.Points:
         return distances.Points(self.clients, self.means)
 
+    def boxed_rows(self, block: Block) -> distances.Points:
+        return distances.Points(self.all_points(block), self.means)
+
+    def uncapped(self) -> "FacilityLocation":
+        """With true distances, whatever the radius and the graph."""
+        reference = {name: each for name, each in self.reference.items() if name != "neighbours"}
+        term = self.term | {"radius": None, "unserved": np.inf}
+        return replace(self, term=term, reference=reference)
+
     def matrix(self, first: Block, second: Block) -> Iterator[Array]:
         if self.metric == "jaccard":
             return other_metrics.jaccard(first, second)
@@ -43,10 +53,7 @@ class FacilityLocation(Formula):
         """For a block: rows, clients and distances, with at least those within a client's reach."""
 
         def listed(block: Block) -> distances.Pairs:
-            routes = entries(block["features"], absent=np.inf)
-            if np.isin(routes.codes, self.reference["unreachable"]).any():
-                raise Refuted("a client is left out for having no route, but it has one")
-            yield routes
+            yield entries(block["features"], absent=np.inf)
 
         def on_graph(block: Block) -> distances.Pairs:
             rows = self.positions(block)
@@ -75,7 +82,7 @@ class FacilityLocation(Formula):
         if self.metric in ("manhattan", "jaccard"):
             found = np.concatenate([lines.min(axis=1) for lines in self.matrix(clients, chosen)])
             return np.asarray(np.minimum(found, self.radius))
-        sites, features = distances.Points(self.all_points(chosen), self.means), clients["features"]
+        sites, features = self.boxed_rows(chosen), clients["features"]
 
         def in_part(own: slice) -> Array:
             squared = distances.nearest(sites, self.points({"features": features[own]}))
@@ -107,6 +114,11 @@ class FacilityLocation(Formula):
     def blur(self, costs: Array) -> Array:
         width = self.reference["features"].shape[1] if self.metric == "cosine" else 2
         return distances.blur(costs, self.metric, width)
+
+    def unrouted(self, chosen: Block) -> int:
+        """How many clients of any weight have no listed route to these rows."""
+        reached = entries(chosen["features"], absent=np.inf).codes
+        return len(np.setdiff1d(np.flatnonzero(self.shares), reached))
 
     def noise(self, summands: Array) -> float:
         def blurred(own: slice) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Block, PerRow, look_up
+from ..arrays import Array, Block, PerRow, look_up, raised
 from .base import Formula, Prices
 
 
@@ -35,8 +35,15 @@ class LogDet(Formula):
         for at in reversed(range(len(factor))):
             inverse[:, at] -= inverse[:, at + 1 :] @ factor[at + 1 :, at]
             inverse[:, at] /= factor[at, at]
-        constant = (inverse**2).sum() - 2 * np.log(np.abs(np.diag(inverse))).sum() - len(inverse)
-        return constant, lambda vectors: np.square(vectors @ inverse.T).sum(axis=1)
+        diagonal = np.abs(np.diag(inverse))
+        squares, logs = (diagonal - 1) * (diagonal + 1), 2 * np.log(diagonal)
+        constant = np.square(np.tril(inverse, -1)).sum() + raised(squares - logs, logs).sum()
+        errors = len(factor) * 2.0**-53 * np.abs(inverse.T)  # of a product, which may cancel
+
+        def leverage(vectors: Array) -> Array:
+            return np.asarray(np.square(abs(vectors @ inverse.T) + abs(vectors) @ errors).sum(1))
+
+        return constant, leverage
 
     def prices(self, multipliers: dict[str, Array]) -> Prices:
         constant, leverage = self.tangent(multipliers["factor"])
@@ -142,13 +149,16 @@ class GraphCut(Formula):
         return np.append(self.represented(chosen), -self.overlap(chosen, chosen))
 
     def prices(self, multipliers: dict[str, Array]) -> Prices:
-        support, shares = self.rows(multipliers["support"]), multipliers["shares"]
+        support, shares = self.rows(multipliers["support"]), multipliers["shares"].clip(0)
         constant = float(shares @ self.overlap(support, support, shares))
-        return constant, lambda b: self.represented(b) - 2 * self.overlap(b, support, shares)
+        return (
+            constant,
+            lambda b: raised(self.represented(b)) - 2 * self.overlap(b, support, shares),
+        )
 
     def gains(self, given: Block) -> PerRow:
         own = self.term["redundancy"]
-        return lambda block: self.represented(block) - own - 2 * self.overlap(block, given)
+        return lambda block: raised(self.represented(block)) - own - 2 * self.overlap(block, given)
 
     def is_monotone(self, block: Block) -> bool:
         """It is if each row is a reference row whose weight makes up for its redundancy."""

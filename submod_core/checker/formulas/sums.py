@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array, Block, PerRow, entries, look_up, looking_up, row_sums, totals
+from ..arrays import Array, Block, PerRow, entries, look_up, looking_up, raised, row_sums, totals
 from .base import Formula, Prices
 
 
@@ -23,10 +23,15 @@ class Linear(Formula):
         return self.summands
 
     def tally(self, block: Block) -> tuple[Array, Array]:
-        return np.zeros(1, np.int64), np.array([self.means.total(block["weight"], _positive)])
+        """The weight, and the number of rows that have any."""
+        forms = _positive, lambda some: some > 0
+        return np.arange(2), np.array([self.means.total(block["weight"], it) for it in forms])
 
     def of_tally(self, codes: Array, sums: Array) -> Array:
-        return sums
+        return sums[:1]
+
+    def count_items(self, sums: Array, summands: Array) -> float:
+        return float(sums[1:].sum())
 
     def is_monotone(self, block: Block) -> bool:
         return bool((block["weight"] >= 0).all())
@@ -82,12 +87,13 @@ class ConcaveOfSums(Formula):
     """
 
     def __post_init__(self) -> None:
-        self.g, self.slope = _SHAPES[self.term.get("concave", "chance")]
+        self._are_chances = self.term["name"] == "probabilistic-coverage"
+        self.g, self.slope = _SHAPES["chance" if self._are_chances else self.term["concave"]]
 
     def amounts(self, block: Block) -> tuple[Array, Array, Array]:
         rows, features, values = entries(block["features"])
         with np.errstate(divide="ignore"):
-            return rows, features, values if "concave" in self.term else -np.log1p(-values)
+            return rows, features, -np.log1p(-values) if self._are_chances else values
 
     def summands(self, chosen: Block) -> Array:
         return self.g(totals(*self.amounts(chosen)[1:])[1])
@@ -104,10 +110,10 @@ class ConcaveOfSums(Formula):
         def price(block: Block) -> Array:
             rows, features, x = self.amounts(block)
             y = look_up(multipliers["features"], point, features)
-            beyond = self.g(x) - (self.g(y) - y * self.slope(y))
+            beyond = raised(self.g(x) - (self.g(y) - y * self.slope(y)), self.g(y))
             return row_sums(block, rows, np.where(x > y, beyond, x.clip(0, y) * self.slope(y)))
 
-        return (self.g(point) - point * self.slope(point)).sum(), price
+        return raised(self.g(point) - point * self.slope(point), self.g(point)).sum(), price
 
     def gains(self, given: Block) -> PerRow:
         known = totals(*self.amounts(given)[1:])
