@@ -11,10 +11,11 @@ from ..checker.arrays import Means
 from ..duplicates.result import Deduplication
 from ..errors import InputError
 from ..inputs import pairs
-from ..inputs.account import account_of, of_pairs
+from ..inputs.account import account_of, of_pivot
 from ..inputs.cells import plain
 from ..inputs.encoder import Encoder
-from ..inputs.tables import Table, read_reference
+from ..inputs.matrices import needs_pivot, pivot_of
+from ..inputs.tables import Table, holds_sets_by_id, read_reference, sets_by_id
 from ..kernels.threads import single_threaded_blas, usable_cores
 from ..problem.parsing import Options, make_request
 from ..problem.stored import restored_options
@@ -119,10 +120,9 @@ def verify(
         check_same_claims(result, selection := selection_of(result), content)
         options = restored_options(content["options"]) | tables
         request = make_request(options.pop("objective"), options)
-        if request.pairs:
-            table, request = _sites(table, request)[:2]
+        table, request, _ = _sites(table, request)
         encoder, blocks, _ = prepare(table, request, is_sparse=True)  # which sets no limit on k
-        inputs = Inputs(encoder, lambda: blocks, partial(read_reference, request), sources)
+        inputs = Inputs(encoder, lambda: blocks, partial(read_reference, encoder.request), sources)
         assigned = None
         if result.assignments is not None:
             assigned = Assignments(lambda: [result.assignments], lambda: [loads_of(result)])
@@ -130,41 +130,41 @@ def verify(
 
 
 def _run(data: Any, objective: Any, options: Mapping[str, Any], given: Any = None) -> Result:
+    if holds_sets_by_id(data, objective, options):
+        result = _run(sets_by_id(data), objective, {**options, "id": "id"}, given)
+        keys, proof = list(data), result.certificate
+        return replace(
+            result,
+            table={keys[row]: data[keys[row]] for row in result.ranking},
+            certificate=proof and replace(proof, as_table=sets_by_id),
+        )
     table = Table(data, beside=options.get("with_", options.get("with")))
     id_column = options.get("id")
     options = {**options, "include": table.labelled(options.get("include"), id_column)}
     request = make_request(objective, options, table.labelled(given, id_column))
-    if not request.pairs:
-        result = _select_from(table, request, request)
-        return (
-            result
-            if request.dry_run
-            else replace(result, table=table.take(np.array(result.ranking, np.int64)))
-        )
-    sites, site_request, pivot, notes = _sites(table, request)
+    sites, site_request, pivot = _sites(table, request)
     result = _select_from(sites, site_request, request)
-    return replace(
-        result,
-        table=pivot.sites.drop_columns(pairs.ROUTES).take(np.array(result.ranking, np.int64)),
-        reading=of_pairs(
-            result.reading or {}, pivot.columns, pivot.lines, request.reference_weight
-        ),
-        notes=[*notes, *pivot.notes, *result.notes],
-    )
+    if pivot:
+        reading = of_pivot(result.reading or {}, pivot.summary())
+        result = replace(result, reading=reading, notes=pivot.notes + result.notes)
+    if pivot and (request.pairs or request.transpose):
+        table = Table(pivot.sites.drop_columns(pairs.ROUTES))
+    rows = np.array(result.ranking, np.int64)
+    return result if request.dry_run else replace(result, table=table.take(rows))
 
 
-def _sites(table: Table, request: Request) -> tuple[Table, Request, pairs.Pivot, list[str]]:
-    """From a long table of pairs. Also any note on a closing row of totals."""
+def _sites(table: Table, request: Request) -> tuple[Table, Request, pairs.Pivot | None]:
+    """The table to select from, and the request for it."""
+    if not needs_pivot(request, lambda: table.block_for(request)):
+        return table, request, None
     wanted = pairs.long_request(request)
     lines, notes = table.without_total(table.block_for(wanted), wanted)
-    reference = (
-        []
-        if request.reference is None
-        else read_reference(request, pairs.reference_request(request))
-    )
-    pivot = pairs.pivot(request, blocks_of(lines, _PAIRS_AT_ONCE), reference)
-    site_request = pairs.site_request(request, pivot.columns[0], pivot.clients)
-    return Table(pivot.sites, "The table of sites"), site_request, pivot, notes
+    others = pairs.reference_request(request)
+    reference = [] if request.reference is None else read_reference(request, others)
+    pivot = pivot_of(request, blocks_of(lines, _PAIRS_AT_ONCE), reference)
+    site_request = pairs.site_request(request, pivot.summary(), pivot.clients)
+    pivot = replace(pivot, notes=notes + pivot.notes)
+    return Table(pivot.sites, "The table of sites"), site_request, pivot
 
 
 def _select_from(table: Table, request: Request, asked: Request) -> Result:

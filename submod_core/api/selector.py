@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..inputs.columns import SOLE_COLUMN, ColumnNames, no_features
+from ..inputs.matrices import MIRRORED
 from ..inputs.tables import Table, take
 from ..kernels.arrays import Ints
 from ..results.result import Result
@@ -31,7 +32,9 @@ def _columns(X: Any, y: Any, stacked: list[str] | None) -> dict[str, Any]:
 
 def _has_labels(result: Result) -> bool:
     content = result.certificate.content if result.certificate else None
-    if not (content and result.ranking) or "pairs" in content["options"]:
+    if not (content and result.ranking) or any(MIRRORED in it for it in result.notes):
+        return False
+    if {"pairs", "similarities", "transpose"} & content["options"].keys():
         return False
     return any("metric" in term for term in content["problem"]["terms"])
 
@@ -123,7 +126,8 @@ class Selector:
             raise InputError("Call fit before predict.")
         if not _has_labels(self.result):
             raise InputError(
-                "predict needs some rows selected by facility-location, without pairs."
+                "predict needs some rows selected by facility-location, from features or from "
+                "a whole matrix of distances."
             )
         return labels_of(self.result, self._fitted_on, X)
 

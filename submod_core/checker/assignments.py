@@ -11,8 +11,14 @@ NOBODY = -1
 
 
 class Service:
-    def __init__(self, terms: list[Formula], chosen: Block, is_nearest: bool) -> None:
-        """On an approximate graph, a client may have another row than the nearest."""
+    def __init__(
+        self, terms: list[Formula], chosen: Block, is_nearest: bool, top: float | None
+    ) -> None:
+        """On an approximate graph, a client may have another row than the nearest.
+
+        With a `top`, what is stated is a similarity: that less the distance.
+        """
+        self._top, self.measure = top, "distance" if top is None else "similarity"
         self._surely = self._perhaps = np.array([np.inf])
         sites = next((each for each in terms if isinstance(each, FacilityLocation)), None)
         if sites is None:
@@ -48,6 +54,8 @@ class Service:
     def check(self, clients: Block, servers: Array, stated: Array) -> None:
         nearest, own = self._lengths(clients, self._place_of(servers))
         slack = 1e-9 * own + 2 * self._sites.blur(np.where(own < np.inf, own, 0))
+        if self._top is not None:
+            stated, slack = self._top - stated, slack + 1e-15 * abs(self._top)
         is_served = servers != NOBODY
         is_in_reach = (nearest <= self._surely) & (nearest < np.inf)
         for is_wrong, fault in (

@@ -21,6 +21,7 @@ from .arrays import (
     row_sums,
     totals,
 )
+from .slots import lists_of, matched
 from .spacing import Spacing
 
 _NO_LIMIT = 2**62
@@ -123,12 +124,15 @@ class Limits:
         self.budgets = np.array(stated.get("budgets", [])) * (1 + 1e-12)
         self._cheapest = [np.empty(0) for _ in self.budgets]  # as many costs as each pays for
         self.spacing = Spacing(stated["spacing"], scaling, means) if "spacing" in stated else None
+        self.slots = Limit(stated["slots"]) if "slots" in stated else None
         self._rows, self._vertices = 0, set[int]()
 
     def count(self, block: Block) -> None:
         self._rows += len(block["row"])
-        for limit in self.on_groups.values():
+        for limit in (*self.on_groups.values(), *filter(None, [self.slots])):
             limit.count(block)
+        if self.slots:  # where each selected row takes just one place
+            self.slots.fewest = 1
         for at, budget in enumerate(self.budgets):
             costs = np.sort(np.append(self._cheapest[at], block["costs"][:, at]))
             self._cheapest[at] = costs[np.cumsum(costs) <= budget * (1 + 1e-10)][
@@ -145,7 +149,7 @@ class Limits:
             self._rows,
             *trees,
             *(len(each) for each in self._cheapest if len(each) <= self._doubted),
-            *(e.capacity() for e in self.on_groups.values()),
+            *(e.capacity() for e in (*self.on_groups.values(), self.slots) if e),
         )
 
     def _is_included(self, rows: Array) -> Array:
@@ -171,6 +175,9 @@ class Limits:
                 yield f"it costs more than the budget of {budget:.9g}"
         if self.spacing and self.spacing.is_broken_by(chosen):
             yield "two of its rows are too close"
+        size = len(chosen["row"])
+        if self.slots and len(matched(lists_of(chosen), self.slots.upper, size)) < size:
+            yield f"some of its rows find no place in {self.slots.name}"
         if self.acyclic and not forest(chosen["ends"]).all():
             yield "its edges close a cycle"
 
@@ -197,13 +204,13 @@ class BestPriced:
             stated["duals"],
         )
         self._keeps_forest = limits.acyclic and stated["kept"] == "acyclic"
-        self._kept = (
-            [] if stated["kept"] == "acyclic" else [limits.on_groups[c] for c in stated["kept"]]
-        )
+        self._slots = limits.slots if stated["kept"] == "slots" else None
+        columns = stated["kept"] if isinstance(stated["kept"], list) else []
+        self._kept = [limits.on_groups[each] for each in columns]
         self._overlaps = {pair: set[tuple[int, int]]() for pair in combinations(self._kept, 2)}
         self._best: Block = {}
         # With a price for a place among the rows, nothing is kept, and so no row need be held.
-        dual = None if self._kept or self._keeps_forest else stated.get("count_dual")
+        dual = None if self._kept or self._keeps_forest or self._slots else stated.get("count_dual")
         self._count_dual = dual if dual is None or needs_a_row else max(dual, 0.0)
         self._surpluses: list[float] = []
         self._charges: PerRow | None = None
@@ -236,6 +243,7 @@ class BestPriced:
             return
         rows = {limit.column: block[limit.column] for limit in self._kept}
         rows |= {"ends": block["ends"]} if self._keeps_forest else {}
+        rows |= {"slots": lists_of(block)} if self._slots else {}
         rows |= {"price": prices, "score": np.where(is_included, np.inf, prices)}
         rows = {
             n: np.concatenate([self._best.get(n, each[:0]), each[fits]]) for n, each in rows.items()
@@ -243,6 +251,8 @@ class BestPriced:
         order = np.argsort(-rows["score"], kind="stable")
         order = order if self._needs_a_row else order[rows["score"][order] > 0]
         order = order[forest(rows["ends"][order])] if self._keeps_forest else order
+        if self._slots:
+            order = order[matched(rows["slots"][order], self._slots.upper, self._size)]
         order = self._greedy(rows, order) if self._kept else order[: self._size]
         self._best = {name: each[order] for name, each in rows.items()}
 

@@ -46,22 +46,25 @@ class ColumnQuotas:
 
 def column_quotas(request: Request, sizes: GroupSizes | None = None) -> dict[str, ColumnQuotas]:
     """For a request whose k is a number. `sizes` are the survey's, for --balance."""
-    found = {}
-    for name in request.quota_columns:
-        if name in request.balance:
-            found[name] = _balanced(request, name, (sizes or {}).get(name))
-            continue
-        named: dict[int, str] = {}
-        uppers = _by_code("at_most", name, request, named)
-        lowers = _by_code("at_least", name, request, named)
-        upper, lower = uppers.pop(None, UNLIMITED), lowers.pop(None, 0)
-        for code in (None, *named):
-            least, most = lowers.get(code, lower), uppers.get(code, upper)
-            if least > most:
-                group = name if code is None else f"{name}:{named[code]}"
-                raise InputError(f"{group} cannot have at least {least} and at most {most} rows.")
-        found[name] = ColumnQuotas(name, upper, _specific(uppers), lower, _specific(lowers), named)
-    return found
+    return {
+        name: _balanced(request, name, (sizes or {}).get(name))
+        if name in request.balance
+        else quotas_on(request, name)
+        for name in request.quota_columns
+    }
+
+
+def quotas_on(request: Request, name: str) -> ColumnQuotas:
+    named: dict[int, str] = {}
+    uppers = _by_code("at_most", name, request, named)
+    lowers = _by_code("at_least", name, request, named)
+    upper, lower = uppers.pop(None, UNLIMITED), lowers.pop(None, 0)
+    for code in (None, *named):
+        least, most = lowers.get(code, lower), uppers.get(code, upper)
+        if least > most:
+            group = name if code is None else f"{name}:{named[code]}"
+            raise InputError(f"{group} cannot have at least {least} and at most {most} rows.")
+    return ColumnQuotas(name, upper, _specific(uppers), lower, _specific(lowers), named)
 
 
 def _balanced(request: Request, name: str, sizes: Ints | None) -> ColumnQuotas:

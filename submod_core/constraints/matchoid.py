@@ -13,10 +13,11 @@ from .base import FITS, LOOP, UNLIMITED, GroupLimit, Matroid, Truncated
 from .budgets import COSTS, Budgets
 from .degree import DegreeLimit
 from .forest import Forest
-from .groups import column_quotas
+from .groups import column_quotas, quotas_on
 from .independent_set import Incidence, IndependentSet
 from .own import OwnMatroid
 from .quotas import Occupancy, Quotas
+from .slots import Slots
 from .spacing import Crowd, Spacing
 
 
@@ -106,8 +107,12 @@ def degree_limits(request: Request) -> list[GroupLimit]:
     return [GroupLimit(f"vertices:{at}", each.limit) for at, each in enumerate(request.degree)]
 
 
+def slots_of(request: Request) -> Slots | None:
+    return Slots(quotas_on(request, request.slots).limit()) if request.slots else None
+
+
 def other_matroids(request: Request) -> list[Matroid]:
-    """The matroids that are no limits on groups."""
+    """The further matroids that are no limits on groups."""
     return [*([Forest()] if request.acyclic else []), *map(OwnMatroid, request.matroid)]
 
 
@@ -116,6 +121,9 @@ def build_matchoid(request: Request, facts: Facts) -> Matchoid:
     limits = group_limits(request, facts)
     k_to_place = facts.k_binds
     matroids: list[Matroid] = []
+    if slots := slots_of(request):  # first, so that the bound keeps it and prices the quotas
+        matroids.append(Truncated(slots, facts.k) if k_to_place else slots)
+        k_to_place = False
     for family in facts.nested:
         members = [limits[name] for name in family]
         needs_k = k_to_place or any(limit.has_lower for limit in members)

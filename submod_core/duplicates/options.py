@@ -15,7 +15,7 @@ from ..inputs.columns import ColumnNames
 from ..inputs.items import items_column
 from ..inputs.readers import read_codes, read_numbers, reading
 from ..kernels.arrays import Floats, Ints
-from ..neighbours.geometry import MetricOptions, features_for
+from ..neighbours.geometry import MetricOptions, features_for, with_note_on_radius
 from ..objectives.common.options import ItemOptions, PointOptions
 from ..problem.parsing import request_options
 from ..request.limits import part_of_whole
@@ -160,11 +160,7 @@ def _with_metric(request: Request) -> Request:
     elif request.radius is not None and metric in ("cosine", "jaccard"):
         if request.radius >= 1 + (metric == "cosine"):
             raise InputError(f"At --radius {request.radius:g}, all rows are {metric} duplicates.")
-        if request.radius >= 0.5:
-            request = request.guessing(
-                f"--radius {request.radius:g} is a similarity of {1 - request.radius:g}. For a "
-                f"similarity of {request.radius:g}, give --similarity."
-            )
+        request = with_note_on_radius(request, metric)
     return request.with_options(metric=metric)
 
 
@@ -187,6 +183,7 @@ def _check_exact(request: Request, points: Floats, faults: Faults) -> None:
     """Hashes would be rounded, and so taken for copies. They come in few columns."""
     if points.shape[1] <= _FEW_COLUMNS:
         fault = "a feature of 2⁵³ or more cannot be told from the numbers next to it"
+        fault += ". For hashes, give --metric hamming"
         faults.add(np.asarray((np.abs(points) >= 2**53).any(axis=1)), lambda _: fault)
 
 

@@ -36,18 +36,13 @@ def notes_on_reading(encoder: Encoder) -> Iterator[str]:
     yield from encoder.advice
 
 
-def of_pairs(
-    reading: dict[str, Any], columns: list[str], lines: int | None, weight: str | None
-) -> dict[str, Any]:
-    """The account of a table of sites, in terms of the long table that it came from."""
-    site, client, distance = columns
-    others = {name: role for name, role in reading["columns"].items() if name != site}
-    named = {site: "the sites", client: "the clients"} | (
-        {weight: "their weights"} if weight else {}
-    )
+def of_pivot(reading: dict[str, Any], summary: dict[str, Any]) -> dict[str, Any]:
+    """The account of a table of sites, in terms of the table that it came from."""
+    others = {name: role for name, role in reading["columns"].items() if role != "--items"}
     return reading | {
-        "rows": lines,
-        "features": [distance],
+        "rows": summary["lines"],
+        "features": summary["features"],
         "width": None,
-        "columns": named | others,
+        "columns": summary["roles"]
+        | {n: it for n, it in others.items() if n not in summary["roles"]},
     }

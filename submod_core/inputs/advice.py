@@ -35,12 +35,63 @@ def advice(request: Request, head: Block, width: int) -> Iterator[str]:
         and 2 * distinct <= len(table) > _FEWEST_ROWS
         and request.id not in label_columns(request.with_options(include=()))
     ):
+        name, items = request.id, request.options.get("items")
+        remedy = f"For at most one row of each, give --at-most {name}=1."
+        if items:
+            remedy = f"If a line is one item of a row, give --pairs {name},{items} for --items."
         yield (
-            f"Column {request.id!r} repeats throughout, and each row counts as a candidate of its "
-            f"own. For at most one row of each, give --at-most {request.id}=1."
+            f"Column {name!r} repeats throughout, and each row counts as a candidate of its own. "
+            f"{remedy}"
         )
+    if wanted and wanted.are_distances and width > 1 and not request.options.get("top"):
+        yield from _on_matrix(request, table, width)
+    elif wanted and not wanted.are_bits and len(names := feature_columns(request)) == 1:
+        yield from _on_hashes(names[0], _single_numbers(request, table).get(names[0]))
     if wanted and width > 1 and len(table) >= _FEWEST_ROWS:
         yield from _on_features(request, _single_numbers(request, table), width)
+
+
+def empty_half(matrix: Floats) -> str | None:
+    """Of the first rows of a square matrix: the side of the diagonal that has only 0 or nothing."""
+    rows, columns = np.ogrid[: len(matrix), : matrix.shape[1]]
+    is_blank, is_empty = ~np.isfinite(matrix), ~np.isfinite(matrix) | (matrix == 0)
+    for half, own in (("upper", rows < columns), ("lower", rows > columns)):
+        other = ~own & (rows != columns)
+        is_full = other.sum() > 1 and not is_blank[other].any() and is_empty[other].mean() < 0.5
+        if is_full and is_empty[own].all():
+            return half
+    return None
+
+
+def _on_matrix(request: Request, table: pa.Table, width: int) -> Iterator[str]:
+    columns = list(_single_numbers(request, table).values())
+    with suppress(TypeError, ValueError):
+        if not columns and cells.is_list(table[request.features[0]].type):
+            entries = cells.flattened(cells.plain(table[request.features[0]]))[1]
+            columns = list(cells.numbers(entries).reshape(len(table), width).T)
+    if len(columns) != width or not (len(table) == width or len(table) == HEAD_ROWS < width):
+        return
+    matrix = np.stack(columns, axis=1)
+    own, others = np.diag(matrix), np.where(np.isfinite(matrix), matrix, -np.inf).max(axis=1)
+    if (np.isfinite(own) & (own >= others * (1 - 1e-6)) & (own > 0)).all():
+        yield (
+            "The matrix is read as distances, but each row has its highest number on the diagonal, "
+            "as with similarities. If so, give --similarities."
+        )
+    elif (
+        not np.nan_to_num(np.triu(matrix, 1)).any() or not np.nan_to_num(np.tril(matrix, -1)).any()
+    ):
+        yield (
+            "One half of the matrix has only 0 or nothing, and is read so. If each pair counts "
+            "both ways, list them as --pairs with --undirected."
+        )
+
+
+def _on_hashes(name: str, numbers: Floats | None) -> Iterator[str]:
+    if numbers is not None and len(numbers := numbers[np.isfinite(numbers)]):
+        is_wide = np.abs(numbers).max() >= 2**60 or "hash" in name.casefold()
+        if is_wide and not (numbers % 1).any():
+            yield f"Column {name!r} is read as plain numbers. For hashes, give --metric hamming."
 
 
 def check_not_condensed(request: Request, rows: int, width: int) -> None:

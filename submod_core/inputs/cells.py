@@ -1,5 +1,6 @@
 """Arrow columns as numbers, lists and codes. A cell that is no number becomes NaN."""
 
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +14,8 @@ from ..kernels.arrays import Floats, Ints, Mask, offsets_of
 from ..rows.codes import LARGEST_PLAIN, text_codes
 
 NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
-_BRACKETED = r"^\s*((array|tensor)\()?\[[^\]]*\]([^\[\]]*\))?\s*$"
-_WRAPPED = r"^\s*(?:array|tensor)\((\[[^\]]*\])[^\[\]]*\)\s*$"
+_BRACKETED = r"^\s*((array|tensor)\()?(\[[^\]]*\]|\[\[[^\[\]]*\]\])([^\[\]]*\))?\s*$"
+_WRAPPED = r"^\s*(?:array|tensor)\((\[[^\]]*\]\]?)[^\[\]]*\)\s*$"
 _NUMPY_SCALAR = r"""np\.[a-z]+[0-9_]*\(('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[^()]*)\)"""
 CUT_SHORT = "was cut short when it was printed. Save the whole lists, as Parquet or with tolist()"
 
@@ -33,8 +34,13 @@ def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if isinstance(column, pa.ExtensionArray):
         column = column.storage
+    if pa.types.is_run_end_encoded(column.type):
+        column = pc.run_end_decode(column)
     if pa.types.is_dictionary(column.type):
         column = plain(column.dictionary).take(column.indices)
+    if isinstance(column.type, pa.ListViewType | pa.LargeListViewType):
+        offsets = offsets_of(pc.list_value_length(column).fill_null(0).to_numpy().astype(np.int64))
+        column = pa.LargeListArray.from_arrays(offsets, column.flatten(), mask=column.is_null())
     return without_views(column)
 
 
@@ -43,6 +49,10 @@ def _solid(kind: pa.DataType) -> pa.DataType:
         return pa.large_string() if pa.types.is_string_view(kind) else pa.large_binary()
     if isinstance(kind, pa.StructType):
         return pa.struct([each.with_type(_solid(each.type)) for each in kind])
+    if isinstance(kind, pa.DictionaryType):
+        return pa.dictionary(kind.index_type, _solid(kind.value_type), kind.ordered)
+    if isinstance(kind, pa.MapType) and "_view" in str(kind):
+        return pa.map_(_solid(kind.key_type), _solid(kind.item_type))
     if is_list(kind) and (inner := _solid(kind.value_type)) != kind.value_type:
         return pa.large_list(inner)
     return kind
@@ -100,7 +110,7 @@ def is_bracketed(column: pa.Array) -> bool:
     return bool(pc.any(pc.match_substring_regex(column, _BRACKETED)).as_py())
 
 
-def _unwrapped(text: pa.Array) -> pa.Array:
+def unwrapped(text: pa.Array) -> pa.Array:
     """Without what numpy and torch print around lists and their entries."""
     if not pc.any(pc.match_substring(text, "(")).as_py():
         return text
@@ -143,7 +153,7 @@ def split_vectors(text: pa.Array, are_bits: bool) -> pa.Array:
 
 def split_numbers(text: pa.Array) -> pa.Array:
     """Lists from `[0.1, 0.2]`, and from numpy's `[0.1 0.2]`."""
-    inner = pc.utf8_trim(_unwrapped(text), "[] \t\r\n")
+    inner = pc.utf8_trim(unwrapped(text), "[] \t\r\n")
     has_commas = pc.match_substring(inner, ",")
     if pc.all(has_commas).as_py():
         lists = pc.split_pattern(inner, ",")
@@ -153,38 +163,24 @@ def split_numbers(text: pa.Array) -> pa.Array:
     return pa.LargeListArray.from_arrays(offsets, pc.utf8_trim_whitespace(entries))
 
 
-def split_items(column: pa.Array, separator: str | None) -> tuple[Ints, pa.Array]:
-    """The entries of a list, of text such as `a,b` or `["a", "b"]`, or a cell by itself."""
-    column = plain(column)
-    if is_list(column.type):
-        return flattened(column)
-    if pa.types.is_map(column.type):
-        offsets, entries = flattened(column)
-        present = pc.not_equal(entries.field(1), 0)
-        return offsets, pc.if_else(present, plain(entries.field(0)), None)
-    if not is_text(column.type):
-        return np.arange(len(column) + 1), column
-    if separator is None:
-        column = _unwrapped(column) if is_bracketed(column) else column
-        bracketed = pc.match_substring_regex(column, r"^\s*\[(?s:.*)\]\s*$")
-        if pc.any(bracketed).as_py():
-            return _split_literals(column, bracketed)
-    offsets, entries = flattened(pc.split_pattern(column, separator or ","))
-    return offsets, pc.utf8_trim_whitespace(entries)
+def unnested(column: pa.Array) -> pa.Array:
+    """A list of one vector is that vector. A list of more or fewer is none."""
+    if not (is_list(column.type) and is_list(column.type.value_type)):
+        return column
+    offsets, vectors = flattened(column)
+    return vectors.take(pa.array(offsets[:-1], mask=np.diff(offsets) != 1))
 
 
-def _split_literals(column: pa.Array, bracketed: pa.Array) -> tuple[Ints, pa.Array]:
-    """Lists as JSON, Python and numpy print them, in which a quoted item may hold a comma."""
-    unit = "\x1f"
-    item = r"""\s*(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\.)*)'|([^,\s][^,]*))\s*,?"""
-    inner = pc.replace_substring_regex(column, r"^\s*\[\s*|\s*\]\s*$", "")
-    spaced_numbers = pc.match_substring_regex(inner, r"^[-+.0-9eE\s]*$")
-    inner = pc.if_else(spaced_numbers, pc.replace_substring_regex(inner, r"\s+", ","), inner)
-    marked = pc.replace_substring_regex(inner, item, r"\1\2\3" + unit)
-    marked = pc.replace_substring_regex(marked, unit + "$", "")
-    joined = pc.if_else(bracketed, marked, pc.replace_substring(column, ",", unit))
-    offsets, entries = flattened(pc.split_pattern(joined, unit))
-    return offsets, pc.utf8_trim_whitespace(entries)
+def column_of(values: list[Any]) -> pa.Array:
+    """Values of mixed types become text."""
+    try:
+        return pa.array(values)
+    except (pa.ArrowException, OverflowError):
+        return pa.array(list(map(as_text, values)), pa.string())
+
+
+def as_text(value: Any) -> str | None:
+    return value if value is None or isinstance(value, str) else json.dumps(value, default=str)
 
 
 def labels(column: pa.Array) -> pa.Array:
@@ -200,7 +196,7 @@ def labels(column: pa.Array) -> pa.Array:
     try:
         return column.cast(pa.large_string()).fill_null("")
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-        hint = ". For rows in several groups, use --degree" * is_list(column.type)
+        hint = ". For rows in several groups, use --degree or --slots" * is_list(column.type)
         raise TypeError(f"holds {column.type}, which cannot name a group{hint}") from None
 
 

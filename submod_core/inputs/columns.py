@@ -108,9 +108,15 @@ def resolve(request: Request, schema: pa.Schema, source: str) -> Request:
         return request.with_options(numbers=numbers, labels=labels)
     request = _with_required_columns(request, schema, names)
     singles = [name for column in request.needs.columns for name in column.numbers + column.labels]
+    if (
+        is_spread := "items" in singles
+        and _names_several(request.items)
+        and request.items not in names
+    ):
+        singles = [name for name in singles if name != "items"]
     changes: dict[str, Any] = {
         option: names.one(name)
-        for option in (*singles, "id", "cost")
+        for option in (*singles, "id", "cost", "slots")
         if (name := request.options[option])
     }
     request = request.with_options(
@@ -122,6 +128,12 @@ def resolve(request: Request, schema: pa.Schema, source: str) -> Request:
         acyclic=tuple(map(names.one, request.acyclic)),
         **changes,
     )
+    if is_spread:
+        patterns = [each.strip() for each in request.items.split(",")]
+        others = no_features(schema) | roles(request.with_options(items=None, item_columns=()))
+        request = request.with_options(item_columns=names.features(patterns, others)[0])
+    if request.slots:
+        _check_slots(request)
     if not request.needs.features:
         return request
     features, left_out = names.features(request.features, no_features(schema) | roles(request))
@@ -135,6 +147,18 @@ def resolve(request: Request, schema: pa.Schema, source: str) -> Request:
     )
 
 
+def _names_several(items: str | None) -> bool:
+    return bool(items and ("," in items or "*" in items))
+
+
+def _check_slots(request: Request) -> None:
+    name = request.slots
+    if name in request.balance or any(each.column == name for each in request.at_least):
+        raise InputError(f"With --slots, {name!r} takes only --at-most: the number of its places.")
+    if not any(each.column == name for each in request.at_most):
+        raise InputError(f"--slots needs the number of places, such as --at-most {name}=1.")
+
+
 def roles(request: Request) -> dict[str, str]:
     """The columns that options other than --features name, and what each is for."""
     options = [name for column in request.needs.columns for name in column.numbers + column.labels]
@@ -145,8 +169,10 @@ def roles(request: Request) -> dict[str, str]:
         *((each.column, "budget") for each in request.budget),
         *((name, "degree") for degree in request.degree for name in degree.columns),
         *((name, "acyclic") for name in request.acyclic),
-        *((request.options[option], option) for option in (*options, "id", "cost")),
+        *((request.options[option], option) for option in (*options, "id", "cost", "slots")),
     ]
+    if spread := request.options.get("item_columns"):
+        named = [each for each in named if each[1] != "items"] + [(it, "items") for it in spread]
     return {name: flag(option) for name, option in named if name}
 
 
@@ -214,10 +240,20 @@ def label_columns(request: Request) -> list[str]:
         *request.quota_columns,
         *(name for degree in request.degree for name in degree.columns),
         *request.acyclic,
+        request.slots,
         *(request.options[option] for each in request.needs.columns for option in each.labels),
         request.id if request.reads_ids or request.options.get("assign") else None,
     ]
+    if spread := request.options.get("item_columns"):
+        names = [name for name in names if name != request.items] + list(spread)
     return [name for name in names if name]
+
+
+def named_columns(request: Request) -> list[str]:
+    """The names and patterns in a request that has not yet seen its table."""
+    names = [*numeric_columns(request), *label_columns(request), *filter(None, [request.id])]
+    items = request.options.get("items")
+    return names + ([each.strip() for each in items.split(",")] if items and "," in items else [])
 
 
 def needed_columns(request: Request, schema: pa.Schema) -> list[str]:

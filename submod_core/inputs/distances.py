@@ -31,7 +31,7 @@ def check_text(column: pa.Array, numbers: Floats, name: str, faults: Faults) -> 
         faults.in_column(np.isnan(numbers) & ~is_gap, name, "is not a number")
 
 
-def read_routes(block: Block, name: str, faults: Faults) -> Ragged:
+def read_routes(block: Block, name: str, faults: Faults, low: float) -> Ragged:
     """Of each row of a sparse matrix: the columns that it has a route to, with their distances."""
     with reading(block, name) as column:
         offsets, entries = cells.flattened(column)
@@ -45,5 +45,5 @@ def read_routes(block: Block, name: str, faults: Faults) -> Ragged:
     if not kept.all():
         offsets = offsets_of(listed.row_sums(kept.astype(np.float64)).astype(np.int64))
     routes = Ragged(offsets, listed.codes[kept].astype(np.uint32), distances[kept])
-    check_entries(routes, name, faults, 0.0)
+    check_entries(routes, name, faults, low)
     return routes

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ..errors import InputError
-from ..kernels.arrays import Floats, frozen, narrowest, side_by_side
+from ..kernels.arrays import Floats, Ints, frozen, narrowest, side_by_side
 from ..request.needs import Features
 from ..request.request import Request
 from ..request.sizing import check_k, check_sizes
@@ -19,7 +20,9 @@ from ..rows.codes import EMPTY, as_sets
 from ..rows.rows import Ragged, Records, Rows
 from . import cells, distances
 from .advice import HEAD_ROWS, advice, check_not_condensed
+from .bits import Bits, bits_of, looks_like_hex, read_bits
 from .columns import feature_columns, resolve
+from .printed_lists import split_items
 from .readers import (
     POINTS,
     all_within,
@@ -41,6 +44,8 @@ class Encoder:
     def __init__(self, request: Request, head: Block, may_skip: bool = True) -> None:
         self._advice = " Mend it, or leave such rows out with --on-bad-row skip." * may_skip
         request = resolve(request, head.table.schema, head.source)
+        if request.id and pa.types.is_temporal(head.table.schema.field(request.id).type):
+            _check_dates(head, request.id)
         for column in request.needs.columns:
             request = column.learn(request, head) if column.learn else request
         wanted, names = request.needs.features, feature_columns(request)
@@ -50,10 +55,18 @@ class Encoder:
             wanted and wanted.may_be_sparse and len(names) == 1 and pa.types.is_map(fields[0].type)
         )
         # None marks a column of single numbers.
-        self._widths = {} if self.sparse else {name: vector_width(head, name) for name in names}
-        self._bits = {
-            name for name, width in self._widths.items() if width and _holds_bits(head, name)
+        self._hashes = {n: _bits_in(head, n, names) for n in names if wanted and wanted.are_bits}
+        self._widths = {
+            name: self._hashes[name].width if self._hashes else vector_width(head, name)
+            for name in names * (not self.sparse)
         }
+        self._bits = {
+            name
+            for name, width in self._widths.items()
+            if width and not self._hashes and _holds_bits(head, name)
+        }
+        if not self._hashes and any(looks_like_hex(_head_of(head, name)) for name in names[:4]):
+            self._advice = " If these are hashes in hex, give --metric hamming."
         self._is_flat = len(names) == 1 and self._widths.get(names[0], 1) is None
         self.width = self.dimensions = sum(width or 1 for width in self._widths.values())
         self.sparse |= any(column.name == "features" for column in request.needs.columns)
@@ -68,7 +81,9 @@ class Encoder:
             self.request = self.request.guessing(
                 f"Column {name!r} is read as strings of {self._widths[name]:,} bits."
             )
-        request = self.request
+        for name, form in list(self._hashes.items())[:1]:
+            self.request = self.request.guessing(f"A cell of {name!r} is read as {form}.")
+        request = self.request = self.request.with_options(width=self.width)
         check_sizes(request, self.width)
         if request.min_distance and self.sparse:
             raise InputError("--min-distance does not work with sparse --features.")
@@ -144,6 +159,9 @@ class Encoder:
             yield f"group:{name}", read_codes(block, name)
         for number, degree in enumerate(request.degree):
             yield f"vertices:{number}", _vertices(block, degree.columns)
+        if request.slots:
+            offsets, groups = slot_groups(block, request)
+            yield "slots", as_sets(offsets, cells.codes(groups))
         if request.cost:
             yield "cost", read_numbers(block, request.cost, faults, 0.0)
         if request.budget:
@@ -159,13 +177,15 @@ class Encoder:
 
     def _features(self, wanted: Features, block: Block, faults: Faults) -> Floats | Ragged:
         if self.has_routes:
-            return distances.read_routes(block, self.request.features[0], faults)
+            return distances.read_routes(block, self.request.features[0], faults, wanted.low)
         if self.sparse:
             return read_sparse(block, self.request.features[0], faults, wanted.low, wanted.high)
         parts, absent = [], np.inf if wanted.are_distances else 0.0
         for name, width in self._widths.items():
             with reading(block, name) as column:
-                if width:
+                if self._hashes:
+                    parts.append(read_bits(column, self._hashes[name], name, faults))
+                elif width:
                     parts.append(
                         read_vectors(column, width, name, faults, name in self._bits, absent)
                     )
@@ -199,8 +219,35 @@ def _usual_cost(head: Block, name: str) -> float:
     return float(costs.mean()) if len(costs) else 0.0
 
 
+def _head_of(head: Block, name: str) -> pa.Array:
+    return cells.plain(head.table[name].slice(0, HEAD_ROWS))
+
+
+def _check_dates(head: Block, name: str) -> None:
+    try:
+        pc.min_max(head.table[name]).as_py()
+    except OverflowError:
+        raise InputError(
+            f"Column {name!r} has a date past the year 9999. Give another --id."
+        ) from None
+
+
 def _holds_bits(head: Block, name: str) -> bool:
-    return cells.bit_width(cells.plain(head.table[name].slice(0, HEAD_ROWS))) is not None
+    return cells.bit_width(_head_of(head, name)) is not None
+
+
+def _bits_in(head: Block, name: str, names: tuple[str, ...]) -> Bits:
+    with reading(head, name) as column:
+        return bits_of(column.slice(0, HEAD_ROWS), len(names) == 1)
+
+
+def slot_groups(block: Block, request: Request) -> tuple[Ints, pa.Array]:
+    """Where each row's groups start, and their names."""
+    with reading(block, request.slots) as column:
+        if cells.is_text(column.type) and not request.item_separator:
+            column = pc.replace_substring_regex(column, "[;/|]", ",")
+        offsets, groups = split_items(column, request.item_separator)
+        return offsets, cells.labels(groups)
 
 
 def _longitude_first(request: Request, fields: list[pa.Field]) -> tuple[bool, Request]:
@@ -223,7 +270,7 @@ def _vertices(block: Block, names: tuple[str, ...]) -> Ragged:
     """The distinct vertices of each edge, from one column of lists or one column per end."""
     with reading(block, names[0]) as column:
         if len(names) == 1 and (cells.is_list(column.type) or cells.is_text(column.type)):
-            offsets, vertices = cells.split_items(column, None)
+            offsets, vertices = split_items(column, None)
             return as_sets(offsets, cells.codes(vertices))
     ends = np.stack([read_codes(block, name) for name in names], axis=1)
     return as_sets(np.arange(len(block) + 1) * len(names), ends.reshape(-1))

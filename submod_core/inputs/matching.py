@@ -70,3 +70,39 @@ def _without_repeats(match: Match | None) -> Match | None:
                     f"{match.column!r}. Keep one."
                 )
     return match
+
+
+def rows_of_columns(
+    names: list[str] | None, count: int, table: pa.Table, weight: str, notes: list[str]
+) -> Ints:
+    """The row of --reference for each distance column: by name if it has the names."""
+    match = names and best_match(
+        names, table, [name for name in table.column_names if name != weight]
+    )
+    if names and match and (match.rows >= 0).all():
+        if others := np.setdiff1d(np.arange(len(table)), match.rows).tolist():
+            notes.append(
+                f"{len(others):,} of the rows of --reference, such as "
+                f"{quoted(match.labels[others[0]])}, have no distance column, and are left out."
+            )
+        return match.rows
+    # A few numbers may match by chance, as 0, 1, 2 do a count of something.
+    if (
+        names
+        and match
+        and ((match.rows >= 0).mean() > 0.5 or not names[int(match.rows.argmax())].isdigit())
+    ):
+        raise InputError(
+            f"Column {match.column!r} of --reference names some of the distance columns, but not "
+            f"{quoted(names[int(match.rows.argmin())])}. Add its row, or leave that column out."
+        )
+    if len(table) != count:
+        raise InputError(
+            f"--reference needs {count} weights, one for each distance column by name or in order. "
+            f"It has {len(table)}."
+        )
+    notes.append(
+        "The weights go by position, as --reference has no column with the distance columns' "
+        f"names: its first row is for {quoted(names[0]) if names else 'column 0'}, and so on."
+    )
+    return np.arange(count)

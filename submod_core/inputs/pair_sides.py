@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError, quoted
-from ..kernels.arrays import Ints, offsets_of
+from ..kernels.arrays import Floats, Ints, offsets_of
 from ..request.request import Request
 from ..rows.block import Block
 from ..rows.codes import Numbering
@@ -127,6 +127,10 @@ def with_site_columns(
             for column in ColumnNames(reference.column_names, "").matching(names_and_stems)[:1]:
                 rows = _looked_up(side.name, sites[side.name], reference, column)[0]
                 sites = sites.append_column(column, reference[column].take(rows))
+        if not ColumnNames(sites.column_names, "").matching(names_and_stems) and (
+            request.options.get("undirected") or request.options.get("transpose")
+        ):
+            raise InputError(f"Give a table of the sites with their {name!r} as --reference.")
     codes = cells.codes(sites[side.name])
     if cells.is_text(sites[side.name].type) and (codes >= 0).all():  # all are whole numbers
         sites = sites.set_column(sites.column_names.index(side.name), side.name, pa.array(codes))
@@ -143,8 +147,7 @@ def with_weights(
     if reference and name in ColumnNames(reference.column_names, ""):
         name = ColumnNames(reference.column_names, "--reference").one(name)
         rows, listed = _looked_up(side.name, labels, reference, name)
-        with reading(Block(reference, source="--reference"), name) as column:
-            weights = cells.numbers(column)
+        weights = _numbers(reference, name, "--reference")
         further = np.setdiff1d(np.flatnonzero(weights > 0), rows)
         labels = pa.concat_arrays([labels, pa.array(listed, labels.type).take(further)])
         weights = weights[np.append(rows, further)]
@@ -155,10 +158,22 @@ def with_weights(
         )
     else:
         name = ColumnNames(clients.column_names, "The input").one(name)
-        with reading(Block(clients, source="The input"), name) as column:
-            weights = cells.numbers(column)
+        weights = _numbers(clients, name, "The input")
+    return pa.table({CLIENT: labels, WEIGHT: _checked(weights, name, labels)})
+
+
+def weights_in(table: pa.Table, name: str, labels: pa.Array) -> Floats:
+    return _checked(_numbers(table, name, "--reference"), name, labels)
+
+
+def _numbers(table: pa.Table, name: str, source: str) -> Floats:
+    with reading(Block(table, source=source), name) as column:
+        return cells.numbers(column)
+
+
+def _checked(weights: Floats, name: str, labels: pa.Array) -> Floats:
     for at in np.flatnonzero(~((weights >= 0) & (weights < 1e100)))[:1].tolist():
         raise InputError(
             f"Client {quoted(labels[at].as_py())} needs a number of 0 or more in column {name!r}."
         )
-    return pa.table({CLIENT: labels, WEIGHT: weights})
+    return weights

@@ -40,7 +40,7 @@ def reading(block: Block, name: str) -> Iterator[pa.Array]:
 def vector_width(head: Block, name: str) -> int | None:
     """The most common length of a column's vectors."""
     field = head.table.schema.field(name)
-    column = cells.plain(head.table[name].slice(0, 1024))
+    column = cells.unnested(cells.plain(head.table[name].slice(0, 1024)))
     if pa.types.is_map(column.type):
         if MATRIX_WIDTH not in (field.metadata or {}):
             raise InputError(
@@ -74,7 +74,7 @@ def read_vectors(
         column = column.cast(pa.list_(pa.float64()))
     elif not (cells.is_list(column.type) or pa.types.is_map(column.type)):
         raise TypeError(f"holds {column.type}, where earlier rows hold vectors")
-    offsets, entries = cells.flattened(column)
+    offsets, entries = cells.flattened(cells.unnested(column))
     lengths = np.diff(offsets)
     if pa.types.is_map(column.type):
         points = np.full((len(column), width), absent)

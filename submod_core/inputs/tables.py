@@ -1,7 +1,7 @@
 """Arrays, sparse matrices and data frames as Arrow tables, and chosen rows in their own type."""
 
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -13,19 +13,23 @@ from ..errors import InputError, quoted
 from ..kernels.arrays import Ints
 from ..request.request import Request
 from ..rows.block import Block
-from .cells import texts_of, without_views
+from .cells import plain, texts_of, without_views
 from .columns import (
     SOLE_COLUMN,
     ColumnNames,
     check_beside,
     check_same_length,
+    named_columns,
     needed_columns,
     numeric_columns,
     resolve,
 )
+from .nested import field_at, nested_fields
+from .rare_types import writable
 from .readers import MATRIX_WIDTH, NO_FEATURE, POINTS
 from .totals_row import closing_total, column_sums
 
+_TEXTS = pa.list_(pa.string())
 _OWN_TYPES = ("pandas", "polars", "pyarrow", "scipy")  # libraries whose arrays are read as they are
 
 
@@ -112,8 +116,16 @@ class Table:
         check_same_length(_length(next(iter(self.columns.values()), [])), len(other))
         self.columns |= other.columns
 
+    def _add_nested(self, wanted: list[str]) -> None:
+        dotted = [name for name in wanted if "." in name and name not in self.columns]
+        starts = tuple({name.partition(".")[0] for name in dotted} & {*self.columns})
+        parents = self.arrow(starts)
+        for name, path in nested_fields(parents.schema, dotted).items():
+            self.columns.setdefault(name, field_at(parents[path[0]], path[1:]))
+
     def block_for(self, request: Request) -> Block:
         """All rows, with every column by name, and the cells of the needed ones and the id."""
+        self._add_nested(named_columns(request))
         names = pa.schema(self._field(name, pa.null()) for name in self.columns | self.index)
         request = resolve(request, names, self._source)
         needed = needed_columns(request, names)
@@ -168,7 +180,12 @@ class Table:
         return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
 
     def labelled(self, rows: Any, id_column: str | None) -> Any:
-        """The rows that a pandas Index labels, by id or number. Anything else stays as it is."""
+        """The rows that a pandas Index labels or a mask marks, by id or number.
+
+        Anything else stays as it is.
+        """
+        if (marked := self._marked(rows)) is not None:
+            return self._named(marked, id_column)
         if not (_is(rows, "pandas", "Index") and _is(self._data, "pandas", "DataFrame", "Series")):
             return rows
         index = self._data.index
@@ -183,10 +200,34 @@ class Table:
             raise InputError(
                 "The table's index repeats a label that was given. Give positions, or --id."
             )
+        return self._named(places, id_column)
+
+    def _marked(self, rows: Any) -> Ints | None:
+        if isinstance(rows, list) and rows and all(isinstance(it, bool | np.bool_) for it in rows):
+            rows = np.array(rows)
+        if not str(getattr(rows, "dtype", getattr(rows, "type", ""))).lower().startswith("bool"):
+            return None
+        if _is(rows, "pandas", "Series"):
+            index = (
+                getattr(self._data, "index", None)
+                if _is(self._data, "pandas", "DataFrame", "Series")
+                else rows.index
+            )
+            if not rows.index.equals(index):
+                raise InputError("The mask has another index than the table. Give mask.values.")
+            rows = rows.fillna(False)
+        if len(rows) != self._rows:
+            raise InputError(
+                f"The mask has {len(rows):,} entries, and the table {self._rows:,} rows."
+            )
+        return np.flatnonzero(np.asarray(rows, bool))
+
+    def _named(self, places: Ints, id_column: str | None) -> Any:
         if not id_column:
             return places
+        self._add_nested([id_column])
         name = ColumnNames([*self.columns, *self.index], self._source).one(id_column)
-        return self.arrow([name])[name].take(places).to_pylist()
+        return plain(self.arrow([name])[name]).take(places).to_pylist()
 
     def take(self, index: Ints) -> Any:
         return take(self._data, index)
@@ -262,6 +303,7 @@ def _as_arrow(column: Any) -> pa.Array | pa.ChunkedArray:
         return pa.MapArray.from_arrays(matrix.indptr, pa.array(matrix.indices), pa.array(values))
     if getattr(column, "ndim", 1) > 1:
         matrix = column if np.ma.is_masked(column) else np.ascontiguousarray(column)
+        matrix = matrix[:, 0] if matrix.ndim == 3 and matrix.shape[1] == 1 else matrix
         if matrix.ndim > 2 or not matrix.shape[1]:
             raise ValueError(f"its shape is {matrix.shape}, not (rows, features)")
         return pa.FixedSizeListArray.from_arrays(_as_arrow(matrix.reshape(-1)), matrix.shape[1])
@@ -271,7 +313,43 @@ def _as_arrow(column: Any) -> pa.Array | pa.ChunkedArray:
         return pa.Array.from_buffers(
             pa.from_numpy_dtype(cells.dtype), len(cells), [None, pa.py_buffer(cells)]
         )
-    return pa.array(column, from_pandas=True)
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, TypeError, OverflowError):
+        if all(_is_collection(cell) or _is_missing(cell) for cell in column):
+            return pa.array([None if _is_missing(it) else _items(it) for it in column], _TEXTS)
+        if all(type(cell) is int or _is_missing(cell) for cell in column):  # such as long hashes
+            return pa.array([None if _is_missing(it) else str(it) for it in column])
+        raise
+
+
+def _is_collection(cell: Any) -> bool:
+    return isinstance(cell, Collection) and not isinstance(cell, str | bytes | Mapping)
+
+
+def _is_missing(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, float) and np.isnan(cell))
+
+
+def _items(cell: Any) -> list[str]:
+    """A tuple is one item, and is spelt as one in a list of Arrow would be."""
+    items = [each.item() if isinstance(each, np.generic) else each for each in cell]
+    return texts_of([repr(tuple(it)) if _is_collection(it) else it for it in items])
+
+
+def sets_by_id(data: Any) -> Any:
+    """A dict from ids to their items, as a table."""
+    return {"id": list(data), SOLE_COLUMN: list(data.values())}
+
+
+def holds_sets_by_id(data: Any, objective: Any, options: Mapping[str, Any]) -> bool:
+    if not isinstance(data, Mapping) or SOLE_COLUMN in data or not data:
+        return False
+    is_bare = all(options.get(name) is None for name in ("items", "pairs", "features", "id"))
+    are_sets = all(isinstance(each, Set) for each in data.values())
+    return is_bare and (
+        are_sets or (objective == "coverage" and all(map(_is_collection, data.values())))
+    )
 
 
 def take(data: Any, index: Ints) -> Any:
@@ -279,7 +357,11 @@ def take(data: Any, index: Ints) -> Any:
     if _is(data, "pandas", "DataFrame", "Series"):
         return data.iloc[index]
     if isinstance(data, pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray):
-        return without_views(data).take(pa.array(index))
+        with suppress(pa.ArrowNotImplementedError):
+            return without_views(data).take(pa.array(index))
+        is_table = isinstance(data, pa.Table | pa.RecordBatch)
+        rows = writable(pa.table(data if is_table else {"": data})).take(pa.array(index))
+        return rows if is_table else rows[0]
     if _is(data, "datasets", "Dataset"):
         return data.select(index)
     if isinstance(data, Mapping):

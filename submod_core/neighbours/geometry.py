@@ -21,7 +21,7 @@ from ..rows.block import Faults
 
 EARTH_RADIUS_KM = 6371.0088
 UNITS = {"haversine": "km", "sqeuclidean": "squared"}
-_METRICS = ("euclidean", "sqeuclidean", "cosine", "haversine", *DIRECT, "precomputed")
+_METRICS = ("euclidean", "sqeuclidean", "cosine", "haversine", *DIRECT, "hamming", "precomputed")
 
 
 class MetricOptions(TypedDict, total=False):
@@ -30,7 +30,7 @@ class MetricOptions(TypedDict, total=False):
 
 def features_for(metric: str, standardize: bool) -> Features:
     """What the metric asks of the features."""
-    if standardize and metric in ("haversine", "jaccard", "precomputed"):
+    if standardize and metric in ("haversine", "jaccard", "hamming", "precomputed"):
         raise InputError(f"--standardize contradicts --metric {metric}.")
     if metric == "haversine":
         return Features(
@@ -42,9 +42,22 @@ def features_for(metric: str, standardize: bool) -> Features:
         return Features(
             low=0.0, may_be_sparse=True, checks=(_check_bits,), advice=" Give sets as --items."
         )
+    if metric == "hamming":  # on bits, it is the squared Euclidean distance
+        return Features(are_bits=True)
     if metric == "precomputed":
         return Features(low=0.0, may_be_sparse=True, are_distances=True, may_have_gaps=True)
     return Features()
+
+
+def with_note_on_radius(request: Request, metric: str) -> Request:
+    """People think of a cosine as a similarity, and may give that."""
+    if metric not in ("cosine", "jaccard") or not 0.5 <= (radius := request.radius or 0) <= 1:
+        return request
+    measure = "cos" if metric == "cosine" else "the Jaccard similarity"
+    return request.guessing(
+        f"--radius is 1 − {measure}, so {radius:g} is a similarity of {1 - radius:g}. A similarity "
+        f"of {radius:g} is --radius {1 - radius:g}."
+    )
 
 
 def _check_two_wide(width: int) -> None:

@@ -6,8 +6,10 @@ from typing import Annotated, Any
 
 import numpy as np
 
+from ..errors import InputError
 from ..inputs.facts import Facts
 from ..inputs.items import items_column
+from ..inputs.pairs import PairOptions
 from ..kernels.arrays import Chunks, Floats, Ints, no_ints
 from ..kernels.compiling import kernel
 from ..kernels.threads import usable_cores
@@ -185,7 +187,7 @@ class _ItemMatrix(BestMatch):
         super().__init__(pool, by_row, transposed(by_row, len(numbering)), threads)
 
 
-class Options(ItemOptions, total=False):
+class Options(ItemOptions, PairOptions, total=False):
     item_weights: Annotated[
         Any,
         Option(
@@ -198,6 +200,8 @@ class Options(ItemOptions, total=False):
 
 
 def _needs(request: Request) -> Needs:
+    if request.pairs and (request.items or request.item_separator):
+        raise InputError("With --pairs ID,ITEM, each line has one item. Leave --items out.")
     return Needs(
         columns=(items_column("items"),),
         item_weights=request.item_weights is not None,

@@ -32,6 +32,7 @@ from .facility_location.sparse import ListedRoutes, node_weights
 
 # All of them, as far as memory allows: a sample would miss the last rows to be covered.
 _REFERENCE = ReferenceRows(per_selected=0, usual=(1_000_000, 1_000_000), most=1_000_000)
+_LEAST_REACH = 1e-150  # as searches find what is nearer than their reach
 _TOLERANCE = 1e-9  # of the radius, so that a row at that very distance is covered
 
 
@@ -42,7 +43,7 @@ class Covering(FacilityLocation):
     def __init__(self, request: Request, facts: Facts, premium: float = 0.0) -> None:
         super().__init__(request, facts)
         total = facts.weights.total
-        self.reach = self._geometry.lengthened(request.radius * (1 + _TOLERANCE))
+        self.reach = max(self._geometry.lengthened(request.radius * (1 + _TOLERANCE)), _LEAST_REACH)
         self.radius, self.needs_table_scan = 1.0, False
         self.wording = Wording(total=total)
         self.integral = facts.weights.are_whole

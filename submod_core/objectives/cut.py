@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..inputs import cells
 from ..inputs.facts import Facts
+from ..inputs.printed_lists import split_items
 from ..inputs.readers import check_entries, read_codes, reading
 from ..kernels.arrays import Floats, Ints, no_ints
 from ..kernels.compiling import kernel
@@ -141,7 +142,7 @@ def _read_nodes(request: Request, block: Block, faults: Faults) -> Ints:
 
 def _read_edges(request: Request, block: Block, faults: Faults) -> Ragged:
     with reading(block, request.neighbors) as column:
-        offsets, neighbours = cells.split_items(column, request.item_separator)
+        offsets, neighbours = split_items(column, request.item_separator)
         targets = Ragged(offsets, cells.codes(neighbours))
     nodes = read_codes(block, request.id)
     faults.in_column(nodes == EMPTY, request.id, "names no node")
@@ -155,7 +156,7 @@ def _read_edges(request: Request, block: Block, faults: Faults) -> Ragged:
 def _read_edge_weights(request: Request, block: Block, targets: Ragged, faults: Faults) -> Floats:
     name = request.edge_weights
     with reading(block, name) as column:
-        offsets, entries = cells.split_items(column, request.item_separator)
+        offsets, entries = split_items(column, request.item_separator)
         listed = Ragged(offsets, np.arange(len(entries)), cells.numbers(entries))
     isolated = targets.row_sums((targets.codes != EMPTY).astype(float)) == 0
     matched = listed.lengths == targets.lengths

@@ -56,7 +56,9 @@ class WeightedSum(Objective):
         self.monotone = all(part.monotone for part in parts)
         self.non_negative = all(part.non_negative for part in parts)
         self.rounding = max(part.rounding for part in parts)
-        self.wording = Wording(next(filter(None, (part.wording.unit for part in parts)), None))
+        units = (part.wording.unit for part in parts if part.wording.unit != "similarity")
+        constant = self._weights.total(part.wording.constant for part in parts)
+        self.wording = Wording(next(filter(None, units), None), constant=constant)
         self._distance_term = next((part for part in parts if part.has_distances), parts[0])
         self.has_distances = self._distance_term.has_distances
         self.needs_table_scan = self._distance_term.needs_table_scan

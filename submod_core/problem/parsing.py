@@ -39,6 +39,7 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
     declarations = [declaration_of(term) for term in request.terms]
     taken = {name for each in declarations for name in declared_in(each.options)}
     taken |= {"features", "metric", "standardize"} if request.min_distance else set()
+    taken |= {"item_separator"} if request.slots else set()
     for name, option in sorted(objective_options().items()):
         is_set = (
             values[name] is not None if option.default is None else values[name] != option.default

@@ -92,7 +92,10 @@ def _until_stop(problem: Problem, state: State) -> str | None:
 
 
 def _reaches_target(problem: Problem, value: float, bound: float) -> bool:
-    return certified(value, bound) >= min(problem.request.target, CLOSEST_TARGET)
+    """Both as the search sees the objective, and as the result states it."""
+    constant = 0.0 if problem.request.until else problem.objective.wording.constant
+    shares = certified(value, bound), certified(value + constant, bound + constant)
+    return min(shares) >= min(problem.request.target, CLOSEST_TARGET)
 
 
 def _negligible(problem: Problem, value: float, bound: float) -> float:

@@ -68,6 +68,7 @@ def _said(problem: Problem, lines: list[Line]) -> str:
         return f"its rows {request.min_distance:.15g} apart (--min-distance)"
     if first.column == "flat":
         rules = ["no cycle (--acyclic)"] * bool(request.acyclic)
+        rules += ["a place for each row (--slots)"] * bool(request.slots)
         return " and ".join(rules + ["rows that --matroid accepts"] * bool(request.matroid))
     kind, _, name = first.column.partition(":")
     if kind == "vertices":

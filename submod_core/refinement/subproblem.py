@@ -11,6 +11,8 @@ from ..constraints.base import UNLIMITED
 from ..constraints.budgets import COSTS, fractional_knapsack
 from ..constraints.flats import circuit_of, spanned
 from ..constraints.independent_set import Incidence
+from ..constraints.matchoid import slots_of
+from ..constraints.slots import Choices
 from ..constraints.spacing import BALLS, CLIQUES, Clique, Crowd
 from ..kernels.arrays import Floats, Ints, Mask, descending, offsets_of
 from ..problem.problem import Problem
@@ -52,6 +54,8 @@ class Subproblem:
         self.is_greedy = (alone and (monotone or not matchoid.has_lower)) or not matchoid.limits
         self._shares = matchoid.budgets.shares(pool) if matchoid.budgets else None
         self._is_knapsack = len(matchoid.budgets) == 1 and not (matchoid.limits or self._crowd)
+        self._slots, self._slot_lines = slots_of(problem.request), 0
+        self._is_knapsack &= not self._slots
         self.is_greedy &= matchoid.is_pure
         self._program: Any = None
         self._unit = 1.0
@@ -126,6 +130,7 @@ class Subproblem:
         duals = np.where(np.isfinite(duals), duals, 0.0)
         duals, later = duals[: len(incidence.codes)], duals[len(incidence.codes) + 1 :].clip(0)
         of_budgets, of_cliques = np.split(later, [len(self._matchoid.budgets)])
+        of_cliques = of_cliques[self._slot_lines :]
         duals[(duals > 0) & (incidence.upper >= UNLIMITED)] = 0
         duals[(duals < 0) & (incidence.lower == 0)] = 0
         paid = np.add.reduceat(np.append(duals[incidence.groups], 0.0), incidence.offsets[:-1])
@@ -157,7 +162,7 @@ class Subproblem:
 
     def _overfull(self, program: Any, prices: Floats, as_balls: bool) -> list[Clique]:
         """The cliques that the program's solution overfills. Each gets a line in it."""
-        shares = np.array(program.getSolution().col_value, np.float64)
+        shares = self._shares_in(program)
         found = list(self._crowd.overfull(shares, prices, as_balls)) if self._crowd else []
         add_cliques(program, [rows for rows, _ in found])
         return found
@@ -199,7 +204,7 @@ class Subproblem:
             program.run()
             if program.getInfo().primal_solution_status != highspy.kSolutionStatusFeasible:
                 return None
-            chosen = np.flatnonzero(np.array(program.getSolution().col_value) > 0.5)
+            chosen = np.flatnonzero(self._shares_in(program) > 0.5)
             if self._overfull(program, prices, as_balls=False):
                 continue
             if not (flats := list(self._overfull_flats(chosen))):
@@ -227,7 +232,10 @@ class Subproblem:
         self._program.setOptionValue("simplex_strategy", 1 if first else 4)
         self._solve()
         self._tighten(prices, 2 * _MOST_CUTS if first else _LATER_CUTS)
-        return np.array(self._program.getSolution().col_value, np.float64).clip(0, 1)
+        return self._shares_in(self._program).clip(0, 1)
+
+    def _shares_in(self, program: Any) -> Floats:
+        return np.array(program.getSolution().col_value[: len(self._pool)], np.float64)
 
     def _set_prices(self, program: Any, prices: Floats) -> None:
         self._unit = float(np.abs(prices).max(initial=0.0)) or 1.0
@@ -237,7 +245,24 @@ class Subproblem:
         incidence, size = self.incidence, len(self._pool)
         groups = Ragged(incidence.offsets, incidence.groups)
         least = np.bincount(self._fixed, minlength=size)
-        return limits_program(incidence, groups, self._matchoid.k, least, self._shares)
+        program = limits_program(incidence, groups, self._matchoid.k, least, self._shares)
+        if self._slots:
+            self._slot_lines = _add_slots(program, self._slots.choices(self._pool)[0])
+        return program
+
+
+def _add_slots(program: Any, choices: Choices) -> int:
+    """A variable for each row's share in each of its groups. Returns the number of new lines."""
+    (offsets, groups, places), first = choices, program.getNumRow()
+    size, count, owners = len(offsets) - 1, len(groups), Ragged(offsets, groups).owners
+    rows, none = np.arange(size), np.empty(0, np.int32)
+    program.addRows(size, np.zeros(size), np.zeros(size), size, rows, rows, np.ones(size))
+    most = np.where(places < UNLIMITED, places, highspy.kHighsInf)
+    program.addRows(len(most), 0 * places, most, 0, np.zeros(len(most), np.int32), none, none)
+    lines = first + np.stack([owners, size + groups], axis=1).reshape(-1)
+    zeros, entries = np.zeros(count), np.tile([-1.0, 1.0], count)
+    program.addCols(count, zeros, zeros, zeros + 1, 2 * count, 2 * np.arange(count), lines, entries)
+    return size + len(places)
 
 
 def add_cliques(program: Any, cliques: list[Ints]) -> None:

@@ -63,6 +63,7 @@ class _Cheapest:
             matchoid.limits
             or not matchoid.is_pure
             or problem.request.acyclic
+            or problem.request.slots
             or problem.request.matroid
         )
 

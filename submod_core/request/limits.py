@@ -73,11 +73,16 @@ def quota_limit(label: str, value: Any) -> int | Share:
     )
 
 
+def _is_mapping(value: Any) -> bool:
+    """A pandas Series of numbers is one too."""
+    return hasattr(value, "items") and getattr(getattr(value, "dtype", None), "kind", "i") in "iuf"
+
+
 def _assignments(
     label: str, value: Any, form: str, takes_shares: bool = False
 ) -> list[tuple[Any, Any]]:
     """Pairs from a mapping, or from text such as 'state=1'."""
-    if isinstance(value, Mapping):
+    if _is_mapping(value):
         return list(value.items())
     pairs = []
     for each in [value] if isinstance(value, str) else listed(label, value):
@@ -97,7 +102,7 @@ def _quotas(label: str, value: Any) -> tuple[Quota, ...]:
         return value
     quotas = []
     for column, limit in _assignments(label, value, "COL=N or COL:VALUE=N", takes_shares=True):
-        if isinstance(limit, Mapping):
+        if _is_mapping(limit):
             for group, number in limit.items():
                 quotas.append(
                     Quota(str(column), "" if group is None else group, quota_limit(label, number))
@@ -115,7 +120,7 @@ def _degrees(label: str, value: Any) -> tuple[Degree, ...]:
 
 
 def _budgets(label: str, value: Any) -> tuple[Budget, ...]:
-    if isinstance(value, Mapping):
+    if _is_mapping(value):
         pairs = list(value.items())
     else:
         pairs = []
@@ -204,6 +209,12 @@ class LimitOptions(TypedDict, total=False):
             _degrees,
             (),
             repeatable=True,
+        ),
+    ]
+    slots: Annotated[
+        str,
+        Option(
+            "COL", "a cell lists groups, and the row takes a place of --at-most in any one", text
         ),
     ]
     min_distance: Annotated[

@@ -41,6 +41,7 @@ class Features:
     may_be_sparse: bool = False
     are_distances: bool = False  # one to each reference row, so an absent entry is no 0
     may_have_gaps: bool = False  # a missing or infinite distance means that there is no route
+    are_bits: bool = False  # each cell is a hash, and gives one feature for each of its bits
     latitude_first: bool = False  # and longitude second, whichever order they are named in
     checks: tuple[Callable[[Request, Floats, Faults], None], ...] = ()  # of each block's vectors
     width_checks: tuple[Callable[[int], None], ...] = ()
@@ -55,6 +56,7 @@ class Features:
             and self.are_distances == other.are_distances,
             self.are_distances or other.are_distances,
             self.may_have_gaps and other.may_have_gaps,
+            self.are_bits or other.are_bits,
             self.latitude_first or other.latitude_first,
             tuple(dict.fromkeys(self.checks + other.checks)),
             self.width_checks + other.width_checks,

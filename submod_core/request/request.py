@@ -196,7 +196,9 @@ class Request(OptionValues):
 
     @property
     def quota_columns(self) -> list[str]:
-        return sorted({quota.column for quota in self.at_most + self.at_least} | {*self.balance})
+        """Those in which each row has one group."""
+        named = {quota.column for quota in self.at_most + self.at_least} | {*self.balance}
+        return sorted(named - {self.slots})
 
     @property
     def has_lower_quotas(self) -> bool:

@@ -60,7 +60,7 @@ def _obstacles(request: Request) -> Iterator[str]:
         yield "covering beside another term on --features"
     yield from (
         flag(name)
-        for name in ("acyclic", "matroid", "min_distance", "epsilon", "buffer")
+        for name in ("acyclic", "slots", "matroid", "min_distance", "epsilon", "buffer")
         if request.options[name]
     )
     if not request.refine:

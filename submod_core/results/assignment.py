@@ -80,7 +80,10 @@ class Assigner:
         rows = Rows(np.arange(len(weights)), {"reference_weight": weights})
         names = names_of_clients(problem.request, len(rows), read)
         found = self._within_reach(*nearest_sites(self._ranking["features"], len(rows)))
-        yield _part(rows, *found, pa.array(names, pa.string()) if names else None)
+        part = _part(rows, *found, pa.array(names, pa.string()) if names else None)
+        if problem.request.similarities:
+            part = part.append_column("similarity", pa.array(problem.request.top - found[1]))
+        yield part
 
 
 def served_part(rows: Rows, problem: Problem, block: Block | None) -> pa.Table:
@@ -108,7 +111,8 @@ def assignments_of(part: pa.Table, keys: Ints, ids: pa.Array | None) -> pa.Table
     columns = {name: part[name] for name in ("row", "id") if name in part.column_names}
     columns["selected_row"] = pa.array(keys).take(ranks)
     columns |= {} if ids is None else {"selected_id": ids.take(ranks)}
-    return pa.table(columns | {"distance": pa.array(part["distance"].to_numpy(), mask=is_unserved)})
+    measure = "similarity" if "similarity" in part.column_names else "distance"
+    return pa.table(columns | {measure: pa.array(part[measure].to_numpy(), mask=is_unserved)})
 
 
 @dataclass(eq=False)

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..constraints.base import UNLIMITED
 from ..constraints.budgets import COSTS
-from ..constraints.groups import column_quotas
+from ..constraints.groups import ColumnQuotas, column_quotas, quotas_on
+from ..constraints.slots import SLOTS
 from ..constraints.spacing import BALLS, CLIQUES
 from ..inputs.facts import Facts
 from ..kernels.arrays import Chunks, Ints
@@ -93,8 +94,7 @@ def stated_limits(request: Request) -> dict[str, Any]:
     def quota(lower: int, upper: int) -> dict[str, Any]:
         return {"at_least": lower, "at_most": None if upper == UNLIMITED else upper}
 
-    counts = []
-    for name, each in column_quotas(request).items():
+    def count(name: str, each: ColumnQuotas) -> dict[str, Any]:
         groups = [
             {"code": code}
             | quota(each.lowers.get(code, each.lower), each.uppers.get(code, each.upper))
@@ -103,13 +103,19 @@ def stated_limits(request: Request) -> dict[str, Any]:
         general = quota(each.lower, each.upper) | (
             {"is_balanced": True} if each.is_balanced else {}
         )
-        counts.append({"column": f"group:{name}", "name": repr(name), **general, "groups": groups})
+        return {"column": f"group:{name}", "name": repr(name), **general, "groups": groups}
+
+    counts = [count(*each) for each in column_quotas(request).items()]
     for at, degree in enumerate(request.degree):
         column = {"column": f"vertices:{at}", "name": f"--degree on {','.join(degree.columns)}"}
         counts.append({**column, **quota(0, degree.limit), "groups": []})
     budgets = {"budgets": [each.limit for each in request.budget]} if request.budget else {}
     spacing = {"distance": request.min_distance, "metric": request.metric}
-    others = budgets | ({"spacing": spacing} if request.min_distance else {})
+    others: dict[str, Any] = budgets | ({"spacing": spacing} if request.min_distance else {})
+    if request.slots:
+        others["slots"] = count(request.slots, quotas_on(request, request.slots)) | {
+            "column": SLOTS
+        }
     return {"k": request.k, "counts": counts, "acyclic": bool(request.acyclic), **others}
 
 
@@ -150,9 +156,10 @@ def _proof(problem: Problem, state: State, duals: DualSolution) -> dict[str, Any
         multipliers = {"parts": multipliers_of(problem, state)}
     kept = None if duals.kept is None else matchoid.matroids[duals.kept]
     limits = kept.limits if kept else ()
-    # The forest is the first matroid that is no limit on groups.
+    # Of the matroids that are no limits on groups, these come first.
+    names = [name for name in ("slots", "acyclic") if problem.request.options[name]]
     others = [each for each in matchoid.matroids if not each.limits]
-    is_forest = problem.request.acyclic and kept is others[0]
+    name = next((name for name, each in zip(names, others, strict=False) if each is kept), None)
     return {
         "multipliers": None
         if multipliers is None
@@ -167,7 +174,7 @@ def _proof(problem: Problem, state: State, duals: DualSolution) -> dict[str, Any
         ],
         "budget_duals": duals.limit_duals[COSTS][1] if COSTS in duals.limit_duals else None,
         **_cliques(duals.limit_duals),
-        "kept": "acyclic" if is_forest else [each.column for each in limits],
+        "kept": name or [each.column for each in limits],
         "size": matchoid.k,
         "reserved": sum(int(each.lower_quotas.sum()) for each in limits),
     }

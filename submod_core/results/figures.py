@@ -10,7 +10,7 @@ from ..proof.goal import Goal
 
 
 def offset_of(problem: Problem) -> float:
-    return problem.objective.wording.cost_offset or 0.0
+    return problem.objective.wording.cost_offset or problem.objective.wording.constant
 
 
 def figures_of(problem: Problem, value: float, bound: float, any_row: bool) -> dict[str, Any]:
@@ -21,6 +21,9 @@ def figures_of(problem: Problem, value: float, bound: float, any_row: bool) -> d
     upper_bound = bound + offset
     if offset and bound > value:
         upper_bound = math.nextafter(upper_bound, math.inf)
+    if wording.constant:  # each distance was rounded by a share of it
+        upper_bound += 2.0**-48 * (abs(offset) + abs(bound))
+        value, bound, offset = value + offset, upper_bound, 0.0
     return {
         "value": value + offset,
         "upper_bound": upper_bound if is_proven else None,

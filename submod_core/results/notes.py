@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..constraints.groups import quotas_on
+from ..constraints.matchoid import slots_of
+from ..errors import some_of
 from ..kernels.arrays import Ints
 from ..problem.problem import Problem
 from ..proof.state import State
@@ -17,6 +20,7 @@ from .result import figure, percent
 from .violations import spent_by
 
 _NOTABLE = 0.03  # a difference between the cost that is proven and that on the whole table
+_MOST_NAMED = 30
 _LOOSE = 0.95  # certified; below this, the graph's degree is likely what limits a run
 
 
@@ -63,6 +67,7 @@ def notes_on(
     if len(unreached):
         advice = " Raise -k, or say with --radius what that costs." * (request.radius is None)
         yield f"No selected site has a route to {client_names(facts, unreached)}.{advice}"
+    yield from _on_groups(problem, rows)
     yield from _on_sample(problem, figures)
     yield from _on_graph(problem, state, figures)
     if facts.skipped:
@@ -71,6 +76,28 @@ def notes_on(
             f"{facts.skipped_rows[0]}."
         )
     yield from facts.notes
+
+
+def _on_groups(problem: Problem, rows: Ranking) -> Iterator[str]:
+    """Which slots are filled, and whom a matching leaves out."""
+    request, facts = problem.request, problem.facts
+    if (slots := slots_of(request)) and 0 < len(rows) <= _MOST_NAMED:
+        known, chosen = facts.group_labels[request.slots].to_pydict(), rows.whole()
+        label_of = dict(zip(known["code"], known["label"], strict=True))
+        if label_of and len(slots.greedy(chosen, len(chosen))) == len(chosen):
+            filled = [label_of[code] for code in slots.filled(chosen).tolist()]
+            yield f"In their order, the rows can fill the slots {some_of(filled, _MOST_NAMED)}."
+    if len(facts.nested) < 2 or request.k is not None or request.until or request.budget:
+        return
+    for name in sorted(facts.group_labels.keys() - facts.lower_groups.keys() - {request.slots}):
+        known, limit = facts.group_labels[name], quotas_on(request, name).limit()
+        codes = known["code"].to_numpy()
+        is_left = ~np.isin(codes, rows.groups(limit.column)[0]) & (limit.upper(codes) > 0)
+        if labels := sorted(known["label"].filter(is_left).to_pylist()):
+            yield (
+                f"No selected row has {some_of(labels, 5)} in column {name!r}. If each value needs "
+                f"one, give --at-least {name}=1."
+            )
 
 
 def notes_on_gains(problem: Problem, ranking: Ranking) -> Iterator[str]:

@@ -121,7 +121,11 @@ def build_result(
     if violations:
         figures["certified"] = 0.0
     all_rows = None if needs_whole_table(problem) or problem.graph or until else figures["cost"]
-    if measured and not until and (len(ranking) or figures["cost"] is not None):
+    if (
+        measured
+        and not (until or request.similarities)
+        and (len(ranking) or figures["cost"] is not None)
+    ):
         all_rows = measured.cost
     distances = {
         "cost_all_rows": all_rows,
@@ -135,7 +139,7 @@ def build_result(
         else math.inf
     )
     lost, no_route = no_ints(), None
-    if facts.has_gaps and len(ranking) and objective.has_distances:
+    if facts.has_gaps and len(ranking) and objective.has_distances and not request.similarities:
         lost, penalty = objective.unreached(ranking.whole())
         no_route = {"clients": len(lost), "counted_as": penalty} if len(lost) else None
     return Result(

@@ -197,7 +197,8 @@ def verdict(result: Result) -> str:
     reached, bound = standing(result)
     km = " km" * (result.unit == "km")
     distance = "mean squared distance" if result.unit == "squared" else "mean distance"
-    what, unit = ("value", "") if result.cost is None else (distance, km)
+    value = "mean similarity" if result.unit == "similarity" else "value"
+    what, unit = (value, "") if result.cost is None else (distance, km)
     opening = f"{_size(result):,} of {result.rows:,} rows"
     if result.proof_about in (None, "table"):
         opening += f": {what} {reached}{unit}"

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ..constraints.budgets import COSTS
-from ..constraints.matchoid import degree_limits, group_limits, other_matroids
+from ..constraints.matchoid import degree_limits, group_limits, other_matroids, slots_of
 from ..constraints.quotas import Quotas
 from ..problem.problem import Problem
 from ..rows.codes import Lookup
@@ -45,6 +45,8 @@ def broken_limits(problem: Problem, rows: Ranking) -> Iterator[str]:
     for limit in degree_limits(request):
         if len(Quotas([limit]).greedy(rows.whole(), size)) < size:
             yield f"a vertex is in more than {limit.default_upper} rows, which --degree forbids"
+    if (slots := slots_of(request)) and (left := size - len(slots.greedy(rows.whole(), size))):
+        yield f"--slots {request.slots} has no place for {left:,} of its rows"
     for number, matroid in enumerate(other_matroids(request)):
         if len(matroid.greedy(rows.whole(), size)) < size:
             yield (

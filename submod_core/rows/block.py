@@ -1,5 +1,6 @@
 """Consecutive rows of the input as they were read, and the faults found in them."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,8 @@ import pyarrow as pa
 from ..errors import quoted
 from ..kernels.arrays import Mask
 from .arrow_stream import table_bytes, table_from
+
+_ON_UNITS = ". If that row holds units or labels for the columns, delete it"
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,12 @@ class Faults:
         def describe(row: int) -> str:
             cell = self._block.table[column][row].as_py()
             what = "the cell is empty" if cell in (None, "") else f"{quoted(cell)} {fault}"
-            return f"column {column!r}: {what}"
+            return f"column {column!r}: {what}" + _ON_UNITS * is_odd_first(row, cell)
+
+        def is_odd_first(row: int, cell: Any) -> bool:
+            is_first = self._block.first_in_source + row == 0 < self._block.numbered_from
+            is_word = isinstance(cell, str) and not re.fullmatch(r"[-+.,0-9e\s]+", cell)
+            return bool(is_first and is_word and "number" in fault and not bad[1:2].all())
 
         self.add(bad, describe)
 

@@ -8,8 +8,9 @@ import pyarrow as pa
 from ..errors import InputError, quoted
 from ..inputs.columns import ColumnNames
 from ..inputs.facts import Facts
-from ..inputs.matching import best_match
+from ..inputs.matching import rows_of_columns
 from ..inputs.pair_sides import CLIENT, stacked
+from ..inputs.pairs import is_pivoted
 from ..inputs.readers import read_numbers
 from ..kernels.arrays import Floats, Ints
 from ..request.request import Request
@@ -29,7 +30,7 @@ def client_names(facts: Facts, clients: Ints) -> str:
 
 def names_of_clients(request: Request, count: int, read: ReadReference) -> list[str] | None:
     """None for the entries of a vector, which have only places."""
-    if request.pairs:
+    if is_pivoted(request):
         blocks = read(Request.to_read_all([request.reference_weight]))
         return [name for block in blocks for name in block.table[CLIENT].to_pylist()]
     return list(request.features) if len(request.features) == count else None
@@ -49,14 +50,19 @@ def with_clients(facts: Facts, request: Request, count: int, read: ReadReference
         column = ColumnNames(table.column_names, blocks[0].source).one(request.reference_weight)
         weights = np.concatenate([_weights(block, column) for block in blocks])
         notes += [note for block in blocks for note in block.notes]
-        if not request.pairs:
-            weights = weights[_rows_of_columns(names, count, table, column, notes)]
+        if not is_pivoted(request):
+            weights = weights[rows_of_columns(names, count, table, column, notes)]
+    if facts.rows != count > 1 and not (request.pairs or request.transpose):
+        notes.append(
+            f"The matrix's {facts.rows:,} rows are read as the sites, and its {count:,} columns as "
+            "the clients. If it is the other way round, give --transpose."
+        )
     if facts.has_gaps and names:
         facts = replace(facts, clients=pa.table({CLIENT: pa.array(names, pa.large_string())}))
     if len(lost := np.flatnonzero((facts.low == np.inf) & (weights > 0))):
         fate = (
-            "Each counts as beyond --radius."
-            if request.radius
+            f"Each counts as {'not similar' if request.similarities else 'beyond --radius'}."
+            if request.radius is not None
             else "They are left out of the mean."
         )
         notes.append(f"No site has a route to these clients: {client_names(facts, lost)}. {fate}")
@@ -73,39 +79,3 @@ def _weights(block: Block, column: str) -> Floats:
     if faults.bad.any():
         raise InputError(f"{faults.listed(1)[0][1]}.")
     return weights
-
-
-def _rows_of_columns(
-    names: list[str] | None, count: int, table: pa.Table, weight: str, notes: list[str]
-) -> Ints:
-    """The row of --reference for each distance column: by name if it has the names."""
-    match = names and best_match(
-        names, table, [name for name in table.column_names if name != weight]
-    )
-    if names and match and (match.rows >= 0).all():
-        if others := np.setdiff1d(np.arange(len(table)), match.rows).tolist():
-            notes.append(
-                f"{len(others):,} of the rows of --reference, such as "
-                f"{quoted(match.labels[others[0]])}, have no distance column, and are left out."
-            )
-        return match.rows
-    # A few numbers may match by chance, as 0, 1, 2 do a count of something.
-    if (
-        names
-        and match
-        and ((match.rows >= 0).mean() > 0.5 or not names[int(match.rows.argmax())].isdigit())
-    ):
-        raise InputError(
-            f"Column {match.column!r} of --reference names some of the distance columns, but not "
-            f"{quoted(names[int(match.rows.argmin())])}. Add its row, or leave that column out."
-        )
-    if len(table) != count:
-        raise InputError(
-            f"--reference needs {count} weights, one for each distance column by name or in order. "
-            f"It has {len(table)}."
-        )
-    notes.append(
-        "The weights go by position, as --reference has no column with the distance columns' "
-        f"names: its first row is for {quoted(names[0]) if names else 'column 0'}, and so on."
-    )
-    return np.arange(count)

@@ -14,15 +14,17 @@ import numpy as np
 import pyarrow as pa
 
 from ..constraints.base import UNLIMITED
-from ..constraints.groups import ColumnQuotas, GroupSizes, column_quotas
+from ..constraints.groups import ColumnQuotas, GroupSizes, column_quotas, quotas_on
+from ..constraints.matchoid import slots_of
 from ..errors import InputError, did_you_mean, quoted
 from ..inputs import cells
 from ..inputs.columns import folded
+from ..inputs.encoder import slot_groups
 from ..kernels.arrays import Ints, no_ints
 from ..request.request import Request
 from ..request.sizing import MOST_GROUPS
 from ..rows.block import Block
-from ..rows.codes import NO_GROUP, Lookup, Numbering
+from ..rows.codes import EMPTY, NO_GROUP, Lookup, Numbering
 from ..rows.rows import Rows
 
 
@@ -79,7 +81,7 @@ def _look_alikes(labels: list[str]) -> tuple[str, str] | None:
 def _several_in_one(labels: list[str]) -> str | None:
     """A label such as "car,bus", which seems to list groups. "Paris, France" does not."""
     parts = {
-        label: [part.strip(" '\"") for part in re.split("[,;|]", label.strip("[]{}"))]
+        label: [part.strip(" '\"") for part in re.split("[,;|/]", label.strip("[]{}"))]
         for label in sorted(labels)
     }
     places = defaultdict(set)
@@ -91,6 +93,7 @@ def _several_in_one(labels: list[str]) -> str | None:
         for label, listed in parts.items()
         if len(listed) > 1
         and (label[0] in "[{" or any(part and len(places[part]) > 1 for part in listed))
+        and not re.fullmatch("[0-9/]+|N/A", label)
     )
     return next(is_list, None)
 
@@ -104,6 +107,7 @@ class GroupCounts:
             permutations(self._quotas, 2), (no_ints(), no_ints())
         )
         self._vertices = [Sizes()] * (len(request.degree) + bool(request.acyclic))
+        self._slots = Sizes()
         self._ends = [(UNLIMITED, 0)] * len(request.degree)  # the fewest and the most of an edge
 
     def of_block(self, block: Block, rows: Rows) -> GroupCounts:
@@ -130,6 +134,10 @@ class GroupCounts:
             Sizes.of(codes) if known.complete else known
             for codes, known in zip(vertices, self._vertices, strict=True)
         ]
+        if self._request.slots and self._slots.complete:
+            groups = slot_groups(block, self._request)[1]
+            codes = cells.codes(groups)
+            part._slots = Sizes.of(codes[codes != EMPTY], groups, np.flatnonzero(codes != EMPTY))
         return part
 
     def merge(self, other: GroupCounts) -> None:
@@ -142,6 +150,7 @@ class GroupCounts:
                 and theirs
                 and _parents(np.append(own[0], theirs[0]), np.append(own[1], theirs[1]))
             )
+        self._slots = self._slots.plus(other._slots, [])
         self._vertices = [
             a.plus(b, []) for a, b in zip(self._vertices, other._vertices, strict=True)
         ]
@@ -158,7 +167,7 @@ class GroupCounts:
                     f"Column {name!r} has more than {MOST_GROUPS:,} values to --balance."
                 )
             sizes[name] = np.stack([own.codes, own.counts])[:, np.argsort(own.codes)]
-        self._quotas = column_quotas(request, sizes)
+        self._request, self._quotas = request, column_quotas(request, sizes)
         return sizes
 
     @property
@@ -187,6 +196,11 @@ class GroupCounts:
         ):
             if sizes.complete and fewest:
                 yield int(np.minimum(sizes.counts, degree.limit).sum()) // fewest, "--degree"
+        if (slots := slots_of(self._request)) and self._slots.complete:
+            yield (
+                int(np.minimum(self._slots.counts, slots.places(self._slots.codes)).sum()),
+                "--slots",
+            )
         if self._request.acyclic and self._vertices[-1].complete:
             yield len(self._vertices[-1].codes) - 1, "--acyclic"
 
@@ -252,13 +266,23 @@ class GroupCounts:
             )
 
     def labels(self) -> dict[str, pa.Table]:
-        columns = self._sizes if self._request.has_lower_quotas else {}
+        """Of the groups that a message or a note may have to name."""
+        request = self._request
+        columns = {
+            name: sizes
+            for name, sizes in self._sizes.items()
+            if request.has_lower_quotas or (len(self._sizes) > 1 and sizes.complete)
+        } | ({request.slots: self._slots} if request.slots else {})
         return {
             name: pa.table({"code": sizes.codes, "label": sizes.labels})
             for name, sizes in columns.items()
         }
 
     def notes(self) -> Iterator[str]:
+        if (name := self._request.slots) and self._slots.complete:
+            for code, value in quotas_on(self._request, name).named.items():
+                if code not in self._slots.codes:
+                    yield f"A quota has no effect: no row lists {quoted(value)} in {name!r}."
         for name, quotas in self._quotas.items():
             for code in quotas.named:
                 if code not in self._sizes[name].codes:
@@ -266,8 +290,9 @@ class GroupCounts:
             labels = self._sizes[name].labels.to_pylist()
             if several := _several_in_one(labels):
                 yield (
-                    f"{quoted(several)} in column {name!r} counts as one group. To limit each of "
-                    f"the groups that a cell lists, give --degree {name}=N."
+                    f"{quoted(several)} in column {name!r} counts as one group. If such a row "
+                    f"takes a place in any one of the groups that it lists, add --slots {name}. If "
+                    f"it takes one in each, give --degree {name}=N."
                 )
             if alike := _look_alikes(labels):
                 first, second = map(ascii if len({*map(_composed, alike)}) == 1 else quoted, alike)

@@ -3,7 +3,11 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import pyarrow as pa
+
 from ..errors import InputError
+from ..inputs.cells import plain
+from ..inputs.columns import SOLE_COLUMN
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..inputs.reference import REFERENCE_WEIGHT
@@ -81,6 +85,20 @@ def external_reference(
     return sample.drawn(size, count, facts)[0]
 
 
+def _as_one_row(block: Block, width: int) -> Block:
+    """A bare vector of the features' width is one row, and not so many."""
+    if block.table.column_names != [SOLE_COLUMN] or not len(block) == width > 1:
+        return block
+    cells = plain(block.table[0])
+    if isinstance(cells.type, pa.FixedSizeListType) and cells.type.list_size == 1:
+        cells = cells.flatten()  # as a file of one vector gives it
+    if not (pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type)):
+        return block
+    return replace(
+        block, table=pa.table({SOLE_COLUMN: pa.FixedSizeListArray.from_arrays(cells, width)})
+    )
+
+
 def reference_blocks(
     request: Request, read: ReadReference, notes: list[str]
 ) -> Iterator[tuple[Rows, Encoder]]:
@@ -100,6 +118,7 @@ def reference_blocks(
     )
     encoder = None
     for block in read(wanted):
+        block = block if encoder else _as_one_row(block, request.options.get("width", 0))
         encoder = encoder or Encoder(wanted, block, may_skip=False)
         notes += block.notes
         yield encoder(block)[0], encoder

@@ -12,7 +12,7 @@ from ..kernels.arrays import Floats, Ints
 from ..results.result import Result
 from .naming import Names, hashes_of
 
-_COLUMNS = {"row", "id", "selected_row", "selected_id", "distance"}
+_COLUMNS = {"row", "id", "selected_row", "selected_id"}
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def check_assignments(
     means: Means,
 ) -> None:
     """The clients' numbers are below the count. They have the hash of any id as their "name"."""
-    by_client, size = _by_client(stated, count, names, means)
+    by_client, size = _by_client(stated, service.measure, count, names, means)
     counts, weights = (means.zeros(names.is_selected.shape, it) for it in (np.int64, float))
 
     def checked(block: Block) -> tuple[Array, Array]:
@@ -46,7 +46,7 @@ def check_assignments(
             raise Refuted(f"the assignments lack row {block['row'][~own['is_listed']][0]}")
         if (own["name"] != block.get("name", 0)).any():
             raise Refuted("the assignments have other ids than the input")
-        service.check(block, own["server"], own["distance"])
+        service.check(block, own["server"], own["stated"])
         return own["server"], block.get("reference_weight", np.ones(len(block["row"])))
 
     for servers, own in means.map(checked, clients):
@@ -61,13 +61,15 @@ def check_assignments(
             raise Refuted("the selected rows serve other counts or weights than is stated")
 
 
-def _by_client(stated: Assignments, count: int, names: Names, means: Means) -> tuple[Block, int]:
-    kinds = {"is_listed": bool, "server": np.int64, "distance": float, "name": np.int64}
+def _by_client(
+    stated: Assignments, measure: str, count: int, names: Names, means: Means
+) -> tuple[Block, int]:
+    kinds = {"is_listed": bool, "server": np.int64, "stated": float, "name": np.int64}
     found, size, last = {name: means.zeros((count,), it) for name, it in kinds.items()}, 0, -1
     for table in means.in_turn(stated.read()):
         rows, servers = table["row"].to_numpy(), table["selected_row"].fill_null(NOBODY).to_numpy()
         is_ordered = (np.diff(rows, prepend=last) > 0).all() and (rows < count).all()
-        if not (is_ordered and _COLUMNS.issuperset(table.column_names)):
+        if not (is_ordered and {*table.column_names} <= {*_COLUMNS, measure}):
             raise Refuted("the assignments are not those of the input's rows, in their order")
         served = np.flatnonzero(np.asarray(table["selected_row"].is_valid()))
         if not names.is_selected[names.existing(servers[served])].all():
@@ -77,6 +79,6 @@ def _by_client(stated: Assignments, count: int, names: Names, means: Means) -> t
         if "id" in table.column_names:
             found["name"][rows] = hashes_of(table["id"].to_pylist())
         found["is_listed"][rows], found["server"][rows] = True, servers
-        found["distance"][rows] = table["distance"].to_numpy()
+        found["stated"][rows] = table[measure].to_numpy()
         size, last = size + len(rows), int(rows.max(initial=last))
     return found, size

@@ -140,7 +140,9 @@ def verified(
         said.judge(found, chosen)
         if written.assignments and found.terms:
             is_nearest = not result.graph or result.graph["search"] == "exact"
-            service = Service(found.terms, chosen, is_nearest)
+            service = Service(
+                found.terms, chosen, is_nearest, request.top if request.similarities else None
+            )
             clients = reader.clients(inputs.read_reference, facts)
             check_assignments(written.assignments, service, *clients, names, means)
             which = "the nearest" if is_nearest else "a"
@@ -150,8 +152,11 @@ def verified(
     if written.copy:
         sure, unsure = compared(written.copy, claim["ranking"], names.is_selected, means)
         said.confirmed, said.unconfirmed = said.confirmed + sure, said.unconfirmed + unsure
-    has_unserved = not request.radius and (facts.has_gaps or not len(claim["ranking"]))
-    asked = described(problem["terms"], content["options"] | dict(inputs.sources), has_unserved)
+    hidden = ["unserved"] * (
+        request.radius is not None or (not facts.has_gaps and len(chosen["row"]) > 0)
+    )
+    hidden += ["radius", "top"] * request.similarities  # the options have the least similarity
+    asked = described(problem["terms"], content["options"] | dict(inputs.sources), hidden)
     return Verification(asked, said.bound, said.confirmed, said.unconfirmed, said.trusted)
 
 

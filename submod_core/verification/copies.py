@@ -1,6 +1,5 @@
 """Whether a written table holds the input's rows, by a sum of hashes for each column."""
 
-import json
 import secrets
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -14,6 +13,7 @@ import pyarrow.compute as pc
 from ..checker.arrays import Array, Means, Refuted
 from ..errors import some_of
 from ..inputs import cells
+from ..inputs.rare_types import writable
 from ..kernels.arrays import Ints
 from ..rows.block import Block
 from ..rows.codes import paired
@@ -74,10 +74,7 @@ def _hashes(column: pa.Array, kind: pa.DataType) -> Ints:
         sums = np.append(0, paired(places, _hashes(entries, inner)).cumsum())
         return np.asarray(np.diff(sums[offsets]))
     if cells.is_text(kind):
-        return _by_python(
-            it if it is None or isinstance(it, str) else json.dumps(it, default=str)
-            for it in column.to_pylist()
-        )
+        return _by_python(map(cells.as_text, column.to_pylist()))
     if pa.types.is_floating(kind):
         kind = pa.float64() if kind == pa.float64() else pa.float32()
         values = cells.numbers(_as_typed(column).cast(kind, safe=False))
@@ -121,7 +118,7 @@ def compared(copy: Copy, numbers: Ints, is_held: Array, means: Means) -> tuple[l
     def held() -> Iterator[tuple[Ints, pa.Table]]:
         for block in means.in_turn(copy.read_input()):
             if len(own := np.flatnonzero(is_held[block.first : block.first + len(block)])):
-                yield block.first + own, cells.without_views(block.table).take(own)
+                yield block.first + own, writable(block.table).take(own)
 
     if (schema := next((each.schema for each in copy.read()), None)) is None or not schema.names:
         schema = pa.schema([])

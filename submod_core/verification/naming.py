@@ -69,6 +69,8 @@ def _compare(rows: list[int], ids: list[Any], stated_ids: list[Any]) -> None:
 def _spelt(name: Any) -> str:
     """An id as any format would hold it: a date may be text, and a number either."""
     text = "" if name is None else str(name).strip()
+    if len(text) == 36 and re.fullmatch("([0-9a-f]{4}-?){8}", text):  # a UUID, which is 16 bytes
+        return str(bytes.fromhex(text.replace("-", "")))
     if isinstance(name, float) or re.fullmatch(r"-?[0-9]*[.,][0-9]+", text):
         number = float(text.replace(",", "."))
         return f"{number:.17g}" if math.isfinite(number) else ""

@@ -86,13 +86,13 @@ def listed(values: Mapping[str, Any], *left_out: str) -> str:
     )
 
 
-def described(terms: list[dict[str, Any]], options: Mapping[str, Any], has_unserved: bool) -> str:
+def described(terms: list[dict[str, Any]], options: Mapping[str, Any], hidden: list[str]) -> str:
     """The terms with the parameters that they were checked with, and all other options."""
-    hidden = ("name", "weight", *["unserved"] * (not has_unserved))
+    hidden = ["name", "weight", *hidden]
     formulas = (
         f"{each['weight']!r}*" * (each["weight"] != 1)
         + f"{each['name']}({listed(each, *hidden)})".removesuffix("()")
         for each in terms
     )
-    shown = {name for each in terms for name in each} - {"weight"}
+    shown = {name for each in terms for name in each} - {*hidden}
     return f"{' + '.join(formulas)}; {listed(options, 'objective', *shown)}"

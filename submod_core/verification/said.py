@@ -143,12 +143,16 @@ class Said:
         located = next((each for each in terms if isinstance(each, FacilityLocation)), None)
         alone = located if len(terms) == 1 and terms[0].term["weight"] == 1 else None
         self._offset = alone.term["unserved"] if alone else 0.0
+        unit = located and UNITS.get(located.metric)
+        if self._request.similarities:
+            self._offset = sum(each.term["weight"] * each.term.get("top", 0) for each in terms)
+            unit, alone = alone and "similarity", None
         has_cost = bool(alone and (self._size or alone.term["radius"] is not None))
         if (
             {has_cost} != {result.cost is not None, result.cost_lower_bound is not None}
             or result.least_needed is not None
-            or result.unit != (located and UNITS.get(located.metric))
-            or (result.cost_all_rows is not None and not located)
+            or result.unit != unit
+            or (result.cost_all_rows is not None and (self._request.similarities or not located))
         ):
             raise Refuted("the result has other figures than its objective gives")
         is_open = located and located.metric == "precomputed" and located.term["radius"] is None
@@ -165,7 +169,7 @@ class Said:
         result, found = self._result, self._found
         for name, stated, own, noise in (
             ("cost", result.cost, -value, found.noise),
-            ("value", result.value, value + self._offset, found.noise + 1e-15 * self._offset),
+            ("value", result.value, value + self._offset, found.noise + 1e-15 * abs(self._offset)),
         ):
             if stated is not None:
                 _check_close(f"{name} of the selected rows", stated, own, noise)
@@ -195,7 +199,7 @@ class Said:
     def _bound(self) -> None:
         result, proven = self._result, self._found.bound
         assert proven is not None and result.upper_bound is not None
-        value, stated, slack = result.value, result.upper_bound, 1e-15 * self._offset
+        value, stated, slack = result.value, result.upper_bound, 1e-15 * abs(self._offset)
         if result.cost is not None and result.cost_lower_bound is not None:
             if not stated >= self._offset - result.cost_lower_bound - slack:
                 raise Refuted("the bounds on the value and on the cost do not agree")
@@ -204,7 +208,10 @@ class Said:
             value, stated = value - self._offset, stated - self._offset
         if not (stated >= value or result.violations):
             raise Refuted(f"the selected rows do better than the bound of {self._shown(stated)}")
-        if not result.certified <= (share := _share(value + slack, stated - slack)) + 1e-12:
+        share = _share(value + slack, stated - slack)
+        if self._request.similarities:  # whose distances were rounded
+            share, proven = _share(result.value, result.upper_bound), proven + slack
+        if not result.certified <= share + 1e-12:
             raise Refuted(f"value and bound certify {share!r}, and not {result.certified!r}")
         if stated + slack >= proven:
             proven = max(stated, proven)

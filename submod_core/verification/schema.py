@@ -53,7 +53,7 @@ _RESULT = {
     "objective": TEXT,
     "cost_all_rows": OrNull(AMOUNT),
     "cost_all_rows_error": OrNull(AMOUNT),
-    "unit": OrNull(exactly("km", "squared")),
+    "unit": OrNull(exactly("km", "squared", "similarity")),
     "reference_rows": OrNull(COUNT),
     "proven_factor": OrNull(number(1)),
     "expected_factor": OrNull(number(1)),
@@ -129,7 +129,7 @@ _PROBLEM = {
         }
     ),
     "limits": {
-        **dict.fromkeys(("k", "counts", "acyclic", "budgets?", "spacing?"), PLAIN),
+        **dict.fromkeys(("k", "counts", "acyclic", "budgets?", "spacing?", "slots?"), PLAIN),
         "included": _ROWS,
         "sizes?": ByName(Numbers("2n", True)),
     },
@@ -143,7 +143,7 @@ _PROOF = {
     "count_dual?": OrNull(REAL),
     "cliques?": {"members": Numbers("2m", True, 0), "values": _REALS},
     "balls?": {"centres": Numbers("nw"), "values": _REALS},
-    "kept": Kind("'acyclic' or a list", lambda it: it == "acyclic" or isinstance(it, list)),
+    "kept": Kind("a list or a name", lambda it: isinstance(it, list) or it in ("acyclic", "slots")),
     "size": COUNT,
     "reserved": COUNT,
 }

@@ -16,7 +16,7 @@ from instances.base import Instance
 from instances.programs import highs_optimum, random_limits
 from submod_core import InputError, evaluate, select
 
-LIMITS = [name for name in CONSTRAINTS if not re.search("forest|own-matroid", name)]
+LIMITS = [name for name in CONSTRAINTS if not re.search("forest|own-matroid|slots", name)]
 
 pytestmark = pytest.mark.usefixtures("small_shards")
 

@@ -185,6 +185,29 @@ def budget(random, it, others=()):
         it.demands.append(lambda rows, costs=costs, limit=limit: costs[list(rows)].sum() <= limit)
 
 
+def slots(random, it, others=()):
+    """By Hall's theorem, no groups may be the only choices of more rows than they have places."""
+    if others:
+        others[random.integers(len(others))](random, it)
+    lists = [set(np.flatnonzero(random.random(4) < 0.4).tolist()) for _ in range(it.n)]
+    general, special = int(random.integers(1, 3)), int(random.integers(0, 3))
+    it.table["post"], it.options["slots"] = ["/".join(f"s{g}" for g in it) for it in lists], "post"
+    quotas = it.options.get("at_most", [])
+    quotas = [quotas] if isinstance(quotas, str) else quotas
+    it.options["at_most"] = [*quotas, f"post={general}", f"post:s0={special}"]
+    subsets = [{g for g in range(4) if bits >> g & 1} for bits in range(16)]
+    places = [(some, sum(general if g else special for g in some)) for some in subsets]
+    it.matroids.append(
+        lambda rows: all(sum(lists[r] <= some for r in rows) <= most for some, most in places)
+    )
+    it.p += bool(others)
+
+
+def slots_and_k(random, it):
+    slots(random, it)
+    it.matroids = [_all(_cardinality(random, it), *it.matroids)]
+
+
 def include(random, it):
     (quota, crossing, lower, degree)[random.integers(4)](random, it)
     row = int(random.integers(it.n))
@@ -214,4 +237,11 @@ CONSTRAINTS = {
     "budget-and-others": lambda r, it: budget(
         r, it, (cardinality, quota, crossing, degree, forest, lower, scarce, include, balance)
     ),
+}
+WITHOUT_SLOTS = list(CONSTRAINTS)
+CONSTRAINTS |= {
+    "slots": slots,
+    "slots-and-k": slots_and_k,
+    "slots-and-others": lambda r, it: slots(r, it, (quota, degree, forest, lower, scarce, balance)),
+    "slots-and-budget": lambda r, it: budget(r, it, (slots, slots_and_k)),
 }

@@ -48,6 +48,7 @@ LIMITS = [
     {"budget": "fee=7"},
     {"k": 3, "include": ["n2"], "id": "name"},
     {"k": "50%", "balance": "side"},
+    {"slots": "side", "at_most": "side=1"},
     {"until": "80%", "cost": "fee"},
     {"until": "100%"},
 ]
@@ -96,7 +97,11 @@ def _term(name, own, options, reference):
         ):
             client, listed = reference["rows"][client], reference["rows"][places[places >= 0]]
             far[np.setdiff1d(range(ROWS), listed), client] = far[listed, client].max(initial=0)
-        radius, far, weights = own.get("radius", math.inf), far[:, weights > 0], weights[weights > 0]
+        radius, far, weights = (
+            own.get("radius", math.inf),
+            far[:, weights > 0],
+            weights[weights > 0],
+        )
         return lambda rows: -far[rows].min(axis=0, initial=radius) @ weights / weights.sum()
     kernel = np.exp(-squared / (2 * own["bandwidth"] ** 2)) if "bandwidth" in own else x @ x.T
     if name == "log-det":
@@ -117,7 +122,7 @@ def _is_feasible(rows, options):
     checks = [len(rows) <= k, {*options.get("include", ())} <= {str(names[row]) for row in rows}]
     for sign, option in ((1, "at_most"), (-1, "at_least")):
         for column, value, limit in options.get(option, ()):
-            counts = Counter(TABLE[column][row] for row in rows)
+            counts = Counter(TABLE[column][row] for row in rows)  # no cell lists several slots
             groups = set(TABLE[column]) if value is None else [value]
             checks += [sign * counts[group] <= sign * int(limit) for group in groups]
     for column in options.get("balance", ()):

@@ -10,6 +10,7 @@ import numpy as np
 
 from harness import CRAMPED
 from instances import CONSTRAINTS
+from instances.limits import WITHOUT_SLOTS
 from instances.spacing import spaced
 from submod_core import InputError, select, verify
 
@@ -43,7 +44,8 @@ def made(seed, in_parts=False, is_spaced=False):
     random = np.random.default_rng(seed)
     it = Exact(int(random.integers(6, 10)))
     OBJECTIVES[seed % len(OBJECTIVES)](random, it)
-    CONSTRAINTS[str(random.choice(list(CONSTRAINTS)))](random, it)
+    names = sorted(CONSTRAINTS.keys() - WITHOUT_SLOTS) if seed % 17 == 16 else WITHOUT_SLOTS
+    CONSTRAINTS[str(random.choice(names))](random, it)
     if is_spaced:
         spaced(random, it)
     it.value = cache(it.value)
@@ -54,7 +56,7 @@ def made(seed, in_parts=False, is_spaced=False):
     is_listed = it.options.get("metric") == "precomputed"
     is_sparse = (
         terms - {"linear"} in ({"facility-location"}, {"covering"}, {"coverage"})
-        and not {"acyclic", "matroid", "min_distance"} & set(it.options)
+        and not {"acyclic", "slots", "matroid", "min_distance"} & set(it.options)
         and (is_listed or "reference" not in it.options)
         and ("coverage" in terms or "items" not in it.options)
     )

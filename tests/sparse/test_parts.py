@@ -16,7 +16,7 @@ from soak.trial import trial
 from submod_core import InputError, VerificationError, evaluate, select, verify
 from submod_core.sparse.passes import model_of
 
-LIMITS = [name for name in CONSTRAINTS if not re.search("forest|own-matroid", name)]
+LIMITS = [name for name in CONSTRAINTS if not re.search("forest|own-matroid|slots", name)]
 RANDOM = np.random.default_rng(0)
 POINTS = RANDOM.normal(size=(1_500, 5))
 TABLE = {

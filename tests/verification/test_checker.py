@@ -146,7 +146,9 @@ def test_it_says_what_it_could_not_confirm():
             return len(rows) <= 1
 
     said = verify(table, select(table, "linear", weight="worth", k=2, matroid=AtMostOne()))
-    assert 5 <= said.bound < 5 + 1e-9 and "3.00001, which rests on a matroid of your own" in str(said)
+    assert 5 <= said.bound < 5 + 1e-9 and "3.00001, which rests on a matroid of your own" in str(
+        said
+    )
 
     # All rows are equal, so the first pass proves more than prices that know of no selection.
     table = {"items": ["a,b,c"] * 50}

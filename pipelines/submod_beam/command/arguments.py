@@ -28,9 +28,9 @@ examples:
   a corpus without near-duplicates, with the best copy of each:
     submod dedup corpus/ --features embedding --similarity 0.9 --prefer quality --output clean
 
-  three reviewers for each paper, and at most five papers for each reviewer:
+  up to three reviewers for each paper but at least one, and at most five papers for each reviewer:
     submod select bids.csv --objective linear --weight score \\
-        --at-most paper=3 --at-most reviewer=5 --output assignment
+        --at-most paper=3 --at-least paper=1 --at-most reviewer=5 --output assignment
 
   on Dataflow, with the problem in a job file:
     submod select --job job.toml --runner DataflowRunner -- \\

@@ -93,7 +93,7 @@ def open_driver(
     settings, runner, output = source.settings, source.runner, located(output)
     manifest = source.manifest()
     # A long table is checked only as it is read, and its sites are the run's input.
-    encoder = None if source.request.pairs else Encoder(manifest.request, manifest.head())
+    encoder = None if manifest.is_pivoted else Encoder(manifest.request, manifest.head())
     request = encoder.request if encoder else source.request
     identity = identity_of(
         request,

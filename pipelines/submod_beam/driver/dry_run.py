@@ -1,7 +1,7 @@
 """--dry-run on files: how they are read and what a run would take. Nothing is written."""
 
 from submod_core.inputs import pairs
-from submod_core.inputs.account import account_of, of_pairs
+from submod_core.inputs.account import account_of, of_pivot
 from submod_core.inputs.columns import check_same_length
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.tables import Table
@@ -11,11 +11,11 @@ from submod_core.results.result import Result
 from ..reading.formats import parsed
 from ..reading.manifest import Manifest
 from ..reading.plan import Part
-from .long_table import read_pairs
+from .long_table import read_pivot
 from .source import Source
 
 _COUNTED_BYTES = 2**26  # of text; the rows of more are estimated
-_GZIP_RATIO = 3
+_PACKING = 3
 
 
 def _rows(manifest: Manifest) -> tuple[int, bool]:
@@ -25,17 +25,17 @@ def _rows(manifest: Manifest) -> tuple[int, bool]:
     size, first = sum(file.size for file in manifest.files), manifest.files[0]
     if size > _COUNTED_BYTES and first.is_text:
         taken, table = next(parsed(first, Part(0, 0, first.size)))
-        return size * (_GZIP_RATIO if first.dialect.gzip else 1) * len(table) // taken, False
+        return size * (_PACKING if first.dialect.is_packed else 1) * len(table) // taken, False
     return sum(map(len, manifest.blocks(2**16))), True
 
 
 def dry_run(source: Source) -> Result:
     manifest = source.manifest()
-    if source.request.pairs:
-        pivot, long = read_pairs(source, manifest)
-        request = pairs.site_request(source.request, pivot.columns[0], pivot.clients)
+    if manifest.is_pivoted:
+        pivot, long = read_pivot(source, manifest)
+        request = pairs.site_request(source.request, long, pivot.clients)
         encoder = Encoder(request, Table(pivot.sites, "The table of sites").block_for(request))
-        reading = of_pairs(account_of(encoder, None), pivot.columns, pivot.lines, long["weight"])
+        reading = of_pivot(account_of(encoder, None), long)
         rows = len(pivot.sites)
         return planned(
             encoder.for_table(rows),

@@ -1,4 +1,4 @@
-"""--pairs on files: the driver turns the long table into a work file of sites, the run's input."""
+"""The driver turns pairs, or a matrix that it must see whole, into a work file of sites."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import pyarrow.parquet as pq
 
 from submod_core.inputs import pairs
+from submod_core.inputs.matrices import pivot_of
+from submod_core.request.request import Request
 
 from .. import progress
 from ..checkpoints.folder import Folder
@@ -20,7 +22,7 @@ _LINES_AT_ONCE = 2**18
 _GROUP_PAIRS = 2**19  # in a row group
 
 
-def read_pairs(source: Source, manifest: Manifest) -> tuple[pairs.Pivot, dict[str, Any]]:
+def read_pivot(source: Source, manifest: Manifest) -> tuple[pairs.Pivot, dict[str, Any]]:
     """Also what a result says of the long table."""
     manifest.head()  # fails if there are no rows
     reference: Any = []
@@ -28,15 +30,23 @@ def read_pairs(source: Source, manifest: Manifest) -> tuple[pairs.Pivot, dict[st
         wanted = pairs.reference_request(source.request)
         other = inspect(source.reference, wanted, source.settings.for_other_tables())
         reference = other.blocks(_LINES_AT_ONCE)
-    pivot = pairs.pivot(source.request, manifest.blocks(_LINES_AT_ONCE), reference)
+    request = source.request
+    if not (request.id or request.pairs) and manifest.request.id:  # which the format gives
+        request = request.with_options(id=manifest.request.id)
+    size = max(_LINES_AT_ONCE // max(len(manifest.needed) // 4, 1), 64)
+    pivot = pivot_of(request, manifest.blocks(size), reference)
     check_unchanged(source.files + source.reference + source.beside)
-    return pivot, {
-        "columns": pivot.columns,
-        "lines": pivot.lines,
-        "weight": source.request.reference_weight,
-        "files": files_account(manifest.files, manifest.parts),
-        "notes": pivot.notes,
-    }
+    return pivot, pivot.summary() | {"files": files_account(manifest.files, manifest.parts)}
+
+
+def _upgraded(summary: dict[str, Any], request: Request) -> dict[str, Any]:
+    """From that of a run which submod 0.2 began."""
+    if "columns" not in summary:
+        return summary
+    site, client, distance = summary["columns"]
+    roles = {site: "the sites", client: "the clients"}
+    named = {"id": request.id or site, "features": [distance], "roles": roles}
+    return summary | named | {"top": 0.0, "radius": request.radius}
 
 
 def pivoted(source: Source, manifest: Manifest, folder: Folder) -> tuple[Source, Manifest]:
@@ -44,20 +54,20 @@ def pivoted(source: Source, manifest: Manifest, folder: Folder) -> tuple[Source,
     store = folder.work_store("pairs")
     paths = [f"{folder.work}/{name}.parquet" for name in ("sites", "clients")]
     if not (store.has("summary") and all(storage_of(path).stat(path) for path in paths)):
-        progress.begin("Reading the pairs")
-        pivot, summary = read_pairs(source, manifest)
+        progress.begin("Reading the pairs" if source.request.pairs else "Reading the matrix")
+        pivot, summary = read_pivot(source, manifest)
         routes = len(pivot.sites[pairs.ROUTES].chunk(0).values) // len(pivot.sites)
         for path, table in zip(paths, (pivot.sites, pivot.clients), strict=True):
             with storage_of(path).create(path) as file:
                 pq.write_table(table, file, row_group_size=_GROUP_PAIRS // (routes + 1) + 1)
         store.put("summary", {"summary": summary})
-    summary = store.get("summary", "summary")
+    summary = _upgraded(store.get("summary", "summary"), source.request)
     sites, clients = (find_files([path], lambda _: False)[0] for path in paths)
-    request = pairs.site_request(source.request, summary["columns"][0], paths[1])
+    request = pairs.site_request(source.request, summary, paths[1])
     source = replace(
         source,
         files=sites,
-        reference=clients,
+        reference=clients if request.reference else [],
         beside=[],
         notes=source.notes + summary["notes"],
         long_table=summary,

@@ -7,12 +7,14 @@ import posixpath
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from itertools import chain
 from typing import Any
 
 from submod_core.errors import InputError
-from submod_core.inputs.account import account_of, of_pairs
+from submod_core.inputs.account import account_of, of_pivot
 from submod_core.inputs.encoder import Encoder
+from submod_core.inputs.matrices import needs_pivot
 from submod_core.inputs.pairs import long_request
 from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.parsing import make_request
@@ -68,7 +70,7 @@ class Source:
     against: list[InputFile]
     notes: list[str]
     origin: dict[str, Any]  # for a certificate: where the tables are, and how they are read
-    long_table: dict[str, Any] | None = None  # with --pairs: what the sites were made from
+    long_table: dict[str, Any] | None = None  # what the sites were made from, if anything
 
     @staticmethod
     def found(
@@ -152,9 +154,15 @@ class Source:
                 raise
 
     def manifest(self) -> Manifest:
-        """With --pairs, that of the long table."""
-        request = long_request(self.request) if self.request.pairs else self.request
-        return inspect(self.files, request, self.settings, self.beside)
+        """If the table to select from must first be made of the input, it has all columns."""
+
+        @cache
+        def plain() -> Manifest:
+            return inspect(self.files, self.request, self.settings, self.beside)
+
+        if needs_pivot(self.request, lambda: plain().head()):
+            return inspect(self.files, long_request(self.request), self.settings, self.beside)
+        return plain()
 
     def plan(self, manifest: Manifest, work: str) -> Plan:
         def of(side: Manifest, folder: str, notes: list[str], beside: Plan | None) -> Plan:
@@ -180,9 +188,7 @@ class Source:
         is_counted = all(part.rows >= 0 for part in plan.parts)
         reading = account_of(encoder, plan.rows if is_counted else None)
         if long := self.long_table:
-            return of_pairs(reading, long["columns"], long["lines"], long["weight"]) | {
-                "files": long["files"]
-            }
+            return of_pivot(reading, long) | {"files": long["files"]}
         sides = [plan, *filter(None, [plan.beside])]
         files = [each for side in sides for each in files_account(side.files, side.parts)]
         return reading | {

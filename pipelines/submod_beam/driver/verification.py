@@ -34,12 +34,12 @@ from .. import progress
 from ..output.certificate_files import TABLES, read_json, with_arrays
 from ..output.written import SelectionFiles
 from ..reading.finding import is_content_hash
-from ..reading.manifest import inspect
+from ..reading.manifest import Manifest, inspect
 from ..settings import ReadingOptions
 from ..storage import is_remote, located, shown
 from .dedup_driver import dedup_source
 from .dedup_verification import verified_folder
-from .long_table import read_pairs
+from .long_table import read_pivot
 from .source import ROLES, Source
 from .spilling import Spill
 
@@ -67,8 +67,11 @@ def verify_folder(folder: str, moved: dict[str, Sequence[str]]) -> Verification:
         files = SelectionFiles(folder, result, content)
         check_same_claims(result, files.selection, content)
         source, sources = _source(folder, content, moved)
+        manifest = source.manifest()
         encoder, read, others, whole = (
-            _of_pairs(source) if source.request.pairs else _of_rows(source, result.rows)
+            _of_pivot(source, manifest)
+            if manifest.is_pivoted
+            else _of_rows(source, manifest, result.rows)
         )
         inputs = Inputs(encoder, read, others, sources)
         if content.get("id_column", encoder.request.id) != encoder.request.id:
@@ -116,7 +119,9 @@ def _source(
             is_hashed = is_content_hash(before[path][1]) and is_content_hash(now[path][1])
             if before[path][: 1 + is_hashed] != now[path][: 1 + is_hashed]:
                 raise Refuted(f"the input {posixpath.basename(path)} has changed")
-    named = {"input" if role == "table" else role: [*map(_normal, it)] for role, it in paths.items()}
+    named = {
+        "input" if role == "table" else role: [*map(_normal, it)] for role, it in paths.items()
+    }
     return source, {n: it if it[1:] else it[0] for n, it in named.items()} | origin["reading"]
 
 
@@ -124,8 +129,7 @@ def _normal(path: str) -> str:
     return shown(path if is_remote(path) else posixpath.normpath(path))
 
 
-def _of_rows(source: Source, rows: int) -> _Tables:
-    manifest = source.manifest()
+def _of_rows(source: Source, manifest: Manifest, rows: int) -> _Tables:
     encoder = Encoder(manifest.request, manifest.head())
 
     def blocks() -> Iterator[Block]:
@@ -136,18 +140,25 @@ def _of_rows(source: Source, rows: int) -> _Tables:
             yield block
             progress.advance(len(block))
 
-    def reference(wanted: Request) -> Iterator[Block]:
-        files = getattr(source, wanted.options.get("table", "reference"))
-        return inspect(files, wanted, source.settings.for_other_tables()).blocks(8_192)
-
-    return encoder, blocks, reference, partial(manifest.blocks, _WHOLE_ROWS, whole=True)
+    whole = partial(manifest.blocks, _WHOLE_ROWS, whole=True)
+    return encoder, blocks, partial(_other_table, source), whole
 
 
-def _of_pairs(source: Source) -> _Tables:
-    pivot = read_pairs(source, source.manifest())[0]
-    request = pairs.site_request(source.request, pivot.columns[0], pivot.clients)
+def _other_table(source: Source, wanted: Request) -> Iterator[Block]:
+    files = getattr(source, wanted.options.get("table", "reference"))
+    return inspect(files, wanted, source.settings.for_other_tables()).blocks(_WHOLE_ROWS)
+
+
+def _of_pivot(source: Source, manifest: Manifest) -> _Tables:
+    pivot, summary = read_pivot(source, manifest)
+    request = pairs.site_request(source.request, summary, pivot.clients)
     sites = Table(pivot.sites, "The table of sites").block_for(request)
     encoder = Encoder(request, sites)
     blocks = partial(blocks_of, sites, block_rows(request, encoder.width))
     whole = partial(blocks_of, Block(pivot.sites.drop_columns(pairs.ROUTES)), _WHOLE_ROWS)
-    return encoder, blocks, partial(read_reference, request), whole
+
+    def reference(wanted: Request) -> Iterator[Block]:
+        is_own = "table" not in wanted.options
+        return read_reference(request, wanted) if is_own else _other_table(source, wanted)
+
+    return encoder, blocks, reference, whole

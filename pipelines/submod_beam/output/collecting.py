@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from submod_core.inputs.encoder import Encoder
+from submod_core.inputs.pairs import is_pivoted
 from submod_core.kernels.arrays import Floats, Ints, no_ints
 from submod_core.rows.ranking import GAIN
 from submod_core.rows.rows import Records, Rows
@@ -129,7 +130,7 @@ class Collection:
             for piece in pieces
         ]
         # The sites' routes are not collected.
-        names = [] if self.encoder.request.pairs else self.plan.files[0].names
+        names = [] if is_pivoted(self.encoder.request) else self.plan.files[0].names
 
         def table(which: int) -> pa.Table:
             tables = [part[which] for part in parts]

@@ -1,10 +1,11 @@
 """Fetched rows whose files differ in their columns or types, as parts of one table."""
 
-import json
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
+
+from submod_core.inputs.cells import as_text
 
 from ..reading.blocks import Fetched, in_order
 
@@ -59,10 +60,7 @@ def alike(tables: list[pa.Table]) -> list[pa.Table]:
             pa.unify_schemas(fields, promote_options="permissive")
         except (pa.ArrowInvalid, pa.ArrowTypeError):
             for at in holders:
-                cells = [
-                    cell if cell is None or isinstance(cell, str) else json.dumps(cell, default=str)
-                    for cell in tables[at][name].to_pylist()
-                ]
+                cells = list(map(as_text, tables[at][name].to_pylist()))
                 place = tables[at].column_names.index(name)
                 tables[at] = tables[at].set_column(place, name, pa.array(cells, pa.string()))
     return tables

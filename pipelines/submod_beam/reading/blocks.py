@@ -7,17 +7,18 @@ import numpy as np
 import pyarrow as pa
 
 from submod_core.errors import InputError
-from submod_core.inputs.cells import without_views
+from submod_core.inputs.cells import column_of
 from submod_core.inputs.columns import label_columns
 from submod_core.inputs.encoder import Encoder
-from submod_core.inputs.pairs import ROUTES
+from submod_core.inputs.pairs import ROUTES, is_pivoted
+from submod_core.inputs.rare_types import writable
 from submod_core.kernels.arrays import Ints
 from submod_core.request.sizing import block_rows
 from submod_core.rows.block import Block, blocks_of
 
 from ..storage import storage_of
-from . import delimited, json_lines
-from .formats import joined, parse, read_part, side_by_side, with_constants
+from . import delimited
+from .formats import joined, parse, read_part, side_by_side, with_further_columns
 from .plan import Part, Plan
 from .streams import chunks
 
@@ -48,7 +49,7 @@ def _tables(
         table, left = table.slice(0, left), max(left - len(table), 0)  # without a closing total
         if encoder.request.needs_whole_rows and file.kind == "csv":
             table = delimited.typed(table, output_types(plan, encoder))
-        yield with_constants(file, table, plan.needed)
+        yield with_further_columns(file, table, plan.needed)
 
 
 def _overlapping(plan: Plan, other: Part) -> Iterator[Part]:
@@ -141,8 +142,8 @@ def _fetch(plan: Plan, part: Part, keys: Ints, encoder: Encoder) -> Iterator[Fet
     file = plan.files[part.file]
     for first, table in _tables_holding(plan, part, wanted):
         if len(inside := _within(wanted, first, table.num_rows)):
-            rows = without_views(table).take(inside - first)
-            rows = rows.drop_columns(ROUTES) if encoder.request.pairs else rows
+            rows = writable(table).take(inside - first)
+            rows = rows.drop_columns(ROUTES) if is_pivoted(encoder.request) else rows
             if file.kind == "csv":
                 types = output_types(plan, encoder)
                 yield Fetched(
@@ -174,7 +175,7 @@ def _tables_holding(plan: Plan, part: Part, keys: Ints) -> Iterator[tuple[int, p
         elif not len(_within(keys, first, rows)):
             first += rows
             continue
-        table = with_constants(file, parse(file, chunk), None)
+        table = with_further_columns(file, parse(file, chunk), None)
         yield first, table
         first += table.num_rows
 
@@ -188,9 +189,7 @@ def in_order(tables: Sequence[pa.Table], found: Ints, keys: Ints, names: list[st
     except (pa.ArrowInvalid, pa.ArrowTypeError):
         rows = [row for each in tables for row in each.to_pylist()]
         present = dict.fromkeys(name for each in tables for name in each.column_names)
-        table = pa.table(
-            {name: json_lines.column_of([row.get(name) for row in rows]) for name in present}
-        )
+        table = pa.table({name: column_of([row.get(name) for row in rows]) for name in present})
     order = np.argsort(found)
     columns = list(dict.fromkeys([*names, *table.column_names]))
     return (

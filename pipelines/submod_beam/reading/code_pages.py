@@ -1,13 +1,12 @@
 """Which Windows code page a file is in, if it is not UTF-8 and does not say."""
 
-import gzip
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 from .plan import InputFile
-from .streams import CHUNK, not_encoded, reading_errors
+from .streams import CHUNK, not_encoded, reading_errors, unpacked
 
 _PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936, 949, 950)]
 
@@ -15,7 +14,7 @@ _PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 932, 936,
 def _sample(file: InputFile) -> bytes:
     """Whole lines from the first piece that is not ASCII."""
     with file.open() as raw, reading_errors(file):
-        stream = gzip.GzipFile(fileobj=raw, mode="rb") if file.dialect.gzip else raw
+        stream = unpacked(file, raw)
         while (piece := stream.read(CHUNK)) and piece.isascii():
             pass
     whole = bytes(piece[: piece.rfind(b"\n") + 1])

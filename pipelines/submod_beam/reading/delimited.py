@@ -18,6 +18,7 @@ from submod_core.kernels.compiling import kernel
 
 from .plan import InputFile
 from .streams import not_encoded
+from .workbook import UNCALCULATED
 
 TYPES = ("null", "int64", "double", "string")  # each holds the cells of those before it
 _ROWS_FOR_DECIMAL = 5_000
@@ -79,6 +80,15 @@ def trimmed(file: InputFile, table: pa.Table, numeric: Sequence[str]) -> pa.Tabl
     """Cells without stray spaces, and numbers parsed. A column with a bad cell stays text."""
     columns = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
+        if (
+            file.dialect.sheet
+            and name not in file.constants
+            and pc.any(pc.equal(column, UNCALCULATED)).as_py()
+        ):
+            raise InputError(
+                f"{file.name}: the formulas in column {name!r} have no results, as they were never "
+                "calculated. Open the file in a spreadsheet program, and save it."
+            )
         if not is_text(column.type) or name in file.constants:
             columns[name] = column
         elif name in numeric and file.dialect.decimal == ".":

@@ -1,6 +1,7 @@
 """Finds the input files, and notices when they change."""
 
 import hashlib
+import re
 from collections.abc import Callable, Sequence
 from itertools import groupby
 from pathlib import Path, PurePosixPath
@@ -9,8 +10,9 @@ from submod_core.errors import InputError, did_you_mean
 
 from .. import storage
 from ..storage import Entry, is_remote, shown, storage_of
-from .folders import notes_on_splits, with_folder_columns
+from .folders import notes_on_order, notes_on_splits, with_folder_columns
 from .plan import InputFile
+from .table_formats import current_files
 
 _TEXT_ENDINGS = {".csv", ".tsv", ".jsonl", ".ndjson", ".json"}
 _ARROW_ENDINGS = {".parquet", ".pq", ".arrow", ".feather", ".ipc"}
@@ -36,7 +38,8 @@ def find_files(
         )
         for path, each in sorted(found.items())
     ]
-    return with_folder_columns(inputs, files), notes + notes_on_splits(inputs, files)
+    notes += notes_on_splits(inputs, files) + notes_on_order(files)
+    return with_folder_columns(inputs, files), notes
 
 
 def _entries_at(name: str, own: Callable[[str], bool], notes: list[str]) -> list[Entry]:
@@ -45,7 +48,9 @@ def _entries_at(name: str, own: Callable[[str], bool], notes: list[str]) -> list
         if own(entry.path):
             raise InputError(f"{shown(name)} would be overwritten. Give another --output.")
         return [entry]
-    entries = [e for e in where.below(name) if _is_visible(e.path[len(name) :]) and not own(e.path)]
+    listed = where.below(name)
+    entries = [e for e in listed if _is_visible(e.path[len(name) :]) and not own(e.path)]
+    entries = current_files(entries, listed, notes)
     if any(each.path.endswith(".arrow") for each in entries):
         entries = [each for each in entries if not _is_about_dataset(PurePosixPath(each.path).name)]
     others = sorted(shown(each.path) for each in entries if not _has_data_ending(each.path))
@@ -57,6 +62,7 @@ def _entries_at(name: str, own: Callable[[str], bool], notes: list[str]) -> list
         return [each for each in entries if _has_data_ending(each.path)]
     if not entries and _is_pattern(name):
         entries = [each for each in where.matching(name) if not own(each.path)]
+        entries = current_files(entries, [], notes)
     if not entries:
         raise InputError(_nothing_at(name))
     return entries
@@ -103,7 +109,7 @@ def _is_visible(path: str) -> bool:
 
 
 def _has_data_ending(path: str) -> bool:
-    return PurePosixPath(path.lower().removesuffix(".gz")).suffix in _ENDINGS
+    return PurePosixPath(re.sub(r"\.(gz|zstd?)$", "", path.lower())).suffix in _ENDINGS
 
 
 def _nothing_at(name: str) -> str:

@@ -4,6 +4,7 @@ import posixpath
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 from urllib.parse import unquote
 
@@ -49,3 +50,21 @@ def notes_on_splits(inputs: Sequence[str], files: Sequence[InputFile]) -> list[s
         f"The files of the splits {' and '.join(splits)} are read as one table. For one of them, "
         f"give a pattern such as '*{splits[-1]}*'."
     ]
+
+
+def notes_on_order(files: Sequence[InputFile]) -> list[str]:
+    """Where the order of the rows matters. A table beside them may follow either one."""
+
+    def by_value(file: InputFile) -> list[Any]:
+        parts = re.split("([0-9]+)", file.path)
+        return [int(part) if at % 2 else part for at, part in enumerate(parts)]
+
+    for first, second in pairwise(files):
+        if by_value(first) > by_value(second):
+            earlier, later = (posixpath.basename(each.path) for each in (first, second))
+            return [
+                f"The files are read in the order of their names as text, so {earlier} comes "
+                f"before {later}. Row numbers and --with follow that order. For the order of their "
+                "numbers, pad those with zeros."
+            ]
+    return []

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import pyarrow as pa
 
 from submod_core.inputs.columns import SOLE_COLUMN
+from submod_core.inputs.nested import field_at
 
 from . import arrays, arrow_files, delimited, json_lines, parquet, streams
 from .plan import InputFile, Part
@@ -26,7 +27,7 @@ def describe(file: InputFile, number: int) -> tuple[pa.Schema, list[Part]]:
     parts = [Part(number, at, min(at + step, file.size)) for at in range(0, file.size, step)]
     if file.kind == "arrow":
         return arrow_files.schema_of(file), parts
-    return _named(first_rows(file).column_names if file.kind == "jsonl" else file.names), parts
+    return first_rows(file).schema if file.kind == "jsonl" else _named(file.names), parts
 
 
 def first_rows(file: InputFile) -> pa.Table:
@@ -54,13 +55,19 @@ def parse(file: InputFile, chunk: bytes) -> pa.Table:
 
 def own_columns(file: InputFile, columns: Sequence[str]) -> list[str]:
     """Those that the file itself holds. It takes one at least to count its rows."""
-    return [name for name in columns if name not in file.constants] or file.names[:1]
+    own = (file.nested.get(name, [name])[0] for name in columns if name not in file.constants)
+    return list(dict.fromkeys(own)) or file.names[:1]
 
 
-def with_constants(file: InputFile, table: pa.Table, columns: Sequence[str] | None) -> pa.Table:
+def with_further_columns(
+    file: InputFile, table: pa.Table, columns: Sequence[str] | None
+) -> pa.Table:
     for name, value in file.constants.items():
         if columns is None or name in columns:
             table = table.append_column(name, pa.repeat(value, len(table)))
+    for name, (parent, *path) in file.nested.items():
+        if columns is None or name in columns:
+            table = table.append_column(name, field_at(table[parent], path))
     return table
 
 
@@ -80,7 +87,7 @@ def read_part(
         tables = arrays.read_npy(file, part, size)
     else:
         tables = (table.select(own or table.column_names) for _, table in parsed(file, part))
-    yield from (with_constants(file, table, columns) for table in tables)
+    yield from (with_further_columns(file, table, columns) for table in tables)
 
 
 def side_by_side(left: Iterator[pa.Table], right: Iterator[pa.Table]) -> Iterator[pa.Table]:

@@ -14,6 +14,7 @@ from submod_core.inputs.cells import NUMBER
 from submod_core.inputs.columns import folded
 
 from ..settings import Settings
+from .layouts import with_tabs
 from .plan import InputFile
 from .streams import LONGEST_RECORD
 
@@ -73,6 +74,20 @@ def with_header(
     return replace(file, kind="csv", names=names, dialect=dialect)
 
 
+def is_aligned(head: str, settings: Settings, wanted: Sequence[str]) -> bool:
+    """Whether no delimiter splits the lines, and runs of blanks give columns that are wanted."""
+    names, line = [folded(name) for name in wanted if name.strip("*")], settings.header_line
+    plain = [it for each in _DELIMITERS if (it := _best_reading(head, each, line, names))]
+    if any(each.hits or (each.rank[1] and each.delimiter != ",") for each in plain):
+        return False
+    spaced = b"".join(with_tabs([head.encode()], LONGEST_RECORD)).decode()
+    if not ((best := _best_reading(spaced, "\t", line, names)) and best.rank[1]):
+        return False
+    is_split = any(each.rank[1] for each in plain)
+    is_named = len(best.header) == len(settings.column_names or ())
+    return bool(best.hits or (not is_split and (is_named or not names)))
+
+
 def _without_header(file: InputFile, head: str, names: Sequence[str], delimiters: str) -> InputFile:
     for delimiter in delimiters:
         if all(len(cells) == len(names) for cells, _ in islice(_records(head, delimiter, 1), 5)):
@@ -102,7 +117,46 @@ def _best_reading(
                 delimiter, cells, end, _hits(cells, wanted), agreement, _is_title(cells, width)
             )
         )
-    return max(readings, key=lambda reading: (reading.hits, not reading.is_title), default=None)
+    best = max(readings, key=lambda reading: (reading.hits, not reading.is_title), default=None)
+    for at, reading in enumerate(readings[:3]):
+        if best and (joined := _joined(reading, records[at + 1 : at + 4], wanted)):
+            repeats = best is reading and _repeats(best.header) and not _repeats(joined.header)
+            best = (
+                joined
+                if joined.hits > best.hits or (repeats and joined.hits == best.hits)
+                else best
+            )
+    return best
+
+
+def _repeats(cells: list[str]) -> bool:
+    names = [cell.strip() for cell in cells if cell.strip()]
+    return len(set(names)) < len(names)
+
+
+def _joined(
+    top: _Reading, later: list[tuple[list[str], int]], wanted: list[str]
+) -> _Reading | None:
+    """A header of two rows, as pandas writes one. A third may name the index."""
+
+    def has_numbers(cells: list[str]) -> bool:
+        return any(re.match(NUMBER, cell.strip().replace(",", ".")) for cell in cells)
+
+    rows = [cells for cells, _ in later]
+    if len(rows) < 2 or any(len(cells) != len(top.header) for cells in rows):
+        return None
+    if has_numbers(rows[0]) or not has_numbers(rows[-1]):
+        return None
+    names, above = [], ""
+    for upper, lower in zip(map(str.strip, top.header), map(str.strip, rows[0]), strict=True):
+        above = upper or above * bool(lower)  # a merged cell is stored only at its left end
+        names.append("_".join(filter(None, (above, lower))))
+    names_index = not names[0] and all(
+        not (a and b.strip()) for a, b in zip(names, rows[1], strict=True)
+    )
+    names = [a or b for a, b in zip(names, rows[1], strict=True)] if names_index else names
+    end = later[names_index][1]
+    return replace(top, header=names, end=end, hits=_hits(names, wanted), is_title=False)
 
 
 def _records(head: str, delimiter: str, first_line: int) -> Iterator[tuple[list[str], int]]:

@@ -1,12 +1,12 @@
 """JSON Lines: one object on each line."""
 
 import json
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.json
 
 from submod_core.errors import InputError, quoted
+from submod_core.inputs.cells import column_of
 
 from .plan import InputFile
 from .streams import reading_errors
@@ -66,12 +66,3 @@ def _read_mixed(file: InputFile, text: str) -> pa.Table:
         rows.append(row)
     names = dict.fromkeys(name for row in rows for name in row)
     return pa.table({name: column_of([row.get(name) for row in rows]) for name in names})
-
-
-def column_of(cells: list[Any]) -> pa.Array:
-    try:
-        return pa.array(cells)
-    except (pa.ArrowException, OverflowError):
-        return pa.array(
-            [c if c is None or isinstance(c, str) else json.dumps(c, default=str) for c in cells]
-        )

@@ -19,10 +19,12 @@ from submod_core.inputs.columns import (
     feature_columns,
     folded,
     label_columns,
+    named_columns,
     needed_columns,
     numeric_columns,
     resolve,
 )
+from submod_core.inputs.nested import nested_fields
 from submod_core.inputs.readers import NO_FEATURE
 from submod_core.inputs.totals_row import Sums, closing_total, column_sums, followed_by
 from submod_core.request.request import Request
@@ -32,6 +34,7 @@ from ..settings import Settings
 from . import arrays, delimited
 from .code_pages import in_code_page, notes_on_encodings
 from .formats import describe, first_rows, read_part, side_by_side
+from .layouts import PHYLIP, PHYLIP_ID
 from .plan import InputFile, Part, for_each
 from .sniffing import sniff
 from .streams import NotEncoded
@@ -50,6 +53,11 @@ class Manifest:
     needed: list[str]
     numeric: list[str]
     beside: Manifest | None = None  # the table of --with
+
+    @property
+    def is_pivoted(self) -> bool:
+        """Whether a run selects from a table of sites that is made of this one."""
+        return self.request.needs.all_columns
 
     def head(self) -> Block:
         """The first rows, with every column by name, and the needed ones and the id filled."""
@@ -155,7 +163,7 @@ def inspect(
     beside: Sequence[InputFile] = (),
 ) -> Manifest:
     """`beside` are the files of --with."""
-    wanted = [*numeric_columns(request), *label_columns(request), *filter(None, [request.id])]
+    wanted = named_columns(request)
     sides = [_opened(found, request, settings, wanted)]
     if beside:
         sides.append(_opened(beside, request, settings.for_other_tables(), wanted))
@@ -165,6 +173,8 @@ def inspect(
         request = request.with_options(id=arrays.FILE_COLUMN).guessing(
             "Each .npy file is read as one row, with its name as the id."
         )
+    if request.id is None and sides[0].files[0].dialect.layout == PHYLIP:
+        request = request.with_options(id=PHYLIP_ID)
     request = resolve(request, schema, " with ".join(side.files[0].name for side in sides))
     own, *others = (_with_columns(side, request, schema, settings, wanted) for side in sides)
     return replace(own, beside=others[0] if others else None)
@@ -210,12 +220,14 @@ def _opened(
         shapes = [shape for shape, _ in for_each(arrays.npy_shape, files)]
         if all(len(shape) == 1 for shape in shapes):
             files, parts = arrays.as_items(files, shapes)
+    if nested := nested_fields(first, wanted):
+        files = [replace(file, nested=nested) for file in files]
     marks = dict.fromkeys(files[0].constants, "a part of the files' paths")
     index = (first.pandas_metadata or {}).get("index_columns", [])
     marks |= {name: "the index" for name in index if isinstance(name, str)}
     schema = pa.schema(
         pa.field(name, pa.null(), metadata={NO_FEATURE: marks[name]} if name in marks else None)
-        for name in [*first.names, *files[0].constants]
+        for name in [*first.names, *files[0].constants, *nested]
     )
     return Manifest(files, parts, schema, request, [], [])
 
@@ -235,7 +247,9 @@ def _with_columns(
         file, head = _in_any_encoding(file, wanted, first_rows)
         listed = [name for name in numeric if name not in file.constants]
         features = (name for name in feature_columns(request) if name in listed)
-        as_text.update(name for name in features if bit_width(plain(head[name][:HEAD_ROWS])))
+        are_hashes = request.needs.features and request.needs.features.are_bits
+        as_text.update(n for n in features if are_hashes or bit_width(plain(head[n][:HEAD_ROWS])))
+        listed = [name for name in listed if not (are_hashes and name in as_text)]
         return delimited.with_decimal(file, head, listed, settings.decimal)
 
     files = list(for_each(with_decimal, side.files))

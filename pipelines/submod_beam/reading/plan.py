@@ -27,10 +27,18 @@ class Dialect:
     decimal_given: bool = False  # by the user, or by a number with both marks
     is_guessed: bool = False  # the encoding, which neither an option nor a mark declares
     sheet: str | None = None  # of a workbook, which is read as if it were saved as CSV
+    zstd: bool = False
+    layout: str | None = None  # of text without a delimiter, which is read as if it had tabs
+
+    @property
+    def is_packed(self) -> bool:
+        return self.gzip or self.zstd
 
     @property
     def is_seekable(self) -> bool:
-        return self.encoding == "utf-8" and not self.gzip and self.sheet is None
+        return (
+            self.encoding == "utf-8" and not (self.is_packed or self.layout) and self.sheet is None
+        )
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,7 @@ class InputFile:
     dialect: Dialect = field(default_factory=Dialect)
 
     constants: dict[str, Any] = field(default_factory=dict)  # further columns, from its path
+    nested: dict[str, list[str]] = field(default_factory=dict)  # and from fields within its own
 
     @property
     def is_staged(self) -> bool:

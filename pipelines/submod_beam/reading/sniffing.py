@@ -3,7 +3,6 @@
 import codecs
 import re
 import zipfile
-import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -14,12 +13,14 @@ from submod_core.inputs.columns import ColumnNames, folded
 from ..settings import Settings
 from . import arrays, arrow_files, workbook
 from .code_pages import in_code_page
-from .header import ROWS_SEEN, with_header
+from .header import ROWS_SEEN, is_aligned, with_header
+from .layouts import ALIGNED, PHYLIP, is_phylip
 from .plan import Dialect, InputFile
-from .streams import LONGEST_RECORD, NotEncoded, pieces, reading_errors, too_long
+from .streams import LONGEST_RECORD, NotEncoded, pieces, reading_errors, too_long, unpacked
 
 _ARRAY = re.compile(r"\s*\[\s*[{\[]")
 _HEAD = 2**16
+_ZSTD = b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"  # the second is a frame to skip, as pzstd begins
 _MARKS = {  # the longer ones first, as UTF-32's begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -30,7 +31,6 @@ _MARKS = {  # the longer ones first, as UTF-32's begins with UTF-16's
 _OTHER_FORMATS = {
     b"PK\x03\x04": "a zip archive, or a spreadsheet other than .xlsx",
     b"\xd0\xcf\x11\xe0": "a spreadsheet of the old .xls kind, or one with a password",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd",
     b"\xfd7zXZ": "compressed with xz",
     b"BZh91AY": "compressed with bzip2",
 }
@@ -50,16 +50,16 @@ def sniff_bytes(file: InputFile, settings: Settings) -> InputFile:
         return replace(file, kind="arrow")
     if start.startswith(b"PK") and (kind := _archive_kind(file)):
         return replace(file, kind=kind)
-    if packed := start.startswith(b"\x1f\x8b"):
-        with reading_errors(file):
-            start = zlib.decompressobj(31).decompress(start, 4096)
+    dialect = Dialect(gzip=start.startswith(b"\x1f\x8b"), zstd=start.startswith(_ZSTD))
+    if dialect.is_packed:
+        with file.open() as raw, reading_errors(file):
+            start = unpacked(replace(file, dialect=dialect), raw).read(4096)
     for magic, what in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise InputError(f"{file.name} is {what}. Save it as Parquet, CSV or .xlsx.")
     is_guessed = not (settings.encoding or start.startswith(tuple(_MARKS)))
-    return replace(
-        file, dialect=Dialect(_encoding(start, settings.encoding), packed, is_guessed=is_guessed)
-    )
+    encoding = _encoding(start, settings.encoding)
+    return replace(file, dialect=replace(dialect, encoding=encoding, is_guessed=is_guessed))
 
 
 def _archive_kind(file: InputFile) -> str | None:
@@ -134,7 +134,20 @@ def _as_text(file: InputFile, settings: Settings, wanted: Sequence[str]) -> Inpu
         raise InputError(f"{file.name} is a JSON array. Write JSON Lines: one object on each line.")
     if re.match(r'\s*\{\s*["}]', text) or file.path.lower().endswith((".jsonl", ".ndjson")):
         return replace(file, kind="jsonl")
+    is_open = not (settings.delimiter or settings.column_names or settings.header_line)
+    if is_open and is_phylip(text):
+        return _with_layout(file, PHYLIP, settings, wanted)
+    if not settings.delimiter and is_aligned(text, settings, wanted):
+        return _with_layout(file, ALIGNED, settings, wanted)
     return with_header(file, text, settings, wanted)
+
+
+def _with_layout(
+    file: InputFile, layout: str, settings: Settings, wanted: Sequence[str]
+) -> InputFile | None:
+    file = replace(file, dialect=replace(file.dialect, layout=layout, start=0))
+    given = {"delimiter": "\t"} | ({"header_line": 1} if layout == PHYLIP else {})
+    return with_header(file, _head(file), Settings(**{**settings.options, **given}), wanted)
 
 
 def _encoding(start: bytes, given: str | None) -> str:

@@ -6,14 +6,18 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
+from zstandard import ZstdDecompressor, ZstdError
 
 from submod_core.errors import InputError
 from submod_core.kernels.compiling import kernel
 
 from . import workbook
+from .layouts import PHYLIP, phylip_table, with_tabs
 from .plan import InputFile
 
 LONGEST_RECORD = 16 * 2**20
@@ -35,7 +39,7 @@ def reading_errors(file: InputFile) -> Iterator[None]:
         yield
     except UnicodeError:
         raise not_encoded(file) from None
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+    except (EOFError, zlib.error, gzip.BadGzipFile, ZstdError) as error:
         raise InputError(f"{file.name} is cut short or damaged: {error}.") from None
 
 
@@ -46,15 +50,48 @@ def not_encoded(file: InputFile) -> NotEncoded:
     )
 
 
+def unpacked(file: InputFile, raw: pa.NativeFile) -> Any:
+    if file.dialect.zstd:
+        return _Zstd(raw)
+    return gzip.GzipFile(fileobj=raw, mode="rb") if file.dialect.gzip else raw
+
+
+class _Zstd:
+    """Arrow's stream refuses long windows, and zstandard's takes a cut file for a whole one."""
+
+    def __init__(self, raw: pa.NativeFile) -> None:
+        self._raw, self._held, self._packed = raw, bytearray(), b""
+        self._frame: Any = None
+
+    def read(self, size: int) -> bytes:
+        while len(self._held) < size and (packed := self._packed or self._raw.read(2**14)):
+            self._frame = self._frame or ZstdDecompressor(max_window_size=2**31).decompressobj()
+            self._held += self._frame.decompress(packed)
+            self._packed = self._frame.unused_data if self._frame.eof else b""
+            self._frame = None if self._frame.eof else self._frame
+        if self._frame and len(self._held) < size:
+            raise EOFError("it ends within a frame")
+        piece = bytes(self._held[:size])
+        del self._held[:size]
+        return piece
+
+
 def pieces(file: InputFile, size: int = CHUNK) -> Iterator[bytes]:
-    """The whole file from its first byte, unpacked and as UTF-8."""
+    """The whole file from its first byte, unpacked, as UTF-8 and with a delimiter."""
+    if file.dialect.layout == PHYLIP:
+        return phylip_table(b"".join(_decoded(file, size)), file.name)
+    decoded = _decoded(file, size)
+    return with_tabs(decoded, LONGEST_RECORD) if file.dialect.layout else decoded
+
+
+def _decoded(file: InputFile, size: int) -> Iterator[bytes]:
     encoding = file.dialect.encoding
     if file.dialect.sheet is not None:
         text = workbook.sheet_text(file.path, file.version, file.dialect.sheet)
         yield from (text[at : at + size] for at in range(0, len(text), size))
         return
     with file.open() as raw, reading_errors(file):
-        stream = gzip.GzipFile(fileobj=raw, mode="rb") if file.dialect.gzip else raw
+        stream = unpacked(file, raw)
         decoder = codecs.getincrementaldecoder(encoding)()
         while piece := stream.read(size):
             if file.dialect.is_guessed and encoding == "cp1252" and _UTF_8.search(piece):

@@ -17,9 +17,10 @@ from .. import storage
 
 MOST_BYTES = 2**28  # of a workbook once it is unpacked, and of a sheet as text
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell ref=\"([A-Z]+[0-9]+:[A-Z]+[0-9]+)\"")
-_UNCALCULATED = re.compile(
-    rb'<c r="([A-Z]+[0-9]+)"(?: s="[0-9]+")?><f[^<>]*>[^<]*</f>(?:<v ?/>|<v></v>)?</c>'
+_FORMULA = re.compile(
+    rb'<c r="([A-Z]+[0-9]+)"([^<>]*)><f[^<>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v>([^<]*)</v>)?</c>'
 )
+UNCALCULATED = "a formula that was never calculated"
 
 
 def _too_large(path: str) -> InputError:
@@ -77,15 +78,16 @@ def _fill_merged(source: bytes, rows: list[list[str]], width: int) -> None:
                 _put(row, left, rows[top - 1][left - 1])
 
 
-def _mark_uncalculated(source: bytes, rows: list[list[str]], width: int) -> None:
-    """A program may write formulas without results. As empty cells, they would mean no route."""
+def _mark_uncalculated(source: bytes, rows: list[list[str]], width: int, is_stale: bool) -> None:
+    """A program may write formulas with no result, or all with 0 and a wish to calculate them."""
     from openpyxl.utils import coordinate_to_tuple
 
-    for line, column in (
-        coordinate_to_tuple(each.decode()) for each in _UNCALCULATED.findall(source)
-    ):
-        if line <= len(rows) and column <= width:
-            _put(rows[line - 1], column, "a formula that was never calculated")
+    formulas = _FORMULA.findall(source)
+    is_stale &= all(result in (b"", b"0") for *_, result in formulas)
+    for cell, kind, result in formulas:
+        line, column = coordinate_to_tuple(cell.decode())
+        if (is_stale or not (result or b" t=" in kind)) and line <= len(rows) and column <= width:
+            _put(rows[line - 1], column, UNCALCULATED)
 
 
 @lru_cache(maxsize=2)
@@ -103,7 +105,8 @@ def sheet_text(path: str, version: str, name: str) -> bytes:
                 raise _too_large(path)
         with sheet._get_source() as xml:  # for what a read-only sheet does not tell
             source = xml.read()
-        _mark_uncalculated(source, rows, width)
+        is_stale = re.search(rb'fullCalcOnLoad="(1|true)"', book._archive.read("xl/workbook.xml"))
+        _mark_uncalculated(source, rows, width, bool(is_stale))
         _fill_merged(source, rows, width)
     margin = min(
         (next(at for at, cell in enumerate(row) if cell) for row in rows if row), default=0

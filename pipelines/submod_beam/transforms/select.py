@@ -16,6 +16,7 @@ import pyarrow as pa
 from apache_beam.pvalue import AsList, AsSingleton
 
 from submod_core.errors import InputError
+from submod_core.inputs.cells import column_of
 from submod_core.inputs.columns import needed_columns
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.tables import read_reference
@@ -37,7 +38,6 @@ from submod_core.rows.rows import Rows
 from submod_core.run.workplace import Workplace
 
 from ..reading.blocks import in_order
-from ..reading.json_lines import column_of
 from ..runners.workers import check_oracles, environment_of
 from ..storage import located
 from .assign import Assign
@@ -86,7 +86,7 @@ class Select(beam.PTransform):
                 "Select needs a folder to build a neighbour graph or parts in. Give folder=, or "
                 "use select_files."
             )
-        for name in ("pairs", "with_", "dry_run"):
+        for name in ("pairs", "similarities", "transpose", "with_", "dry_run"):
             if request.options[name] is not None and request.options[name] is not False:
                 raise InputError(f"Select does not take {flag(name)}. Use select or select_files.")
         usual = PASSES_IN_PARTS if self._folder else DEFAULT_PASSES
@@ -146,6 +146,7 @@ class Select(beam.PTransform):
             or request.min_distance
             or request.degree
             or request.acyclic
+            or request.slots
             or request.matroid
         )
         scans = _FEASIBILITY_SCANS if request.balance or (request.at_least and others) else 0

@@ -17,9 +17,12 @@ class FacilityLocation(Formula):
 
     def __post_init__(self) -> None:
         self.metric, weights = self.term["metric"], self.reference["weight"]
-        self.radius, total = self.term["radius"] or np.inf, self.means.total(weights)
+        radius, total = self.term["radius"], self.means.total(weights)
+        self.radius = np.inf if radius is None else radius
         self.shares = self.by_client(lambda own: weights[own] / total)
-        self.unserved = np.broadcast_to(self.term["radius"] or self.term["unserved"], len(weights))
+        self.unserved = np.broadcast_to(
+            self.term["unserved"] if radius is None else radius, len(weights)
+        )
         self.has_points = self.metric != "precomputed" and "neighbours" not in self.reference
         if "neighbours" in self.reference:  # what a client does not list is as far as its last
             self.unserved = self.means.zeros((len(weights),), float)
@@ -163,7 +166,7 @@ class Covering(Formula):
             self.term, self.rows, self.reference, self.scaling, self.means
         )
         self.weights, radius = self.reference["weight"], np.array([self.term["radius"]])
-        blur = self.sites.blur(radius)
+        blur = self.sites.blur(radius) + 1e-150
         self.surely, self.perhaps = radius * (1 + 5e-10) + blur / 8, radius * (1 + 2e-9) + 2 * blur
         if self.scaling:  # which rounds by a share of the longest row
             points = self.sites.clients

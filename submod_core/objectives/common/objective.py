@@ -58,6 +58,7 @@ class Wording:
     unit: str | None = None
     cost_offset: float | None = None
     empty_set_has_cost: bool = False
+    constant: float = 0.0  # which the result adds to every value and bound
     total: float | None = None  # the weight of all reference rows, if the value is a part of it
 
 

@@ -5,11 +5,11 @@ from typing import Annotated
 
 from ...errors import InputError
 from ...inputs.items import items_column
-from ...inputs.pairs import PairOptions
-from ...neighbours.geometry import MetricOptions, features_for
+from ...inputs.pairs import ListedOptions
+from ...neighbours.geometry import MetricOptions, features_for, with_note_on_radius
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE
 from ...request.needs import GraphNeeds, Needs, ReferenceRows
-from ...request.options import Option, positive, switch
+from ...request.options import Option, flag, positive, real, switch
 from ...request.request import Request
 from ...request.solver_choice import DIRECT, GraphOptions
 from ..common.declaration import Declaration
@@ -25,14 +25,15 @@ from .objective import FacilityLocation
 
 _REFERENCE = ReferenceRows(per_selected=200, usual=(10_000, 200_000), most=1_000_000)
 _MOST_DISTANCE_COLUMNS = 100_000
+_RADIUS = real("a number", lambda number: abs(number) < 1e100)
 
 
 class DistanceOptions(
-    PointOptions, ItemOptions, MetricOptions, ReferenceOptions, PairOptions, total=False
+    PointOptions, ItemOptions, MetricOptions, ReferenceOptions, ListedOptions, total=False
 ):
     radius: Annotated[
         float,
-        Option("R", "count any longer distance as R; covering: how far a row covers", positive),
+        Option("R", "count any longer distance as R; covering: how far a row covers", _RADIUS),
     ]
     assign: Annotated[
         bool,
@@ -56,6 +57,9 @@ def distance_needs(request: Request, reference: ReferenceRows, objective: str) -
         request.metric,
         Needs(slow_past_width=WIDEST_FOR_KD_TREE, request_checks=(_check_items,)),
     )
+    is_copies = objective == "covering" and request.radius == 0
+    if request.radius is not None and not (request.similarities or is_copies):
+        positive("--radius", request.radius)
     if metric == "jaccard" and request.items and not request.features:
         needs = sizes + Needs(columns=(items_column("features"),), slow_past_width=0)
         needs += Needs(sparse_obstacles=("--items",))
@@ -68,7 +72,8 @@ def distance_needs(request: Request, reference: ReferenceRows, objective: str) -
         return needs + reference_needs(request, reference)
     if request.reference_size is not None:
         raise InputError("--reference-size contradicts --metric precomputed.")
-    if not request.pairs and (request.reference is None) != (request.reference_weight is None):
+    is_named = request.pairs or request.transpose  # then --reference may be about the sites
+    if not is_named and (request.reference is None) != (request.reference_weight is None):
         raise InputError(
             "With --metric precomputed, give --reference and --reference-weight together: "
             "a table with one weight for each distance column."
@@ -84,8 +89,12 @@ def _check_items(request: Request) -> None:
     columns = [each.name for each in request.needs.columns]
     if request.items and not {"items", "features"} & {*columns}:
         raise InputError("Distances take --items only with --metric jaccard, and no --features.")
-    if request.item_separator and not any(
-        "items" in c.labels or "neighbors" in c.labels for c in request.needs.columns
+    if request.pairs and "items" in columns:
+        raise InputError("--pairs lists either distances or items, and this sum needs both.")
+    if (
+        request.item_separator
+        and not request.slots
+        and not any("items" in c.labels or "neighbors" in c.labels for c in request.needs.columns)
     ):
         raise InputError(f"--item-separator does not apply to {request.objective_name}.")
     if (
@@ -106,11 +115,16 @@ def _needs(request: Request) -> Needs:
 
 
 def implied(request: Request) -> Request:
-    if not request.pairs:
-        return request
+    if request.undirected and not request.pairs:
+        raise InputError("--undirected applies only with --pairs.")
+    if request.transpose and request.pairs:
+        raise InputError("--transpose is for a matrix. With --pairs, name the sites' column first.")
+    given = [flag(name) for name in ("pairs", "similarities", "transpose") if request.options[name]]
+    if not given:
+        return with_note_on_radius(request, request.metric)
     if request.metric not in ("euclidean", "precomputed"):  # the first is the default
         raise InputError(
-            f"--pairs lists the distances, which contradicts --metric {request.metric}."
+            f"{given[0]} is for listed numbers, which contradicts --metric {request.metric}."
         )
     return request.with_options(metric="precomputed")
 

@@ -72,7 +72,8 @@ def radius_of(request: Request, facts: Facts, geometry: Geometry, premium: float
 
 
 def parameters_of(request: Request, radius: float) -> dict[str, Any]:
-    return {"metric": request.metric, "radius": request.radius, "unserved": radius}
+    top = {"top": request.top} if request.similarities else {}
+    return {"metric": request.metric, "radius": request.radius, "unserved": radius, **top}
 
 
 def cost_error(geometry: Geometry, weights: Floats, distances: Floats) -> float:
@@ -92,6 +93,8 @@ class FacilityLocation(Objective):
         self._precomputed = request.metric == "precomputed"
         self.radius = radius_of(request, facts, self._geometry, premium)
         self.wording = Wording(UNITS.get(request.metric), self.radius, request.radius is not None)
+        if request.similarities:
+            self.wording = Wording("similarity", constant=request.top)
         is_sampled = len(facts.reference) < facts.reference_of
         self.needs_table_scan = not (self._precomputed or facts.graph) and (
             request.reference is not None or is_sampled
