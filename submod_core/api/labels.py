@@ -8,8 +8,9 @@ import numpy as np
 from ..errors import InputError
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
+from ..inputs.frames import take
 from ..inputs.items import items_column
-from ..inputs.tables import Table, take
+from ..inputs.tables import Table
 from ..kernels.arrays import Ints
 from ..kernels.threads import in_parallel, single_threaded_blas, usable_cores
 from ..neighbours.centres import Centres, compact

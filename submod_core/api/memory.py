@@ -10,12 +10,13 @@ import numpy as np
 from ..checker.arrays import Means
 from ..duplicates.result import Deduplication
 from ..errors import InputError
-from ..inputs import pairs
 from ..inputs.account import account_of, of_pivot
 from ..inputs.cells import plain
 from ..inputs.encoder import Encoder
+from ..inputs.frames import holds_sets_by_id, sets_by_id
 from ..inputs.matrices import needs_pivot, pivot_of
-from ..inputs.tables import Table, holds_sets_by_id, read_reference, sets_by_id
+from ..inputs.sites import ROUTES, Pivot, long_request, reference_request, site_request
+from ..inputs.tables import Table, read_reference
 from ..kernels.threads import single_threaded_blas, usable_cores
 from ..problem.parsing import Options, make_request
 from ..problem.stored import restored_options
@@ -142,29 +143,29 @@ def _run(data: Any, objective: Any, options: Mapping[str, Any], given: Any = Non
     id_column = options.get("id")
     options = {**options, "include": table.labelled(options.get("include"), id_column)}
     request = make_request(objective, options, table.labelled(given, id_column))
-    sites, site_request, pivot = _sites(table, request)
-    result = _select_from(sites, site_request, request)
+    sites, for_sites, pivot = _sites(table, request)
+    result = _select_from(sites, for_sites, request)
     if pivot:
         reading = of_pivot(result.reading or {}, pivot.summary())
         result = replace(result, reading=reading, notes=pivot.notes + result.notes)
     if pivot and (request.pairs or request.transpose):
-        table = Table(pivot.sites.drop_columns(pairs.ROUTES))
+        table = Table(pivot.sites.drop_columns(ROUTES))
     rows = np.array(result.ranking, np.int64)
     return result if request.dry_run else replace(result, table=table.take(rows))
 
 
-def _sites(table: Table, request: Request) -> tuple[Table, Request, pairs.Pivot | None]:
+def _sites(table: Table, request: Request) -> tuple[Table, Request, Pivot | None]:
     """The table to select from, and the request for it."""
     if not needs_pivot(request, lambda: table.block_for(request)):
         return table, request, None
-    wanted = pairs.long_request(request)
+    wanted = long_request(request)
     lines, notes = table.without_total(table.block_for(wanted), wanted)
-    others = pairs.reference_request(request)
+    others = reference_request(request)
     reference = [] if request.reference is None else read_reference(request, others)
     pivot = pivot_of(request, blocks_of(lines, _PAIRS_AT_ONCE), reference)
-    site_request = pairs.site_request(request, pivot.summary(), pivot.clients)
+    for_sites = site_request(request, pivot.summary(), pivot.clients)
     pivot = replace(pivot, notes=notes + pivot.notes)
-    return Table(pivot.sites, "The table of sites"), site_request, pivot
+    return Table(pivot.sites, "The table of sites"), for_sites, pivot
 
 
 def _select_from(table: Table, request: Request, asked: Request) -> Result:

@@ -11,8 +11,9 @@ import pyarrow as pa
 
 from ..errors import InputError
 from ..inputs.columns import SOLE_COLUMN, ColumnNames, no_features
+from ..inputs.frames import take
 from ..inputs.matrices import MIRRORED
-from ..inputs.tables import Table, take
+from ..inputs.tables import Table
 from ..kernels.arrays import Ints
 from ..results.result import Result
 from .labels import labels_of

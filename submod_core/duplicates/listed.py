@@ -6,7 +6,7 @@ One task holds them all.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,10 @@ import pyarrow as pa
 from ..errors import InputError, quoted
 from ..graph.staging import staged_rows
 from ..inputs import cells
+from ..inputs.advice import without_empty_half
 from ..inputs.columns import ColumnNames, no_features
 from ..inputs.pair_sides import stacked
+from ..inputs.pairs import padding_in
 from ..inputs.readers import read_codes, read_numbers
 from ..kernels.arrays import Floats, Ints, offsets_of, ranges_of
 from ..neighbours.radius import Found, joined
@@ -84,7 +86,9 @@ def _columns(request: Request, block: Block) -> list[str]:
 def read_pairs(request: Request, blocks: Iterable[Block]) -> Pairs:
     tables, reaches, notes, bad = [], [], list[str](), list[str]()
     for block in blocks:
-        columns, faults = _columns(request, block), Faults(block)
+        if (is_padding := padding_in(block, columns := _columns(request, block))).any():
+            block = replace(block, table=cells.without_views(block.table).filter(~is_padding))
+        faults = Faults(block)
         for name in columns[:2]:
             faults.in_column(read_codes(block, name) == EMPTY, name, "names nothing")
         least, sign = (0.0, 1) if request.similarity is None else (-LARGEST, -1)
@@ -179,9 +183,10 @@ def _of_matrix(job: Job, rows: Rows) -> Found:
     if isinstance(matrix := rows["features"], Ragged):
         first, columns, distances = matrix.owners, matrix.codes, matrix.weights
     else:
-        first, columns = np.nonzero(matrix < np.inf)
+        first, columns = np.nonzero((matrix := without_empty_half(matrix)) < np.inf)
         distances = matrix[first, columns]
-        if (matrix[np.arange(len(rows)), rows.keys] > matrix.min(axis=1)).any():
+        own = matrix[np.arange(len(rows)), rows.keys]
+        if ((own > matrix.min(axis=1)) & (own < np.inf)).any():
             raise InputError(
                 "In this matrix some row is nearer to another than to itself. If it holds "
                 "similarities, give 1 less each, or list them with --pairs and --similarity."

@@ -63,6 +63,14 @@ def empty_half(matrix: Floats) -> str | None:
     return None
 
 
+def without_empty_half(matrix: Floats) -> Floats:
+    """Where each pair counts both ways, it then has no route in place of a 0."""
+    if len(matrix) != matrix.shape[1] or not (half := empty_half(matrix)):
+        return matrix
+    is_empty = np.tri(len(matrix), k=-1, dtype=bool)
+    return np.where(is_empty.T if half == "upper" else is_empty, np.inf, matrix)
+
+
 def _on_matrix(request: Request, table: pa.Table, width: int) -> Iterator[str]:
     columns = list(_single_numbers(request, table).values())
     with suppress(TypeError, ValueError):

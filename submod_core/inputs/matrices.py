@@ -22,7 +22,8 @@ from .columns import ColumnNames, label_columns, numeric_columns, resolve
 from .encoder import Encoder
 from .matching import rows_of_columns
 from .pair_sides import CLIENT, WEIGHT, Side, stacked, weights_in, with_site_columns, with_weights
-from .pairs import Pivot, as_distances, pivot_pairs, routes_of, with_routes
+from .pairs import pivot_pairs
+from .sites import Pivot, as_distances, routes_of, with_routes
 
 SITE = "site"
 MIRRORED = "Half of the matrix is empty, so it is read as a mirror of the other half."

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..inputs.facts import Facts
 from ..inputs.items import items_column
-from ..inputs.pairs import PairOptions
+from ..inputs.sites import PairOptions
 from ..kernels.arrays import Chunks, Floats, Ints, no_ints
 from ..kernels.compiling import kernel
 from ..kernels.threads import usable_cores

@@ -10,8 +10,8 @@ from ..inputs.columns import ColumnNames
 from ..inputs.facts import Facts
 from ..inputs.matching import rows_of_columns
 from ..inputs.pair_sides import CLIENT, stacked
-from ..inputs.pairs import is_pivoted
 from ..inputs.readers import read_numbers
+from ..inputs.sites import is_pivoted
 from ..kernels.arrays import Floats, Ints
 from ..request.request import Request
 from ..rows.block import Block, Faults

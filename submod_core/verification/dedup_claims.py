@@ -13,6 +13,7 @@ from ..checker.arrays import Array, Block, Means, Refuted, entries, look_up, par
 from ..duplicates.listed import Pairs
 from ..duplicates.result import Deduplication, measure_of, rule
 from ..inputs import cells
+from ..inputs.advice import without_empty_half
 from ..inputs.encoder import Encoder
 from ..kernels.arrays import narrowest
 from ..kernels.threads import single_threaded_blas
@@ -180,7 +181,9 @@ def _closeness(result: Deduplication, tables: Tables, table: Block, means: Means
         )
     lists = table["lists"]
     if asked.metric == "precomputed":
-        places, columns, lengths = entries(lists["features"], absent=np.inf)
+        matrix = lists["features"]
+        matrix = without_empty_half(matrix) if isinstance(matrix, np.ndarray) else matrix
+        places, columns, lengths = entries(matrix, absent=np.inf)
         return duplicates.Listed(lists["row"][places], columns.astype(np.int64), lengths, reach, 0)
     found = [
         (np.full(len(near), row), lists["row"][near], line[0, near])

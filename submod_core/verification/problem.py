@@ -86,12 +86,17 @@ def listed(values: Mapping[str, Any], *left_out: str) -> str:
     )
 
 
+def _printable(name: str) -> str:
+    """That of a user's objective is any text, and must not pass for further lines."""
+    return name if name.isprintable() else repr(name)
+
+
 def described(terms: list[dict[str, Any]], options: Mapping[str, Any], hidden: list[str]) -> str:
     """The terms with the parameters that they were checked with, and all other options."""
     hidden = ["name", "weight", *hidden]
     formulas = (
         f"{each['weight']!r}*" * (each["weight"] != 1)
-        + f"{each['name']}({listed(each, *hidden)})".removesuffix("()")
+        + f"{_printable(each['name'])}({listed(each, *hidden)})".removesuffix("()")
         for each in terms
     )
     shown = {name for each in terms for name in each} - {*hidden}

@@ -72,6 +72,14 @@ def test_pairs_that_are_listed_once_equal_the_whole_matrix(seed):
         assert solved(table, "facility-location", k=2, **options).cost == pytest.approx(best)
 
 
+def test_dedup_takes_no_empty_half_or_padding_for_rows():
+    half = np.triu(np.abs(np.subtract.outer(*[np.array([0, 0.1, 5, 9])] * 2)))
+    clean = dedup(half, metric="precomputed", radius=1)
+    assert clean.kept.tolist() == [0, 2, 3] and verify(half, clean)
+    hits = {"query": [0, 0, 2], "hit": [1, -1, 1], "d": [0.1, 3.4e38, 5]}
+    assert dedup(hits, pairs="query,hit", radius=1).rows == 3
+
+
 def test_a_matrix_with_routes_one_way_is_read_as_it_is():
     downstream = np.array(
         [[0, 1, 2, np.nan], [np.nan, 0, 1, 5], [np.nan] * 2 + [0, 1], [np.nan] * 3 + [0]]

@@ -40,7 +40,8 @@ def test_the_selection_keeps_the_limits_and_has_the_value_claimed(objective, cra
             continue
         assert it.feasible(result.ranking), constraint
         value = result.value if result.cost is None else -result.cost
-        assert value == pytest.approx(it.value(result.ranking))
+        if it.optimum() > -float("inf"):  # or no row may be chosen, so that there is no distance
+            assert value == pytest.approx(it.value(result.ranking))
         assert result.upper_bound is None and result.certified == 0 and not result.passes
         assert "nothing is proven" in str(result)
 

@@ -32,7 +32,7 @@ def test_a_run_writes_whole_rows_and_closes_with_a_sentence(table, capsys):
     assert pq.read_table("out/selection.parquet") == table.take(result["ranking"])
     assert pyarrow.csv.read_csv("out/selection.csv") == table.take(result["ranking"])
     printed = capsys.readouterr()
-    assert "no selection can do better than" in printed.out.splitlines()[-1]
+    assert "no selection can do better than" in printed.out.split("\nProblem: ")[0].splitlines()[-1]
     assert "Pass 1: 300 rows" in printed.err and "\x1b" not in printed.err
     assert sorted(os.listdir("out")) == [
         "certificate.json",

@@ -74,7 +74,7 @@ def test_warm_compiles_what_is_listed(two_small_kernels, capsys):
 
 def test_helpers_compile_beside_a_run(two_small_kernels, monkeypatch):
     monkeypatch.setattr("submod_beam.command.warming._WORTH_A_HELPER", 2)
-    with compiling_ahead("in.parquet", "linear", {"workers": 2}):
+    with compiling_ahead(lambda: ["linear/plain"], 2):
         patience = time.monotonic() + 120
         while not all(it.is_cached() for it in two_small_kernels):
             assert time.monotonic() < patience

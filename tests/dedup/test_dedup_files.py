@@ -227,7 +227,7 @@ def test_verify_refutes_false_claims(capsys):
         (edited("duplicates", "kept_row", lambda it: it - 1_000), "does not exist"),
         (edited("duplicates", "distance", lambda it: it / 2), "another distance"),
         (edited("duplicates", "kept_id", reversed_order), "another kept_id"),
-        (edited("kept", "x", lambda it: it + 1), "the kept rows are not"),
+        (edited("kept", "x", lambda it: it + 1), "other cells than the input"),
         (lambda tables, *_: tables.update(kept=tables["kept"][1:]), "rows are kept, and not"),
     ):
         shutil.rmtree("out", ignore_errors=True)

@@ -1,9 +1,9 @@
 """--dry-run on files: how they are read and what a run would take. Nothing is written."""
 
-from submod_core.inputs import pairs
 from submod_core.inputs.account import account_of, of_pivot
 from submod_core.inputs.columns import check_same_length
 from submod_core.inputs.encoder import Encoder
+from submod_core.inputs.sites import site_request
 from submod_core.inputs.tables import Table
 from submod_core.results.dry_run import planned
 from submod_core.results.result import Result
@@ -33,7 +33,7 @@ def dry_run(source: Source) -> Result:
     manifest = source.manifest()
     if manifest.is_pivoted:
         pivot, long = read_pivot(source, manifest)
-        request = pairs.site_request(source.request, long, pivot.clients)
+        request = site_request(source.request, long, pivot.clients)
         encoder = Encoder(request, Table(pivot.sites, "The table of sites").block_for(request))
         reading = of_pivot(account_of(encoder, None), long)
         rows = len(pivot.sites)

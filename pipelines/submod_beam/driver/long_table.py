@@ -5,8 +5,8 @@ from typing import Any
 
 import pyarrow.parquet as pq
 
-from submod_core.inputs import pairs
 from submod_core.inputs.matrices import pivot_of
+from submod_core.inputs.sites import ROUTES, Pivot, reference_request, site_request
 from submod_core.request.request import Request
 
 from .. import progress
@@ -22,12 +22,12 @@ _LINES_AT_ONCE = 2**18
 _GROUP_PAIRS = 2**19  # in a row group
 
 
-def read_pivot(source: Source, manifest: Manifest) -> tuple[pairs.Pivot, dict[str, Any]]:
+def read_pivot(source: Source, manifest: Manifest) -> tuple[Pivot, dict[str, Any]]:
     """Also what a result says of the long table."""
     manifest.head()  # fails if there are no rows
     reference: Any = []
     if source.reference:
-        wanted = pairs.reference_request(source.request)
+        wanted = reference_request(source.request)
         other = inspect(source.reference, wanted, source.settings.for_other_tables())
         reference = other.blocks(_LINES_AT_ONCE)
     request = source.request
@@ -56,14 +56,14 @@ def pivoted(source: Source, manifest: Manifest, folder: Folder) -> tuple[Source,
     if not (store.has("summary") and all(storage_of(path).stat(path) for path in paths)):
         progress.begin("Reading the pairs" if source.request.pairs else "Reading the matrix")
         pivot, summary = read_pivot(source, manifest)
-        routes = len(pivot.sites[pairs.ROUTES].chunk(0).values) // len(pivot.sites)
+        routes = len(pivot.sites[ROUTES].chunk(0).values) // len(pivot.sites)
         for path, table in zip(paths, (pivot.sites, pivot.clients), strict=True):
             with storage_of(path).create(path) as file:
                 pq.write_table(table, file, row_group_size=_GROUP_PAIRS // (routes + 1) + 1)
         store.put("summary", {"summary": summary})
     summary = _upgraded(store.get("summary", "summary"), source.request)
     sites, clients = (find_files([path], lambda _: False)[0] for path in paths)
-    request = pairs.site_request(source.request, summary, paths[1])
+    request = site_request(source.request, summary, paths[1])
     source = replace(
         source,
         files=sites,

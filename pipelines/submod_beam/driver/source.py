@@ -15,7 +15,7 @@ from submod_core.errors import InputError
 from submod_core.inputs.account import account_of, of_pivot
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.matrices import needs_pivot
-from submod_core.inputs.pairs import long_request
+from submod_core.inputs.sites import long_request
 from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.parsing import make_request
 from submod_core.request.options import declared_in, flag
@@ -54,7 +54,7 @@ def _paths_of(request: Request, option: str) -> list[str]:
         return []
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"For a run on files, {flag(option)} must be a path.")
-    return [_rows_in(located(path))]
+    return [located(path)]
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Source:
         inputs: Path | Sequence[Path], request: Request, settings: Settings, output: Path | None
     ) -> Source:
         names = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-        if not (paths := [_rows_in(located(name)) for name in names]):
+        if not (paths := [located(name) for name in names]):
             raise InputError("Name at least one input: a file, a folder or a pattern.")
         folder = None if output is None else located(output)
         graph = located(settings.graph) if settings.graph else None
@@ -107,6 +107,7 @@ class Source:
         if runner.is_dataflow:  # there it counts machines, not threads
             request = request.with_options(workers=None)
         runner.check([*paths, *chain(*others), *filter(None, [graph, folder])])
+        paths, *others = (list(map(_rows_in, each)) for each in (paths, *others))
         (files, notes), (reference, _), (beside, more), (weights, _), (against, _) = (
             find_files(each, is_written) for each in (paths, *others)
         )

@@ -7,8 +7,8 @@ from functools import partial
 from typing import Any
 
 from submod_core.checker.arrays import Means, Refuted
-from submod_core.inputs import pairs
 from submod_core.inputs.encoder import Encoder
+from submod_core.inputs.sites import ROUTES, site_request
 from submod_core.inputs.tables import Table, read_reference
 from submod_core.problem.stored import restored_options
 from submod_core.request.options import declared_in, flag
@@ -151,11 +151,11 @@ def _other_table(source: Source, wanted: Request) -> Iterator[Block]:
 
 def _of_pivot(source: Source, manifest: Manifest) -> _Tables:
     pivot, summary = read_pivot(source, manifest)
-    request = pairs.site_request(source.request, summary, pivot.clients)
+    request = site_request(source.request, summary, pivot.clients)
     sites = Table(pivot.sites, "The table of sites").block_for(request)
     encoder = Encoder(request, sites)
     blocks = partial(blocks_of, sites, block_rows(request, encoder.width))
-    whole = partial(blocks_of, Block(pivot.sites.drop_columns(pairs.ROUTES)), _WHOLE_ROWS)
+    whole = partial(blocks_of, Block(pivot.sites.drop_columns(ROUTES)), _WHOLE_ROWS)
 
     def reference(wanted: Request) -> Iterator[Block]:
         is_own = "table" not in wanted.options

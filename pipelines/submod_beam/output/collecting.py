@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from submod_core.inputs.encoder import Encoder
-from submod_core.inputs.pairs import is_pivoted
+from submod_core.inputs.sites import is_pivoted
 from submod_core.kernels.arrays import Floats, Ints, no_ints
 from submod_core.rows.ranking import GAIN
 from submod_core.rows.rows import Records, Rows

@@ -10,8 +10,8 @@ from submod_core.errors import InputError
 from submod_core.inputs.cells import column_of
 from submod_core.inputs.columns import label_columns
 from submod_core.inputs.encoder import Encoder
-from submod_core.inputs.pairs import ROUTES, is_pivoted
 from submod_core.inputs.rare_types import writable
+from submod_core.inputs.sites import ROUTES, is_pivoted
 from submod_core.kernels.arrays import Ints
 from submod_core.request.sizing import block_rows
 from submod_core.rows.block import Block, blocks_of

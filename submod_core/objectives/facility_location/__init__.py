@@ -5,7 +5,7 @@ from typing import Annotated
 
 from ...errors import InputError
 from ...inputs.items import items_column
-from ...inputs.pairs import ListedOptions
+from ...inputs.sites import ListedOptions
 from ...neighbours.geometry import MetricOptions, features_for, with_note_on_radius
 from ...neighbours.kd_tree import WIDEST_FOR_KD_TREE
 from ...request.needs import GraphNeeds, Needs, ReferenceRows
