@@ -113,6 +113,7 @@ _INPUT = {
 _QUOTAS = [(TEXT, OrNull(TEXT), Kind("a number or a share", lambda it: type(it) in (int, str)))]
 _COMPOUND_OPTIONS = {
     "objective": TEXT,
+    "until?": TEXT,
     "at_most?": _QUOTAS,
     "at_least?": _QUOTAS,
     "degree?": [([TEXT], COUNT)],

@@ -157,7 +157,7 @@ def _in_memory(table, result, documents):
     try:
         forged = Result.from_dict(documents["result"])
         certificate = replace(result.certificate, content=documents["certificate"])
-    except (InputError, LookupError, TypeError, AttributeError):
+    except (ValueError, LookupError, TypeError, AttributeError):
         return None
     return verify(table, replace(forged, certificate=certificate))
 

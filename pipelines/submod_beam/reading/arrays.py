@@ -27,14 +27,20 @@ FILE_COLUMN = "file"  # names the rows that are one file each
 _ITEMS_IN_A_PART = 2_048
 
 
-def _header(raw: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    version = np.lib.format.read_magic(raw)
+def _header(raw: Any, tries: int = 5) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    start, version = raw.tell(), np.lib.format.read_magic(raw)
     read = (
         np.lib.format.read_array_header_1_0
         if version == (1, 0)
         else np.lib.format.read_array_header_2_0
     )
-    return read(raw)
+    try:
+        return read(raw)
+    except SystemError:  # Python 3.11 can fail when two threads parse a header at once
+        if tries == 1:
+            raise
+        raw.seek(start)
+        return _header(raw, tries - 1)
 
 
 def _npy_header(file: InputFile, raw: Any) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .. import distances, other_metrics
-from ..arrays import Array, Block, PerRow, Refuted, entries, pieces
+from ..arrays import Array, Block, PerRow, Refuted, entries, pieces, raised
 from .base import Formula, Prices
 
 
@@ -227,7 +227,8 @@ class Covering(Formula):
         return self._has_whole_weights
 
     def ceiling(self) -> float:
-        return self.means.total(self.weights)
+        total = self.means.total(self.weights)
+        return total if self._has_whole_weights and total < 2**53 else float(raised(total))
 
     def prices(self, multipliers: dict[str, Array]) -> Prices:
         stated = np.broadcast_to(multipliers["mu"], len(self.weights))
