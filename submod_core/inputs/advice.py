@@ -77,7 +77,7 @@ def _on_matrix(request: Request, table: pa.Table, width: int) -> Iterator[str]:
         if not columns and cells.is_list(table[request.features[0]].type):
             entries = cells.flattened(cells.plain(table[request.features[0]]))[1]
             columns = list(cells.numbers(entries).reshape(len(table), width).T)
-    if len(columns) != width or not (len(table) == width or len(table) == HEAD_ROWS < width):
+    if len(columns) != width or not 2 < len(table) <= width:
         return
     matrix = np.stack(columns, axis=1)
     own, others = np.diag(matrix), np.where(np.isfinite(matrix), matrix, -np.inf).max(axis=1)

@@ -10,7 +10,7 @@ from ..rows.rows import Ragged
 from . import cells
 from .readers import check_entries, reading
 
-_NO_ROUTE = r"(?i)^\s*(|n/?a|#n/a|nan|null|none|\+?inf(inity)?|∞|[-–—])\s*$"
+NO_ROUTE = r"(?i)^\s*(|n/?a|#n/a|nan|null|none|\+?inf(inity)?|∞|[-–—])\s*$"
 
 
 def with_gaps(distances: Floats, largest: Floats) -> Floats:
@@ -27,7 +27,7 @@ def finite(distances: Floats) -> Floats:
 def check_text(column: pa.Array, numbers: Floats, name: str, faults: Faults) -> None:
     """Text that is no number is a gap only if it says so."""
     if cells.is_text(column.type):
-        is_gap = np.asarray(pc.match_substring_regex(column, _NO_ROUTE).fill_null(True))
+        is_gap = np.asarray(pc.match_substring_regex(column, NO_ROUTE).fill_null(True))
         faults.in_column(np.isnan(numbers) & ~is_gap, name, "is not a number")
 
 

@@ -55,8 +55,7 @@ def _has_empty_half(request: Request, head: Block) -> bool:
         matrix = encoder(head)[0]["features"]
     except InputError:
         return False
-    may_be_square = len(head) == encoder.dimensions or len(head) == HEAD_ROWS < encoder.dimensions
-    return may_be_square and not encoder.sparse and bool(empty_half(matrix))
+    return len(head) <= encoder.dimensions and not encoder.sparse and bool(empty_half(matrix))
 
 
 def _mirrored(matrix: Floats, half: str, are_similarities: bool) -> Floats:

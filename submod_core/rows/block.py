@@ -60,8 +60,8 @@ class Faults:
 
         def is_odd_first(row: int, cell: Any) -> bool:
             is_first = self._block.first_in_source + row == 0 < self._block.numbered_from
-            is_word = isinstance(cell, str) and not re.fullmatch(r"[-+.,0-9e\s]+", cell)
-            return bool(is_first and is_word and "number" in fault and not bad[1:2].all())
+            is_word = isinstance(cell, str) and not re.match(r"\s*[-+.\[]*[0-9]", cell)
+            return bool(is_first and is_word and not bad[1:2].all())
 
         self.add(bad, describe)
 

@@ -118,7 +118,8 @@ def reference_blocks(
     )
     encoder = None
     for block in read(wanted):
-        block = block if encoder else _as_one_row(block, request.options.get("width", 0))
+        if encoder is None and points and not points.are_bits:
+            block = _as_one_row(block, request.options.get("width", 0))
         encoder = encoder or Encoder(wanted, block, may_skip=False)
         notes += block.notes
         yield encoder(block)[0], encoder

@@ -56,6 +56,7 @@ FILES = {
     '{"id":"b","about":{"score":5,"lang":"en"}} {"id":"c","about":{"score":3,"lang":"fr"}}',
     "nested": '{"id":"a","emb":[[0.0,1.0]]} {"id":"b","emb":[[1.0,1.0]]} '
     '{"id":"c","emb":[[5.0,1.0]]}',
+    "dashes": "id,p,q ,-,- a,1,2 b,3,4",
     "units": "id,x,y ,km,km a,1,2 b,3,4",
 }
 SHORT = {
@@ -72,7 +73,7 @@ BIDS = "bids LIN --weight score --at-most paper=3 --at-most reviewer=5"
 
 def words_of(command):
     name, *words = shlex.split(command)
-    Path(name).write_text(FILES[name].replace(" ", "\n").replace("~", " ") + "\n")
+    Path(name).write_text(FILES[name].replace(" ", "\n").replace("~", " "))
     return [name, *(part for word in words for part in (SHORT.get(word, "").split() or [word]))]
 
 
@@ -137,11 +138,13 @@ NOTED = {
     "players LIN --weight points --at-most pos=1 --slots pos": "the slots 'SG', 'PG', 'C'",
     "numbers BITS --radius 2": "give --metric hamming",
     BIDS: "'p6' in column 'paper'. If each value needs one, give --at-least paper=1",
+    "dashes P --features p,q -k 1": "If it holds units",
     "clients P --features site* --id client -k 1": "give --transpose",
 }
 REFUSED = {
     "hex BITS --radius 2": "give --metric hamming",
     "units FL --features x,y -k 1": "If that row holds units",
+    "dashes FL --pairs id,p -k 1": "If that row holds units",
     "copies FL --features x,y --radius 0 -k 1": "above 0",
     "copies FL --features x,y --undirected -k 1": "only with --pairs",
     "copies FL --features x,y --metric cosine --similarities -k 1": "contradicts --metric cosine",

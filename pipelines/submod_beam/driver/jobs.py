@@ -16,7 +16,7 @@ from submod_core.rows.block import Block
 from submod_core.sparse import steps
 
 from ..checkpoints.identity import Identity
-from ..reading.code_pages import notes_on_encodings
+from ..reading.account import notes_on_text
 from ..reading.manifest import inspect
 from ..transforms.in_parts import InParts, outline_of
 from ..transforms.one_pass import OnePass
@@ -55,7 +55,7 @@ def commit_survey(state: State, problem: Problem, run: Run) -> None:
     notes = [
         *plan.notes,
         *(plan.beside.notes if plan.beside else []),
-        *notes_on_encodings(plan.all_files),
+        *notes_on_text(plan.all_files),
     ]
     run.folder.commit_survey(
         identity, replace(problem.facts, notes=problem.facts.notes + notes), state

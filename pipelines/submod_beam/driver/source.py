@@ -25,8 +25,7 @@ from submod_core.request.solver_choice import require_graph
 from ..checkpoints.folder import Folder, is_own, part_name
 from ..checkpoints.identity import from_output, listed_files
 from ..reading import staging
-from ..reading.account import files_account
-from ..reading.code_pages import notes_on_encodings
+from ..reading.account import files_account, notes_on_text
 from ..reading.finding import find_files
 from ..reading.manifest import Manifest, inspect
 from ..reading.plan import InputFile, Plan
@@ -194,5 +193,5 @@ class Source:
         files = [each for side in sides for each in files_account(side.files, side.parts)]
         return reading | {
             "files": files,
-            "guesses": reading["guesses"] + notes_on_encodings(plan.all_files),
+            "guesses": reading["guesses"] + notes_on_text(plan.all_files),
         }

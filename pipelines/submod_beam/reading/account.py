@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from .code_pages import notes_on_encodings
 from .plan import InputFile, Part
 
 _FORMATS = {
@@ -15,6 +16,16 @@ _FORMATS = {
     "csv": "delimited text",
     "jsonl": "JSON Lines",
 }
+
+
+def notes_on_text(files: Sequence[InputFile]) -> list[str]:
+    units = [
+        f"The first row of {file.name} has no number where the others do, and was read as data. If "
+        "it holds units or labels for the columns, delete it."
+        for file in files
+        if file.dialect.has_units
+    ]
+    return notes_on_encodings(files) + units[:1]
 
 
 def files_account(files: Sequence[InputFile], parts: Sequence[Part]) -> list[dict[str, Any]]:

@@ -12,6 +12,7 @@ from itertools import islice
 from submod_core.errors import InputError, quoted
 from submod_core.inputs.cells import NUMBER
 from submod_core.inputs.columns import folded
+from submod_core.inputs.distances import NO_ROUTE
 
 from ..settings import Settings
 from .layouts import with_tabs
@@ -70,8 +71,28 @@ def with_header(
             "these are the names."
         )
     start = file.dialect.start + len(head[: best.end].encode())
-    dialect = replace(file.dialect, start=start, delimiter=best.delimiter)
+    rows = [cells for cells, _ in islice(_records(head[best.end :], best.delimiter, 1), 20)]
+    dialect = replace(
+        file.dialect, start=start, delimiter=best.delimiter, has_units=_has_units(rows)
+    )
     return replace(file, kind="csv", names=names, dialect=dialect)
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.match(NUMBER, cell.strip().replace(",", ".")))
+
+
+def _has_units(rows: list[list[str]]) -> bool:
+    """The first row has words above numbers. If those only say "none", it also has no name."""
+    if len(rows) < 3 or any(map(_is_number, rows[0])):
+        return False
+    above = [
+        first.strip()
+        for first, *later in zip(*rows, strict=False)
+        if first.strip() and 2 * sum(map(_is_number, later)) >= len(later)
+    ]
+    are_gaps = all(re.match(NO_ROUTE, cell) for cell in above)
+    return bool(above) and not (are_gaps and rows[0][0].strip())
 
 
 def is_aligned(head: str, settings: Settings, wanted: Sequence[str]) -> bool:
@@ -138,14 +159,10 @@ def _joined(
     top: _Reading, later: list[tuple[list[str], int]], wanted: list[str]
 ) -> _Reading | None:
     """A header of two rows, as pandas writes one. A third may name the index."""
-
-    def has_numbers(cells: list[str]) -> bool:
-        return any(re.match(NUMBER, cell.strip().replace(",", ".")) for cell in cells)
-
     rows = [cells for cells, _ in later]
     if len(rows) < 2 or any(len(cells) != len(top.header) for cells in rows):
         return None
-    if has_numbers(rows[0]) or not has_numbers(rows[-1]):
+    if any(map(_is_number, rows[0])) or not any(map(_is_number, rows[-1])):
         return None
     names, above = [], ""
     for upper, lower in zip(map(str.strip, top.header), map(str.strip, rows[0]), strict=True):

@@ -32,7 +32,8 @@ from submod_core.rows.block import Block
 
 from ..settings import Settings
 from . import arrays, delimited
-from .code_pages import in_code_page, notes_on_encodings
+from .account import notes_on_text
+from .code_pages import in_code_page
 from .formats import describe, first_rows, read_part, side_by_side
 from .layouts import PHYLIP, PHYLIP_ID
 from .plan import InputFile, Part, for_each
@@ -136,7 +137,7 @@ class Manifest:
             is_total, notes = closing_total(labels, sums.copy, file.name)
             yield (
                 (table if whole else parsed).slice(0, len(parsed) - is_total),
-                notes + notes_on_encodings([file]) * (following is None),
+                notes + notes_on_text([file]) * (following is None),
             )
 
 

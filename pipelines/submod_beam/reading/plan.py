@@ -29,6 +29,7 @@ class Dialect:
     sheet: str | None = None  # of a workbook, which is read as if it were saved as CSV
     zstd: bool = False
     layout: str | None = None  # of text without a delimiter, which is read as if it had tabs
+    has_units: bool = False  # or so the row under the header looks
 
     @property
     def is_packed(self) -> bool:
