@@ -154,13 +154,15 @@ def _record_end(file: InputFile, text: bytes) -> tuple[int, bool]:
 
 def chunks(file: InputFile, start: int, stop: int) -> Iterator[bytes]:
     source = _range_pieces(file, start, stop) if file.dialect.is_seekable else _after_header(file)
-    rest, quoted = b"", False
+    records, rest, quoted = b"", b"", False
     for piece in source:
         text = rest + piece
         end, quoted = _record_end(file, text)
-        if end:
-            yield text[:end]
-        rest = text[end:]
+        records, rest = records + text[:end], text[end:]
+        # A small file is one chunk even without a last line break, as guesses rest on the first.
+        if 2 * len(records) >= CHUNK:
+            yield records
+            records = b""
         if len(rest) > LONGEST_RECORD:
             raise too_long(file)
     if quoted and stop < file.size:
@@ -170,8 +172,8 @@ def chunks(file: InputFile, start: int, stop: int) -> Iterator[bytes]:
             f"{file.name} ends inside a quoted cell, which begins in "
             f"{rest[:60].decode(errors='replace')!r}."
         )
-    if rest:
-        yield rest
+    if records or rest:
+        yield records + rest
 
 
 def too_long(file: InputFile) -> InputError:
