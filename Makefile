@@ -13,6 +13,7 @@ demo: .venv/base
 
 test-rest: export SUBMOD_CASES = rest
 test-all airflow-test: export SUBMOD_CASES = all
+test-rest test-all: .engines/azurite
 test test-rest test-all: .venv/test
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
@@ -81,6 +82,9 @@ $(BIN)/python:
 .venv/test: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --no-compile --editable ".[test]"
 	@touch $@
+
+.engines/azurite:
+	npm install --silent --no-save --no-package-lock --no-audit --no-fund --ignore-scripts --prefix $@ azurite@3.37.0
 
 .engines/flink: | $(BIN)/python
 	$(INSTALL) --no-deps --target $@ apache-flink-libraries==1.20.3

@@ -1,4 +1,4 @@
-"""Stand-ins on loopback: Cloud Storage with faults, and an endpoint that takes Dataflow jobs."""
+"""Stand-ins on loopback: a store with faults, and an endpoint that takes Dataflow jobs."""
 
 import http.client
 import json
@@ -43,12 +43,12 @@ def serving(answer):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             status, headers, content = answer(self.command, self.path, dict(self.headers), body)
             self.send_response(status)
-            for name, value in {**headers, "Content-Length": len(content)}.items():
+            for name, value in {"Content-Length": len(content), **headers}.items():
                 self.send_header(name, value)
             self.end_headers()
-            self.wfile.write(content)
+            self.wfile.write(content * (self.command != "HEAD"))
 
-        do_GET = do_POST = do_PUT = do_DELETE = handle_any
+        do_GET = do_POST = do_PUT = do_DELETE = do_HEAD = handle_any
 
         def log_message(self, *_):
             pass
@@ -74,12 +74,14 @@ def refused(status):
 
 @dataclass
 class StorageProxy:
-    """Adds faults and delay to the emulator, and the create-only writes that it lacks."""
+    """Adds faults and delay to an emulator, and the create-only writes that Google's lacks."""
 
     port: int
     failing_every: int = 0
     delay: float = 0.0
     hides_bucket: bool = False  # as from an account that has only roles on objects
+    refusing: int = 0  # a status for every request
+    drops: str = ""  # a header that the store knows nothing of
     requests: int = 0
     failed: int = 0
     downloaded: int = 0
@@ -92,6 +94,9 @@ class StorageProxy:
             if self.failing_every and self.requests % self.failing_every == 0:
                 self.failed += 1
                 return refused(503)
+            if self.refusing:  # with all that it was told, as S3 does
+                return self.refusing, {}, f"<Code>Nope</Code>{path} {headers}".encode()
+            headers = {name: it for name, it in headers.items() if name.lower() != self.drops}
             if self.hides_bucket and urlsplit(path).path == "/storage/v1/b/bucket":
                 return refused(403)
             query = parse_qs(urlsplit(path).query)
@@ -100,6 +105,7 @@ class StorageProxy:
                 if self._forward("GET", f"/storage/v1/b/bucket/o/{name}", {}, b"")[0] == 200:
                     return refused(412)
             status, headers, content = self._forward(method, path, headers, body)
+            status = 403 if self.hides_bucket and (method, status) == ("HEAD", 404) else status
             self.downloaded += len(content) * (query.get("alt") == ["media"])
             return status, headers, content
 
@@ -107,16 +113,25 @@ class StorageProxy:
         connection = http.client.HTTPConnection("127.0.0.1", self.port)
         connection.request(method, path, body, headers)
         with connection.getresponse() as response:
-            kept = {n: v for n, v in response.getheaders() if n.lower() != "content-length"}
+            kept = {n.title(): v for n, v in response.getheaders()}
+            for name in ("Transfer-Encoding", "Connection", "Content-Length")[
+                : 3 - (method == "HEAD")
+            ]:
+                kept.pop(name, None)
             return response.status, kept, response.read()
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
 
 
 @contextmanager
 def cloud_storage():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    emulator = create_server("127.0.0.1", port, in_memory=True, default_bucket="bucket")
+    emulator = create_server(
+        "127.0.0.1", port := free_port(), in_memory=True, default_bucket="bucket"
+    )
     emulator.start()
     try:
         with serving(proxy := StorageProxy(port)) as front:

@@ -8,8 +8,10 @@ from hypothesis import settings
 
 from effort import CASES
 
-# No Google client may look for credentials or a metadata server, here or in a child process.
+# No cloud client may look for credentials or a metadata server, here or in a child process.
 os.environ.pop("GOOGLE_APPLICATION_CREDENTIALS", None)
+for name in [each for each in os.environ if each.startswith(("AWS_", "AZURE_", "HF_"))]:
+    del os.environ[name]
 _EMPTY = tempfile.TemporaryDirectory()
 os.environ.update(
     OPENBLAS_NUM_THREADS="1",  # the tests run side by side
@@ -20,6 +22,17 @@ os.environ.update(
     GCE_METADATA_HOST="127.0.0.1:9",
     CLOUDSDK_CONFIG=_EMPTY.name,
     STORAGE_EMULATOR_HOST="http://127.0.0.1:9",
+    HF_ENDPOINT="http://127.0.0.1:9",
+    ORT_DISABLE_TELEMETRY="1",
+    AWS_ACCESS_KEY_ID="MADEUPKEYID",
+    AWS_SECRET_ACCESS_KEY="made-up-secret",
+    AWS_ENDPOINT_URL="http://127.0.0.1:9",
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_METADATA_ENDPOINT="http://127.0.0.1:9",
+    AWS_CONFIG_FILE=f"{_EMPTY.name}/none",
+    AWS_SHARED_CREDENTIALS_FILE=f"{_EMPTY.name}/none",
+    AZURE_STORAGE_ENDPOINT="http://127.0.0.1:9",
+    AZURE_MSI_ENDPOINT="http://127.0.0.1:9",
 )
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -72,6 +72,15 @@ class RunnerOptions(TypedDict, total=False):
             may_change=True,
         ),
     ]
+    vectors_from: Annotated[
+        str | os.PathLike[str],
+        Option(
+            "DIR",
+            "an earlier output, whose vectors of --text are taken for the same texts",
+            _path,
+            is_path=True,
+        ),
+    ]
     beam_options: Annotated[Sequence[str], Option("", "", _beam_flags, (), may_change=True)]
 
 

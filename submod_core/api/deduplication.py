@@ -40,6 +40,7 @@ from ..tasks.store import MemoryStore
 from ..verification.claims import Verification, refutations
 from ..verification.dedup_claims import Tables, Written, verified_dedup
 from ..verification.schema import check_result, checked_certificate
+from .starting import with_start
 
 
 def dedup(data: Any, **options: Unpack[DedupOptions]) -> Deduplication:
@@ -52,7 +53,7 @@ def dedup(data: Any, **options: Unpack[DedupOptions]) -> Deduplication:
     >>> result.kept.tolist(), result.duplicates["kept_row"].to_pylist()
     ([0, 2, 3], [0])
     """
-    asked = make_dedup_request(options)
+    asked = with_start(make_dedup_request(options))
     job, table, other, pairs, notes = _job(data, asked)
 
     def carry(_: str, make: Callable[[Job], list[Stage]]) -> None:
@@ -102,7 +103,7 @@ def _parted(table: Table, request: Request, notes: list[str]) -> Parted:
 def _job(data: Any, asked: Request) -> tuple[Job, Table, Table | None, Pairs | None, list[str]]:
     """Also the table, that of --against, the pairs, and notes on how they were read."""
     table, request, pairs, notes = Table(data, beside=asked.with_), asked, None, list[str]()
-    stores = defaultdict[str, MemoryStore](MemoryStore)
+    request, stores = table.with_model(request), defaultdict[str, MemoryStore](MemoryStore)
     if asked.pairs:
         pairs, request = (
             read_pairs(asked, [table.block_for(long_request(asked))]),

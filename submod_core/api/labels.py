@@ -11,6 +11,7 @@ from ..inputs.facts import Facts
 from ..inputs.frames import take
 from ..inputs.items import items_column
 from ..inputs.tables import Table
+from ..inputs.text import with_model, with_text_of
 from ..kernels.arrays import Ints
 from ..kernels.threads import in_parallel, single_threaded_blas, usable_cores
 from ..neighbours.centres import Centres, compact
@@ -40,6 +41,8 @@ def labels_of(result: Result, fitted_on: Any, X: Any) -> Ints:
     wanted = wanted.with_options(
         standardize=bool(scaling), on_bad_row=options.get("on_bad_row", "fail")
     )
+    asked = wanted.with_options(text=options.get("text"), model=options.get("model"))
+    wanted = with_text_of(with_model(asked, ()), wanted, "table")
 
     def opened(data: Any, request: Request = wanted) -> tuple[Encoder, Any]:
         whole = Table(as_table(data, y=None), "X").block_for(request)

@@ -43,6 +43,7 @@ from ..verification.claims import (
 from ..verification.schema import check_result, checked_certificate
 from .deduplication import verify_dedup
 from .plain_loop import InMemory
+from .starting import with_start
 
 _PAIRS_AT_ONCE = 2**20
 
@@ -120,7 +121,7 @@ def verify(
         content = checked_certificate(certificate.content, Means())
         check_same_claims(result, selection := selection_of(result), content)
         options = restored_options(content["options"]) | tables
-        request = make_request(options.pop("objective"), options)
+        request = table.with_model(make_request(options.pop("objective"), options))
         table, request, _ = _sites(table, request)
         encoder, blocks, _ = prepare(table, request, is_sparse=True)  # which sets no limit on k
         inputs = Inputs(encoder, lambda: blocks, partial(read_reference, encoder.request), sources)
@@ -142,8 +143,8 @@ def _run(data: Any, objective: Any, options: Mapping[str, Any], given: Any = Non
     table = Table(data, beside=options.get("with_", options.get("with")))
     id_column = options.get("id")
     options = {**options, "include": table.labelled(options.get("include"), id_column)}
-    request = make_request(objective, options, table.labelled(given, id_column))
-    sites, for_sites, pivot = _sites(table, request)
+    request = table.with_model(make_request(objective, options, table.labelled(given, id_column)))
+    sites, for_sites, pivot = _sites(table, request := with_start(request))
     result = _select_from(sites, for_sites, request)
     if pivot:
         reading = of_pivot(result.reading or {}, pivot.summary())

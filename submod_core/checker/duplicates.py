@@ -139,9 +139,13 @@ def _projection(sample: Array) -> distances.Squared:
 
 
 def check_dropped(table: Block, closeness: Closeness, rows: Array, keepers: Array) -> Array:
-    """Returns their distances. The table has "stays", "is_new", "prefer" and "group"."""
+    """Returns their distances. The table has "stays", "is_new", "prefer" and "group".
+
+    If it has "any_tie", rows that are preferred alike may have come in any order.
+    """
     ahead = table["prefer"][keepers] - table["prefer"][rows]
-    is_earlier = ~table["is_new"][keepers] | (ahead > 0) | ((ahead == 0) & (keepers < rows))
+    is_first = (keepers < rows) | ("any_tie" in table)
+    is_earlier = ~table["is_new"][keepers] | (ahead > 0) | ((ahead == 0) & is_first)
     lengths = closeness.between(rows, keepers)
     for is_right, fault in (
         (table["stays"][keepers], "is not kept"),

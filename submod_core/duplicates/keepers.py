@@ -13,10 +13,10 @@ from ..neighbours.vectors import Vectors
 from ..rows.codes import Numbering
 from ..rows.rows import Rows
 from ..tasks.exchange import Exchange, Parcel
-from ..tasks.stage import Stage
+from ..tasks.stage import Stage, numbered
 from .deciding import LEVELS, Deciding, earliest_for, first_of_each, nodes_of, of_units
 from .job import Job
-from .lists import TURN, Lists
+from .lists import TURN, Lists, keys_of
 
 NOBODY = -1  # the keeper of a kept row
 
@@ -64,6 +64,10 @@ class Keepers:
         none = Rows(no_ints(), {"keeper": no_ints(), "closeness": np.empty(0)})
         return Rows.union([none, *self._verdicts.receive(part)])
 
+    def stayed(self) -> int:
+        """After the stages: how many rows of --start-from are kept."""
+        return sum(self.job.work.get_all(numbered("stayed", len(self.lists)), "count"))
+
     def _offer(self, shard: int) -> Iterator[Parcel]:
         """To each unit that has a kept duplicate in this shard: the first of those."""
         rows, links, is_kept = self.fates(shard)
@@ -95,13 +99,16 @@ class Keepers:
             if ((places := earliest_for(rows.take(dropped), firsts)) < 0).any():
                 raise ArithmeticError("A dropped row has no kept duplicate. This is a bug.")
             best = offers.take(firsts["place"][places])
-            keepers[dropped], squared[dropped] = best[TURN].imag, best["squared"]
+            keepers[dropped], squared[dropped] = keys_of(best[TURN]), best["squared"]
             if (is_open := np.isnan(best["squared"])).any():
                 squared[dropped[is_open]] = self._measured(
                     shard, dropped[is_open], best["node"][is_open]
                 )
         columns = {"keeper": keepers, "closeness": self.job.closeness.shown(squared)}
-        keys, new = rows[TURN].imag.astype(np.int64), np.flatnonzero(rows[TURN].real > -np.inf)
+        keys, new = keys_of(rows[TURN]), np.flatnonzero(rows[TURN].real > -np.inf)
+        if self.job.request.has_start:
+            stayed = np.count_nonzero(is_kept & (rows[TURN].imag == keys))
+            self.job.work.put(f"stayed-{shard}", {"count": int(stayed)})
         yield Parcel(
             Rows(keys, columns),
             np.searchsorted(self.job.table.offsets[1:], keys[new], "right"),

@@ -17,7 +17,7 @@ from ..graph.radius_lists import SCOPE
 from ..kernels.arrays import Ints
 from ..neighbours.clumps import clump_spread
 from ..neighbours.vectors import Vectors
-from ..rows.rows import Rows
+from ..rows.rows import EARLIER, Rows
 from ..tasks.stage import Record, Stage, one_task
 from ..tasks.store import Store
 from .job import Job
@@ -27,14 +27,24 @@ from .survey import staging_of
 TURN = "turn"  # the column that orders the rows. numpy compares complex numbers by real part first.
 _JUDGED, _JUDGED_AMONG = 256, 4_096  # rows
 _MOST_PAIRS = 2**26  # in a shard
+_LATER = 2**48  # than any key
 
 
 def turns_of(rows: Rows) -> NDArray[Any]:
-    """The rows of --against come first, and then the preferred ones. The key is the other part."""
-    turns = rows.keys * 1j
+    """The rows of --against come first, and then the preferred ones.
+
+    Among equals, those of --start-from do, and then the key decides.
+    """
+    turns: NDArray[Any] = (
+        rows.keys + _LATER * np.logical_not(rows.columns.get(EARLIER, True))
+    ) * 1j
     turns.real = 0.0 - rows.columns.get("prefer", 0.0)
     turns.real[rows.columns.get("is_old", [])] = -np.inf
     return turns
+
+
+def keys_of(turns: NDArray[Any]) -> Ints:
+    return np.asarray(turns.imag.astype(np.int64) % _LATER)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +106,10 @@ class Lists:
             rows = self.store.get("listed", "rows")
             leaders, sizes = np.arange(len(rows)), np.ones(len(rows), np.int64)
         else:
-            rows, clumps = self.graph.rows(shard, "prefer", *SCOPE), self.graph.clumps(shard)
+            rows, clumps = (
+                self.graph.rows(shard, "prefer", EARLIER, *SCOPE),
+                self.graph.clumps(shard),
+            )
             leaders, sizes = (each.repeat(clumps.sizes) for each in (clumps.firsts, clumps.sizes))
         first, turns = self.offsets[shard], turns_of(rows)
         return Rows(

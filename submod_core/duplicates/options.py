@@ -10,10 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..errors import InputError
-from ..inputs import cells
+from ..inputs import cells, earlier
 from ..inputs.columns import ColumnNames
 from ..inputs.items import items_column
 from ..inputs.readers import read_codes, read_numbers, reading
+from ..inputs.text import TEXT, standing_in, with_text_needs, with_text_of
 from ..kernels.arrays import Floats, Ints
 from ..neighbours.geometry import MetricOptions, features_for, with_note_on_radius
 from ..objectives.common.options import ItemOptions, PointOptions
@@ -105,7 +106,7 @@ class DedupOptions(
 
 def dedup_options() -> dict[str, Option]:
     declared = declared_in(DedupOptions)
-    about = "cosine with --similarity or --keep, and euclidean with --radius"
+    about = "cosine, but euclidean for --features with --radius"
     metric = declared["metric"]
     return declared | {
         "metric": replace(metric, help=f"{metric.help} (default: {about})", default=None)
@@ -123,7 +124,7 @@ def make_dedup_request(options: Mapping[str, Any]) -> Request:
         raise InputError("Say what a duplicate is: give --similarity, --radius or --keep.")
     if request.reference is not None and not request.pairs:
         raise InputError("--reference applies only with --pairs. Did you mean --against?")
-    request = _with_metric(request)
+    request = standing_in(_with_metric(request), True, False)
     needs = _closeness_needs(request) + Needs(
         columns=(*[_PREFER] * bool(request.prefer), *[_GROUP] * bool(request.within))
     )
@@ -134,7 +135,7 @@ def make_dedup_request(options: Mapping[str, Any]) -> Request:
             )
     if request.items and "features" not in (each.name for each in needs.columns):
         raise InputError("--items applies only with --metric jaccard, and no --features.")
-    return replace(request, needs=needs, on_graph=bool(needs.graph))
+    return with_text_needs(replace(request, needs=needs, on_graph=bool(needs.graph)))
 
 
 def _with_metric(request: Request) -> Request:
@@ -146,8 +147,9 @@ def _with_metric(request: Request) -> Request:
             request = request.guessing("With --keep, the pairs' values are read as distances.")
         return request.with_options(metric="precomputed")
     if metric is None:
-        metric = "jaccard" if request.items else "cosine" if request.radius is None else "euclidean"
-        if request.keep and metric == "cosine":
+        is_angle = request.radius is None or (request.text and not request.features)
+        metric = "jaccard" if request.items else "cosine" if is_angle else "euclidean"
+        if request.keep and metric == "cosine" and not request.text:
             request = request.guessing("Rows are compared by cosine. If not, give --metric.")
     if similarity is not None:
         if metric not in ("cosine", "jaccard"):
@@ -194,9 +196,12 @@ def rows_request(request: Request) -> Request:
 
 def against_request(request: Request) -> Request:
     """Its rows are all kept, so they need no preference."""
-    columns = tuple(each for each in request.needs.columns if each is not _PREFER)
-    request = request.with_options(prefer=None, id=None, with_=None)
-    return replace(request, needs=replace(request.needs, columns=columns))
+    columns = tuple(
+        each for each in request.needs.columns if each not in (_PREFER, TEXT, earlier.COLUMN)
+    )
+    request = request.with_options(prefer=None, id=None, with_=None, earlier=None)
+    wanted = replace(request, needs=replace(request.needs, columns=columns))
+    return with_text_of(request, wanted, "against")
 
 
 def with_id_if_any(request: Request, name: str | None, columns: list[str]) -> Request:

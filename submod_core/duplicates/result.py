@@ -14,6 +14,7 @@ import pyarrow as pa
 from ..errors import InputError
 from ..inputs.account import account_of
 from ..inputs.cells import labels, plain
+from ..inputs.earlier import changes_in_words
 from ..results.result import figure, html_table
 from ..rows.rows import Rows
 from .job import Job
@@ -49,6 +50,7 @@ class Deduplication:
     stricter_is_exact: bool
     notes: list[str]
     reading: dict[str, Any]
+    changes: dict[str, int] | None = None  # with `start_from`
     folders: dict[str, str] | None = None
     kept: Any = field(default=None, compare=False)  # the rows' numbers, as an array
     table: Any = field(default=None, compare=False)  # those rows, in the input's type
@@ -141,10 +143,15 @@ def threshold_table(result: Deduplication) -> list[tuple[str, ...]]:
 
 def build_result(job: Job, decision: Decision, against_rows: int) -> Deduplication:
     facts, closeness, asked = job.facts, job.closeness, job.asked
-    graph, kept = Keepers(job, decision).lists.graph, facts.usable - decision.dropped[0]
+    graph, kept = (
+        (keepers := Keepers(job, decision)).lists.graph,
+        facts.usable - decision.dropped[0],
+    )
     own, *others = map(closeness.flipped, decision.reaches)
     has_threshold = any(asked.options[name] is not None for name in THRESHOLDS)
-    is_exact = graph is None or graph.layout.is_exact
+    is_exact, changes = graph is None or graph.layout.is_exact, None
+    if job.request.has_start:
+        changes = job.request.earlier.changes(facts.earlier_rows, keepers.stayed(), kept)
     return Deduplication(
         rows=facts.rows,
         kept_rows=kept,
@@ -163,7 +170,12 @@ def build_result(job: Job, decision: Decision, against_rows: int) -> Deduplicati
             for threshold, count in zip(others, decision.dropped[1:], strict=True)
         ],
         stricter_is_exact=not decision.is_loose,
-        notes=[*_on_share(job, own, kept), *facts.notes],
+        notes=[
+            *map(changes_in_words, filter(None, [changes])),
+            *_on_share(job, own, kept),
+            *facts.notes,
+        ],
+        changes=changes,
         reading=account_of(job.table.encoder, facts.rows),
     )
 

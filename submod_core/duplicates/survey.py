@@ -14,12 +14,12 @@ from ..kernels.threads import in_parallel
 from ..request.solver_choice import check_nodes
 from ..rows.block import Block
 from ..rows.digests import as_text
-from ..rows.rows import Rows
+from ..rows.rows import EARLIER, Rows
 from ..survey.totals import LISTED_BAD_ROWS, Totals
 from ..tasks.stage import Record, Stage, each_task, numbered, one_task
 from .job import Job, Parted
 
-_FIELDS = ("read", "skipped", "faults", "digests", "ranges", "moments")
+_FIELDS = ("read", "skipped", "faults", "digests", "ranges", "moments", "earlier")
 
 
 def staging_of(job: Job) -> Staging:
@@ -63,7 +63,10 @@ def _with_side(job: Job, rows: Rows, is_old: bool) -> Rows:
     if not job.against:
         return rows
     rows = Rows(rows.keys + job.table.rows * is_old, rows.columns)
-    absent = {"prefer": np.zeros(len(rows))} if is_old and job.request.prefer else {}
+    absent: dict[str, Any] = (
+        {"prefer": np.zeros(len(rows))} if is_old and job.request.prefer else {}
+    )
+    absent |= {EARLIER: rows.keys < 0} if is_old and job.request.has_start else {}
     return rows.adding(absent | {"is_old": np.full(len(rows), is_old)})
 
 
@@ -96,5 +99,6 @@ def _facts(job: Job, staging: Staging, records: list[str]) -> Record:
         reference_of=theirs.read - theirs.skipped,
         digests=as_text(own.digests | {f"against {n}": it for n, it in theirs.digests.items()}),
         notes=notes,
+        earlier_rows=own.earlier,
     )
     return {"facts": facts}

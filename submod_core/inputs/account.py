@@ -7,6 +7,7 @@ from typing import Any
 from ..errors import some_of
 from .columns import feature_columns, roles
 from .encoder import Encoder
+from .text import notes_on_model
 
 
 def account_of(encoder: Encoder, rows: int | None) -> dict[str, Any]:
@@ -32,6 +33,7 @@ def notes_on_reading(encoder: Encoder) -> Iterator[str]:
             f"The pattern of --features left out {some_of(names)}, which serves as {reason}. "
             "Only its full name makes such a column a feature."
         )
+    yield from notes_on_model(encoder.request)
     yield from encoder.request.guesses
     yield from encoder.advice
 

@@ -12,6 +12,7 @@ from ..errors import InputError, did_you_mean
 from ..request.limits import Degree, Quota
 from ..request.options import flag
 from ..request.request import Request
+from ..request.text import TOKENS, VECTOR, WORDS
 from .cells import NUMBER
 from .readers import NO_FEATURE, POINTS
 
@@ -101,7 +102,9 @@ class ColumnNames:
 
 def resolve(request: Request, schema: pa.Schema, source: str) -> Request:
     """The request with the table's own names in place of patterns and near spellings."""
-    names = ColumnNames(schema.names, source)
+    made = made_columns(request, schema.names)
+    request = request.with_options(made=made) if request.text else request
+    names = ColumnNames([*schema.names, *(it for it in made if it not in schema.names)], source)
     if request.needs.all_columns:
         labels = tuple(dict.fromkeys(names.many(request.present) + names.matching(request.labels)))
         numbers = tuple(name for name in names.matching(request.numbers) if name not in labels)
@@ -145,6 +148,14 @@ def resolve(request: Request, schema: pa.Schema, source: str) -> Request:
         if request.needs.features and request.needs.features.latitude_first
         else request
     )
+
+
+def made_columns(request: Request, names: Sequence[str]) -> tuple[str, ...]:
+    """Those that are made of --text. The table's own column of tokens wins."""
+    if not request.text or request.options.get("made") is not None:
+        return tuple(request.options.get("made") or ())
+    counted = {TOKENS} & set(map(folded, numeric_columns(request))) - set(map(folded, names))
+    return (*sorted({VECTOR, WORDS} & {*request.features, request.items}), *counted)
 
 
 def _names_several(items: str | None) -> bool:
@@ -259,7 +270,8 @@ def named_columns(request: Request) -> list[str]:
 def needed_columns(request: Request, schema: pa.Schema) -> list[str]:
     if request.needs_whole_rows or request.needs.all_columns:
         return list(schema.names)
-    return list(dict.fromkeys(numeric_columns(request) + label_columns(request)))
+    named = dict.fromkeys(numeric_columns(request) + label_columns(request))
+    return [name for name in named if name not in made_columns(request, schema.names)]
 
 
 def check_beside(own: Sequence[str], added: Sequence[str]) -> None:

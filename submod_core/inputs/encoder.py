@@ -25,6 +25,7 @@ from .columns import feature_columns, resolve
 from .printed_lists import split_items
 from .readers import (
     POINTS,
+    SKIP_ADVICE,
     all_within,
     check_range,
     read_codes,
@@ -42,7 +43,7 @@ class Encoder:
     """Learns names and widths from the head of the table, then encodes any block of it."""
 
     def __init__(self, request: Request, head: Block, may_skip: bool = True) -> None:
-        self._advice = " Mend it, or leave such rows out with --on-bad-row skip." * may_skip
+        self._advice = SKIP_ADVICE * may_skip
         request = resolve(request, head.table.schema, head.source)
         if request.id and pa.types.is_temporal(head.table.schema.field(request.id).type):
             _check_dates(head, request.id)

@@ -81,6 +81,7 @@ class Facts:
     has_whole_costs: bool = True  # in the column of --cost
     notes: list[str] = field(default_factory=list)
     node_weights: Weights | None = None  # on a graph, in place of `reference_weights`
+    earlier_rows: int = 0  # those of --start-from that the table has
     entries: int = 0  # items or routes in all rows
     has_countless_groups: bool = False  # of a limit: too many to give each a price
 

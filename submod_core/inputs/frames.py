@@ -165,7 +165,9 @@ def sets_by_id(data: Any) -> Any:
 def holds_sets_by_id(data: Any, objective: Any, options: Mapping[str, Any]) -> bool:
     if not isinstance(data, Mapping) or SOLE_COLUMN in data or not data:
         return False
-    is_bare = all(options.get(name) is None for name in ("items", "pairs", "features", "id"))
+    is_bare = all(
+        options.get(name) is None for name in ("items", "pairs", "features", "id", "text")
+    )
     are_sets = all(isinstance(each, Set) for each in data.values())
     return is_bare and (
         are_sets or (objective == "coverage" and all(map(_is_collection, data.values())))

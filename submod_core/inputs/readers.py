@@ -29,6 +29,9 @@ def all_within(values: Floats, low: float, high: float) -> bool:
     return within
 
 
+SKIP_ADVICE = " Mend it, or leave such rows out with --on-bad-row skip."
+
+
 @contextmanager
 def reading(block: Block, name: str) -> Iterator[pa.Array]:
     try:

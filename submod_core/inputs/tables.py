@@ -34,6 +34,7 @@ from .frames import (
 )
 from .nested import field_at, nested_fields
 from .readers import MATRIX_WIDTH, NO_FEATURE, POINTS
+from .text import notes_on_cuts, with_made_columns, with_model
 from .totals_row import closing_total, column_sums
 
 
@@ -90,10 +91,14 @@ class Table:
         nothing = pa.nulls(self._rows)
         fields = [filled[each.name].field(0) if each.name in filled else each for each in names]
         arrays = [filled[name].column(0) if name in filled else nothing for name in names.names]
-        return Block(pa.Table.from_arrays(arrays, schema=pa.schema(fields)), source=self._source)
+        table = pa.Table.from_arrays(arrays, schema=pa.schema(fields))
+        return with_made_columns(Block(table, source=self._source), request)
+
+    def with_model(self, request: Request) -> Request:
+        return with_model(request, [*self.columns, *self.index])
 
     def without_total(self, block: Block, request: Request) -> tuple[Block, list[str]]:
-        """The block without a closing row of totals, and any note on that row."""
+        """The block without a closing row of totals, and any note on that row or on cut texts."""
         last = np.array([self._rows - 1])
         columns = [*self.index.values(), *self.columns.values()][:3]
         labels = [
@@ -104,6 +109,7 @@ class Table:
         is_total, notes = closing_total(
             texts, lambda: column_sums(block.table, numeric), self._source.lower()
         )
+        notes += notes_on_cuts(request, block.cut, self._rows, request.options.get("role", "table"))
         return replace(block, table=block.table.slice(0, self._rows - is_total)), notes
 
     def _field(self, name: str, kind: pa.DataType) -> pa.Field:

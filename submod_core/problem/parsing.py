@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..errors import InputError, did_you_mean
+from ..inputs.text import standing_in, with_text_needs
 from ..objectives import BUILT_IN, ObjectiveOptions, declaration_of, objective_options
 from ..objectives.common.options import point_needs
 from ..request.limits import NO_LIMIT, Share
@@ -46,6 +47,11 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
         )
         if is_set and name not in taken:
             raise InputError(f"{flag(name)} does not apply to {request.objective_name}.")
+    # Stored options name the vector, and so a metric at its usual default may be left out there.
+    if request.text and "metric" in taken and not (request.features or options.get("metric")):
+        request = request.with_options(metric="cosine")
+    for_items = any(each.required == "items" for each in declarations)
+    request = standing_in(request, "features" in taken, for_items)
     for each in declarations:
         request = each.implied(request) if each.implied else request
     request = replace(
@@ -53,6 +59,7 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
     )
     if request.min_distance:
         request = replace(request, needs=request.needs + _spacing_needs(request))
+    request = with_text_needs(request)
     for check in request.needs.request_checks:
         check(request)
     if request.nearest or request.search:

@@ -74,6 +74,7 @@ class Standing:
     lengthened: int = 0  # the last round in which lists grew, and their total length since
     pairs: int = 0
     may_grow: bool = True  # until such a round adds next to nothing
+    worth: float = 0.0  # of the latest selection, feasible or not
     # The rest is for --until.
     clients: int = 0
     uncovered: float = 0.0  # by the latest selection

@@ -69,6 +69,7 @@ def _still_gains(problem: Problem, state: State) -> bool:
     """In parts, the bound can reach the target while each pass still betters the selection."""
     if (
         problem.parts == 1
+        or problem.facts.earlier_rows
         or certified(state.value, state.bound) >= (1 + problem.request.target) / 2
     ):
         return False

@@ -8,10 +8,11 @@ import numpy as np
 from ..kernels.arrays import Floats, Ints, descending
 from ..objectives.common.objective import Multipliers, Objective, Relaxation
 from ..problem.problem import Problem
+from ..proof import staying
 from ..proof.bound import LimitDuals
 from ..proof.stopping import effort_for
 from ..rows.codes import uniform_hash
-from ..rows.rows import Rows
+from ..rows.rows import EARLIER, Rows
 from .fitting import LAST_FACTOR, Fit, bound_on_pool, fit
 from .search import Search
 from .subproblem import Subproblem
@@ -94,6 +95,8 @@ class _Refinement:
         self._value = -np.inf
         self._stake = 0.0  # the size of the value for which the evaluator was made
         self._effort = self._planned_effort()
+        self._is_earlier = pool[EARLIER] if problem.facts.earlier_rows else None
+        self._turn = 0  # of the hold on those
         self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 10_000, len(pool) ** 2)
         if problem.on_sample:  # each swap is that much more work
             self._allowance *= _MORE_FOR_ALL_ROWS
@@ -109,7 +112,7 @@ class _Refinement:
     def run(self, starts: list[Ints], multipliers: Multipliers | None) -> Refined:
         problem, objective = self._problem, self._problem.objective
         for start in starts:
-            self._consider(start)
+            self._consider(start, is_start=True)
         guide = objective
         if not starts:  # the first selection only says where to look, so a sketch will do
             guide = objective.sketch(len(self._pool), _DETAIL * problem.facts.k)
@@ -137,7 +140,7 @@ class _Refinement:
         fitted = self._fit(relaxation)
         limit_duals, net_prices = self._subproblem.limit_duals(fitted.prices)
         order = np.lexsort((-net_prices, -fitted.shares.round(2)))
-        if not self._rough:
+        if not (self._rough or self._suffices_to_let_go(search, fitted)):
             self._round_and_perturb(search, fitted, order)
         carried = self._pool.take(
             order[: max(problem.pool_size // 2, 1) if self._is_partial() else None]
@@ -146,6 +149,25 @@ class _Refinement:
         return Refined(
             incumbent, fitted.multipliers, limit_duals, carried, fitted.bound, self._rough
         )
+
+    def _suffices_to_let_go(self, search: Search, fitted: Fit) -> bool:
+        """Loosen the hold on the earlier rows, as far as the target takes."""
+        if self._is_earlier is None:
+            return False
+        # The next scan's bound will be above the pool's.
+        room = max(0.9 - 0.1 * self._number, 0.3) if self._is_partial() else 0.95
+        while fitted.bound - self._value > room * self._allowed_gap():
+            if self._turn == staying.LAST:
+                return False
+            self._turn += 1
+            assert self._incumbent is not None
+            self._descend_from(search, self._incumbent)
+        return True
+
+    def _hold(self, turn: int) -> float:
+        size = max(len(self._incumbent), 1) if self._incumbent is not None else math.inf
+        share = staying.share_held(self._problem, turn)
+        return share * abs(self._value) / size if share and size < math.inf else 0.0
 
     def _fit(self, relaxation: Relaxation) -> Fit:
         # Short steps stay near multipliers that suit the whole table, and not just the pool.
@@ -176,7 +198,7 @@ class _Refinement:
         """The gap between value and bound that the target allows."""
         return max(1 - self._problem.request.target, 1e-9) * abs(self._value)
 
-    def _consider(self, chosen: Ints) -> None:
+    def _consider(self, chosen: Ints, is_start: bool = False) -> None:
         """Make these rows the incumbent if they are feasible and better, by the true value and
         limits.
         """
@@ -186,6 +208,10 @@ class _Refinement:
         rows = self._pool.take(chosen)
         if self._problem.matchoid.is_feasible(rows):
             value = self._problem.objective.value(rows)
+            if self._is_earlier is not None and self._incumbent is not None and not is_start:
+                lost = self._is_earlier[self._incumbent].sum() - self._is_earlier[chosen].sum()
+                if lost > 0 and value <= self._value + lost * self._hold(staying.LAST):
+                    return
             fuller = (
                 self._incumbent is not None
                 and len(chosen) > len(self._incumbent)
@@ -209,6 +235,10 @@ class _Refinement:
         search = Search(
             evaluator, independent_set, self._fixed, objective.monotone, problem.burdens(pool)
         )
+        if self._is_earlier is not None and start is not None:
+            self._descend_from(search, start)
+            if self._incumbent is not None:  # or else the start leaves no room for lower quotas
+                return search
         if search.evaluator.exact or start is None:
             self._descend_from(search, self._fixed)
             if (burdens := search.burdens) is not None:  # one dear row may beat all cheap ones
@@ -225,6 +255,9 @@ class _Refinement:
         """
         search.reset_to(preferred)
         search.fill()
+        if self._is_earlier is not None:
+            self._consider(search.members)
+            search.holds = self._is_earlier * self._hold(self._turn)
         negligible = (
             self._allowed_gap() / 50 if self._is_partial() and self._incumbent is not None else 0.0
         )

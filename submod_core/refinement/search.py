@@ -26,6 +26,7 @@ class Search:
     ) -> None:
         """With `burdens`, greedy goes by each gain over its row's burden."""
         self.burdens = burdens
+        self.holds = np.zeros(len(evaluator.pool))  # what replacing each row must gain
         self.evaluator, self.independent_set, self.fixed = evaluator, independent_set, fixed
         self._monotone = monotone
         self._everyone = np.arange(len(evaluator.pool))
@@ -132,8 +133,8 @@ class Search:
             ranking = outside[descending(evaluator.gains(outside))]
             self.work += evaluator.step_cost * len(outside) / (4 * evaluator.batch)
         members, self._resume = np.roll(self.movable, -self._resume), 0
-        margin = -tolerance if sideways else tolerance
         for member in members.tolist():
+            margin = self.holds[member] + (-tolerance if sideways else tolerance)
             if self.work >= budget:
                 self._resume = int(self.movable.searchsorted(member))
                 break
@@ -143,7 +144,9 @@ class Search:
             deficit = independent_set.deficit
             loss = self.remove(member)
             may_drop = (
-                not self._monotone and independent_set.deficit <= deficit and loss < -tolerance
+                not self._monotone
+                and independent_set.deficit <= deficit
+                and loss < -tolerance - self.holds[member]
             )
             threshold = tolerance if may_drop else loss + margin
             if candidates is None:

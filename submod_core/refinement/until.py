@@ -18,10 +18,11 @@ from ..kernels.arrays import Floats, Ints, descending, no_ints
 from ..objectives.common.objective import Multipliers
 from ..objectives.common.tally import Cover
 from ..problem.problem import Problem
+from ..proof import staying
 from ..proof.bound import LimitDuals
 from ..proof.goal import TOLERANCE, Goal
 from ..proof.stopping import effort_for
-from ..rows.rows import Ragged, Rows
+from ..rows.rows import EARLIER, Ragged, Rows
 from ..rows.sparse import Lists
 from .cover_duals import fit_cover
 from .refine import NoIncumbent, refine
@@ -55,6 +56,7 @@ class _Cheapest:
         self._problem, self._goal, self._pool, self._number = problem, goal, pool, number
         self._costs, self._fixed = problem.costs(pool), pool.positions(problem.included)
         self._effort = effort_for(problem.request.target)
+        self._is_earlier = pool.columns.get(EARLIER, np.zeros(len(pool), bool))
         self._random = np.random.default_rng([problem.request.seed, number])
         self._incumbent, self._rank = self._fixed, (False, -math.inf)
         self._unlimited = self._fixed  # the cheapest cover that was found, whatever the limits
@@ -92,7 +94,9 @@ class _Cheapest:
     def _consider(self, chosen: Ints) -> None:
         """Of selections that reach the goal the cheapest, and else the one of most value."""
         problem, cost = self._problem, math.fsum(self._costs[chosen])
-        if self._rank >= (True, -cost):
+        earlier = self._costs * self._is_earlier
+        lost = max(earlier[self._incumbent].sum() - earlier[chosen].sum(), 0.0)
+        if self._rank >= (True, -cost - lost * staying.share_held(problem, staying.LAST)):
             return
         if problem.matchoid.is_feasible(rows := self._pool.take(chosen := np.sort(chosen))):
             is_reached = self._goal.is_reached(problem, rows)
@@ -107,7 +111,7 @@ class _Cheapest:
         goal = self._goal
         slack = 0.0 if goal.items is not None else max(held - goal.value * (1 + TOLERANCE / 2), 0.0)
         greedy = SetCover(by_row, weights, costs, self._fixed, slack)
-        greedy.filled(no_ints())
+        greedy.filled(np.flatnonzero(self._is_earlier))
         self._consider(first := greedy.improved(0.0, 0, 0))
         if held < goal.value:
             return None
@@ -139,7 +143,10 @@ class _Cheapest:
             self._effort * min(_COVER_STEPS + 4 * len(start), _COVER_WORK / work, 2_000 * len(core))
         )
         likely = np.flatnonzero(fitted.likely[core] > 0.5)
-        for begin in (likely, core.searchsorted(start)):
+        begins = [likely, core.searchsorted(start)]
+        if self._problem.facts.earlier_rows:  # which are worth more than a cost below the target
+            least, begins = least / self._problem.request.target, begins[::-1]
+        for begin in begins:
             if self._rank < (True, -least):
                 search = SetCover(
                     in_core,
@@ -167,7 +174,8 @@ class _Cheapest:
             problem.matchoid.independent_set(pool),
         )
         search = Search(evaluator, independent_set, self._fixed, True, burdens)
-        for start in (no_ints(), self._unlimited, self._incumbent):
+        starts = no_ints(), self._unlimited, self._incumbent
+        for start in starts[::-1] if problem.facts.earlier_rows else starts:
             search.reset_to(start)
             self._complete(search)
         if not self._rank[0] and problem.facts.k < problem.facts.usable + self._has_limits:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, TypedDict
+from typing import Annotated, Any
 
 from .limits import LimitOptions, Share
 from .needs import Needs
@@ -22,9 +22,10 @@ from .options import (
     text,
     whole,
 )
+from .text import TextOptions
 
 
-class TableOptions(TypedDict, total=False):
+class TableOptions(TextOptions, total=False):
     """Those of any command that reads a table."""
 
     id: Annotated[
@@ -44,6 +45,15 @@ class TableOptions(TypedDict, total=False):
         Option(
             "FILE",
             "a table of as many rows, whose columns go beside the input's",
+            anything,
+            is_path=True,
+        ),
+    ]
+    start_from: Annotated[
+        Any,
+        Option(
+            "DIR",
+            "an earlier output, whose rows stay, by --id, unless replacing them gains something",
             anything,
             is_path=True,
         ),
@@ -188,6 +198,11 @@ class Request(OptionValues):
     @property
     def needs_whole_rows(self) -> bool:
         return self.needs.whole_rows or bool(self.matroid)
+
+    @property
+    def has_start(self) -> bool:
+        """Whether the rows have the column `EARLIER`."""
+        return self.options.get("earlier") is not None
 
     @property
     def reads_ids(self) -> bool:

@@ -22,7 +22,7 @@ from ..refinement.search import Search
 from ..rows.block import Block
 from ..rows.moments import Moments
 from ..rows.ranking import GAIN, Ranking
-from ..rows.rows import Rows
+from ..rows.rows import EARLIER, Rows
 from ..streaming.guesses import expected_factor
 from .figures import figures_of, figures_until, offset_of
 from .notes import do_repeat, notes_on, notes_on_gains, notes_on_ids
@@ -158,6 +158,7 @@ def build_result(
         reading=account_of(problem.encoder, facts.rows),
         proof_about=proof_about(problem),
         parts=problem.parts,
+        changes=_changes(problem, ranking),
         graph=_described(facts.graph) if facts.graph else None,
         unit=objective.wording.unit,
         reference_rows=facts.weights.count or None,
@@ -180,11 +181,20 @@ def build_result(
     )
 
 
+def _changes(problem: Problem, ranking: Ranking) -> dict[str, Any] | None:
+    if not problem.request.has_start:
+        return None
+    stayed = round(ranking.total(lambda rows: rows[EARLIER] if len(rows) else ()))
+    return dict(problem.request.earlier.changes(problem.facts.earlier_rows, stayed, len(ranking)))
+
+
 def with_rows(result: Result, problem: Problem, rows: Rows, ids: pa.Array | None) -> Result:
     """`rows` is the whole ranking, and `ids` are its ids."""
     selected = rows.keys.tolist() if ids is None else ids.to_pylist()
     notes = [*result.notes, *notes_on_ids(problem, ids is not None and do_repeat(selected))]
     keys, gains = rows.keys.tolist(), rows[GAIN].tolist()
+    if result.changes and ids is not None:
+        result = replace(result, changes=result.changes | problem.request.earlier.changed_ids(ids))
     return replace(result, selected=selected, ranking=keys, gains=gains, notes=notes)
 
 

@@ -10,6 +10,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context
 from typing import Any
 
 from ..errors import InputError
+from ..inputs.earlier import changes_in_words
 from .reading import reading_lines
 
 FORMAT, SHARDED_FORMAT = 1, 2
@@ -22,7 +23,16 @@ _BY_ROW = (
 )  # a sharded result has them in parts
 _NOT_STORED = ("table", "certificate", "assignments")
 # Stored only where they are set.
-_OF_OPTIONS = ("counts", "weights", "least_needed", "until", "folders", "selected_rows", "parts")
+_OF_OPTIONS = (
+    "counts",
+    "weights",
+    "least_needed",
+    "until",
+    "folders",
+    "selected_rows",
+    "parts",
+    "changes",
+)
 _OPTIONAL = ("proof_about", "cost_all_rows_error", "graph", "no_route", "reading")
 
 STOPS = {
@@ -102,6 +112,7 @@ class Result:
     folders: dict[str, str] | None = None
     selected_rows: int | None = None
     parts: int | None = None  # in which it was solved
+    changes: dict[str, Any] | None = None  # with `start_from`
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
@@ -259,6 +270,8 @@ def remarks(result: Result) -> Iterator[str]:
         yield f"Stopped after {count} pass{'es' * (count != 1)}: {STOPS[result.stopped]}."
     else:
         yield "No pass was asked for. With more --passes, the run goes on to a proof."
+    if result.changes:
+        yield changes_in_words(result.changes)
     if (result.parts or 1) > 1:
         yield f"It was solved in {result.parts:,} parts."
     if (graph := result.graph) and graph["nearest"]:

@@ -25,6 +25,7 @@ class Block:
     first_in_source: int = 0
     numbered_from: int = 0  # people count the rows of a file from 1, and of an array from 0
     notes: tuple[str, ...] = ()  # on how its file was read, for a table that is read only once
+    cut: int = 0  # how many of its texts were too long for the model
 
     def __len__(self) -> int:
         return int(self.table.num_rows)

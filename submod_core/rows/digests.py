@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ..kernels.arrays import Ints, frozen
 from ..kernels.compiling import kernel
 from .codes import mix
-from .rows import Ragged, Records, Rows
+from .rows import EARLIER, Ragged, Records, Rows
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 
@@ -27,7 +27,7 @@ def digests_of(rows: Rows) -> dict[str, int]:
     """Those of parts add up, modulo 2⁶⁴, to those of the whole."""
     found = {}
     for name, column in rows.columns.items():
-        if isinstance(column, Records):
+        if isinstance(column, Records) or name == EARLIER:  # which is no part of the problem
             continue
         if isinstance(column, Ragged):
             offsets, cells = column.offsets, column.weights

@@ -16,6 +16,8 @@ from ..kernels.compiling import kernel
 
 _FEW_ENTRIES = 2**15  # which are not worth compiling for
 
+EARLIER = "is_earlier"  # the column that marks the rows of --start-from
+
 
 @kernel
 def _copy_slices(entries: NDArray[Any], starts: Ints, offsets: Ints, out: NDArray[Any]) -> None:

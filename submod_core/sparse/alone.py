@@ -3,16 +3,16 @@
 from dataclasses import replace
 
 from ..problem.problem import Problem
+from ..proof import staying
 from ..proof.bound import certified
 from ..proof.state import Standing, State
 from ..proof.stopping import CLOSEST_TARGET, effort_for
 from ..tasks.store import MemoryStore
 from .lengthening import is_pinched
 from .passes import closed_pass, model_of, records_of, run_round
-from .round import Moves, Round
+from .round import Moves, Round, letting_go
 from .settling import ROUNDS
 from .solution import copy_single
-from .task import Start
 
 _ROUNDS, _MOST_ROUNDINGS = 12, 6  # between two roundings, and of those in a pass
 _SWEEPS = 1
@@ -47,14 +47,21 @@ class _Alone:
         allowed = (1 - self._problem.request.target) / (1 if self._state.goal else 2)
         if self._standing.round == self._standing.seeded:
             self._take(Moves())
+        if is_held := bool(self._problem.facts.earlier_rows):
+            allowed = 1 - self._problem.request.target
         for rounding in range(int(_MOST_ROUNDINGS * effort)):
             before = self._gap
             for turn in range(1, int(_ROUNDS * effort) + 1):
                 lengthens = not turn % _LENGTHENING_EVERY and is_pinched(self._problem, self._state)
                 self._take(Moves(_SWEEPS, None, lengthens))
-                if self._is_within(allowed if rounding else allowed / 10):  # the first one gains
+                # The first rounding gains, but it would replace many of any earlier rows.
+                if self._is_within(allowed if rounding or is_held else allowed / 10):
                     return True
-            self._take(Moves(_SWEEPS, Start.SHARES))
+            for turn in range(1, staying.LAST + 1) if is_held and not rounding else ():
+                self._take(letting_go(_SWEEPS, turn))
+                if self._is_within(allowed):
+                    return True
+            self._take(letting_go(_SWEEPS, staying.LAST + 1))
             negligible = min(self._gap / 8, allowed * abs(self._state.value) / 2)
             if self._is_within(allowed) or before - self._gap <= negligible:
                 return True

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from ..kernels.arrays import Floats, Ints, Mask, descending, offsets_of
+from ..proof import staying
 from ..proof.state import State
 from ..proof.stopping import effort_for
 from ..refinement.set_cover import SetCover
 from ..rows.codes import Numbering
-from ..rows.rows import Ragged, Rows
+from ..rows.rows import EARLIER, Ragged, Rows
 from ..rows.sparse import Lists, transposed
 from .annealing import anneal, cheapest_holders
 from .diving import dived
@@ -39,6 +40,7 @@ class _Cover:
     duals: Floats
     slack: float
     parts: int  # that share the effort
+    may_restart: bool  # or else it keeps near the rows that it has
 
     def cheapest(self, start: Ints, searches: bool) -> Mask:
         """After greedy, the search is confined to a core of likely rows."""
@@ -46,7 +48,8 @@ class _Cover:
         if searches:
             size = _core_size(np.count_nonzero(self.weights), len(members))
             core = np.union1d(descending(self.rows["pressure"])[:size], members)
-            if (is_large := len(members) * self.parts > _LARGE) or not self.slack:
+            is_large = len(members) * self.parts > _LARGE
+            if self.may_restart and (is_large or not self.slack):
                 other = self._annealed(core, members) if is_large else self._dived(core)
                 members = min(members, self._improved(core, other), key=self._cost)
             members = self._improved(core, members, _STEPS / self.parts)
@@ -79,7 +82,7 @@ class _Cover:
         search.filled(rows.searchsorted(start))
         work = 1 + len(lists[1]) ** 2 / (len(rows) * int(np.count_nonzero(weights)) + 1)  # a step
         steps = self._effort * min(steps, _WORK / work, _STEPS_PER_ROW * len(rows))
-        least = -self.state.bound if self.parts == 1 else 0.0
+        least = -self.state.bound if self.parts == 1 and self.may_restart else 0.0
         return rows[search.improved(least, int(steps), self._seed)]
 
     def _annealed(self, core: Ints, members: Ints) -> Ints:
@@ -110,17 +113,25 @@ def part_cover(task: Task, part: Part) -> tuple[Mask, dict[str, Rows]]:
     listers = model.listers(task.number)
     columns = {
         "clients": Ragged(listers.offsets, listers.entries),
-        "cost": model.problem.costs(part.rows),
+        "cost": model.problem.costs(part.rows)
+        * (1 - task.held * part.rows.columns.get(EARLIER, 0)),
         "pressure": solution.candidates[:count, 0],
         "share": solution.shares[:count],
         "is_fixed": part.is_fixed,
     }
     rows, duals = Rows(np.asarray(model.nodes(task.number)), columns), task.reports["dual"]
-    searches = task.start is not Start.GREEDY
+    searches = task.start not in (Start.GREEDY, Start.EARLIER)
     is_small = standing.size <= _LARGE and standing.clients <= _MOST_CLIENTS
     is_joint = searches and is_small and len(model) > 1
     cover = _Cover(
-        model, task.state, rows, task.reports["outside"], duals, task.slack(), len(model)
+        model,
+        task.state,
+        rows,
+        task.reports["outside"],
+        duals,
+        task.slack(),
+        len(model),
+        not task.held or task.start is Start.SHARES,
     )
     chosen = cover.cheapest(task.first_rows(part), searches and not is_joint)
     if not is_joint:
@@ -139,10 +150,11 @@ def part_cover(task: Task, part: Part) -> tuple[Mask, dict[str, Rows]]:
     return chosen, {"core": core.adding({"clients": listed}), "clients": clients}
 
 
-def joint_cover(model: Model, state: State, core: Rows, clients: Rows) -> Mask:
+def joint_cover(model: Model, state: State, core: Rows, clients: Rows, turn: int) -> Mask:
     """Which rows of the cores change sides."""
     places = Numbering(clients.keys, distinct=True).find(core["clients"].codes.copy())
     rows = core.adding({"clients": Ragged(core["clients"].offsets, places.astype(np.uint32))})
     slack = slack_of(model.problem, state)
-    cover = _Cover(model, state, rows, clients["weight"], clients["dual"], slack, 1)
+    may_restart = turn > staying.LAST or not model.problem.facts.earlier_rows
+    cover = _Cover(model, state, rows, clients["weight"], clients["dual"], slack, 1, may_restart)
     return np.asarray(cover.cheapest(np.flatnonzero(core["is_member"]), True) != core["is_member"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..kernels.arrays import Floats, Mask
 from ..problem.problem import Problem
-from ..rows.rows import Rows
+from ..rows.rows import EARLIER, Rows
 from .covers import part_cover
 from .limits import COUNT
 from .model import Part
@@ -33,11 +33,17 @@ def improve(task: Task) -> tuple[Mask, dict[str, Rows]]:
     if task.start is Start.CHOSEN:
         usage = part.takes.usage(task.solution.chosen[: len(part)], len(limits))
         sides = limits.share_of_slack(usage, standing.usage, parts)
+    elif task.start is Start.EARLIER:
+        usage = part.takes.usage(task.solution.chosen[: len(part)], len(limits))
+        is_over = (standing.usage > limits.high).any()
+        share = limits.share_by_mass if is_over else limits.share_of_slack
+        sides = share(usage, standing.usage, parts)
     else:
         mass = part.takes.usage(task.solution.shares[: len(part)], len(limits))
         sides = limits.share_by_mass(mass, standing.mass, parts)
     lists = model.all_lists(task.number), model.listers(task.number)
-    search = Search(part, *lists, task.reports["outside"], limits.room(0 * limits.low, *sides))
+    room = limits.room(0 * limits.low, *sides)
+    search = Search(part, *lists, task.reports["outside"], room, _bonus(task, part))
     if task.start is Start.CHOSEN and (parts > 1 or limits.allow(standing.usage)):
         search.add(task.first_rows(part))
     else:
@@ -58,6 +64,14 @@ def improve(task: Task) -> tuple[Mask, dict[str, Rows]]:
     most = MOST_OFFERS // parts + 1
     offers = offers_of(search, part, burdens, is_free, lacking / parts, most)
     return chosen, {"offers": Rows(model.nodes(task.number).start + offers.keys, offers.columns)}
+
+
+def _bonus(task: Task, part: Part) -> Floats | float:
+    """For the rows of --start-from. Towards a goal, it would count as a part of that."""
+    if not task.held or task.model.problem.request.until:
+        return 0.0
+    usual = abs(task.standing.worth) / max(task.standing.usage[COUNT], 1)
+    return np.asarray(part.rows[EARLIER] * task.held * usual)
 
 
 def _burdens_and_fees(task: Task, part: Part) -> tuple[Floats, Floats]:

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..kernels.arrays import Floats, Ints, frozen, no_ints
 from ..objectives.common.objective import ROUNDING
+from ..proof import staying
 from ..proof.state import DualSolution, State
 from ..rows.codes import uniform_hash
 from ..rows.rows import Rows
@@ -48,6 +49,12 @@ class Moves:
     sweeps: int = 0
     start: Start | None = None  # of its search, if it has one
     lengthens: bool | None = None  # None for a round that has no stages for it
+    turn: int = 0  # of the hold on the rows of --start-from
+
+
+def letting_go(sweeps: int, turn: int) -> Moves:
+    """A search with --start-from. Only once the hold is at its least, it tries a rounding."""
+    return Moves(sweeps, Start.SHARES if turn == staying.LAST + 1 else Start.CHOSEN, turn=turn)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +67,13 @@ class Round(Settling):
 
     @property
     def seeds(self) -> bool:  # type: ignore[override]
-        return self.moves.start is Start.GREEDY
+        return self.moves.start in (Start.GREEDY, Start.EARLIER)
+
+    @property
+    def least_gain(self) -> float:  # type: ignore[override]
+        """After a rounding, few of the earlier rows may be left."""
+        is_rounded = self.moves.turn > staying.LAST
+        return staying.share_held(self.before.problem, staying.LAST) * is_rounded
 
     @property
     def kind(self) -> str:
@@ -135,7 +148,8 @@ class Round(Settling):
         }
         if self.moves.start:
             is_free = ~part.is_exposed | (self._draws(nodes) <= _FREE)
-            task = Task(model, number, self.state, solution, reports, is_free, self.moves.start)
+            start, held = self.moves.start, staying.share_held(model.problem, self.moves.turn)
+            task = Task(model, number, self.state, solution, reports, is_free, start, held)
             chosen, rows_put = improve(task)
             summary["usage"] = part.takes.usage(chosen, len(model.limits))
             summary |= rows_put
@@ -174,7 +188,7 @@ class Round(Settling):
             nodes = offers.keys[traded(offers, limits, sums["usage"], prices, least)]
         if rows["core"]:
             core, clients = Rows.concat(rows["core"]), Rows.concat(rows["clients"])
-            nodes = core.keys[joint_cover(model, self.state, core, clients)]
+            nodes = core.keys[joint_cover(model, self.state, core, clients, self.moves.turn)]
         yield Parcel(Rows(nodes, {}), nodes // model.part_rows)
 
     def _cost_to_aim_at(self) -> float:

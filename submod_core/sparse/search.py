@@ -252,11 +252,18 @@ class Search:
     """A selection of a part's rows, from none. `value` is what it adds to the outside."""
 
     def __init__(
-        self, part: Part, lists: Lists, listers: Lists, outside: Floats, room: Room
+        self,
+        part: Part,
+        lists: Lists,
+        listers: Lists,
+        outside: Floats,
+        room: Room,
+        bonus: Floats | float = 0.0,
     ) -> None:
+        own = part.own_values + bonus
         self._part, self._takes, self.room = part, part.takes, room
         halo = np.zeros(len(part.halo_nodes))
-        gains = np.append(savings_of(listers, frozen(outside)) + part.own_values, halo)
+        gains = np.append(savings_of(listers, frozen(outside)) + own, halo)
         closed = np.append(~part.is_allowed, halo == 0)
         self._service = Service(
             lists,
@@ -264,7 +271,7 @@ class Search:
             frozen(outside),
             nearest=outside.copy(),
             second=outside.copy(),
-            own=frozen(part.own_values),
+            own=frozen(own),
             gains=gains,
             chosen=np.zeros(len(gains), bool),
             closed=closed,

@@ -73,6 +73,7 @@ class Settling:
 
     selects = True  # whether the selection may have changed
     seeds = False  # whether the multipliers start anew from the selection
+    least_gain = 0.0  # by which a selection must beat the best, as a share of that
 
     @property
     def standing(self) -> Standing:
@@ -182,6 +183,7 @@ class Settling:
             version=self.model.version,
             mass=totals["mass"],
             lacking=float(totals["lacking"]),
+            worth=float(totals.get("value", self.standing.worth)),
             usage=totals.get("usage", self.standing.usage),
             uncovered=float(totals.get("uncovered", self.standing.uncovered)),
             clients=int(totals.get("clients", 0)),
@@ -202,7 +204,10 @@ class Settling:
             is_reached = bool(not standing.uncovered or (share < 1 and worth >= goal.value))
             state = replace(state, goal=goal)
             found = replace(found, goal=goal, value=-cost, is_reached=is_reached)
-        is_better = standing.best is None or self._rank(found) > self._rank(state)
+        lead = self.least_gain * abs(state.value) if self.least_gain and standing.best else 0.0
+        is_better = standing.best is None or (
+            self._rank(found) > self._rank(replace(state, value=state.value + lead))
+        )
         return found if is_better and limits.allow(standing.usage) else state
 
     def _rank(self, state: State) -> tuple[bool, float | None]:

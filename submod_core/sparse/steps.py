@@ -7,20 +7,24 @@ many rounds as are worth it.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from ..kernels.arrays import Ints
+import numpy as np
+
+from ..kernels.arrays import Ints, Mask
 from ..problem.problem import Problem
+from ..proof.bound import certified
 from ..proof.state import State
+from ..rows.rows import EARLIER
 from ..tasks.stage import Work, run_stages
 from ..tasks.store import MemoryStore
 from . import passes
 from .alone import pass_alone
 from .lengthening import is_pinched
-from .round import Moves, Round
-from .settling import Settling
+from .round import Moves, Round, letting_go
+from .settling import Adoption, Settling
 from .task import Start
 
 _SWEEPS = 2
@@ -44,7 +48,11 @@ class Step:
 
 def opening(problem: Problem, keys: Ints | None = None, earlier: State | None = None) -> list[Step]:
     """From no state. Any keys are of a feasible selection, perhaps that of an earlier state."""
-    moves = OPENING_MOVES if (is_spread := problem.parts > 1) else OPENING_MOVES[:1]
+    moves: tuple[Moves, ...] = (
+        OPENING_MOVES if (is_spread := problem.parts > 1) else OPENING_MOVES[:1]
+    )
+    if problem.facts.earlier_rows:
+        moves = (Moves(start=Start.EARLIER), *moves[1:-1], *[letting_go(_SWEEPS, 0)] * is_spread)
     return [
         Step("Make the parts", partial(_building, earlier), is_spread),
         Step("Start", partial(_adoption, keys), is_spread),
@@ -84,8 +92,16 @@ def _work(settling: Settling) -> Work:
 
 
 def _adoption(keys: Ints | None, problem: Problem, state: State, threads: int) -> Work:
+    model = passes.model_of(problem, state)
+    if keys is None and problem.facts.earlier_rows:
+
+        def chosen_in(number: int) -> Mask:
+            part = model.part(number)
+            return np.asarray(part.is_fixed | (part.rows[EARLIER] & part.is_allowed))
+
+        return _work(Adoption(model, state, chosen_in, "start"))
     keys = problem.facts.included.keys if keys is None else keys
-    return _work(passes.adoption_of(passes.model_of(problem, state), state, keys, "start"))
+    return _work(passes.adoption_of(model, state, keys, "start"))
 
 
 def _round(moves: Moves, problem: Problem, state: State, threads: int) -> Work:
@@ -94,7 +110,11 @@ def _round(moves: Moves, problem: Problem, state: State, threads: int) -> Work:
 
 def _round_of_pass(problem: Problem, state: State, threads: int) -> Work:
     may_lengthen = problem.graph and problem.graph.layout.uses_tree and not problem.request.until
-    moves = Moves(_SWEEPS, Start.CHOSEN, is_pinched(problem, state) if may_lengthen else None)
+    moves = Moves(_SWEEPS, Start.CHOSEN)
+    if problem.facts.earlier_rows:
+        is_there = certified(state.value, state.bound) >= problem.request.target
+        moves = letting_go(_SWEEPS, 0 if is_there else len(state.history) + 1)
+    moves = replace(moves, lengthens=is_pinched(problem, state) if may_lengthen else None)
     stages, close = _round(moves, problem, state, threads)
     return stages, lambda: passes.closed_pass(problem, close())
 

@@ -23,6 +23,7 @@ class Start(Enum):
     GREEDY = "from no rows"
     SHARES = "from the fractional selection"
     CHOSEN = "from the last selection"
+    EARLIER = "from the rows of --start-from, as far as they fit"
 
     def rows(self, chosen: Mask, shares: Floats) -> Mask:
         if self is Start.GREEDY:
@@ -39,6 +40,7 @@ class Task:
     reports: dict[str, Any]  # by client: its "outside" cost, and with a goal its "lack"
     is_free: Mask  # to start a move. Were all, neighbouring parts would undo each other's work.
     start: Start
+    held: float  # as `staying.share_held`
 
     @property
     def standing(self) -> Standing:

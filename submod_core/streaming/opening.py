@@ -14,7 +14,7 @@ from ..proof.state import SearchState, State
 from ..refinement.feasibility import KindSample, Tracked, check_limits, feasible_rows
 from ..refinement.refine import NoIncumbent, refine, swap
 from ..rows.block import Block
-from ..rows.rows import Rows
+from ..rows.rows import EARLIER, Rows
 from ..sampling.seeds import Seeds
 from .from_sample import FromSample
 from .local_search import LocalSearchPass
@@ -101,14 +101,28 @@ def _from_found(problem: Problem, sample: Rows, found: Rows | Tracked) -> State 
         return _Infeasible(sample, found)
     sample, prepare = Rows.union([sample, found]), problem.objective.prepare
     if problem.request.until:
-        return open_until(problem, prepare(sample), prepare(found))
+        return open_until(problem, prepare(sample), prepare(_with_earlier(problem, sample, found)))
     return _first_state(problem, sample, [found])
+
+
+def _with_earlier(problem: Problem, sample: Rows, found: Rows) -> Rows:
+    """Those rows, and as many of --start-from as fit beside them."""
+    if not problem.facts.earlier_rows:
+        return found
+    pool = Rows.union([found, sample.take(sample[EARLIER])])
+    order = np.argsort(~pool.among(found), kind="stable")
+    return pool.take(np.sort(problem.matchoid.independent_set(pool).greedy(order)))
 
 
 def _first_state(
     problem: Problem, sample: Rows, starts: list[Rows], seeded: Rows | None = None
 ) -> State:
     objective, request, included = problem.objective, problem.request, problem.included
+    if problem.facts.earlier_rows:
+        earlier = sample.take(sample[EARLIER])
+        seeded = seeded and Rows.union([seeded, earlier, *starts])
+        is_found = seeded is None and bool(starts)  # to meet the lower quotas
+        starts = [_with_earlier(problem, sample, starts[0])] if is_found else [earlier]
     state = State(
         incumbent=included,
         value=problem.base,

@@ -32,7 +32,7 @@ from ..request.sizing import (
 )
 from ..rows.block import Block
 from ..rows.codes import Numbering, paired, uniform_hash
-from ..rows.rows import Rows
+from ..rows.rows import EARLIER, Rows
 from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.pool import Pool
 from .clients import with_clients
@@ -72,6 +72,8 @@ class SurveyAccumulator(Locked):
             self._lists, self._cheapest = {"any": GreedyBasis(_plotted_rows(encoder.width))}, []
             return
         self._lists = {"any": GreedyBasis(whole_pool_rows(request, k, size, encoder.width))}
+        if request.has_start:
+            self._lists[EARLIER] = GreedyBasis(max(2 * k, size))
         # A rare group must not be crowded out: each keeps what its lower quota asks for.
         for each in quotas:
             if each.has_lower:
@@ -118,6 +120,8 @@ class SurveyAccumulator(Locked):
             if name == "cells":
                 cell = reduce(paired, (rows[f"group:{each}"] for each in request.quota_columns))
                 basis.offer(rows.adding({"cell": cell}), draws)
+            elif name == EARLIER:
+                basis.offer(rows.take(rows[EARLIER]), draws[rows[EARLIER]])
             else:
                 basis.offer(rows, draws)
         if self._reference:

@@ -11,10 +11,12 @@ from ..inputs.columns import SOLE_COLUMN
 from ..inputs.encoder import Encoder
 from ..inputs.facts import Facts
 from ..inputs.reference import REFERENCE_WEIGHT
+from ..inputs.text import with_text_of
 from ..kernels.arrays import Floats
 from ..request.needs import LARGEST, Needs
 from ..request.request import Request
 from ..request.sizing import ALL, check_all_rows, most_reference_rows
+from ..request.text import VECTOR
 from ..rows.block import Block
 from ..rows.rows import Rows
 from ..sampling.greedy_basis import GreedyBasis
@@ -77,7 +79,7 @@ def external_reference(
                 f"--reference has more than {size:,} rows, which is the limit here. "
                 "Give --reference-size to use a sample of them."
             )
-    if width > 1 and len(request.features) == 1:
+    if width > 1 and len(request.features) == 1 and request.features != (VECTOR,):
         notes.append(
             "The entries of the reference rows' vectors go by position, as the input's do."
         )
@@ -112,11 +114,11 @@ def reference_blocks(
     wanted = Request.to_read(
         Needs(features=points, columns=columns, far_rows=far_rows),
         features=request.features,
-        items=request.items,
+        items=request.items if "features" in (each.name for each in columns) else None,
         item_separator=request.item_separator,
         reference_weight=request.reference_weight,
     )
-    encoder = None
+    wanted, encoder = with_text_of(request, wanted, "reference"), None
     for block in read(wanted):
         if encoder is None and points and not points.are_bits:
             block = _as_one_row(block, request.options.get("width", 0))

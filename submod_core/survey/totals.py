@@ -14,7 +14,7 @@ from ..kernels.compiling import kernel
 from ..request.request import Request
 from ..rows.digests import added, as_text, digests_of
 from ..rows.moments import Moments
-from ..rows.rows import Ragged, Rows
+from ..rows.rows import EARLIER, Ragged, Rows
 
 LISTED_BAD_ROWS = 1_000
 
@@ -54,12 +54,14 @@ class Totals:
         self.ranges: Floats | None = None
         self.moments: Moments | None = None
         self.named: list[Rows] = []
+        self.earlier = 0
         # For the sparse solver.
         self.entries, self.least_weight, self.has_whole_weights = 0, math.inf, True
         self.weights: Moments | None = None
 
     def measure(self, rows: Rows, request: Request, dimensions: int) -> None:
         self.digests = digests_of(rows)
+        self.earlier = int(np.count_nonzero(rows.columns.get(EARLIER, 0)))
         self.has_whole_costs = not (request.cost and (rows["cost"] % 1).any())
         self.least = {name: float(rows[name].min()) for name in request.needs.signed}
         if request.needs.features and request.needs.features.are_distances:
@@ -86,6 +88,7 @@ class Totals:
             least_weight=self.least.get("weight", 0.0),
             least_utility=self.least.get("utility", 0.0),
             has_gaps=self.has_gaps,
+            earlier_rows=self.earlier,
             digests=as_text(self.digests),
             has_whole_costs=self.has_whole_costs,
         )
@@ -103,6 +106,7 @@ class Totals:
     def merge(self, other: Totals, most_named: int) -> None:
         self.read += other.read
         self.skipped += other.skipped
+        self.earlier += other.earlier
         self.faults = sorted(self.faults + other.faults)[:LISTED_BAD_ROWS]
         for name, least in other.least.items():
             self.least[name] = min(self.least.get(name, 0.0), least)

@@ -15,6 +15,7 @@ from ..duplicates.result import Deduplication, measure_of, rule
 from ..inputs import cells
 from ..inputs.advice import without_empty_half
 from ..inputs.encoder import Encoder
+from ..inputs.text import trust_in_model
 from ..kernels.arrays import narrowest
 from ..kernels.threads import single_threaded_blas
 from ..request.request import Request
@@ -91,6 +92,10 @@ def verified_dedup(
     order = f", by the highest {tables.asked.prefer!r} first" * bool(tables.asked.prefer)
     options = listed({**content["options"], **tables.sources}, "prefer", "within", "metric")
     trusted = ["the counts at stricter thresholds, the notes and the report"]
+    trusted += trust_in_model(tables.table[0].request)
+    if result.changes:
+        order += ", with the rows of --start-from first among equals"
+        trusted.append("the order among equals, and what came and went")
     problem = f"dedup by {rule(result)}{order}; {options}"
     return Verification(problem, None, confirmed, unconfirmed, trusted)
 
@@ -149,6 +154,7 @@ def _read(result: Deduplication, content: Mapping[str, Any], tables: Tables, mea
         raise Refuted("the input has changed: a checksum of its columns differs")
     nothing = np.broadcast_to(0, sum(sizes))
     columns = {"prefer": nothing, "group": nothing} | table.arranged()
+    columns |= {"any_tie": nothing} if result.changes else {}
     if result.rows - means.total(columns["is_new"]) != result.skipped:
         raise Refuted("the input has another number of bad rows")
     return columns | ({"lists": plain_block(Rows.concat(lists))} if lists else {})

@@ -11,6 +11,7 @@ from ..checker.formulas.facility_location import FacilityLocation
 from ..checker.lists import recall_of
 from ..checker.scan import Findings
 from ..graph.sizes import CHECKED_ROWS
+from ..inputs.text import trust_in_model
 from ..neighbours.geometry import UNITS
 from ..request.request import Request
 from ..results.result import Result, figure
@@ -47,6 +48,8 @@ class Said:
         self.confirmed = [f"the input is the run's, with {result.rows:,} rows{skipped}"]
         self.unconfirmed: list[str] = []
         self.trusted = ["the order and gains of the rows, the passes, the notes and the report"]
+        self.trusted += trust_in_model(request)
+        self.trusted += ["what came and went"] * bool(result.changes)
         self.bound: float | None = None
 
     def judge(self, found: Findings, chosen: Block) -> None:

@@ -43,7 +43,14 @@ _READING = {
     "columns": ByName(TEXT),
     "guesses": [TEXT],
 }
-_OF_ANY_RESULT = {"rows": COUNT, "skipped": COUNT, "skipped_rows": [TEXT], "notes": [TEXT]}
+_CHANGES = dict.fromkeys(("stayed", "came", "went", "gone"), COUNT)
+_OF_ANY_RESULT = {
+    "rows": COUNT,
+    "skipped": COUNT,
+    "skipped_rows": [TEXT],
+    "notes": [TEXT],
+    "changes?": OrNull({**_CHANGES, "new_ids?": [TEXT], "old_ids?": [TEXT]}),
+}
 _PASS = {"beta": AMOUNT, "guarantee": OrNull(AMOUNT), "survivors": COUNT, "accepted": COUNT}
 _RESULT = {
     **_OF_ANY_RESULT,

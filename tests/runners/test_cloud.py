@@ -48,12 +48,6 @@ def test_a_bucket_resumes_refuses_a_change_and_restarts(proxy, capsys):
     assert "no file or folder gs://bucket/none" in refusal(capsys, f"{BUCKET}/none", *PLACES_FLAGS)
 
 
-def test_the_first_writer_of_a_checkpoint_wins(proxy):
-    for content in (b"first", b"second"):
-        upload(f"{BUCKET}/checkpoint", content, replace=False)
-    assert storage.read(f"{BUCKET}/checkpoint") == b"first"
-
-
 def stored(path, table, **how):
     pq.write_table(table, sink := pa.BufferOutputStream(), **how)
     upload(path, sink.getvalue().to_pybytes())
@@ -61,7 +55,7 @@ def stored(path, table, **how):
 
 
 def test_many_files_are_checked_by_one_listing(proxy, monkeypatch):
-    monkeypatch.setattr(client, "_AT_ONCE", 4)
+    monkeypatch.setattr(client.STORAGE, "at_once", 4)
     for day in range(12):
         upload(f"{BUCKET}/many/day={day}/part.csv", b"x\n1\n")
     files, _ = find_files([f"{BUCKET}/many"], lambda _: False)

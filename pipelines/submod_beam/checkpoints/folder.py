@@ -23,6 +23,7 @@ from .identity import Identity, differences
 
 _OF_SOME_RUNS = ("certificate.json", "certificate.npz", "assignments.parquet")
 RESULTS = ("result.json", "selection.parquet", "selection.csv", "report.html", *_OF_SOME_RUNS)
+VECTORS_FOLDER = "vectors"  # of --text, which outlast --restart
 _FOLDERS = ("selection", "assignments", "certificate", "kept", "duplicates")  # of parts
 _PART = rf"(?P<folder>{'|'.join(_FOLDERS)})/(?P=folder)-\d{{5,}}\.parquet"
 _MARKERS = (
@@ -35,6 +36,7 @@ _MARKERS = (
 )
 _OWN = re.compile(
     rf"({'|'.join(map(re.escape, RESULTS))}|{_PART}"
+    rf"|{VECTORS_FOLDER}/(model\.json|\w+-[0-9a-f]{{32}}\.ckpt)"
     r"|checkpoints/(lock|survey\.ckpt|pass-\d+-[0-9a-f]{12}\.ckpt"
     rf"|(work|parts)-[0-9a-f]{{12}}/.+))(\.[0-9a-f]{{8}}{re.escape(PARTIAL)})?"
 )
@@ -66,6 +68,16 @@ class Folder:
     @property
     def work(self) -> str:
         return f"{self.path}/checkpoints/work-{self.token}"
+
+    def save(self, name: str, content: Any) -> None:
+        """As a work file, which may be written anew."""
+        self._storage.write(f"{self.work}/{name}", codec.dumps(content))
+
+    def has(self, name: str) -> bool:
+        return self._storage.stat(f"{self.work}/{name}") is not None
+
+    def load(self, name: str) -> Any:
+        return codec.load(f"{self.work}/{name}", "Delete it, and run the same command again.")
 
     def work_store(self, name: str) -> FileStore:
         return FileStore(f"{self.work}/{name}-")

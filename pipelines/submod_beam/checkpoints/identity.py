@@ -19,7 +19,7 @@ from submod_core.request.request import Request
 
 from ..reading.plan import InputFile
 from ..settings import SETTINGS, Settings
-from ..storage import is_remote
+from ..storage import is_remote, without_commit
 
 Identity = dict[str, Any]
 
@@ -76,7 +76,9 @@ def from_output(path: str, output: str) -> str:
 
 
 def listed_files(files: Sequence[InputFile], output: str) -> dict[str, Any]:
-    return {from_output(each.path, output): [each.size, each.version] for each in files}
+    return {
+        without_commit(from_output(each.path, output)): [each.size, each.version] for each in files
+    }
 
 
 def _plain(value: Any) -> Any:

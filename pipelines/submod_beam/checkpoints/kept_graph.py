@@ -4,6 +4,7 @@ from submod_core.errors import InputError
 from submod_core.graph.layout import Layout
 from submod_core.request.options import declared_in, flag
 from submod_core.request.request import Request
+from submod_core.request.text import VECTOR
 
 from ..reading.plan import Plan
 from ..settings import ReadingOptions, Settings
@@ -14,10 +15,13 @@ from .file_store import FileStore
 def claim_graph(store: FileStore, request: Request, settings: Settings, plan: Plan) -> None:
     """Note this run's input in a new folder. Refuse a folder whose graph is of another."""
     # Other labels may come beside the same vectors.
-    files = plan.files if set(request.features) <= set(plan.needed) else plan.all_files
+    columns = [request.text] if request.features == (VECTOR,) else request.features
+    files = plan.files if set(columns) <= set(plan.needed) else plan.all_files
+    has_text, embed = request.features == (VECTOR,), request.options.get("embed")
     identity = {
         "input": [[file.size, file.version] for file in files],
         "features": list(request.features),
+        **({"text": request.text, "model": embed and embed.model.key} if has_text else {}),
         "metric": request.needs.graph[0].metric.removeprefix("sq"),  # both have the same lists
         "standardize": request.standardize,
         "radius": request.needs.graph[0].radius and (request.needs.graph[0].radius, request.metric),

@@ -26,7 +26,7 @@ examples:
         --features embedding -k 1000 --at-most label=100 --output subset
 
   a corpus without near-duplicates, with the best copy of each:
-    submod dedup corpus/ --features embedding --similarity 0.9 --prefer quality --output clean
+    submod dedup s3://corpus/in --text body --similarity 0.95 --prefer quality --output clean
 
   up to three reviewers for each paper but at least one, and at most five papers for each reviewer:
     submod select bids.csv --objective linear --weight score \\
@@ -60,7 +60,7 @@ class _CommandOptions(TypedDict, total=False):
         str,
         Option(
             "DIR",
-            "for the rows, the report and the checkpoints; local or gs://",
+            "for the rows, the report and the checkpoints; local, gs://, s3:// or az://",
             anything,
             is_path=True,
         ),

@@ -43,6 +43,7 @@ from ..reading.plan import Plan
 from ..settings import SETTINGS, DedupFileOptions, ReadingOptions, RunnerOptions, Settings
 from ..storage import is_remote, located, storage_of
 from ..transforms.stages import forget_stages, run_stages_of
+from .embedding import embedded, pinned
 from .graph_jobs import check_disk
 from .parsing import parsed
 from .run import Run, plan_in
@@ -95,9 +96,11 @@ def open_dedup(
     request, settings = source.request, source.settings
     if not request.pairs:  # whose table is checked only as it is read
         manifest = inspect(source.files, request, settings, source.beside)
-        request = (encoder := Encoder(manifest.request, manifest.head())).request
-        against_of(source, encoder)
-    others = source.reference + source.against
+        source, manifest = pinned(source, manifest, output)
+        if "embed" not in (request := manifest.request).options:  # as are vectors
+            request = (encoder := Encoder(request, manifest.head())).request
+            against_of(source, encoder)
+    others = source.reference + source.against + source.start
     identity = identity_of(
         request, settings, source.files, others, source.beside, output, dedup_options()
     )
@@ -146,7 +149,7 @@ class _Shared:
 
     def _described(self, result: Deduplication, certificate: dict[str, Any]) -> Deduplication:
         self.check_input()
-        about = self.run.load("about")
+        about = self.run.folder.load("about")
         certificate["input"] |= about["origin"]
         result = replace(result, reading=about["reading"], notes=result.notes + about["notes"])
         return of_pairs(result, about["pairs"]) if about["pairs"] else result
@@ -186,16 +189,18 @@ class DedupDriver:
         source, folder = self._source, self._folder
         rows, pairs = self._rows_of_pairs() if source.request.pairs else (source, None)
         manifest = inspect(rows.files, rows.request, rows.settings, rows.beside)
+        rows, manifest = embedded(rows, manifest, folder)
         encoder = Encoder(manifest.request, manifest.head())
         run = Run(folder, encoder, source.settings, source.runner.threads, uuid.uuid4().hex, None)
         plan, against = rows.plan(manifest, folder.work), against_of(source, encoder)
         for line in reading_lines(rows.account(encoder, plan)):
             progress.say(line)
-        plan = parsed(run, plan, "", self._job)
+        plan = parsed(folder, plan, "", source.runner)
         if against:
-            parsed(run, source.plan(against[1], f"{folder.work}/against"), "against/", self._job)
+            theirs = source.plan(against[1], f"{folder.work}/against")
+            parsed(folder, theirs, "against/", source.runner)
         reading = rows.account(encoder, plan) | ({"files": pairs.pop("files")} if pairs else {})
-        run.save(
+        folder.save(
             "about",
             {"reading": reading, "origin": source.origin, "notes": plan.notes, "pairs": pairs},
         )

@@ -41,6 +41,7 @@ from ..transforms.stages import forget_stages
 from ..transforms.survey import TOO_FEW_SCANS
 from . import jobs, result_jobs
 from .dry_run import dry_run
+from .embedding import embedded, pinned
 from .graph_jobs import make_way_for, prepare_graph, stage_rows
 from .long_table import pivoted
 from .opening_jobs import open_sparse
@@ -91,15 +92,16 @@ def open_driver(
     """Checks all that can be checked before a scan, and only then touches the output folder."""
     source = Source.found(inputs, objective, output, options, given)
     settings, runner, output = source.settings, source.runner, located(output)
-    manifest = source.manifest()
-    # A long table is checked only as it is read, and its sites are the run's input.
-    encoder = None if manifest.is_pivoted else Encoder(manifest.request, manifest.head())
-    request = encoder.request if encoder else source.request
+    source, manifest = pinned(source, source.manifest(), output)
+    # Vectors of text, and the sites of a long table, must be made before they can be checked.
+    is_made = manifest.is_pivoted or "embed" in manifest.request.options
+    encoder = None if is_made else Encoder(manifest.request, manifest.head())
+    request = source.request if manifest.is_pivoted else (encoder or manifest).request
     identity = identity_of(
         request,
         settings,
         source.files,
-        source.reference + source.item_weights,
+        source.reference + source.item_weights + source.start,
         source.beside,
         output,
     )
@@ -108,7 +110,9 @@ def open_driver(
         if encoder is None:
             if folder.has_survey():
                 folder.check_survey(identity)
-            source, manifest = pivoted(source, manifest, folder)
+            source, manifest = (pivoted if manifest.is_pivoted else embedded)(
+                source, manifest, folder
+            )
             encoder = Encoder(manifest.request, manifest.head())
         run = Run(folder, encoder, settings, runner.threads, uuid.uuid4().hex, source.kept_graph)
         yield Driver(run, source, source.plan(manifest, folder.work), identity)
@@ -147,12 +151,12 @@ class Driver:
             folder.check_survey(self._identity)
         for line in reading_lines(self._source.account(self._run.encoder, self._plan)):
             progress.say(line)
-        self._plan = parsed(self._run, self._plan, "", self._job)
+        self._plan = parsed(folder, self._plan, "", self._source.runner)
         # A run goes on as it began, even if this release would now choose otherwise.
         token = folder.surveyed("facts", "graph", "token") if is_surveyed else None
         was_sparse = is_surveyed and bool(token or folder.surveyed("state", "standing", "round"))
         self._choose(was_sparse if is_surveyed else bool(self._run.kept_graph) or None)
-        self._run.save("identity", self._identity)
+        self._run.folder.save("identity", self._identity)
 
     @property
     def request(self) -> Request:
@@ -273,7 +277,7 @@ class Driver:
 
     def _publish(self, results: Results, stopped: str | None = None) -> Result:
         run, source = self._run, self._source
-        run.save(
+        run.folder.save(
             "about", {"reading": source.account(run.encoder, self._plan), "origin": source.origin}
         )
         if not run.is_sharded:

@@ -11,6 +11,7 @@ from submod_core.results.result import Result
 from ..reading.formats import parsed
 from ..reading.manifest import Manifest
 from ..reading.plan import Part
+from .embedding import pinned
 from .long_table import read_pivot
 from .source import Source
 
@@ -30,7 +31,7 @@ def _rows(manifest: Manifest) -> tuple[int, bool]:
 
 
 def dry_run(source: Source) -> Result:
-    manifest = source.manifest()
+    source, manifest = pinned(source, source.manifest(), None)
     if manifest.is_pivoted:
         pivot, long = read_pivot(source, manifest)
         request = site_request(source.request, long, pivot.clients)

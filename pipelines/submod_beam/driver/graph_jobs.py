@@ -23,7 +23,7 @@ from submod_core.tasks.stage import Stage
 from .. import progress
 from ..checkpoints.kept_graph import claim_graph, discard_unfinished_format_1
 from ..reading.plan import Plan
-from ..storage import is_remote, locked, shown
+from ..storage import claimed, is_remote, shown
 from ..transforms.merging import unpacked
 from ..transforms.stages import run_stages_of
 from ..transforms.survey import accumulate
@@ -37,7 +37,7 @@ _TOKEN_DIGITS_IN_FORMAT_1 = 16
 
 def stage_rows(run: Run, plan: Plan, job: RunJob) -> None:
     """For rows that list their clients themselves."""
-    if not (run.has("facts") and run.work.has(COLUMNS)):
+    if not (run.folder.has("facts") and run.work.has(COLUMNS)):
         _survey(run, plan, job, with_vectors=False)
 
 
@@ -59,7 +59,7 @@ def _lay_out(merged: Any, bulks: list[Rows], run: Run) -> None:
     facts = unpacked(merged, bulks).conclude(ReadReference(run))[0]
     with single_threaded_blas():
         run.place.lay_out(facts, run.threads, is_required=bool(run.kept_graph))
-    run.save("facts", facts)
+    run.folder.save("facts", facts)
 
 
 def build_graph(pipeline: beam.Pipeline, run: Run, with_lists: bool) -> None:
@@ -68,19 +68,22 @@ def build_graph(pipeline: beam.Pipeline, run: Run, with_lists: bool) -> None:
 
 
 def _building_stages(run: Run, with_lists: bool) -> list[Stage]:
-    return run.place.building(run.load("facts"), with_lists)
+    return run.place.building(run.folder.load("facts"), with_lists)
 
 
 def prepare_graph(run: Run, plan: Plan, job: RunJob) -> Graph | None:
     """Whatever it still lacks, or None if the survey shows that the table does not suit a graph."""
     store = run.graph_store
     is_shared = run.kept_graph and not store.has("summary")
-    with locked(str(run.kept_graph), "--graph") if is_shared else ExitStack():
+    with claimed(str(run.kept_graph), "--graph") if is_shared else ExitStack():
         discard_unfinished_format_1(store)
         if run.kept_graph:
             claim_graph(store, run.encoder.request, run.settings, plan)
-        with_lists, is_planned = not store.has("summary"), run.has("facts") and store.has("layout")
-        if is_planned and (graph := run.place.graph(run.load("facts"))).is_attached:
+        with_lists, is_planned = (
+            not store.has("summary"),
+            run.folder.has("facts") and store.has("layout"),
+        )
+        if is_planned and (graph := run.place.graph(run.folder.load("facts"))).is_attached:
             return graph
         if not (is_planned and run.work.has(COLUMNS) and (run.work.has(VECTORS) or not with_lists)):
             if with_lists and not is_remote(run.folder.work):
@@ -92,7 +95,7 @@ def prepare_graph(run: Run, plan: Plan, job: RunJob) -> Graph | None:
         if not store.has("layout"):
             unstage(run.work)
             return None
-        graph = run.place.graph(facts := run.load("facts"))
+        graph = run.place.graph(facts := run.folder.load("facts"))
         if graph.layout.rows != facts.usable:
             raise InputError(OTHER_ROWS)
         run.forget_opening()  # which may have been on another graph
@@ -127,7 +130,7 @@ def make_way_for(graph: Graph, run: Run, surveyed_token: str) -> None:
             "Give --restart to discard them, or another --output."
         )
     # That graph is gone, and would now be built with other nodes. Only the keys carry over.
-    if not run.has("start"):
-        run.save("start", run.folder.state(run.folder.last_pass()).incumbent.keys)
+    if not run.folder.has("start"):
+        run.folder.save("start", run.folder.state(run.folder.last_pass()).incumbent.keys)
     run.folder.forget_passes()
     progress.say("The graph of submod 0.2 was built anew, so the passes start from its selection.")

@@ -50,7 +50,7 @@ class ReadReference:
 
 def commit_survey(state: State, problem: Problem, run: Run) -> None:
     run.check_input()
-    identity: Identity = run.load("identity")
+    identity: Identity = run.folder.load("identity")
     plan = run.plan()
     notes = [
         *plan.notes,

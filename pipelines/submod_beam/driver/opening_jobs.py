@@ -38,7 +38,7 @@ def open_sparse(run: Run, job: RunJob) -> None:
 
 def _steps(run: Run, start: int, problem: Problem) -> list[steps.Step]:
     """A run of submod 0.2 goes on from its selection, and on the same graph from its proof too."""
-    keys, earlier = run.load("start") if run.has("start") else None, None
+    keys, earlier = run.folder.load("start") if run.folder.has("start") else None, None
     if not start and run.folder.has_survey():
         earlier = run.folder.state(run.folder.last_pass())
         keys = earlier.incumbent.keys

@@ -75,7 +75,7 @@ class Results:
         self.store.put("measured", {"measured": by_scan or self.ending.measured()})
 
     def conclusion(self, asked: Request, stopped: str | None = None) -> Conclusion:
-        (problem, state), about = self.ending.load(), self.run.load("about")
+        (problem, state), about = self.ending.load(), self.run.folder.load("about")
         stopped = stopped or stop_reason(problem, state) or "passes"
         reading, origin = about["reading"], about["origin"]
         return Conclusion(problem, state, stopped, self.collection(), reading, asked, origin)

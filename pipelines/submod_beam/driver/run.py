@@ -49,17 +49,6 @@ class Run:
     merging: Merging = field(default_factory=Merging)
     is_sharded: bool = False
 
-    def save(self, name: str, content: Any) -> None:
-        path = f"{self.folder.work}/{name}"
-        storage_of(path).write(path, codec.dumps(content))
-
-    def has(self, name: str) -> bool:
-        path = f"{self.folder.work}/{name}"
-        return storage_of(path).stat(path) is not None
-
-    def load(self, name: str) -> Any:
-        return codec.load(f"{self.folder.work}/{name}", _REMEDY)
-
     def plan(self) -> Plan:
         """Only once staging is over."""
         return plan_in(self.folder.work, self.call)
@@ -75,7 +64,9 @@ class Run:
 
     def unopened_problem(self) -> Problem:
         """That of a sparse run, before its survey is committed."""
-        problem = Problem.shared(f"{self.call}-unopened", lambda: self._parts(self.load("facts")))
+        problem = Problem.shared(
+            f"{self.call}-unopened", lambda: self._parts(self.folder.load("facts"))
+        )
         return self._shared(problem, self.unopened_problem)
 
     def _parts(self, facts: Facts) -> tuple[Encoder, Facts, Stores | None]:

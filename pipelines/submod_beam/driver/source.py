@@ -13,6 +13,7 @@ from typing import Any
 
 from submod_core.errors import InputError
 from submod_core.inputs.account import account_of, of_pivot
+from submod_core.inputs.earlier import id_column, with_earlier
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.matrices import needs_pivot
 from submod_core.inputs.sites import long_request
@@ -22,38 +23,31 @@ from submod_core.request.options import declared_in, flag
 from submod_core.request.request import Request
 from submod_core.request.solver_choice import require_graph
 
-from ..checkpoints.folder import Folder, is_own, part_name
+from ..checkpoints.folder import Folder, is_own
 from ..checkpoints.identity import from_output, listed_files
 from ..reading import staging
 from ..reading.account import files_account, notes_on_text
 from ..reading.finding import find_files
 from ..reading.manifest import Manifest, inspect
 from ..reading.plan import InputFile, Plan
+from ..reading.selection import read_earlier
 from ..runners.runner import Runner
 from ..settings import SETTINGS, ReadingOptions, Settings
-from ..storage import PARTIAL, is_remote, located, locked, shown, storage_of
+from ..storage import PARTIAL, claimed, frozen, located, writable
+from .earlier_runs import rows_in, runs_before, selection_in
 
 Path = str | os.PathLike[str]
 ROLES = ("table", "reference", "with_", "item_weights", "against")
+_DAILY = ("against", "start_from")
 
 
-def _rows_in(path: str) -> str:
-    """The output of a deduplication stands for its kept rows."""
-    first = f"{path}/{part_name('kept', 0)}"
-    is_folder = not posixpath.splitext(path)[1] if is_remote(path) else os.path.isdir(path)
-    if "*" in path or not is_folder or not storage_of(path).stat(first):
-        return path
-    if not storage_of(path).stat(f"{path}/result.json"):
-        raise InputError(f"The deduplication in {shown(path)} is not finished. Run it again first.")
-    return f"{path}/kept"
-
-
-def _paths_of(request: Request, option: str) -> list[str]:
-    if (path := request.options.get(option)) is None:
-        return []
-    if not isinstance(path, str | os.PathLike):
+def _paths_of(request: Request, option: str, output: str | None) -> list[str]:
+    given = request.options.get(option)
+    names: Any = given if isinstance(given, list | tuple) else [given] * (given is not None)
+    if not all(isinstance(each, str | os.PathLike) for each in names):
         raise InputError(f"For a run on files, {flag(option)} must be a path.")
-    return [located(path)]
+    paths = [frozen(located(each)) for each in names]
+    return [it for each in paths for it in runs_before(each, output)] if option in _DAILY else paths
 
 
 @dataclass(frozen=True)
@@ -69,6 +63,8 @@ class Source:
     against: list[InputFile]
     notes: list[str]
     origin: dict[str, Any]  # for a certificate: where the tables are, and how they are read
+    start: list[InputFile]  # of --start-from
+    earlier_runs: list[str]  # the outputs that it reads from
     long_table: dict[str, Any] | None = None  # what the sites were made from, if anything
 
     @staticmethod
@@ -90,10 +86,10 @@ class Source:
         inputs: Path | Sequence[Path], request: Request, settings: Settings, output: Path | None
     ) -> Source:
         names = [inputs] if isinstance(inputs, str | os.PathLike) else inputs
-        if not (paths := [located(name) for name in names]):
+        if not (paths := [frozen(located(name)) for name in names]):
             raise InputError("Name at least one input: a file, a folder or a pattern.")
-        folder = None if output is None else located(output)
-        graph = located(settings.graph) if settings.graph else None
+        folder = None if output is None else writable(located(output))
+        graph = writable(located(settings.graph)) if settings.graph else None
         if graph:
             require_graph(request)
 
@@ -101,12 +97,20 @@ class Source:
             is_graph = posixpath.dirname(path) == graph and path.endswith((".ckpt", PARTIAL))
             return is_graph or (folder is not None and is_own(folder, path))
 
-        others = [_paths_of(request, option) for option in ROLES[1:]]
+        others = [_paths_of(request, option, folder) for option in ROLES[1:]]
+        request = request.with_options(
+            against=request.options.get("against") and (others[-1] or None)
+        )
+        starts = _paths_of(request, "start_from", folder)[-1:]
+        start = find_files(list(map(selection_in, starts)), is_written)[0]
+        if request.start_from is not None and (name := id_column(request)) and start:
+            request = with_earlier(request, read_earlier(start, name))
         runner = Runner(settings, request)
         if runner.is_dataflow:  # there it counts machines, not threads
             request = request.with_options(workers=None)
-        runner.check([*paths, *chain(*others), *filter(None, [graph, folder])])
-        paths, *others = (list(map(_rows_in, each)) for each in (paths, *others))
+        runner.check([*paths, *chain(starts, *others), *filter(None, [graph, folder])])
+        paths, *others = (list(map(rows_in, each)) for each in (paths, *others))
+        runs = [it.removesuffix("/kept") for it in chain(paths, *others) if it.endswith("/kept")]
         (files, notes), (reference, _), (beside, more), (weights, _), (against, _) = (
             find_files(each, is_written) for each in (paths, *others)
         )
@@ -134,13 +138,15 @@ class Source:
             against,
             notes + more,
             origin,
+            start,
+            runs + starts,
         )
 
     @contextmanager
     def opened(self, folder: Folder) -> Iterator[None]:
         """While this lasts, the folder is this run's own, and jobs may be run."""
         with (
-            locked(f"{folder.path}/checkpoints"),
+            claimed(f"{folder.path}/checkpoints"),
             self.runner.opened(folder.path, self.settings.restart),
             single_threaded_blas(),
         ):

@@ -39,6 +39,7 @@ from ..settings import ReadingOptions
 from ..storage import is_remote, located, shown
 from .dedup_driver import dedup_source
 from .dedup_verification import verified_folder
+from .embedding import as_kept
 from .long_table import read_pivot
 from .source import ROLES, Source
 from .spilling import Spill
@@ -103,11 +104,12 @@ def _source(
     }
     is_dedup = "objective" not in content["options"]
     options = (dict if is_dedup else restored_options)(content["options"]) | origin["reading"]
-    options |= {role: paths[role][0] for role in ROLES[1:] if role in paths}
+    options |= {role: paths[role] for role in ROLES[1:] if role in paths}
     if is_dedup:
         source = dedup_source(paths["table"], folder, options)
     else:
         source = Source.found(paths["table"], options.pop("objective"), folder, options)
+    source = as_kept(source, folder)
     for role in paths.keys() - moved.keys():
         before, now = origin[role]["files"], source.origin[role]["files"]
         for path in sorted(before.keys() | now.keys()):

@@ -1,7 +1,7 @@
 """The rows of a planned part: as blocks for a scan, or a few whole ones for the output."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -12,6 +12,7 @@ from submod_core.inputs.columns import label_columns
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.rare_types import writable
 from submod_core.inputs.sites import ROUTES, is_pivoted
+from submod_core.inputs.text import with_made_columns
 from submod_core.kernels.arrays import Ints
 from submod_core.request.sizing import block_rows
 from submod_core.rows.block import Block, blocks_of
@@ -31,14 +32,36 @@ def read_blocks(plan: Plan, part: Part, encoder: Encoder, threads: int) -> Itera
     if plan.beside:
         tables = side_by_side(tables, _range(plan.beside, part, encoder, size))
     for table in tables:
-        yield from blocks_of(
+        for block in blocks_of(
             Block(table, part.first + done, name, part.first_in_file + done, 1), size
+        ):
+            yield with_made_columns(block, encoder.request)
+        done += table.num_rows
+
+
+def pieces_of(plan: Plan) -> Iterator[Part]:
+    """The smallest parts that can be read by themselves."""
+    for part in plan.parts:
+        done = 0
+        for name, rows in zip(part.staged, part.staged_rows, strict=True):
+            firsts = {"first": part.first + done, "first_in_file": part.first_in_file + done}
+            yield replace(part, staged=[name], rows=min(rows, part.rows - done), **firsts)  # type: ignore[arg-type]
+            done += rows
+        yield from [part] * (not part.staged)
+
+
+def read_column(plan: Plan, part: Part, name: str, size: int) -> Iterator[Block]:
+    """Of one table alone, and before there is an encoder."""
+    done, source = 0, plan.files[part.file].name
+    for table in _tables(replace(plan, needed=[name]), part, None, size, 1):
+        yield from blocks_of(
+            Block(table, part.first + done, source, part.first_in_file + done, 1), size
         )
         done += table.num_rows
 
 
 def _tables(
-    plan: Plan, part: Part, encoder: Encoder, size: int, threads: int
+    plan: Plan, part: Part, encoder: Encoder | None, size: int, threads: int
 ) -> Iterator[pa.Table]:
     file, left = plan.files[part.file], part.rows
     if not file.is_staged:
@@ -47,7 +70,7 @@ def _tables(
     staged = (table for name in part.staged for table in _staged(f"{plan.work_folder}/{name}"))
     for table in _joined(staged, size):
         table, left = table.slice(0, left), max(left - len(table), 0)  # without a closing total
-        if encoder.request.needs_whole_rows and file.kind == "csv":
+        if encoder and encoder.request.needs_whole_rows and file.kind == "csv":
             table = delimited.typed(table, output_types(plan, encoder))
         yield with_further_columns(file, table, plan.needed)
 

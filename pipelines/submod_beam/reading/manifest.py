@@ -19,6 +19,7 @@ from submod_core.inputs.columns import (
     feature_columns,
     folded,
     label_columns,
+    made_columns,
     named_columns,
     needed_columns,
     numeric_columns,
@@ -26,6 +27,7 @@ from submod_core.inputs.columns import (
 )
 from submod_core.inputs.nested import nested_fields
 from submod_core.inputs.readers import NO_FEATURE
+from submod_core.inputs.text import with_made_columns
 from submod_core.inputs.totals_row import Sums, closing_total, column_sums, followed_by
 from submod_core.request.request import Request
 from submod_core.rows.block import Block
@@ -68,11 +70,19 @@ class Manifest:
             for column in schema:
                 if column.name not in table.column_names:
                     table = table.append_column(column, pa.nulls(table.num_rows))
-            return replace(block, table=table.select(schema.names))
+            return replace(block, table=table.select([*schema.names, *self._made]))
         raise no_rows(self.files)
+
+    @property
+    def _made(self) -> tuple[str, ...]:
+        return made_columns(self.request, ())
 
     def blocks(self, size: int, extra: str | None = None, whole: bool = False) -> Iterator[Block]:
         """All rows, read by the caller alone. If `whole`, with all cells as the files have them."""
+        for block in self._of_both(size, extra, whole):
+            yield block if whole else with_made_columns(block, self.request)
+
+    def _of_both(self, size: int, extra: str | None, whole: bool) -> Iterator[Block]:
         if self.beside is None:
             yield from self._own_blocks(size, extra, whole)
             return
@@ -84,7 +94,7 @@ class Manifest:
                 yield block.table
 
         own = counted(0, self._own_blocks(size, extra, whole))
-        added = counted(1, self.beside.blocks(size, extra, whole))
+        added = counted(1, self.beside._of_both(size, extra, whole))
         for table in side_by_side(own, added):
             yield Block(table, first, "The input", first, 1)
             first += len(table)

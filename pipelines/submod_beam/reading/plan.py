@@ -98,6 +98,7 @@ class Part:
     first: int = 0  # the key of its first row
     first_in_file: int = 0
     chunks: list[list[int]] = field(default_factory=list)  # of text: the bytes and rows of each
+    staged_rows: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

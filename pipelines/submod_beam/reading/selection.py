@@ -1,16 +1,23 @@
-"""Reads the selection that `submod evaluate` is to score."""
+"""Reads the selection that `submod evaluate` is to score, or that a run starts from."""
 
 import json
+from collections.abc import Sequence
+from functools import lru_cache, partial
 from typing import Any
 
+import pyarrow as pa
+
 from submod_core.errors import InputError
+from submod_core.inputs.cells import labels
+from submod_core.inputs.earlier import Earlier
 from submod_core.request.needs import Column, Needs
 from submod_core.request.request import Request
 
 from ..settings import Settings
-from ..storage import located
+from ..storage import Entry, located
 from .finding import find_files
-from .manifest import inspect
+from .manifest import Manifest, inspect
+from .plan import InputFile
 from .sniffing import sniff_bytes
 from .streams import pieces, reading_errors
 
@@ -18,7 +25,7 @@ from .streams import pieces, reading_errors
 def read_selection(path: str, id_column: str | None) -> list[Any]:
     """Ids from a result.json, a JSON list, a table with the id column, .npy, or one per line."""
     files, _ = find_files([located(path)], lambda _: False)
-    file, settings = sniff_bytes(files[0], Settings()), Settings()
+    file = sniff_bytes(files[0], Settings())
     if not file.kind:
         with reading_errors(file):
             text = b"".join(pieces(file)).decode().removeprefix("\ufeff")
@@ -30,8 +37,7 @@ def read_selection(path: str, id_column: str | None) -> list[Any]:
     column = "features" if file.kind == "npy" else id_column
     if column is None:
         raise InputError(f"Give --id, to say which column of {file.name} names the rows.")
-    as_typed = Column("ids", lambda _, block, __: block.table, labels=("ids",))
-    manifest = inspect(files, Request.to_read(Needs(columns=(as_typed,)), ids=column), settings)
+    manifest = _manifest(files, column)
     ids = [cell for block in manifest.blocks(8_192) for cell in block.table.column(0).to_pylist()]
     if file.kind == "npy":
         return [each for line in ids for each in line]
@@ -42,6 +48,24 @@ def read_selection(path: str, id_column: str | None) -> list[Any]:
         else c
         for c in ids
     ]
+
+
+def read_earlier(files: Sequence[InputFile], id_column: str) -> Earlier:
+    """A job's graph holds only the files' names, and a process reads them once."""
+    return _earlier_in(tuple(file.entry for file in files), id_column)
+
+
+@lru_cache(1)
+def _earlier_in(entries: tuple[Entry, ...], id_column: str) -> Earlier:
+    files = [InputFile(each.path, each.size, each.version) for each in entries]
+    ids = [labels(block.table.column(0)) for block in _manifest(files, id_column).blocks(2**16)]
+    earlier = Earlier(pa.concat_arrays([pa.array([], pa.large_string()), *ids]))
+    return earlier.reloaded_by(partial(_earlier_in, entries, id_column))
+
+
+def _manifest(files: Sequence[InputFile], column: str) -> Manifest:
+    as_typed = Column("ids", lambda _, block, __: block.table, labels=("ids",))
+    return inspect(files, Request.to_read(Needs(columns=(as_typed,)), ids=column), Settings())
 
 
 def _from_json(text: str) -> list[Any] | None:

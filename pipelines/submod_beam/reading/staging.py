@@ -38,12 +38,14 @@ def stage(plan: Plan, part: Part) -> Staged:
     labels: list[str] = []
     own_numeric = [name for name in plan.numeric if name not in file.constants]
     held: list[bytes] = []
+    counts: list[int] = []
 
     def store() -> None:
         names.append(f"{part.file}-{part.start}-{part.stop}-{len(names)}.arrow")
         path = f"{plan.work_folder}/{names[-1]}"
         storage_of(path).write(path, b"".join(held), durable=False)
         held.clear()
+        counts.append(sum(count for _, count in sizes) - sum(counts))
 
     try:
         for size, table in parsed(file, part):
@@ -69,10 +71,8 @@ def stage(plan: Plan, part: Part) -> Staged:
         return Staged(part, fault=str(error))
     if held:
         store()
-    rows = sum(count for _, count in sizes)
-    return Staged(
-        replace(part, rows=rows, staged=names, chunks=sizes), types, sums=sums, last_labels=labels
-    )
+    done = replace(part, rows=sum(counts), staged=names, chunks=sizes, staged_rows=counts)
+    return Staged(done, types, sums=sums, last_labels=labels)
 
 
 def _wider(first: dict[str, int], second: dict[str, int]) -> dict[str, int]:

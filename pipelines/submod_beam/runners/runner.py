@@ -28,7 +28,7 @@ from submod_core.request.request import Request
 
 from .. import progress
 from ..settings import Settings
-from ..storage import is_remote, shown
+from ..storage import extra_for, is_remote, shown
 from .failures import JobFailed, causes, explained
 from .flink import FlinkJobs
 from .job_service import JobService, job_name, tag_of
@@ -70,7 +70,7 @@ class Runner:
         self.threads = (request.workers or usable_cores()) if self.is_local else 1
         self._wheel: str | None = None
         self._service: JobService | None = None
-        self._tag = ""
+        self._tag, self._extras = "", {"text"} if request.text else set[str]()
         if any(flag.split("=")[0] == "--runner" for flag in self._flags):
             raise InputError("Give --runner before the --, with submod's own options.")
         try:
@@ -95,6 +95,7 @@ class Runner:
     def check(self, paths: Sequence[str]) -> None:
         """That the workers can reach these, and the oracles."""
         check_oracles(self._request, self._environment)
+        self._extras |= set(map(extra_for, paths))
         for path in paths:
             if self._environment == IN_CONTAINERS and not is_remote(path):
                 workers = "Dataflow's workers" if self.is_dataflow else "Workers in containers"
@@ -122,7 +123,7 @@ class Runner:
                     self._settle(restart)
             if self._is_elsewhere and not self._given.view_as(WorkerOptions).sdk_container_image:
                 folder = stack.enter_context(tempfile.TemporaryDirectory())
-                self._wheel = build_wheel(folder, self._request)
+                self._wheel = build_wheel(folder, self._request, self._extras)
             yield
 
     def _connect(self) -> JobService | None:

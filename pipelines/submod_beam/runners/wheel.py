@@ -5,7 +5,8 @@ import hashlib
 import re
 import sys
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from .workers import oracles_of
 _DISTRIBUTION = "submod-beam"
 
 
-def build_wheel(folder: str, request: Request) -> str:
+def build_wheel(folder: str, request: Request, extras: Collection[str] = ()) -> str:
     """It holds both packages, and the top-level module of each of the user's own oracles."""
     modules = {"submod_core", "submod_beam"}
     modules |= {type(each).__module__.split(".")[0] for each in oracles_of(request)}
@@ -26,7 +27,7 @@ def build_wheel(folder: str, request: Request) -> str:
     info = f"submod_beam-{version}.dist-info"
     lines = ["Metadata-Version: 2.1", f"Name: {_DISTRIBUTION}", f"Version: {version}"]
     files[f"{info}/METADATA"] = "\n".join(
-        [*lines, *(f"Requires-Dist: {each}" for each in _pinned()), ""]
+        [*lines, *(f"Requires-Dist: {each}" for each in _pinned(extras)), ""]
     ).encode()
     files[f"{info}/WHEEL"] = (
         b"Wheel-Version: 1.0\nGenerator: submod\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
@@ -49,11 +50,13 @@ def _kernels() -> Iterator[tuple[str, bytes]]:
             yield f"submod_core/{SHIPPED}/{folder.name}/{path.name}", path.read_bytes()
 
 
-def _pinned() -> list[str]:
+def _pinned(extras: Collection[str]) -> Iterator[str]:
     """Workers get the driver's versions: they unpickle its objects, and load its kernels."""
-    needs = [each for each in metadata.requires(_DISTRIBUTION) or [] if "extra ==" not in each]
-    names = [*(re.split(r"[^\w.-]", each)[0] for each in needs), "llvmlite"]
-    return [f"{name}=={metadata.version(name).split('+')[0]}" for name in names]
+    for need in dict.fromkeys([*(metadata.requires(_DISTRIBUTION) or []), "llvmlite"]):
+        name, extra = re.split(r"[^\w.-]", need)[0], re.search(r'extra == "(\w+)"', need)
+        if not extra or (extra[1] in extras and extra[1] != "gcp"):  # which their image has
+            with suppress(metadata.PackageNotFoundError):  # words, for one, need no extra
+                yield f"{name}=={metadata.version(name).split('+')[0]}"
 
 
 def _files_of(name: str) -> Iterator[tuple[str, bytes]]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
@@ -14,6 +15,13 @@ import pyarrow as pa
 from submod_core.errors import InputError
 
 PARTIAL = ".partial"  # the ending of a file that is still being written
+# The module that serves each, and the extra that it needs.
+SCHEMES = {
+    "gs": ("cloud", "gcp"),
+    **dict.fromkeys(("s3", "az", "abfs", "abfss"), ("objects", "stores")),
+    **dict.fromkeys(("https", "http"), ("web", "")),
+    "hf": ("hub", "stores"),
+}
 
 
 @dataclass(frozen=True)
@@ -54,17 +62,32 @@ class Storage(Protocol):
 
 
 def is_remote(path: str) -> bool:
-    return path.startswith("gs://")
+    return path.partition("://")[0] in SCHEMES and "://" in path
 
 
 def located(path: str | os.PathLike[str]) -> str:
     """A path that means the same on every worker."""
     path = os.fspath(path)
-    if is_remote(path):
-        return path.rstrip("/")
-    if "://" in path:
-        raise InputError(f"Cannot use {path}: only local paths and gs:// are supported.")
-    return Path(os.path.abspath(os.path.expanduser(path))).as_posix()
+    if "://" not in path:
+        return Path(os.path.abspath(os.path.expanduser(path))).as_posix()
+    scheme, _, rest = path.partition("://")
+    # Results and checkpoints name their input, so its address must hold no secret.
+    login = "[^/]*@" if scheme.startswith("http") else "[^/]*:[^@]*@"
+    query = "[?#]" if scheme.startswith("http") else r"\?[^/]*="
+    if (re.match(login, rest) and scheme != "hf") or re.search(query, rest):
+        raise InputError(
+            f"An address at {scheme}:// has a login or a query, which would be stored with the "
+            "result. Leave it out, and give any credentials in the environment or in ~/.netrc."
+        )
+    if not is_remote(path) or rest[:1] in "/":
+        known = ", ".join(f"{each}://" for each in SCHEMES)
+        raise InputError(f"Cannot use {path}: give a local path, or an address at {known}.")
+    return path.rstrip("/")
+
+
+def without_commit(path: str) -> str:
+    """A file of the hub stays the same over commits that change others."""
+    return re.sub("^(hf://[^@]*)@[0-9a-f]{40}", r"\1", path)
 
 
 def shown(path: str) -> str:

@@ -16,7 +16,7 @@ import pyarrow as pa
 from submod_core.errors import InputError
 
 from ..errors import RunError
-from .base import PARTIAL, Entry, Spans, is_remote, shown
+from .base import PARTIAL, Entry, Spans, shown
 
 
 class LocalStorage:
@@ -77,11 +77,8 @@ class LocalStorage:
 
 
 @contextmanager
-def locked(folder: str, option: str = "--output") -> Iterator[None]:
+def locked(folder: str, option: str) -> Iterator[None]:
     """Keep other runs out of a local folder. The lock ends with the process, however it ends."""
-    if is_remote(folder):
-        yield
-        return
     from fasteners import InterProcessLock
 
     lock = InterProcessLock(f"{folder}/lock")

@@ -6,6 +6,7 @@ import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from operator import itemgetter
 from os import PathLike
 from typing import Any, Unpack
@@ -15,11 +16,13 @@ import numpy as np
 import pyarrow as pa
 from apache_beam.pvalue import AsList, AsSingleton
 
+from submod_core.api.starting import with_start
 from submod_core.errors import InputError
 from submod_core.inputs.cells import column_of
-from submod_core.inputs.columns import needed_columns
+from submod_core.inputs.columns import needed_columns, resolve
 from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.tables import read_reference
+from submod_core.inputs.text import notes_on_cuts, with_made_columns, with_model
 from submod_core.problem.parsing import Options, make_request
 from submod_core.problem.problem import Problem
 from submod_core.proof.state import Measured, State
@@ -39,7 +42,7 @@ from submod_core.run.workplace import Workplace
 
 from ..reading.blocks import in_order
 from ..runners.workers import check_oracles, environment_of
-from ..storage import located
+from ..storage import located, writable
 from .assign import Assign
 from .finish import Measure, rank
 from .gathering import Source
@@ -71,14 +74,14 @@ class Select(beam.PTransform):
     def __init__(self, objective: Any, **options: Unpack[SelectOptions]) -> None:
         super().__init__()
         folder = options.pop("folder", None)
-        request = make_request(objective, options)
+        request = with_start(make_request(objective, options))
         for what, table in (
             ("reference rows", request.reference),
             ("item weights", request.item_weights),
         ):
             if isinstance(table, str):
                 raise InputError(f"Select takes its {what} as a table in memory, not as a path.")
-        self._folder = None if folder is None else located(folder)
+        self._folder = None if folder is None else writable(located(folder))
         if self._folder:
             require_sparse(request, "folder")
         elif request.nearest or request.search or request.part_rows:
@@ -118,6 +121,11 @@ class Select(beam.PTransform):
         picked = numbered | "Pick" >> beam.FlatMap(_pick, AsSingleton(ranking))
         sides = AsSingleton(problem), AsSingleton(ranking), AsList(picked), AsSingleton(measured)
         result = state | "Result" >> beam.Map(_result, *sides)
+        if request.text:
+            cuts = (
+                blocks | "Cut" >> beam.Map(lambda it: it.cut) | "Cuts" >> beam.CombineGlobally(sum)
+            )
+            result = cuts | "Noted" >> beam.Map(_noted, AsSingleton(result), AsSingleton(encoder))
         outputs = {"rows": result | "Rows" >> beam.FlatMap(lambda done: done.table.to_pylist())}
         if not request.assign:
             return outputs | {"result": result}
@@ -237,6 +245,11 @@ def _workplace(
     """The batches' names tell one run of a pipeline from another, whose rows have other keys."""
     name, rows = hashlib.sha256(repr(sorted(sizes)).encode()), sum(size for _, size in sizes)
     for head in heads:
+        schema = head.table.schema
+        request = (
+            resolve(with_model(request, schema.names), schema, _SOURCE) if request.text else request
+        )
+        head = with_made_columns(head, request)
         encoder = Encoder(request, head).for_table(rows, is_sparse=bool(folder))
         return workplace_in(f"{folder}/select-{name.hexdigest()[:12]}", encoder, rows)
     raise InputError(f"{_SOURCE} has no rows.")
@@ -247,7 +260,9 @@ def _resized(block: Block, encoder: Encoder) -> Iterator[Block]:
     for name in needed_columns(encoder.request, table.schema):
         if name not in table.column_names:  # dicts may leave out what is empty
             table = table.append_column(name, pa.nulls(table.num_rows))
-    return blocks_of(replace(block, table=table), block_rows(encoder.request, encoder.width))
+    block = with_made_columns(replace(block, table=table), encoder.request)
+    pieces = blocks_of(block, block_rows(encoder.request, encoder.width))
+    return chain([replace(next(pieces), cut=block.cut)], pieces)
 
 
 def _pick(block: Block, ranking: Rows) -> Iterator[tuple[Any, pa.Table]]:
@@ -272,10 +287,15 @@ def _result(
     return replace(outcome.with_rows(result, problem, ranking, ids), table=table)
 
 
+def _noted(cut: int, result: Result, encoder: Encoder) -> Result:
+    return replace(result, notes=result.notes + notes_on_cuts(encoder.request, cut, result.rows))
+
+
 def _with_vectors(result: Result, encoder: Encoder) -> Rows:
     """A graph's ranking has none."""
     keys = np.array(result.ranking, np.int64)
-    return Rows(keys, encoder(Block(result.table))[0].columns if len(keys) else {})
+    block = with_made_columns(Block(result.table), encoder.request)
+    return Rows(keys, encoder(block)[0].columns if len(keys) else {})
 
 
 def _loads(part: pa.Table, ranking: Rows) -> Loads:

@@ -1,0 +1,27 @@
+import pytest
+from tiny import tiny_model
+
+from submod_core.text import embedding
+
+
+@pytest.fixture
+def model(here):
+    embedding.forget_models()
+    return tiny_model("model")
+
+
+@pytest.fixture
+def embedded(monkeypatch):
+    """How many texts a network has seen since the last call, which also makes it forget them."""
+    batches, network_of = [], embedding.network_of
+
+    def counting(model):
+        network = network_of(model)
+        return lambda tokens: (batches.append(len(tokens)), network(tokens))[1]
+
+    def count():
+        embedding.forget_models()
+        return sum(batches.pop() for _ in range(len(batches)))
+
+    monkeypatch.setattr(embedding, "network_of", counting)
+    return count
