@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The test set is installed without bytecode, in half the time, and writes what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-rest test-all cluster-test airflow-test lint soak kernel-list benchmark-quality benchmark-speed benchmark-embeddings benchmark-shares benchmark-graphs benchmark-parts benchmark-dedup benchmark-sharded benchmark-questions benchmark-cluster
+.PHONY: demo test test-rest test-all cluster-test airflow-test lint soak kernel-list benchmark-quality benchmark-speed benchmark-embeddings benchmark-shares benchmark-graphs benchmark-parts benchmark-dedup benchmark-text benchmark-following benchmark-sharded benchmark-questions benchmark-cluster
 
 demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
@@ -59,6 +59,13 @@ benchmark-parts: .venv/benchmark
 benchmark-dedup: .venv/benchmark
 	$(BIN)/python benchmarks/deduplication.py
 
+# The peer has an environment of its own, as it needs torch.
+benchmark-text: .venv/benchmark .engines/sentence-transformers
+	$(BIN)/python benchmarks/raw_text.py --peer .engines/sentence-transformers/bin/python
+
+benchmark-following: .venv/benchmark
+	$(BIN)/python benchmarks/following.py
+
 benchmark-sharded: .venv/test .engines/flink .engines/beam .engines/prism
 	unshare --map-root-user --net sh -c 'ip link set lo up && PYTHONPATH=tests:tests/cluster $(BIN)/python benchmarks/sharded.py $(ROWS)'
 
@@ -82,6 +89,10 @@ $(BIN)/python:
 .venv/test: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --no-compile --editable ".[test]"
 	@touch $@
+
+.engines/sentence-transformers:
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet --disable-pip-version-check sentence-transformers==6.3.0
 
 .engines/azurite:
 	npm install --silent --no-save --no-package-lock --no-audit --no-fund --ignore-scripts --prefix $@ azurite@3.37.0

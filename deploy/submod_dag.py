@@ -1,7 +1,8 @@
 """An Airflow DAG that runs a submod job each day, with one task for each pass.
 
 Put it in the DAG folder beside its job file. The job file names the runner, local or Dataflow.
-One without an objective is for `submod dedup`.
+One without an objective is for `submod dedup`. With OUTPUT/* as its `start-from` or its `against`,
+each day takes up the results of the days before.
 SUBMOD_JOB may name another job file, and SUBMOD_COMMAND a `submod` in an environment of its own.
 """
 

@@ -70,7 +70,7 @@ class Selector:
 
     def fit(self, X: Any, y: Any = None) -> Selector:
         options, table = self.get_params(), Table(X)
-        is_named = any(name in options for name in ("features", "items", "weight", "pairs"))
+        is_named = any(name in options for name in ("features", "items", "weight", "pairs", "text"))
         stacked = None
         if not is_named and SOLE_COLUMN not in table.columns:
             # Columns of numbers keep their names, by which weights and coordinates are matched.

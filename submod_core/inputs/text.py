@@ -4,6 +4,7 @@ A request that has seen its table lists them in the option "made". Its option "e
 what a model knows of a block's texts: afresh, or from where a run has kept that.
 """
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -167,7 +168,10 @@ def _hashed(texts: pa.Array) -> np.ndarray:
 
 
 def _words(texts: pa.Array) -> pa.Array:
-    plain = pc.utf8_lower(pc.utf8_normalize(texts, "NFKC"))
+    """Arrow's own normalizing leaves accents apart from their letters."""
+    plain = pa.array(
+        (unicodedata.normalize("NFKC", each).casefold() for each in texts.to_pylist()), texts.type
+    )
     spaced = pc.replace_substring_regex(plain, _ALONE, r" \1 ")
     return pc.split_pattern_regex(spaced, _BETWEEN_WORDS)
 

@@ -97,6 +97,7 @@ class _Refinement:
         self._effort = self._planned_effort()
         self._is_earlier = pool[EARLIER] if problem.facts.earlier_rows else None
         self._turn = 0  # of the hold on those
+        self._bound = math.inf  # on the pool, once it is fitted
         self._allowance = self._effort * min(1_000 + 5 * problem.facts.k, 10_000, len(pool) ** 2)
         if problem.on_sample:  # each swap is that much more work
             self._allowance *= _MORE_FOR_ALL_ROWS
@@ -154,6 +155,7 @@ class _Refinement:
         """Loosen the hold on the earlier rows, as far as the target takes."""
         if self._is_earlier is None:
             return False
+        self._bound = fitted.bound
         # The next scan's bound will be above the pool's.
         room = max(0.9 - 0.1 * self._number, 0.3) if self._is_partial() else 0.95
         while fitted.bound - self._value > room * self._allowed_gap():
@@ -164,10 +166,10 @@ class _Refinement:
             self._descend_from(search, self._incumbent)
         return True
 
-    def _hold(self, turn: int) -> float:
-        size = max(len(self._incumbent), 1) if self._incumbent is not None else math.inf
-        share = staying.share_held(self._problem, turn)
-        return share * abs(self._value) / size if share and size < math.inf else 0.0
+    def _holds(self, size: int) -> Floats:
+        share = staying.share_held(self._problem, self._turn, self._value, self._bound)
+        hold = share * abs(self._value) / max(size, 1) if self._incumbent is not None else 0.0
+        return np.asarray(self._pool[EARLIER] * hold)
 
     def _fit(self, relaxation: Relaxation) -> Fit:
         # Short steps stay near multipliers that suit the whole table, and not just the pool.
@@ -210,7 +212,8 @@ class _Refinement:
             value = self._problem.objective.value(rows)
             if self._is_earlier is not None and self._incumbent is not None and not is_start:
                 lost = self._is_earlier[self._incumbent].sum() - self._is_earlier[chosen].sum()
-                if lost > 0 and value <= self._value + lost * self._hold(staying.LAST):
+                least = staying.least_gain(self._problem, self._value, self._bound)
+                if lost > 0 and value <= self._value + lost * least / len(self._incumbent):
                     return
             fuller = (
                 self._incumbent is not None
@@ -257,7 +260,7 @@ class _Refinement:
         search.fill()
         if self._is_earlier is not None:
             self._consider(search.members)
-            search.holds = self._is_earlier * self._hold(self._turn)
+            search.holds = self._holds(len(search.members))
         negligible = (
             self._allowed_gap() / 50 if self._is_partial() and self._incumbent is not None else 0.0
         )

@@ -157,7 +157,8 @@ class Search:
                 independent_set.closed[member] = False
             if (
                 len(candidates)
-                and (most := (gains := evaluator.gains(candidates)).max()) > threshold
+                and (most := (gains := evaluator.gains(candidates) + self.holds[candidates]).max())
+                > threshold
             ):
                 best = candidates[gains == most]
                 self.add(int(sideways.choice(best) if sideways and len(best) > 1 else best[0]))

@@ -57,6 +57,7 @@ class _Cheapest:
         self._costs, self._fixed = problem.costs(pool), pool.positions(problem.included)
         self._effort = effort_for(problem.request.target)
         self._is_earlier = pool.columns.get(EARLIER, np.zeros(len(pool), bool))
+        self._bound = math.inf  # on minus the cost, once it is known
         self._random = np.random.default_rng([problem.request.seed, number])
         self._incumbent, self._rank = self._fixed, (False, -math.inf)
         self._unlimited = self._fixed  # the cheapest cover that was found, whatever the limits
@@ -94,9 +95,9 @@ class _Cheapest:
     def _consider(self, chosen: Ints) -> None:
         """Of selections that reach the goal the cheapest, and else the one of most value."""
         problem, cost = self._problem, math.fsum(self._costs[chosen])
-        earlier = self._costs * self._is_earlier
-        lost = max(earlier[self._incumbent].sum() - earlier[chosen].sum(), 0.0)
-        if self._rank >= (True, -cost - lost * staying.share_held(problem, staying.LAST)):
+        lost = max(self._is_earlier[self._incumbent].sum() - self._is_earlier[chosen].sum(), 0)
+        least = staying.least_gain(problem, self._rank[1], self._bound)
+        if self._rank >= (True, -cost - least * lost / max(len(self._incumbent), 1)):
             return
         if problem.matchoid.is_feasible(rows := self._pool.take(chosen := np.sort(chosen))):
             is_reached = self._goal.is_reached(problem, rows)
@@ -127,6 +128,7 @@ class _Cheapest:
             by_row, weights, costs, self._fixed, slack, math.fsum(costs[first]), steps
         )
 
+        self._bound = -fitted.bound
         # The search is confined to a core of rows of low reduced cost.
         start = self._incumbent if self._rank[0] else first
         core = np.argsort(fitted.reduced_costs, kind="stable")[

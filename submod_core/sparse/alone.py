@@ -13,6 +13,7 @@ from .passes import closed_pass, model_of, records_of, run_round
 from .round import Moves, Round, letting_go
 from .settling import ROUNDS
 from .solution import copy_single
+from .task import Start
 
 _ROUNDS, _MOST_ROUNDINGS = 12, 6  # between two roundings, and of those in a pass
 _SWEEPS = 1
@@ -61,7 +62,7 @@ class _Alone:
                 self._take(letting_go(_SWEEPS, turn))
                 if self._is_within(allowed):
                     return True
-            self._take(letting_go(_SWEEPS, staying.LAST + 1))
+            self._take(Moves(_SWEEPS, Start.SHARES, turn=staying.LAST + 1))
             negligible = min(self._gap / 8, allowed * abs(self._state.value) / 2)
             if self._is_within(allowed) or before - self._gap <= negligible:
                 return True

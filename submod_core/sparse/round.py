@@ -72,8 +72,8 @@ class Round(Settling):
     @property
     def least_gain(self) -> float:  # type: ignore[override]
         """After a rounding, few of the earlier rows may be left."""
-        is_rounded = self.moves.turn > staying.LAST
-        return staying.share_held(self.before.problem, staying.LAST) * is_rounded
+        state, is_rounded = self.state, self.moves.turn > staying.LAST
+        return staying.least_gain(self.before.problem, state.value, state.bound) * is_rounded
 
     @property
     def kind(self) -> str:
@@ -148,8 +148,9 @@ class Round(Settling):
         }
         if self.moves.start:
             is_free = ~part.is_exposed | (self._draws(nodes) <= _FREE)
-            start, held = self.moves.start, staying.share_held(model.problem, self.moves.turn)
-            task = Task(model, number, self.state, solution, reports, is_free, start, held)
+            state, start = self.state, self.moves.start
+            held = staying.share_held(model.problem, self.moves.turn, state.value, state.bound)
+            task = Task(model, number, state, solution, reports, is_free, start, held)
             chosen, rows_put = improve(task)
             summary["usage"] = part.takes.usage(chosen, len(model.limits))
             summary |= rows_put

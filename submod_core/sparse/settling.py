@@ -73,7 +73,7 @@ class Settling:
 
     selects = True  # whether the selection may have changed
     seeds = False  # whether the multipliers start anew from the selection
-    least_gain = 0.0  # by which a selection must beat the best, as a share of that
+    least_gain = 0.0  # by which a selection must beat the best
 
     @property
     def standing(self) -> Standing:
@@ -204,9 +204,8 @@ class Settling:
             is_reached = bool(not standing.uncovered or (share < 1 and worth >= goal.value))
             state = replace(state, goal=goal)
             found = replace(found, goal=goal, value=-cost, is_reached=is_reached)
-        lead = self.least_gain * abs(state.value) if self.least_gain and standing.best else 0.0
         is_better = standing.best is None or (
-            self._rank(found) > self._rank(replace(state, value=state.value + lead))
+            self._rank(found) > self._rank(replace(state, value=state.value + self.least_gain))
         )
         return found if is_better and limits.allow(standing.usage) else state
 

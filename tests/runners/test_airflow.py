@@ -62,8 +62,9 @@ def test_the_dag_survives_a_failure_and_skips_the_passes_after_a_stop(here):
     pq.write_table(places(), "places.parquet")
     Path("job.toml").write_text(
         'input = "places.parquet"\noutput = "daily"\nobjective = "facility-location"\n'
-        'features = "x,y"\nk = 6\nid = "name"\npasses = 3\ntarget = 0.9\n'
+        'features = "x,y"\nk = 6\nid = "name"\npasses = 3\ntarget = 0.9\nstart-from = "daily/*"'
     )
+    assert submod("select", "--job", "job.toml", "--output", "daily/2026-02-27", "-k", 4) == 0
     assert states_of_the_dag(here) == {
         "survey": "success",
         "pass_1": "success",
@@ -71,20 +72,24 @@ def test_the_dag_survives_a_failure_and_skips_the_passes_after_a_stop(here):
         "pass_3": "skipped",
         "publish": "success",
     }
-    assert submod("select", "--job", "job.toml", "--output", "direct") == 0
+    direct = "--start-from", "daily/2026-02-27", "--output", "direct"
+    assert submod("select", "--job", "job.toml", *direct) == 0
     assert result_in("daily/2026-03-01")["selected"] == result_in("direct")["selected"]
+    assert result_in("daily/2026-03-01")["changes"]["came"] >= 2
 
 
 @pytest.mark.slow
 def test_the_dag_deduplicates_for_a_job_without_an_objective(here):
-    pq.write_table(places(), "in.parquet")
     Path("job.toml").write_text(
         'input = "in.parquet"\noutput = "daily"\nfeatures = "x,y"\nradius = 0.2\n'
+        'against = "daily/*"'
     )
+    pq.write_table(places(seed=1), "in.parquet")
+    assert submod("dedup", "--job", "job.toml", "--output", "daily/2026-02-28") == 0
+    pq.write_table(places(), "in.parquet")
     assert states_of_the_dag(here) == dict.fromkeys(("survey", "pass_1", "publish"), "success")
     assert (
-        submod("verify", "daily/2026-03-01") == 0
-        and result_in("daily/2026-03-01")["duplicate_rows"]
+        submod("verify", "daily/2026-03-01") == 0 and result_in("daily/2026-03-01")["against_rows"]
     )
 
 

@@ -68,7 +68,12 @@ def made(seed, in_parts=False, is_spaced=False):
         search["refine"] = bool(random.random() < 0.8) or bool(
             {"budget", "until", "min_distance"} & set(it.options)
         )
-    return it, search, random.random() < 0.5
+    is_cramped = random.random() < 0.5
+    if search.get("refine", True) and random.random() < 0.25:  # from any rows, feasible or not
+        it.table["number"] = np.arange(it.n)
+        earlier = np.flatnonzero(random.random(it.n + 2) < random.random())
+        search |= {"id": "number", "start_from": earlier}
+    return it, search, is_cramped
 
 
 def trial(seed, in_parts=False, is_spaced=False):
