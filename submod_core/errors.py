@@ -1,7 +1,7 @@
 """The errors for input that cannot be used or is refuted, and help with wording them."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class InputError(ValueError):
@@ -31,3 +31,13 @@ def some_of(names: list[str], most: int = 8) -> str:
     if len(names) <= most:
         return ", ".join(map(quoted, names))
     return f"{some_of(names[: most - 1], most)}, … {quoted(names[-1])} ({len(names):,} in all)"
+
+
+def missed_targets(count: int, names: Sequence[object], what: str) -> list[str]:
+    """A note, if there are any. The names may be of only some of them."""
+    such = f", such as {', '.join(map(quoted, names[:8]))}" * bool(len(names))
+    such = such.replace(", such as", ":", count <= min(len(names), 8))
+    return [
+        f"All rows together miss the target of {count:,} {what}{'s' * (count > 1)}{such}. Each "
+        "counts as far as the table has it."
+    ] * bool(count)

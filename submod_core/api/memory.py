@@ -82,6 +82,7 @@ def verify(
     with_: Any = None,
     item_weights: Any = None,
     against: Any = None,
+    item_targets: Any = None,
 ) -> Verification:
     """Check a result's feasibility, value and bound on `data`, by arithmetic of its own.
 
@@ -103,6 +104,7 @@ def verify(
             "pass, and so has a certificate. For a stored one, run `submod verify DIR`."
         )
     given = {"reference": reference, "with_": with_, "item_weights": item_weights}
+    given["item_targets"] = item_targets
     if isinstance(result, Deduplication):
         given = {"reference": reference, "with_": with_, "against": against}
     tables = {n: certificate.tables.get(n) if each is None else each for n, each in given.items()}
@@ -191,7 +193,9 @@ def _select_from(table: Table, request: Request, asked: Request) -> Result:
             (loads := Loads.none(len(rows))).add(steps.assigned)
             assignments = assignments_of(steps.assigned, rows.keys, ids)
             result = replace(loads.added_to(result), assignments=assignments)
-    tables = {name: asked.options[name] for name in ("reference", "with_", "item_weights")}
+    tables = {
+        name: asked.options[name] for name in ("reference", "with_", "item_weights", "item_targets")
+    }
     certificate = in_memory(certificate_of(result, ranking, problem, state, asked))
     return replace(
         result,

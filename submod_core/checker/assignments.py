@@ -22,7 +22,8 @@ class Service:
         self._surely = self._perhaps = np.array([np.inf])
         sites = next((each for each in terms if isinstance(each, FacilityLocation)), None)
         if sites is None:
-            cover = next(each for each in terms if isinstance(each, Covering))
+            covers = (getattr(each, "once", each) for each in terms)
+            cover = next(each for each in covers if isinstance(each, Covering))
             sites, self._surely, self._perhaps = cover.sites, cover.surely, cover.perhaps
         self._sites = sites.uncapped()
         self._chosen, self._is_nearest = chosen, is_nearest

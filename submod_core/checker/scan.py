@@ -13,6 +13,7 @@ from .formulas.base import Formula
 from .formulas.facility_location import FacilityLocation
 from .limits import BestPriced, Limits
 from .until import Whole
+from .worst_off import WorstOff
 
 _NARROW, _MOST_PRODUCTS = 8, 2**36
 
@@ -51,6 +52,9 @@ def scan(
     size = proof["size"] if proof else 0
     is_plain = size in (problem["limits"]["k"], claim["rows"] - claim["skipped"])
     limits = Limits(problem["limits"], 0 if is_plain else size, scaling, means)
+    if problem["terms"][0]["name"] == "k-center":
+        worst = WorstOff(problem["terms"][0], rows, reference, scaling, chosen, proof, means)
+        return _scan_worst_off(worst, limits, proof, chosen, rows, blocks, means)
     classes = [formula_class(term, "neighbours" in reference) for term in problem["terms"]]
     terms = [
         kind(term, rows, reference, scaling, means)
@@ -119,6 +123,26 @@ def _on_table(
         return None
     nearest = sites.nearest(chosen, located.reference)
     return located.by_client(lambda own: -sites.shares[own] * nearest[own].clip(0, located.radius))
+
+
+def _scan_worst_off(
+    worst: WorstOff,
+    limits: Limits,
+    proof: dict[str, Any] | None,
+    chosen: Block,
+    rows: Callable[[Array], Block],
+    blocks: Iterable[Block],
+    means: Means,
+) -> Findings:
+    best = BestPriced(limits, proof, True, rows) if proof else None
+    for block, prices, served in means.map(lambda it: (it, *worst.of(it)), blocks):
+        limits.count(block)
+        worst.add(served)
+        if best:
+            best.add(block, prices)
+    radius, noise = worst.radius()
+    bound = -worst.too_short if best and best.total() < worst.needed else 0.0
+    return Findings([worst.sites], list(limits.broken(chosen)), -radius, noise, bound)
 
 
 def _scan_until(

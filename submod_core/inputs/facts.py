@@ -78,6 +78,7 @@ class Facts:
     group_labels: dict[str, pa.Table] = field(default_factory=dict)
     group_sizes: dict[str, Ints] = field(default_factory=dict)  # for --balance: codes, and rows
     item_weights: tuple[Ints, Floats] | None = None  # codes, and the weight of each
+    item_targets: tuple[Ints, Floats] | None = None  # of those that have one of their own
     has_whole_costs: bool = True  # in the column of --cost
     notes: list[str] = field(default_factory=list)
     node_weights: Weights | None = None  # on a graph, in place of `reference_weights`

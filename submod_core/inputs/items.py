@@ -17,7 +17,7 @@ from ..rows.rows import Ragged
 from . import cells
 from .advice import HEAD_ROWS
 from .printed_lists import LONGEST_RANGE, WHOLE, ranges_in, split_items, with_ranges
-from .readers import MATRIX_WIDTH, check_range, read_vectors, reading
+from .readers import MATRIX_WIDTH, check_range, read_sparse, read_vectors, reading
 
 _YES, _NO = "(?i)^(true|yes|y|x|t)$", "(?i)^(false|no|n|f|-|na|n/a|)$"
 
@@ -32,6 +32,8 @@ def _read_items(request: Request, block: Block, faults: Faults) -> Ragged:
     if names := request.options.get("item_columns"):
         return _of_columns(request, names, block, faults)
     name = request.items
+    if request.options.get("amount"):
+        return read_sparse(block, name, faults, 0.0)
     with reading(block, name) as column:
         is_matrix = MATRIX_WIDTH in (block.table.schema.field(name).metadata or {})
         bits = request.options.get("fingerprint")
@@ -48,6 +50,17 @@ def _read_items(request: Request, block: Block, faults: Faults) -> Ragged:
             offsets, codes, is_long = with_ranges(offsets, items, codes)
             faults.in_column(is_long, name, f"has a range of more than {LONGEST_RANGE:,} numbers")
         return as_sets(offsets, codes)
+
+
+def item_labels(request: Request, block: Block) -> pa.Array:
+    """Each once, as far as the block spells them out."""
+    names = request.options.get("item_columns") or ()
+    if names and request.are_marks:
+        return pa.array(names, pa.large_string())
+    items = (
+        split_items(block.table[it], request.item_separator)[1] for it in names or [request.items]
+    )
+    return pc.unique(pa.concat_arrays(list(map(cells.labels, items))))
 
 
 def _marks(column: pa.Array) -> np.ndarray:

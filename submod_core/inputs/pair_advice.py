@@ -28,9 +28,10 @@ def on_pairs(
     varying: list[str],
 ) -> Iterator[str]:
     """`labels` name the sites and the clients, and `ends` has each line's places among those."""
-    if not columns[2:]:
-        if varying:
-            yield f"Every line gives its row an item, whatever it has in {some_of(varying)}."
+    if not columns[2:] or request.options.get("amount"):
+        if varying and not columns[2:]:
+            hint = " If that is an amount, give it as --amount." * request.needs.targets
+            yield f"Every line gives its row an item, whatever it has in {some_of(varying)}.{hint}"
         return
     as_site = pc.index_in(labels[1], labels[0]).fill_null(-1).to_numpy()
     is_own = as_site[ends[1]] == ends[0]

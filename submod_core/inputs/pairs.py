@@ -29,7 +29,7 @@ def pair_columns(request: Request, block: Block) -> list[str]:
     known = ColumnNames(block.table.column_names, block.source)
     ends = [known.one(name) for name in request.pairs]
     if has_items(request):
-        return ends
+        return ends + [known.one(name) for name in [request.amount] if name]
     named = [*ends, request.id, request.reference_weight, *label_columns(request)]
     named += numeric_columns(request.with_options(features=()))
     others = dict.fromkeys(known.matching([name for name in named if name]), "")
@@ -61,6 +61,8 @@ def _checked(request: Request, block: Block, columns: list[str]) -> tuple[Any, F
         with reading(block, columns[2]) as column:
             numbers = cells.numbers(column)
             distances.check_text(column, numbers, columns[2], faults)
+        if has_items(request):
+            faults.in_column(~np.isfinite(numbers), columns[2], "is no amount")
         numbers = distances.with_gaps(np.where(is_padding, np.inf, numbers), np.ones(1))
         low = -LARGEST if request.similarities else 0.0
         check_range(distances.finite(numbers)[:, None], columns[2], faults, low)
@@ -122,7 +124,7 @@ def pivot_pairs(request: Request, blocks: Iterable[Block], reference: Iterable[B
     clients = with_weights(request, clients, sides[1], table)
     pairs = site_of.astype(np.int64) * len(clients) + client_of
     if has_items(request):
-        routes = _items(len(sites), labels[1], pairs)
+        routes = _items(len(sites), labels[1], pairs, numbers if columns[2:] else None)
     else:
         if request.undirected:
             pairs, numbers = _with_own_pairs(
@@ -174,7 +176,12 @@ def _once(
     return pairs[is_first], lengths[is_first]
 
 
-def _items(sites: int, labels: pa.Array, pairs: Ints) -> pa.Array:
-    pairs = distinct_codes(pairs)
-    offsets = np.searchsorted(pairs, np.arange(sites + 1) * len(labels))
-    return pa.LargeListArray.from_arrays(offsets, labels.take(pairs % len(labels)))
+def _items(sites: int, labels: pa.Array, pairs: Ints, amounts: Floats | None) -> pa.Array:
+    """The amounts of one pair add up."""
+    distinct = distinct_codes(pairs)
+    offsets = np.searchsorted(distinct, np.arange(sites + 1) * len(labels))
+    items = labels.take(distinct % len(labels))
+    if amounts is None:
+        return pa.LargeListArray.from_arrays(offsets, items)
+    sums = np.bincount(np.searchsorted(distinct, pairs), amounts)
+    return pa.MapArray.from_arrays(offsets.astype(np.int32), items, pa.array(sums))

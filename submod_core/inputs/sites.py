@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..kernels.arrays import Floats, Ints
 from ..request.options import Names, Option, names, switch
 from ..request.request import Request
+from . import cells
 from .columns import label_columns, numeric_columns
 from .pair_sides import WEIGHT
 from .readers import MATRIX_WIDTH
@@ -88,7 +89,7 @@ def long_request(request: Request) -> Request:
     ends, is_listed = request.pairs or (), not has_items(request)
     request = request.with_options(features=request.features or ("*",) * is_listed)
     labels = [*ends, request.id, *label_columns(request)]
-    numbers = [*numeric_columns(request), request.reference_weight]
+    numbers = [*numeric_columns(request), request.reference_weight, request.amount]
     return Request.to_read_all(numbers, labels, present=ends)
 
 
@@ -137,5 +138,6 @@ def routes_of(sites: int, clients: int, pairs: Ints, lengths: Floats) -> pa.Arra
 
 
 def with_routes(sites: pa.Table, routes: pa.Array, clients: int) -> pa.Table:
-    width = None if pa.types.is_large_list(routes.type) else {MATRIX_WIDTH: str(clients)}
+    has_items = pa.types.is_large_list(routes.type) or cells.is_text(routes.type.key_type)
+    width = None if has_items else {MATRIX_WIDTH: str(clients)}
     return sites.append_column(pa.field(ROUTES, routes.type, metadata=width), routes)

@@ -196,18 +196,19 @@ class Table:
 
 def read_reference(request: Request, wanted: Request) -> Iterator[Block]:
     """The request's --reference, or its table that `wanted` names."""
-    if wanted.options.get("table") == "item_weights":
-        table = Table(_item_table(request.item_weights), "The table of item weights")
+    if (role := wanted.options.get("table", "")).startswith("item_"):
+        number = role.removeprefix("item_").removesuffix("s")
+        table = Table(_item_table(request.options[role], number), f"The table of item {number}s")
     else:
         table = Table(request.reference, "The reference table")
     block, notes = table.without_total(table.block_for(wanted), wanted)
     yield replace(block, notes=tuple(notes))
 
 
-def _item_table(weights: Any) -> Any:
-    """A dict or a pandas Series from items to weights, as a table."""
+def _item_table(weights: Any, number: str) -> Any:
+    """A dict or a pandas Series from items to numbers, as a table."""
     is_mapping = isinstance(weights, Mapping) and all(np.ndim(v) == 0 for v in weights.values())
     if not (is_mapping or is_instance(weights, "pandas", "Series")):
         return weights
     items, values = zip(*weights.items(), strict=True) if len(weights) else ((), ())
-    return {"item": texts_of(items), "weight": list(values)}
+    return {"item": texts_of(items), number: list(values)}

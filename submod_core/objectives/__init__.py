@@ -12,6 +12,7 @@ from . import (
     facility_location,
     feature_based,
     graph_cut,
+    k_center,
     linear,
     log_det,
     own,
@@ -24,6 +25,7 @@ from .weighted_sum import weighted_sum
 _MODULES = (
     "facility_location",
     "covering",
+    "k_center",
     "feature_based",
     "coverage",
     "probabilistic_coverage",
@@ -40,6 +42,7 @@ BUILT_IN: dict[str, Declaration] = {each.name: each for each in _DECLARATIONS}
 
 class ObjectiveOptions(
     facility_location.Options,
+    k_center.Options,
     feature_based.Options,
     coverage.Options,
     linear.Options,

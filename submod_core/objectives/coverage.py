@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Annotated, Any
 
 import numpy as np
@@ -14,13 +15,20 @@ from ..kernels.arrays import Chunks, Floats, Ints, no_ints
 from ..kernels.compiling import kernel
 from ..kernels.threads import usable_cores
 from ..request.needs import Needs
-from ..request.options import Option, anything
+from ..request.options import Option, anything, text
 from ..request.request import Request
 from ..rows.codes import Lookup, Numbering, distinct_codes
 from ..rows.rows import Ragged, Rows
 from ..rows.sparse import Lists, transposed
 from .common.best_match import BestMatch, TargetDuals
 from .common.declaration import Declaration
+from .common.multicover import (
+    Multicover,
+    TargetOptions,
+    has_targets,
+    target_needs,
+    with_table_apart,
+)
 from .common.objective import (
     ROUNDING,
     Evaluator,
@@ -187,7 +195,17 @@ class _ItemMatrix(BestMatch):
         super().__init__(pool, by_row, transposed(by_row, len(numbering)), threads)
 
 
-class Options(ItemOptions, PairOptions, total=False):
+def _build(request: Request, facts: Facts) -> Objective:
+    if not has_targets(request):
+        return Coverage(request, facts)
+    weights = Lookup(*(facts.item_weights or (no_ints(), np.empty(0))), 1.0)
+    return Multicover(request, facts, itemgetter("items"), weights)
+
+
+class Options(ItemOptions, PairOptions, TargetOptions, total=False):
+    amount: Annotated[
+        str, Option("COL", "with --pairs and a target: how much of its item a line holds", text)
+    ]
     item_weights: Annotated[
         Any,
         Option(
@@ -202,7 +220,9 @@ class Options(ItemOptions, PairOptions, total=False):
 def _needs(request: Request) -> Needs:
     if request.pairs and (request.items or request.item_separator):
         raise InputError("With --pairs ID,ITEM, each line has one item. Leave --items out.")
-    return Needs(
+    if request.amount and not (request.pairs and has_targets(request)):
+        raise InputError("--amount applies only with --pairs ID,ITEM and --cover-times.")
+    return target_needs(request) + Needs(
         columns=(items_column("items"),),
         item_weights=request.item_weights is not None,
         lists_clients=True,
@@ -210,5 +230,13 @@ def _needs(request: Request) -> Needs:
 
 
 DECLARATION = Declaration(
-    "coverage", Options, "items", _needs, Coverage, uses_facts=False, has_tally=True, is_sparse=True
+    "coverage",
+    Options,
+    "items",
+    _needs,
+    _build,
+    uses_facts=False,
+    implied=with_table_apart,
+    has_tally=True,
+    is_sparse=True,
 )

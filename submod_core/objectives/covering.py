@@ -9,17 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, missed_targets
 from ..graph.radius_lists import runs_within_radius
 from ..inputs.facts import Facts
 from ..kernels.arrays import Chunks, Floats, Ints, descending, no_ints, offsets_of
 from ..request.needs import GraphNeeds, Needs, ReferenceRows
 from ..request.request import Request
-from ..rows.codes import uniform_hash
+from ..rows.codes import Lookup, uniform_hash
 from ..rows.rows import Ragged, Rows
-from ..rows.sparse import transposed
+from ..rows.sparse import by_line, transposed
 from .common.best_match import BestMatch
 from .common.declaration import Declaration
+from .common.multicover import (
+    Multicover,
+    TargetOptions,
+    has_targets,
+    target_needs,
+    with_table_apart,
+)
 from .common.objective import ROUNDING, Evaluator, Multipliers, Objective, Prices, Wording
 from .common.options import graph_needs
 from .common.sparse_term import Clients, Duals, Place, SparseTerm
@@ -32,6 +39,7 @@ from .facility_location.sparse import ListedRoutes, node_weights
 
 # All of them, as far as memory allows: a sample would miss the last rows to be covered.
 _REFERENCE = ReferenceRows(per_selected=0, usual=(1_000_000, 1_000_000), most=1_000_000)
+_MOST_PAIRS = 2**26
 _LEAST_REACH = 1e-150  # as searches find what is nearer than their reach
 _TOLERANCE = 1e-9  # of the radius, so that a row at that very distance is covered
 
@@ -84,6 +92,21 @@ class Covering(FacilityLocation):
         mu = self._mu(multipliers)
         constant = float(self._demand.weights @ (1 - mu))
         return Prices(constant, self._demand.gains(mu), ROUNDING * constant)
+
+    def clients_of(self, rows: Rows) -> Ragged:
+        """The reference rows that each covers."""
+        demand, found, count = self._demand, [(no_ints(), no_ints())], 0
+        search, everyone = demand.within(np.ones(len(demand.weights))), range(len(demand.weights))
+        for sites, clients, beyond in search(rows["features"], [everyone])[0] if len(rows) else ():
+            found.append((sites[beyond == 0], demand.index.order[clients[beyond == 0]]))
+            if (count := count + len(found[-1][0])) > _MOST_PAIRS:
+                raise InputError(
+                    f"With --cover-times, at most {_MOST_PAIRS:,} pairs may lie within the radius. "
+                    "Give a shorter --radius, or fewer clients with --reference-size."
+                )
+        owners, codes = map(np.concatenate, zip(*found, strict=True))
+        offsets, order = by_line(owners.astype(np.uint32), len(rows))
+        return Ragged(offsets, codes[order])
 
     def tally(self, rows: Rows) -> Tally:
         is_covered = 1 - self._assignment(rows).nearest[0]
@@ -167,10 +190,44 @@ class _CoveredRows(SparseTerm):
         return {"mu": Chunks(parts, by_node)}
 
 
+class _Multicovering(Multicover):
+    """Its items are the reference rows."""
+
+    def __init__(self, request: Request, facts: Facts) -> None:
+        self._once, self._facts = Covering(request, facts), facts
+        self._clients = np.arange(len(weights := facts.reference_weights))
+        super().__init__(request, facts, self._once.clients_of, Lookup(self._clients, weights, 0.0))
+        self.reach = self._once.reach
+
+    def parameters(self) -> list[dict[str, Any]]:
+        return [self._once.parameters()[0] | super().parameters()[0]]
+
+    def notes_on_all_rows(self, tally: Tally) -> list[str]:
+        held = Lookup(*tally[0], 0.0)(self._clients)
+        short = np.flatnonzero(
+            (held < self._targets(self._clients)) & (self._worth(self._clients) > 0)
+        )
+        facts = self._facts
+        numbers = short if facts.reference_keys is None else facts.reference_keys[short]
+        names = facts.clients[0].take(short).to_pylist() if facts.clients else numbers.tolist()
+        return missed_targets(len(short), names, "client")
+
+
+def _build(request: Request, facts: Facts) -> Objective:
+    return (_Multicovering if has_targets(request) else Covering)(request, facts)
+
+
+class Options(DistanceOptions, TargetOptions, total=False):
+    pass
+
+
 def _needs(request: Request) -> Needs:
     if request.radius is None:
         raise InputError("covering needs --radius: how far a selected row covers.")
     needs = replace(distance_needs(request, _REFERENCE, "covering"), slow_past_width=0)
+    needs += target_needs(request)
+    if isinstance(request.cover_times, str):
+        raise InputError("For covering, --cover-times is a number or a table, and no share.")
     if request.metric == "precomputed":
         return needs
     radius = request.radius * (1 + _TOLERANCE / 2)  # the graph adds at least the other half
@@ -179,11 +236,11 @@ def _needs(request: Request) -> Needs:
 
 DECLARATION = Declaration(
     "covering",
-    DistanceOptions,
+    Options,
     None,
     _needs,
-    Covering,
-    implied=implied,
+    _build,
+    implied=lambda request: implied(with_table_apart(request)),
     has_tally=True,
     is_sparse=True,
 )

@@ -89,7 +89,7 @@ class Problem(Reloadable):
         return (
             self.objective.has_accurate_gains
             and self.matchoid.is_pure
-            and not (self.stores or self.request.until)
+            and not (self.stores or self.request.until or self.request.needs.is_worst_off)
         )
 
     @property

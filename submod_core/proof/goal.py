@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..errors import InputError
 from ..objectives.common.tally import Tally
@@ -18,12 +18,18 @@ class Goal:
     whole: float  # the value of all rows together
     value: float  # τ
     items: int | None  # for all of the whole: how many a selection's tally must have
+    notes: list[str] = field(default_factory=list)
 
     @staticmethod
     def of(problem: Problem, tally: Tally) -> Goal:
         whole, share = problem.objective.value_of_tally(tally), problem.request.until
         items = sum(len(codes) for codes, _ in tally) if share == 1 else None
-        return Goal(whole, whole * float(share) * (1 - TOLERANCE), items)
+        return Goal(
+            whole,
+            whole * float(share) * (1 - TOLERANCE),
+            items,
+            problem.objective.notes_on_all_rows(tally),
+        )
 
     def is_reached(self, problem: Problem, rows: Rows) -> bool:
         return problem.objective.value(rows) >= self.value and (

@@ -42,6 +42,8 @@ def stop_reason(problem: Problem, state: State) -> str | None:
     last = len(history) >= most_passes(problem)
     if request.until:
         return _until_stop(problem, state) or ("passes" if last else None)
+    if request.needs.is_worst_off:
+        return _worst_off_stop(problem, state) or ("passes" if last else None)
     # With p > 1, a swap may free a place that only another scan can fill.
     full = (
         (p == 1 and not problem.matchoid.spacing)
@@ -90,6 +92,18 @@ def _until_stop(problem: Problem, state: State) -> str | None:
         problem, state.value, state.bound
     )
     return "stalled" if is_still or len(state.pool) == problem.facts.usable else None
+
+
+def _worst_off_stop(problem: Problem, state: State) -> str | None:
+    """A pool that is the table gets no new rows, and so needs less patience."""
+    if _reaches_target(problem, state.value, state.bound):
+        return "target"
+    patience = 1 if len(state.pool) == problem.facts.usable else 2
+    if len(state.history) <= patience:
+        return None
+    earlier = state.history[-1 - patience]
+    movement = earlier.bound - state.bound + state.value - earlier.value
+    return "stalled" if movement <= (1 - problem.request.target) * abs(state.value) / 2 else None
 
 
 def _reaches_target(problem: Problem, value: float, bound: float) -> bool:

@@ -17,13 +17,52 @@ _TABU = 2  # steps
 # The lines of the arrays of whole numbers, by item and by row.
 _COUNT, _HOLDERS, _MISSING, _PLACE = range(4)  # _HOLDERS: the sum of the chosen holders' numbers
 _MEMBER, _MEMBER_PLACE, _MOVED = range(3)
-_Cover = tuple[Lists, Lists, Floats, Floats, Ints, Ints, Floats, Mask, Ints, Floats]
+_Cover = tuple[Lists, Lists, Floats, Floats, Ints, Ints, Floats, Mask, Ints, Floats, Floats]
+_LACK, _LARGEST, _NEGLIGIBLE = range(3)  # by item, where they have targets
+
+
+@borrowing_kernel
+def _note_missing(cover: _Cover, item: int, is_missing: bool) -> None:
+    items, sizes = cover[4], cover[8]
+    if is_missing:
+        items[_MISSING, sizes[1]], items[_PLACE, item] = item, sizes[1]
+    else:
+        moved = items[_MISSING, sizes[1] - 1]
+        items[_MISSING, items[_PLACE, item]], items[_PLACE, moved] = moved, items[_PLACE, item]
+    sizes[1] += 1 if is_missing else -1
+
+
+@borrowing_kernel
+def _useful(amount: float, lack: float, is_chosen: bool) -> float:
+    """How much of a row's amount counts, or would."""
+    return min(amount, max(lack + amount * is_chosen, 0.0))
+
+
+@borrowing_kernel
+def _flip_amounts(cover: _Cover, row: int, change: int) -> None:
+    (offsets, listed, amounts), (starts, holders, theirs), weights, penalties = cover[:4]
+    scores, chosen, uncovered, wanted = cover[6], cover[7], cover[9], cover[10]
+    for at in range(offsets[row], offsets[row + 1]):
+        item, before = listed[at], wanted[_LACK, listed[at]]
+        wanted[_LACK, item] = after = before - change * amounts[at]
+        if weights[item] > 0 and max(before, after) > -wanted[_LARGEST, item]:
+            for other in range(starts[item], starts[item + 1]):
+                holder, amount = holders[other], theirs[other]
+                rise = _useful(amount, after, chosen[holder]) - _useful(
+                    amount, before, chosen[holder]
+                )
+                scores[holder] += penalties[item] * rise * (holder != row)
+            uncovered[0] += weights[item] * (max(after, 0.0) - max(before, 0.0))
+            if (after > wanted[_NEGLIGIBLE, item]) != (before > wanted[_NEGLIGIBLE, item]):
+                _note_missing(cover, item, change < 0)
 
 
 @borrowing_kernel
 def _flip(cover: _Cover, row: int) -> None:
     """Add or remove a row. A score is the penalty that a row alone covers, or would newly cover."""
-    by_row, by_item, weights, penalties, items, rows, scores, chosen, sizes, uncovered = cover
+    by_row, by_item, weights, penalties, items, rows, scores, chosen, sizes, uncovered, wanted = (
+        cover
+    )
     change = -1 if chosen[row] else 1
     chosen[row] = not chosen[row]
     if change > 0:
@@ -35,6 +74,9 @@ def _flip(cover: _Cover, row: int) -> None:
             rows[_MEMBER_PLACE, row],
         )
     sizes[0] += change
+    if wanted.size:
+        _flip_amounts(cover, row, change)
+        return
     for item in by_row[1][by_row[0][row] : by_row[0][row + 1]]:
         others = items[_COUNT, item] - (change < 0)
         if others == 1:
@@ -43,15 +85,7 @@ def _flip(cover: _Cover, row: int) -> None:
             for holder in by_item[1][by_item[0][item] : by_item[0][item + 1]]:
                 scores[holder] -= change * penalties[item] * (holder != row)
             uncovered[0] -= change * weights[item]
-            if change > 0:
-                moved = items[_MISSING, sizes[1] - 1]
-                items[_MISSING, items[_PLACE, item]], items[_PLACE, moved] = (
-                    moved,
-                    items[_PLACE, item],
-                )
-            else:
-                items[_MISSING, sizes[1]], items[_PLACE, item] = item, sizes[1]
-            sizes[1] -= change
+            _note_missing(cover, item, change < 0)
         items[_COUNT, item] += change
         items[_HOLDERS, item] += change * row
 
@@ -103,7 +137,7 @@ def _search(
     cover: _Cover, costs: Floats, fixed: Mask, goals: tuple[float, float], steps: int, seed: int
 ) -> Mask:
     """From a cover. The goals are the weight that may stay uncovered, and a cost that will do."""
-    _, by_item, _, penalties, items, rows, scores, chosen, sizes, _ = cover
+    _, by_item, _, penalties, items, rows, scores, chosen, sizes, _, wanted = cover
     (slack, least_cost), raises = goals, penalties.copy()
     np.random.seed(seed)
     for row in np.argsort(-costs):
@@ -133,14 +167,19 @@ def _search(
             item, most = items[_MISSING, np.random.randint(sizes[1])], -1.0
             for holder in by_item[1][by_item[0][item] : by_item[0][item + 1]]:
                 gain = scores[holder] / costs[holder] * (rows[_MOVED, holder] < step - _TABU - 1)
+                if chosen[holder]:
+                    continue
                 if gain > most or (gain == most and rows[_MOVED, holder] < rows[_MOVED, row]):
                     row, most = np.int64(holder), gain
             first = np.random.randint(sizes[1])
             for at in range(min(sizes[1], _RAISED_ITEMS)):
                 item = items[_MISSING, (first + at) % sizes[1]]
                 penalties[item] += raises[item]
-                for holder in by_item[1][by_item[0][item] : by_item[0][item + 1]]:
-                    scores[holder] += raises[item]
+                for other in range(by_item[0][item], by_item[0][item + 1]):
+                    holder, useful = by_item[1][other], 1.0
+                    if wanted.size:
+                        useful = _useful(by_item[2][other], wanted[_LACK, item], chosen[holder])
+                    scores[holder] += raises[item] * useful
         if row >= 0:
             _flip(cover, row)
             cost, rows[_MOVED, row] = cost + (costs[row] if chosen[row] else -costs[row]), step
@@ -153,16 +192,28 @@ class SetCover:
     """Only the items that some row holds are counted. `slack` is a weight of those."""
 
     def __init__(
-        self, by_row: Lists, weights: Floats, costs: Floats, fixed: Ints, slack: float
+        self,
+        by_row: Lists,
+        weights: Floats,
+        costs: Floats,
+        fixed: Ints,
+        slack: float,
+        targets: Floats | None = None,
     ) -> None:
+        """With targets, which all rows together must reach, the lists hold amounts."""
         by_item = transposed(by_row, len(weights))
-        weights = weights * (np.diff(by_item[0]) > 0)
+        weights = weights * (np.diff(by_item[0]) > 0 if targets is None else targets > 0)
         # Whole penalties keep the scores free of rounding. To cover all, weights do not matter.
         unit = weights.max(initial=0.0) / 2**20 or 1.0
         penalties = np.ceil(weights / unit) if slack > 0 else (weights > 0).astype(np.float64)
         items, missing = np.zeros((4, len(weights)), np.int64), np.flatnonzero(weights)
         items[_MISSING, : len(missing)], items[_PLACE, missing] = missing, np.arange(len(missing))
-        sums = np.append(0, np.cumsum(penalties[by_row[1]]))
+        wanted, amounts = np.empty((3, 0)), np.ones(1)
+        if targets is not None:
+            wanted, amounts = np.stack([targets, 0 * targets, 1e-11 * targets]), by_row[2]
+            np.maximum.at(wanted[_LARGEST], by_row[1], amounts)
+            penalties /= 1.0 if slack > 0 else np.where(targets > 0, wanted[_LARGEST], 1.0)
+        owners = np.arange(len(costs)).repeat(np.diff(by_row[0]))
         self._chosen, self._fixed = (
             np.zeros(len(costs), bool),
             np.bincount(fixed, minlength=len(costs)) > 0,
@@ -174,10 +225,11 @@ class SetCover:
             penalties,
             items,
             np.zeros((3, len(costs)), np.int64),
-            np.diff(sums[by_row[0]]),
+            np.bincount(owners, penalties[by_row[1]] * amounts, len(costs)).astype(np.float64),
             self._chosen,
             np.array([0, len(missing)]),
-            np.array([weights.sum()]),
+            np.array([weights.sum() if targets is None else weights @ targets]),
+            wanted,
         )
         self._costs, self._slack = np.maximum(costs, 1e-200), slack
 

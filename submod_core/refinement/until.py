@@ -29,6 +29,7 @@ from .refine import NoIncumbent, refine
 from .search import Search
 from .set_cover import SetCover
 from .subproblem import Subproblem
+from .target_duals import fit_targets
 
 _DUAL_STEPS, _DUAL_WORK = 1_500, 3e8  # the latter in items
 _COVER_STEPS, _COVER_WORK = 400_000, 1e9
@@ -108,10 +109,18 @@ class _Cheapest:
     def _by_cover(self, cover: Cover, start: Ints) -> tuple[Multipliers, float, Floats] | None:
         """The compiled search knows no limits, so with any its answers may not count."""
         by_row, weights, costs = cover.by_row, cover.weights, self._costs
-        held = float(weights[np.bincount(by_row[1], minlength=len(weights)) > 0].sum())
+        held = float(weights @ cover.within_reach(by_row))
         goal = self._goal
         slack = 0.0 if goal.items is not None else max(held - goal.value * (1 + TOLERANCE / 2), 0.0)
-        greedy = SetCover(by_row, weights, costs, self._fixed, slack)
+
+        def search_in(lists: Lists, rows: Ints) -> SetCover:
+            reached, fixed = cover.within_reach(lists), rows.searchsorted(self._fixed)
+            left = max(slack - (held - float(weights @ reached)), 0.0)
+            return SetCover(
+                lists, weights, costs[rows], fixed, left, None if cover.targets is None else reached
+            )
+
+        greedy = search_in(by_row, np.arange(len(costs)))
         greedy.filled(np.flatnonzero(self._is_earlier))
         self._consider(first := greedy.improved(0.0, 0, 0))
         if held < goal.value:
@@ -124,9 +133,12 @@ class _Cheapest:
                 100 + 30 * len(costs),
             )
         )
-        fitted = fit_cover(
-            by_row, weights, costs, self._fixed, slack, math.fsum(costs[first]), steps
-        )
+        if cover.targets is None:
+            fitted = fit_cover(
+                by_row, weights, costs, self._fixed, slack, math.fsum(costs[first]), steps
+            )
+        else:
+            fitted = fit_targets(cover, costs, self._fixed, slack)
 
         self._bound = -fitted.bound
         # The search is confined to a core of rows of low reduced cost.
@@ -137,7 +149,6 @@ class _Cheapest:
         core = np.unique(np.concatenate([core, start, first]))
         lists = Ragged(*by_row)[core]
         in_core: Lists = lists.offsets, lists.codes, lists.weights
-        lost = held - float(weights[np.bincount(lists.codes, minlength=len(weights)) > 0].sum())
         is_whole = not (costs % 1).any()
         least = math.ceil(fitted.bound * (1 - 1e-9)) if is_whole else fitted.bound * (1 + 1e-4)
         work = 1 + len(lists.codes) ** 2 / max(len(core) * len(weights), 1)  # of one step
@@ -150,13 +161,7 @@ class _Cheapest:
             least, begins = least / self._problem.request.target, begins[::-1]
         for begin in begins:
             if self._rank < (True, -least):
-                search = SetCover(
-                    in_core,
-                    weights,
-                    costs[core],
-                    core.searchsorted(self._fixed),
-                    max(slack - lost, 0.0),
-                )
+                search = search_in(in_core, core)
                 search.filled(begin)
                 self._consider(
                     found := core[search.improved(least, steps, int(self._random.integers(2**32)))]

@@ -106,9 +106,11 @@ class Needs:
     reference: ReferenceRows | None = None
     far_rows: str | None = None  # a metric: a sample of reference rows must have those far in it
     item_weights: bool = False  # from the table of --item-weights, for the column "items"
+    targets: bool = False  # of --cover-times: for those items, or else for the reference rows
     sample_checks: tuple[Callable[[Request, Rows], None], ...] = ()
     seeds: bool = False  # a cheap scan can find the rows near k-means centres, to start from
     may_be_non_monotone: bool = False  # then a second scan brackets the optimum
+    is_worst_off: bool = False  # its `Objective` is a `WorstOff`, which has passes of its own
     # For the sparse solver.
     lists_clients: bool = False  # each row does, as items or routes
     graph: tuple[GraphNeeds, ...] = ()
@@ -134,9 +136,11 @@ class Needs:
             reference=_joined(self.reference, other.reference, ReferenceRows.__add__),
             far_rows=self.far_rows or other.far_rows,
             item_weights=self.item_weights or other.item_weights,
+            targets=self.targets or other.targets,
             sample_checks=self.sample_checks + other.sample_checks,
             seeds=self.seeds or other.seeds,
             may_be_non_monotone=self.may_be_non_monotone or other.may_be_non_monotone,
+            is_worst_off=self.is_worst_off or other.is_worst_off,
             lists_clients=self.lists_clients or other.lists_clients,
             graph=self.graph + other.graph,
             sparse_obstacles=self.sparse_obstacles + other.sparse_obstacles,

@@ -60,6 +60,8 @@ def pool_rows(request: Request, k: int, width: int) -> int:
         wanted //= 8
     if request.needs.pools_reference:
         width += reference_rows(request, k, width)
+    if request.needs.is_worst_off:
+        return max(2 * k, min(_UNTIL_POOL, MOST_CELLS // (2 * max(width, 1))))
     if request.until:  # the size of the answer is not known, and each pass can add so many
         return max(min(_UNTIL_POOL, MOST_CELLS // max(width, 1)), 1)
     return max(2 * k, 1, min(wanted, MOST_CELLS // max(width, 1)))

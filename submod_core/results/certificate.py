@@ -25,6 +25,7 @@ from ..sparse.ending import multipliers_of
 from .result import Result
 
 FORMAT, SHARDED_FORMAT = 1, 2
+TABLE_ROLES = ("table", "reference", "with_", "item_weights", "item_targets", "against")
 CLAIMS = (
     *("objective", "k", "rows", "skipped", "proof_about", "violations"),
     *("value", "upper_bound", "cost", "cost_lower_bound", "cost_all_rows", "certified"),
@@ -124,7 +125,7 @@ def _ground(problem: Problem, state: State) -> str:
     request, duals = problem.request, state.duals
     if not all(term.built_in for term in request.terms):
         return "oracle"
-    if request.until or (state.standing and duals):
+    if request.until or request.needs.is_worst_off or (state.standing and duals):
         return "oracle" if request.matroid else "prices"
     if duals is None:
         return "passes"
@@ -199,7 +200,7 @@ def named_rows(content: Mapping[str, Any]) -> Ints:
     named += [proof["given"]] if proof.get("given") is not None else []
     named += [proof[CLIQUES]["members"][1]] if CLIQUES in proof else []
     on_graph = (content["problem"]["reference"] or {}).get("neighbours") is not None
-    names = () if on_graph else ("anchors", "support", "tails", "heads")
+    names = () if on_graph else ("anchors", "support", "tails", "heads", "clients")
     named += [
         each[name] for each in proof.get("multipliers") or [] for name in names if name in each
     ]

@@ -29,6 +29,7 @@ def notes_on(
 ) -> Iterator[str]:
     request, facts = problem.request, problem.facts
     if request.until:
+        yield from state.goal.notes if state.goal else ()
         if facts.given is not None and state.is_reached:
             yield f"submod's own selection needs {figure(-state.value)}."
     elif facts.given is not None:
@@ -109,7 +110,7 @@ def notes_on_gains(problem: Problem, ranking: Ranking) -> Iterator[str]:
         useful = int((ranks[rows[GAIN] != 0] + 1).max(initial=useful))
     if (
         idle
-        and not problem.request.until
+        and not (problem.request.until or problem.request.needs.is_worst_off)
         and problem.objective.monotone
         and problem.facts.given is None
     ):

@@ -9,9 +9,11 @@ import numpy as np
 import pyarrow as pa
 
 from ..constraints.independent_set import Incidence, IndependentSet
+from ..errors import InputError
 from ..inputs.account import account_of
 from ..inputs.facts import GraphFacts
 from ..kernels.arrays import no_ints
+from ..objectives.common.worst_off import WorstOff
 from ..problem.problem import Problem
 from ..proof.bound import checked
 from ..proof.goal import unreached
@@ -73,6 +75,8 @@ def measured_by_scan(sums: Iterable[Moments]) -> Measured | None:
 def ranked(problem: Problem, state: State) -> Rows:
     """The answer in greedy order, so that any first few are a good selection too."""
     chosen = Rows.union([answer(problem, state)])
+    if isinstance(problem.objective, WorstOff):
+        return problem.objective.ranked(chosen)
     sketch, order = problem.objective.sketch(len(chosen)), list[int]()
     evaluator = sketch.evaluator(chosen)
     for rebuilds_left in range(_MOST_REBUILDS, -1, -1):
@@ -101,6 +105,9 @@ def build_result(
 ) -> Result:
     """With nothing that goes by row. `measured` is what the last step found, if anything."""
     objective, facts, request = problem.objective, problem.facts, problem.request
+    if request.needs.is_worst_off:
+        measured = state.measured
+        _check_all_served(problem, state)
     if measured and measured.value is not None:
         value = measured.value
         value = state.value if facts.given is None and not state.goal else value
@@ -120,7 +127,10 @@ def build_result(
         figures, until = figures_of(problem, value, bound, len(ranking) > 0), None
     if violations:
         figures["certified"] = 0.0
-    all_rows = None if needs_whole_table(problem) or problem.graph or until else figures["cost"]
+    is_mean = not (
+        needs_whole_table(problem) or problem.graph or until or request.needs.is_worst_off
+    )
+    all_rows = figures["cost"] if is_mean else None
     if (
         measured
         and not (until or request.similarities)
@@ -158,6 +168,7 @@ def build_result(
         reading=account_of(problem.encoder, facts.rows),
         proof_about=proof_about(problem),
         parts=problem.parts,
+        outliers=objective.outliers if isinstance(objective, WorstOff) else None,
         changes=_changes(problem, ranking),
         graph=_described(facts.graph) if facts.graph else None,
         unit=objective.wording.unit,
@@ -179,6 +190,16 @@ def build_result(
             *notes_on_gains(problem, ranking),
         ],
     )
+
+
+def _check_all_served(problem: Problem, state: State) -> None:
+    """Without a route, a client has no distance."""
+    value = state.measured.value if state.measured else state.value
+    if problem.facts.has_gaps and value == -(problem.objective.wording.cost_offset or 0):
+        raise InputError(
+            "No selection was found that has a route to every client. Raise -k, or leave some "
+            "clients out with --outliers."
+        )
 
 
 def _changes(problem: Problem, ranking: Ranking) -> dict[str, Any] | None:

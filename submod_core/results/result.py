@@ -32,6 +32,7 @@ _OF_OPTIONS = (
     "selected_rows",
     "parts",
     "changes",
+    "outliers",
 )
 _OPTIONAL = ("proof_about", "cost_all_rows_error", "graph", "no_route", "reading")
 
@@ -113,6 +114,7 @@ class Result:
     selected_rows: int | None = None
     parts: int | None = None  # in which it was solved
     changes: dict[str, Any] | None = None  # with `start_from`
+    outliers: int | None = None  # for k-center, whose cost is the largest distance but for so many
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
@@ -208,6 +210,8 @@ def verdict(result: Result) -> str:
     reached, bound = standing(result)
     km = " km" * (result.unit == "km")
     distance = "mean squared distance" if result.unit == "squared" else "mean distance"
+    if result.outliers is not None:
+        distance = distance.replace("mean", "largest")
     value = "mean similarity" if result.unit == "similarity" else "value"
     what, unit = (value, "") if result.cost is None else (distance, km)
     opening = f"{_size(result):,} of {result.rows:,} rows"
@@ -221,6 +225,7 @@ def verdict(result: Result) -> str:
             opening += f": {distance} {figure(result.cost_all_rows)}{error}{km} on the whole table"
         if result.upper_bound is not None:
             opening += f". The proof covers only {_scope(result)}, with {what} {reached}{unit}"
+    opening += f", without the {result.outliers:,} worst-served" if result.outliers else ""
     if result.no_route:
         count, cost = result.no_route["clients"], figure(result.no_route["counted_as"])
         opening += f", with {count:,} client{'s' * (count > 1)} without a route counted as {cost}"

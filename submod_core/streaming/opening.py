@@ -21,6 +21,7 @@ from .local_search import LocalSearchPass
 from .passes import search_from
 from .unopened import Unopened
 from .until import open_until
+from .worst_off import open_worst_off
 
 _MOST_SAMPLE_PASSES = 4
 _SEEDS_PER_CELL = 12
@@ -69,7 +70,7 @@ class _Infeasible(Unopened):
 
 def open_run(problem: Problem, sample: Rows) -> State | Unopened:
     check_limits(problem)
-    if problem.request.until:
+    if problem.request.until or problem.request.needs.is_worst_off:
         start = (
             feasible_rows(problem, sample) if problem.matchoid.has_lower else problem.facts.included
         )
@@ -100,6 +101,8 @@ def _from_found(problem: Problem, sample: Rows, found: Rows | Tracked) -> State 
     if isinstance(found, Tracked):
         return _Infeasible(sample, found)
     sample, prepare = Rows.union([sample, found]), problem.objective.prepare
+    if problem.request.needs.is_worst_off:
+        return open_worst_off(problem, sample, _with_earlier(problem, sample, found))
     if problem.request.until:
         return open_until(problem, prepare(sample), prepare(_with_earlier(problem, sample, found)))
     return _first_state(problem, sample, [found])

@@ -17,6 +17,7 @@ from .guesses import open_searches, still_possible
 from .local_search import LocalSearchPass, Progress
 from .scan import Scan, ScanSummary
 from .until import UntilScan, UntilSummary, close_until
+from .worst_off import WorstOffScan, WorstOffSummary, close_worst_off
 
 
 def search_from(problem: Problem, selection: Rows) -> SearchState:
@@ -32,7 +33,11 @@ def next_threshold(problem: Problem, state: State) -> Threshold:
     return threshold(problem.matchoid.p, len(state.history) + 1)
 
 
-def scan_of(problem: Problem, state: State, threshold: Threshold) -> Scan | UntilScan:
+def scan_of(
+    problem: Problem, state: State, threshold: Threshold
+) -> Scan | UntilScan | WorstOffScan:
+    if problem.request.needs.is_worst_off:
+        return WorstOffScan(problem, state)
     return UntilScan(problem, state) if problem.request.until else Scan(problem, state, threshold)
 
 
@@ -41,7 +46,10 @@ def search_passes(problem: Problem, state: State, threshold: Threshold) -> list[
 
 
 def close_pass(
-    problem: Problem, state: State, ends: Sequence[Progress], summary: ScanSummary | UntilSummary
+    problem: Problem,
+    state: State,
+    ends: Sequence[Progress],
+    summary: ScanSummary | UntilSummary | WorstOffSummary,
 ) -> State:
     """The state after a scan, given where each search ended. The caller adds the time."""
     if summary.rows != problem.facts.rows:
@@ -50,6 +58,8 @@ def close_pass(
         )
     if isinstance(summary, UntilSummary):
         return close_until(problem, state, summary)
+    if isinstance(summary, WorstOffSummary):
+        return close_worst_off(problem, state, summary)
     objective = problem.objective
     paper_bound = state.paper_bound
     if objective.monotone and problem.has_guarantee:

@@ -39,6 +39,7 @@ from .clients import with_clients
 from .groups import GroupCounts
 from .item_weights import with_item_weights
 from .reference import ReadReference, ReferenceSample, external_reference
+from .targets import Supply, with_targets
 from .totals import LISTED_BAD_ROWS, Totals
 
 _PLOTTED_ROWS = 4_000
@@ -56,7 +57,7 @@ class SurveyAccumulator(Locked):
         super().__init__()
         self._encoder, self._staging, self._staged = encoder, staging, list[StagedBlock]()
         self._request = request = encoder.request
-        self._totals = Totals()
+        self._totals, self._supply = Totals(), Supply(request)
         self._groups = GroupCounts(request)
         k = most_k(request, encoder.width) if request.k is None else request.k
         # Without -k, the size of the selection is known only once the survey is over.
@@ -102,10 +103,11 @@ class SurveyAccumulator(Locked):
             self._draw(rows)
             if self._staging:
                 self._staged.append(self._staging.add(rows))
-        groups = self._groups.of_block(block, rows)
+        groups, supply = self._groups.of_block(block, rows), Supply.of(request, block, rows)
         with self.lock:
             self._totals.merge(totals, 2 * len(self._named))
             self._groups.merge(groups)
+            self._supply.merge(supply)
         return len(block)
 
     def _draw(self, rows: Rows) -> None:
@@ -138,6 +140,7 @@ class SurveyAccumulator(Locked):
     def merge(self, other: SurveyAccumulator) -> None:
         self._totals.merge(other._totals, 2 * len(self._named))
         self._groups.merge(other._groups)
+        self._supply.merge(other._supply)
         self._staged += other._staged
         self._sample.merge(other._sample)
         self._singles.merge(other._singles)
@@ -207,6 +210,7 @@ class SurveyAccumulator(Locked):
         if request.needs.item_weights:
             facts = with_item_weights(facts, sample, read_reference)
         facts, far = self._with_reference(totals.added_to(facts), read_reference)
+        facts = with_targets(facts, self._supply, read_reference)
         return facts, Rows.union([sample, *far]) if any(far) else sample
 
     def _for_sparse(self, facts: Facts, read_reference: ReadReference) -> Facts:

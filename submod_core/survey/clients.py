@@ -57,16 +57,18 @@ def with_clients(facts: Facts, request: Request, count: int, read: ReadReference
             f"The matrix's {facts.rows:,} rows are read as the sites, and its {count:,} columns as "
             "the clients. If it is the other way round, give --transpose."
         )
-    if facts.has_gaps and names:
+    if (facts.has_gaps or request.needs.targets) and names:
         facts = replace(facts, clients=pa.table({CLIENT: pa.array(names, pa.large_string())}))
     if len(lost := np.flatnonzero((facts.low == np.inf) & (weights > 0))):
         fate = (
             f"Each counts as {'not similar' if request.similarities else 'beyond --radius'}."
             if request.radius is not None
+            else "Each takes the place of an outlier."
+            if request.needs.is_worst_off
             else "They are left out of the mean."
         )
         notes.append(f"No site has a route to these clients: {client_names(facts, lost)}. {fate}")
-        if request.radius is None:
+        if request.radius is None and not request.needs.is_worst_off:
             weights[lost] = 0
             if not weights.any():
                 raise InputError("No site has a route to any client.")

@@ -1,4 +1,4 @@
-"""The table of --item-weights."""
+"""The tables of --item-weights and --item-targets."""
 
 from dataclasses import replace
 
@@ -18,48 +18,52 @@ from ..rows.rows import Rows
 from .reference import ReadReference
 
 
-def _columns(block: Block) -> list[str]:
-    """That of the items, if there is one, and that of the weights."""
+def _columns(block: Block, number: str) -> list[str]:
+    """That of the items, if there is one, and that of the numbers."""
     names = block.table.column_names
     if len(names) > 2:
         names = [name for name in names if name not in no_features(block.table.schema)]
     named = {folded(name): name for name in names}
-    if {"item", "weight"} <= named.keys():
-        return [named["item"], named["weight"]]
+    if {"item", number} <= named.keys():
+        return [named["item"], named[number]]
     if len(names) > 2:
         raise InputError(
-            f"{block.source} has {len(names)} columns. For --item-weights, give the items and "
-            "then their weights, or call two of them 'item' and 'weight'."
+            f"{block.source} has {len(names)} columns. For --item-{number}s, give the items and "
+            f"then their {number}s, or call two of them 'item' and {number!r}."
         )
-    return sorted(names, key=lambda name: folded(name) == "weight")
+    return sorted(names, key=lambda name: folded(name) == number)
 
 
-def read_item_weights(read: ReadReference, notes: list[str]) -> tuple[Ints, Floats]:
-    """Codes and weights. Weights by themselves are for the items 0, 1, 2… Adds to `notes`."""
-    names = _columns(next(read(Request.to_read_all([]).with_options(table="item_weights"))))
-    wanted = Request.to_read_all(names[-1:], names[:-1]).with_options(table="item_weights")
-    codes, weights, labels = [], [], []
+def read_by_item(
+    read: ReadReference, number: str, notes: list[str]
+) -> tuple[Ints, Floats, pa.Array | None]:
+    """The codes, each one's "weight" or "target", and their labels. Adds to `notes`.
+
+    Numbers by themselves are for the items 0, 1, 2…, and have no labels.
+    """
+    table = f"item_{number}s"
+    names = _columns(next(read(Request.to_read_all([]).with_options(table=table))), number)
+    wanted = Request.to_read_all(names[-1:], names[:-1]).with_options(table=table)
+    codes, numbers, parts = [], [], []
     for block in read(wanted):
-        weights.append(read_numbers(block, names[-1], faults := Faults(block), 0.0))
+        numbers.append(read_numbers(block, names[-1], faults := Faults(block), 0.0))
         if faults.bad.any():
             raise InputError(f"{faults.listed(1)[0][1]}.")
         codes.append(
             read_codes(block, names[0]) if names[1:] else block.first + np.arange(len(block))
         )
         notes += block.notes
-        labels.append(cells.labels(block.table[names[0]]))
-    items = Numbering(np.concatenate(codes))
+        parts.append(cells.labels(block.table[names[0]]))
+    items, labels = Numbering(np.concatenate(codes)), pa.concat_arrays(parts)
     if len(items) < len(items.numbers):
-        twice = pa.concat_arrays(labels)[
-            int(np.argmax(items.numbers != np.arange(len(items.numbers))))
-        ]
-        raise InputError(f"--item-weights lists {quoted(twice.as_py())} twice. Keep one.")
-    return items.codes, np.concatenate(weights)
+        twice = labels[int(np.argmax(items.numbers != np.arange(len(items.numbers))))]
+        raise InputError(f"--item-{number}s lists {quoted(twice.as_py())} twice. Keep one.")
+    return items.codes, np.concatenate(numbers), labels if names[1:] else None
 
 
 def with_item_weights(facts: Facts, sample: Rows, read: ReadReference) -> Facts:
     """Items that the table does not list may be misspelt, so the sample's are counted."""
-    listed, weights = read_item_weights(read, notes := list(facts.notes))
+    listed, weights, _ = read_by_item(read, "weight", notes := list(facts.notes))
     held = Numbering(sample["items"].codes).codes
     missing = int(np.count_nonzero(~np.isin(held, listed)))
     if missing and missing == len(held):

@@ -16,8 +16,9 @@ from ..inputs.encoder import Encoder
 from ..kernels.threads import in_parallel, single_threaded_blas, usable_cores
 from ..results.certificate import CLAIMS, FORMAT, SHARDED_FORMAT
 from ..results.result import Result
-from ..survey.item_weights import read_item_weights
+from ..survey.item_weights import read_by_item
 from ..survey.reference import ReadReference
+from ..survey.targets import with_targets
 from .assigned import Assignments, check_assignments
 from .copies import Copy, compared
 from .naming import Names, Selection
@@ -130,7 +131,10 @@ def verified(
     problem = problem_of(request, facts, result, content)
     reader.check_included(problem["limits"]["included"])
     if request.needs.item_weights:
-        reference["item_weights"] = read_item_weights(inputs.read_reference, [])
+        reference["item_weights"] = read_by_item(inputs.read_reference, "weight", [])[:2]
+    reference["item_targets"] = with_targets(
+        facts, reader.supply, inputs.read_reference
+    ).item_targets
     chosen, said = reader.chosen(), Said(result, request, claim, reference)
     with single_threaded_blas():
         blocks = reader.blocks()
@@ -155,6 +159,7 @@ def verified(
     hidden = ["unserved"] * (
         request.radius is not None or (not facts.has_gaps and len(chosen["row"]) > 0)
     )
+    hidden += ["cover_times"]
     hidden += ["radius", "top"] * request.similarities  # the options have the least similarity
     asked = described(problem["terms"], content["options"] | dict(inputs.sources), hidden)
     return Verification(asked, said.bound, said.confirmed, said.unconfirmed, said.trusted)

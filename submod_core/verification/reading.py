@@ -17,6 +17,7 @@ from ..rows import block, digests
 from ..rows.rows import Ragged, Rows
 from ..survey.clients import names_of_clients, with_clients
 from ..survey.reference import ReadReference, reference_blocks
+from ..survey.targets import Supply
 from ..survey.totals import Totals
 from .arranging import Arrangement
 from .naming import Names, hashes_of
@@ -54,6 +55,7 @@ class Reader:
         self._is_own = bool(stated) and request.reference is None and not self._is_columns
         self._holds_all = self._is_own and (stated["rows"] is None or len(stated["rows"]) == usable)
         self._totals, self._included, self._cutoff = Totals(), list[Ints](), 0.0
+        self.supply = Supply(request)
         self._places: Ints | None = None  # by row number: one more than its place, or 0
         if self._holds_all and stated["rows"] is not None:
             self._held = self._in_order(stated["rows"])
@@ -90,6 +92,7 @@ class Reader:
         for rows, each in self._encoded():
             self._names.check(each, rows.keys)
             self._survey(rows)
+            self.supply.merge(Supply.of(self._encoder.request, each, rows))
             vectors = rows.columns.get("features")
             if self._stated and isinstance(vectors, np.ndarray) and vectors.size > _FEW_CELLS:
                 rows = rows.adding({"features": narrowest(vectors)})

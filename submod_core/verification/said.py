@@ -159,6 +159,12 @@ class Said:
         ):
             raise Refuted("the result has other figures than its objective gives")
         is_open = located and located.metric == "precomputed" and located.term["radius"] is None
+        if result.outliers != (located.term.get("outliers") if located else None):
+            raise Refuted("the result has other outliers than its options")
+        if result.outliers is not None:
+            if result.no_route or result.cost_all_rows is not None:
+                raise Refuted("the result has other figures than its objective gives")
+            return
         count = located.unrouted(chosen) if located and is_open and self._size else 0
         stated = result.no_route or {"clients": 0}
         if is_open and stated["clients"] != count:

@@ -6,7 +6,7 @@ from typing import Any
 from ..checker.arrays import Means
 from ..duplicates.options import dedup_options
 from ..problem.stored import stored_names
-from ..results.certificate import CLAIMS
+from ..results.certificate import CLAIMS, TABLE_ROLES
 from ..results.result import STOPS
 from .shapes import (
     AMOUNT,
@@ -83,6 +83,7 @@ _RESULT = {
     "least_needed?": OrNull(REAL),
     "until?": OrNull({"share": SHARE, "all_rows": AMOUNT, "cost": OrNull(TEXT)}),
     "parts?": COUNT,
+    "outliers?": COUNT,
 }
 _BY_ROW = {
     "selected": [ANYTHING],
@@ -115,7 +116,7 @@ _TABLE = {"paths": [TEXT], "files": ByName((COUNT, TEXT))}
 _INPUT = {
     "digests": ByName(TEXT),
     "reading?": ByName(PLAIN),
-    **{f"{role}?": _TABLE for role in ("table", "reference", "with_", "item_weights", "against")},
+    **{f"{role}?": _TABLE for role in TABLE_ROLES},
 }
 _QUOTAS = [(TEXT, OrNull(TEXT), Kind("a number or a share", lambda it: type(it) in (int, str)))]
 _COMPOUND_OPTIONS = {
@@ -161,7 +162,9 @@ _MULTIPLIERS: dict[str, Any] = {
     "linear": {},
     "relevance": {},
     "facility-location": {"mu": _REALS},
+    "k-center": {"clients": _ROWS, "weights": _REALS, "radius": Numbers("1")},
     "covering": {"mu": _REALS},
+    "covering with targets": {"items": _CODES, "item_duals": _REALS},
     "coverage": {"items": _CODES, "item_duals": _REALS},
     "feature-based": _TANGENTS,
     "probabilistic-coverage": _TANGENTS,
@@ -209,6 +212,7 @@ def checked_certificate(content: Mapping[str, Any], means: Means) -> dict[str, A
 def _multipliers_of(term: Mapping[str, Any], on_graph: bool) -> Any:
     """None for an objective of the user's own, whose multipliers are never read."""
     forms = (
+        f"{term['name']} {'with targets' if 'cover_times' in term else ''}",
         f"{term['name']} {'graph' if on_graph else ''}",
         f"{term['name']} {term.get('kernel')}",
     )

@@ -11,6 +11,7 @@ from submod_core.objectives import BUILT_IN, objective_options
 from submod_core.request.limits import LimitOptions
 from submod_core.request.options import Option, anything, declared_in, flag
 from submod_core.request.request import RunOptions, TableOptions
+from submod_core.results.certificate import TABLE_ROLES
 
 from ..settings import JobOptions, ReadingOptions, RunnerOptions
 from .job_file import read_job
@@ -173,7 +174,7 @@ def _add_verify(commands: Any) -> None:
         allow_abbrev=False,
     )
     command.add_argument("output", metavar="DIR", help="the --output of a run")
-    for role in ("table", "reference", "with_", "item_weights", "against"):
+    for role in TABLE_ROLES:
         command.add_argument(
             "--input" if role == "table" else flag(role),
             dest=role,

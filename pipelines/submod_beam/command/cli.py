@@ -15,6 +15,7 @@ from typing import Any
 
 from submod_core.errors import InputError, VerificationError
 from submod_core.request.options import names
+from submod_core.results.certificate import TABLE_ROLES
 from submod_core.results.result import Result, pass_table, remarks
 
 from ..errors import RunError
@@ -106,10 +107,9 @@ def _without_collection() -> Iterator[None]:
 def _verify(options: dict[str, Any]) -> int:
     with _without_collection():
         from .. import progress
-        from ..driver.source import ROLES
         from ..driver.verification import verify_folder
 
-    moved = {role: options[role] for role in ROLES if role in options}
+    moved = {role: options[role] for role in TABLE_ROLES if role in options}
     with progress.displayed():
         verification = verify_folder(options["output"], moved)
     print(verification)

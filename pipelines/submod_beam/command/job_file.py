@@ -44,8 +44,9 @@ def read_job(path: str, options: Mapping[str, Option]) -> dict[str, Any]:
             raise InputError(f"The job file {path} has {name!r} where a path belongs.")
         return name if re.match(r"\w+://|~", name) else os.path.join(os.path.dirname(path), name)
 
-    if isinstance(model := job.get("model"), str) and os.path.isdir(beside(model)):
-        job["model"] = beside(model)
+    for key in ("model", "cover_times"):  # which may be paths
+        if isinstance(job.get(key), str) and os.path.exists(beside(job[key])):
+            job[key] = beside(job[key])
     if "input" in job:
         job["input"] = [
             beside(each)

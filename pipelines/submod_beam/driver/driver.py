@@ -101,7 +101,7 @@ def open_driver(
         request,
         settings,
         source.files,
-        source.reference + source.item_weights + source.start,
+        source.reference + source.item_weights + source.item_targets + source.start,
         source.beside,
         output,
     )
@@ -291,7 +291,7 @@ class Driver:
     def _publish_interrupted(self, problem: Problem) -> None:
         run, done = self._run, self._run.folder.last_pass()
         state = run.state(done)
-        if problem.request.until and not state.is_reached:
+        if (problem.request.until and not state.is_reached) or state.value == -np.inf:
             return
         progress.begin("Interrupted; saving the best selection so far")
         results = Results(run, done, Status.of(problem, state).size, "-interrupted")

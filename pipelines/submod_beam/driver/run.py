@@ -131,7 +131,8 @@ class Run:
         return Workplace(self.encoder, self.plan().rows, *stores)
 
     def check_input(self) -> None:
-        check_unchanged(self.plan().all_files + self.plan().reference + self.plan().item_weights)
+        plan = self.plan()
+        check_unchanged(plan.all_files + plan.reference + plan.item_weights + plan.item_targets)
 
     def source(self, start: beam.PCollection, label: str) -> beam.PCollection:
         parts = start | f"{label} parts" >> Spread(self._parts_for)

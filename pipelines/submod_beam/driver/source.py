@@ -22,6 +22,7 @@ from submod_core.problem.parsing import make_request
 from submod_core.request.options import declared_in, flag
 from submod_core.request.request import Request
 from submod_core.request.solver_choice import require_graph
+from submod_core.results.certificate import TABLE_ROLES
 
 from ..checkpoints.folder import Folder, is_own
 from ..checkpoints.identity import from_output, listed_files
@@ -37,7 +38,6 @@ from ..storage import PARTIAL, claimed, frozen, located, writable
 from .earlier_runs import rows_in, runs_before, selection_in
 
 Path = str | os.PathLike[str]
-ROLES = ("table", "reference", "with_", "item_weights", "against")
 _DAILY = ("against", "start_from")
 
 
@@ -60,6 +60,7 @@ class Source:
     reference: list[InputFile]
     beside: list[InputFile]  # of --with
     item_weights: list[InputFile]
+    item_targets: list[InputFile]
     against: list[InputFile]
     notes: list[str]
     origin: dict[str, Any]  # for a certificate: where the tables are, and how they are read
@@ -97,7 +98,7 @@ class Source:
             is_graph = posixpath.dirname(path) == graph and path.endswith((".ckpt", PARTIAL))
             return is_graph or (folder is not None and is_own(folder, path))
 
-        others = [_paths_of(request, option, folder) for option in ROLES[1:]]
+        others = [_paths_of(request, option, folder) for option in TABLE_ROLES[1:]]
         request = request.with_options(
             against=request.options.get("against") and (others[-1] or None)
         )
@@ -111,21 +112,18 @@ class Source:
         runner.check([*paths, *chain(starts, *others), *filter(None, [graph, folder])])
         paths, *others = (list(map(rows_in, each)) for each in (paths, *others))
         runs = [it.removesuffix("/kept") for it in chain(paths, *others) if it.endswith("/kept")]
-        (files, notes), (reference, _), (beside, more), (weights, _), (against, _) = (
-            find_files(each, is_written) for each in (paths, *others)
-        )
+        found, said = zip(*(find_files(each, is_written) for each in (paths, *others)), strict=True)
         origin = {
             role: {
                 "paths": [from_output(path, folder or ".") for path in named],
-                "files": listed_files(found, folder or "."),
+                "files": listed_files(files, folder or "."),
             }
-            for role, named, found in zip(
-                ROLES, (paths, *others), (files, reference, beside, weights, against), strict=True
-            )
+            for role, named, files in zip(TABLE_ROLES, (paths, *others), found, strict=True)
             if named
         }
         reading = ((name, settings.options[name]) for name in declared_in(ReadingOptions))
         origin["reading"] = {name: value for name, value in reading if value is not None}
+        files, reference, beside, weights, targets, against = found
         return Source(
             request,
             settings,
@@ -135,8 +133,9 @@ class Source:
             reference,
             beside,
             weights,
+            targets,
             against,
-            notes + more,
+            said[0] + said[2],
             origin,
             start,
             runs + starts,
@@ -184,6 +183,7 @@ class Source:
                 notes,
                 beside,
                 self.item_weights,
+                self.item_targets,
             )
 
         beside = of(manifest.beside, f"{work}/with", [], None) if manifest.beside else None

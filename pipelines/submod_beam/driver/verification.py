@@ -14,6 +14,7 @@ from submod_core.problem.stored import restored_options
 from submod_core.request.options import declared_in, flag
 from submod_core.request.request import Request
 from submod_core.request.sizing import block_rows
+from submod_core.results.certificate import TABLE_ROLES
 from submod_core.results.result import Result
 from submod_core.rows.block import Block, blocks_of
 from submod_core.survey.reference import ReadReference
@@ -41,7 +42,7 @@ from .dedup_driver import dedup_source
 from .dedup_verification import verified_folder
 from .embedding import as_kept
 from .long_table import read_pivot
-from .source import ROLES, Source
+from .source import Source
 from .spilling import Spill
 
 _Tables = tuple[Encoder, ReadInput, ReadReference, ReadInput]  # the last gives whole rows
@@ -99,12 +100,12 @@ def _source(
             path if is_remote(path) else posixpath.join(folder, path)
             for path in origin[role]["paths"]
         ]
-        for role in ROLES
+        for role in TABLE_ROLES
         if role in origin
     }
     is_dedup = "objective" not in content["options"]
     options = (dict if is_dedup else restored_options)(content["options"]) | origin["reading"]
-    options |= {role: paths[role] for role in ROLES[1:] if role in paths}
+    options |= {role: paths[role] for role in TABLE_ROLES[1:] if role in paths}
     if is_dedup:
         source = dedup_source(paths["table"], folder, options)
     else:

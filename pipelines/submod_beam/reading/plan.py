@@ -113,6 +113,7 @@ class Plan:
     notes: list[str]  # what the user should know about the files
     beside: Plan | None = None  # the table of --with
     item_weights: list[InputFile] = field(default_factory=list)
+    item_targets: list[InputFile] = field(default_factory=list)
 
     @property
     def rows(self) -> int:

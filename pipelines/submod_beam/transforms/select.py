@@ -78,6 +78,7 @@ class Select(beam.PTransform):
         for what, table in (
             ("reference rows", request.reference),
             ("item weights", request.item_weights),
+            ("item targets", request.item_targets),
         ):
             if isinstance(table, str):
                 raise InputError(f"Select takes its {what} as a table in memory, not as a path.")

@@ -141,6 +141,10 @@ class Objective(ABC):
     def value_of_tally(self, tally: Tally) -> float:
         raise NotImplementedError
 
+    def notes_on_all_rows(self, tally: Tally) -> list[str]:
+        """What their tally shows that a user should know."""
+        return []
+
     def cover(self, pool: Rows, members: Ints) -> Cover | None:
         """If it is a weight of covered items. Rows other than the members may be left empty."""
         return None

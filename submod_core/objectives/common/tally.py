@@ -21,6 +21,12 @@ def tallied(codes: Ints, amounts: Floats) -> Tally:
     ]
 
 
+def in_order(tally: Tally) -> tuple[Ints, Floats]:
+    """Those of its one term, by code."""
+    ((codes, amounts),) = tally
+    return np.sort(codes), amounts[np.argsort(codes)]
+
+
 def added(tallies: Sequence[Tally]) -> Tally:
     """That of all their rows together."""
     return [
@@ -37,3 +43,10 @@ class Cover:
     weights: Floats
     # From the share of each item's weight that its holders are priced at.
     multipliers: Callable[[Floats], dict[str, Any]]
+    targets: Floats | None = None  # if items count up to these, the lists hold amounts
+
+    def within_reach(self, by_row: Lists) -> Floats:
+        """How much of each item counts, if all these rows are taken."""
+        if self.targets is None:
+            return (np.bincount(by_row[1], minlength=len(self.weights)) > 0).astype(np.float64)
+        return np.minimum(self.targets, np.bincount(by_row[1], by_row[2], len(self.weights)))

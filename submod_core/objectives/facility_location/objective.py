@@ -76,6 +76,15 @@ def parameters_of(request: Request, radius: float) -> dict[str, Any]:
     return {"metric": request.metric, "radius": request.radius, "unserved": radius, **top}
 
 
+def index_of(geometry: Geometry, features: Floats) -> Neighbours:
+    points = geometry.points(features)
+    if geometry.metric in DIRECT:
+        return all_pairs(geometry.metric, points)
+    if points.shape[1] <= WIDEST_FOR_KD_TREE:
+        return KdTree(points)
+    return Tiles(narrowest(points, [np.float32]))
+
+
 def cost_error(geometry: Geometry, weights: Floats, distances: Floats) -> float:
     """The most by which Σ u·min(distance, these) can be too high."""
     return float(weights @ (ROUNDING * distances + geometry.errors(distances)))
@@ -121,12 +130,7 @@ class FacilityLocation(Objective):
     def _index(self) -> Neighbours:
         if self._precomputed:
             return Precomputed(np.arange(len(self._facts.reference_weights)))
-        points = self._geometry.points(self._facts.reference)
-        if self._geometry.metric in DIRECT:
-            return all_pairs(self._geometry.metric, points)
-        if points.shape[1] <= WIDEST_FOR_KD_TREE:
-            return KdTree(points)
-        return Tiles(narrowest(points, [np.float32]))
+        return index_of(self._geometry, self._facts.reference)
 
     def _assignment(self, members: Rows) -> Assignment:
         assignments, identity = dict(self._assignments), members.keys.tobytes()

@@ -1,0 +1,126 @@
+"""Distances between rows and clients, and who covers whom within a radius."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...inputs.facts import Facts
+from ...kernels.arrays import Floats, Ints
+from ...kernels.threads import at_once, usable_cores
+from ...neighbours.centres import Centres, compact
+from ...neighbours.geometry import Geometry
+from ...neighbours.index import Pairs, Precomputed
+from ...request.request import Request
+from ...rows.rows import Ragged, Rows
+from ...rows.sparse import Index, by_line
+from ..facility_location.demand import Demand
+from ..facility_location.objective import index_of
+
+_ROWS_AT_ONCE, _CLIENTS_AT_ONCE = 8_192, 4_096
+
+
+class Distances:
+    """Clients have "features", or else their keys are the columns of listed distances."""
+
+    def __init__(self, request: Request, facts: Facts, furthest: float) -> None:
+        self._geometry, self.furthest = Geometry(request.metric, request, facts), furthest
+        self.threads = request.workers or usable_cores()
+
+    def lengthened(self, distance: float) -> float:
+        return max(self._geometry.lengthened(distance), 1e-150)
+
+    def demand(self, clients: Rows) -> tuple[Demand, Ints]:
+        """Also the place among the clients of each that it numbers."""
+        if "features" in clients.columns:
+            places = (index := index_of(self._geometry, clients["features"])).order
+        else:
+            index, places = Precomputed(clients.keys), np.arange(len(clients))
+        return Demand(index, np.ones(len(clients)), self._geometry, self.furthest, 1), places
+
+    def nearest(self, sites: Rows, clients: Rows) -> Floats:
+        """Each client's distance to the nearest site."""
+        if not len(sites):
+            return np.full(len(clients), self.furthest)
+        if "features" not in clients.columns:
+            return np.asarray(self.demand(clients)[0].assign(sites["features"], 1).nearest[0])
+        centres = Centres(self._geometry, compact(self._geometry, sites["features"]))
+        parts = (clients.between(at, at + _ROWS_AT_ONCE) for at in _starts(clients, _ROWS_AT_ONCE))
+        found = at_once(lambda it: centres.nearest(it["features"])[1], list(parts), self.threads)
+        return np.minimum(np.concatenate(found), self.furthest)
+
+    def within(self, demand: Demand, reach: Floats) -> Callable[[Rows], Iterator[Pairs]]:
+        """For some sites: their places, the demand's clients, and distances below the reach."""
+        search = demand.within(reach)
+
+        def pairs(sites: Rows) -> Iterator[Pairs]:
+            for rows, clients, lengths in search(sites["features"], [range(len(reach))])[0]:
+                is_near = lengths < reach[clients]
+                yield rows[is_near], clients[is_near], lengths[is_near]
+
+        return pairs
+
+    def coverage(self, clients: Rows, weights: Floats, reaches: Floats) -> Callable[[Rows], Floats]:
+        """The reaches fall. A client at the very reach is covered."""
+        demand, places = self.demand(clients)
+        pairs = self.within(demand, np.full(len(clients), np.nextafter(reaches[0], np.inf)))
+
+        def covered(sites: Rows) -> Floats:
+            sums = np.zeros(len(reaches) * len(sites))
+            for rows, near, lengths in pairs(sites):
+                last = np.searchsorted(-reaches, -lengths, "right") - 1
+                np.add.at(sums, last * len(sites) + rows, weights[places[near]])
+            return sums.reshape(len(reaches), -1)[::-1].cumsum(axis=0)[::-1]
+
+        return covered
+
+    def lists(self, sites: Rows, clients: Rows, reach: float, longest: int) -> Ragged:
+        """By client: the places of the sites below the reach, with their distances.
+
+        A list ends once it is so long, and so the sites should come in random order.
+        """
+
+        def of_some(first: int) -> Ragged:
+            demand, places = self.demand(clients.between(first, first + size))
+            lengths, found, start = np.zeros(len(places), np.int64), list[Pairs](), 0
+            while start < len(sites) and (lengths < longest).any():
+                some = sites.between(start, stop := start + min(start + longest, 8 * _ROWS_AT_ONCE))
+                for rows, near, distances in self.within(
+                    demand, np.where(lengths < longest, reach, 0.0)
+                )(some):
+                    lengths += np.bincount(near, minlength=len(places))
+                    found.append((rows + np.uint32(start), places[near], distances))  # type: ignore[arg-type]
+                start = stop
+            none = np.empty(0, np.uint32), np.empty(0, np.int64), np.empty(0)
+            rows, owners, distances = map(np.concatenate, zip(none, *found, strict=True))
+            offsets, order = by_line(owners.astype(np.uint32), len(places))
+            return Ragged(offsets, rows[order], distances[order])
+
+        size = min(-(-len(clients) // 2), _CLIENTS_AT_ONCE)
+        return Ragged.concat(at_once(of_some, list(_starts(clients, size)), self.threads))
+
+
+def _starts(rows: Rows, size: int) -> range:
+    return range(0, len(rows), size)
+
+
+@dataclass(frozen=True, eq=False)
+class Covers:
+    """Within one radius. With outliers, each client also has a row of its own, which excuses it."""
+
+    by_client: tuple[Ints, Index]  # offsets, and entries
+    by_row: tuple[Ints, Index]
+
+    @staticmethod
+    def of(lists: Ragged, radius: float, sites: int, excuses: bool) -> Covers:
+        is_near, clients = lists.weights < radius, np.arange(len(lists), dtype=np.uint32)
+        offsets = np.append(0, np.cumsum(is_near))[lists.offsets]
+        rows: Any = lists.codes[is_near]
+        if excuses:  # first in each list
+            rows = np.insert(rows, offsets[:-1], sites + clients)
+            offsets = offsets + np.arange(len(offsets))
+        starts, order = by_line(rows, sites + len(lists) * excuses)
+        return Covers((offsets, rows), (starts, clients.repeat(np.diff(offsets))[order]))

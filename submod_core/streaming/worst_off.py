@@ -1,0 +1,171 @@
+"""From state to state for a `WorstOff` objective, where a state's value is minus a radius.
+
+Between two scans, the pool gives a *trial* selection, and weights that rule out a radius. A scan
+measures the first on all clients, and prices the second for all rows. The rows that either went
+wrong on join the pool.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import InputError
+from ..kernels.arrays import Floats
+from ..kernels.threads import Locked
+from ..objectives.common.objective import ROUNDING, Multipliers, Prices
+from ..objectives.common.worst_off import WorstOff
+from ..problem.problem import Problem
+from ..proof import staying
+from ..proof.bound import DualBound, kept_matroid
+from ..proof.state import DualSolution, Measured, PassRecord, State
+from ..proof.stopping import stop_reason
+from ..rows.block import Block
+from ..rows.codes import uniform_hash
+from ..rows.rows import EARLIER, Rows
+from ..sampling.greedy_basis import SCORE, GreedyBasis
+from .scan import Screened
+
+# A row outside the pool may cover more than any in it, so shorter radii are priced too.
+_RUNGS = 1 - np.array([0, 0.002, 0.005, 0.01, 0.02, 0.035, 0.06, 0.1, 0.2, 0.5])
+_JOINING, _MOST_POOLS = 16, 2  # one in so many of a pool's rows is new in each of three ways
+
+
+def _objective(problem: Problem) -> WorstOff:
+    assert isinstance(problem.objective, WorstOff)
+    return problem.objective
+
+
+def open_worst_off(problem: Problem, sample: Rows, start: Rows) -> State:
+    if not problem.facts.k:
+        raise InputError(
+            f"{problem.request.objective_name} needs a row, and the limits allow none."
+        )
+    state = State(
+        start, -math.inf, 0.0, [], {"critical": start.none().only()}, {}, sample, math.inf
+    )
+    return _narrowed(problem, state, sample, start)
+
+
+def _narrowed(problem: Problem, state: State, pool: Rows, start: Rows) -> State:
+    critical, turn = state.multipliers["critical"], len(state.history)
+    found = _objective(problem).narrowed(pool, start, critical, -state.bound, turn)
+    multipliers: Multipliers = {
+        "trial": found.selection,
+        "critical": found.critical,
+        "clients": found.clients,
+    }
+    multipliers |= {"radii": np.array([found.too_short, found.radius])}
+    return replace(state, pool=pool, multipliers=multipliers, limit_duals=found.limit_duals)
+
+
+class WorstOffSummary(Locked):
+    def __init__(self, bounds: list[DualBound], lists: dict[str, GreedyBasis]) -> None:
+        super().__init__()
+        self.bounds, self.by_name, self.rows = bounds, lists, 0
+
+    def merge(self, other: WorstOffSummary) -> None:
+        for own, theirs in zip(self.lists(), other.lists(), strict=True):
+            own.merge(theirs)
+        self.rows += other.rows
+
+    def lists(self) -> list[GreedyBasis]:
+        return [*(it for bound in self.bounds for it in bound.lists()), *self.by_name.values()]
+
+
+class WorstOffScan:
+    """Threads may add blocks at the same time."""
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        objective, multipliers = _objective(problem), state.multipliers
+        self._problem, self._state, count = problem, state, problem.pool_size // _JOINING + 1
+        (too_short, self._radius), rungs = multipliers["radii"], _rungs(problem, state)
+        self._coverage = too_short and objective.coverage(multipliers["clients"], too_short * rungs)
+        prices, kept = Prices(0.0, lambda _: np.empty(0), 0.0), kept_matroid(problem.matchoid)
+        bounds = [DualBound(problem, kept, prices, state.limit_duals) for _ in rungs]
+        measured = {"trial": multipliers["trial"], "given": problem.facts.given}
+        self._distances = {
+            name: objective.distances(rows)
+            for name, rows in measured.items()
+            if rows is not None and objective.serves_input
+        }
+        lists = {name: GreedyBasis(objective.outliers + count) for name in self._distances}
+        lists |= {"badly served": GreedyBasis(count)} if objective.serves_input else {}
+        lists |= {"dear": GreedyBasis(count)} if too_short else {}
+        self.summary = WorstOffSummary(bounds if too_short else [], lists)
+
+    def add(self, block: Block) -> Screened:
+        rows, summary, lists = self._problem.encoder(block)[0], self.summary, self.summary.by_name
+        is_new = ~rows.among(self._state.pool)
+        for name, distances in self._distances.items():
+            lists[name].offer(
+                rows, served := distances(rows["features"]) if len(rows) else np.empty(0)
+            )
+            if name == "trial":  # the very worst lie close together, so others are drawn
+                odds = np.minimum(served / (self._radius or 1.0), 1.0) ** 30 * is_new
+                draws = uniform_hash(rows.keys, len(self._state.history))
+                lists["badly served"].offer(rows, odds / (draws + 1e-9))
+        if self._coverage:
+            covered = self._coverage(rows) if len(rows) else np.empty((len(summary.bounds), 0))
+            keyed = rows.without("features")
+            net = [it.add(keyed, own) for it, own in zip(summary.bounds, covered, strict=True)]
+            lists["dear"].offer(rows, np.where(is_new, net[0], -np.inf))
+        with summary.lock:
+            summary.rows += len(block)
+        return Screened(len(block), [])
+
+
+def _rungs(problem: Problem, state: State) -> Floats:
+    return np.asarray(_RUNGS[: 3 if len(state.pool) == problem.facts.usable else None])
+
+
+def close_worst_off(problem: Problem, state: State, summary: WorstOffSummary) -> State:
+    objective, trial, given = _objective(problem), state.multipliers["trial"], problem.facts.given
+
+    def value_of(name: str, rows: Rows) -> float:
+        if not objective.serves_input:
+            return objective.value(rows)
+        return -float(summary.by_name[name].best()[SCORE][objective.outliers])
+
+    after = _with_bound(problem, state, summary)
+    if given is not None:
+        after = replace(after, measured=Measured(value_of("given", given), None))
+    if (value := value_of("trial", trial)) > state.value + _price_of_change(problem, after, trial):
+        after = replace(after, incumbent=trial, value=value)
+    if after.bound < after.value - 1e-12 * abs(after.value):
+        raise ArithmeticError(f"The bound {after.bound!r} is below {after.value!r}. This is a bug.")
+    record = PassRecord(after.value, max(after.bound, after.value), 0, 0, 0.0)
+    after = replace(after, history=[*state.history, record])
+    if stop_reason(problem, after) in ("target", "stalled"):
+        return after
+    joining = (each.best().without(SCORE) for each in summary.by_name.values())
+    pool, critical = state.pool, state.multipliers["critical"]
+    if len(pool) > _MOST_POOLS * problem.pool_size:
+        is_drawn = uniform_hash(pool.keys, len(state.history)) < 1 / _MOST_POOLS
+        pool = pool.take(is_drawn | (pool.among(critical) & objective.serves_input))
+    start = after.incumbent if problem.facts.earlier_rows else trial
+    return _narrowed(problem, after, Rows.union([pool, start, *joining]), start)
+
+
+def _price_of_change(problem: Problem, state: State, trial: Rows) -> float:
+    if not (problem.facts.earlier_rows and state.history):
+        return 0.0
+    lost = max(state.incumbent[EARLIER].sum() - trial[EARLIER].sum(), 0) / len(trial)
+    return float(lost * staying.least_gain(problem, state.value, state.bound))
+
+
+def _with_bound(problem: Problem, state: State, summary: WorstOffSummary) -> State:
+    """That of the longest radius within which too much of the weight stays uncovered."""
+    clients, too_short = state.multipliers["clients"], state.multipliers["radii"][0]
+    weights = np.sort(clients["weight"])
+    needed = math.fsum(weights[: max(len(weights) - _objective(problem).outliers, 0)])
+    for bound, rung in zip(summary.bounds, _rungs(problem, state), strict=False):
+        if bound.bound() < needed * (1 - 4 * ROUNDING) and -too_short * rung < state.bound:
+            radius = float(too_short * rung)
+            stated = {"clients": clients.only(), "weights": clients["weight"]}
+            stated |= {"radius": np.array([radius])}
+            duals = DualSolution(-radius, bound.kept, state.limit_duals, stated)
+            return replace(state, bound=-radius, duals=duals)
+    return state
