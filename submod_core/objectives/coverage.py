@@ -198,7 +198,7 @@ class _ItemMatrix(BestMatch):
 def _build(request: Request, facts: Facts) -> Objective:
     if not has_targets(request):
         return Coverage(request, facts)
-    weights = Lookup(*(facts.item_weights or (no_ints(), np.empty(0))), 1.0)
+    weights = facts.item_weights or (no_ints(), np.empty(0))
     return Multicover(request, facts, itemgetter("items"), weights)
 
 

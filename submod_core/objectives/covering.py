@@ -196,7 +196,7 @@ class _Multicovering(Multicover):
     def __init__(self, request: Request, facts: Facts) -> None:
         self._once, self._facts = Covering(request, facts), facts
         self._clients = np.arange(len(weights := facts.reference_weights))
-        super().__init__(request, facts, self._once.clients_of, Lookup(self._clients, weights, 0.0))
+        super().__init__(request, facts, self._once.clients_of, (self._clients, weights))
         self.reach = self._once.reach
 
     def parameters(self) -> list[dict[str, Any]]:

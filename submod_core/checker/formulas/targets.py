@@ -35,6 +35,10 @@ class Multicover(Formula):
     def summands(self, chosen: Block) -> Array:
         return self.of_tally(*totals(*self.tally(chosen)))
 
+    def is_integral(self, block: Block) -> bool:
+        _, items, amounts = block["items"]
+        return not any((it % 1).any() for it in (self.weights(items), self.targets(items), amounts))
+
     def _sums(self, rates: Callable[[Array], Array], caps: Callable[[Array], Array]) -> PerRow:
         def of(block: Block) -> Array:
             rows, items, amounts = self.held(block)
@@ -79,6 +83,10 @@ class Multicovering(Multicover):
         )
         self.doubtful = max(float(perhaps.sum() - surely.sum()), 0.0)
         return surely
+
+    def is_integral(self, block: Block) -> bool:
+        targets = np.append(self.reference["item_targets"][1], self.term["cover_times"])
+        return self.once.is_integral(block) and not (targets % 1).any()
 
     def noise(self, summands: Array) -> float:
         return super().noise(summands) + self.doubtful

@@ -109,12 +109,18 @@ class _Pool:
 
 class Multicover(Objective):
     def __init__(
-        self, request: Request, facts: Facts, held: Callable[[Rows], Ragged], weights: Lookup
+        self,
+        request: Request,
+        facts: Facts,
+        held: Callable[[Rows], Ragged],
+        weights: tuple[Ints, Floats],
     ) -> None:
         """`held` gives each row's items, with any amounts."""
-        self._held, self._weights, self._usual = held, weights, usual_target(request)
+        self._held, self._weights, self._usual = held, Lookup(*weights, 1.0), usual_target(request)
         listed, targets = facts.item_targets or (no_ints(), np.empty(0))
         self._targets = Lookup(listed, targets, self._usual)
+        numbers = np.concatenate([targets, weights[1], [self._usual]])
+        self.integral = not (request.amount or (numbers % 1).any())
 
     def parameters(self) -> list[dict[str, Any]]:
         return [{"cover_times": self._usual}]
@@ -201,7 +207,8 @@ def _move(
         item = items[at]
         before = max(lacks[item], 0.0)
         lacks[item] -= sign * amounts[at]
-        if (after := max(lacks[item], 0.0)) != before:
+        after = max(lacks[item], 0.0)
+        if after != before:
             change += weights[item] * (before - after)
             for other in range(starts[item], starts[item + 1]):
                 difference = min(theirs[other], after) - min(theirs[other], before)

@@ -1,10 +1,11 @@
 """k-center: the least largest distance from a client to its nearest selected row.
 
-objective   the options' meaning, and the distances
-narrowing   on a pool: farthest-first, then ever shorter radii, and the longest that fails
-covers      who covers whom within a radius, among the clients that matter
-swaps       the search for a cover within the limits
-packing     the weights that prove that there is none
+objective        the options' meaning
+narrowing        on a pool: ever shorter radii, and the longest that is too short
+farthest_first   the start, and the ranking
+covers           distances, and who covers whom within a radius
+swaps            the search for a cover within the limits
+packing          the weights that prove that there is none
 """
 
 from dataclasses import replace

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...inputs.facts import Facts
-from ...kernels.arrays import Floats, Ints
+from ...kernels.arrays import Floats, Ints, no_ints
 from ...kernels.threads import at_once, usable_cores
 from ...neighbours.centres import Centres, compact
 from ...neighbours.geometry import Geometry
@@ -41,16 +41,36 @@ class Distances:
             index, places = Precomputed(clients.keys), np.arange(len(clients))
         return Demand(index, np.ones(len(clients)), self._geometry, self.furthest, 1), places
 
-    def nearest(self, sites: Rows, clients: Rows) -> Floats:
-        """Each client's distance to the nearest site."""
+    def nearest(self, sites: Rows, clients: Rows) -> tuple[Ints, Floats]:
+        """For each client: the place of the nearest site, and its distance."""
         if not len(sites):
-            return np.full(len(clients), self.furthest)
+            return np.zeros(len(clients), np.int64), np.full(len(clients), self.furthest)
         if "features" not in clients.columns:
-            return np.asarray(self.demand(clients)[0].assign(sites["features"], 1).nearest[0])
+            assigned = self.demand(clients)[0].assign(sites["features"], 1)
+            return assigned.owners.clip(0), assigned.nearest[0]
         centres = Centres(self._geometry, compact(self._geometry, sites["features"]))
         parts = (clients.between(at, at + _ROWS_AT_ONCE) for at in _starts(clients, _ROWS_AT_ONCE))
-        found = at_once(lambda it: centres.nearest(it["features"])[1], list(parts), self.threads)
-        return np.minimum(np.concatenate(found), self.furthest)
+        found = at_once(lambda it: centres.nearest(it["features"]), list(parts), self.threads)
+        owners, lengths = map(np.concatenate, zip(*found, strict=True))
+        return owners, np.minimum(lengths, self.furthest)
+
+    def spread(self, rows: Rows, spacing: float, random: np.random.Generator) -> Ints:
+        """The places of some, such that each row has one within the spacing.
+
+        In many columns that takes nearly all, and so it gives all.
+        """
+        left, taken = random.permutation(len(rows)), no_ints()
+        while len(left) > len(taken) // 8:
+            new, left = np.split(left, [len(taken) // 3 + 512])
+            taken = np.append(taken, new)
+            left = (
+                left[self.nearest(rows.take(new), rows.take(left))[1] > spacing]
+                if len(left)
+                else left
+            )
+            if len(taken) + len(left) > len(rows) - len(taken):
+                return np.arange(len(rows))
+        return np.append(taken, left)
 
     def within(self, demand: Demand, reach: Floats) -> Callable[[Rows], Iterator[Pairs]]:
         """For some sites: their places, the demand's clients, and distances below the reach."""

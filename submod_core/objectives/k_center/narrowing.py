@@ -1,69 +1,40 @@
 """On a pool: farthest-first, then covers within ever shorter radii, and the longest that has none.
 
 Few clients decide the radius. So a cover is sought for the *critical* ones alone, and any that it
-serves badly join those.
+serves badly join those. Where rows crowd, it is sought among some that are spread out, and then
+among those near the selected ones.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...constraints.independent_set import Incidence, IndependentSet
+from ...constraints.independent_set import Incidence
 from ...constraints.matchoid import Matchoid
 from ...kernels.arrays import Floats, Ints, descending, no_ints
 from ...rows.rows import Ragged, Rows
 from ..common.worst_off import Narrowed
 from .covers import Covers, Distances
+from .farthest_first import farthest_first
 from .packing import Packing, Point
 from .swaps import EXCUSES, FREE, REAL, Lines, swapped
 
-_FRONT = 2_048  # the worst-served clients, among which farthest-first goes on while it can
-_FEW_CLIENTS, _JOINING_PER_ROW = 2_048, 6
+_FEW = 2_048  # clients or rows, which are all taken
+_CRITICAL_PER_ROW, _NEAR_PER_ROW = 30, 64
+_SPACING = 0.1  # of the radius
 _MOST_PAIRS, _SHORTEST_LIST = 2**23, 64
-_ROUNDS, _STEPS, _STEPS_PER_ROW, _FAILURES = 60, 20_000, 60, 5
-_FIRST_STRIDE, _PROBES, _DUAL_WORK = 0.06, 7, 4e8
+_ROUNDS, _STEPS, _STEPS_PER_ROW, _FAILURES = 60, 10_000, 40, 5
+_FIRST_STRIDE, _PROBES, _DUAL_WORK = 0.08, 9, 5e6
+_SURE = 1e-7  # a margin
 _BELOW = 1 - 1e-8  # a radius that is proven too short stays clear of the next distance
+_RUNGS = 1 - np.append(np.arange(20) / 400, np.arange(5, 25) / 100)
 
 
-def farthest_first(
-    distances: Distances,
-    pool: Rows,
-    clients: Rows,
-    chosen: IndependentSet | None = None,
-    outliers: int = 0,
-) -> tuple[Ints, Floats]:
-    """The rows that it adds: for the worst-served client, the nearest that fits.
-
-    Also how much nearer each one brings its client.
-    """
-    chosen = chosen or IndependentSet(Incidence(pool, []), len(pool), [])
-    is_own = clients.columns.get("features") is pool["features"]
-    served = distances.nearest(pool.take(chosen.chosen), clients)
-    added, gains = list[int](), list[float]()
-    while (
-        chosen.free_places > 0 and served.max() > 0 and len(chosen.fitting(np.arange(len(pool)), 1))
-    ):
-        *front, barrier = descending(np.append(served, 0.0))[outliers : outliers + _FRONT + 1]
-        if not front or not served[front[0]]:
-            break
-        demand, places = distances.demand(clients.take(np.array(front)))
-        places, first = np.array(front)[places], len(added)
-        near, least = served[places], served[barrier] if barrier < len(served) else 0.0
-        while chosen.free_places > 0 and least <= near[at := near.argmax()] > 0:
-            rows, lengths = chosen.fitting(places[at : at + is_own]), np.zeros(len(pool))
-            if not len(rows):
-                listed = distances.lists(
-                    pool, clients.take(places[at : at + 1]), near[at], len(pool)
-                )
-                lengths[listed.codes] = listed.weights
-                rows = chosen.fitting(listed.codes[np.argsort(listed.weights)].astype(np.int64), 1)
-            if len(rows):
-                chosen.add(rows[0])
-                added.append(int(rows[0]))
-                gains.append(near[at] - lengths[rows[0]])
-                near = demand.assign(pool.take(rows)["features"], 1, before=near).nearest[0]
-            if not len(rows) or not lengths[rows[0]]:  # nothing more can be done for it
-                near[at] = served[places[at]] = 0.0
-        served = np.minimum(served, distances.nearest(pool.take(added[first:]), clients))
-    return np.array(added, np.int64), np.array(gains)
+class _Solution(NamedTuple):
+    rows: Ints
+    owners: Ints  # this and the next: by client
+    served: Floats
+    radius: float
 
 
 class Narrowing:
@@ -80,34 +51,32 @@ class Narrowing:
         self._distances, self._pool, self._clients = distances, pool, clients
         self._matchoid, self._fixed, self._outliers = matchoid, fixed, outliers
         self._incidence, self._random = Incidence(pool, matchoid.limits), random
-        self._critical, self._weights = no_ints(), np.empty(0)
-        self._lists = Ragged(np.zeros(1, np.int64), np.empty(0, np.uint32), np.empty(0))
-        self._order, self._sites = no_ints(), pool.none()
+        self._points, self._critical = pool.only("features"), no_ints()
 
-    def run(self, start: Ints, critical: Rows, least: float, target: float) -> Narrowed:
-        best = self._filled(start)
-        radius = self._radius(served := self._served(best))
-        self._order = np.append(best, self._random.permutation(np.setdiff1d(self._everyone, best)))
-        self._sites = self._pool.only("features").take(self._order)
-        known = np.flatnonzero(self._clients.among(critical))
-        self._join(known[served[known] > 0.7 * radius], radius)
-        best, radius = self._shortened(best, served, least / target)
-        too_short, weights, duals = self._longest_too_short(least, radius)
+    def run(self, start: Ints, critical: Rows, least: float, target: float, turn: int) -> Narrowed:
+        best, everyone = self._measured(self._filled(start)), np.arange(len(self._pool))
+        self._critical = np.flatnonzero(self._clients.among(critical))
+        spread = everyone
+        if len(self._pool) > _FEW and "features" in self._clients.columns:
+            spread = self._distances.spread(self._points, _SPACING * best.radius, self._random)
+        is_crowded = len(spread) < len(everyone)
+        self._look_among(spread, best)
+        if not (is_crowded and turn > 1):  # later, the pool has changed little
+            best = self._shortened(best, least / target, _FIRST_STRIDE)
+        too_short, weights, duals = self._longest_too_short(least, best)
         proof = self._clients.take(self._critical).adding({"weight": weights}).take(weights > 0)
-        selection, heeded = self._pool.take(np.sort(self._filled(best))), self._critical
+        for _ in range(2 * is_crowded):
+            self._look_among(self._near(best), best)
+            best = self._shortened(best, least / target, _FIRST_STRIDE / 4)
+        selection, heeded = np.sort(self._filled(best.rows)), self._clients.take(self._critical)
         return Narrowed(
-            selection, radius, self._clients.take(heeded).only(), proof, too_short, duals
+            self._pool.take(selection), best.radius, heeded.only(), proof, too_short, duals
         )
 
-    @property
-    def _everyone(self) -> Ints:
-        return np.arange(len(self._pool))
-
-    def _served(self, rows: Ints) -> Floats:
-        return self._distances.nearest(self._pool.take(rows), self._clients)
-
-    def _radius(self, served: Floats) -> float:
-        return float(np.partition(served, -1 - self._outliers)[-1 - self._outliers])
+    def _measured(self, rows: Ints) -> _Solution:
+        owners, served = self._distances.nearest(self._points.take(rows), self._clients)
+        radius = np.partition(served, -1 - self._outliers)[-1 - self._outliers]
+        return _Solution(rows, owners, served, float(radius))
 
     def _filled(self, start: Ints) -> Ints:
         """By farthest-first, and then with any rows that fit."""
@@ -115,15 +84,32 @@ class Narrowing:
         for row in start.tolist():
             chosen.add(row)
         farthest_first(self._distances, self._pool, self._clients, chosen, self._outliers)
-        members = np.flatnonzero(chosen.chosen)
-        return chosen.greedy(np.append(members, np.flatnonzero(~chosen.chosen)))
+        return chosen.greedy(np.argsort(~chosen.chosen, kind="stable"))
+
+    def _near(self, solution: _Solution) -> Ints:
+        """For each of its rows, some of those that are close to it."""
+        owners, lengths = self._distances.nearest(self._points.take(solution.rows), self._points)
+        odds = np.maximum(
+            lengths, 2 * _SPACING * solution.radius * self._random.random(len(owners))
+        )
+        return _first_of_each(owners, np.argsort(odds), _NEAR_PER_ROW)
+
+    def _look_among(self, sites: Ints, solution: _Solution) -> None:
+        """Beside its own rows, which come first in each list."""
+        others = self._random.permutation(np.setdiff1d(sites, solution.rows))
+        self._order = np.append(solution.rows, others)
+        self._reach = solution.radius
+        self._sites, known = self._points.take(self._order), self._critical
+        self._critical, self._weights = no_ints(), np.empty(0)
+        self._lists = Ragged(np.zeros(1, np.int64), np.empty(0, np.uint32), np.empty(0))
+        self._join(known, solution.radius)
+        self._join_worst(solution, solution.radius, solution.radius)
 
     def _join(self, clients: Ints, reach: float) -> None:
         """They become critical."""
         if not len(clients := np.setdiff1d(clients, self._critical)):
             return
-        expected = max(2 * (len(self._critical) + len(clients)), 24 * self._matchoid.k)
-        longest = max(_MOST_PAIRS // expected, _SHORTEST_LIST) + self._matchoid.k
+        longest = max(_MOST_PAIRS // self._most_critical, _SHORTEST_LIST) + self._matchoid.k
         found = self._distances.lists(self._sites, self._clients.take(clients), reach, longest)
         lists = Ragged(found.offsets, self._order[found.codes].astype(np.uint32), found.weights)
         self._lists = Ragged.concat([self._lists, lists])
@@ -131,18 +117,25 @@ class Narrowing:
         usual = np.median(self._weights) if len(self._weights) else 1.0
         self._weights = np.append(self._weights, np.full(len(clients), usual // 1))
 
-    def _join_worst(self, served: Floats, radius: float, reach: float) -> None:
-        """The very worst, and some that are bad or nearly so from everywhere."""
-        if len(served) <= _FEW_CLIENTS:
+    @property
+    def _most_critical(self) -> int:
+        return min(_CRITICAL_PER_ROW * self._matchoid.k + _FEW + self._outliers, len(self._clients))
+
+    def _join_worst(self, solution: _Solution, aim: float, reach: float) -> None:
+        """Each row's worst, and some more that are beyond the aim. The best served make room."""
+        served = solution.served
+        if len(served) <= _FEW:
             return self._join(np.arange(len(served)), reach)
-        count = max(_JOINING_PER_ROW * self._matchoid.k // 3, 128)
-        is_new = np.bincount(self._critical, minlength=len(served)) == 0
-        worst = descending(served)[: self._outliers + count]
-        drawn = [
-            self._random.permutation(np.flatnonzero(is_new & (served >= share * radius)))[:count]
-            for share in (1.0, 0.92)
-        ]
-        return self._join(np.concatenate([worst[served[worst] >= 0.8 * radius], *drawn]), reach)
+        if len(self._critical) > self._most_critical:
+            kept = np.sort(descending(served[self._critical])[: 3 * len(self._critical) // 4])
+            self._critical, self._weights = self._critical[kept], self._weights[kept]
+            self._lists = self._lists[kept]
+        bad = np.flatnonzero(served >= 0.9 * aim)
+        worst, rest = np.split(bad[descending(served[bad])], [self._outliers])
+        drawn = self._random.permutation(rest[served[rest] >= aim])
+        each = max(_FEW // 16 // len(solution.rows), 1)
+        found = (_first_of_each(solution.owners, it, each) for it in (rest, drawn))
+        return self._join(np.concatenate([worst, rest[: _FEW // 32], *found]), reach)
 
     def _lines(self) -> Lines:
         incidence, rows, excuses = self._incidence, len(self._pool), len(self._critical)
@@ -155,63 +148,100 @@ class Narrowing:
     def _covers(self, radius: float) -> Covers:
         return Covers.of(self._lists, radius, len(self._pool), bool(self._outliers))
 
-    def _shortened(self, best: Ints, served: Floats, enough: float) -> tuple[Ints, float]:
-        """Each failure halves the stride."""
-        k, radius, failures, current = self._matchoid.k, self._radius(served), 0, (best, served)
-        steps = min(_STEPS + _STEPS_PER_ROW * k, 200 * len(self._pool))
-        aim, kept = 0.0, current
+    def _shortened(self, best: _Solution, enough: float, stride: float) -> _Solution:
+        """Each failure halves the stride, and the last aims just below the radius."""
+        steps = min(_STEPS + _STEPS_PER_ROW * self._matchoid.k, 200 * len(self._pool))
+        aim, failures, current = 0.0, 0, best
         for _ in range(_ROUNDS):
-            if radius <= enough or failures == _FAILURES:
+            if best.radius <= enough or failures == _FAILURES:
                 break
-            if not 0 < aim < radius:
-                aim = radius * (1 - _FIRST_STRIDE / 2**failures * (failures + 1 < _FAILURES))
-                aim = min(aim, radius) if radius < self._distances.furthest else radius
-            self._join_worst(current[1], aim, radius)
-            excused = len(self._pool) + descending(current[1][self._critical])[: self._outliers]
-            start, seed = np.append(current[0], excused), int(self._random.integers(2**32))
+            if not 0 < aim <= best.radius:
+                aim = best.radius * (1 - stride / 2**failures * (failures + 1 < _FAILURES))
+            if best.radius < 0.95 * self._reach:  # lists that were cut may have little left
+                self._look_among(self._order, best)
+            self._join_worst(current, aim, best.radius)
+            excused = len(self._pool) + descending(current.served[self._critical])[: self._outliers]
+            start, seed = np.append(current.rows, excused), int(self._random.integers(2**32))
             how = self._fixed, self._weights, steps, seed
             found, taken = swapped(self._covers(aim), self._lines(), start, *how)
-            found = found[found < len(self._pool)]
-            current = found, self._served(found)
-            if (reached := self._radius(current[1])) < radius:
-                kept, radius = current, reached
-                aim *= radius >= aim
+            current = self._measured(found[found < len(self._pool)])
+            best = min(best, current, key=lambda each: each.radius)
             if taken > steps:
-                current, aim, failures = kept, 0.0, failures + 1
+                current, aim, failures = best, 0.0, failures + 1
                 self._weights[:] = 1.0
-        return kept[0], radius
+            elif current.radius >= aim and taken < steps / 50:  # so it leaves room for all others
+                aim *= 1 - stride / 2**failures / 8
+        return best
 
     def _longest_too_short(
-        self, low: float, high: float
-    ) -> tuple[float, Floats, dict[str, object]]:
-        """By bisection between the distances that occur. Also the weights and the limits' duals."""
-        if not len(self._critical):
-            self._join_worst(self._served(self._order[: self._matchoid.k]), high, high)
-        lines, lengths = self._lines(), self._lists.weights
+        self, low: float, best: _Solution
+    ) -> tuple[float, Floats, dict[str, Any]]:
+        """By bisection between the distances that occur. Also the weights and the limits' duals.
+
+        Weights that suit the listed rows may not suit all, so the dearest others join those.
+        """
+        if len(self._order) < len(self._pool):  # the critical ones alone leave too many gaps
+            spread = self._distances.spread(self._clients, 0.35 * best.radius, self._random)
+            self._critical = np.append(self._critical, spread[: 2 * self._most_critical])
+        self._look_among(self._order, best)
+        lines, lengths, high = self._lines(), self._lists.weights, best.radius
         radii = lengths[(lengths * _BELOW > low) & (lengths < high)]
         radii = np.unique(
             np.append(radii[:: len(radii) // 2**16 + 1], [high] * (high * _BELOW > low))
         )
         shares, weights, duals = map(np.zeros, map(len, (lines.of_row, self._critical, lines.low)))
-        point, best = Point(shares, weights, duals, 0.1), (0.0, weights, duals)
-        restarts = int(
-            np.clip(_DUAL_WORK / 40 / (len(lengths) / 8 + 10 * len(lines.of_row)), 6, 60)
-        )
-        low = low or high / 2
-        for probe in range(3 * _PROBES):
-            if not len(radii) or (probe >= _PROBES and len(self._critical) > _FEW_CLIENTS):
+        point, found = Point(shares, weights, duals, 0.1), (0.0, weights, duals)
+        restarts = int(np.clip(_DUAL_WORK / (len(lengths) / 8 + 2 * len(lines.of_row)), 5, 60))
+        for probe in range(2 * _PROBES):
+            if not len(radii) or (probe >= _PROBES and len(self._clients) > _FEW and found[0]):
                 break
-            at = min(int(np.searchsorted(radii, (low + radii[-1]) / 2)), len(radii) - 1)
+            middle = (max(found[0], low, 0.7 * radii[-1]) + radii[-1]) / 2
+            at = min(int(np.searchsorted(radii, middle)), len(radii) - 1)
             packing = Packing(self._covers(radii[at]), lines, self._fixed)
             point, weights, margin = packing.solve(point, restarts)
-            if margin > 1e-7:
-                best, low = (radii[at] * _BELOW, weights, point.duals), radii[at]
-            radii = radii[at + 1 :] if margin > 1e-7 else radii[:at]
-            low = low if best[0] or not len(radii) else min(low, 0.7 * radii[-1])
-        incidence, duals = self._incidence, best[2][FREE + 1 :]
+            listed = len(self._order)
+            proven = self._on_all_rows(packing, radii[at] * _BELOW, weights, point.duals, high)
+            found = max(found, (proven, weights, point.duals), key=lambda each: each[0])
+            may_hold = margin > _SURE and (
+                proven == radii[at] * _BELOW or len(self._order) > listed
+            )
+            radii = radii[: None if may_hold else at]
+            radii = radii[radii * _BELOW > found[0]]
+        incidence, duals = self._incidence, found[2][FREE + 1 :]
         by_limit = {
             limit.column: (incidence.codes[own], duals[own])
             for number, limit in enumerate(incidence.limits)
             if (own := (incidence.limit_of == number) & (duals != 0)).any()
         }
-        return float(best[0]), best[1], dict(by_limit)
+        return float(found[0]), found[1], by_limit
+
+    def _on_all_rows(
+        self, packing: Packing, radius: float, weights: Floats, duals: Floats, reach: float
+    ) -> float:
+        """The radius that the weights rule out, or 0. The dearest rows join the lists."""
+        if not weights.any():
+            return 0.0
+        clients, radii = self._clients.take(self._critical[weights > 0]), radius * _RUNGS
+        prices = self._distances.coverage(clients, weights[weights > 0], radii)(self._points)
+        odds = (prices[0] / prices[0, self._order].max()) ** 20 * (prices[0] > 0)
+        odds[self._order] = 0.0
+        dear = descending(odds / self._random.exponential(size=len(odds)))[: len(self._order) // 8]
+        if len(dear := dear[odds[dear] > 0.3]):
+            critical = self._clients.take(self._critical)
+            more = self._distances.lists(self._points.take(dear), critical, reach, len(dear))
+            more = Ragged(more.offsets, dear[more.codes].astype(np.uint32), more.weights)
+            both = Ragged.concat([self._lists, more])[
+                np.arange(2 * len(more)).reshape(2, -1).T.ravel()
+            ]
+            self._lists = Ragged(both.offsets[::2], both.codes, both.values)
+            self._order = np.append(self._order, dear)
+        margins = (packing.margin(weights, duals, each) for each in prices)
+        return next((float(it) for it, own in zip(radii, margins, strict=True) if own > _SURE), 0.0)
+
+
+def _first_of_each(owners: Ints, order: Ints, count: int) -> Ints:
+    """Of the places in this order, the first few that each owner has."""
+    order = order[np.argsort(owners[order], kind="stable")]
+    return np.asarray(
+        order[np.arange(len(order)) - owners[order].searchsorted(owners[order]) < count]
+    )

@@ -17,7 +17,8 @@ from ..common.objective import PerRow, Wording
 from ..common.worst_off import Narrowed, WorstOff
 from ..facility_location.objective import FacilityLocation
 from .covers import Distances
-from .narrowing import Narrowing, farthest_first
+from .farthest_first import farthest_first
+from .narrowing import Narrowing
 
 _MOST_OUTLIERS = 100_000
 _TOLERANCE = 1e-9  # of a radius, within which a checker may count a client as covered
@@ -51,7 +52,7 @@ class KCenter(WorstOff):
         return Rows(np.arange(len(self._facts.reference_weights)), points)
 
     def value(self, rows: Rows) -> float:
-        served = self._distances.nearest(rows, self._clients(rows))
+        served = self._distances.nearest(rows, self._clients(rows))[1]
         return -float(np.sort(served)[-1 - self.outliers :][0])
 
     def gains(self, members: Rows) -> PerRow:
@@ -71,7 +72,7 @@ class KCenter(WorstOff):
             outliers = self.outliers * len(pool) // self._facts.usable
         fixed = pool.positions(self._facts.included)
         narrowing = Narrowing(self._distances, pool, clients, matchoid, fixed, outliers, random)
-        return narrowing.run(pool.positions(start), critical, least, request.target)
+        return narrowing.run(pool.positions(start), critical, least, request.target, turn)
 
     def coverage(self, clients: Rows, radii: Floats) -> Callable[[Rows], Floats]:
         reaches = np.array([self._distances.lengthened(it * (1 + _TOLERANCE)) for it in radii])

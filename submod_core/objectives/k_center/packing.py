@@ -67,10 +67,11 @@ class Packing:
     def _rents(self, duals: Floats) -> Floats:
         return np.asarray(sum(duals[column] for column in self._lines.of_row.T))
 
-    def margin(self, weights: Floats, duals: Floats) -> float:
+    def margin(self, weights: Floats, duals: Floats, prices: Floats | None = None) -> float:
         """The share of the weight that stays uncovered at least, after the outliers."""
         lines, duals = self._lines, duals * (np.arange(len(duals)) > FREE)
-        net = (self._prices(weights) - self._rents(duals))[self._is_real]
+        prices = self._prices(weights)[self._is_real] if prices is None else prices
+        net = prices - self._rents(duals)[self._is_real]
         paid = net[self._fixed].sum() + duals @ np.where(duals > 0, lines.high, self._low)
         net[self._fixed] = 0.0
         for values, count in (
