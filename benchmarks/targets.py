@@ -44,13 +44,17 @@ def jobs():
         np.array([np.isin(range(2_000), it) for it in tree.query_ball_tree(tree, 0.06)]) * 1.0
     )
     stations = {"features": points}, asked, near, np.full(2_000, 2.0)
+    fees = np.random.default_rng(0).integers(1, 100, 5_000).astype(float)
+    priced = sounds[0] | {"price": fees}, *sounds[1:], fees
     all_of_it = {"until": "100%", "cost": "price"}
     return {
         "30% of 300 species in 3,000 cells, at least cost": (*ranges, prices, all_of_it),
         "the same, for a budget": (*ranges, prices, {"budget": {"price": 8_000}}),
         "800 sounds five times in 5,000 sentences, at least length": (*sounds, lengths, all_of_it),
-        "90% of that, in the fewest": (*sounds, np.ones(5_000), {"until": "90%"}),
-        "the same, in 200 sentences": (*sounds, np.ones(5_000), {"k": 200}),
+        "at random prices": (*priced, all_of_it),
+        "90% of it at those": (*priced, all_of_it | {"until": "90%"}),
+        "90% of it, in the fewest": (*sounds, np.ones(5_000), {"until": "90%"}),
+        "the most of it in 200 sentences": (*sounds, np.ones(5_000), {"k": 200}),
         "2,000 places twice, by the fewest": (*stations, np.ones(2_000), {"until": "100%"}),
         "the same, by 150": (*stations, np.ones(2_000), {"k": 150}),
     }

@@ -1,114 +1,91 @@
-"""Which rows of Fashion-MNIST are worth training on? Five recipes, three sizes and two models.
+"""Which labelled rows are worth training on? A recipe beside random rows, on images and on text.
 
-    python examples/training_subset.py [FOLDER]
+    python examples/training_subset.py [images|text [FOLDER]]
 
-FOLDER holds the data set's four .gz files. Debian's dataset-fashion-mnist installs the default.
+The recipe drops the rows of each class whose label is most in doubt, and takes the most typical of
+the rest by facility location. A validation split decides how many to drop, or that random rows do
+better. The figures are from a test split, which decides nothing.
 """
 
-import gzip
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
-from sklearn.cluster import KMeans
-from sklearn.decomposition import PCA
+from labelled_sets import SETS
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import cross_val_predict, train_test_split
 from sklearn.neural_network import MLPClassifier
 
 from submod_core import select
 
-FOLDER = Path(sys.argv[1] if sys.argv[1:] else "/usr/share/datasets/fashion-mnist")
-SHARES, SEEDS = (0.01, 0.1, 0.3), range(3)
+SHARES, CUT_OFFS, SEEDS = (0.01, 0.1, 0.3), (0, 0.15, 0.35), range(5)
 warnings.simplefilter("ignore", ConvergenceWarning)
 
 
-def read(part):
-    def content(kind, header):
-        return np.frombuffer(
-            gzip.decompress((FOLDER / f"{part}-{kind}-ubyte.gz").read_bytes()), np.uint8
-        )[header:]
-
-    labels = content("labels-idx1", 8)
-    return content("images-idx3", 16).reshape(len(labels), -1) / np.float32(255), labels
+def logistic(count, seed):
+    return LogisticRegression(max_iter=200, tol=1e-3)
 
 
-(train, labels), (test, test_labels) = read("train"), read("t10k")
-embed = PCA(min(128, train.shape[1]), random_state=0).fit(
-    train
-)  # in place of a network's embeddings
-train, test = embed.transform(train), embed.transform(test)
-classes = [np.flatnonzero(labels == label) for label in np.unique(labels)]
-
-
-def logistic(rows, seed=0):
-    return LogisticRegression(max_iter=500).fit(train[rows], labels[rows])
-
-
-def network(rows, seed):
+def network(count, seed):
     """About as many steps for any number of rows."""
-    epochs = min(max(600_000 // len(rows), 20), 200)
-    return MLPClassifier([256], alpha=0.01, max_iter=epochs, random_state=seed).fit(
-        train[rows], labels[rows]
-    )
+    epochs = min(max(300_000 // count, 15), 200)
+    return MLPClassifier([128], alpha=0.01, max_iter=epochs, random_state=seed)
 
 
-def at_random(each, seed):
-    random = np.random.default_rng(seed)
-    return np.concatenate([random.choice(rows, each, replace=False) for rows in classes])
+def margins(vectors, labels):
+    """The chance of each row's label less that of its best rival, by a model that never saw it."""
+    chances = cross_val_predict(logistic(0, 0), vectors, labels, cv=3, method="predict_proba")
+    is_own = labels[:, None] == np.unique(labels)
+    return chances[is_own] - np.where(is_own, 0, chances).max(axis=1)
 
 
-def by_kmeans(each):
-    """In each class, the row nearest each centre."""
-    fits = (
-        KMeans(each, init="random", n_init=1, random_state=0).fit_transform(train[rows])
-        for rows in classes
-    )
-    return np.concatenate(
-        [rows[fit.argmin(axis=0)] for rows, fit in zip(classes, fits, strict=True)]
-    )
+def typical(vectors, rows, k):
+    table = {"vector": vectors[rows]}
+    result = select(table, "facility-location", features="vector", metric="sqeuclidean", k=k)
+    return rows[result.selected]
 
 
-# A first model sees 1% of the rows, and is unsure where its two best classes are close.
-first_model = logistic(at_random(max(len(train) // 100 // len(classes), 1), seed=99))
-chances = np.sort(first_model.predict_proba(train))
-table = {"embedding": train, "label": labels, "uncertainty": 1 - (chances[:, -1] - chances[:, -2])}
+def choices(vectors, classes, share, random):
+    """Each has this share of every class. The rows of a class come by rising margin."""
+    counts = [(rows, max(round(share * len(rows)), 1)) for rows in classes]
+    found = {"random": [random.choice(rows, k, replace=False) for rows, k in counts]}
+    for cut in CUT_OFFS:
+        rest = ((rows[int(cut * len(rows)) :], k) for rows, k in counts)
+        found[f"{cut:.0%}"] = [typical(vectors, rows, k) for rows, k in rest]
+    return {name: np.concatenate(parts) for name, parts in found.items()}
 
 
-def recipes(each):
-    """For each recipe, its rows under every seed."""
-    k = each * len(classes)
-    limits = {"k": k, "at_most": {"label": each}}
-    spread = {"features": "embedding", "metric": "sqeuclidean", "search": "exact", **limits}
-    typical = select(table, "facility-location", **spread)
-    # The last selected row lowers the cost by about 0.15·cost/k, so this makes both terms count.
-    objective = {"linear": 0.3 * typical.cost / k, "facility-location": 1}
-    fixed = {
-        "k-means": by_kmeans(each),
-        "`facility-location`": typical.ranking,
-        "`linear + facility-location`": select(
-            table, objective, weight="uncertainty", **spread
-        ).ranking,
-        "`linear`": select(table, "linear", weight="uncertainty", **limits).ranking,
-    }
-    random = {"balanced random rows": [at_random(each, seed) for seed in SEEDS]}
-    return random | {name: [rows] * len(SEEDS) for name, rows in fixed.items()}
+def trial(train, test, seed):
+    """For each share and model: the choice, and the accuracy of random rows, no cut and that."""
+    split = train_test_split(*train, test_size=0.1, stratify=train[1], random_state=seed)
+    (vectors, labels), validation = split[::2], split[1::2]
+    order = np.argsort(margins(vectors, labels))
+    classes = [order[labels[order] == label] for label in np.unique(labels)]
+    for share in SHARES:
+        subsets = choices(vectors, classes, share, np.random.default_rng(seed))
+        for model in (logistic, network):
+            fits = {
+                name: model(len(rows), seed).fit(vectors[rows], labels[rows])
+                for name, rows in subsets.items()
+            }
+            chosen = max(fits, key=lambda name: fits[name].score(*validation))
+            scores = [100 * fits[name].score(*test) for name in ("random", "0%", chosen)]
+            yield f"{share:.0%} | {model.__name__}", chosen, scores
 
 
-def report(share, name, subsets):
-    cells = []
-    for model in (logistic, network):
-        scores = [
-            model(rows, seed).score(test, test_labels)
-            for seed, rows in zip(SEEDS, subsets, strict=True)
-        ]
-        cells.append(f"{100 * np.mean(scores):.1f} ± {100 * np.std(scores):.1f}")
-    print(f"| {share:.0%} | {name} | {' | '.join(cells)} |", flush=True)
+def report(name, *folder):
+    train, test = SETS[name](*folder)
+    for cell in zip(*(list(trial(train, test, seed)) for seed in SEEDS), strict=True):
+        (title, *_), chosen, scores = zip(*cell, strict=True)
+        gains = [recipe - random for random, _, recipe in scores]
+        error = np.std(gains, ddof=1) / np.sqrt(len(gains))
+        means = " | ".join(f"{mean:.1f}" for mean in np.mean(scores, axis=0))
+        usual = max(chosen, key=chosen.count)
+        print(f"| {name} | {title} | {means} | {np.mean(gains):+.1f} ± {error:.1f} | {usual} |")
 
 
-print("| share | rows | logistic model | neural network |\n|--:|---|--:|--:|")
-for share in SHARES:
-    for name, subsets in recipes(max(int(share * len(train)) // len(classes), 1)).items():
-        report(share, name, subsets)
-report(1, "all", [np.arange(len(train))] * len(SEEDS))
+print("| set | share | model | random | no cut | recipe | gain on random | usual choice |")
+print("|---|--:|---|--:|--:|--:|--:|--:|")
+for name in sys.argv[1:2] or SETS:
+    report(name, *sys.argv[2:])

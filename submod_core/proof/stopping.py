@@ -103,7 +103,8 @@ def _worst_off_stop(problem: Problem, state: State) -> str | None:
         return None
     earlier = state.history[-1 - patience]
     movement = earlier.bound - state.bound + state.value - earlier.value
-    return "stalled" if movement <= (1 - problem.request.target) * abs(state.value) / 2 else None
+    allowed, gap = (1 - problem.request.target) * abs(state.value), state.bound - state.value
+    return "stalled" if movement <= max(allowed / 2, gap / 12) else None
 
 
 def _reaches_target(problem: Problem, value: float, bound: float) -> bool:

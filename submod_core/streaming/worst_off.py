@@ -15,8 +15,8 @@ import numpy as np
 from ..errors import InputError
 from ..kernels.arrays import Floats
 from ..kernels.threads import Locked
-from ..objectives.common.objective import ROUNDING, Multipliers, Prices
-from ..objectives.common.worst_off import WorstOff
+from ..objectives.common.objective import ROUNDING, Prices
+from ..objectives.common.worst_off import Narrowed, WorstOff
 from ..problem.problem import Problem
 from ..proof import staying
 from ..proof.bound import DualBound, kept_matroid
@@ -30,7 +30,7 @@ from .scan import Screened
 
 # A row outside the pool may cover more than any in it, so shorter radii are priced too.
 _RUNGS = 1 - np.array([0, 0.002, 0.005, 0.01, 0.02, 0.035, 0.06, 0.1, 0.2, 0.5])
-_JOINING, _MOST_POOLS = 16, 2  # one in so many of a pool's rows is new in each of three ways
+_JOINING, _MOST_POOLS = 16, 2  # one in so many of a pool's rows joins it for each reason
 
 
 def _objective(problem: Problem) -> WorstOff:
@@ -43,22 +43,17 @@ def open_worst_off(problem: Problem, sample: Rows, start: Rows) -> State:
         raise InputError(
             f"{problem.request.objective_name} needs a row, and the limits allow none."
         )
-    state = State(
-        start, -math.inf, 0.0, [], {"critical": start.none().only()}, {}, sample, math.inf
-    )
-    return _narrowed(problem, state, sample, start)
+    found = _objective(problem).narrowed(sample, start, None, 0.0, 0)
+    return _with_trial(State(start, -math.inf, 0.0, [], {}, {}, sample, math.inf), sample, found)
 
 
-def _narrowed(problem: Problem, state: State, pool: Rows, start: Rows) -> State:
-    critical, turn = state.multipliers["critical"], len(state.history)
-    found = _objective(problem).narrowed(pool, start, critical, -state.bound, turn)
-    multipliers: Multipliers = {
-        "trial": found.selection,
-        "critical": found.critical,
-        "clients": found.clients,
-    }
-    multipliers |= {"radii": np.array([found.too_short, found.radius])}
-    return replace(state, pool=pool, multipliers=multipliers, limit_duals=found.limit_duals)
+def _with_trial(state: State, pool: Rows, found: Narrowed) -> State:
+    fields = dict(vars(found))
+    return replace(state, pool=pool, limit_duals=fields.pop("limit_duals"), multipliers=fields)
+
+
+def _trial_of(state: State) -> Narrowed:
+    return Narrowed(**state.multipliers, limit_duals=state.limit_duals)
 
 
 class WorstOffSummary(Locked):
@@ -79,19 +74,24 @@ class WorstOffScan:
     """Threads may add blocks at the same time."""
 
     def __init__(self, problem: Problem, state: State) -> None:
-        objective, multipliers = _objective(problem), state.multipliers
+        objective, trial, rungs = _objective(problem), _trial_of(state), _rungs(problem, state)
         self._problem, self._state, count = problem, state, problem.pool_size // _JOINING + 1
-        (too_short, self._radius), rungs = multipliers["radii"], _rungs(problem, state)
-        self._coverage = too_short and objective.coverage(multipliers["clients"], too_short * rungs)
+        too_short, self._radius = trial.too_short, trial.radius
+        self._coverage = too_short and objective.coverage(trial.clients, too_short * rungs)
         prices, kept = Prices(0.0, lambda _: np.empty(0), 0.0), kept_matroid(problem.matchoid)
         bounds = [DualBound(problem, kept, prices, state.limit_duals) for _ in rungs]
-        measured = {"trial": multipliers["trial"], "given": problem.facts.given}
+        measured = {"trial": trial.selection, "given": problem.facts.given}
+        if len(trial.landmarks) and len(state.pool) < problem.facts.usable:
+            measured["remote"] = trial.landmarks
         self._distances = {
             name: objective.distances(rows)
             for name, rows in measured.items()
             if rows is not None and objective.serves_input
         }
-        lists = {name: GreedyBasis(objective.outliers + count) for name in self._distances}
+        lists = {
+            name: GreedyBasis(4 * count if name == "remote" else objective.outliers + count)
+            for name in self._distances
+        }
         lists |= {"badly served": GreedyBasis(count)} if objective.serves_input else {}
         lists |= {"dear": GreedyBasis(count)} if too_short else {}
         self.summary = WorstOffSummary(bounds if too_short else [], lists)
@@ -100,11 +100,10 @@ class WorstOffScan:
         rows, summary, lists = self._problem.encoder(block)[0], self.summary, self.summary.by_name
         is_new = ~rows.among(self._state.pool)
         for name, distances in self._distances.items():
-            lists[name].offer(
-                rows, served := distances(rows["features"]) if len(rows) else np.empty(0)
-            )
+            served = distances(rows["features"]) if len(rows) else np.empty(0)
+            lists[name].offer(rows, served * is_new if name == "remote" else served)
             if name == "trial":  # the very worst lie close together, so others are drawn
-                odds = np.minimum(served / (self._radius or 1.0), 1.0) ** 30 * is_new
+                odds = np.minimum(served / (self._radius or np.inf), 1.0) ** 30 * is_new
                 draws = uniform_hash(rows.keys, len(self._state.history))
                 lists["badly served"].offer(rows, odds / (draws + 1e-9))
         if self._coverage:
@@ -122,7 +121,8 @@ def _rungs(problem: Problem, state: State) -> Floats:
 
 
 def close_worst_off(problem: Problem, state: State, summary: WorstOffSummary) -> State:
-    objective, trial, given = _objective(problem), state.multipliers["trial"], problem.facts.given
+    objective, before, given = _objective(problem), _trial_of(state), problem.facts.given
+    trial, pool = before.selection, state.pool
 
     def value_of(name: str, rows: Rows) -> float:
         if not objective.serves_input:
@@ -141,12 +141,14 @@ def close_worst_off(problem: Problem, state: State, summary: WorstOffSummary) ->
     if stop_reason(problem, after) in ("target", "stalled"):
         return after
     joining = (each.best().without(SCORE) for each in summary.by_name.values())
-    pool, critical = state.pool, state.multipliers["critical"]
     if len(pool) > _MOST_POOLS * problem.pool_size:
         is_drawn = uniform_hash(pool.keys, len(state.history)) < 1 / _MOST_POOLS
-        pool = pool.take(is_drawn | (pool.among(critical) & objective.serves_input))
+        is_critical = pool.among(before.critical) & objective.serves_input
+        pool = pool.take(is_drawn | is_critical | pool.among(before.landmarks))
     start = after.incumbent if problem.facts.earlier_rows else trial
-    return _narrowed(problem, after, Rows.union([pool, start, *joining]), start)
+    pool = Rows.union([pool, start, *joining])
+    found = objective.narrowed(pool, start, before, -after.bound, len(after.history))
+    return _with_trial(after, pool, found)
 
 
 def _price_of_change(problem: Problem, state: State, trial: Rows) -> float:
@@ -158,7 +160,7 @@ def _price_of_change(problem: Problem, state: State, trial: Rows) -> float:
 
 def _with_bound(problem: Problem, state: State, summary: WorstOffSummary) -> State:
     """That of the longest radius within which too much of the weight stays uncovered."""
-    clients, too_short = state.multipliers["clients"], state.multipliers["radii"][0]
+    clients, too_short = _trial_of(state).clients, _trial_of(state).too_short
     weights = np.sort(clients["weight"])
     needed = math.fsum(weights[: max(len(weights) - _objective(problem).outliers, 0)])
     for bound, rung in zip(summary.bounds, _rungs(problem, state), strict=False):

@@ -237,7 +237,7 @@ class Reader:
             ids = names_of_clients(request, len(weights), read)
             all_: Block = {"row": np.arange(len(weights)), "reference_weight": weights}
             return iter([all_ | ({"name": hashes_of(ids)} if ids else {})]), len(weights)
-        if not self._is_own:
+        if request.reference is not None:
             blocks = [plain_block(rows) for rows, _ in reference_blocks(request, read, [])]
             return iter(blocks), sum(len(each["row"]) for each in blocks)
         names = self._means.zeros((facts.rows,), np.int64)

@@ -239,6 +239,8 @@ CONSTRAINTS = {
     ),
 }
 WITHOUT_SLOTS = list(CONSTRAINTS)
+ON_GROUPS = ["k", "quota", "nested", "crossing", "three-crossing", "lower", "lower-and-nested"]
+ON_GROUPS += ["lower-crossing", "scarce", "include", "balance"]
 CONSTRAINTS |= {
     "slots": slots,
     "slots-and-k": slots_and_k,

@@ -151,16 +151,17 @@ def _distances(random, it, metric):
     return distances, weights, resolution
 
 
-def covering(random, it):
+def covering(random, it, times=None):
     """Values count what is surely covered, and their blur what rounding may add."""
     metric = str(random.choice(METRICS))
     distances, weights, resolution = _distances(random, it, metric)
     radius = min(max(float(np.sort(distances.ravel())[distances.size // 3]), 1e-90), 1e90)
     it.options["radius"], it.objective = radius, "covering"
+    it.options |= {"cover_times": times} if times else {}
     margin = Decimal(2e-9 * radius + 10 * _blur(metric, resolution, radius))
 
     def covered(rows, reach):
-        return sum(weights[(distances[list(rows)] <= reach).any(axis=0)], ZERO)
+        return weights @ decimals((distances[list(rows)] <= reach).sum(axis=0).clip(0, times or 1))
 
     it.value = lambda rows: covered(rows, Decimal(radius))
     it.blur = lambda rows: float(
@@ -191,6 +192,42 @@ def facility_location(random, it, metric):
 
     it.objective, it.is_cost, it.blur = "facility-location", True, blur
     it.value = lambda rows: -(nearest(rows) @ shares) if rows else -radius
+
+
+def k_center(random, it):
+    metric = str(random.choice(METRICS))
+    distances, _, resolution = _distances(random, it, metric)
+    if it.options.pop("reference_weight", None):
+        it.options.pop("reference", None)
+    outliers = it.options["outliers"] = int(random.choice([0, 0, 1, 2]))
+
+    def radius(rows):
+        return sorted(distances[list(rows)].min(axis=0))[-1 - outliers]
+
+    it.objective, it.is_cost = "k-center", True
+    it.value = lambda rows: -radius(rows) if rows else -Decimal("Infinity")
+    it.blur = lambda rows: _blur(metric, resolution, float(radius(rows)) if rows else 0.0)
+
+
+def multicovering(random, it):
+    covering(random, it, int(random.integers(1, 4)))
+
+
+def multicover(random, it):
+    coverage(random, it)
+    held = np.array(
+        [[f"i{item}" in row.split(",") for item in range(25)] for row in it.table["items"]]
+    )
+    weights = decimals([*it.options.get("item_weights", dict.fromkeys(range(25), 1)).values()])
+    targets = np.full(25, it.options.setdefault("cover_times", float(random.choice([0.5, 2, 3]))))
+    if (draw := random.random()) < 0.3:
+        targets[:20] = (
+            wild(random, (20,), signed=False) if draw < 0.1 else random.integers(0, 4, 20)
+        )
+        it.options["item_targets"] = {f"i{item}": targets[item] for item in range(20)}
+    elif draw < 0.5:
+        it.options["cover_times"], targets = "25%", held.sum(axis=0) / 4
+    it.value = lambda rows: weights @ decimals(np.minimum(held[list(rows)].sum(axis=0), targets))
 
 
 def _features(random, it, values):
@@ -366,3 +403,4 @@ SINGLE = {
     },
 }
 OBJECTIVES = [*SINGLE.values(), log_det, *[weighted_sum] * 5]
+WITH_TARGETS = k_center, multicover, k_center, multicovering

@@ -35,6 +35,10 @@ OBJECTIVES = [
     ("facility-location", {"features": "x,y,z", "search": "approximate", "nearest": 3}),
     ("facility-location", {"features": "x,y,z", "metric": "precomputed"}),
     ("covering", {"features": "x,y", "radius": 0.3}),
+    ("covering", {"features": "x,y", "radius": 0.4, "cover_times": 2}),
+    ("coverage", {"items": "tags", "cover_times": 2}),
+    ("k-center", {"features": "x,y"}),
+    ("k-center", {"features": "x,y,z", "metric": "precomputed", "outliers": 1}),
     ("log-det", {"features": "x,y"}),
     ("log-det", {"features": "x,y", "kernel": "rbf"}),
     ("saturated-coverage", {"features": "x,y"}),
@@ -72,11 +76,15 @@ def _parsed(problem):
 
 def _term(name, own, options, reference):
     """f of a list of rows. `reference` is the certificate's, which a printed bound may be about."""
+    times = options.get("cover_times", 1)
     if name == "linear":
         return lambda rows: TABLE[options["weight"]][rows].sum()
     if name == "coverage":
         items, mark = TABLE[options["items"]], options.get("item_separator", ",")
-        return lambda rows: len({item for row in rows for item in str(items[row]).split(mark)})
+        held = [set(str(each).split(mark)) for each in items]
+        return lambda rows: sum(
+            min(count, times) for count in Counter(it for row in rows for it in held[row]).values()
+        )
     x = np.column_stack([TABLE[each] for each in dict.fromkeys(options["features"])]) * 1.0
     x = (x - x.mean(axis=0)) / x.std(axis=0) if options.get("standardize") else x
     if name == "feature-based":
@@ -87,11 +95,15 @@ def _term(name, own, options, reference):
     weights = TABLE.get(options.get("reference_weight"), np.ones(ROWS)) * 1.0
     if reference["about"] == "sample":
         weights = np.bincount(reference["rows"], reference["weights"], ROWS)
-    if name in ("facility-location", "covering"):
+    if name in ("facility-location", "covering", "k-center"):
         far = {"euclidean": squared**0.5, "sqeuclidean": squared, "precomputed": x}[own["metric"]]
         weights = np.ones(x.shape[1]) if own["metric"] == "precomputed" else weights
         if name == "covering":
-            return lambda rows: weights @ (far[rows] <= own["radius"]).any(axis=0)
+            return lambda rows: weights @ (far[rows] <= own["radius"]).sum(axis=0).clip(0, times)
+        if name == "k-center":
+            return lambda rows: (
+                -np.sort(far[rows].min(axis=0, initial=np.inf))[-1 - own["outliers"]]
+            )
         for client, places in enumerate(
             reference["neighbours"] if reference["about"] == "graph" else ()
         ):

@@ -10,11 +10,11 @@ import numpy as np
 
 from harness import CRAMPED
 from instances import CONSTRAINTS
-from instances.limits import WITHOUT_SLOTS
+from instances.limits import ON_GROUPS, WITHOUT_SLOTS
 from instances.spacing import spaced
 from submod_core import InputError, select, verify
 
-from .exact import DIGITS, OBJECTIVES, Exact, decimals, wild
+from .exact import DIGITS, OBJECTIVES, WITH_TARGETS, Exact, decimals, wild
 
 _UNDERFLOW = Decimal("1e-300")
 
@@ -43,10 +43,15 @@ def made(seed, in_parts=False, is_spaced=False):
     """The instance, the options of the search, and whether its pools are smaller than its table."""
     random = np.random.default_rng(seed)
     it = Exact(int(random.integers(6, 10)))
-    OBJECTIVES[seed % len(OBJECTIVES)](random, it)
+    has_targets = seed % 7 == 1 and not in_parts
+    objectives = WITH_TARGETS if has_targets else OBJECTIVES
+    objectives[seed % len(objectives)](random, it)
     names = sorted(CONSTRAINTS.keys() - WITHOUT_SLOTS) if seed % 17 == 16 else WITHOUT_SLOTS
-    CONSTRAINTS[str(random.choice(names))](random, it)
-    if is_spaced:
+    is_worst_off = it.objective == "k-center"
+    CONSTRAINTS[str(random.choice(ON_GROUPS if is_worst_off else names))](random, it)
+    if is_worst_off and {"degree", "acyclic"} & set(it.options):
+        return made(seed + 7 * 2**20, in_parts, is_spaced)
+    if is_spaced and not is_worst_off:
         spaced(random, it)
     it.value = cache(it.value)
     if isinstance(it.objective, str) and it.objective in _WITH_GOALS and random.random() < 0.4:
@@ -56,7 +61,7 @@ def made(seed, in_parts=False, is_spaced=False):
     is_listed = it.options.get("metric") == "precomputed"
     is_sparse = (
         terms - {"linear"} in ({"facility-location"}, {"covering"}, {"coverage"})
-        and not {"acyclic", "slots", "matroid", "min_distance"} & set(it.options)
+        and not {"acyclic", "slots", "matroid", "min_distance", "cover_times"} & set(it.options)
         and (is_listed or "reference" not in it.options)
         and ("coverage" in terms or "items" not in it.options)
     )
@@ -66,10 +71,11 @@ def made(seed, in_parts=False, is_spaced=False):
             search["nearest"] = int(random.integers(2, 7))
     else:
         search["refine"] = bool(random.random() < 0.8) or bool(
-            {"budget", "until", "min_distance"} & set(it.options)
+            {"budget", "until", "min_distance", "outliers"} & set(it.options)
         )
     is_cramped = random.random() < 0.5
-    if search.get("refine", True) and random.random() < 0.25:  # from any rows, feasible or not
+    may_start = search.get("refine", True) and "id" not in it.options
+    if may_start and random.random() < 0.25:  # from any rows, feasible or not
         it.table["number"] = np.arange(it.n)
         earlier = np.flatnonzero(random.random(it.n + 2) < random.random())
         search |= {"id": "number", "start_from": earlier}
@@ -90,7 +96,8 @@ def trial(seed, in_parts=False, is_spaced=False):
         try:
             result = select(it.table, it.objective, **it.options, **search)
         except InputError as error:
-            assert best is None, f"a feasible problem is refused: {error}"
+            has_no_row = it.objective == "k-center" and best is not None and not best.is_finite()
+            assert best is None or has_no_row, f"a feasible problem is refused: {error}"
             return "infeasible"
         judge(it, result, best)
         verify(it.table, result)

@@ -19,8 +19,9 @@ class Narrowed:
     """What a pool gives. Only a scan can tell how far either part holds for the table."""
 
     selection: Rows
-    radius: float
+    radius: float  # or 0, after a rough search
     critical: Rows  # the clients that the search had to heed
+    landmarks: Rows  # where the pool's rows crowd: some, such that each has one close by
     clients: Rows  # those of the proof, each with its "weight"
     too_short: float  # the radius that they rule out
     limit_duals: dict[str, Any]
@@ -32,7 +33,7 @@ class WorstOff(Objective):
 
     @abstractmethod
     def narrowed(
-        self, pool: Rows, start: Rows, critical: Rows, least: float, turn: int
+        self, pool: Rows, start: Rows, before: Narrowed | None, least: float, turn: int
     ) -> Narrowed:
         """From a feasible start in the pool. No radius below the least is tried."""
 

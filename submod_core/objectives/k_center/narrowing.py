@@ -53,24 +53,36 @@ class Narrowing:
         self._incidence, self._random = Incidence(pool, matchoid.limits), random
         self._points, self._critical = pool.only("features"), no_ints()
 
-    def run(self, start: Ints, critical: Rows, least: float, target: float, turn: int) -> Narrowed:
-        best, everyone = self._measured(self._filled(start)), np.arange(len(self._pool))
-        self._critical = np.flatnonzero(self._clients.among(critical))
-        spread = everyone
+    def run(
+        self,
+        starts: list[Ints],
+        before: Narrowed | None,
+        least: float,
+        target: float,
+        is_rough: bool,
+    ) -> Narrowed:
+        """A rough run spares the work that the next rows would undo."""
+        best = min((self._measured(self._filled(it)) for it in starts), key=lambda it: it.radius)
+        self._critical = (
+            np.flatnonzero(self._clients.among(before.critical)) if before else no_ints()
+        )
+        spread = np.arange(len(self._pool))
         if len(self._pool) > _FEW and "features" in self._clients.columns:
             spread = self._distances.spread(self._points, _SPACING * best.radius, self._random)
-        is_crowded = len(spread) < len(everyone)
+        is_crowded, enough = len(spread) < len(self._pool), least / target
         self._look_among(spread, best)
-        if not (is_crowded and turn > 1):  # later, the pool has changed little
-            best = self._shortened(best, least / target, _FIRST_STRIDE)
-        too_short, weights, duals = self._longest_too_short(least, best)
+        if not (is_rough or (is_crowded and before and best.radius < 1.05 * before.radius)):
+            best = self._shortened(best, enough, _FIRST_STRIDE)
+        too_short, weights, duals = self._longest_too_short(least, best, 3 if is_rough else _PROBES)
         proof = self._clients.take(self._critical).adding({"weight": weights}).take(weights > 0)
-        for _ in range(2 * is_crowded):
+        for _ in range(2 * (is_crowded and not is_rough)):
             self._look_among(self._near(best), best)
-            best = self._shortened(best, least / target, _FIRST_STRIDE / 4)
-        selection, heeded = np.sort(self._filled(best.rows)), self._clients.take(self._critical)
+            best = self._shortened(best, enough, _FIRST_STRIDE / 4)
+        selection = self._pool.take(np.sort(self._filled(best.rows)))
+        heeded, landmarks = self._clients.take(self._critical), spread[: is_crowded * len(spread)]
+        radius = best.radius if not is_rough else 0.0
         return Narrowed(
-            self._pool.take(selection), best.radius, heeded.only(), proof, too_short, duals
+            selection, radius, heeded.only(), self._points.take(landmarks), proof, too_short, duals
         )
 
     def _measured(self, rows: Ints) -> _Solution:
@@ -174,7 +186,7 @@ class Narrowing:
         return best
 
     def _longest_too_short(
-        self, low: float, best: _Solution
+        self, low: float, best: _Solution, probes: int
     ) -> tuple[float, Floats, dict[str, Any]]:
         """By bisection between the distances that occur. Also the weights and the limits' duals.
 
@@ -193,7 +205,7 @@ class Narrowing:
         point, found = Point(shares, weights, duals, 0.1), (0.0, weights, duals)
         restarts = int(np.clip(_DUAL_WORK / (len(lengths) / 8 + 2 * len(lines.of_row)), 5, 60))
         for probe in range(2 * _PROBES):
-            if not len(radii) or (probe >= _PROBES and len(self._clients) > _FEW and found[0]):
+            if not len(radii) or (probe >= probes and len(self._clients) > _FEW and found[0]):
                 break
             middle = (max(found[0], low, 0.7 * radii[-1]) + radii[-1]) / 2
             at = min(int(np.searchsorted(radii, middle)), len(radii) - 1)
@@ -223,7 +235,7 @@ class Narrowing:
             return 0.0
         clients, radii = self._clients.take(self._critical[weights > 0]), radius * _RUNGS
         prices = self._distances.coverage(clients, weights[weights > 0], radii)(self._points)
-        odds = (prices[0] / prices[0, self._order].max()) ** 20 * (prices[0] > 0)
+        odds = np.minimum(prices[0] / (prices[0, self._order].max() or weights.max()), 1e6) ** 20
         odds[self._order] = 0.0
         dear = descending(odds / self._random.exponential(size=len(odds)))[: len(self._order) // 8]
         if len(dear := dear[odds[dear] > 0.3]):

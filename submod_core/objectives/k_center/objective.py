@@ -62,17 +62,19 @@ class KCenter(WorstOff):
         return self._sites.distances(members)
 
     def narrowed(
-        self, pool: Rows, start: Rows, critical: Rows, least: float, turn: int
+        self, pool: Rows, start: Rows, before: Narrowed | None, least: float, turn: int
     ) -> Narrowed:
         request, matchoid = self._request, build_matchoid(self._request, self._facts)
         random = np.random.default_rng([request.seed, turn])
         clients = self._clients(pool)
         outliers = min(self.outliers, len(clients) - 1)
-        if self.serves_input and not turn:  # the pool is then a fair sample
+        if is_sample := self.serves_input and not turn and len(pool) < self._facts.usable:
             outliers = self.outliers * len(pool) // self._facts.usable
         fixed = pool.positions(self._facts.included)
         narrowing = Narrowing(self._distances, pool, clients, matchoid, fixed, outliers, random)
-        return narrowing.run(pool.positions(start), critical, least, request.target, turn)
+        is_free = before and not (matchoid.has_lower or self._facts.earlier_rows)
+        starts = [pool.positions(start), *[fixed] * bool(is_free)]
+        return narrowing.run(starts, before, least, request.target, is_sample)
 
     def coverage(self, clients: Rows, radii: Floats) -> Callable[[Rows], Floats]:
         reaches = np.array([self._distances.lengthened(it * (1 + _TOLERANCE)) for it in radii])
