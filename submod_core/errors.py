@@ -12,13 +12,13 @@ class VerificationError(Exception):
     """A result does not hold for its input. The message says which claim fails."""
 
 
-def did_you_mean(name: str, known: Iterable[str]) -> str:
-    """A sentence that suggests the nearest known name, or else lists the first few."""
+def did_you_mean(name: str, known: Iterable[str], pointer: str = "") -> str:
+    """A sentence that suggests the nearest known name, or else the pointer or the first few."""
     by_folded = {other.casefold(): other for other in known}
     if near := difflib.get_close_matches(name.casefold(), by_folded, n=1):
         return f"Did you mean {by_folded[near[0]]!r}?"
     listed = ", ".join(quoted(other) for other in list(by_folded.values())[:12])
-    return f"Known: {listed}{', …' if len(by_folded) > 12 else '.'}"
+    return pointer or f"Known: {listed}{', …' if len(by_folded) > 12 else '.'}"
 
 
 def quoted(cell: object) -> str:

@@ -44,7 +44,8 @@ def checked_values(declared: Mapping[str, Option], given: Mapping[str, Any]) -> 
     given = {name + "_" * (f"{name}_" in declared): value for name, value in given.items()}  # with
     for name in given:
         if name not in declared:
-            raise InputError(f"There is no option {name!r}. {did_you_mean(name, declared)}")
+            hint = did_you_mean(name, declared, "The command's --help has them all.")
+            raise InputError(f"There is no option {name!r}. {hint}")
     return {
         name: option.default if given.get(name) is None else option.check(flag(name), given[name])
         for name, option in declared.items()

@@ -11,6 +11,7 @@ import textwrap
 from pathlib import Path
 from pydoc_data.topics import topics
 
+import list_options
 import pytest
 from sklearn.datasets import load_digits
 from threadpoolctl import threadpool_limits
@@ -127,15 +128,29 @@ def test_the_corpus_example_on_pythons_own_manual(monkeypatch):
     assert (tenth["rows"], len(tenth["ranking"])) == (clean["kept_rows"], clean["kept_rows"] // 10)
 
 
-def test_the_commands_in_the_help_parse(capsys):
+@pytest.mark.parametrize("command", ["", "select", "dedup", "evaluate"])
+def test_the_help_opens_with_commands_that_parse(capsys, command):
     with pytest.raises(SystemExit):
-        submod("--help")
+        submod(*command.split(), "--help")
     Path("job.toml").write_text("")
-    lines = re.findall(
-        r"^    submod (.*)", capsys.readouterr().out.replace("\\\n", " "), re.MULTILINE
-    )
-    assert [parse(shlex.split(line))["command"] for line in lines] == [
-        *["select", "select", "dedup", "select", "select"],
-        "evaluate",
-        "verify",
-    ]
+    opening = capsys.readouterr().out.split("options:")[0].replace("\\\n", " ")
+    lines = re.findall(r"^    submod (.*)", opening, re.MULTILINE)
+    found = {parse(shlex.split(line))["command"] for line in lines}
+    assert found == ({command} if command else {"dedup", "select", "verify"})
+
+
+@pytest.mark.parametrize(
+    ("words", "hint"),
+    [
+        ("select --feature x", "Did you mean '--features'?"),
+        ("select --zzzz", "See submod select --help."),
+        ("verify out --stric", "Did you mean '--strict'?"),
+        ("verify out --features", "See submod verify --help."),
+    ],
+)
+def test_an_unknown_option_gets_a_near_match_or_a_pointer(capsys, words, hint):
+    assert submod(*words.split()) == 2 and capsys.readouterr().err.endswith(f". {hint}\n")
+
+
+def test_the_page_of_options_is_that_of_their_declarations():
+    assert list_options.PAGE.read_text("utf-8") == list_options.page(), "run: make option-list"

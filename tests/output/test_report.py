@@ -1,14 +1,17 @@
 """report.html in headless Chromium."""
 
 import os
+import re
 import shutil
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from playwright.sync_api import sync_playwright
 
 from harness import PLACES_FLAGS, places, run
+from submod_beam.output.charts import line_chart
 
 HOSTILE = ["<script>document.title = 'ran'</script>", '"><img src="pixel.png">', "</svg><h1>x</h1>"]
 QUIET = [
@@ -57,7 +60,7 @@ def test_the_report_is_whole_silent_and_keeps_markup_as_text(browser, flags, her
     assert page.locator("script, img").count() == 0
     assert "no selection can do better than" in page.locator("h1").inner_text()
     assert page.locator("#rows td:nth-child(3)").all_inner_texts() == result["selected"]
-    assert page.locator("svg").count() == 2
+    assert page.locator("svg").count() == 1 + (len(result["passes"]) > 1)
     assert (
         page.locator(".quotas div").count() == 4
         and "2 of 2" in page.locator(".quotas").last.inner_text()
@@ -65,3 +68,21 @@ def test_the_report_is_whole_silent_and_keeps_markup_as_text(browser, flags, her
     if "facility-location" in flags:
         assert page.locator("svg").first.locator("circle.chosen").count() == 6
         assert page.locator("circle.rest").count() > 80
+
+
+def test_a_large_selection_of_a_sorted_table_shows_everywhere_with_whole_labels(browser, here):
+    x, y = np.linspace(0, 2, 6_000), np.random.default_rng(0).random(6_000)
+    table = {"x": x, "y": y, "side": np.where(y < 0.5, "the southern provinces", "north")}
+    pq.write_table(pa.table(table), "in.parquet")
+    words = "--objective", "facility-location", "--features", "x,y", "--balance", "side"
+    run("in.parquet", *words, "-k", "80%", "--passes", 1)
+    (page := browser.new_page()).goto((here / "out" / "report.html").as_uri())
+    across = page.locator("circle.chosen").evaluate_all("all => all.map(it => it.cx.baseVal.value)")
+    assert np.histogram(across, 4, (40, 872))[0].min() > len(across) / 5
+    is_cut = "all => all.some(it => it.scrollWidth > it.clientWidth || it.clientWidth < 80)"
+    assert not page.locator(".quotas span").evaluate_all(is_cut)
+
+
+def test_a_tiny_gap_looks_tiny():
+    chart = line_chart([("value", [99.995, 99.996]), ("bound", [100, 100])], "pass")
+    assert np.ptp([float(it) for it in re.findall(r'cy="([\d.]+)"', chart)]) < 1

@@ -15,37 +15,12 @@ from submod_core.results.certificate import TABLE_ROLES
 
 from ..settings import JobOptions, ReadingOptions, RunnerOptions
 from .job_file import read_job
+from .tasks import TASKS
 
-_EXAMPLES = """\
-examples:
-  25 hubs, at most one in each state:
-    submod select airports.csv --objective facility-location --metric haversine \\
-        --features latitude,longitude -k 25 --at-most state=1 --id iata --output hubs
-
-  a class-balanced training subset from embeddings:
-    submod select 'train/*.parquet' --objective facility-location --metric cosine \\
-        --features embedding -k 1000 --at-most label=100 --output subset
-
-  a corpus without near-duplicates, with the best copy of each:
-    submod dedup s3://corpus/in --text body --similarity 0.95 --prefer quality --output clean
-
-  up to three reviewers for each paper but at least one, and at most five papers for each reviewer:
-    submod select bids.csv --objective linear --weight score \\
-        --at-most paper=3 --at-least paper=1 --at-most reviewer=5 --output assignment
-
-  on Dataflow, with the problem in a job file:
-    submod select --job job.toml --runner DataflowRunner -- \\
-        --project=P --region=R --temp_location=gs://B/tmp
-
-  score another tool's selection:
-    submod evaluate --job job.toml --selection theirs.csv
-
-  check a result without trusting the solver:
-    submod verify hubs
-
+_ABOUT = "Pick the best rows of a large table, and prove how close to the best possible they are."
+_STATUS = """\
 exit status: 0 done, 1 the run or the check failed, 2 wrong input or options,
-130 interrupted, 143 terminated
-"""
+130 interrupted, 143 terminated"""
 
 
 class _CommandOptions(TypedDict, total=False):
@@ -78,30 +53,46 @@ class _CommandOptions(TypedDict, total=False):
     verbose: Annotated[bool, Option("", "show Beam's log, and tracebacks", anything, False)]
 
 
-_OF_COMMAND = declared_in(_CommandOptions)
-_GROUPS = {
-    "command": _OF_COMMAND,
-    "objective": objective_options(),
-    "limits": declared_in(LimitOptions),
-    "run": declared_in(RunOptions) | declared_in(JobOptions),
-    "reading": declared_in(ReadingOptions),
-}
-_DEDUP_GROUPS = {
-    "command": {name: each for name, each in _OF_COMMAND.items() if name != "objective"},
-    "duplicates": {
-        n: it for n, it in dedup_options().items() if n not in declared_in(TableOptions)
+def _grouped(usual: str, groups: dict[str, dict[str, Option]]) -> dict[str, dict[str, Option]]:
+    """The usual options first. None stands twice."""
+    rest = {name: each for options in groups.values() for name, each in options.items()}
+    first = {"the usual options": {name: rest.pop(name) for name in usual.split()}}
+    return first | {
+        title: {name: rest.pop(name) for name in options if name in rest}
+        for title, options in groups.items()
+    }
+
+
+_OF_COMMAND, _READING = declared_in(_CommandOptions), declared_in(ReadingOptions)
+SELECT_OPTIONS = _grouped(
+    "objective features text items weight metric k at_most budget until id output",
+    {
+        "more limits": declared_in(LimitOptions),
+        "more of the objective": objective_options(),
+        "the run": declared_in(RunOptions) | declared_in(JobOptions) | _OF_COMMAND,
+        "reading files": _READING,
     },
-    "run": declared_in(TableOptions) | declared_in(RunnerOptions),
-    "reading": declared_in(ReadingOptions),
-}
+)
+DEDUP_OPTIONS = _grouped(
+    "text features similarity prefer against id output",
+    {
+        "more of the rule": {
+            n: it for n, it in dedup_options().items() if n not in declared_in(TableOptions)
+        },
+        "the run": declared_in(TableOptions)
+        | declared_in(RunnerOptions)
+        | {name: each for name, each in _OF_COMMAND.items() if name != "objective"},
+        "reading files": _READING,
+    },
+)
 _USAGES = {
     "select": "--objective NAME [options] --output DIR",
-    "dedup": "--features COLS --similarity S [options] --output DIR",
+    "dedup": "--text COL --similarity S [options] --output DIR",
     "evaluate": "--objective NAME [options] --selection FILE",
 }
 _COMMANDS = {
     "select": "pick the best rows, and prove how close to the best possible they are",
-    "dedup": "drop near-duplicates, so that each has a kept duplicate and no two kept rows are",
+    "dedup": "drop near-duplicates, so that each has a kept duplicate and none of the kept has one",
     "evaluate": "score a given selection with the same objective, limits and bound",
     "verify": "check a run's feasibility, value and bound on its input, without the solver",
     "warm": "compile submod's kernels now, so that no first run waits for them",
@@ -114,18 +105,16 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _groups_of(command: str | None) -> dict[str, dict[str, Option]]:
-    return _DEDUP_GROUPS if command == "dedup" else _GROUPS
+    return DEDUP_OPTIONS if command == "dedup" else SELECT_OPTIONS
 
 
 def _parser() -> argparse.ArgumentParser:
     style: dict[str, Any] = {
-        "epilog": _EXAMPLES,
+        "epilog": _STATUS,
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,
     }
-    about = (
-        "Pick the best k rows of a large table under quotas, with a proven bound on the optimum."
-    )
+    about = "\n\n".join([_ABOUT, *TASKS[None], "Each command has a --help with all its options."])
     parser = _Parser(prog="submod", description=about, **style)
     parser.add_argument(
         "--version", action="version", version=f"submod {metadata.version('submod-beam')}"
@@ -136,7 +125,7 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(
             name,
             help=purpose,
-            description=purpose,
+            description="\n\n".join([f"{purpose.capitalize()}.", *TASKS[name]]),
             usage=usage,
             argument_default=argparse.SUPPRESS,
             **style,
@@ -192,16 +181,28 @@ def _add_warm(commands: Any) -> None:
     command.add_argument("--verbose", action="store_true", help="show tracebacks")
 
 
+def described(option: Option) -> str:
+    has_default = option.keyword_type is not bool and option.default not in (None, ())
+    default = f" (default: {option.default})" * has_default
+    return option.help + default + " (repeatable)" * option.repeatable
+
+
 def _as_argument(option: Option) -> dict[str, Any]:
-    text = option.help.replace("%", "%%")
+    text = described(option).replace("%", "%%")
     if option.keyword_type is bool:
         return {"help": text, "action": "store_false" if option.default else "store_true"}
-    if option.default not in (None, ()):
-        text += f" (default: {option.default})"
     if option.repeatable:
-        return {"help": text + " (repeatable)", "metavar": option.metavar, "action": "append"}
+        return {"help": text, "metavar": option.metavar, "action": "append"}
     convert = {int: int, int | None: int, float: float}.get(option.keyword_type, str)
     return {"help": text, "metavar": option.metavar, "type": convert}
+
+
+def _unknown(word: str, command: str | None, declared: dict[str, Option]) -> InputError:
+    flags = [flag(name) for name, option in declared.items() if option.help]
+    if command not in _USAGES:
+        flags = ["--input", "--strict", *map(flag, TABLE_ROLES[1:])] * (command == "verify")
+    pointer = f"See submod {f'{command} ' * bool(command)}--help."
+    return InputError(f"There is no option {word}. {did_you_mean(word, flags, pointer)}")
 
 
 def parse(words: Sequence[str]) -> dict[str, Any]:
@@ -217,10 +218,7 @@ def parse(words: Sequence[str]) -> dict[str, Any]:
     declared = {n: it for group in _groups_of(known.command).values() for n, it in group.items()}
     for word in rest:
         if word.startswith("-"):
-            flags = [flag(name) for name, option in declared.items() if option.help]
-            raise InputError(
-                f"There is no option {word}. {did_you_mean(word.split('=')[0], flags)}"
-            )
+            raise _unknown(word.split("=")[0], known.command, declared)
     options = vars(known)
     if options["command"] is None:
         raise InputError(

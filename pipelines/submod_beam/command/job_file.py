@@ -35,9 +35,8 @@ def read_job(path: str, options: Mapping[str, Option]) -> dict[str, Any]:
         job["refine"] = not given if isinstance(given, bool) else given
     keys = {"input", *options}
     for key in job.keys() - keys:
-        raise InputError(
-            f"The job file {path} has an unknown key {key!r}. {did_you_mean(key, keys)}"
-        )
+        hint = did_you_mean(key, keys, "The keys are the options of the command's --help.")
+        raise InputError(f"The job file {path} has an unknown key {key!r}. {hint}")
 
     def beside(name: Any) -> str:
         if not isinstance(name, str):

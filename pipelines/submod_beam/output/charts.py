@@ -12,6 +12,7 @@ from submod_core.results.result import figure
 
 _WIDTH = 912
 _MOST_TAGS = 40
+_LEAST_SPAN = 0.2  # of the largest value, so that a small gap looks small
 
 
 @dataclass(frozen=True)
@@ -46,10 +47,10 @@ def _svg(height: float, label: str, parts: Sequence[str]) -> str:
 def line_chart(series: Sequence[tuple[str, Sequence[float]]], counted: str, step: int = 1) -> str:
     """One or two lines over 1, 1 + step, and so on."""
     values, count = [value for _, line in series for value in line], len(series[0][1])
-    x, y = (
-        _Scale(1, 1 + (count - 1) * step, 110, _WIDTH - 130),
-        _Scale(min(values), max(values), 190, 24),
-    )
+    low, high = min(values), max(values)
+    room = max(_LEAST_SPAN * max(-low, high) - (high - low), 0) / 2
+    x = _Scale(1, 1 + (count - 1) * step, 110, _WIDTH - 130)
+    y = _Scale(low - room, high + room, 190, 24)
     parts = [f'<text x="{_WIDTH - 110}" y="222">{counted}</text>']
     for tick in y.ticks():
         parts.append(
@@ -95,7 +96,7 @@ def scatter(rest: Floats, chosen: Floats, names: Sequence[str], servers: Ints | 
         path = "".join(f"M{x},{y}L{a},{b}" for (x, y), (a, b) in spokes)
         parts.append(f'<path class="served" d="{path}"/>')
     parts += [f'<circle class="rest" cx="{x}" cy="{y}" r="1.7"/>' for x, y in placed(rest)]
-    radius = 5 if len(chosen) <= 200 else 3
+    radius = 5 if len(chosen) <= 200 else 3 if len(chosen) <= 600 else 2.2
     for (x, y), name in zip(placed(chosen), names, strict=True):
         parts.append(
             f'<circle class="chosen" cx="{x}" cy="{y}" r="{radius}"><title>{escape(name)}</title>'

@@ -51,7 +51,7 @@ class Shown:
 
 def report_page(result: Result, problem: Problem, shown: Shown) -> str:
     body = [
-        f"<p>submod · {escape(result.objective)} · p = {result.p}</p>",
+        f"<p>submod · {escape(result.objective)}</p>",
         f"<h1>{escape(verdict(result))}</h1>",
         *(f"<p>{escape(line)}</p>" for line in remarks(result)),
         *_picture(problem, shown),
@@ -88,11 +88,11 @@ def _picture(problem: Problem, shown: Shown) -> Iterator[str]:
         return
     if problem.graph:  # its rows have no vectors, but many of the sample are selected
         ranks, places = ranking.ranks_of(problem.facts.plot_keys)
-        ranks, places = ranks[:_MOST_POINTS], places[:_MOST_POINTS]
         keys, chosen = problem.facts.plot_keys[places], rest[places]
     else:
-        first = ranking.take(ranks := np.arange(min(len(ranking), _MOST_POINTS)))
-        keys, chosen = first.keys, first["features"]
+        drawn = np.random.default_rng(0).permutation(len(ranking))[:_MOST_POINTS]
+        some = ranking.take(ranks := np.sort(drawn))  # the first ranks are no fair sample
+        keys, chosen = some.keys, some["features"]
     ids = shown.labels_at(ranks)[0]
     names = ids[0].to_pylist() if ids.num_columns else keys.tolist()
     servers, rows = None, "rows"
@@ -118,11 +118,13 @@ def _picture(problem: Problem, shown: Shown) -> Iterator[str]:
         list(map(str, names)),
         servers,
     )
-    some = f" {len(chosen):,} of the selected rows are shown." * (len(chosen) < len(ranking))
-    some += " A line leads from each dot to the row that serves it, if that is shown." * (
+    more = f", and the orange ones {len(chosen):,} selected rows"
+    if len(chosen) < len(ranking):
+        more += " among those" if problem.graph else f", drawn at random from {len(ranking):,}"
+    more += "." + " A line leads from each dot to the row that serves it, if that is shown." * (
         servers is not None
     )
-    yield f"<p>{escape(axes)} The grey dots are a sample of {len(rest):,} {rows}.{some}</p>"
+    yield f"<p>{escape(axes)} The grey dots are a sample of {len(rest):,} {rows}{more}</p>"
 
 
 def reading_section(reading: dict[str, Any] | None) -> Iterator[str]:
@@ -141,7 +143,8 @@ def _passes(result: Result) -> Iterator[str]:
         for name in names
     ]
     yield f"<h2>{names[0].capitalize()} and bound by pass</h2>"
-    yield charts.line_chart(series, "pass")
+    if len(result.passes) > 1:
+        yield charts.line_chart(series, "pass")
     yield f'<div class="scroll">{html_table(pass_table(result))}</div>'
 
 
@@ -190,9 +193,13 @@ def _gauge(label: str, count: int, lower: int, upper: int, whole: int = 0) -> st
     )
     full = max(upper if upper < UNLIMITED else whole, 1)
     return (
-        f'<div><span title="{escape(label)}">{escape(label)}</span><progress value="{count}" '
+        f'<div><span>{escape(_short(label))}</span><progress value="{count}" '
         f'max="{full}"></progress>{text}</div>'
     )
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= _LONGEST_CELL else text[:_LONGEST_CELL] + "…"
 
 
 def _rows(result: Result, rows: Shown) -> Iterator[str]:
@@ -211,7 +218,7 @@ def _rows(result: Result, rows: Shown) -> Iterator[str]:
             (
                 str(at + 1),
                 gain,
-                *(c if len(c) <= _LONGEST_CELL else c[:_LONGEST_CELL] + "…" for c in cells),
+                *map(_short, cells),
             )
         )
     yield f'<h2>The selected rows</h2><div class="scroll" id="rows">{html_table(lines)}</div>'
