@@ -13,7 +13,7 @@ EMPTY = -1  # the code of an empty cell
 NO_GROUP = -2  # the code of no text at all
 _MOST_DIGITS = 18
 _CACHED_CODES = 2**15
-_SPREAD = 4  # places for each code, at most
+_SPREAD, _FEW_PLACES = 4, 2**21  # places for each code at most, unless they are so few in all
 _HASHES = 2**63 - 8
 LARGEST_PLAIN = 10**_MOST_DIGITS - 1
 
@@ -141,7 +141,8 @@ def _add_directly(values: Floats, offsets: Ints, codes: Ints, sums: Floats) -> N
 
 def _are_dense(codes: Ints) -> bool:
     """Whether they are too many for a hash table in cache, and small enough to be places."""
-    return len(codes) > _CACHED_CODES and 0 <= codes.min() <= codes.max() < _SPREAD * len(codes)
+    most = max(_SPREAD * len(codes), _FEW_PLACES)
+    return len(codes) > _CACHED_CODES and 0 <= codes.min() <= codes.max() < most
 
 
 def distinct_codes(codes: Ints) -> Ints:
