@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 # The test set is installed without bytecode, in half the time, and writes what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-rest test-all cluster-test airflow-test lint soak kernel-list benchmark-quality benchmark-speed benchmark-embeddings benchmark-shares benchmark-graphs benchmark-parts benchmark-dedup benchmark-text benchmark-following benchmark-sharded benchmark-questions benchmark-cluster
+.PHONY: demo test test-rest test-all cluster-test airflow-test lint soak kernel-list option-list benchmark
 
 demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
@@ -38,42 +38,11 @@ soak: .venv/test
 kernel-list: .venv/test
 	$(BIN)/python tests/list_kernels.py
 
-benchmark-quality: .venv/benchmark
-	$(BIN)/python benchmarks/quality.py $(if $(DATA),--data "$(DATA)")
+option-list: .venv/test
+	$(BIN)/python tests/list_options.py
 
-benchmark-speed: .venv/benchmark
-	$(BIN)/python benchmarks/speed.py --chart docs/speed.png
-
-benchmark-embeddings: .venv/benchmark
-	$(BIN)/python benchmarks/embeddings.py --chart docs/embeddings.png $(if $(WORDS),--words "$(WORDS)")
-
-benchmark-shares: .venv/benchmark
-	$(BIN)/python benchmarks/shares.py $(if $(WORDS),--words "$(WORDS)")
-
-benchmark-graphs: .venv/benchmark
-	$(BIN)/python benchmarks/graphs.py
-
-benchmark-parts: .venv/benchmark
-	$(BIN)/python benchmarks/parts.py $(if $(DATA),--data "$(DATA)")
-
-benchmark-dedup: .venv/benchmark
-	$(BIN)/python benchmarks/deduplication.py
-
-# The peer has an environment of its own, as it needs torch.
-benchmark-text: .venv/benchmark .engines/sentence-transformers
-	$(BIN)/python benchmarks/raw_text.py --peer .engines/sentence-transformers/bin/python
-
-benchmark-following: .venv/benchmark
-	$(BIN)/python benchmarks/following.py
-
-benchmark-sharded: .venv/test .engines/flink .engines/beam .engines/prism
-	unshare --map-root-user --net sh -c 'ip link set lo up && PYTHONPATH=tests:tests/cluster $(BIN)/python benchmarks/sharded.py $(ROWS)'
-
-benchmark-questions: .venv/benchmark
-	$(BIN)/python benchmarks/questions.py $(if $(DATA),--data "$(DATA)")
-
-benchmark-cluster: .venv/test
-	PYTHONPATH=tests $(BIN)/python benchmarks/cluster.py $(if $(PARTS),--parts $(PARTS))
+benchmark: .venv/benchmark .engines/sentence-transformers
+	$(BIN)/python benchmarks/run.py $(TABLES)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -5,14 +5,6 @@ import heapq
 import numpy as np
 import scipy.sparse as sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
-from scipy.spatial.distance import cdist
-
-
-def mean_squared_distance(points, chosen):
-    parts = np.array_split(points, len(points) // 20_000 + 1)
-    return float(
-        np.concatenate([cdist(p, chosen, "sqeuclidean").min(axis=1) for p in parts]).mean()
-    )
 
 
 def total(weights, rows):

@@ -1,19 +1,21 @@
-"""Runs commands in fresh processes, and takes medians of their time and peak memory."""
+"""Times calls, and commands in fresh processes with their peak memory."""
 
 import json
-import math
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import dataclass
 from pathlib import Path
-from statistics import median
+from typing import NamedTuple
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+ROOT = Path(__file__).resolve().parent.parent
+FOLDER = ROOT / "out" / "benchmark"
 TIME_LIMIT = 480  # seconds for one tool's call
-# With VERIFY=1, each result of submod is also checked. That spoils the figures of whole processes.
-VERIFY = bool(os.environ.get("VERIFY"))
 
 # A child starts with its parent's peak memory on record, so a small process launches the command.
 _LAUNCHER = """
@@ -26,103 +28,78 @@ sys.exit(0 if code == -signal.SIGALRM else code)
 """
 
 
-@dataclass(frozen=True)
-class Measured:
-    whole: float  # seconds of the whole process
-    call: float  # seconds that the tool reported for its own call, or of the first pass
+class Measured(NamedTuple):
+    seconds: float
     gigabytes: float
-    result: object  # of submod, as in result.json
+    result: object
 
     @property
-    def survivors(self):
-        return max(each["survivors"] for each in self.result["passes"])
+    def cells(self):
+        return f"{self.seconds:,.{int(self.seconds < 100)}f}", f"{self.gigabytes:.2f}"
 
 
-def run_once(command, cores):
+def timed(job, *given, **options):
+    began = time.perf_counter()
+    return job(*given, **options), time.perf_counter() - began
+
+
+def scratch():
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    return tempfile.TemporaryDirectory(dir=FOLDER)
+
+
+def run_once(words, **environment):
+    """Python with these words. The result is what it prints."""
     with tempfile.NamedTemporaryFile("r") as peak:
-        began = time.perf_counter()
-        done = subprocess.run(
-            [sys.executable, "-S", "-c", _LAUNCHER, peak.name, sys.executable, *map(str, command)],
-            capture_output=True,
-            text=True,
-            preexec_fn=cores
-            and (lambda: os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])),
+        launch = sys.executable, "-S", "-c", _LAUNCHER, peak.name, sys.executable, *map(str, words)
+        done, seconds = timed(
+            subprocess.run, launch, capture_output=True, text=True, env=os.environ | environment
         )
-        seconds = time.perf_counter() - began
         if done.returncode:
-            raise RuntimeError(f"{command} failed:\n{done.stderr[-2000:]}")
-        return seconds, int(peak.read()) / 1e9, done.stdout
+            raise RuntimeError(f"{words} failed:\n{done.stderr[-2000:]}")
+        return Measured(seconds, int(peak.read()) / 1e9, done.stdout)
 
 
-def _report_check(name, result, run, check):
-    what = f"{result['objective']}, {result['k']:,} of {result['rows']:,}; {name}"
-    print(f"verified in {check:.1f} s, {check / run:.1f}× the run: {what}", file=sys.stderr)
+def tool(name, points, k):
+    """One of contenders.py, from data in memory. The result is None past the time limit."""
+    with scratch() as folder:
+        np.save(path := Path(folder, "points.npy"), points)
+        run = run_once([Path(__file__).with_name("contenders.py"), name, path, k])
+    result = json.loads(run.result.splitlines()[-1]) if "ranking" in run.result else None
+    return Measured(result["seconds"] if result else TIME_LIMIT, run.gigabytes, result)
 
 
-def tool(name, path, k, *how):
-    def run():
-        seconds, gigabytes, printed = run_once(
-            [Path(__file__).with_name("contenders.py"), name, path, k, *how], None
-        )
-        if "seconds" not in printed:
-            return Measured(seconds, math.inf, gigabytes, {"ranking": []})
-        result = json.loads(printed.splitlines()[-1])
-        if "verified in" in result:
-            _report_check(f"{name}, k={k:,}", result, result["seconds"], result["verified in"])
-        return Measured(seconds, result["seconds"], gigabytes, result)
-
-    return run
+def submod(*words, **environment):
+    """The whole command, whose words end with its output folder. The result is result.json."""
+    run = run_once(["-m", "submod_beam", *words], **environment)
+    return run._replace(result=json.loads(Path(words[-1], "result.json").read_text()))
 
 
-def command(*words, cores=None):
-    def run():
-        with tempfile.TemporaryDirectory() as output:
-            seconds, gigabytes, _ = run_once(
-                ["-m", "submod_beam", "select", *words, "--output", output], cores
-            )
-            result = json.loads(Path(output, "result.json").read_text())
-            if VERIFY:
-                check, memory, _ = run_once(["-m", "submod_beam", "verify", output], None)
-                _report_check(f"the command, {memory:.2f} GB", result, seconds, check)
-        return Measured(seconds, result["passes"][0]["seconds"], gigabytes, result)
+def as_parquet(path, batches):
+    """Each batch is a dict of columns, in which a matrix becomes a column of vectors."""
 
-    return run
+    def column(cells):
+        if getattr(cells, "ndim", 1) == 1:
+            return cells
+        return pa.FixedSizeListArray.from_arrays(cells.reshape(-1), cells.shape[1])
 
-
-def python(*words):
-    def run():
-        seconds, gigabytes, _ = run_once(words, None)
-        return Measured(seconds, seconds, gigabytes, None)
-
-    return run
+    tables = (pa.table({name: column(cells) for name, cells in it.items()}) for it in batches)
+    with pq.ParquetWriter(path, (first := next(tables)).schema, use_dictionary=False) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
+    return path
 
 
-def timed(job):
-    def run():
-        began = time.perf_counter()
-        result = job()
-        seconds = time.perf_counter() - began
-        return Measured(seconds, seconds, 0.0, result)
-
-    return run
+def on_file(batches, command, *words):
+    with scratch() as folder:
+        path = as_parquet(f"{folder}/in.parquet", batches)
+        return submod(command, path, *words, "--output", f"{folder}/out")
 
 
-def medians(runs, repeats):
-    """The contenders take turns, so that a slow spell of the machine falls on all of them."""
-    rounds = [{name: run() for name, run in runs.items()} for _ in range(repeats)]
-    return {
-        name: Measured(
-            *(
-                median(getattr(each[name], field) for each in rounds)
-                for field in ("whole", "call", "gigabytes")
-            ),
-            rounds[0][name].result,
-        )
-        for name in runs
-    }
-
-
-def print_table(title, header, lines):
-    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|---|{'--:|' * (len(header) - 1)}")
-    for line in lines:
-        print(f"| {' | '.join(map(str, line))} |", flush=True)
+def certified(result):
+    """Rounded down, with what it is about unless that is the table."""
+    if not result or not result.get("passes"):
+        return "–"
+    about = {"sample": " on a sample", "graph": " on its graph"}.get(result["proof_about"], "")
+    return f"{np.floor(1e3 * result['certified'] + 1e-4) / 1e3:.3f}{about}"

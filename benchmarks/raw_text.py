@@ -1,26 +1,25 @@
-"""submod's vectors of --text beside those of sentence-transformers, and the speed of both.
+"""submod's vectors of --text beside those of sentence-transformers, and the speed of both."""
 
-    python benchmarks/raw_text.py [--peer PYTHON] [--texts N]
-
-PYTHON is an interpreter that has sentence-transformers, by default this one.
-"""
-
-import argparse
 import json
 import subprocess
-import sys
-import tempfile
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-# submod's model, the same one for the peer, and the share of the texts that it gets.
+import datasets
+from measuring import ROOT, scratch, timed
+from submod_core.kernels.threads import usable_cores
+from submod_core.text.embedding import Embedder
+from submod_core.text.model import model_named
+
+_PEER_PYTHON = ROOT / ".engines/sentence-transformers/bin/python"  # apart, as it needs torch
+# submod's model, the same one for the peer, and how many lines it gets.
 MODELS = (
-    ("Xenova/all-MiniLM-L6-v2", "sentence-transformers/all-MiniLM-L6-v2", 1.0),
-    ("intfloat/e5-small-v2", "intfloat/e5-small-v2", 0.2),
+    ("Xenova/all-MiniLM-L6-v2", "sentence-transformers/all-MiniLM-L6-v2", 5_000),
+    ("intfloat/e5-small-v2", "intfloat/e5-small-v2", 2_000),
 )
-_HEADER = "model", "texts", "cut", "texts/s", "the peer's", "ratio", "least cosine"
+_HEADER = "model", "texts", "texts a second", "sentence-transformers", "ratio", "least cosine"
 _PEER = """
 import json, sys, time, numpy, sentence_transformers
 model, texts = sentence_transformers.SentenceTransformer(sys.argv[1]), json.load(open(sys.argv[2]))
@@ -33,48 +32,30 @@ print(time.perf_counter() - began)
 
 def corpora(count):
     """Distinct lines of a dictionary, and a tenth as many passages of 2 to 40 of them."""
-    import datasets
-
     lines, random = list(dict.fromkeys(datasets.dictionary())), np.random.default_rng(0)
     starts = random.choice(len(lines) - 40, count, replace=False)
     passages = (" ".join(lines[at : at + random.integers(2, 41)]) for at in starts[: count // 10])
     return {"lines": [lines[at] for at in starts], "passages": list(passages)}
 
 
-def compared(own, theirs, kind, texts, peer):
-    from submod_core.kernels.threads import usable_cores
-    from submod_core.text.embedding import Embedder
-    from submod_core.text.model import model_named
-
+def compared(own, theirs, count, kind):
+    texts = corpora(count)[kind]
     (embedder := Embedder(model_named(own), True))(["so that it is loaded"], 1)
-    began = time.perf_counter()
-    known = embedder(texts, usable_cores())
-    seconds = time.perf_counter() - began
-    with tempfile.TemporaryDirectory() as folder:
+    known, seconds = timed(embedder, texts, usable_cores())
+    with scratch() as folder:
         paths = Path(folder, "texts.json"), Path(folder, "vectors.npy")
         paths[0].write_text(json.dumps(texts))
-        printed = subprocess.check_output([peer, "-c", _PEER, theirs, *paths], text=True)
+        printed = subprocess.check_output([_PEER_PYTHON, "-c", _PEER, theirs, *paths], text=True)
         other, vectors = float(printed.split()[-1]), [known["vector"], np.load(paths[1])]
     units = [it / np.linalg.norm(it.astype(float), axis=1, keepdims=True) for it in vectors]
     speeds = (f"{len(texts) / each:,.0f}" for each in (seconds, other))
-    cosine, cut = (units[0] * units[1]).sum(axis=1).min(), known["is_cut"].sum()
-    return own, f"{len(texts):,} {kind}", cut, *speeds, f"{other / seconds:.2f}", f"{cosine:.6f}"
+    cosine = (units[0] * units[1]).sum(axis=1).min()
+    yield f"`{own}`", f"{len(texts):,} {kind}", *speeds, f"{other / seconds:.2f}", f"{cosine:.6f}"
 
 
-def main():
-    from measuring import print_table
-
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peer", default=sys.executable)
-    parser.add_argument("--texts", type=int, default=10_000)
-    given = parser.parse_args()
-    lines = (
-        compared(own, theirs, kind, texts[: int(share * len(texts))], given.peer)
-        for kind, texts in corpora(given.texts).items()
-        for own, theirs, share in MODELS
+TABLES = {
+    "text": (
+        _HEADER,
+        [partial(compared, *it, kind) for it in MODELS for kind in ("lines", "passages")],
     )
-    print_table("Embedding beside sentence-transformers", _HEADER, lines)
-
-
-if __name__ == "__main__":
-    main()
+}

@@ -1,10 +1,6 @@
-"""Covers with targets beside HiGHS: its best answer within a time limit, and its linear program.
+"""Covers with targets beside HiGHS: its best answer within a time limit, and its linear program."""
 
-python benchmarks/targets.py [--seconds S] [NAME ...]
-"""
-
-import argparse
-import time
+from functools import partial
 
 import numpy as np
 import scipy.sparse
@@ -12,10 +8,10 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.spatial import cKDTree
 
 import datasets
-from measuring import print_table
+from measuring import timed
 from submod_core import select, verify
 
-_HEADER = "job", "result", "HiGHS's", "its bound", "our bound ÷ LP", "seconds", "HiGHS's seconds"
+_SECONDS = 20
 
 
 def species(cells=3_000, count=300):
@@ -48,15 +44,15 @@ def jobs():
     priced = sounds[0] | {"price": fees}, *sounds[1:], fees
     all_of_it = {"until": "100%", "cost": "price"}
     return {
-        "30% of 300 species in 3,000 cells, at least cost": (*ranges, prices, all_of_it),
-        "the same, for a budget": (*ranges, prices, {"budget": {"price": 8_000}}),
-        "800 sounds five times in 5,000 sentences, at least length": (*sounds, lengths, all_of_it),
-        "at random prices": (*priced, all_of_it),
-        "90% of it at those": (*priced, all_of_it | {"until": "90%"}),
-        "90% of it, in the fewest": (*sounds, np.ones(5_000), {"until": "90%"}),
-        "the most of it in 200 sentences": (*sounds, np.ones(5_000), {"k": 200}),
-        "2,000 places twice, by the fewest": (*stations, np.ones(2_000), {"until": "100%"}),
-        "the same, by 150": (*stations, np.ones(2_000), {"k": 150}),
+        "30% of 300 species in 3,000 cells: least cost": (*ranges, prices, all_of_it),
+        "… most for a budget": (*ranges, prices, {"budget": {"price": 8_000}}),
+        "800 sounds five times in 5,000 sentences: least length": (*sounds, lengths, all_of_it),
+        "… least cost at random prices": (*priced, all_of_it),
+        "… least cost for 90%": (*priced, all_of_it | {"until": "90%"}),
+        "… fewest for 90%": (*sounds, np.ones(5_000), {"until": "90%"}),
+        "… most in 200 sentences": (*sounds, np.ones(5_000), {"k": 200}),
+        "2,000 places, each reached twice: fewest": (*stations, np.ones(2_000), {"until": "100%"}),
+        "… most by 150": (*stations, np.ones(2_000), {"k": 150}),
     }
 
 
@@ -82,25 +78,22 @@ def by_highs(amounts, targets, costs, limit, seconds):
     return abs(found.fun), abs(found.mip_dual_bound or found.fun)
 
 
-def line(name, table, asked, amounts, targets, costs, limit, seconds):
-    began = time.perf_counter()
-    result = select(table, **asked, **limit)
-    ours, began = time.perf_counter() - began, time.perf_counter()
-    best, bound = by_highs(amounts, targets, costs, limit, seconds)
-    theirs, relaxed = time.perf_counter() - began, by_highs(amounts, targets, costs, limit, 0)[0]
+def line(table, asked, amounts, targets, costs, limit):
+    result, seconds = timed(select, table, **asked, **limit)
     assert not verify(table, result).unconfirmed
-    is_goal = "until" in limit
+    highs = partial(by_highs, amounts, targets, costs, limit)
     found, proven = (
-        (result.cost, result.least_needed) if is_goal else (result.value, result.upper_bound)
+        (result.cost, result.least_needed)
+        if "until" in limit
+        else (result.value, result.upper_bound)
     )
-    figures = (f"{each:,.6g}" for each in (found, best, bound))
-    return name, *figures, f"{proven / relaxed:.4f}", f"{ours:.1f}", f"{theirs:.0f}"
+    figures = (f"{each:,.0f}" for each in (found, *highs(_SECONDS)))
+    return *figures, f"{proven / highs(0)[0]:.4f}", f"{seconds:.1f}"
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=60)
-    parser.add_argument("names", nargs="*", help="how the names of the jobs start")
-    given = parser.parse_args()
-    chosen = (it for it in jobs().items() if it[0].startswith(tuple(given.names) or ""))
-    print_table("Covers with targets", _HEADER, (line(n, *it, given.seconds) for n, it in chosen))
+def lines():
+    return ((name, *line(*job)) for name, job in jobs().items())
+
+
+_HEADER = "job", "submod", "HiGHS", "its bound", "submod's bound ÷ the LP's", "seconds"
+TABLES = {"targets": (_HEADER, [lines])}

@@ -79,10 +79,11 @@ def describe():
     functions = {name: member for name, member in members.items() if name not in errors}
     flags = {
         f"{command} {flag}": bool(value)
-        for command in ("select", "evaluate")
+        for command in ("select", "evaluate", "dedup", "verify", "warm")
         for flag, value in re.findall(r"^  (--?[a-z-]+)( \S)?", _command(command, "--help"), re.M)
     }
-    keys = {flag.split()[1].lstrip("-") for flag in flags} | {"input", "refine", "beam-options"}
+    keys = {"input", "refine", "beam-options"}
+    keys |= {flag.split()[1].lstrip("-") for flag in flags if not flag.startswith("dedup")}
     result = submod_core.select([1.0], "linear", k=1).to_dict()
     fitted = submod_core.Selector(1, "linear").fit([1.0])
     choices = {"objective": _choices(None, "?")} | {
@@ -94,6 +95,7 @@ def describe():
         "job keys": filter(_is_job_key, sorted(keys)),
         "choices": [f"{option} {each}" for option, known in choices.items() for each in known],
         "result keys": [*result, *(f"passes.{key}" for key in result["passes"][0])],
+        "dedup result keys": submod_core.dedup([[1.0], [2.0]], radius=0).to_dict(),
         "selector attributes": [name for name in vars(fitted) if not name.startswith("_")],
     }
     return {

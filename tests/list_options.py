@@ -11,9 +11,9 @@ _OPENING = """\
 
 <!-- `make option-list` writes this page from the declarations of the options. -->
 
-Each option is also a key of a [job file](files.md#job-files), without its dashes, and a keyword of the
-[Python functions](python.md), with `_` for `-`. `COLS` is a list of columns with commas between them,
-and may hold `*` patterns. Options for Beam follow a `--` at the end of the command.
+Each option is also a key of a [job file](files.md#job-files), without its dashes, and a keyword
+of the [Python functions](python.md), with `_` for `-`. `COLS` is a list of columns with commas
+between them, and may hold `*` patterns. Options for Beam follow a `--` at the command's end.
 """
 
 
@@ -34,7 +34,12 @@ def _tables(command, groups, known):
 
 def page():
     of_select = {name: it for group in SELECT_OPTIONS.values() for name, it in group.items()}
-    shared = (n for group in DEDUP_OPTIONS.values() for n, it in group.items() if of_select.get(n) == it and it.help)
+    shared = (
+        n
+        for group in DEDUP_OPTIONS.values()
+        for n, it in group.items()
+        if of_select.get(n) == it and it.help
+    )
     return "".join(
         [
             _OPENING,

@@ -30,8 +30,8 @@ _NOT_STORED = ("kept", "table", "duplicates", "certificate")
 class Deduplication:
     """Which rows stay, and why each other one went.
 
-    The fields up to `folders` are the keys of result.json, which docs/dedup.md explains. For a run
-    on files, the rows are in those folders, and the fields after it are None.
+    The fields up to `folders` are the keys of result.json, as in docs/reference/dedup.md.
+    For a run on files, the rows are in those folders, and the fields after it are None.
     """
 
     rows: int
@@ -70,6 +70,7 @@ class Deduplication:
                 f"This result has format {content.get('format')!r}, and one of dedup has {FORMAT}."
             )
         stored = (each.name for each in fields(Deduplication) if each.name not in _NOT_STORED)
+        content = {"changes": None} | content
         return Deduplication(**{name: content[name] for name in stored})
 
     def __str__(self) -> str:

@@ -138,6 +138,7 @@ def routes_of(sites: int, clients: int, pairs: Ints, lengths: Floats) -> pa.Arra
 
 
 def with_routes(sites: pa.Table, routes: pa.Array, clients: int) -> pa.Table:
-    has_items = pa.types.is_large_list(routes.type) or cells.is_text(routes.type.key_type)
+    has_amounts = pa.types.is_map(routes.type) and cells.is_text(routes.type.key_type)
+    has_items = has_amounts or pa.types.is_large_list(routes.type)
     width = None if has_items else {MATRIX_WIDTH: str(clients)}
     return sites.append_column(pa.field(ROUTES, routes.type, metadata=width), routes)

@@ -68,6 +68,8 @@ def complete(problem: Problem, rows: Rows, spare: Rows) -> Rows:
     if not problem.matchoid.has_lower:
         return rows
     pool = Rows.union([rows, spare])
+    if problem.matchoid.is_feasible(rows):  # which spares the gain of each
+        return pool.take(np.sort(pool.positions(rows)))
     search = Search(
         problem.objective.evaluator(pool),
         problem.matchoid.independent_set(pool),

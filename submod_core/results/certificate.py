@@ -1,4 +1,4 @@
-"""What it takes to check a result without the solver. docs/certificate.md specifies the format."""
+"""What it takes to check a result without the solver, as docs/reference/certificate.md has it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field

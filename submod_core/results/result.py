@@ -68,7 +68,7 @@ class Result:
 
     `selected`, `ranking`, `gains` and `table` are in one order: each row adds the most to those
     before it. The fields but `table`, `certificate` and `assignments` are the keys of result.json,
-    which docs/results.md explains. A sharded result has None for all that goes by row.
+    which docs/reference/results.md explains. A sharded result has None for all that goes by row.
     """
 
     objective: str

@@ -1,4 +1,4 @@
-"""The shapes of a result and of its certificate, as docs/certificate.md gives them."""
+"""The shapes of a result and of its certificate, as docs/reference/certificate.md gives them."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -249,4 +249,6 @@ except SystemExit:
 submod_core.select([1.0, 2.0], "linear", k=1), submod_core.Selector, submod_core.check_matroid
 assert "apache_beam" not in sys.modules
 """
-    assert "examples:" in subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert "the usual options:" in subprocess.check_output(
+        [sys.executable, "-c", script], text=True
+    )

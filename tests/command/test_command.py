@@ -61,7 +61,7 @@ def test_a_run_writes_whole_rows_and_closes_with_a_sentence(table, capsys):
         (["places.parquet", "--job", "none.toml"], "Cannot read the job file"),
         (["places.parquet", "--at-least", "kind:pink=1"], "no row has 'pink'"),
         (["places.parquet", "--output", "places.parquet"], "Cannot use the folder"),
-        (["s3://bucket/places.parquet"], "only local paths and gs://"),
+        (["ftp://127.0.0.1/places.parquet"], "s3://"),
         ([], "Give an INPUT"),
     ],
 )

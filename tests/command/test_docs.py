@@ -8,21 +8,24 @@ import shutil
 import subprocess
 import sys
 import textwrap
+from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 from pydoc_data.topics import topics
 
-import list_options
 import pytest
 from sklearn.datasets import load_digits
 from threadpoolctl import threadpool_limits
 
+import list_options
 from harness import ROOT, result_in, submod
 from submod_beam.command.arguments import parse
 from submod_core.objectives import BUILT_IN
+from text import tiny
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(<!-- .* -->\n)? *```(\w+)\n((?s:.*?)) *```")
-PROBLEMS = (ROOT / "docs" / "problems.md").read_text("utf-8")
+PROBLEMS = (ROOT / "docs" / "reference" / "problems.md").read_text("utf-8")
 
 
 @pytest.fixture(autouse=True)
@@ -32,25 +35,49 @@ def checkout(here, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", "")
 
 
-def run_line(line):
+@pytest.fixture
+def guide_data(monkeypatch):
+    """With a tiny model of the corpus's commonest words, in place of the hub's."""
+    runpy.run_path("examples/guide_data.py")
+    words = Counter(re.findall("[a-z]+", "".join(topics.values()))).most_common(len(tiny.WORDS))
+    known = [*list(tiny.VOCABULARY)[:3], *dict(words)]
+    monkeypatch.setattr(tiny, "VOCABULARY", {word: at for at, word in enumerate(known)})
+    tiny.tiny_model("model")
+
+
+def run_line(line, status=0):
     program, *words = shlex.split(line, comments=True)
     if program == "make":  # what make would do is tested below, and by .ci/run
         subprocess.run(["make", "--dry-run", "-C", ROOT, *words], check=True, capture_output=True)
+    elif program == "python":
+        runpy.run_path(*words)
     else:
-        assert program == "submod" and submod(*words) == 0
+        model = ["--model", "model"] * ("--text" in words)
+        assert program == "submod" and submod(*words, *model) == status
+
+
+def verdict(printed):
+    """Without its figures, as another processor may break ties in another way."""
+    return re.sub(r"\d[\d,.]*", "0", printed.strip().splitlines()[-1])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_examples_run_and_its_links_lead_somewhere(page):
-    text = page.read_text("utf-8")
-    for excuse, language, code in BLOCK.findall(text):
+def test_a_pages_examples_run_and_its_links_lead_somewhere(page, request, capsys):
+    if page.parent.name == "guides":
+        request.getfixturevalue("guide_data")
+    blocks = BLOCK.findall(text := page.read_text("utf-8"))
+    for (excuse, language, code), (_, kind, shown) in pairwise([*blocks, ("", "", "")]):
         if language == "python":
             exec(textwrap.dedent(code), {"__name__": "__main__"})
         elif language == "toml":
             Path("job.toml").write_text(code)
         elif language == "sh" and not excuse:
+            is_refused = kind == "text" and shown.startswith("submod: ")
             for line in code.replace("\\\n", " ").strip().splitlines():
-                run_line(line)
+                run_line(line, 2 * is_refused)
+            printed = capsys.readouterr()
+            if kind == "text":
+                assert verdict(shown) == verdict(printed.err if is_refused else printed.out)
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
         linked = page.parent / target if target else page
         assert linked.exists(), target
@@ -112,11 +139,12 @@ def test_the_training_example_on_small_images_in_the_same_files(capsys, monkeypa
         for kind, header, cells in (("images-idx3", 16, 15 * images), ("labels-idx1", 8, labels)):
             content = bytes(header) + cells[rows].astype("u1").tobytes()
             Path(f"{part}-{kind}-ubyte.gz").write_bytes(gzip.compress(content))
-    monkeypatch.setattr(sys, "argv", ["training_subset.py", "."])
+    monkeypatch.setattr(sys, "argv", ["training_subset.py", "images", "."])
+    sys.path.append("examples")
     with threadpool_limits(1):
         runpy.run_path("examples/training_subset.py")
     lines = capsys.readouterr().out.splitlines()
-    assert len(lines) == 18 and all(float(line.split()[-4]) > 80 for line in lines[12:15])
+    assert len(lines) == 8 and all(float(line.split("|")[6]) > 80 for line in lines[-2:])
 
 
 def test_the_corpus_example_on_pythons_own_manual(monkeypatch):

@@ -256,4 +256,4 @@ def test_a_stored_deduplication_opens():
     assert submod("verify", "old/run") == 0 and Deduplication.from_dict(stored).kept_rows == 11
     Path("old/run/result.json").unlink()
     assert len(cleaned("--job", "old/job.toml", output="old/run")[0]) == 11
-    assert result_in("old/run") | {"reading": stored["reading"]} == stored
+    assert result_in("old/run") | {"reading": stored["reading"]} == stored | {"changes": None}

@@ -148,7 +148,7 @@ def test_an_account_that_cannot_read_the_bucket_is_told_the_role(dataflow, proxy
     proxy.hides_bucket = True
     assert submod("select", *SURVEY, *dataflow.flags) == 2
     assert "roles/storage.legacyBucketReader" in capsys.readouterr().err and not dataflow.jobs
-    assert "roles/storage.legacyBucketReader" in (ROOT / "docs/production.md").read_text()
+    assert "roles/storage.legacyBucketReader" in (ROOT / "docs/guides/cluster.md").read_text()
 
 
 def test_the_command_says_when_beam_tries_a_request_again(monkeypatch, capsys):
