@@ -44,7 +44,7 @@ class ColumnNames:
         alike = self._by_folded.get(folded(name), [])
         matches = [other for other in alike if other == name] or alike
         if not matches:
-            hint = did_you_mean(name, self._names)
+            hint = did_you_mean(name, [it for it in self._names if it not in (VECTOR, WORDS)])
             hint = hint if hint.startswith("Did") else self._missing_header() or hint
             raise InputError(f"{self._source} has no column {name!r}. {hint}")
         if len(matches) > 1:

@@ -62,7 +62,7 @@ def test_the_report_is_whole_silent_and_keeps_markup_as_text(browser, flags, her
     assert page.locator("#rows td:nth-child(3)").all_inner_texts() == result["selected"]
     assert page.locator("svg").count() == 1 + (len(result["passes"]) > 1)
     assert (
-        page.locator(".quotas div").count() == 4
+        page.locator(".quotas div").count() == 3 + ("-k" in flags)
         and "2 of 2" in page.locator(".quotas").last.inner_text()
     )
     if "facility-location" in flags:
@@ -81,6 +81,13 @@ def test_a_large_selection_of_a_sorted_table_shows_everywhere_with_whole_labels(
     assert np.histogram(across, 4, (40, 872))[0].min() > len(across) / 5
     is_cut = "all => all.some(it => it.scrollWidth > it.clientWidth || it.clientWidth < 80)"
     assert not page.locator(".quotas span").evaluate_all(is_cut)
+
+
+def test_a_size_that_nobody_asked_for_is_shown_as_no_limit(here):
+    pq.write_table(pa.table({"worth": [3, 2, 1], "price": [1, 1, 1]}), "in.parquet")
+    run("in.parquet", "--objective", "linear", "--weight", "worth", "--budget", "price=2")
+    page = (here / "out" / "report.html").read_text()
+    assert "2 of 2 in" in page and "How full" not in page
 
 
 def test_a_tiny_gap_looks_tiny():

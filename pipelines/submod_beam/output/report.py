@@ -124,7 +124,7 @@ def _picture(problem: Problem, shown: Shown) -> Iterator[str]:
     more += "." + " A line leads from each dot to the row that serves it, if that is shown." * (
         servers is not None
     )
-    yield f"<p>{escape(axes)} The grey dots are a sample of {len(rest):,} {rows}{more}</p>"
+    yield f"<p>{escape(axes)} The grey dots are {len(rest):,} sampled {rows}{more}</p>"
 
 
 def reading_section(reading: dict[str, Any] | None) -> Iterator[str]:
@@ -149,10 +149,13 @@ def _passes(result: Result) -> Iterator[str]:
 
 
 def _quotas(result: Result, problem: Problem, shown: Shown) -> Iterator[str]:
-    ranking = shown.ranking
-    yield "<h2>How full each limit is</h2>"
-    yield f'<div class="quotas">{_gauge("all rows", len(ranking), 0, result.k)}</div>'
-    for name, limit in group_limits(problem.request, problem.facts).items():
+    ranking, limits = shown.ranking, group_limits(problem.request, problem.facts)
+    has_k = problem.request.k is not None  # or `result.k` is no limit that the user gave
+    if has_k or limits or problem.request.degree:
+        yield "<h2>How full each limit is</h2>"
+    if has_k:
+        yield f'<div class="quotas">{_gauge("all rows", len(ranking), 0, result.k)}</div>'
+    for name, limit in limits.items():
         codes, firsts, sizes = ranking.groups(limit.column)
         texts = text_columns(shown.labels_at(firsts)[1].select([name]))[0]
         labels, counts = (
