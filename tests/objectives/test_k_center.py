@@ -166,3 +166,9 @@ def test_a_raised_bound_is_refuted(here):
     (name,) = (it for it, array in arrays.items() if array.shape == (1,) and array.dtype == float)
     np.savez("out/certificate.npz", **arrays | {name: 1.2 * arrays[name]})
     assert result_in("out")["cost_lower_bound"] > 0 and submod("verify", "out") == 1
+
+
+def test_no_empty_selection_is_certified_where_the_sample_has_no_allowed_row(cramped):
+    table = {"x": np.arange(6.0), "a": list("ccbaac"), "b": list("acabaa")}
+    with pytest.raises(InputError, match="no row that the limits allow"):
+        select(table, "k-center", features="x", k=2, at_most=["a:a=0", "b:a=0"], seed=3116)
