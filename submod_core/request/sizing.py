@@ -98,6 +98,8 @@ def starts_on_sample(request: Request, rows: float, references: float, usual: in
 
 def opening_scans(request: Request, rows: float, width: int | None) -> int:
     """The most scans before the first pass, apart from those for lower quotas."""
+    if request.needs.is_worst_off:  # in case that the quotas forbid all of the sample
+        return int(bool(request.at_most))
     if width is None:
         return takes_seeds(request, rows, math.inf, 0) + SAMPLE_SCANS * starts_on_sample(
             request, rows, math.inf, 0

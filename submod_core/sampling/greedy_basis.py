@@ -54,6 +54,10 @@ class GreedyBasis(Locked):
         for part in other._parts:
             self._keep(part)
 
+    def lists(self) -> list[GreedyBasis]:
+        """So that one list can be all that a scan gathers."""
+        return [self]
+
     def best(self) -> Rows:
         """The list, best first, with its scores. Some block must have been offered."""
         with self.lock:

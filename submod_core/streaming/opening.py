@@ -1,4 +1,4 @@
-"""The state before the first pass. Scans for seeds, or for feasible rows, may come first."""
+"""The state before the first pass. Scans for seeds, or for allowed rows, may come first."""
 
 import math
 from collections.abc import Callable
@@ -14,7 +14,9 @@ from ..proof.state import SearchState, State
 from ..refinement.feasibility import KindSample, Tracked, check_limits, feasible_rows
 from ..refinement.refine import NoIncumbent, refine, swap
 from ..rows.block import Block
+from ..rows.codes import uniform_hash
 from ..rows.rows import EARLIER, Rows
+from ..sampling.greedy_basis import SCORE, GreedyBasis
 from ..sampling.seeds import Seeds
 from .from_sample import FromSample
 from .local_search import LocalSearchPass
@@ -68,6 +70,28 @@ class _Infeasible(Unopened):
         return _from_found(problem, self.sample, gathered.conclude(problem, problem.facts.included))
 
 
+class _NoneAllowed(Unopened):
+    """A row is needed, and quotas of 0 forbid all of the sample."""
+
+    def scan(self, problem: Problem) -> tuple[GreedyBasis, Callable[[Block], int]]:
+        allowed = GreedyBasis(problem.pool_size)
+
+        def add(block: Block) -> int:
+            rows = _allowed(problem, problem.encoder(block)[0])
+            allowed.offer(rows, uniform_hash(rows.keys, problem.request.seed))
+            return len(block)
+
+        return allowed, add
+
+    def after(self, problem: Problem, gathered: GreedyBasis) -> State:
+        pool = Rows.union([self.sample, gathered.best().without(SCORE)])
+        return open_worst_off(problem, pool, _with_earlier(problem, pool, pool.none()))
+
+
+def _allowed(problem: Problem, rows: Rows) -> Rows:
+    return rows.take(problem.matchoid.allowed_alone(rows, rows.none()))
+
+
 def open_run(problem: Problem, sample: Rows) -> State | Unopened:
     check_limits(problem)
     if problem.request.until or problem.request.needs.is_worst_off:
@@ -102,6 +126,8 @@ def _from_found(problem: Problem, sample: Rows, found: Rows | Tracked) -> State 
         return _Infeasible(sample, found)
     sample, prepare = Rows.union([sample, found]), problem.objective.prepare
     if problem.request.needs.is_worst_off:
+        if problem.request.at_most and not len(_allowed(problem, sample)):
+            return _NoneAllowed(sample)
         return open_worst_off(problem, sample, _with_earlier(problem, sample, found))
     if problem.request.until:
         return open_until(problem, prepare(sample), prepare(_with_earlier(problem, sample, found)))

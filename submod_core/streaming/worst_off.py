@@ -39,16 +39,11 @@ def _objective(problem: Problem) -> WorstOff:
 
 
 def open_worst_off(problem: Problem, sample: Rows, start: Rows) -> State:
-    if not problem.facts.k:
+    if not (problem.facts.k and problem.matchoid.allowed_alone(sample, sample.none()).any()):
         raise InputError(
             f"{problem.request.objective_name} needs a row, and the limits allow none."
         )
     found = _objective(problem).narrowed(sample, start, None, 0.0, 0)
-    if not len(found.selection):
-        raise InputError(
-            f"{problem.request.objective_name} found no row that the limits allow in its sample of "
-            "the table. Leave out the rows that quotas of 0 forbid."
-        )
     return _with_trial(State(start, -math.inf, 0.0, [], {}, {}, sample, math.inf), sample, found)
 
 

@@ -168,7 +168,25 @@ def test_a_raised_bound_is_refuted(here):
     assert result_in("out")["cost_lower_bound"] > 0 and submod("verify", "out") == 1
 
 
-def test_no_empty_selection_is_certified_where_the_sample_has_no_allowed_row(cramped):
-    table = {"x": np.arange(6.0), "a": list("ccbaac"), "b": list("acabaa")}
-    with pytest.raises(InputError, match="no row that the limits allow"):
-        select(table, "k-center", features="x", k=2, at_most=["a:a=0", "b:a=0"], seed=3116)
+def nearly_all_forbidden(count=400):
+    table = places(count)
+    kinds = ["open" if at in (17, 301) else "closed" for at in range(count)]
+    return table.set_column(table.schema.get_field_index("kind"), "kind", pa.array(kinds))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_allowed_rows_are_sought_where_quotas_forbid_all_of_the_sample(cramped, here, seed):
+    pq.write_table(table := nearly_all_forbidden(), "in.parquet", row_group_size=90)
+    result = run("in.parquet", *FLAGS, "-k", 2, "--at-most", "kind:closed=0", "--seed", seed)
+    distances = cdist(points_of(table), points_of(table))
+    assert sorted(result["selected"]) == ["p017", "p301"]
+    assert result["cost"] == pytest.approx(largest(distances, [17, 301]))
+    assert result["cost_lower_bound"] <= result["cost"] and submod("verify", "out") == 0
+    options = {"k": 2, "at_most": "kind:closed=0", "seed": seed, "id": "name"}
+    assert select(table, "k-center", features="x,y", **options).selected == result["selected"]
+
+
+def test_quotas_that_together_forbid_every_row_are_refused(cramped):
+    table = {"x": np.arange(60.0), "a": list("ab") * 30, "b": list("ba") * 30}
+    with pytest.raises(InputError, match="needs a row, and the limits allow none"):
+        select(table, "k-center", features="x", k=2, at_most=["a:a=0", "b:a=0"])
