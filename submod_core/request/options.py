@@ -15,6 +15,8 @@ from ..errors import InputError, did_you_mean
 
 Check = Callable[[str, Any], Any]  # from what to call the option, and its value, to the checked one
 Names = str | Sequence[str]
+# The input, and then the options that name another table.
+TABLE_ROLES = ("table", "reference", "with_", "item_weights", "item_targets", "against")
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,6 @@ from ..sparse.ending import multipliers_of
 from .result import Result
 
 FORMAT, SHARDED_FORMAT = 1, 2
-TABLE_ROLES = ("table", "reference", "with_", "item_weights", "item_targets", "against")
 CLAIMS = (
     *("objective", "k", "rows", "skipped", "proof_about", "violations"),
     *("value", "upper_bound", "cost", "cost_lower_bound", "cost_all_rows", "certified"),

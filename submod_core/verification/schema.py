@@ -6,7 +6,8 @@ from typing import Any
 from ..checker.arrays import Means
 from ..duplicates.options import dedup_options
 from ..problem.stored import stored_names
-from ..results.certificate import CLAIMS, TABLE_ROLES
+from ..request.options import TABLE_ROLES
+from ..results.certificate import CLAIMS
 from ..results.result import STOPS
 from .shapes import (
     AMOUNT,

@@ -9,9 +9,8 @@ from submod_core.duplicates.options import dedup_options
 from submod_core.errors import InputError, did_you_mean
 from submod_core.objectives import BUILT_IN, objective_options
 from submod_core.request.limits import LimitOptions
-from submod_core.request.options import Option, anything, declared_in, flag
+from submod_core.request.options import TABLE_ROLES, Option, anything, declared_in, flag
 from submod_core.request.request import RunOptions, TableOptions
-from submod_core.results.certificate import TABLE_ROLES
 
 from ..settings import JobOptions, ReadingOptions, RunnerOptions
 from .job_file import read_job

@@ -14,8 +14,7 @@ from functools import partial
 from typing import Any
 
 from submod_core.errors import InputError, VerificationError
-from submod_core.request.options import names
-from submod_core.results.certificate import TABLE_ROLES
+from submod_core.request.options import TABLE_ROLES, names
 from submod_core.results.result import Result, pass_table, remarks
 
 from ..errors import RunError

@@ -19,10 +19,9 @@ from submod_core.inputs.matrices import needs_pivot
 from submod_core.inputs.sites import long_request
 from submod_core.kernels.threads import single_threaded_blas
 from submod_core.problem.parsing import make_request
-from submod_core.request.options import declared_in, flag
+from submod_core.request.options import TABLE_ROLES, declared_in, flag
 from submod_core.request.request import Request
 from submod_core.request.solver_choice import require_graph
-from submod_core.results.certificate import TABLE_ROLES
 
 from ..checkpoints.folder import Folder, is_own
 from ..checkpoints.identity import from_output, listed_files

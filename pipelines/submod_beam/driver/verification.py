@@ -11,10 +11,9 @@ from submod_core.inputs.encoder import Encoder
 from submod_core.inputs.sites import ROUTES, site_request
 from submod_core.inputs.tables import Table, read_reference
 from submod_core.problem.stored import restored_options
-from submod_core.request.options import declared_in, flag
+from submod_core.request.options import TABLE_ROLES, declared_in, flag
 from submod_core.request.request import Request
 from submod_core.request.sizing import block_rows
-from submod_core.results.certificate import TABLE_ROLES
 from submod_core.results.result import Result
 from submod_core.rows.block import Block, blocks_of
 from submod_core.survey.reference import ReadReference
