@@ -82,6 +82,7 @@ def markdown(lines):
 def write_manual(tables, stamp):
     """Each text goes between `<!-- benchmark: NAME -->` and `<!-- end -->`."""
     tables |= {"headlines": summaries.headlines(tables), "estimate": summaries.estimate(tables)}
+    tables["graph-estimate"] = summaries.graph_estimate(tables)
     texts = {name: markdown(lines) for name, lines in tables.items()} | {"machine": stamp}
     for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
         page.write_text(

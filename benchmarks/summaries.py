@@ -1,5 +1,10 @@
 """The tables that are worked out from the measured ones."""
 
+from submod_core.graph.sizes import Sizes
+
+_HUGE = 10**9  # rows
+_WIDTH, _DEGREE = 768, 32  # of the wide job's vectors, and of its graph for 10%
+
 
 def _number(cell):
     return float(cell.replace(",", ""))
@@ -54,14 +59,47 @@ def headlines(tables):
     return [dict(zip(header, row, strict=True)) for row in _rows(tables)]
 
 
+def _pace(line):
+    return _number(line["rows"]) / _number(line["seconds"])
+
+
+def _minutes_on_100(rows_a_second):
+    return f"{float(f'{_HUGE / rows_a_second / 100 / 60:.2g}'):g}"
+
+
 def estimate(tables):
-    """At the pace of each job's larger run."""
-    paces = {it["job"]: _number(it["rows"]) / _number(it["seconds"]) for it in tables["growth"]}
+    """At the pace of each job's larger run. That of an approximate graph does not last."""
+    paces = {it["job"]: _pace(it) for it in tables["growth"] if it["recall"] == "–"}
     return [
         {
             "job": job,
             "rows a second, on one machine": f"{round(pace, -2):,.0f}",
-            "minutes on 100": f"{1e9 / pace / 100 / 60:.2g}",
+            "minutes on 100": _minutes_on_100(pace),
         }
         for job, pace in paces.items()
+    ]
+
+
+def graph_estimate(tables):
+    """The pace of the larger run, slowed by the count that grows most."""
+    line = [it for it in tables["growth"] if it["recall"] != "–"][-1]
+    small, huge = (
+        Sizes(rows, _WIDTH, _DEGREE, False) for rows in (int(_number(line["rows"])), _HUGE)
+    )
+    counts = [(it.products(), it.bytes_moved(2 * _WIDTH)) for it in (small, huge)]
+    slowing = max(after / before for before, after in zip(*counts, strict=True))
+    times = (
+        "as measured above",
+        f"{_minutes_on_100(_pace(line) / slowing)} minutes on 100",
+    )
+    return [
+        {
+            "rows": f"{sizes.rows:,}",
+            "regions that a row joins": str(sizes.overlap),
+            "products for each row": f"{round(products, -2):,.0f}",
+            "bytes moved for each row": f"{round(moved, -2):,.0f}",
+            "disk, GB": f"{sizes.rows * sizes.bytes_written(2 * _WIDTH) / 1e9:,.0f}",
+            "time": time,
+        }
+        for sizes, (products, moved), time in zip((small, huge), counts, times, strict=True)
     ]
