@@ -210,7 +210,8 @@ class _Refinement:
         if self._incumbent is not None and np.array_equal(chosen, self._incumbent):
             return
         rows = self._pool.take(chosen)
-        if self._problem.matchoid.is_feasible(rows):
+        # An earlier run's selection may lack the included rows.
+        if self._problem.matchoid.is_feasible(rows) and np.isin(self._fixed, chosen).all():
             value = self._problem.objective.value(rows)
             if self._is_earlier is not None and self._incumbent is not None and not is_start:
                 lost = self._is_earlier[self._incumbent].sum() - self._is_earlier[chosen].sum()

@@ -71,6 +71,20 @@ def test_a_poor_start_costs_little(job):
     )
 
 
+@pytest.mark.parametrize(
+    "job",
+    [*JOBS.values(), {"objective": "k-center", "features": "point", "k": 9}],
+    ids=[*JOBS, "k-center"],
+)
+def test_a_newly_included_row_joins_though_the_earlier_rows_do_better_without_it(job):
+    table, options = ALL.slice(0, 300), job | {"id": "id", "passes": 2}
+    earlier = select(table, **options)
+    new = next(name for name in table["id"].to_pylist() if name not in earlier.selected)
+    result = select(table, **options, start_from=earlier, include=[new])
+    assert new in result.selected
+    verify(table, result)
+
+
 def test_among_equals_the_earlier_row_stays_and_a_better_one_replaces_it():
     table = {"id": list("abcde"), "w": [5, 5, 5, 9, 1]}
     result = select(table, "linear", weight="w", k=2, id="id", start_from=["c", "e", "z"])
