@@ -180,7 +180,8 @@ def test_wrong_input_found_by_a_worker_is_reported_as_such(flink, command):
     Path("in/1.parquet").write_bytes(b"PAR1" + bytes(99) + Path("in/1.parquet").read_bytes()[103:])
     Path("in/2.parquet").unlink()
     driver = command("in", *PLACES_FLAGS)
-    said = driver.communicate(timeout=300)[1]
+    # The ids are damaged. Only the last job reads them, and Flink tries it four times.
+    said = driver.communicate(timeout=900)[1]
     assert driver.returncode == 2 and "1.parquet is cut short, damaged" in said
     assert "Traceback" not in said
 
