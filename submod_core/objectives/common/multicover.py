@@ -184,12 +184,12 @@ class Multicover(Objective):
         return replace(cover, targets=it.targets)
 
     def evaluator(self, pool: Rows) -> Evaluator:
-        return _Lacks(pool, self._pool(pool))
+        return _Holdings(pool, self._pool(pool))
 
     def relaxation(
         self, evaluator: Evaluator, members: Ints, start: Multipliers | None
     ) -> Relaxation:
-        assert isinstance(evaluator, _Lacks)
+        assert isinstance(evaluator, _Holdings)
         start = start or self.multipliers(evaluator.pool.take(members))
         return _Duals(
             evaluator.it, Lookup(start["items"], start["item_duals"], 0.0)(evaluator.it.items)
@@ -198,18 +198,27 @@ class Multicover(Objective):
 
 @kernel
 def _move(
-    lists: tuple[Lists, Lists], weights: Floats, lacks: Floats, gains: Floats, row: int, sign: float
+    lists: tuple[Lists, Lists],
+    weights: Floats,
+    targets: Floats,
+    held: Floats,
+    gains: Floats,
+    row: int,
+    sign: float,
 ) -> float:
-    """`lacks` are the targets less what is held. Returns by how much the value changes."""
+    """Returns by how much the value changes.
+
+    It counts up what is held, as amounts would be lost in counting down from a huge target.
+    """
     (offsets, items, amounts), (starts, holders, theirs) = lists
     change = 0.0
     for at in range(offsets[row], offsets[row + 1]):
         item = items[at]
-        before = max(lacks[item], 0.0)
-        lacks[item] -= sign * amounts[at]
-        after = max(lacks[item], 0.0)
+        target, had = targets[item], held[item]
+        held[item] += sign * amounts[at]
+        change += weights[item] * (min(held[item], target) - min(had, target))
+        before, after = max(target - had, 0.0), max(target - held[item], 0.0)
         if after != before:
-            change += weights[item] * (before - after)
             for other in range(starts[item], starts[item + 1]):
                 difference = min(theirs[other], after) - min(theirs[other], before)
                 gains[holders[other]] += weights[item] * difference
@@ -226,12 +235,12 @@ def _products(by_row: Lists, rates: Floats) -> Floats:
     return sums
 
 
-class _Lacks(Evaluator):
+class _Holdings(Evaluator):
     def __init__(self, pool: Rows, it: _Pool) -> None:
         super().__init__(pool)
         self.it, self.all_gains = it, _products(it.by_row, it.weights)
         lists = it.by_row, transposed(it.by_row, len(it.items))
-        self._arguments = lists, it.weights, it.targets.copy(), self.all_gains
+        self._arguments = lists, it.weights, it.targets, np.zeros(len(it.items)), self.all_gains
         entries = len(it.by_row[1])
         self.step_cost = 1 + entries**2 / (len(pool) * len(it.items) + 1) / 20_000
 
