@@ -101,7 +101,9 @@ def scan(
     if best and not math.isfinite(found.bound):
         raise Refuted("the multipliers prove no finite bound")
     if len(limits.included) >= limits.capacity():  # there is nothing to choose
-        found.bound = min(found.bound, _most_value(terms, rows(limits.included)))
+        included = rows(limits.included)
+        parts = (means.total(each.summands(included)) for each in terms)
+        found.bound = min(found.bound, _most_value(terms, included, parts))
     if needs_a_row and not len(selection):
         found.bound = max(found.bound, found.value)
     if len(terms) == 1 and terms[0].term["weight"] == 1 and found.bound < math.inf:
@@ -201,9 +203,8 @@ def _most(terms: list[Formula], parts: Iterable[Any]) -> Any:
     return _total(terms, map(raised, parts))
 
 
-def _most_value(terms: list[Formula], chosen: Block) -> float:
-    """That of no rows is exact."""
-    parts = (each.means.total(each.summands(chosen)) for each in terms)
+def _most_value(terms: list[Formula], chosen: Block, parts: Iterable[float]) -> float:
+    """From each term's value. That of no rows is exact."""
     return float((_most if len(chosen["row"]) else _total)(terms, parts))
 
 
@@ -224,4 +225,4 @@ def _prices(
         total = _most(terms, (gain(block) for gain in gains))
         return np.where(np.isin(block["row"], given["row"]), 0.0, total)
 
-    return _most_value(terms, given), price
+    return _most_value(terms, given, (each.value_given(given) for each in terms)), price

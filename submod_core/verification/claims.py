@@ -159,7 +159,7 @@ def verified(
     hidden = ["unserved"] * (
         request.radius is not None or (not facts.has_gaps and len(chosen["row"]) > 0)
     )
-    hidden += ["cover_times"]
+    hidden += ["cover_times", "reach"]
     hidden += ["radius", "top"] * request.similarities  # the options have the least similarity
     asked = described(problem["terms"], content["options"] | dict(inputs.sources), hidden)
     return Verification(asked, said.bound, said.confirmed, said.unconfirmed, said.trusted)

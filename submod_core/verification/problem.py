@@ -42,6 +42,9 @@ def problem_of(request: Request, facts: Facts, result: Result, content: Any) -> 
     ):
         raise Refuted("the features have another mean or deviation than it states")
     _check_question(request, facts, result)
+    for term, own in zip(request.terms, terms, strict=True):
+        if is_known and own["name"] == "covering":
+            own["reach"] = build_objective([term], request, replace(facts, k=size)).reach
     return {"terms": terms, "scaling": scaling, "limits": limits | checkable}
 
 

@@ -37,6 +37,23 @@ def test_covering_with_multipliers_a_hair_below_one():
     assert trial(1915) == "solved"
 
 
+@pytest.mark.parametrize("seed", [22681, 54321])
+def test_small_amounts_count_towards_huge_targets(seed):
+    assert trial(seed) == "solved"
+
+
+def test_a_bound_from_gains_verifies_where_a_client_is_a_hair_beyond_the_radius():
+    """The included row covers the client only within the tolerance, and three others well."""
+    sites, clients = {"x": [-1 - 8e-10, 0.1, 0.2, 0.3]}, {"x": [0.0, 9.0]}
+    options = {"features": "x", "reference": clients, "radius": 1.0, "k": 4, "include": [0]}
+    result = select(sites, "covering", **options, refine=False)
+    assert verify(sites, result, reference=clients).bound == pytest.approx(1.0)
+
+
+def test_so_does_one_with_targets_where_standardizing_blurs_the_radius():
+    assert trial(27203) == "solved"
+
+
 @pytest.mark.parametrize("seed", [18424, 23608])
 def test_covering_all_of_whole_weights_whose_sum_is_rounded(seed):
     assert trial(seed) == "solved"

@@ -36,6 +36,10 @@ class Formula:
         """Where f is monotone or nothing is given, f(T) ≤ f(given) + Σ gain(x)."""
         raise NotImplementedError
 
+    def value_given(self, given: Block) -> float:
+        """What stands for f(given) beside those gains."""
+        return self.means.total(self.summands(given))
+
     def tally(self, block: Block) -> tuple[Array, Array]:
         """Items or features with amounts, whose totals over a set give its value."""
         raise NotImplementedError

@@ -158,7 +158,8 @@ class Covering(Formula):
     """[a client is covered] ≤ 1 − μ + μ·(the rows that cover it), for μ from 0 to 1.
 
     A run covers up to 10⁻⁹ beyond the radius. The bound here takes half of that, and the value may
-    count any client within twice that.
+    count any client within twice that. In a bound from gains, μ is 0 for the clients that the given
+    rows cover by the run's own reach. Any other choice is as sound, but may prove less.
     """
 
     def __post_init__(self) -> None:
@@ -176,6 +177,7 @@ class Covering(Formula):
             error = 2.0**-48 * len(self.scaling["mean"]) * (longest + 2**16)
             is_squared = self.term["metric"] == "sqeuclidean"
             self.perhaps = (self.perhaps**0.5 + error) ** 2 if is_squared else self.perhaps + error
+        self.counted = np.maximum(self.surely, self.term.get("reach", 0.0))
 
     def covers(self, reach: Array) -> Callable[[Block], Iterator[tuple[Array, Array]]]:
         """For a block: its rows, and the clients that they cover."""
@@ -245,4 +247,8 @@ class Covering(Formula):
         return self.means.total(unpaid), price
 
     def gains(self, given: Block) -> PerRow:
-        return self.prices({"mu": 1.0 - self.covered(given, self.surely)})[1]
+        return self.prices({"mu": 1.0 - self.covered(given, self.counted)})[1]
+
+    def value_given(self, given: Block) -> float:
+        covered = self.covered(given, self.counted)
+        return self.means.total(self.by_client(lambda own: self.weights[own] * covered[own]))

@@ -3,7 +3,7 @@
 v·min(t, what is held) ≤ λ·t + (v − λ)·Σ min(t, a row's amount), for λ from 0 to v.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .base import Formula, Prices
 from .facility_location import Covering
 
 _NONE = np.empty(0, np.int64), np.empty(0)
+_Covers = Callable[[Block], Iterator[tuple[Array, Array]]]
 
 
 class Multicover(Formula):
@@ -54,8 +55,14 @@ class Multicover(Formula):
             lambda some: self.weights(some) - dual_of(some), self.targets
         )
 
+    def _known(self, given: Block) -> tuple[Array, Array]:
+        return totals(*self.tally(given))
+
+    def value_given(self, given: Block) -> float:
+        return self.means.total(self.of_tally(*self._known(given)))
+
     def gains(self, given: Block) -> PerRow:
-        known = totals(*self.tally(given))
+        known = self._known(given)
         return self._sums(
             self.weights, lambda items: (self.targets(items) - look_up(*known, items)).clip(0)
         )
@@ -66,20 +73,23 @@ class Multicovering(Multicover):
         super().__post_init__()
         self.once = Covering(self.term, self.rows, self.reference, self.scaling, self.means)
         self.weights = looking_up(np.arange(len(self.once.weights)), self.once.weights)
-        self._surely, self._perhaps = (
+        self._surely, self._counted, self._perhaps = (
             self.once.covers(np.full(len(self.once.weights), reach))
-            for reach in (self.once.surely, self.once.perhaps)
+            for reach in (self.once.surely, self.once.counted, self.once.perhaps)
         )
 
-    def held(self, block: Block, perhaps: bool = False) -> tuple[Array, Array, Array]:
-        found = (self._perhaps if perhaps else self._surely)(block) if len(block["row"]) else ()
+    def held(self, block: Block, covers: _Covers | None = None) -> tuple[Array, Array, Array]:
+        found = (covers or self._surely)(block) if len(block["row"]) else ()
         rows, clients = map(np.concatenate, zip((_NONE[0], _NONE[0]), *found, strict=True))
         return rows, clients, np.ones(len(rows))
+
+    def _known(self, given: Block) -> tuple[Array, Array]:
+        return totals(*self.held(given, self._counted)[1:])
 
     def summands(self, chosen: Block) -> Array:
         surely, perhaps = (
             super().summands(chosen),
-            self.of_tally(*totals(*self.held(chosen, True)[1:])),
+            self.of_tally(*totals(*self.held(chosen, self._perhaps)[1:])),
         )
         self.doubtful = max(float(perhaps.sum() - surely.sum()), 0.0)
         return surely
