@@ -1,4 +1,4 @@
-"""The innermost loops of the neighbour searches and of triangular solves, as LLVM vector code.
+"""The innermost loops of neighbour searches, prices and triangular solves, as LLVM vector code.
 
 The compiler's own vectorization keeps the running sums in memory, and is five times slower.
 These intrinsics use vectors of `LANES` numbers, which LLVM splits into whatever registers the
@@ -130,6 +130,105 @@ def _distance_test(boxes: bool) -> Any:
 
 near_points = _distance_test(boxes=False)
 near_boxes = _distance_test(boxes=True)
+
+
+def _emit_metric(builder: Any, squared: Any, takes_root: Any, coefficients: Any) -> Any:
+    """Emit the evaluation of a `DistanceSeries` by Horner's rule, and return the distances."""
+    from numba.core import cgutils
+
+    total = cgutils.alloca_once_value(builder, _load_broadcast(builder, coefficients, _INT64(0)))
+    count = builder.extract_value(coefficients.shape, 0)
+    with cgutils.for_range(builder, count, start=_INT64(1)) as term:
+        product = builder.fmul(builder.load(total), squared, flags=["contract"])
+        coefficient = _load_broadcast(builder, coefficients, term.index)
+        builder.store(builder.fadd(product, coefficient, flags=["contract"]), total)
+
+    factor = cgutils.alloca_once_value(builder, squared)
+    with builder.if_then(takes_root):
+        function_type = ir.FunctionType(_DOUBLES, [_DOUBLES])
+        name = f"llvm.sqrt.v{LANES}f64"
+        square_root = cgutils.get_or_insert_function(builder.module, function_type, name)
+        builder.store(builder.call(square_root, [squared]), factor)
+    return builder.fmul(builder.load(factor), builder.load(total))
+
+
+def _sum_savings(
+    _: Any,
+    groups: Any,
+    group: Any,
+    clients: Any,
+    terms: Any,
+    listed: Any,
+    takes_root: Any,
+    coefficients: Any,
+    out: Any,
+) -> Any:
+    """Sum what each of the `LANES` points of `groups[group]` saves the `listed` clients.
+
+    Client r lies at `clients[r]`, and `terms[r]` has its weight u and two thresholds. Its distance
+    d from a point follows from `takes_root` and `coefficients`, as in a `DistanceSeries`. `out` has
+    the shape (3, LANES), and gets for each point:
+
+    - Σ u·max(0, first threshold − d),
+    - Σ u·max(0, second threshold − d),
+    - the closest client that is nearer than its second threshold, or −1.
+
+    The sums follow the order of `listed`, so a client that adds 0 may be listed or not.
+    """
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        from numba.core import cgutils
+
+        def array(position: int) -> Any:
+            return _array(context, builder, signature.args[position], arguments[position])
+
+        groups, clients, terms, listed, coefficients, out = map(array, (0, 2, 3, 4, 6, 7))
+        group = arguments[1]
+        takes_root = arguments[5]
+
+        first_sum = cgutils.alloca_once_value(builder, _ZEROS)
+        second_sum = cgutils.alloca_once_value(builder, _ZEROS)
+        closest = cgutils.alloca_once_value(builder, _DOUBLES([-1.0] * LANES))
+        least_distance = cgutils.alloca_once_value(builder, _DOUBLES([float("inf")] * LANES))
+
+        def add_saving(total: Any, weight: Any, threshold: Any, distance: Any) -> None:
+            saving = _maximum(builder, builder.fsub(threshold, distance), _ZEROS)
+            builder.store(builder.fadd(builder.load(total), builder.fmul(weight, saving)), total)
+
+        with cgutils.for_range(builder, builder.extract_value(listed.shape, 0)) as position:
+            client = builder.load(builder.gep(listed.data, [position.index]))
+            squared = _emit_squared_distances(builder, clients, client, groups, group, boxes=False)
+            distance = _emit_metric(builder, squared, takes_root, coefficients)
+            first_term = builder.mul(client, _INT64(3))
+            weight, first_threshold, second_threshold = (
+                _load_broadcast(builder, terms, builder.add(first_term, _INT64(offset)))
+                for offset in range(3)
+            )
+            add_saving(first_sum, weight, first_threshold, distance)
+            add_saving(second_sum, weight, second_threshold, distance)
+
+            is_closest = builder.and_(
+                builder.fcmp_ordered("<", distance, builder.load(least_distance)),
+                builder.fcmp_ordered("<", distance, second_threshold),
+            )
+            number = _broadcast(builder, builder.sitofp(client, ir.DoubleType()))
+            for variable, value in (closest, number), (least_distance, distance):
+                builder.store(builder.select(is_closest, value, builder.load(variable)), variable)
+
+        for index, result in enumerate((first_sum, second_sum, closest)):
+            destination = _vector_pointer(builder, out, _INT64(index))
+            builder.store(builder.load(result), destination, align=8)
+        return context.get_dummy_value()
+
+    arrays = groups, clients, terms, listed, coefficients, out
+    if any(array.layout != "C" for array in arrays) or listed.dtype != types.int64:
+        return None  # numba reports this as a typing error
+    arguments = groups, types.int64, clients, terms, listed, types.boolean, coefficients, out
+    return types.none(*arguments), generate
+
+
+sum_savings: Any = intrinsic(_sum_savings)
 
 
 def _lanes_above(

@@ -13,8 +13,10 @@ R is the radius of the Earth. No such mapping exists for Manhattan and Jaccard (
 for precomputed distances. For them, whatever is called a squared distance is the distance itself.
 """
 
+import itertools
+import math
 from functools import cached_property
-from typing import Annotated, Any, TypedDict
+from typing import Annotated, Any, NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -41,6 +43,23 @@ _METRICS = (
     "precomputed",
 )
 _ROUNDING_MARGIN = 1 + 1e-9  # keeps an upper bound true despite the relative errors of float64
+
+# The series of the arcsine is cut off at this relative error, far below what proofs allow for. That
+# takes few terms as long as no distance is above a quarter of the way around the Earth.
+_SERIES_ERROR = 2.0**-46
+_MAX_SQUARED_CHORD_FOR_SERIES = 2.0
+
+
+class DistanceSeries(NamedTuple):
+    """A metric in a form that vector code can evaluate: p(s)·s or p(s)·√s, for a polynomial p.
+
+    Attributes:
+        takes_root: Whether the factor is √s.
+        coefficients: Those of p, starting with the highest power.
+    """
+
+    takes_root: bool
+    coefficients: Floats
 
 
 class MetricOptions(TypedDict, total=False):
@@ -258,6 +277,26 @@ class Geometry:
         if self.metric == "haversine":
             return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(np.sqrt(squared) / 2, 1))
         return squared / 2 if self.metric == "cosine" else squared
+
+    def series(self, max_squared: float) -> DistanceSeries | None:
+        """Return `distances` as a series, or None if squared distances are too long for one.
+
+        The series is accurate up to `max_squared`, and goes on rising beyond that.
+        """
+        if self.metric != "haversine":
+            factor = 0.5 if self.metric == "cosine" else 1.0
+            return DistanceSeries(self.metric == "euclidean", np.array([factor]))
+        if max_squared > _MAX_SQUARED_CHORD_FOR_SERIES:
+            return None
+
+        # 2·arcsin(√s / 2) = √s·Σ C(2n, n)·sⁿ / (16ⁿ·(2n + 1)), and each term is below half the last.
+        coefficients = []
+        for n in itertools.count():
+            coefficient = math.comb(2 * n, n) / (16**n * (2 * n + 1))
+            if coefficient * max_squared**n < _SERIES_ERROR / 2:
+                break
+            coefficients.append(EARTH_RADIUS_KM * coefficient)
+        return DistanceSeries(True, np.array(coefficients[::-1]))
 
     def squared_radii(self, distances: Floats) -> Floats:
         """Convert the metric's distances to squared radii, rounded up so that no pair is missed."""

@@ -133,7 +133,7 @@ class KdTree(NeighbourIndex):
         self.order = kd_order(read_only_floats(points)) if order is None else order
         self._points = points
 
-        leaf_points = _group_by_lanes(points[self.order])
+        leaf_points = _aligned_copy(_group_by_lanes(self.ordered_points()))
         leaf_lows = _group_by_lanes(leaf_points.min(axis=2))
         leaf_highs = _group_by_lanes(leaf_points.max(axis=2))
         branch_lows = _group_by_lanes(leaf_lows.min(axis=2))
@@ -141,7 +141,7 @@ class KdTree(NeighbourIndex):
         self.levels = Levels(
             branch_boxes=_aligned_copy(np.dstack([branch_lows, branch_highs])),
             leaf_boxes=_aligned_copy(np.dstack([leaf_lows, leaf_highs])),
-            points=_aligned_copy(leaf_points),
+            points=leaf_points,
         )
 
     def within(self, radii: Floats) -> RangeSearch:
@@ -172,6 +172,10 @@ class KdTree(NeighbourIndex):
 
         return search
 
+    def ordered_points(self) -> Floats:
+        """Return the reference points in the order of the index."""
+        return self._points.take(self.order, axis=0)
+
     def subset(self, references: Ints) -> NeighbourIndex:
         return KdTree(self._points, self.order[references])
 
@@ -189,8 +193,8 @@ def _propagate_radii(radii: Floats, level: Floats, parent_level: Floats, margin:
 
 def _group_by_lanes(points: Floats) -> Floats:
     """Return the points as `[group, axis, lane]`, padded with copies of the last point."""
-    padded_count = len(points) + -len(points) % LANES
-    padded: Floats = points[np.arange(padded_count).clip(max=len(points) - 1)]
+    padding = points[-1:].repeat(-len(points) % LANES, axis=0)
+    padded = np.concatenate([points, padding])
     return padded.reshape(-1, LANES, points.shape[1]).transpose(0, 2, 1)
 
 

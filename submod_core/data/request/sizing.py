@@ -51,6 +51,9 @@ _MAX_BLOCK_ROWS = 131_072
 _MIN_BLOCK_ROWS = 64
 _BLOCK_VALUES = 2**21  # 16 MB of float64
 _SLOW_BLOCK_ROWS = 4_096  # where each row is expensive to process
+# Sorting a block into boxes of near rows pays if it is narrow, and large enough for small boxes.
+_MAX_BOXED_WIDTH = 6
+_MIN_BOXED_ROWS = 50_000
 
 
 def rows_that_fit(width: int) -> int:
@@ -245,6 +248,11 @@ def block_count(rows: int, width: int) -> int:
     return -(-rows // _usual_block_rows(width))
 
 
+def is_scanned_in_boxes(rows: int, width: int) -> bool:
+    """Return whether a scan of a table of this shape handles boxes of near rows at once."""
+    return rows >= _MIN_BOXED_ROWS and width <= _MAX_BOXED_WIDTH
+
+
 def piece_rows(request: Request, width: int, rows: int, threads: int) -> int:
     """Return how many rows a thread screens at a time, in a table of `rows` rows.
 
@@ -254,7 +262,12 @@ def piece_rows(request: Request, width: int, rows: int, threads: int) -> int:
     if slow_past_width is None:
         return _MAX_BLOCK_ROWS
 
-    largest = _SLOW_BLOCK_ROWS if width > slow_past_width else 4 * _SLOW_BLOCK_ROWS
+    if width > slow_past_width:
+        largest = _SLOW_BLOCK_ROWS
+    elif is_scanned_in_boxes(rows, width):
+        largest = _MAX_BLOCK_ROWS
+    else:
+        largest = 4 * _SLOW_BLOCK_ROWS
     half_of_thread_share = -(-rows // (2 * threads))  # rounded up
     return min(largest, max(half_of_thread_share, _SLOW_BLOCK_ROWS // 4))
 

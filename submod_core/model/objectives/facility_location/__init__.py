@@ -13,6 +13,7 @@ of the package are:
 
 * `objective.py`: the `Objective`.
 * `demand.py`: the clients in a spatial index, with nearest members, gains and prices.
+* `boxes.py`: the same gains and prices for large blocks of narrow rows.
 * `savings.py`: the evaluator for local search on a pool.
 * `exchanges.py`: the incremental values for the streaming pass.
 * `seeds.py`: k-means centroids, near which the initial solution is sought.

@@ -26,7 +26,10 @@ from submod_core.base.rows.rows import Rows
 from submod_core.base.rows.sparse import Index
 from submod_core.data.neighbours.geometry import Geometry
 from submod_core.data.neighbours.index import SPAN_UNIT, NeighbourIndex, Pairs, RangeSearch
+from submod_core.data.neighbours.kd_tree import KdTree
 from submod_core.model.objectives.common.objective import PerRow, Pricing
+
+from .boxes import RowSavings, savings_by_boxes
 
 # The number of clients in one task of `assign`, which trades overhead against parallelism.
 _CLIENTS_PER_TASK = 10 * SPAN_UNIT
@@ -206,7 +209,9 @@ class Demand:
             start += len(joining)
         return assignment
 
-    def pricer(self, nearest: Floats, mu: Floats, owners: Ints) -> Callable[[Rows], Pricing]:
+    def pricer(
+        self, nearest: Floats, mu: Floats, owners: Ints, by_boxes: bool = False
+    ) -> Callable[[Rows], Pricing]:
         """Return a function that computes a block's gains and prices in a single search.
 
         Args:
@@ -214,22 +219,37 @@ class Demand:
             mu: Each client's multiplier, the threshold for prices.
             owners: Each client's nearest member. A row's `nearest_member` is the owner of the
                 closest client that contributes to its price.
+            by_boxes: Whether the blocks are large and narrow, so that `boxes.py` is faster.
         """
-        search = self.within(np.maximum(nearest, mu))
         thresholds = np.stack([nearest, mu], axis=1)
+        boxed = None
+        if by_boxes and isinstance(self.index, KdTree):
+            clients = self.index.ordered_points()
+            boxed = savings_by_boxes(self.geometry, clients, self.weights, thresholds)
+        sum_savings = boxed or self._savings_by_pairs(thresholds)
 
         def price(rows: Rows) -> Pricing:
-            sums = np.zeros((3, len(rows)))
-            sums[_CLOSEST_DISTANCE] = np.inf
-            closest = np.full(len(rows), -1)
-            (batches,) = search(rows["features"], [range(len(thresholds))])
-            for pairs in batches:
-                _add_savings(pairs, self.weights, thresholds, sums, closest)
+            gains, prices, closest = sum_savings(rows["features"])
             # A spatial index gives close numbers to clients that are near each other.
             locality = np.maximum(closest, 0) / len(owners)
-            return Pricing(sums[_GAIN], sums[_PRICE], owners[closest], locality)
+            return Pricing(gains, prices, owners[closest], locality)
 
         return price
+
+    def _savings_by_pairs(self, thresholds: Floats) -> Callable[[Floats], RowSavings]:
+        """Return a function that sums the savings of rows by searching the index for each."""
+        search = self.within(np.maximum(*thresholds.T))
+
+        def sum_savings(features: Floats) -> RowSavings:
+            sums = np.zeros((3, len(features)))
+            sums[_CLOSEST_DISTANCE] = np.inf
+            closest = np.full(len(features), -1)
+            (batches,) = search(features, [range(len(thresholds))])
+            for pairs in batches:
+                _add_savings(pairs, self.weights, thresholds, sums, closest)
+            return RowSavings(sums[_GAIN], sums[_PRICE], closest)
+
+        return sum_savings
 
     def savings(self, thresholds: Floats) -> PerRow:
         """Return a function that gives Σ u·max(0, threshold − distance) for each row of a block."""

@@ -43,6 +43,7 @@ from submod_core.data.neighbours.kd_tree import WIDEST_FOR_KD_TREE, KdTree
 from submod_core.data.neighbours.tiles import TiledIndex
 from submod_core.data.request.graph_options import DIRECT_METRICS
 from submod_core.data.request.request import Request
+from submod_core.data.request.sizing import is_scanned_in_boxes
 from submod_core.model.objectives.common.best_match import ClientDuals
 from submod_core.model.objectives.common.chain import Chain
 from submod_core.model.objectives.common.objective import (
@@ -280,7 +281,9 @@ class FacilityLocation(Objective):
 
     def pricer(self, members: Rows, multipliers: Multipliers) -> Callable[[Rows], Pricing]:
         assignment = self._assignment(members)
-        return self._demand.pricer(assignment.nearest[0], self._mu(multipliers), assignment.owners)
+        mu = self._mu(multipliers)
+        by_boxes = is_scanned_in_boxes(self._facts.usable, len(self._facts.low))
+        return self._demand.pricer(assignment.nearest[0], mu, assignment.owners, by_boxes)
 
     def relaxation(
         self, evaluator: Evaluator, members: Ints, start: Multipliers | None
