@@ -8,9 +8,10 @@ searches come in four families:
     the K nearest, exactly            `nearest.py`, and `centres.py` for K = 1
     the K nearest, approximately      `leaves.py`, with `estimates.py`
 
-The objectives use the first family and `centres.py` directly. `data/graph/` builds on the others,
-and divides a large table among its tasks with the k-means cells of `cells.py`. Those are fitted on
-a sample, which `chunked_vectors.py` loads piecemeal if it is large.
+The objectives use the first family and `centres.py` directly, and `boxed_points.py` for very many
+narrow points. `data/graph/` builds on the others, and divides a large table among its tasks with
+the k-means cells of `cells.py`. Those are fitted on a sample, which `chunked_vectors.py` loads
+piecemeal if it is large.
 
 These conventions hold throughout:
 

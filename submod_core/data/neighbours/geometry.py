@@ -29,6 +29,7 @@ from submod_core.data.inputs.facts import Facts
 from submod_core.data.request.graph_options import DIRECT_METRICS
 from submod_core.data.request.needs import Features, Needs
 from submod_core.data.request.options import Option, one_of
+from submod_core.data.request.sizing import is_scanned_in_boxes
 from submod_core.data.request.table_request import AnyRequest, TableRequest
 
 EARTH_RADIUS_KM = 6371.0088  # the mean radius
@@ -204,6 +205,17 @@ class Geometry:
         self._deviation = np.where(facts.deviation > 0, facts.deviation, 1.0)
         self._low = facts.low
         self._high = facts.high
+
+    def suits_boxes(self, rows: int) -> bool:
+        """Return whether it pays to sort this many rows into boxes of near Euclidean points."""
+        is_euclidean = self.metric not in (*DIRECT_METRICS, "precomputed")
+        return is_euclidean and is_scanned_in_boxes(rows, self._point_width)
+
+    @property
+    def _point_width(self) -> int:
+        """The number of columns in the result of `points`."""
+        has_extra_axis = self.metric == "haversine" or (self.metric == "cosine" and self.standardizes)
+        return len(self._low) + 1 if has_extra_axis else len(self._low)
 
     @cached_property
     def resolution(self) -> float:

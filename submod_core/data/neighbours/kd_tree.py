@@ -172,6 +172,15 @@ class KdTree(NeighbourIndex):
 
         return search
 
+    def leaf_corners(self) -> tuple[Floats, Floats]:
+        """Return the minima and the maxima of each leaf's box, in the shape (leaves, width)."""
+        leaf_count, width, _ = self.levels.points.shape
+        lows, highs = (
+            corners.transpose(0, 2, 1).reshape(-1, width)[:leaf_count]
+            for corners in np.split(self.levels.leaf_boxes, 2, axis=2)
+        )
+        return lows, highs
+
     def ordered_points(self) -> Floats:
         """Return the reference points in the order of the index."""
         return self._points.take(self.order, axis=0)

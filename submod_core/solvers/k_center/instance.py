@@ -5,6 +5,7 @@ Rows and clients are known by their positions in the pool and among the clients.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -67,9 +68,13 @@ class PoolInstance:
         """The groups that the pool's rows are in, with their quotas."""
         return Incidence(self.pool, self.matchoid.limits)
 
+    @cached_property
+    def _nearest(self) -> Callable[[Rows], tuple[Ints, Floats]]:
+        return self.distances.nearest_finder(self.clients)
+
     def measure(self, rows: Ints) -> MeasuredSelection:
         """Return these rows with the distance of every client from them."""
-        nearest, distances = self.distances.nearest(self.points.take(rows), self.clients)
+        nearest, distances = self._nearest(self.points.take(rows))
         last_served = -1 - self.outliers
         radius = np.partition(distances, last_served)[last_served]
         return MeasuredSelection(rows, nearest, distances, float(radius))

@@ -133,7 +133,7 @@ class RadiusSearch:
         """Return some of the pool's rows that are close to each member."""
         instance = self._instance
         members = instance.points.take(selection.rows)
-        nearest, distances = instance.distances.nearest(members, instance.points)
+        nearest, distances = instance.distances.nearest_finder(instance.points)(members)
 
         # The very nearest rows would hardly move a member. So all rows within two spacings of the
         # landmarks get a chance, by a random floor under their distances.

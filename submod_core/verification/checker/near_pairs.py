@@ -30,6 +30,8 @@ MAX_BOXED_WIDTH = 16
 # A search stops splitting its points at these sizes. Small leaves help only where boxes prune.
 _BOXED_LEAF_POINTS = 128
 _UNBOXED_LEAF_POINTS = 1_024
+# The size of a matrix of distances, which should stay in the processor's cache.
+_MATRIX_CELLS = 2**16
 
 
 class BoxIndex:
@@ -152,7 +154,38 @@ def _nearest_squared(sites: Array, clients: Array) -> Array:
 
 
 def _near_pairs(first: Array, second: Array, squared_radii: Array) -> PairBatches:
-    """Yield at least all pairs first[i], second[j] within a squared distance of squared_radii[j].
+    """Yield at least all pairs first[i], second[j] within a squared distance of squared_radii[j]."""
+    padded_squared_radii = squared_radii * (1 + 1e-9)
+    for i, j in _near_groups(first, second, padded_squared_radii):
+        points = first.take(i, 0)
+        for batch in np.array_split(j, len(i) * len(j) // STEP_CELLS + 1):
+            rows, columns = _filter_by_product(
+                points, second.take(batch, 0), padded_squared_radii[batch]
+            )
+            near_i = i[rows]
+            near_j = batch[columns]
+            yield near_i, near_j, pair_distances(first, near_i, second, near_j)
+
+
+def near_matrices(first: Array, second: Array, squared_radii: Array) -> PairBatches:
+    """Yield indices i and j, and the matrix of squared distances from all first[i] to all second[j].
+
+    Together the matrices hold every pair within a squared distance of squared_radii[j], each once,
+    and many others. In few dimensions, that is several times faster than listing the near pairs.
+    """
+    first_by_axis = np.ascontiguousarray(first.T, float)
+    second_by_axis = np.ascontiguousarray(second.T, float)
+    for i, j in _near_groups(first, second, squared_radii * (1 + 1e-9)):
+        for batch in np.array_split(j, len(i) * len(j) // _MATRIX_CELLS + 1):
+            squared = np.zeros((len(i), len(batch)))
+            for first_axis, second_axis in zip(first_by_axis, second_by_axis, strict=True):
+                differences = np.subtract.outer(first_axis[i], second_axis[batch])
+                squared += np.square(differences, out=differences)
+            yield i, batch, squared
+
+
+def _near_groups(first: Array, second: Array, squared_radii: Array) -> Iterator[tuple[Array, Array]]:
+    """Divide `first` into groups, and yield each with the points of `second` that may be near it.
 
     As in a k-d tree, `first` is split recursively at the median of its axis of highest variance.
     Each half keeps only the points of `second` that are within their radius of its bounding box.
@@ -161,7 +194,6 @@ def _near_pairs(first: Array, second: Array, squared_radii: Array) -> PairBatche
         return
     uses_boxes = first.shape[1] <= MAX_BOXED_WIDTH
     leaf_points = _BOXED_LEAF_POINTS if uses_boxes else _UNBOXED_LEAF_POINTS
-    padded_squared_radii = squared_radii * (1 + 1e-9)
 
     stack = [(np.arange(len(first)), np.arange(len(second)))]
     while stack:
@@ -170,24 +202,17 @@ def _near_pairs(first: Array, second: Array, squared_radii: Array) -> PairBatche
         if uses_boxes:
             others = second.take(j, 0).astype(float, copy=False)
             nearest_in_box = others.clip(points.min(axis=0), points.max(axis=0))
-            j = j[squared_norms(others - nearest_in_box) <= padded_squared_radii[j]]
+            j = j[squared_norms(others - nearest_in_box) <= squared_radii[j]]
 
-        if len(i) > leaf_points and len(i) * len(j) > STEP_CELLS // 16:
-            sample = points[:: len(i) // 100]
-            axis = sample.std(axis=0, dtype=float).argmax()
-            middle = len(i) // 2
-            i = i[np.argpartition(points[:, axis], middle)]
-            stack.append((i[:middle], j))
-            stack.append((i[middle:], j))
+        if len(i) <= leaf_points or len(i) * len(j) <= STEP_CELLS // 16:
+            yield i, j
             continue
-
-        for batch in np.array_split(j, len(i) * len(j) // STEP_CELLS + 1):
-            rows, columns = _filter_by_product(
-                points, second.take(batch, 0), padded_squared_radii[batch]
-            )
-            near_i = i[rows]
-            near_j = batch[columns]
-            yield near_i, near_j, pair_distances(first, near_i, second, near_j)
+        sample = points[:: len(i) // 100]
+        axis = sample.std(axis=0, dtype=float).argmax()
+        middle = len(i) // 2
+        i = i[np.argpartition(points[:, axis], middle)]
+        stack.append((i[:middle], j))
+        stack.append((i[middle:], j))
 
 
 def _filter_by_product(first: Array, second: Array, squared_radii: Array) -> tuple[Array, Array]:

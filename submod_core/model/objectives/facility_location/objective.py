@@ -36,6 +36,7 @@ from submod_core.base.kernels.threads import parallel_map, usable_cores
 from submod_core.base.rows.rows import Ragged, Rows
 from submod_core.data.inputs.facts import Facts
 from submod_core.data.neighbours.all_pairs import all_pairs_index
+from submod_core.data.neighbours.boxed_points import BoxedPoints
 from submod_core.data.neighbours.centres import CentreIndex, compact_points, distances_to_nearest
 from submod_core.data.neighbours.geometry import UNITS, Geometry
 from submod_core.data.neighbours.index import NeighbourIndex, PrecomputedIndex
@@ -43,7 +44,6 @@ from submod_core.data.neighbours.kd_tree import WIDEST_FOR_KD_TREE, KdTree
 from submod_core.data.neighbours.tiles import TiledIndex
 from submod_core.data.request.graph_options import DIRECT_METRICS
 from submod_core.data.request.request import Request
-from submod_core.data.request.sizing import is_scanned_in_boxes
 from submod_core.model.objectives.common.best_match import ClientDuals
 from submod_core.model.objectives.common.chain import Chain
 from submod_core.model.objectives.common.objective import (
@@ -238,10 +238,16 @@ class FacilityLocation(Objective):
     def distances(self, members: Rows) -> Callable[[Floats], Floats]:
         if not len(members):
             return lambda features: np.full(len(features), self.cap)
-        sites = CentreIndex(self._geometry, compact_points(self._geometry, members["features"]))
+        geometry = self._geometry
+        site_points = compact_points(geometry, members["features"])
+        sites = CentreIndex(geometry, site_points)
 
         def capped_distances(features: Floats) -> Floats:
-            _, distances = sites.nearest(features)
+            if geometry.suits_boxes(len(features)):  # the distances are the same either way
+                _, squared = BoxedPoints(geometry.points(features)).nearest(site_points)
+                distances = geometry.distances(squared)
+            else:
+                _, distances = sites.nearest(features)
             return np.minimum(distances, self.cap)
 
         return capped_distances
@@ -282,7 +288,7 @@ class FacilityLocation(Objective):
     def pricer(self, members: Rows, multipliers: Multipliers) -> Callable[[Rows], Pricing]:
         assignment = self._assignment(members)
         mu = self._mu(multipliers)
-        by_boxes = is_scanned_in_boxes(self._facts.usable, len(self._facts.low))
+        by_boxes = self._geometry.suits_boxes(self._facts.usable)
         return self._demand.pricer(assignment.nearest[0], mu, assignment.owners, by_boxes)
 
     def relaxation(

@@ -18,6 +18,7 @@ from submod_core.base.kernels.threads import parallel_map, usable_cores
 from submod_core.base.rows.rows import Ragged, Rows
 from submod_core.base.rows.sparse import counting_sort
 from submod_core.data.inputs.facts import Facts
+from submod_core.data.neighbours.boxed_points import BoxedPoints
 from submod_core.data.neighbours.centres import CentreIndex, compact_points
 from submod_core.data.neighbours.geometry import Geometry
 from submod_core.data.neighbours.index import Pairs, PrecomputedIndex
@@ -40,6 +41,7 @@ class ClientDistances:
     def __init__(self, request: Request, facts: Facts, cap: float) -> None:
         self._geometry = Geometry(request.metric, request, facts)
         self._cap = cap
+        self._has_boxed_scans = self._geometry.suits_boxes(facts.usable)
         self._threads = request.workers or usable_cores()
 
     def with_rounding(self, distance: float) -> float:
@@ -82,6 +84,21 @@ class ClientDistances:
         owners, distances = map(np.concatenate, zip(*by_piece, strict=True))
         return owners, np.minimum(distances, self._cap)
 
+    def nearest_finder(self, clients: Rows) -> Callable[[Rows], tuple[Ints, Floats]]:
+        """Return `nearest` as a function of the sites, for clients that are measured often."""
+        geometry = self._geometry
+        if not geometry.suits_boxes(len(clients)):
+            return partial(self.nearest, clients=clients)
+        boxes = BoxedPoints(geometry.points(clients["features"]))
+
+        def nearest(sites: Rows) -> tuple[Ints, Floats]:
+            if not len(sites):
+                return self.nearest(sites, clients)
+            owners, squared = boxes.nearest(geometry.points(sites["features"]))
+            return owners, np.minimum(geometry.distances(squared), self._cap)
+
+        return nearest
+
     def epsilon_net(self, rows: Rows, spacing: float, rng: np.random.Generator) -> Ints:
         """Return the positions of a random ε-net: every row is within `spacing` of one of them.
 
@@ -94,7 +111,7 @@ class ClientDistances:
             batch, uncovered = np.split(uncovered, [len(net) // 3 + 512])
             net = np.append(net, batch)
             if len(uncovered):
-                _, distances = self.nearest(rows.take(batch), rows.take(uncovered))
+                _, distances = self.nearest_finder(rows.take(uncovered))(rows.take(batch))
                 uncovered = uncovered[distances > spacing]
             covered_count = len(rows) - len(net) - len(uncovered)
             if covered_count < len(net):
@@ -112,6 +129,8 @@ class ClientDistances:
         Returns:
             A function from sites to the covered weights, with the shape (radii, sites).
         """
+        if self._has_boxed_scans:
+            return partial(self._coverage_by_boxes, clients, weights, radii)
         demand, positions = self.demand(clients)
         near_pairs = _pairs_below(demand, np.full(len(clients), np.nextafter(radii[0], np.inf)))
 
@@ -126,6 +145,15 @@ class ClientDistances:
             return ascending.cumsum(axis=0)[::-1]
 
         return covered_weights
+
+    def _coverage_by_boxes(
+        self, clients: Rows, weights: Floats, radii: Floats, sites: Rows
+    ) -> Floats:
+        """Return the result of `coverage` for many narrow sites, with the radii rounded up."""
+        geometry = self._geometry
+        boxes = BoxedPoints(geometry.points(sites["features"]))
+        squared_radii = geometry.squared_radii(radii)
+        return boxes.weights_within(geometry.points(clients["features"]), weights, squared_radii)
 
     def sites_within(self, sites: Rows, clients: Rows, reach: float, max_length: int) -> Ragged:
         """Return for each client the positions of the sites nearer than `reach`, with distances.

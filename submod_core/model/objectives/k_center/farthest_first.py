@@ -44,6 +44,13 @@ def farthest_first(
     return _Traversal(distances, pool, clients, chosen).run(outliers)
 
 
+def _largest_first(values: Floats, count: int) -> Ints:
+    """Return the positions of the `count` largest values in descending order, ties by position."""
+    cut = max(len(values) - count, 0)
+    contenders = np.flatnonzero(values >= np.partition(values, cut)[cut])
+    return np.asarray(contenders[argsort_descending(values[contenders])[:count]])
+
+
 class _Traversal:
     """The state of one call of `farthest_first`."""
 
@@ -54,10 +61,11 @@ class _Traversal:
         self._pool = pool
         self._clients = clients
         self._chosen = chosen
+        self._nearest = distances.nearest_finder(clients)
         self._clients_are_pool = clients.columns.get("features") is pool["features"]
         # Each client's distance to the selection, as of the last update of all clients. It is set
         # to 0 once no further row can serve the client better.
-        _, self._client_distances = distances.nearest(pool.take(chosen.chosen), clients)
+        _, self._client_distances = self._nearest(pool.take(chosen.chosen))
         self._added: list[int] = []
         self._gains: list[float] = []
 
@@ -66,7 +74,7 @@ class _Traversal:
         while self._can_continue():
             # The appended 0 is the next distance, if the frontier takes all remaining clients.
             padded = np.append(self._client_distances, 0.0)
-            farthest = argsort_descending(padded)[outliers : outliers + _FRONTIER_SIZE + 1]
+            farthest = _largest_first(padded, outliers + _FRONTIER_SIZE + 1)[outliers:]
             frontier = farthest[:-1]
             if not len(frontier) or not padded[frontier[0]]:
                 break
@@ -74,7 +82,7 @@ class _Traversal:
             added_before = len(self._added)
             self._serve_frontier(frontier, next_distance=padded[farthest[-1]])
             new_sites = self._pool.take(self._added[added_before:])
-            _, to_new_sites = self._distances.nearest(new_sites, self._clients)
+            _, to_new_sites = self._nearest(new_sites)
             self._client_distances = np.minimum(self._client_distances, to_new_sites)
         return np.array(self._added, np.int64), np.array(self._gains)
 

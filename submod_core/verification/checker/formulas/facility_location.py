@@ -30,9 +30,17 @@ import numpy as np
 
 from submod_core.verification.checker import metrics
 from submod_core.verification.checker.arrays import Array, Block, PerRow, Refuted, to_entries
-from submod_core.verification.checker.near_pairs import BoxIndex, PairBatches, nearest_squared
+from submod_core.verification.checker.near_pairs import (
+    BoxIndex,
+    PairBatches,
+    near_matrices,
+    nearest_squared,
+)
 
 from .base import Formula, LinearBound
+
+# Up to this many dimensions, a box of near rows is priced against all clients that are near the box.
+_MAX_WIDTH_FOR_MATRICES = 6
 
 
 class FacilityLocationFormula(Formula):
@@ -126,6 +134,10 @@ class FacilityLocationFormula(Formula):
             add_savings(all_prices, self._graph_pairs())
             return LinearBound(constant, self.as_row_function(all_prices))
 
+        is_euclidean = self.has_points and self.metric not in metrics.NON_EUCLIDEAN
+        if is_euclidean and self.client_points.shape[1] <= _MAX_WIDTH_FOR_MATRICES:
+            return LinearBound(constant, partial(self._prices_by_boxes, mu))
+
         search = self.pair_search(mu)
 
         def price(block: Block) -> Array:
@@ -134,6 +146,16 @@ class FacilityLocationFormula(Formula):
             return prices
 
         return LinearBound(constant, price)
+
+    def _prices_by_boxes(self, mu: Array, block: Block) -> Array:
+        """Return the prices of a block of narrow rows, computed for boxes of near rows at once."""
+        prices = np.zeros(len(block["row"]))
+        squared_radii = metrics.to_squared(mu, self.metric)
+        matrices = near_matrices(self.points(block), self.client_points, squared_radii)
+        for rows, clients, squared in matrices:
+            savings = mu[clients] - metrics.from_squared(squared, self.metric)
+            prices[rows] += np.maximum(savings, 0, out=savings) @ self.shares[clients]
+        return prices
 
     def gains(self, given: Block) -> PerRow:
         """Return the prices for μ = each client's cost under the given rows."""
