@@ -4,8 +4,9 @@ Few clients decide the radius. So, as in constraint generation, a cover is sough
 set* of clients alone, and those that it then serves badly are added to the set. Each active client
 lists the *candidates* near it, which may be all of the pool's rows or only some.
 
-`radius_search.py` and `lower_bound.py` share one `ActiveSet`, and take their covering problems from
-it. Rows and clients are known by their positions in the `PoolInstance`.
+`radius_search.py` and `lower_bound.py` each take their covering problems from an `ActiveSet`. Rows
+and clients are known by their positions in the `PoolInstance`. Only the lists and the covering
+problems number the rows differently: by their positions among the candidates.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import numpy as np
 from submod_core.base.kernels.arrays import Floats, Ints, argsort_descending, no_ints
 from submod_core.base.rows.rows import Ragged, Rows
 
-from .covers import FIRST_GROUP, NO_QUOTA, REAL_ROWS, SLACK_ROWS, CoverConstraints, CoverMatrix
+from .covers import CoverConstraints, CoverMatrix
 from .instance import MeasuredSelection, PoolInstance, first_few_of_each
 
 # Up to this many clients are all made active, and up to this many rows are all candidates.
@@ -23,7 +24,7 @@ SMALL_SIZE = 2_048
 
 # The size of the active set and of its lists, which trades the work of one cover search against the
 # number of searches.
-_CLIENTS_PER_MEMBER = 30  # active clients per selected row, besides `SMALL_SIZE` and the outliers
+CLIENTS_PER_MEMBER = 30  # the usual number of active clients per selected row
 _MAX_PAIRS = 2**23  # in all lists together
 _MIN_LIST_LENGTH = 64
 
@@ -37,30 +38,31 @@ _NEARLY_UNCOVERED = 0.9  # the share of the target radius from which a client ma
 class ActiveSet:
     """The active clients and their lists of candidates. It is empty until `reset` is called.
 
+    Args:
+        instance: The pool and its clients.
+        clients_per_member: How many clients may be active for each selected row, besides
+            `SMALL_SIZE` and the outliers.
+
     Attributes:
         clients: The active clients.
         weights: The weight of each in the cover search, which raises these in place.
         lists: For each active client, candidates within `reach` with their distances. A list may
             be cut short, but always has the near rows of the selection given to `reset`.
-        candidates: The rows that the lists may name.
+        candidates: The rows that the lists may name, starting with those of that selection.
+        max_size: The number of active clients beyond which the best served ones are dropped.
         reach: The radius of the selection given to `reset`.
     """
 
-    def __init__(self, instance: PoolInstance) -> None:
+    def __init__(self, instance: PoolInstance, clients_per_member: int) -> None:
         self._instance = instance
+        size = clients_per_member * instance.matchoid.k + SMALL_SIZE + instance.outliers
+        self.max_size = min(size, len(instance.clients))
         self.clients: Ints = no_ints()
         self.weights: Floats = np.empty(0)
         self.lists = _no_lists()
         self.candidates: Ints = no_ints()
         self.reach = 0.0
         self._candidate_points: Rows = instance.points.none()
-
-    @property
-    def max_size(self) -> int:
-        """The number of active clients beyond which the best served ones are dropped."""
-        instance = self._instance
-        size = _CLIENTS_PER_MEMBER * instance.matchoid.k + SMALL_SIZE + instance.outliers
-        return min(size, len(instance.clients))
 
     def reset(
         self, candidates: Ints, selection: MeasuredSelection, more_clients: Ints | None = None
@@ -97,8 +99,7 @@ class ActiveSet:
         near = instance.distances.sites_within(
             self._candidate_points, instance.clients.take(clients), reach, max_length
         )
-        lists = Ragged(near.offsets, self.candidates[near.codes].astype(np.uint32), near.weights)
-        self.lists = Ragged.concat([self.lists, lists])
+        self.lists = Ragged.concat([self.lists, near])
         self.clients = np.append(self.clients, clients)
 
         typical_weight = np.floor(np.median(self.weights)) if len(self.weights) else 1.0
@@ -150,7 +151,7 @@ class ActiveSet:
         near = instance.distances.sites_within(
             instance.points.take(rows), clients, reach, len(rows)
         )
-        new_lists = Ragged(near.offsets, rows[near.codes].astype(np.uint32), near.weights)
+        new_lists = Ragged(near.offsets, near.codes + np.uint32(len(self.candidates)), near.weights)
 
         # Put each client's new list right after its old one, and drop the offset between the two.
         alternating = np.arange(2 * len(new_lists)).reshape(2, -1).T.ravel()
@@ -158,28 +159,20 @@ class ActiveSet:
         self.lists = Ragged(pairs.offsets[::2], pairs.codes, pairs.values)
         self.candidates = np.append(self.candidates, rows)
 
+    def numbers_of(self, rows: Ints) -> Ints:
+        """Return the positions of these rows among the candidates, to which they must belong."""
+        order = np.argsort(self.candidates)
+        return np.asarray(order[np.searchsorted(self.candidates, rows, sorter=order)])
+
     def cover_matrix(self, radius: float) -> CoverMatrix:
-        """Return which of the pool's rows cover which active clients, as far as the lists tell."""
-        instance = self._instance
-        return CoverMatrix.of(self.lists, radius, len(instance.pool), bool(instance.outliers))
+        """Return which candidates cover which active clients, as far as the lists tell."""
+        has_outliers = bool(self._instance.outliers)
+        return CoverMatrix.of(self.lists, radius, len(self.candidates), has_outliers)
 
     def constraints(self) -> CoverConstraints:
         """Return the limits on a cover, for the same rows as in `cover_matrix`."""
-        instance = self._instance
-        incidence = instance.incidence
-        real_rows = len(instance.pool)
-        slack_rows = len(self.clients) if instance.outliers else 0
-
-        of_row = np.full((real_rows + slack_rows, 1 + len(incidence.limits)), NO_QUOTA)
-        of_row[:real_rows, 0] = REAL_ROWS
-        of_row[real_rows:, 0] = SLACK_ROWS
-        # A row without a group has the group −1, which this turns into `NO_QUOTA`.
-        of_row[:real_rows, 1:] = FIRST_GROUP + incidence.groups.reshape(real_rows, -1)
-
-        # No count ever reaches either limit of `NO_QUOTA`.
-        low = np.append([0, 0, -1], incidence.lower)
-        high = np.append([instance.matchoid.k, instance.outliers, 2**62], incidence.upper)
-        return CoverConstraints(of_row, low, high)
+        slack_rows = len(self.clients) if self._instance.outliers else 0
+        return self._instance.constraints(self.candidates, slack_rows)
 
 
 def _no_lists() -> Ragged:

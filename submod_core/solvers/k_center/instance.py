@@ -19,6 +19,8 @@ from submod_core.model.constraints.matchoid import Matchoid
 from submod_core.model.objectives.k_center.distances import ClientDistances
 from submod_core.model.objectives.k_center.farthest_first import farthest_first
 
+from .covers import FIRST_GROUP, NO_QUOTA, REAL_ROWS, SLACK_ROWS, CoverConstraints
+
 
 class MeasuredSelection(NamedTuple):
     """A selection of the pool's rows, with how well it serves each client.
@@ -78,6 +80,21 @@ class PoolInstance:
         last_served = -1 - self.outliers
         radius = np.partition(distances, last_served)[last_served]
         return MeasuredSelection(rows, nearest, distances, float(radius))
+
+    def constraints(self, rows: Ints, slack_rows: int) -> CoverConstraints:
+        """Return the limits on a cover that is chosen from these rows and so many slack rows."""
+        incidence = self.incidence
+        groups = incidence.groups.reshape(len(self.pool), -1)[rows]
+        of_row = np.full((len(rows) + slack_rows, 1 + len(incidence.limits)), NO_QUOTA)
+        of_row[: len(rows), 0] = REAL_ROWS
+        of_row[len(rows) :, 0] = SLACK_ROWS
+        # A row without a group has the group −1, which this turns into `NO_QUOTA`.
+        of_row[: len(rows), 1:] = FIRST_GROUP + groups
+
+        # No count ever reaches either limit of `NO_QUOTA`.
+        low = np.append([0, 0, -1], incidence.lower)
+        high = np.append([self.matchoid.k, self.outliers, 2**62], incidence.upper)
+        return CoverConstraints(of_row, low, high)
 
     def complete(self, start: Ints) -> Ints:
         """Extend a feasible selection by farthest-first traversal, then by any rows that fit."""

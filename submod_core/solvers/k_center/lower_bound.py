@@ -16,10 +16,10 @@ import numpy as np
 from submod_core.base.kernels.arrays import Floats, Ints, argsort_descending
 from submod_core.base.rows.rows import Rows
 
-from .active_set import SMALL_SIZE, ActiveSet
-from .covers import FIRST_GROUP, CoverConstraints
-from .instance import MeasuredSelection, PoolInstance
-from .packing import Iterate, PackingProgram
+from .active_set import CLIENTS_PER_MEMBER, SMALL_SIZE, ActiveSet
+from .covers import FIRST_GROUP
+from .instance import MeasuredSelection, PoolInstance, first_few_of_each
+from .packing import Iterate, PackingProgram, margin
 
 # The number of radii to try in a rough search, in a usual one, and at most. The maximum applies
 # while nothing has been proven, and when there are so few clients that a try is cheap.
@@ -34,9 +34,14 @@ _PACKING_WORK = 5e6
 _MIN_RESTARTS = 5
 _MAX_RESTARTS = 60
 
-# The clients that determine a cover are too sparse for a proof. So if the candidates are only a
-# subset of the pool, an ε-net of clients is also made active, with ε this share of the radius.
-_CLIENT_SPACING = 0.35
+# These apply to a *dense* pool, whose candidates are only its landmarks. The clients that determine
+# a cover are too sparse for a proof, as a row between the landmarks can cover several that no
+# landmark does. So an ε-net of clients is also made active, with ε this share of the radius.
+_CLIENT_SPACING = 0.17
+_ROUGH_CLIENT_SPACING = 0.35
+_DENSE_CLIENTS_PER_MEMBER = 100
+_MAX_GENERATIONS = 8  # rounds of column generation for one radius
+_DENSE_RESOLUTION = 0.004  # the bisection ends once its range is this share of the radius
 
 _MIN_MARGIN = 1e-7  # the uncovered share of the weight that counts as a proof, despite rounding
 _JUST_BELOW = 1 - 1e-8  # keeps a proven radius clear of the distance at which it would fail
@@ -63,79 +68,146 @@ class RadiusProof(NamedTuple):
 
 def prove_lower_bound(
     instance: PoolInstance,
-    active: ActiveSet,
+    covered: ActiveSet,
     best: MeasuredSelection,
-    known_bound: float,
+    radius_range: tuple[float, float],
     is_rough: bool,
 ) -> RadiusProof:
     """Return the proof of the longest radius that could be ruled out.
 
     Args:
         instance: The pool and its clients.
-        active: The active set, which is reset, and may gain clients and candidates.
-        best: The best selection so far. Only radii below its own are tried.
-        known_bound: A radius that is already proven too short. Only longer ones are tried.
-        is_rough: Whether to try fewer radii.
+        covered: The active set of the cover search, from whose clients and candidates this starts.
+        best: The best selection so far.
+        radius_range: Only radii above the first of these and up to the second are tried.
+        is_rough: Whether to try fewer radii, with fewer clients.
     """
-    more_clients = None
-    if len(active.candidates) < len(instance.pool):
-        spacing = _CLIENT_SPACING * best.radius
-        spread = instance.distances.epsilon_net(instance.clients, spacing, instance.random)
-        more_clients = spread[: 2 * active.max_size]
-    active.reset(active.candidates, best, more_clients)
+    low, high = radius_range
+    is_dense = len(covered.candidates) < len(instance.pool)
+    if is_dense and low >= (1 - _DENSE_RESOLUTION) * high:
+        no_clients = instance.clients.none().with_columns({"weight": np.empty(0)})
+        return RadiusProof(0.0, no_clients, {})
 
-    probes = _ROUGH_PROBES if is_rough else _USUAL_PROBES
-    radius, weights, dual_values = _bisect(instance, active, known_bound, best.radius, probes)
-    clients = (
-        instance.clients.take(active.clients).with_columns({"weight": weights}).take(weights > 0)
-    )
-    return RadiusProof(float(radius), clients, _duals_by_column(instance, dual_values))
+    active = ActiveSet(instance, _DENSE_CLIENTS_PER_MEMBER if is_dense else CLIENTS_PER_MEMBER)
+    clients = covered.clients
+    if is_dense:
+        spacing = (_ROUGH_CLIENT_SPACING if is_rough else _CLIENT_SPACING) * best.radius
+        net = instance.distances.epsilon_net(instance.clients, spacing, instance.random)
+        clients = np.append(clients, net[: max(active.max_size - len(clients), 0)])
+    active.reset(covered.candidates, best, clients)
+    return _Bisection(instance, active, low, high).run(is_rough)
 
 
-def _bisect(
-    instance: PoolInstance, active: ActiveSet, low: float, high: float, probes: int
-) -> tuple[float, Floats, Floats]:
-    """Return the longest radius that was ruled out, with its weights and dual values.
+class _Bisection:
+    """The search among the radii from `low` to `high`, which keeps the best proof so far."""
 
-    Radii between `low` and `high` are tried, usually `probes` of them. The result is 0 if none was
-    ruled out.
-    """
-    constraints = active.constraints()
-    radii = _radii_between(active.lists.weights, low, high)
-    restarts = _restarts_for(active, constraints)
-    iterate = Iterate.zero(constraints, len(active.clients))
+    def __init__(self, instance: PoolInstance, active: ActiveSet, low: float, high: float) -> None:
+        self._instance = instance
+        self._active = active
+        self._low = low
+        self._high = high
+        self._pool_constraints = instance.constraints(np.arange(len(instance.pool)), slack_rows=0)
+        self._coverage = instance.distances.coverage_finder(instance.points)
+        self._iterate = Iterate.zero(active.constraints(), len(active.clients))
 
-    best_radius = 0.0
-    best_weights = iterate.weights
-    best_dual_values = iterate.dual_values
-    for probe in range(_MAX_PROBES):
-        has_done_enough = probe >= probes and len(instance.clients) > SMALL_SIZE and best_radius > 0
-        if not len(radii) or has_done_enough:
-            break
+        # In a dense pool, each row's nearest landmark. Rows that enter are spread over these cells.
+        self._cells: Ints | None = None
+        if len(active.candidates) < len(instance.pool):
+            landmarks = instance.points.take(active.candidates)
+            self._cells, _ = instance.distances.nearest_finder(instance.points)(landmarks)
 
-        # The bound is usually near the top of the range, so no probe is far below that.
-        middle = (max(best_radius, low, 0.7 * radii[-1]) + radii[-1]) / 2
-        index = min(int(np.searchsorted(radii, middle)), len(radii) - 1)
-        program = PackingProgram(active.cover_matrix(radii[index]), constraints, instance.fixed)
-        iterate, weights, margin = program.solve(iterate, restarts)
+        self._best_radius = 0.0
+        self._best_weights = self._iterate.weights
+        self._best_dual_values = self._iterate.dual_values
 
-        claimed = radii[index] * _JUST_BELOW
-        candidates_before = len(active.candidates)
-        proven = _check_on_pool(
-            instance, active, program, claimed, weights, iterate.dual_values, reach=high
-        )
-        if proven > best_radius:
-            best_radius = proven
-            best_weights = weights
-            best_dual_values = iterate.dual_values
+    def run(self, is_rough: bool) -> RadiusProof:
+        """Try one radius after another, and return the best proof."""
+        instance = self._instance
+        active = self._active
+        radii = _radii_between(active.lists.weights, self._low, self._high)
+        usual_probes = _ROUGH_PROBES if is_rough else _USUAL_PROBES
+        resolution = 0.0 if self._cells is None else _DENSE_RESOLUTION
 
-        # A radius whose weights failed only on rows that are now listed deserves another try.
-        has_new_candidates = len(active.candidates) > candidates_before
-        may_be_too_short = margin > _MIN_MARGIN and (proven == claimed or has_new_candidates)
-        if not may_be_too_short:
-            radii = radii[:index]
-        radii = radii[radii * _JUST_BELOW > best_radius]
-    return best_radius, best_weights, best_dual_values
+        for probe in range(_MAX_PROBES):
+            proven = max(self._best_radius, self._low)
+            if not len(radii) or proven >= (1 - resolution) * radii[-1]:
+                break
+            if probe >= usual_probes and len(instance.clients) > SMALL_SIZE and self._best_radius:
+                break
+
+            # The bound is usually near the top of the range, so no probe is far below that.
+            middle = (max(proven, 0.7 * radii[-1]) + radii[-1]) / 2
+            index = min(int(np.searchsorted(radii, middle)), len(radii) - 1)
+            if not self._rule_out(radii[index], 1 if is_rough else _MAX_GENERATIONS):
+                radii = radii[:index]
+            radii = radii[radii * _JUST_BELOW > self._best_radius]
+
+        clients = instance.clients.take(active.clients).with_columns({"weight": self._best_weights})
+        duals = _duals_by_column(instance, self._best_dual_values)
+        return RadiusProof(self._best_radius, clients.take(self._best_weights > 0), duals)
+
+    def _rule_out(self, radius: float, max_generations: int) -> bool:
+        """Look for weights that rule out a radius for the pool, and return whether some do.
+
+        If the last weights rule out only a shorter radius, that proof may still become the best.
+        """
+        active = self._active
+        fixed = active.numbers_of(self._instance.fixed)
+        claimed = radius * _JUST_BELOW
+        for _ in range(max_generations):
+            constraints = active.constraints()
+            work_per_step = len(active.lists.codes) / 8 + 2 * len(constraints.of_row)
+            restarts = int(np.clip(_PACKING_WORK / work_per_step, _MIN_RESTARTS, _MAX_RESTARTS))
+            program = PackingProgram(active.cover_matrix(radius), constraints, fixed)
+            self._iterate, weights, listed_margin = program.solve(self._iterate, restarts)
+            if self._cells is None or listed_margin <= _MIN_MARGIN:
+                break
+            (prices,) = self._prices(weights, np.array([claimed]))
+            if self._keep_if_proof(weights, claimed, prices):
+                return True
+            self._add_candidates(prices, self._cells)
+
+        radii = claimed * _RADIUS_SHARES
+        radii = radii[radii > max(self._best_radius, self._low)]
+        if weights.any() and len(radii):
+            for shorter, prices in zip(radii, self._prices(weights, radii), strict=True):
+                if self._keep_if_proof(weights, shorter, prices):
+                    break
+        return bool(self._best_radius == claimed)
+
+    def _prices(self, weights: Floats, radii: Floats) -> Floats:
+        """Return the weight that each row of the pool covers, in the shape (radii, rows)."""
+        has_weight = weights > 0
+        clients = self._instance.clients.take(self._active.clients[has_weight])
+        return self._coverage(clients, weights[has_weight], radii)
+
+    def _keep_if_proof(self, weights: Floats, radius: float, prices: Floats) -> bool:
+        """Make the weights the best proof if they rule out this radius, and return whether so."""
+        dual_values = self._iterate.dual_values
+        fixed = self._instance.fixed
+        if not margin(self._pool_constraints, fixed, weights, dual_values, prices) > _MIN_MARGIN:
+            return False
+        self._best_radius = float(radius)
+        self._best_weights = weights
+        self._best_dual_values = dual_values
+        return True
+
+    def _add_candidates(self, prices: Floats, cells: Ints) -> None:
+        """List the highest priced row of each cell, if it beats the k-th best candidate."""
+        active = self._active
+        dual_costs = self._iterate.dual_values[self._pool_constraints.of_row[:, 1:]].sum(axis=1)
+        reduced_prices = prices - dual_costs
+        best_listed = np.sort(reduced_prices[active.candidates])[-self._instance.matchoid.k :]
+        reduced_prices[active.candidates] = -np.inf
+
+        better = np.flatnonzero(reduced_prices > best_listed[0])
+        better = better[argsort_descending(reduced_prices[better])]
+        entering = first_few_of_each(cells, better, 1)
+        entering = entering[argsort_descending(reduced_prices[entering])]
+        entering = entering[: len(active.candidates) // 4 + 1]
+        if len(entering):
+            self._iterate = self._iterate.with_rows(len(active.candidates), len(entering))
+            active.add_candidates(entering, self._high)
 
 
 def _radii_between(distances: Floats, low: float, high: float) -> Floats:
@@ -144,59 +216,6 @@ def _radii_between(distances: Floats, low: float, high: float) -> Floats:
     radii = radii[:: len(radii) // _MAX_RADII + 1]
     top = [high] if high * _JUST_BELOW > low else []
     return np.unique(np.append(radii, top))
-
-
-def _restarts_for(active: ActiveSet, constraints: CoverConstraints) -> int:
-    """Return the number of restarts that `PackingProgram.solve` may take for one radius."""
-    work_per_step = len(active.lists.codes) / 8 + 2 * len(constraints.of_row)
-    return int(np.clip(_PACKING_WORK / work_per_step, _MIN_RESTARTS, _MAX_RESTARTS))
-
-
-def _check_on_pool(
-    instance: PoolInstance,
-    active: ActiveSet,
-    program: PackingProgram,
-    radius: float,
-    weights: Floats,
-    dual_values: Floats,
-    reach: float,
-) -> float:
-    """Return the longest radius up to `radius` that the weights rule out for all rows, or 0.
-
-    Unlisted rows that cover much weight become candidates, for the clients within `reach`.
-    """
-    if not weights.any():
-        return 0.0
-    has_weight = weights > 0
-    clients = instance.clients.take(active.clients[has_weight])
-    radii = radius * _RADIUS_SHARES
-    coverage = instance.distances.coverage(clients, weights[has_weight], radii)
-    prices_by_radius = coverage(instance.points)  # the weight that each row covers
-
-    entering = _draw_entering_rows(instance, active, prices_by_radius[0], weights)
-    if len(entering):
-        active.add_candidates(entering, reach)
-
-    for shorter, prices in zip(radii, prices_by_radius, strict=True):
-        if program.margin(weights, dual_values, prices) > _MIN_MARGIN:
-            return float(shorter)
-    return 0.0
-
-
-def _draw_entering_rows(
-    instance: PoolInstance, active: ActiveSet, prices: Floats, weights: Floats
-) -> Ints:
-    """Draw unlisted rows whose price is near that of the best candidate, or above it.
-
-    The rows of the very highest prices lie close together, so they are sampled instead, without
-    replacement and with odds that rise steeply with the price.
-    """
-    best_listed = prices[active.candidates].max() or weights.max()
-    odds = np.minimum(prices / best_listed, 1e6) ** 20
-    odds[active.candidates] = 0.0
-    order = argsort_descending(odds / instance.random.exponential(size=len(odds)))
-    drawn = order[: len(active.candidates) // 8]
-    return np.asarray(drawn[odds[drawn] > 0.3])
 
 
 def _duals_by_column(instance: PoolInstance, dual_values: Floats) -> dict[str, Any]:

@@ -13,13 +13,13 @@ heaviest outliers add up to less than the whole weight, then no cover exists.
 
 The program is solved by the primal-dual hybrid gradient method of Chambolle and Pock, with diagonal
 step sizes, and with restarts from the average as in PDLP (Applegate and others). The solution need
-not be accurate, as `PackingProgram.margin` checks the resulting weights directly. `lower_bound.py`
+not be accurate, as `margin` checks the resulting weights directly. `lower_bound.py`
 calls this per radius.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -89,6 +89,10 @@ class Iterate:
         dual_values = np.zeros(len(constraints.low))
         return Iterate(shares, np.zeros(clients), dual_values, _FIRST_STEP_RATIO)
 
+    def with_rows(self, position: int, count: int) -> Iterate:
+        """Return this iterate with so many new rows of share 0, inserted at a position."""
+        return replace(self, shares=np.insert(self.shares, position, np.zeros(count)))
+
 
 class PackingProgram:
     """The linear program for one radius. `fixed` has the rows that every selection contains."""
@@ -121,45 +125,23 @@ class PackingProgram:
             The last iterate, the best weights that it gives, and their `margin`.
         """
         weights = iterate.weights
-        margin = -np.inf
+        best_margin = -np.inf
         for _ in range(restarts):
             iterate = self._run_to_restart(iterate)
             weights = self._rescale(iterate.weights, iterate.dual_values)
-            margin = self.margin(weights, iterate.dual_values)
-            unscaled_margin = self.margin(iterate.weights, iterate.dual_values)
-            if not margin >= unscaled_margin:  # also true if rescaling has produced a NaN
+            best_margin = self._margin(weights, iterate.dual_values)
+            unscaled_margin = self._margin(iterate.weights, iterate.dual_values)
+            if not best_margin >= unscaled_margin:  # also true if rescaling has produced a NaN
                 weights = iterate.weights
-                margin = unscaled_margin
-            if margin > _SUFFICIENT_MARGIN or self._is_fractional_cover(iterate.shares):
+                best_margin = unscaled_margin
+            if best_margin > _SUFFICIENT_MARGIN or self._is_fractional_cover(iterate.shares):
                 break
-        return iterate, weights, margin
+        return iterate, weights, best_margin
 
-    def margin(self, weights: Floats, dual_values: Floats, prices: Floats | None = None) -> float:
-        """Return a lower bound on the share of the weight that a feasible selection misses.
-
-        The outliers count as covered. So a positive margin proves that the radius is too short.
-
-        Args:
-            weights: The weight of each client. If all are 0, the margin is −1.
-            dual_values: The dual value of each constraint row. Only those of groups are used, as k
-                and the number of outliers are enforced exactly.
-            prices: The weight that each real row covers. By default it is computed from the matrix.
-                Pass it to check rows that the matrix lists incompletely, or another radius.
-        """
-        if not weights.any():
-            return -1.0
-        high = self._constraints.high
-        dual_values = dual_values * (np.arange(len(dual_values)) >= FIRST_GROUP)
-        if prices is None:
-            prices = self._prices(weights)[self._is_real]
-        reduced_prices = prices - self._dual_costs(dual_values)[self._is_real]
-
-        limit_terms = dual_values @ np.where(dual_values > 0, high, self._low)
-        max_covered = reduced_prices[self._fixed].sum() + limit_terms
-        reduced_prices[self._fixed] = 0.0
-        max_covered += _sum_of_largest(reduced_prices, high[REAL_ROWS] - len(self._fixed))
-        max_covered += _sum_of_largest(weights, high[SLACK_ROWS])
-        return float(1 - max_covered / weights.sum())
+    def _margin(self, weights: Floats, dual_values: Floats) -> float:
+        """Return the `margin` of these weights, on the rows of the matrix."""
+        prices = self._prices(weights)[self._is_real]
+        return margin(self._constraints, self._fixed, weights, dual_values, prices)
 
     def _usage(self, shares: Floats) -> Floats:
         """Return the sum of the shares that count towards each constraint row."""
@@ -245,6 +227,39 @@ class PackingProgram:
         return bool((self._usage(shares) <= least_coverage * high).all())
 
 
+def margin(
+    constraints: CoverConstraints, fixed: Ints, weights: Floats, dual_values: Floats, prices: Floats
+) -> float:
+    """Return the share of the weight that every feasible selection leaves uncovered.
+
+    A positive result proves the radius too short.
+
+    Args:
+        constraints: The limits on the rows.
+        fixed: The rows that every selection contains.
+        weights: The weight of each client.
+        dual_values: A dual value for each constraint row. Only those of groups are used, as k and
+            the number of outliers are enforced exactly.
+        prices: The weight that each real row covers.
+    """
+    if not weights.any():
+        return -1.0
+    high = constraints.high
+    dual_values = dual_values * (np.arange(len(dual_values)) >= FIRST_GROUP)
+    reduced_prices = prices - dual_values[constraints.of_row[: len(prices)]].sum(axis=1)
+
+    limit_terms = dual_values @ np.where(dual_values > 0, high, constraints.low.clip(0))
+    max_covered = reduced_prices[fixed].sum() + limit_terms
+    reduced_prices[fixed] = 0.0
+    max_covered += _sum_of_largest(reduced_prices, high[REAL_ROWS] - len(fixed))
+    max_covered += _sum_of_largest(weights, high[SLACK_ROWS])
+    return float(1 - max_covered / weights.sum())
+
+
 def _sum_of_largest(values: Floats, count: int) -> float:
     """Return the sum of the `count` largest positive values."""
-    return float(np.sort(values[values > 0])[::-1][:count].sum())
+    positive = values[values > 0]
+    cut = len(positive) - count
+    if count and cut > 0:
+        positive = np.partition(positive, cut)[cut:]
+    return float(positive.sum()) if count else 0.0

@@ -9,7 +9,7 @@ again. `solver.py` calls these functions.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -30,11 +30,20 @@ from submod_core.solvers.refinement.starting import add_previous_rows
 
 from .instance import PoolInstance
 from .radius_search import RadiusSearch, Trial
-from .scan import FARTHEST_FROM_GIVEN, FARTHEST_FROM_TRIAL, KCenterSummary, radius_shares
+from .scan import (
+    FARTHEST_FROM_GIVEN,
+    FARTHEST_FROM_POOL,
+    FARTHEST_FROM_TRIAL,
+    KCenterSummary,
+    radius_shares,
+)
 from .state import KCenterState, objective_of
 
 # A pool that has grown to this many times its planned size is thinned by the same factor.
 _MAX_POOL_GROWTH = 2
+# A dense pool should have a row this near to every row of the table, as a share of the radius. Its
+# selections and proofs then hold for the table, within about that share.
+_POOL_SPACING = 0.01
 
 
 def initial_state(problem: Problem, sample: Rows, feasible: Rows) -> KCenterState | InitialScan:
@@ -161,8 +170,8 @@ def close_pass(problem: Problem, state: KCenterState, summary: KCenterSummary) -
         return after
 
     start = after.incumbent if problem.facts.previous_rows else trial.selection
-    new_rows = [basis.best().without(SCORE) for basis in summary.by_name.values()]
-    pool = Rows.union([_thin_pool(problem, state), start, *new_rows])
+    spacing = _POOL_SPACING * -after.bound
+    pool = Rows.union([_thin_pool(problem, state, spacing), start, *_new_rows(summary, spacing)])
     next_trial = _search_pool(problem, pool, start, trial, -after.bound, len(after.history))
     return replace(after, pool=pool, trial=next_trial)
 
@@ -190,13 +199,29 @@ def _min_improvement(problem: Problem, state: KCenterState, selection: Rows) -> 
     return float(lost_share * warm_start.total_bonus(problem, state.value, state.bound))
 
 
-def _thin_pool(problem: Problem, state: KCenterState) -> Rows:
-    """Return the pool, or if it is too large its landmarks, its active clients and a sample."""
+def _new_rows(summary: KCenterSummary, spacing: float) -> Iterator[Rows]:
+    """Yield the scan's lists, without remote rows that are within `spacing` of the pool."""
+    for name, basis in summary.by_name.items():
+        rows = basis.best()
+        if name == FARTHEST_FROM_POOL:
+            rows = rows.take(rows[SCORE] > spacing)
+        yield rows.without(SCORE)
+
+
+def _thin_pool(problem: Problem, state: KCenterState, spacing: float) -> Rows:
+    """Return the pool, or if it is too large a sample of it with its active clients.
+
+    A dense pool keeps an ε-net with this spacing instead of the sample, as far as it fits.
+    """
     pool = state.pool
     if len(pool) <= _MAX_POOL_GROWTH * problem.pool_size:
         return pool
-    is_kept = uniform_hash(pool.keys, len(state.history)) < 1 / _MAX_POOL_GROWTH
-    is_kept |= pool.is_in(state.trial.landmarks)
+    if len(state.trial.landmarks):
+        random = np.random.default_rng([problem.request.seed, len(state.history)])
+        net = objective_of(problem).client_distances.epsilon_net(pool, spacing, random)
+        is_kept = np.bincount(net[: problem.pool_size], minlength=len(pool)) > 0
+    else:
+        is_kept = uniform_hash(pool.keys, len(state.history)) < 1 / _MAX_POOL_GROWTH
     if objective_of(problem).serves_input:
         is_kept |= pool.is_in(state.trial.critical)
     return pool.take(is_kept)

@@ -17,7 +17,7 @@ import numpy as np
 from submod_core.base.kernels.arrays import Ints, argsort_descending, no_ints
 from submod_core.base.rows.rows import Rows
 
-from .active_set import SMALL_SIZE, ActiveSet
+from .active_set import CLIENTS_PER_MEMBER, SMALL_SIZE, ActiveSet
 from .instance import MeasuredSelection, PoolInstance, first_few_of_each
 from .lower_bound import prove_lower_bound
 from .swaps import search_cover
@@ -67,7 +67,7 @@ class RadiusSearch:
 
     def __init__(self, instance: PoolInstance) -> None:
         self._instance = instance
-        self._active = ActiveSet(instance)
+        self._active = ActiveSet(instance, CLIENTS_PER_MEMBER)
 
     def run(
         self,
@@ -104,7 +104,11 @@ class RadiusSearch:
         if not is_rough and not needs_only_polish:
             best = self._shorten(best, good_enough, _FIRST_STRIDE)
 
-        proof = prove_lower_bound(instance, active, best, lower_bound, is_rough)
+        highest = best.radius
+        if is_crowded and previous and previous.radius and previous.too_short:
+            # More rows hardly change the linear program of a dense pool.
+            highest = min(highest, previous.too_short)
+        proof = prove_lower_bound(instance, active, best, (lower_bound, highest), is_rough)
 
         if is_crowded and not is_rough:
             for _ in range(_NEIGHBOURHOOD_SEARCHES):
@@ -193,16 +197,16 @@ class RadiusSearch:
         """
         instance = self._instance
         active = self._active
-        real_rows = len(instance.pool)
+        real_rows = len(active.candidates)
         outliers = argsort_descending(start.distances[active.clients])[: instance.outliers]
         slack_rows = real_rows + outliers
         rows, steps = search_cover(
             active.cover_matrix(radius),
             active.constraints(),
-            start=np.append(start.rows, slack_rows),
-            fixed=instance.fixed,
+            start=np.append(active.numbers_of(start.rows), slack_rows),
+            fixed=active.numbers_of(instance.fixed),
             weights=active.weights,
             max_steps=max_steps,
             seed=int(instance.random.integers(2**32)),
         )
-        return instance.measure(rows[rows < real_rows]), steps
+        return instance.measure(active.candidates[rows[rows < real_rows]]), steps

@@ -30,7 +30,7 @@ from .state import KCenterState, objective_of
 # the clients.
 FARTHEST_FROM_TRIAL = "trial"
 FARTHEST_FROM_GIVEN = "given"  # from the selection that `evaluate` was given
-_FARTHEST_FROM_LANDMARKS = "remote"  # rows in regions where the pool has none
+FARTHEST_FROM_POOL = "remote"  # rows in places where a dense pool has none
 _BADLY_SERVED = "badly served"  # a random sample of the rows far from the trial
 _HIGHEST_PRICED = "highest priced"
 
@@ -102,8 +102,8 @@ class KCenterScan:
                 self._distances[FARTHEST_FROM_GIVEN] = objective.distances(problem.facts.given)
                 lists[FARTHEST_FROM_GIVEN] = GreedyBasis(objective.outliers + length)
             if len(trial.landmarks) and len(state.pool) < problem.facts.usable:
-                self._distances[_FARTHEST_FROM_LANDMARKS] = objective.distances(trial.landmarks)
-                lists[_FARTHEST_FROM_LANDMARKS] = GreedyBasis(4 * length)
+                self._distances[FARTHEST_FROM_POOL] = objective.distances(state.pool)
+                lists[FARTHEST_FROM_POOL] = GreedyBasis(8 * length)
             lists[_BADLY_SERVED] = GreedyBasis(length)
 
         # A function that gives rows' prices for each radius, if the trial has a proof.
@@ -134,8 +134,7 @@ class KCenterScan:
         lists = self.summary.by_name
         for name, distances_of in self._distances.items():
             distances = distances_of(rows["features"]) if len(rows) else np.empty(0)
-            scores = distances * is_new if name == _FARTHEST_FROM_LANDMARKS else distances
-            lists[name].offer(rows, scores)
+            lists[name].offer(rows, distances)
 
             # The very farthest rows lie close together. So others are sampled, with odds that rise
             # steeply up to the trial's radius.

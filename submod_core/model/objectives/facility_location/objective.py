@@ -243,7 +243,8 @@ class FacilityLocation(Objective):
         sites = CentreIndex(geometry, site_points)
 
         def capped_distances(features: Floats) -> Floats:
-            if geometry.suits_boxes(len(features)):  # the distances are the same either way
+            # The distances are the same either way. Boxes pay only if each is near few members.
+            if geometry.suits_boxes(len(features)) and len(members) < len(features) / 8:
                 _, squared = BoxedPoints(geometry.points(features)).nearest(site_points)
                 distances = geometry.distances(squared)
             else:

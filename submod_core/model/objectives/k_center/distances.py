@@ -130,7 +130,7 @@ class ClientDistances:
             A function from sites to the covered weights, with the shape (radii, sites).
         """
         if self._has_boxed_scans:
-            return partial(self._coverage_by_boxes, clients, weights, radii)
+            return lambda sites: self.coverage_finder(sites)(clients, weights, radii)
         demand, positions = self.demand(clients)
         near_pairs = _pairs_below(demand, np.full(len(clients), np.nextafter(radii[0], np.inf)))
 
@@ -146,14 +146,18 @@ class ClientDistances:
 
         return covered_weights
 
-    def _coverage_by_boxes(
-        self, clients: Rows, weights: Floats, radii: Floats, sites: Rows
-    ) -> Floats:
-        """Return the result of `coverage` for many narrow sites, with the radii rounded up."""
+    def coverage_finder(self, sites: Rows) -> Callable[[Rows, Floats, Floats], Floats]:
+        """Return a function from the arguments of `coverage` to its result for these sites."""
+        if not self._has_boxed_scans:
+            return lambda clients, weights, radii: self.coverage(clients, weights, radii)(sites)
         geometry = self._geometry
         boxes = BoxedPoints(geometry.points(sites["features"]))
-        squared_radii = geometry.squared_radii(radii)
-        return boxes.weights_within(geometry.points(clients["features"]), weights, squared_radii)
+
+        def covered_weights(clients: Rows, weights: Floats, radii: Floats) -> Floats:
+            points = geometry.points(clients["features"])
+            return boxes.weights_within(points, weights, geometry.squared_radii(radii))
+
+        return covered_weights
 
     def sites_within(self, sites: Rows, clients: Rows, reach: float, max_length: int) -> Ragged:
         """Return for each client the positions of the sites nearer than `reach`, with distances.
