@@ -214,7 +214,9 @@ class Geometry:
     @property
     def _point_width(self) -> int:
         """The number of columns in the result of `points`."""
-        has_extra_axis = self.metric == "haversine" or (self.metric == "cosine" and self.standardizes)
+        has_extra_axis = self.metric == "haversine" or (
+            self.metric == "cosine" and self.standardizes
+        )
         return len(self._low) + 1 if has_extra_axis else len(self._low)
 
     @cached_property

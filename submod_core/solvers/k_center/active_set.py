@@ -24,7 +24,7 @@ SMALL_SIZE = 2_048
 
 # The size of the active set and of its lists, which trades the work of one cover search against the
 # number of searches.
-CLIENTS_PER_MEMBER = 30  # the usual number of active clients per selected row
+_CLIENTS_PER_MEMBER = 30  # active clients per selected row, besides `SMALL_SIZE` and the outliers
 _MAX_PAIRS = 2**23  # in all lists together
 _MIN_LIST_LENGTH = 64
 
@@ -40,8 +40,7 @@ class ActiveSet:
 
     Args:
         instance: The pool and its clients.
-        clients_per_member: How many clients may be active for each selected row, besides
-            `SMALL_SIZE` and the outliers.
+        permanent: Clients that are always active, in addition to the usual number.
 
     Attributes:
         clients: The active clients.
@@ -53,10 +52,11 @@ class ActiveSet:
         reach: The radius of the selection given to `reset`.
     """
 
-    def __init__(self, instance: PoolInstance, clients_per_member: int) -> None:
+    def __init__(self, instance: PoolInstance, permanent: Ints) -> None:
         self._instance = instance
-        size = clients_per_member * instance.matchoid.k + SMALL_SIZE + instance.outliers
-        self.max_size = min(size, len(instance.clients))
+        size = _CLIENTS_PER_MEMBER * instance.matchoid.k + SMALL_SIZE + instance.outliers
+        self.max_size = min(size + len(permanent), len(instance.clients))
+        self._permanent = permanent
         self.clients: Ints = no_ints()
         self.weights: Floats = np.empty(0)
         self.lists = _no_lists()
@@ -64,16 +64,14 @@ class ActiveSet:
         self.reach = 0.0
         self._candidate_points: Rows = instance.points.none()
 
-    def reset(
-        self, candidates: Ints, selection: MeasuredSelection, more_clients: Ints | None = None
-    ) -> None:
+    def reset(self, candidates: Ints, selection: MeasuredSelection, more_clients: Ints) -> None:
         """Rebuild the lists within a selection's radius, from its rows and these candidates.
 
         The active clients stay, with their weights reset to 1. They are joined by `more_clients`,
         and by those that the selection serves worst.
         """
         instance = self._instance
-        clients = self.clients if more_clients is None else np.append(self.clients, more_clients)
+        clients = np.concatenate([self._permanent, self.clients, more_clients])
 
         # A truncated list keeps its first candidates. So the selected rows come first, and the
         # others are shuffled to avoid bias.
@@ -121,9 +119,10 @@ class ActiveSet:
             return
 
         if len(self.clients) > self.max_size:
-            kept = np.sort(
-                argsort_descending(distances[self.clients])[: 3 * len(self.clients) // 4]
-            )
+            priorities = distances[self.clients]
+            priorities[np.isin(self.clients, self._permanent)] = np.inf
+            dropped_count = (len(self.clients) - len(self._permanent)) // 4
+            kept = np.sort(argsort_descending(priorities)[: len(self.clients) - dropped_count])
             self.clients = self.clients[kept]
             self.weights = self.weights[kept]
             self.lists = self.lists[kept]
@@ -158,6 +157,10 @@ class ActiveSet:
         pairs = Ragged.concat([self.lists, new_lists])[alternating]
         self.lists = Ragged(pairs.offsets[::2], pairs.codes, pairs.values)
         self.candidates = np.append(self.candidates, rows)
+
+    def added_clients(self) -> Ints:
+        """Return the active clients that are not permanent."""
+        return self.clients[~np.isin(self.clients, self._permanent)]
 
     def numbers_of(self, rows: Ints) -> Ints:
         """Return the positions of these rows among the candidates, to which they must belong."""

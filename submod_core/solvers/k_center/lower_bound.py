@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from submod_core.base.kernels.arrays import Floats, Ints, argsort_descending
+from submod_core.base.kernels.arrays import Floats, Ints, argsort_descending, no_ints
 from submod_core.base.rows.rows import Rows
 
-from .active_set import CLIENTS_PER_MEMBER, SMALL_SIZE, ActiveSet
+from .active_set import SMALL_SIZE, ActiveSet
 from .covers import FIRST_GROUP
 from .instance import MeasuredSelection, PoolInstance, first_few_of_each
 from .packing import Iterate, PackingProgram, margin
@@ -39,7 +39,7 @@ _MAX_RESTARTS = 60
 # landmark does. So an ε-net of clients is also made active, with ε this share of the radius.
 _CLIENT_SPACING = 0.17
 _ROUGH_CLIENT_SPACING = 0.35
-_DENSE_CLIENTS_PER_MEMBER = 100
+_MAX_NET_PER_MEMBER = 100
 _MAX_GENERATIONS = 8  # rounds of column generation for one radius
 _DENSE_RESOLUTION = 0.004  # the bisection ends once its range is this share of the radius
 
@@ -65,37 +65,38 @@ class RadiusProof(NamedTuple):
     clients: Rows
     constraint_duals: dict[str, Any]
 
+    @staticmethod
+    def none(instance: PoolInstance) -> "RadiusProof":
+        """Return the proof that rules out no radius."""
+        return RadiusProof(0.0, instance.clients.none().with_columns({"weight": np.empty(0)}), {})
+
 
 def prove_lower_bound(
     instance: PoolInstance,
-    covered: ActiveSet,
+    candidates: Ints,
+    clients: Ints,
     best: MeasuredSelection,
-    radius_range: tuple[float, float],
+    known_bound: float,
     is_rough: bool,
 ) -> RadiusProof:
     """Return the proof of the longest radius that could be ruled out.
 
     Args:
         instance: The pool and its clients.
-        covered: The active set of the cover search, from whose clients and candidates this starts.
-        best: The best selection so far.
-        radius_range: Only radii above the first of these and up to the second are tried.
+        candidates: The landmarks of a dense pool, or else all rows.
+        clients: The active clients of the cover search.
+        best: The best selection so far. Only radii below its own are tried.
+        known_bound: A radius that is already proven too short. Only longer ones are tried.
         is_rough: Whether to try fewer radii, with fewer clients.
     """
-    low, high = radius_range
-    is_dense = len(covered.candidates) < len(instance.pool)
-    if is_dense and low >= (1 - _DENSE_RESOLUTION) * high:
-        no_clients = instance.clients.none().with_columns({"weight": np.empty(0)})
-        return RadiusProof(0.0, no_clients, {})
-
-    active = ActiveSet(instance, _DENSE_CLIENTS_PER_MEMBER if is_dense else CLIENTS_PER_MEMBER)
-    clients = covered.clients
-    if is_dense:
+    net = no_ints()
+    if len(candidates) < len(instance.pool):
         spacing = (_ROUGH_CLIENT_SPACING if is_rough else _CLIENT_SPACING) * best.radius
         net = instance.distances.epsilon_net(instance.clients, spacing, instance.random)
-        clients = np.append(clients, net[: max(active.max_size - len(clients), 0)])
-    active.reset(covered.candidates, best, clients)
-    return _Bisection(instance, active, low, high).run(is_rough)
+        net = net[: _MAX_NET_PER_MEMBER * instance.matchoid.k + SMALL_SIZE]
+    active = ActiveSet(instance, permanent=net)
+    active.reset(candidates, best, clients)
+    return _Bisection(instance, active, known_bound, best.radius).run(is_rough)
 
 
 class _Bisection:

@@ -184,7 +184,9 @@ def near_matrices(first: Array, second: Array, squared_radii: Array) -> PairBatc
             yield i, batch, squared
 
 
-def _near_groups(first: Array, second: Array, squared_radii: Array) -> Iterator[tuple[Array, Array]]:
+def _near_groups(
+    first: Array, second: Array, squared_radii: Array
+) -> Iterator[tuple[Array, Array]]:
     """Divide `first` into groups, and yield each with the points of `second` that may be near it.
 
     As in a k-d tree, `first` is split recursively at the median of its axis of highest variance.
