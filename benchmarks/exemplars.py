@@ -3,9 +3,11 @@
 from functools import partial
 
 import numpy as np
+from scipy.spatial import KDTree
 
 import datasets
-from measuring import certified, tool
+from measuring import certified, timed, tool
+from submod_core import select, verify
 
 _SAMPLE = 100_000  # rows, past which a cost is estimated
 _HEADER = "input", "tool", "seconds", "GB", "cost", "certified"
@@ -37,6 +39,19 @@ def some_flights():
     return datasets.flights(20_000)[datasets.FLIGHT_FEATURES].to_numpy()
 
 
+def narrow(rows, metric):
+    """Time a run and its check, beside one assignment of all rows by scipy's k-d tree."""
+    points = datasets.clusters(rows, 3)
+    options = {"k": 100, "metric": metric}
+    select(points[:100_000], "facility-location", passes=1, **options)  # compiles
+    result, seconds = timed(select, points, "facility-location", **options)
+    report, checking = timed(verify, points, result)
+    assert not report.unconfirmed
+    _, assigning = timed(KDTree(points[result.selected]).query, points)
+    times = f"{seconds:.1f}", f"{assigning:.2f}", f"{seconds / assigning:.0f}×", f"{checking:.1f}"
+    yield f"{rows:,} × 3, {metric}", certified(result.to_dict()), *times
+
+
 _FEW = "submod, `passes=0`", *_K_MEANS, "OneBatchPAM"
 _MANY = "faiss graph and greedy", *_K_MEANS
 TABLES = {
@@ -47,6 +62,10 @@ TABLES = {
             partial(compared, "600 of 60,000 images", datasets.images, 600, _FEW),
             partial(compared, "100 of 20,000 flights", some_flights, 100, ("apricot", "FasterPAM")),
         ],
+    ),
+    "narrow": (
+        ("100 of", "certified", "seconds", "one assignment", "ratio", "verify: seconds"),
+        [partial(narrow, 5_000_000, metric) for metric in ("sqeuclidean", "euclidean")],
     ),
     "shares": (
         _HEADER,

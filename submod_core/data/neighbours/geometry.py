@@ -303,7 +303,7 @@ class Geometry:
         if max_squared > _MAX_SQUARED_CHORD_FOR_SERIES:
             return None
 
-        # 2·arcsin(√s / 2) = √s·Σ C(2n, n)·sⁿ / (16ⁿ·(2n + 1)), and each term is below half the last.
+        # 2·arcsin(√s / 2) = √s·Σ C(2n, n)·sⁿ / (16ⁿ·(2n + 1)). Each term is below half the last.
         coefficients = []
         for n in itertools.count():
             coefficient = math.comb(2 * n, n) / (16**n * (2 * n + 1))

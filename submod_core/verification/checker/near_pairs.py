@@ -154,7 +154,7 @@ def _nearest_squared(sites: Array, clients: Array) -> Array:
 
 
 def _near_pairs(first: Array, second: Array, squared_radii: Array) -> PairBatches:
-    """Yield at least all pairs first[i], second[j] within a squared distance of squared_radii[j]."""
+    """Yield at least all pairs first[i], second[j] within the squared distance squared_radii[j]."""
     padded_squared_radii = squared_radii * (1 + 1e-9)
     for i, j in _near_groups(first, second, padded_squared_radii):
         points = first.take(i, 0)
@@ -168,7 +168,7 @@ def _near_pairs(first: Array, second: Array, squared_radii: Array) -> PairBatche
 
 
 def near_matrices(first: Array, second: Array, squared_radii: Array) -> PairBatches:
-    """Yield indices i and j, and the matrix of squared distances from all first[i] to all second[j].
+    """Yield indices i and j, with the matrix of squared distances from first[i] to second[j].
 
     Together the matrices hold every pair within a squared distance of squared_radii[j], each once,
     and many others. In few dimensions, that is several times faster than listing the near pairs.

@@ -39,7 +39,7 @@ from submod_core.verification.checker.near_pairs import (
 
 from .base import Formula, LinearBound
 
-# Up to this many dimensions, a box of near rows is priced against all clients that are near the box.
+# Up to this many dimensions, a box of near rows is priced against all clients near the box.
 _MAX_WIDTH_FOR_MATRICES = 6
 
 
