@@ -8,6 +8,6 @@ start reading. The other modules fall into these groups:
     reading cells       cells, readers, features, bits, distances, items, printed_lists, text
     data in memory      tables, frames, rare_types, totals_row
     listed distances    sites, pairs, pair_sides, matrices, matching
-    notes to the user   account, advice, pair_advice
+    notes to the user   account, advice/
     other inputs        previous_selection, facts (what the survey learns)
 """

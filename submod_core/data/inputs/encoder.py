@@ -28,7 +28,8 @@ from submod_core.data.request.request import Request, RequestT
 from submod_core.data.request.sizing import check_sizes
 from submod_core.data.request.table_request import AnyRequest
 
-from .advice import HEAD_ROWS, check_not_condensed, table_advice
+from .advice import HEAD_ROWS, table_advice
+from .advice.distances import check_not_condensed
 from .columns import resolve
 from .features import FeatureReader
 from .label_types import label_types_of, with_label_types

@@ -27,7 +27,8 @@ from submod_core.data.request.request import Request
 from submod_core.data.request.table_request import TableRequest
 
 from . import cells
-from .advice import HEAD_ROWS, find_empty_triangle
+from .advice import HEAD_ROWS
+from .advice.distances import find_empty_triangle
 from .columns import SOLE_COLUMN, ColumnNames, label_columns, numeric_columns, resolve
 from .encoder import Encoder
 from .matching import match_reference_rows

@@ -25,8 +25,8 @@ from submod_core.data.request.options import required
 from submod_core.data.request.request import Request
 
 from . import cells, distances
+from .advice.pairs import pair_advice
 from .columns import ColumnNames, label_columns, non_feature_columns, numeric_columns
-from .pair_advice import pair_advice
 from .pair_sides import (
     NumberedSide,
     PairColumns,

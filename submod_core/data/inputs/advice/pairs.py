@@ -1,6 +1,6 @@
 """Looks for signs that a list of --pairs does not mean what the options say.
 
-`pairs.py` calls this once it has read all *lines*, which are the rows of the input, one for each
+The pivot calls this once it has read all *lines*, which are the rows of the input, one for each
 pair. Each heuristic gives a warning that says which option fixes the mistake: similarities read as
 distances, symmetric pairs read in one direction only, or amounts that are ignored.
 """
@@ -14,9 +14,8 @@ import pyarrow.compute as pc
 
 from submod_core.base.errors import quoted_list
 from submod_core.base.kernels.arrays import Floats, Ints, Mask
+from submod_core.data.inputs.pair_sides import NumberedSide, PairColumns
 from submod_core.data.request.request import Request
-
-from .pair_sides import NumberedSide, PairColumns
 
 # A word in a column's name that suggests similarities.
 _SIMILARITY_WORD = re.compile(
