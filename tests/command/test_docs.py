@@ -18,8 +18,10 @@ from sklearn.datasets import load_digits
 from threadpoolctl import threadpool_limits
 
 import list_options
+from command.advice_phrases import warnings_among
 from harness import ROOT, result_in, submod
 from submod_beam.command.arguments import parse
+from submod_core import Deduplication, Result
 from submod_core.model.objectives import BUILT_IN
 from text import tiny
 
@@ -36,6 +38,26 @@ def checkout(here, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
     monkeypatch.setattr(sys, "path", [*sys.path])
     monkeypatch.setenv("PYTHONPATH", "")
+
+
+@pytest.fixture(autouse=True)
+def no_warnings_on_clean_tables(monkeypatch):
+    """Fail a test if any of its results warns that a table may have been misread."""
+    notes = set()
+
+    def record_notes(result_class):
+        initialize = result_class.__init__
+
+        def initialize_and_record(result, *args, **keywords):
+            initialize(result, *args, **keywords)
+            notes.update(result.notes)
+
+        monkeypatch.setattr(result_class, "__init__", initialize_and_record)
+
+    record_notes(Result)
+    record_notes(Deduplication)
+    yield
+    assert not warnings_among(notes)
 
 
 @pytest.fixture

@@ -49,3 +49,11 @@ def test_a_stream_keeps_its_quota_when_times_gain_digits(pool_of):
     for unit in ("us", "us", "ns"):
         selector.partial_fit(pa.table({"w": [1.0], "g": pa.array([MIDNIGHT], pa.timestamp(unit))}))
     assert selector.result.value == 1
+
+
+def test_types_that_differ_after_a_head_without_one_are_refused(here):
+    columns = [pa.nulls(1), *(pa.array([MIDNIGHT], pa.timestamp(unit)) for unit in ("us", "ns"))]
+    for number, labels in enumerate(columns):
+        pq.write_table(pa.table({"w": [1.0], "g": labels}), f"{number}.parquet")
+    with pytest.raises(InputError, match=r"Column 'g' holds timestamp.* so give it one type"):
+        select_files(["0.parquet", "1.parquet", "2.parquet"], "linear", output="out", **OPTIONS)

@@ -19,6 +19,7 @@ from submod_core.base.rows.codes import Lookup
 from submod_core.base.rows.ranking import GAIN, Ranking
 from submod_core.data.neighbours.geometry import Geometry
 from submod_core.model.constraints.base import UNLIMITED
+from submod_core.model.constraints.degree import degree_limits, degrees_by_encoded_column
 from submod_core.model.constraints.groups import group_limits
 from submod_core.model.problem import Problem
 from submod_core.run.results.assignment import UNASSIGNED, Assigner
@@ -298,13 +299,14 @@ def _quota_gauges(result: Result, problem: Problem, rows: ReportRows) -> Iterato
 
 
 def _degree_gauges(problem: Problem, ranking: Ranking) -> Iterator[_GaugeGroup]:
-    """Yield the gauges of each degree constraint: one for each vertex degree in the selection."""
-    for number, constraint in enumerate(problem.request.degree):
-        degree_of_vertex = Counter(ranking.whole()[f"vertices:{number}"].codes.tolist())
-        vertices_of_degree = Counter(degree_of_vertex.values())
+    """Yield the gauges of each degree constraint: one for each degree and capacity that occur."""
+    constraints = degrees_by_encoded_column(problem.request).values()
+    for constraint, limit in zip(constraints, degree_limits(problem.request), strict=True):
+        vertices, degrees = np.unique(ranking.whole()[limit.column].codes, return_counts=True)
+        counts = Counter(zip(degrees.tolist(), limit.upper(vertices).tolist(), strict=True))
         gauges = [
-            _gauge(f"{vertices_of_degree[degree]:,} vertices", degree, 0, constraint.limit)
-            for degree in sorted(vertices_of_degree, reverse=True)
+            _gauge(f"{count:,} vertices", degree, 0, capacity, int(degrees.max()))
+            for (degree, capacity), count in sorted(counts.items(), reverse=True)
         ]
         yield _GaugeGroup(", ".join(constraint.columns), gauges[:_MAX_GAUGES])
 

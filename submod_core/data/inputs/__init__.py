@@ -7,7 +7,8 @@ start reading. The other modules fall into these groups:
     finding columns     columns, nested
     reading cells       cells, readers, features, bits, distances, items, printed_lists, text
     data in memory      tables, frames, rare_types, totals_row
-    listed distances    sites, pairs, pair_sides, matrices, matching
+    matching labels     label_sets, label_types, whole_numbers
+    pairs and matrices  sites, pairs, pair_ends, pair_sides, edge_list, matrices, matching
     notes to the user   account, advice/
     other inputs        previous_selection, facts (what the survey learns)
 """

@@ -32,8 +32,10 @@ from .advice import HEAD_ROWS, table_advice
 from .advice.distances import check_not_condensed
 from .columns import resolve
 from .features import FeatureReader
+from .label_sets import detect_label_formats
 from .label_types import label_types_of, with_label_types
 from .readers import SKIP_ADVICE, read_codes, read_numbers
+from .whole_numbers import respell_columns
 
 # The rows from which the features' typical values are estimated. A rough estimate is enough.
 _SAMPLE_ROWS = 101
@@ -53,6 +55,7 @@ class Encoder(Generic[RequestT]):
         sparse: Whether the encoded features are a `Ragged`, and not a matrix.
         has_routes: Whether they are sparse distances, which list only the clients that each row
             can serve.
+        label_types: The type to which each column of labels is converted.
         advice: Warnings for the user that the table may not suit the options.
         landmark: An array of shape (2, width), with each feature's median and median absolute
             deviation in the head. The survey looks for outliers relative to it. It is None if no
@@ -87,7 +90,7 @@ class Encoder(Generic[RequestT]):
         request = request.with_findings(width=self.width)
         self.request: RequestT = request
         self._check_features()
-        self._label_types = label_types_of(request, head)
+        self.label_types = label_types_of(request, head)
 
         self._bad_row_hint = self._choose_bad_row_hint(may_skip)
         self.advice: list[str] = []
@@ -172,7 +175,6 @@ class Encoder(Generic[RequestT]):
             InputError: A row is bad, and --on-bad-row is "fail". Or a column of labels has a type
                 that does not match the head's.
         """
-        block = with_label_types(block, self._label_types)
         faults = Faults(block)
         keys = block.first + np.arange(len(block))
         rows = Rows(keys, dict(self._encode_columns(block, faults)))
@@ -184,9 +186,16 @@ class Encoder(Generic[RequestT]):
             raise InputError(f"{first_fault}.{self._bad_row_hint}")
         return rows.take(~faults.bad), faults
 
+    def conform_labels(self, block: Block) -> Block:
+        """Return a block whose labels have the types and the spelling that the head has."""
+        block = with_label_types(block, self.label_types)
+        return respell_columns(block, self.request.found.number_suffixes)
+
     def _encode_columns(self, block: Block, faults: Faults) -> Iterator[tuple[str, Any]]:
         """Yield the name and the values of each encoded column, for good and bad rows alike."""
         request = self.request
+        as_given = block.table
+        block = self.conform_labels(block)
         if request.needs.features:
             yield "features", self._features.read(request, block, faults)
         for column in request.needs.columns:
@@ -198,7 +207,7 @@ class Encoder(Generic[RequestT]):
         for column_set in request.needs.column_sets:
             yield from column_set.encode(request, block, faults)
         if request.needs_whole_rows:
-            yield "records", Records(block.table)
+            yield "records", Records(as_given)
 
 
 def _resolve_against_head(request: AnyRequest, head: Block) -> AnyRequest:
@@ -210,7 +219,7 @@ def _resolve_against_head(request: AnyRequest, head: Block) -> AnyRequest:
     for column in request.needs.columns:
         if column.detect_format:
             request = column.detect_format(request, head)
-    return request
+    return detect_label_formats(request, _first_rows(head, HEAD_ROWS))
 
 
 def _check_dates(head: Block, name: str) -> None:

@@ -13,9 +13,6 @@ The items may be written in any of these ways:
 findings. `_read_items` then reads every block in that format.
 """
 
-import re
-from collections import Counter
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -31,6 +28,8 @@ from submod_core.data.request.table_request import AnyRequest, TableRequest
 
 from . import cells
 from .advice import HEAD_ROWS
+from .advice.lists import find_other_separator
+from .label_sets import item_columns, read_labels, read_union
 from .printed_lists import MAX_RANGE_LENGTH, WHOLE_NUMBER, expand_ranges, find_ranges, split_items
 from .readers import MATRIX_WIDTH, check_range, open_column, read_sparse, read_vectors
 
@@ -53,21 +52,22 @@ def item_labels(request: TableRequest, block: Block) -> pa.Array:
 
     The numbers inside a range such as 1-5 are not listed.
     """
-    item_columns = request.found.item_columns
-    if item_columns and request.found.are_indicators:
-        return pa.array(item_columns, pa.large_string())
+    if request.found.are_indicators:
+        return pa.array(request.found.item_columns, pa.large_string())
 
     labels = []
-    for name in item_columns or [request.items]:
-        _, items = split_items(block.table[name], request.item_separator)
+    for column in item_columns(request):
+        _, items = read_labels(request, block, column)
         labels.append(cells.to_labels(items))
     return pc.unique(pa.concat_arrays(labels))
 
 
 def _read_items(request: TableRequest, block: Block, faults: Faults) -> Ragged:
     """Return the codes of each row's distinct items, and with --amount their amounts."""
+    if request.found.are_indicators:
+        return _read_indicators(request, block, faults)
     if request.found.item_columns:
-        return _read_several_columns(request, block, faults)
+        return read_union(request, block, item_columns(request))
 
     name = required(request.items)
     if request.amount:
@@ -105,24 +105,18 @@ def _read_nonzero_positions(
     return Ragged(offsets, positions.copy())  # a contiguous copy
 
 
-def _read_several_columns(request: TableRequest, block: Block, faults: Faults) -> Ragged:
-    """Return for each row the union of its items in all columns of --items."""
+def _read_indicators(request: TableRequest, block: Block, faults: Faults) -> Ragged:
+    """Return for each row the codes of the names of the columns that say yes."""
     names = request.found.item_columns
     rows_by_column: list[Ints] = []
     codes_by_column: list[Ints] = []
     for name, name_code in zip(names, cells.codes_of(names), strict=True):
         with open_column(block, name) as column:
-            if request.found.are_indicators:
-                counts = _indicator_counts(column)
-                faults.add_in_column(~(counts >= 0), name, "is no count, and neither yes nor no")
-                rows = np.flatnonzero(counts > 0)
-                codes = np.full(len(rows), name_code)
-            else:
-                offsets, items = split_items(column, request.item_separator)
-                rows = np.arange(len(block)).repeat(np.diff(offsets))
-                codes = cells.to_codes(items)
+            counts = _indicator_counts(column)
+        faults.add_in_column(~(counts >= 0), name, "is no count, and neither yes nor no")
+        rows = np.flatnonzero(counts > 0)
         rows_by_column.append(rows)
-        codes_by_column.append(codes)
+        codes_by_column.append(np.full(len(rows), name_code))
 
     entry_rows = np.concatenate(rows_by_column)
     offsets = offsets_of(np.bincount(entry_rows, minlength=len(block)))
@@ -180,7 +174,7 @@ def _detect_text_format(request: AnyRequest, column: pa.Array, labels: pa.Array)
     if request.item_separator:
         return request
 
-    suspect = _find_other_separator(labels.to_pylist(), len(column))
+    suspect = find_other_separator(labels.to_pylist(), len(column))
     if suspect is None:
         return request
     item, separator = suspect
@@ -242,43 +236,6 @@ def _detect_ranges(request: AnyRequest, items: pa.Array) -> AnyRequest:
     return request.with_guess(
         f"{example} counts as one item. It would be a range beside some single number."
     )
-
-
-def _find_other_separator(items: list[str], cell_count: int) -> tuple[str, str] | None:
-    """Return an item that seems to list several, and the separator between those, or None.
-
-    The sign of a list is that one of its parts occurs in another item too.
-
-    Args:
-        items: The items of the first rows, as split at commas.
-        cell_count: The number of those rows.
-    """
-    distinct_items = set(items)
-    has_one_item_per_cell = len(items) <= cell_count
-    for separator in "|;\t\n/ ":
-        # If commas have already split the cells, only a typical separator is still suspect.
-        if not (has_one_item_per_cell or separator in "|;"):
-            continue
-
-        parts_by_item = {item: _split_item(item, separator) for item in sorted(distinct_items)}
-        part_counts = Counter(part for parts in parts_by_item.values() for part in parts)
-        for item, parts in parts_by_item.items():
-            is_shared = [part_counts[part] > 1 for part in parts]
-            if len(parts) <= 1 or not any(is_shared):
-                continue
-            # Names have spaces and slashes too, so those need further evidence: a part that is an
-            # item by itself, or parts that all recur.
-            is_unlike_name = (
-                separator not in "/ " or len(parts) > 3 or re.fullmatch("[0-9 ]+", item)
-            )
-            if is_unlike_name or parts & distinct_items or all(is_shared):
-                return item, separator
-    return None
-
-
-def _split_item(item: str, separator: str) -> set[str]:
-    parts = {part.strip() for part in item.split(separator)}
-    return parts - {""}
 
 
 def _detect_fingerprint(

@@ -3,11 +3,13 @@
 A group or an item is known by its text. For numbers, that text does not depend on the type. For
 times it does: a time in nanoseconds has three more digits than in microseconds. And `true` is not
 `1`. Files and batches often differ in just these ways, which would split one group into two. So
-such columns are converted to the type that they have in the table's head.
+such columns are converted to the type that they have in the table's head. Timestamps that name
+one set of things, such as the two ends of an edge, are all converted to the first column's type.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import combinations
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -18,6 +20,7 @@ from submod_core.data.request.table_request import TableRequest
 
 from .cells import is_list, to_plain_array
 from .columns import label_columns
+from .label_sets import label_sets
 
 
 def label_types_of(request: TableRequest, head: Block) -> dict[str, pa.DataType]:
@@ -26,7 +29,36 @@ def label_types_of(request: TableRequest, head: Block) -> dict[str, pa.DataType]
     names = set(label_columns(request)) & set(schema.names)
     if not request.reads_ids:
         names.discard(request.id or "")
-    return {name: schema.field(name).type for name in names}
+    types = {name: schema.field(name).type for name in names}
+    for columns in label_sets(request):
+        types |= shared_time_types(schema, [column.name for column in columns])
+    return types
+
+
+def shared_time_types(schema: pa.Schema, names: Iterable[str]) -> dict[str, pa.DataType]:
+    """Return one type for those of the named columns that hold timestamps: the first one's."""
+    types = {name: _label_type(schema.field(name).type) for name in names}
+    first = next(filter(pa.types.is_timestamp, types.values()), None)
+    if first is None:
+        return {}
+    return {
+        name: first
+        for name, own in types.items()
+        if pa.types.is_timestamp(own) and _has_zone(own) == _has_zone(first)
+    }
+
+
+def check_types_agree(name: str, types: Iterable[pa.DataType]) -> None:
+    """Raise an `InputError` if equal labels have different texts in two of a column's types.
+
+    This is for a column that has no type in the head, and so cannot be converted to it.
+    """
+    for first, second in combinations(sorted(types, key=str), 2):
+        if _changes_text(_label_type(first), _label_type(second)):
+            raise InputError(
+                f"Column {name!r} holds {first} in some rows, and {second} in others. Equal "
+                "labels would count as different ones, so give it one type."
+            )
 
 
 def with_label_types(block: Block, types: Mapping[str, pa.DataType]) -> Block:

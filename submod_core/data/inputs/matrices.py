@@ -30,6 +30,7 @@ from . import cells
 from .advice import HEAD_ROWS
 from .advice.distances import find_empty_triangle
 from .columns import SOLE_COLUMN, ColumnNames, label_columns, numeric_columns, resolve
+from .edge_list import pivot_edges
 from .encoder import Encoder
 from .matching import match_reference_rows
 from .pair_sides import (
@@ -42,7 +43,7 @@ from .pair_sides import (
     weigh_clients,
 )
 from .pairs import pivot_pairs
-from .sites import Pivot, append_routes, as_distances, sparse_routes
+from .sites import Pivot, append_routes, as_distances, has_edges, sparse_routes
 
 MIRRORED_NOTE = "Half of the matrix is empty, so it is read as a mirror of the other half."
 
@@ -70,6 +71,8 @@ def pivot_input(request: Request, blocks: Iterable[Block], reference: Iterable[B
         blocks: All blocks of the input.
         reference: All blocks of --reference, or none if that is not given.
     """
+    if has_edges(request):
+        return pivot_edges(request, blocks)
     if request.pairs:
         return pivot_pairs(request, blocks, reference)
     return _pivot_matrix(request, blocks, reference)

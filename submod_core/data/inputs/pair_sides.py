@@ -216,7 +216,7 @@ def add_site_columns(
         if is_missing and (request.undirected or request.transpose):
             raise InputError(f"Give a table of the sites with their {name!r} as --reference.")
 
-    return _restore_integer_names(sites, site_column)
+    return restore_integer_names(sites, site_column)
 
 
 def _find_column(columns: list[str], spellings: list[str]) -> str | None:
@@ -225,7 +225,7 @@ def _find_column(columns: list[str], spellings: list[str]) -> str | None:
     return matches[0] if matches else None
 
 
-def _restore_integer_names(sites: pa.Table, site_column: str) -> pa.Table:
+def restore_integer_names(sites: pa.Table, site_column: str) -> pa.Table:
     """Turn the sites' names from text into integers, if all are canonical non-negative integers."""
     codes = cells.to_codes(sites[site_column])
     if cells.is_text(sites[site_column].type) and (codes >= 0).all():

@@ -27,6 +27,7 @@ from submod_core.data.request.request import Request
 from . import cells, distances
 from .advice.pairs import pair_advice
 from .columns import ColumnNames, label_columns, non_feature_columns, numeric_columns
+from .pair_ends import with_agreeing_ends
 from .pair_sides import (
     NumberedSide,
     PairColumns,
@@ -37,7 +38,15 @@ from .pair_sides import (
     weigh_clients,
 )
 from .readers import SKIP_ADVICE, check_range, open_column, read_codes
-from .sites import Pivot, append_routes, as_distances, has_items, sparse_routes
+from .sites import (
+    Pivot,
+    amount_column,
+    append_routes,
+    as_distances,
+    has_edges,
+    has_items,
+    sparse_routes,
+)
 
 # A nearest-neighbour search that finds too few hits pads its output with the id −1, at a distance
 # of at least this.
@@ -45,7 +54,7 @@ _PADDING_DISTANCE = 2**31 - 1
 
 
 @dataclass(eq=False)
-class _PairList:
+class PairList:
     """The good lines of the input. With --undirected, each is held once in each direction.
 
     Attributes:
@@ -75,7 +84,7 @@ def pivot_pairs(request: Request, blocks: Iterable[Block], reference: Iterable[B
         InputError: A line is bad, the lines contradict each other, or there are none.
     """
     notes: list[str] = []
-    pair_list = _load_pairs(request, blocks, notes)
+    pair_list = load_pairs(request, blocks, notes)
     columns = pair_list.columns
     reference_table = load_reference(reference, notes)
     notes += pair_advice(request, columns, pair_list.sites, pair_list.clients, pair_list.values)
@@ -90,7 +99,7 @@ def pivot_pairs(request: Request, blocks: Iterable[Block], reference: Iterable[B
     pairs = pair_list.sites.of_line.astype(np.int64) * len(clients) + pair_list.clients.of_line
     if has_items(request):
         amounts = None if columns.value is None else pair_list.values
-        routes = _item_lists(len(sites), pair_list.clients.labels, pairs, amounts)
+        routes = item_lists(len(sites), pair_list.clients.labels, pairs, amounts)
         top_similarity = 0.0
         radius = None
     else:
@@ -118,7 +127,7 @@ def pivot_pairs(request: Request, blocks: Iterable[Block], reference: Iterable[B
     )
 
 
-def _load_pairs(request: Request, blocks: Iterable[Block], notes: list[str]) -> _PairList:
+def load_pairs(request: Request, blocks: Iterable[Block], notes: list[str]) -> PairList:
     """Read and check all blocks, and append notes on them and on any lines that were left out."""
     columns = None
     collectors: list[SideCollector] = []
@@ -128,7 +137,8 @@ def _load_pairs(request: Request, blocks: Iterable[Block], notes: list[str]) -> 
     padding_count = 0
     first_fault = None
 
-    for block in blocks:
+    is_one_set = request.undirected or has_edges(request)
+    for block in with_agreeing_ends(blocks, required(request.pairs), is_one_set, notes):
         if columns is None:
             columns = _find_columns(request, block)
             collectors = _make_collectors(request, block, columns)
@@ -164,7 +174,7 @@ def _load_pairs(request: Request, blocks: Iterable[Block], notes: list[str]) -> 
         )
 
     sites, clients = (collector.finish() for collector in collectors)
-    return _PairList(columns, sites, clients, np.concatenate(value_parts), line_count)
+    return PairList(columns, sites, clients, np.concatenate(value_parts), line_count)
 
 
 def _find_columns(request: Request, block: Block) -> PairColumns:
@@ -175,7 +185,8 @@ def _find_columns(request: Request, block: Block) -> PairColumns:
     names = ColumnNames(block.table.column_names, block.source)
     site, client = (names.one(name) for name in required(request.pairs))
     if has_items(request):
-        return PairColumns(site, client, names.one(request.amount) if request.amount else None)
+        amounts = amount_column(request)
+        return PairColumns(site, client, names.one(amounts) if amounts else None)
 
     other_options = [site, client, request.id, request.reference_weight, *label_columns(request)]
     other_options += numeric_columns(request.with_options(features=()))
@@ -248,7 +259,8 @@ def _check_lines(
             values = cells.to_numbers(column)
             distances.check_gap_markers(column, values, columns.value, faults)
         if has_items(request):
-            faults.add_in_column(~np.isfinite(values), columns.value, "is no amount")
+            fault = "is no weight" if has_edges(request) else "is no amount"
+            faults.add_in_column(~np.isfinite(values), columns.value, fault)
         values = distances.normalize(np.where(is_padding, np.inf, values), largest=np.ones(1))
         low = -MAX_MAGNITUDE if request.similarities else 0.0
         check_range(distances.zero_gaps(values)[:, None], columns.value, faults, low)
@@ -292,7 +304,7 @@ def _add_self_pairs(
 
 def _merge_repeats(
     request: Request,
-    pair_list: _PairList,
+    pair_list: PairList,
     client_count: int,
     pairs: Ints,
     pair_distances: Floats,
@@ -329,7 +341,7 @@ def _merge_repeats(
     return pairs[is_first], pair_distances[is_first]
 
 
-def _item_lists(
+def item_lists(
     row_count: int, item_labels: pa.Array, pairs: Ints, amounts: Floats | None
 ) -> pa.Array:
     """Return each row's distinct items: as a list, or as a map to the sum of each one's amounts."""

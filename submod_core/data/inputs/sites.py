@@ -7,7 +7,8 @@ a `Pivot`, and the run then reads that in place of the input. Its terms are:
     client   what a site serves
     route    a client that a site can serve, with the distance to it
 
-For coverage, the sites are the rows to select from, and the clients are their items.
+For coverage, the sites are the rows to select from, and the clients are their items. For
+`cut`, both are the nodes of a graph, and the routes are its edges.
 
 This module declares the options for such input, derives the requests for the tables before and
 after the conversion, and has the steps that both conversions share.
@@ -45,21 +46,21 @@ def _parse_pair_columns(label: str, value: Any) -> tuple[str, ...]:
 
 
 class PairOptions(TypedDict, total=False):
-    """The option for input in long format, with distances or with items."""
+    """The option for input in long format, with distances, items or edges."""
 
     pairs: Annotated[
         Names,
         Option(
             "SITE,CLIENT",
             "the input has a line for each pair, with its distance in --features; "
-            "coverage: a line for each item of a row",
+            "coverage: a line for each item of a row; cut: a line for each edge",
             _parse_pair_columns,
         ),
     ]
 
 
-class ListedOptions(PairOptions, total=False):
-    """The options of the objectives that can take their distances from the input itself."""
+class UndirectedOptions(PairOptions, total=False):
+    """The options for pairs whose two ends may be of one kind."""
 
     undirected: Annotated[
         bool,
@@ -67,6 +68,11 @@ class ListedOptions(PairOptions, total=False):
             "", "each of the --pairs counts both ways, and a row serves itself", check_bool, False
         ),
     ]
+
+
+class ListedOptions(UndirectedOptions, total=False):
+    """The options of the objectives that can take their distances from the input itself."""
+
     similarities: Annotated[
         bool,
         Option(
@@ -116,12 +122,23 @@ class Pivot:
 
 def is_pivoted(request: TableRequest) -> bool:
     """Return whether a request is for a table of sites, as `site_request` returns one."""
-    return ROUTES in (*request.features, request.items)
+    return ROUTES in (*request.features, request.items, request.options.get("neighbors"))
 
 
 def has_items(request: TableRequest) -> bool:
-    """Return whether the pairs of a request list items to cover, and not distances."""
+    """Return whether the pairs of a request list items or edges, and not distances."""
     return request.metric != "precomputed"
+
+
+def has_edges(request: TableRequest) -> bool:
+    """Return whether the pairs of a request are the edges of a graph to cut."""
+    reads_edges = any(column.name == "edges" for column in request.needs.columns)
+    return reads_edges and bool(request.pairs) and request.options["neighbors"] in (None, ROUTES)
+
+
+def amount_column(request: Request) -> str | None:
+    """Return the column with the amount of each listed item, or the weight of each listed edge."""
+    return request.column_named_by("edge_weights") if has_edges(request) else request.amount
 
 
 def pre_pivot_request(request: Request) -> TableRequest:
@@ -133,7 +150,7 @@ def pre_pivot_request(request: Request) -> TableRequest:
         request = request.with_options(features=("*",))  # any column may be the distance
     ends = request.pairs or ()
     labels = [*ends, request.id, *label_columns(request)]
-    numbers = [*numeric_columns(request), request.reference_weight, request.amount]
+    numbers = [*numeric_columns(request), request.reference_weight, amount_column(request)]
     return TableRequest.to_read_all(numbers, labels, present=ends)
 
 
@@ -157,6 +174,8 @@ def site_request(request: Request, summary: dict[str, Any], clients: Any) -> Req
         clients: The table of clients, in any form that --reference takes.
     """
     request = request.with_options(id=summary["id"])
+    if has_edges(request):
+        return request.with_options(neighbors=ROUTES)
     if has_items(request):
         # Giving a separator turns off all guesses about how the items are written.
         return request.with_options(items=ROUTES, item_separator=",")

@@ -1,25 +1,32 @@
 """--degree: rows are the edges of a graph or hypergraph, and the selection must be a b-matching.
 
-Each vertex may be in at most b selected edges. That is one uniform matroid for each vertex, and an
-edge with r vertices takes part in r of them, so the constraint is an r-matchoid. The code treats it
-as a limit on groups, in which the groups are the vertices and a row is in several of them.
+Each vertex may be in at most b selected edges, unless it has a capacity of its own. That is one
+uniform matroid for each vertex, and an edge with r vertices takes part in r of them, so the
+constraint is an r-matchoid. The code treats it as a limit on groups, in which the groups are the
+vertices and a row is in several of them.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Annotated, Any, TypedDict
 
 import numpy as np
 
+from submod_core.base.errors import InputError, quoted
 from submod_core.base.kernels.arrays import Ints
 from submod_core.base.rows.block import Block, Faults
-from submod_core.base.rows.codes import as_sets
 from submod_core.base.rows.ranking import Ranking
-from submod_core.base.rows.rows import Ragged, Rows
+from submod_core.base.rows.rows import Rows
 from submod_core.data.inputs import cells
 from submod_core.data.inputs.facts import Facts
-from submod_core.data.inputs.printed_lists import split_items
-from submod_core.data.inputs.readers import open_column, read_codes
-from submod_core.data.request.constraint_options import Degree, Limits, parse_named_limits
+from submod_core.data.inputs.label_sets import edge_columns, read_union
+from submod_core.data.request.constraint_options import (
+    Degree,
+    Limits,
+    VertexCapacity,
+    is_mapping,
+    parse_named_limits,
+)
 from submod_core.data.request.needs import ColumnLookup, ColumnSet, Needs
 from submod_core.data.request.options import Option, check_count, parse_names
 from submod_core.data.request.request import Request
@@ -50,7 +57,8 @@ class DegreeLimit(Matroid):
 
         def find_evicted(rows: Rows) -> Ints:
             vertices = limit.groups(rows)
-            full_entries = np.flatnonzero(occupancy.count(vertices.codes) >= limit.default_upper)
+            capacities = limit.upper(vertices.codes)
+            full_entries = np.flatnonzero(occupancy.count(vertices.codes) >= capacities)
             edges = vertices.owners[full_entries]
             ends = full_entries - vertices.offsets[edges]  # each vertex's position in its edge
 
@@ -68,14 +76,50 @@ class DegreeLimit(Matroid):
         return [Quotas([], k), self]
 
 
-def _parse_degrees(label: str, value: Any) -> tuple[Degree, ...]:
-    """Parse a mapping from columns to limits, or one or more texts such as "u,v=2"."""
-    if isinstance(value, tuple) and all(isinstance(entry, Degree) for entry in value):
+def _parse_degrees(label: str, value: Any) -> tuple[Degree | VertexCapacity, ...]:
+    """Parse texts such as "u,v=2" and "u,v:hub=5", or mappings such as {"u,v": {"hub": 5}}.
+
+    A name of the form `COLS:VERTEX` is split later, by `_resolve_entry`. A column's name may
+    contain a colon, so the split depends on which columns the table has.
+    """
+    if isinstance(value, tuple) and all(isinstance(one, Degree | VertexCapacity) for one in value):
         return value
-    pairs = parse_named_limits(label, value, "COLS=N")
-    return tuple(
-        Degree(parse_names(label, columns), check_count(label, limit)) for columns, limit in pairs
-    )
+
+    entries: list[Degree | VertexCapacity] = []
+    for names, limit in parse_named_limits(label, value, "COLS=N or COLS:VERTEX=N"):
+        columns = parse_names(label, names)
+        if isinstance(names, str) and ":" in names:
+            columns = tuple(names.split(","))  # the spaces may be part of a vertex's name
+        if not is_mapping(limit):
+            entries.append(Degree(columns, check_count(label, limit)))
+            continue
+        for vertex, capacity in limit.items():
+            entries.append(VertexCapacity(columns, vertex, check_count(label, capacity)))
+    return tuple(entries)
+
+
+def _resolve_entry(entry: Degree | VertexCapacity, table: ColumnLookup) -> Degree | VertexCapacity:
+    """Return an entry with the table's spelling of its columns, and any `COLS:VERTEX` split in two.
+
+    The split is at the first colon that ends a list of the table's columns.
+    """
+    name = ",".join(entry.columns)
+    try:
+        return replace(entry, columns=table.match_all(entry.columns))
+    except InputError:
+        if isinstance(entry, VertexCapacity) or ":" not in name:
+            raise
+
+    colons = [position for position, letter in enumerate(name) if letter == ":"]
+    errors = []
+    for colon in colons:
+        try:
+            columns = table.match_all(name[:colon].split(","))
+        except InputError as error:
+            errors.append(error)
+        else:
+            return VertexCapacity(columns, name[colon + 1 :], entry.limit)
+    raise errors[0]
 
 
 class DegreeOptions(TypedDict, total=False):
@@ -84,8 +128,8 @@ class DegreeOptions(TypedDict, total=False):
     degree: Annotated[
         Limits,
         Option(
-            "COLS=N",
-            "rows are edges, and each vertex is in at most N of them",
+            "COLS[:VERTEX]=N",
+            "rows are edges, and each vertex, or that one, is in at most N of them",
             _parse_degrees,
             default=(),
             repeatable=True,
@@ -94,46 +138,61 @@ class DegreeOptions(TypedDict, total=False):
 
 
 class _VertexColumns(ColumnSet):
-    """Encodes one column for each --degree, with the list of each edge's vertices."""
+    """Encodes one column for each constraint, with the list of each edge's vertices."""
 
     def roles(self, request: TableRequest) -> dict[str, str]:
-        degrees = ConstraintValues.of(request).degree
-        return {name: "degree" for degree in degrees for name in degree.columns}
+        entries = ConstraintValues.of(request).degree
+        return {name: "degree" for entry in entries for name in entry.columns}
 
     def resolve(self, request: AnyRequest, table: ColumnLookup) -> AnyRequest:
-        degrees = ConstraintValues.of(request).degree
-        resolved = [Degree(table.match_all(degree.columns), degree.limit) for degree in degrees]
-        return request.with_options(degree=tuple(resolved))
+        entries = ConstraintValues.of(request).degree
+        return request.with_options(degree=tuple(_resolve_entry(one, table) for one in entries))
 
     def encode(
         self, request: TableRequest, block: Block, faults: Faults
     ) -> Iterator[tuple[str, Any]]:
-        for column, degree in _by_encoded_column(request).items():
-            yield column, _read_vertices(block, degree.columns)
+        for column, degree in degrees_by_encoded_column(request).items():
+            yield column, read_union(request, block, edge_columns(request, degree.columns))
 
 
-def _read_vertices(block: Block, columns: tuple[str, ...]) -> Ragged:
-    """Return the distinct vertices of each edge, from one column of lists or one column per end."""
-    with open_column(block, columns[0]) as column:
-        if len(columns) == 1 and (cells.is_list(column.type) or cells.is_text(column.type)):
-            offsets, vertices = split_items(column, None)
-            return as_sets(offsets, cells.to_codes(vertices))
+def degrees_by_encoded_column(request: TableRequest) -> dict[str, Degree]:
+    """Return the general entry of each constraint, by the name of its encoded column.
 
-    ends = np.stack([read_codes(block, name) for name in columns], axis=1)
-    offsets = np.arange(len(block) + 1) * len(columns)
-    return as_sets(offsets, ends.reshape(-1))
-
-
-def _by_encoded_column(request: TableRequest) -> dict[str, Degree]:
-    """Return each --degree by the name of its encoded column."""
-    degrees = ConstraintValues.of(request).degree
+    Columns that have only entries for single vertices get a general one with no limit.
+    """
+    entries = ConstraintValues.of(request).degree
+    degrees = [entry for entry in entries if isinstance(entry, Degree)]
+    for entry in entries:
+        if all(set(entry.columns) != set(degree.columns) for degree in degrees):
+            degrees.append(Degree(entry.columns, UNLIMITED))
     return {f"vertices:{number}": degree for number, degree in enumerate(degrees)}
 
 
+def _capacities_by_code(request: Request, degree: Degree) -> dict[int, int]:
+    """Return the capacity of each vertex that has its own in a constraint.
+
+    Raises:
+        InputError: A vertex has two different ones.
+    """
+    capacities: dict[int, int] = {}
+    for entry in request.degree:
+        if isinstance(entry, Degree) or set(entry.columns) != set(degree.columns):
+            continue
+        code = int(cells.codes_of([entry.vertex])[0])
+        if capacities.setdefault(code, entry.limit) != entry.limit:
+            raise InputError(
+                f"--degree gives {quoted(entry.vertex)} two limits: {capacities[code]} and "
+                f"{entry.limit}."
+            )
+    return capacities
+
+
 def degree_limits(request: Request) -> list[GroupLimit]:
-    """Return each --degree as a limit whose groups are the vertices."""
-    degrees = _by_encoded_column(request)
-    return [GroupLimit(column, degree.limit) for column, degree in degrees.items()]
+    """Return each constraint as a limit whose groups are the vertices."""
+    return [
+        GroupLimit(column, degree.limit, _capacities_by_code(request, degree))
+        for column, degree in degrees_by_encoded_column(request).items()
+    ]
 
 
 def _build(request: Request, facts: Facts) -> list[Matroid]:
@@ -147,27 +206,41 @@ def _describe(degree: Degree) -> str:
 
 def _certificate_entries(request: Request) -> dict[str, Any]:
     counts = []
-    for column, degree in _by_encoded_column(request).items():
+    for column, degree in degrees_by_encoded_column(request).items():
+        capacities = sorted(_capacities_by_code(request, degree).items())
+        groups = [{"code": code, **stated_bounds(0, capacity)} for code, capacity in capacities]
         bounds = stated_bounds(0, degree.limit)
-        counts.append({"column": column, "name": _describe(degree), **bounds, "groups": []})
+        counts.append({"column": column, "name": _describe(degree), **bounds, "groups": groups})
     return {"counts": counts}
 
 
 def _violations(request: Request, _: Facts, rows: Ranking) -> Iterator[str]:
     for limit in degree_limits(request):
-        if not Quotas([limit]).allows(rows.whole()):
-            yield f"a vertex is in more than {limit.default_upper} rows, which --degree forbids"
+        vertices, degrees = np.unique(limit.groups(rows.whole()).codes, return_counts=True)
+        capacities = limit.upper(vertices)
+        exceeded = capacities[degrees > capacities]
+        if len(exceeded):
+            yield f"a vertex is in more than {exceeded.min()} rows, which --degree forbids"
 
 
 def _requirements(request: Request) -> dict[str, str]:
-    return {
-        column: f"each vertex in at most {degree.limit:,} ({_describe(degree)})"
-        for column, degree in _by_encoded_column(request).items()
-    }
+    requirements = {}
+    for column, degree in degrees_by_encoded_column(request).items():
+        has_exceptions = bool(_capacities_by_code(request, degree))
+        limit = "within its limit" if has_exceptions else f"in at most {degree.limit:,}"
+        requirements[column] = f"each vertex {limit} ({_describe(degree)})"
+    return requirements
 
 
-def _to_json(degrees: tuple[Degree, ...]) -> list[list[Any]]:
-    return [[list(degree.columns), degree.limit] for degree in degrees]
+def _to_json(entries: tuple[Degree | VertexCapacity, ...]) -> list[list[Any]]:
+    """Return [columns, limit] for each entry. Any vertex follows its last column, as in "v:hub"."""
+    stored = []
+    for entry in entries:
+        columns = list(entry.columns)
+        if isinstance(entry, VertexCapacity):
+            columns[-1] += f":{cells.texts_of([entry.vertex])[0]}"
+        stored.append([columns, entry.limit])
+    return stored
 
 
 def _from_json(stored: list[list[Any]]) -> tuple[Degree, ...]:
@@ -184,6 +257,7 @@ DECLARATION = ConstraintDeclaration(
     is_matroid=True,
     is_linear=True,
     position=Position.LAST,
+    shared_options=("item_separator",),
     to_json={"degree": _to_json},
     from_json={"degree": _from_json},
 )

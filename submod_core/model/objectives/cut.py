@@ -1,9 +1,10 @@
-"""The objective `cut`: the maximum directed cut of a graph whose rows list their own edges.
+"""The objective `cut`: the maximum directed cut of a graph.
 
     f(S) = Σ w over the edges u → v with u ∈ S and v ∉ S
 
 Each row is a node, which --id names. --neighbors lists the heads of its edges, and a head need not
-be a row of the table. f is not monotone.
+be a row of the table. With --pairs, the input is an edge list, which is first pivoted into such a
+table. f is not monotone.
 
 Let [u ∈ T] be 1 if u is in the set of rows T, and 0 otherwise. For a multiplier θ from 0 to w, an
 edge of weight w contributes at most w·[u ∈ T] + θ·(1 − [u ∈ T] − [v ∈ T]). So the upper bound is
@@ -25,8 +26,10 @@ from submod_core.base.rows.codes import EMPTY, Lookup, Numbering, as_sets
 from submod_core.base.rows.rows import Ragged, Rows
 from submod_core.data.inputs import cells
 from submod_core.data.inputs.facts import Facts
+from submod_core.data.inputs.label_sets import node_columns, read_labels
 from submod_core.data.inputs.printed_lists import split_items
-from submod_core.data.inputs.readers import check_entries, open_column, read_codes
+from submod_core.data.inputs.readers import check_entries, open_column, read_codes, read_sparse
+from submod_core.data.inputs.sites import ROUTES, UndirectedOptions
 from submod_core.data.request.needs import Column, Needs
 from submod_core.data.request.options import Option, OptionValues, check_text, required
 from submod_core.data.request.request import Request
@@ -180,7 +183,7 @@ class _SubgraphEvaluator(Evaluator):
         return float(self._gains[row])
 
 
-class CutOptions(ListOptions, total=False):
+class CutOptions(ListOptions, UndirectedOptions, total=False):
     """The options of `cut`."""
 
     neighbors: Annotated[str, Option("COL", "cut: the ids that a row has an edge to", check_text)]
@@ -201,9 +204,9 @@ def _read_nodes(request: TableRequest, block: Block, faults: Faults) -> Ints:
 def _read_edges(request: TableRequest, block: Block, faults: Faults) -> Ragged:
     """Return each row's edges. Self-loops are dropped, and parallel edges are summed."""
     options = _CutValues.of(request)
-    with open_column(block, required(options.neighbors)) as column:
-        offsets, neighbours = split_items(column, request.item_separator)
-        heads = Ragged(offsets, cells.to_codes(neighbours))
+    _, neighbour_column = node_columns(request)
+    offsets, neighbours = read_labels(request, block, neighbour_column)
+    heads = Ragged(offsets, cells.to_codes(neighbours))
     nodes = read_codes(block, required(request.id))
     faults.add_in_column(nodes == EMPTY, required(request.id), "names no node")
 
@@ -212,6 +215,11 @@ def _read_edges(request: TableRequest, block: Block, faults: Faults) -> Ragged:
         weights = _read_edge_weights(request, block, heads, faults)
     is_loop = heads.codes == nodes[heads.owners]
     return as_sets(offsets, np.where(is_loop, EMPTY, heads.codes), weights)
+
+
+def _read_pivoted_edges(_: TableRequest, block: Block, faults: Faults) -> Ragged:
+    """Return each node's edges in the pivot of an edge list, which has no loops or repeats."""
+    return read_sparse(block, ROUTES, faults, low=0.0)
 
 
 def _read_edge_weights(
@@ -243,13 +251,37 @@ def _check_nodes_differ(request: Request, sample: Rows) -> None:
         )
 
 
+def _is_edge_list(request: Request) -> bool:
+    """Return whether --pairs lists the edges. In a sum, it may be for another term.
+
+    Raises:
+        InputError: The options for an edge list and for lists of neighbours are mixed.
+    """
+    if request.undirected and not request.pairs:
+        raise InputError("--undirected applies only with --pairs.")
+    if not request.pairs:
+        return False
+
+    has_neighbours = _CutValues.of(request).neighbors is not None
+    has_other_terms = any(term.kind != "cut" for term in request.terms)
+    if has_neighbours and not has_other_terms:
+        raise InputError("cut takes its edges from either --pairs or --neighbors. Leave one out.")
+    if has_other_terms and not has_neighbours:
+        raise InputError("In a sum, cut needs a row for each node, with --id and --neighbors.")
+    return not has_neighbours
+
+
 def _needs(request: Request) -> Needs:
-    if request.id is None:
-        raise InputError("cut needs --id: the column of the names that --neighbors lists.")
-    columns = (
-        Column("id", _read_nodes, labels=("id",)),
-        Column("edges", _read_edges, labels=("neighbors", "edge_weights")),
-    )
+    if _is_edge_list(request):
+        edges = Column("edges", _read_pivoted_edges, labels=("neighbors",))
+    elif request.id is None:
+        raise InputError(
+            "cut needs --id: the column of the names that --neighbors lists. For a table with a "
+            "line for each edge, give --pairs U,V."
+        )
+    else:
+        edges = Column("edges", _read_edges, labels=("neighbors", "edge_weights"))
+    columns = (Column("id", _read_nodes, labels=("id",)), edges)
     return Needs(columns=columns, sample_checks=(_check_nodes_differ,), may_be_non_monotone=True)
 
 

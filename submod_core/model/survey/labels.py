@@ -1,73 +1,148 @@
-"""Heuristics that spot likely mistakes among the labels of a quota's groups.
+"""What the survey gathers about labels and edges, in order to warn of likely mistakes.
 
-They never change how rows are grouped. The survey only turns their findings into notes for the
-user.
+None of it changes the problem. The checks themselves are in `data/inputs/advice/`.
 """
 
-import re
-import unicodedata
-from collections import defaultdict
+from __future__ import annotations
+
+import heapq
+from collections import Counter, defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
 
-from submod_core.base.errors import quoted
-from submod_core.data.inputs.columns import fold_name
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-
-def notes_on_labels(column: str, labels: list[str]) -> Iterator[str]:
-    """Yield a note if a label seems to list several groups, and one if two labels look alike."""
-    list_like = _find_list_like(labels)
-    if list_like:
-        yield (
-            f"{quoted(list_like)} in column {column!r} counts as one group. If such a row "
-            f"takes a place in any one of the groups that it lists, add --slots {column}. If "
-            f"it takes one in each, give --degree {column}=N."
-        )
-    look_alikes = _find_look_alikes(labels)
-    if look_alikes:
-        first, second = look_alikes
-        # Labels that differ only in their Unicode form look the same unless they are escaped.
-        show = ascii if _normalized(first) == _normalized(second) else quoted
-        yield f"{show(first)} and {show(second)} in column {column!r} count as different groups."
-
-
-def _normalized(label: str) -> str:
-    return unicodedata.normalize("NFKC", label)
-
-
-def _find_look_alikes(labels: list[str]) -> tuple[str, str] | None:
-    """Return two labels that differ only in case, spacing, a final period or Unicode form."""
-    first_by_folded: dict[str, str] = {}
-    for label in sorted(labels):
-        folded = fold_name(_normalized(label)).rstrip(".")
-        first = first_by_folded.setdefault(folded, label)
-        if first != label:
-            return first, label
-    return None
+from submod_core.base.rows.block import Block
+from submod_core.base.rows.rows import Rows
+from submod_core.data.inputs import cells
+from submod_core.data.inputs.advice import graphs
+from submod_core.data.inputs.advice.head import SAMPLE_ROWS
+from submod_core.data.inputs.advice.labels import skipped_group_advice, vertex_advice
+from submod_core.data.inputs.encoder import Encoder
+from submod_core.data.inputs.facts import Facts
+from submod_core.data.inputs.label_sets import (
+    LabelColumn,
+    LabelSet,
+    edge_columns,
+    node_columns,
+    read_labels,
+    vertex_sets,
+)
+from submod_core.data.inputs.label_types import check_types_agree
+from submod_core.data.request.constraint_options import VertexCapacity
+from submod_core.data.request.request import Request
+from submod_core.data.request.sizing import MAX_GROUPS
+from submod_core.model.constraints.degree import degrees_by_encoded_column
 
 
-def _find_list_like(labels: list[str]) -> str | None:
-    """Return a label that seems to list several groups, such as "car,bus".
+@dataclass(eq=False)
+class LabelSurvey:
+    """The findings on some blocks of the table. They merge in any order.
 
-    "Paris, France" has a separator too, but its pieces keep their positions in all labels. So a
-    label counts as a list only if it starts with a bracket, or if one of its pieces also occurs
-    alone or at another position.
+    Attributes:
+        vertices: For each column of vertices, its labels in the table's first `SAMPLE_ROWS` rows.
+        short_edges: For the columns of each --degree, how many rows have too few vertices.
+        skipped_groups: For each column with a general lower quota, the groups of the bad rows.
+        late_types: For each column of labels that has no type in the head, its later types.
     """
-    pieces_by_label = {label: _split_label(label) for label in sorted(labels)}
-    positions_by_piece: defaultdict[str, set[int | None]] = defaultdict(set)
-    for pieces in pieces_by_label.values():
-        for position, piece in enumerate(pieces):
-            positions_by_piece[piece].add(position if len(pieces) > 1 else None)
 
-    for label, pieces in pieces_by_label.items():
-        is_date_or_missing = re.fullmatch("[0-9/]+|N/A", label)
-        if len(pieces) < 2 or is_date_or_missing:
-            continue
-        has_moving_piece = any(piece and len(positions_by_piece[piece]) > 1 for piece in pieces)
-        if label[0] in "[{" or has_moving_piece:
-            return label
-    return None
+    vertices: dict[LabelColumn, set[str]] = field(default_factory=partial(defaultdict, set))
+    short_edges: Counter[tuple[str, ...]] = field(default_factory=Counter)
+    skipped_groups: dict[str, set[str]] = field(default_factory=partial(defaultdict, set))
+    late_types: dict[str, set[pa.DataType]] = field(default_factory=partial(defaultdict, set))
+
+    @staticmethod
+    def of(encoder: Encoder, block: Block, rows: Rows) -> LabelSurvey:
+        """Return the findings on one block, given its usable rows."""
+        request = encoder.request
+        survey = LabelSurvey()
+        if block.first < SAMPLE_ROWS:
+            survey._add_vertices(encoder, block)
+        if len(rows) < len(block):
+            survey._add_skipped_groups(encoder, block, rows)
+
+        for column, degree in degrees_by_encoded_column(request).items():
+            is_short = rows[column].lengths < graphs.min_edge_size(degree.columns)
+            survey.short_edges[degree.columns] = np.count_nonzero(is_short)
+        for name, head_type in encoder.label_types.items():
+            if pa.types.is_null(head_type) and name in block.table.column_names:
+                survey.late_types[name].add(block.table[name].type)
+        return survey
+
+    def _add_vertices(self, encoder: Encoder, block: Block) -> None:
+        sample = replace(block, table=block.table.slice(0, SAMPLE_ROWS - block.first))
+        for columns in vertex_sets(encoder.request):
+            conformed = encoder.conform_labels(sample)
+            for column in columns:
+                _, labels = read_labels(encoder.request, conformed, column)
+                self.vertices[column] = _distinct(labels)
+
+    def _add_skipped_groups(self, encoder: Encoder, block: Block, rows: Rows) -> None:
+        skipped = np.delete(np.arange(len(block)), rows.keys - block.first)
+        for quota in encoder.request.at_least:
+            if quota.value is None:
+                groups = cells.to_plain_array(encoder.conform_labels(block).table[quota.column])
+                self.skipped_groups[quota.column] = _distinct(groups.take(skipped))
+
+    def merge(self, other: LabelSurvey) -> None:
+        """Add the findings on some other blocks to these."""
+        self.short_edges.update(other.short_edges)
+        for column, labels in other.vertices.items():
+            self.vertices[column] |= labels
+        for name, types in other.late_types.items():
+            self.late_types[name] |= types
+        for name, labels in other.skipped_groups.items():
+            self.skipped_groups[name] |= labels
+            if len(self.skipped_groups[name]) > MAX_GROUPS:
+                kept = heapq.nsmallest(MAX_GROUPS, self.skipped_groups[name])
+                self.skipped_groups[name] = set(kept)
+
+    def conclude(self, request: Request, facts: Facts) -> Facts:
+        """Return the facts with the notes that follow from the findings on the whole table.
+
+        Raises:
+            InputError: If a column has types in which equal labels would differ.
+        """
+        for name, types in sorted(self.late_types.items()):
+            check_types_agree(name, types)
+        return replace(facts, notes=[*facts.notes, *self._notes(request, facts)])
+
+    def _notes(self, request: Request, facts: Facts) -> Iterator[str]:
+        for columns in vertex_sets(request):
+            names = [column.name for column in columns]
+            yield from vertex_advice(names, list(self._labels_in(columns)))
+        for edge_names, count in sorted(self.short_edges.items()):
+            yield from graphs.short_edge_advice(edge_names, count)
+        if facts.rows <= SAMPLE_ROWS:  # otherwise, a label that seems absent may come later
+            yield from self._notes_on_absent_vertices(request)
+
+        for name in sorted(self.skipped_groups.keys() & facts.lower_groups.keys()):
+            labels = sorted(self.skipped_groups[name])
+            is_lost = ~np.isin(cells.codes_of(labels), facts.lower_groups[name])
+            yield from skipped_group_advice(name, [labels[i] for i in np.flatnonzero(is_lost)])
+
+    def _notes_on_absent_vertices(self, request: Request) -> Iterator[str]:
+        columns = node_columns(request)
+        if columns:
+            ids, neighbours = (self.vertices[column] for column in columns)
+            names = [column.name for column in columns]
+            yield from graphs.unknown_neighbour_advice(names, ids, neighbours)
+
+        capacities = defaultdict(list)
+        for entry in request.degree:
+            if isinstance(entry, VertexCapacity):
+                capacities[entry.columns].append(entry.vertex)
+        for edge_names, vertices in capacities.items():
+            labels = self._labels_in(edge_columns(request, edge_names))
+            yield from graphs.unknown_vertex_advice(edge_names, cells.texts_of(vertices), labels)
+
+    def _labels_in(self, columns: LabelSet) -> set[str]:
+        return set().union(*(self.vertices[column] for column in columns))
 
 
-def _split_label(label: str) -> list[str]:
-    """Split a label at the usual separators of a list, and drop its brackets and quotes."""
-    return [piece.strip(" '\"") for piece in re.split("[,;|/]", label.strip("[]{}"))]
+def _distinct(labels: pa.Array) -> set[str]:
+    """Return the distinct labels as text, without the empty one."""
+    return set(pc.unique(cells.to_labels(labels)).to_pylist()) - {""}

@@ -1,8 +1,8 @@
 """Reads the weights and targets of items, and finds the targets that even all rows together miss.
 
 --item-weights and --item-targets are side tables with a number for each item. An item's *target* is
-the amount of it that counts in a multicover. --cover-times gives the target of all other items,
-either as a number or as a share of the item's *supply*, which is its total amount in all rows.
+the amount of it that counts in a multicover. --cover-times gives the target of all other items. A
+target is a number or a percentage of the item's *supply*, which is its total amount in all rows.
 
 The survey measures the supply, and at its end adds the weights and targets to the facts.
 """
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from submod_core.base.errors import InputError, missed_target_notes, quoted
 from submod_core.base.kernels.arrays import Floats, Ints, no_ints
@@ -21,6 +22,7 @@ from submod_core.base.rows.block import Block
 from submod_core.base.rows.codes import Lookup, Numbering
 from submod_core.base.rows.rows import Rows
 from submod_core.data.inputs import cells
+from submod_core.data.inputs.advice.amounts import fractional_target_advice
 from submod_core.data.inputs.columns import fold_name, non_feature_columns
 from submod_core.data.inputs.facts import Facts
 from submod_core.data.inputs.items import item_labels
@@ -53,11 +55,14 @@ class ItemTable(NamedTuple):
         numbers: Its weight or target.
         labels: Its name as text. None if the table has only numbers, which are then for the items
             0, 1, 2 and so on.
+        are_shares: Whether the targets were written as percentages of the items' supply. `numbers`
+            then holds fractions.
     """
 
     codes: Ints
     numbers: Floats
     labels: pa.Array | None
+    are_shares: bool = False
 
 
 def _find_columns(block: Block, quantity: str) -> list[str]:
@@ -96,11 +101,16 @@ def read_item_table(read: ReadReference, quantity: str, notes: list[str]) -> Ite
     names = _find_columns(first_block, quantity)
     has_item_column = len(names) > 1
 
+    are_shares = quantity == "target" and _has_percentages(first_block.table[names[-1]])
+    number_columns = [] if are_shares else names[-1:]
+    label_columns = [name for name in names if name not in number_columns]
+    read_values = _read_shares if are_shares else read_non_negative
+
     codes = []
     numbers = []
     labels = []
-    for block in read(TableRequest.to_read_all(names[-1:], names[:-1], role=role)):
-        numbers.append(read_non_negative(block, names[-1]))
+    for block in read(TableRequest.to_read_all(number_columns, label_columns, role=role)):
+        numbers.append(read_values(block, names[-1]))
         if has_item_column:
             codes.append(read_codes(block, names[0]))
         else:
@@ -115,7 +125,31 @@ def read_item_table(read: ReadReference, quantity: str, notes: list[str]) -> Ite
         first_repeat = int(np.argmax(items.numbers != np.arange(row_count)))
         label = all_labels[first_repeat].as_py()
         raise InputError(f"--item-{quantity}s lists {quoted(label)} twice. Keep one.")
-    return ItemTable(items.codes, np.concatenate(numbers), all_labels if has_item_column else None)
+    item_names = all_labels if has_item_column else None
+    return ItemTable(items.codes, np.concatenate(numbers), item_names, are_shares)
+
+
+def _has_percentages(column: pa.ChunkedArray) -> bool:
+    values = cells.to_plain_array(column)
+    return cells.is_text(values.type) and bool(pc.any(pc.match_substring(values, "%")).as_py())
+
+
+def _read_shares(block: Block, name: str) -> Floats:
+    """Return a column of percentages, such as "45%" or "4,5 %", as fractions.
+
+    Raises:
+        InputError: A cell is not a percentage from 0 to 100.
+    """
+    texts = pc.replace_substring(cells.to_labels(block.table[name]), ",", ".")
+    shares = cells.to_numbers(pc.replace_substring_regex(texts, r"[\pZ\s]*%\s*$", "")) / 100
+    is_valid = np.asarray(pc.match_substring(texts, "%")) & (shares >= 0) & (shares <= 1)
+    if not is_valid.all():
+        row = int(is_valid.argmin())
+        raise InputError(
+            f"{block.locate(row)}: {quoted(block.table[name][row].as_py())} in column {name!r} is "
+            "not a share from 0% to 100%. Give all targets as such shares, or all as amounts."
+        )
+    return shares
 
 
 def with_item_weights(facts: Facts, sample: Rows, read: ReadReference) -> Facts:
@@ -214,6 +248,10 @@ def with_targets(facts: Facts, supply: ItemSupply, read: ReadReference) -> Facts
 
     if _targets_are_for_items(request):
         targets = _targets_of_items(table, supply, notes)
+        if not table.are_shares:
+            notes.extend(fractional_target_advice(request, table.numbers))
+    elif table.are_shares:
+        raise InputError("For covering, the table of targets needs numbers, and not shares.")
     else:
         targets = _targets_of_clients(table, request, len(facts.reference_weights), read)
     return replace(facts, item_targets=targets, notes=notes)
@@ -235,12 +273,12 @@ def _targets_of_items(
 
     names = table.codes.tolist() if table.labels is None else table.labels.to_pylist()
     listed_supply = Lookup(held, amounts, 0.0)(table.codes)
-    is_scarce = listed_supply < table.numbers * (1 - _TOLERANCE)
+    targets = table.numbers * listed_supply if table.are_shares else table.numbers
+    is_scarce = listed_supply < targets * (1 - _TOLERANCE)
     scarce_names = [names[i] for i in np.flatnonzero(is_scarce)]
     scarce_count = len(scarce_names)
 
     codes = table.codes
-    targets = table.numbers
     if isinstance(request.cover_times, str):
         # Each unlisted item gets a share of its supply as its own target, which can always be met.
         share = float(parse_share("--cover-times", request.cover_times))

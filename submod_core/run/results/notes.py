@@ -14,8 +14,10 @@ from submod_core.base.errors import quoted_list
 from submod_core.base.figures import format_number
 from submod_core.base.kernels.arrays import Ints
 from submod_core.base.rows.ranking import GAIN, Ranking
+from submod_core.data.inputs.advice.graphs import negative_weight_advice, reversed_edge_advice
 from submod_core.data.request.options import required
 from submod_core.model.constraints.budgets import spent_by
+from submod_core.model.constraints.degree import degrees_by_encoded_column
 from submod_core.model.constraints.groups import quotas_on
 from submod_core.model.constraints.slots import slots_of
 from submod_core.model.problem import Problem
@@ -65,6 +67,7 @@ def result_notes(
     yield from solver_of(problem.request).notes(problem, state)
     yield from _notes_on_slots(problem, ranking)
     yield from _notes_on_unmatched_groups(problem, ranking)
+    yield from _notes_on_edges(problem, ranking)
     yield from _notes_on_sample(problem, figures, distances)
     yield from _notes_on_graph(problem, state, figures, distances)
     yield from _notes_on_skipped_rows(problem)
@@ -127,8 +130,10 @@ def _notes_on_budgets(problem: Problem, ranking: Ranking) -> Iterator[str]:
 
 
 def _notes_on_empty_selection(problem: Problem, ranking: Ranking) -> Iterator[str]:
-    """Yield a hint if nothing is selected, and the objective has no value for the empty set."""
+    """Yield a hint if nothing is selected because of negative weights, or at an unknown cost."""
     objective = problem.objective
+    if not len(ranking):
+        yield from negative_weight_advice(problem.request, problem.facts)
     if objective.needs_a_row and not len(ranking) and objective.min_singleton_gain == -math.inf:
         yield "Beside an objective of your own, only --radius says what it costs to select no row."
 
@@ -188,6 +193,13 @@ def _notes_on_unmatched_groups(problem: Problem, ranking: Ranking) -> Iterator[s
                 f"No selected row has {quoted_list(labels, 5)} in column {column!r}. If each value "
                 f"needs one, give --at-least {column}=1."
             )
+
+
+def _notes_on_edges(problem: Problem, ranking: Ranking) -> Iterator[str]:
+    """Yield a note for each --degree under which an edge is selected in both directions."""
+    for column, degree in degrees_by_encoded_column(problem.request).items():
+        if len(degree.columns) == 2 and len(ranking):
+            yield from reversed_edge_advice(degree.columns, ranking.whole()[column])
 
 
 def _notes_on_sample(problem: Problem, figures: Figures, distances: MeanDistances) -> Iterator[str]:

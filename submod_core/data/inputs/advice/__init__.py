@@ -6,8 +6,9 @@ check in this package is a short function that recognizes one such mistake, and 
 that names the option which fixes it. A check never changes how the table is read.
 
 `table_advice` runs the checks on a table's first rows, so their cost does not grow with the table.
-The `Encoder` collects the warnings, and they end up in the result's notes. A list of --pairs is
-read whole, and is checked by `pairs.py`.
+The `Encoder` collects the warnings, and they end up in the result's notes. A check that needs more
+than those rows is called by the code that has its data: the pivot of --pairs, the survey, or the
+result.
 """
 
 from collections.abc import Iterator
@@ -15,8 +16,10 @@ from collections.abc import Iterator
 from submod_core.base.rows.block import Block
 from submod_core.data.request.table_request import TableRequest
 
+from .amounts import amount_advice
 from .distances import distance_advice, mask_empty_triangle
 from .features import feature_advice
+from .graphs import separator_advice
 from .head import HEAD_ROWS
 from .ids import id_advice
 
@@ -38,3 +41,5 @@ def table_advice(request: TableRequest, head: Block, width: int) -> Iterator[str
     yield from id_advice(request, table, width)
     yield from distance_advice(request, table, width)
     yield from feature_advice(request, table, width)
+    yield from amount_advice(request, table)
+    yield from separator_advice(request, table)

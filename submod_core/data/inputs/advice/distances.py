@@ -11,47 +11,93 @@ from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats
 from submod_core.data.inputs import cells
 from submod_core.data.inputs.columns import SOLE_COLUMN
+from submod_core.data.inputs.sites import is_pivoted
 from submod_core.data.request.table_request import TableRequest
 
-from .head import scalar_features
+from .head import HEAD_ROWS, scalar_features
+
+_MAX_ZERO_SHARE = 0.1  # of a matrix, beyond one in each row; places seldom coincide that often
 
 
 def distance_advice(request: TableRequest, table: pa.Table, width: int) -> Iterator[str]:
     """Yield the warnings on a matrix of distances to `width` clients."""
     features = request.needs.features
     are_similarities = bool(request.found.top_similarity)
-    if features and features.are_distances and width > 1 and not are_similarities:
-        yield from _distance_matrix_advice(request, table, width)
+    if not (features and features.are_distances) or width < 2 or are_similarities:
+        return
+    if is_pivoted(request):  # the pivot has checked the user's own table
+        return
+
+    matrix = _dense_matrix(request, table, width)
+    if matrix is None:
+        warning = _sparse_diagonal_advice(request, table, width)
+    else:
+        warning = _square_matrix_advice(matrix) or _zero_advice(matrix)
+    if warning:
+        yield warning
 
 
-def _distance_matrix_advice(request: TableRequest, table: pa.Table, width: int) -> Iterator[str]:
-    """Warn if a matrix that may be square looks like similarities, or has an empty triangle."""
+def _dense_matrix(request: TableRequest, table: pa.Table, width: int) -> Floats | None:
+    """Return the distances as a matrix, or None if they are sparse or their rows are uneven."""
     columns = list(scalar_features(request, table).values())
     with suppress(TypeError, ValueError):
         if not columns and cells.is_list(table[request.features[0]].type):
             _, entries = cells.flatten_lists(cells.to_plain_array(table[request.features[0]]))
-            columns = list(cells.to_numbers(entries).reshape(len(table), width).T)
-    if len(columns) != width or not 2 < len(table) <= width:
-        return
+            return cells.to_numbers(entries).reshape(len(table), width)
+    return np.stack(columns, axis=1) if len(columns) == width else None
 
-    matrix = np.stack(columns, axis=1)
+
+def _square_matrix_advice(matrix: Floats) -> str | None:
+    """Warn if a matrix that may be square looks like similarities, or has an empty triangle."""
+    if not 2 < len(matrix) <= matrix.shape[1]:
+        return None
+
     diagonal = np.diag(matrix)
     row_maxima = np.where(np.isfinite(matrix), matrix, -np.inf).max(axis=1)
     is_row_maximum = np.isfinite(diagonal) & (diagonal >= row_maxima * (1 - 1e-6)) & (diagonal > 0)
     if is_row_maximum.all():
-        yield (
+        return (
             "The matrix is read as distances, but each row has its highest number on the diagonal, "
             "as with similarities. If so, give --similarities."
         )
-        return
 
     has_upper = np.nan_to_num(np.triu(matrix, 1)).any()
     has_lower = np.nan_to_num(np.tril(matrix, -1)).any()
     if not (has_upper and has_lower):
-        yield (
+        return (
             "One half of the matrix has only 0 or nothing, and is read so. If each pair counts "
             "both ways, list them as --pairs with --undirected."
         )
+    return None
+
+
+def _zero_advice(matrix: Floats) -> str | None:
+    """Warn if there are so many zeros that they may stand for missing edges."""
+    extra_zeros = np.count_nonzero(matrix == 0) - len(matrix)
+    has_only_bits = np.isin(matrix, (0, 1)).all()
+    if extra_zeros <= (0 if has_only_bits else _MAX_ZERO_SHARE * matrix.size):
+        return None
+    return (
+        "The matrix has many zeros off its diagonal, and each is read as a distance of 0. If 0 "
+        "means no edge, as in an adjacency matrix, leave those cells empty."
+    )
+
+
+def _sparse_diagonal_advice(request: TableRequest, table: pa.Table, width: int) -> str | None:
+    """Warn if a sparse matrix that may be square has no entry on its diagonal."""
+    column = cells.to_plain_array(table[request.features[0]])
+    may_be_square = len(table) == min(width, HEAD_ROWS)
+    if not (may_be_square and pa.types.is_map(column.type)):
+        return None
+
+    offsets, entries = cells.flatten_lists(column)
+    rows = np.arange(len(table)).repeat(np.diff(offsets))
+    if (cells.to_codes(entries.field(0)) == rows).any():
+        return None
+    return (
+        "The sparse matrix has no entry on its diagonal, so no row serves itself. If each should, "
+        "store zeros there, or list the entries as --pairs with --undirected."
+    )
 
 
 def check_not_condensed(request: TableRequest, rows: int, width: int) -> None:

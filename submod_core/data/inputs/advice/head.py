@@ -12,6 +12,8 @@ from submod_core.data.request.table_request import TableRequest
 # The number of first rows from which formats are inferred and warnings are drawn. More would catch
 # rarer formats, but would slow down the start of every run.
 HEAD_ROWS = 1_024
+# Two spellings of one name are seldom both in the head, so the checks on names see this many rows.
+SAMPLE_ROWS = 100_000
 MIN_ROWS = 5  # in fewer rows, a pattern may be an accident
 
 

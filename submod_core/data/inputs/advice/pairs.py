@@ -15,7 +15,10 @@ import pyarrow.compute as pc
 from submod_core.base.errors import quoted_list
 from submod_core.base.kernels.arrays import Floats, Ints, Mask
 from submod_core.data.inputs.pair_sides import NumberedSide, PairColumns
+from submod_core.data.inputs.sites import has_items
 from submod_core.data.request.request import Request
+
+from .qualifiers import item_qualifier_advice
 
 # A word in a column's name that suggests similarities.
 _SIMILARITY_WORD = re.compile(
@@ -43,13 +46,12 @@ def pair_advice(
         clients: The distinct clients, and the client of each line.
         values: The distance or similarity of each line, if the list has such a column.
     """
-    if columns.value is None:
-        if sites.varying:
-            hint = " If that is an amount, give it as --amount." if request.needs.targets else ""
-            ignored = quoted_list(list(sites.varying))
-            yield f"Every line gives its row an item, whatever it has in {ignored}.{hint}"
-        return
-    if request.amount:
+    if columns.value is None and sites.varying:
+        hint = " If that is an amount, give it as --amount." if request.needs.targets else ""
+        ignored = quoted_list(list(sites.varying))
+        yield f"Every line gives its row an item, whatever it has in {ignored}.{hint}"
+    if has_items(request):
+        yield from item_qualifier_advice(request, columns, sites, clients)
         return
 
     # For each client, and then for each line's client: the site of the same name, or −1.
