@@ -187,6 +187,19 @@ TABLES = {
         b,8,
         c,9,7.0
     """,
+    "items_with_a_total": """
+        id,topics,w
+        a,"x,y",1
+        b,z,2
+        Total,,3
+    """,
+    "items_with_units": """
+        id,topics,w
+        ,,kg
+        a,"x,y",1
+        b,z,2
+        c,z,2
+    """,
     "covered_lines": """
         file,line,test
         a.py,2,test_add

@@ -22,6 +22,9 @@ pytestmark = pytest.mark.usefixtures("here")
 LINEAR = "--objective linear --weight w --id id"
 CUT = "--objective cut --neighbors nb --id id"
 SPECIES = "--objective coverage --pairs unit,species --amount amount --until 100%"
+EDGE_LIST = "--objective cut --pairs u,v --edge-weights w --undirected"
+COVERING = "--objective covering --radius 1 --until 100%"
+PARIS = "':from,:to:x:Paris, France=2'"
 TOPICS = "--objective coverage --items topics --item-separator ';' --id id"
 
 # A table, its options, and the one optimal selection.
@@ -35,23 +38,23 @@ ANSWERS = [
     ("two_kinds_of_list", f"{TOPICS} --degree semicolons=1", "a c"),
     ("triangle_with_float_ends", f"{LINEAR} --acyclic u,v", "e1 e2"),
     ("triangle_with_float_ends", f"{LINEAR} --degree u,v=1", "e1"),
-    ("triangle_with_float_ends", "--objective cut --pairs u,v --edge-weights w --undirected -k 1", "2"),
+    ("triangle_with_float_ends", f"{EDGE_LIST} -k 1", "2"),
     ("neighbours_of_float_ids", f"{CUT} --include 1.0", "1.0"),
     ("float_groups", f"{LINEAR} -k 2 --at-most g:4=1", "a c"),
     ("mixed_groups", f"{LINEAR} --at-most g=1", "a c"),
     ("mixed_groups", f"{LINEAR} -k 2 --at-most g:4.0=0", "c"),
     ("versions", f"{LINEAR} --at-most g=1", "a b c"),
-    ("close_pairs_with_float_ends", "--objective covering --pairs u,v --undirected --radius 1 --until 100%", "2"),
+    ("close_pairs_with_float_ends", f"{COVERING} --pairs u,v --undirected", "2"),
     ("hub", f"{LINEAR} --degree u,v=1 --degree u,v:h=2", "e1 e2"),
     ("hub", f"{LINEAR} --degree V,U:h=2 --degree u,v=1", "e1 e2"),
     ("hub", f"{LINEAR} --degree u,v:h=1", "e1 e4"),
-    ("colons_and_commas", f"{LINEAR} --degree :from,:to=1 --degree ':from,:to:x:Paris, France=2'", "e1 e2"),
-]  # fmt: skip
+    ("colons_and_commas", f"{LINEAR} --degree :from,:to=1 --degree {PARIS}", "e1 e2"),
+]
 
 # A table, its options, and the optimal value.
 VALUES = [
     ("ring_with_semicolons", f"{CUT} --item-separator ';'", 6),
-    ("diamond", "--objective cut --pairs u,v --edge-weights w --undirected", 4),
+    ("diamond", EDGE_LIST, 4),
     ("diamond", "--objective cut --pairs u,v", 3),
     ("padded_items", "--objective coverage --items first,second -k 3", 3),
     ("one_vertex_or_none", f"{LINEAR} --degree members=1", 5),
@@ -76,13 +79,13 @@ NOTES = [
     ("diamond", "--objective cut --pairs u,v", "give --undirected"),
     ("negated_costs", f"{LINEAR} --acyclic u,v", "cheapest spanning tree"),
     ("hub", f"{LINEAR} --degree u,v=1 --degree u,v:H=2", "no row has 'H'"),
-    ("forbidden_job", f"{LINEAR} --at-least job=1 --at-most worker=1 --on-bad-row skip", "apply to 'r' in"),
-    ("adjacency", "--objective covering --metric precomputed --features a,b,c,d --radius 1 -k 1", "many zeros"),
+    ("forbidden_job", f"{LINEAR} --at-least job=1 -k 2 --on-bad-row skip", "apply to 'r' in"),
+    ("adjacency", f"{COVERING} --metric precomputed --features a,b,c,d", "many zeros"),
     ("species", f"{SPECIES} --cover-times 0.3", "write 30%"),
     ("wide_amounts", "--objective coverage --items oak,elm --cover-times 50% -k 2", "--amount"),
     ("wide_counts", "--objective coverage --items oak,elm --cover-times 50% -k 2", "--amount"),
     ("covered_lines", "--objective coverage --pairs test,line -k 2", "several values of 'file'"),
-]  # fmt: skip
+]
 
 REFUSALS = [
     ("hub", f"{LINEAR} --degree u,x:h=2", "has no column 'x'"),
@@ -137,6 +140,14 @@ def test_a_note_names_the_mistake(name, options, words):
 @pytest.mark.parametrize(("name", "options", "words"), REFUSALS)
 def test_a_refusal_names_the_cause(capsys, name, options, words):
     assert words in refusal(capsys, write(name), *shlex.split(options))
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [("items_with_a_total", "no column of numbers is in use"), ("items_with_units", "holds units")],
+)
+def test_a_row_of_totals_or_units_gets_a_note_although_no_numbers_are_read(name, words):
+    assert noted(run(write(name), "--objective", "coverage", "--items", "topics", "-k", 1), words)
 
 
 def test_verify_refutes_a_matching_that_took_4_and_4_0_for_two_vertices(monkeypatch, capsys):

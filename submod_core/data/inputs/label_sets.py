@@ -45,6 +45,10 @@ class LabelColumn(NamedTuple):
 LabelSet = tuple[LabelColumn, ...]
 
 
+def _list_column(name: str, separator: str | None) -> LabelColumn:
+    return LabelColumn(name, splits_text=True, separator=separator)
+
+
 def edge_columns(request: TableRequest, names: Sequence[str]) -> LabelSet:
     """Return how the columns of one --degree are split into vertices.
 
@@ -54,7 +58,7 @@ def edge_columns(request: TableRequest, names: Sequence[str]) -> LabelSet:
     separator = request.item_separator
     if len(names) == 1:
         is_comma_separated = names[0] in request.found.comma_separated
-        return (LabelColumn(names[0], True, None if is_comma_separated else separator),)
+        return (_list_column(names[0], None if is_comma_separated else separator),)
     splits_text = separator is not None and not _has_other_lists(request)
     return tuple(LabelColumn(name, splits_text, separator) for name in names)
 
@@ -64,20 +68,20 @@ def node_columns(request: TableRequest) -> LabelSet:
     neighbors = request.options.get("neighbors")
     if not (request.id and isinstance(neighbors, str)) or request.pairs:
         return ()
-    return LabelColumn(request.id), LabelColumn(neighbors, True, request.item_separator)
+    return LabelColumn(request.id), _list_column(neighbors, request.item_separator)
 
 
 def item_columns(request: TableRequest) -> LabelSet:
     """Return the one or several columns of --items, for cells that hold the items themselves."""
     names = request.found.item_columns or [required(request.items)]
-    return tuple(LabelColumn(name, True, request.item_separator) for name in names)
+    return tuple(_list_column(name, request.item_separator) for name in names)
 
 
 def vertex_sets(request: Request) -> list[LabelSet]:
     """Return the columns that name the vertices, for each graph that the request describes."""
-    label_sets = [node_columns(request), tuple(map(LabelColumn, request.acyclic))]
-    label_sets += [edge_columns(request, degree.columns) for degree in request.degree]
-    return [columns for columns in dict.fromkeys(label_sets) if columns]
+    sets = [node_columns(request), tuple(map(LabelColumn, request.acyclic))]
+    sets += [edge_columns(request, degree.columns) for degree in request.degree]
+    return [columns for columns in dict.fromkeys(sets) if columns]
 
 
 def label_sets(request: TableRequest) -> list[LabelSet]:
@@ -177,7 +181,8 @@ def _detect_separators(request: AnyRequest, head: Block) -> AnyRequest:
         if not cells.is_text(column.type):
             continue
         if separator != "," and pc.any(pc.match_substring(column, separator)).as_py():
-            request = request.with_findings(labels_differ_from_0_3=True)  # it always took commas
+            # submod 0.3 split these lists at commas in any case.
+            request = request.with_findings(labels_differ_from_0_3=True)
         elif pc.any(pc.match_substring_regex(column, r"[,\])}]")).as_py():
             comma_separated.append(name)
     return request.with_findings(comma_separated=tuple(comma_separated))

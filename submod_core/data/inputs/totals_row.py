@@ -79,9 +79,10 @@ def detect_totals_row(
         note = f"The last row of {source} says {label!r}, and was left out as one of totals."
         return True, [note]
 
+    reason = "it is not the sum of the others" if columns else "no column of numbers is in use"
     note = (
-        f"The last row of {source} says {label!r}, and was read as data, as it is not the sum of "
-        "the others. Remove it if it is a total."
+        f"The last row of {source} says {label!r}, and was read as data, as {reason}. Remove it if "
+        "it is a total."
     )
     return False, [note]
 

@@ -59,7 +59,7 @@ class LabelSurvey:
         """Return the findings on one block, given its usable rows."""
         request = encoder.request
         survey = LabelSurvey()
-        if block.first < SAMPLE_ROWS:
+        if block.first < SAMPLE_ROWS and vertex_sets(request):
             survey._add_vertices(encoder, block)
         if len(rows) < len(block):
             survey._add_skipped_groups(encoder, block, rows)
@@ -74,8 +74,8 @@ class LabelSurvey:
 
     def _add_vertices(self, encoder: Encoder, block: Block) -> None:
         sample = replace(block, table=block.table.slice(0, SAMPLE_ROWS - block.first))
+        conformed = encoder.conform_labels(sample)
         for columns in vertex_sets(encoder.request):
-            conformed = encoder.conform_labels(sample)
             for column in columns:
                 _, labels = read_labels(encoder.request, conformed, column)
                 self.vertices[column] = _distinct(labels)
