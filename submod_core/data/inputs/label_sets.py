@@ -150,7 +150,7 @@ def detect_label_formats(request: AnyRequest, head: Block) -> AnyRequest:
         return request
     request = _detect_separators(request, head)
 
-    suffixes = {}
+    suffixes: dict[str, str] = {}
     for columns in label_sets(request):
         parts = [cells.to_labels(read_labels(request, head, column)[1]) for column in columns]
         labels = pa.concat_arrays(parts)

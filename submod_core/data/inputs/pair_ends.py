@@ -42,7 +42,7 @@ def with_agreeing_ends(
 
     schema = head.table.schema
     types = {name: schema.field(name).type for name in (first, second)}
-    suffixes = {}
+    suffixes: dict[str, str] = {}
     for names in label_sets:
         types |= shared_time_types(schema, names)
         suffix = detect_suffix(_labels_in(head, names, HEAD_ROWS))

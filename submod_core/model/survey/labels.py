@@ -66,7 +66,7 @@ class LabelSurvey:
 
         for column, degree in degrees_by_encoded_column(request).items():
             is_short = rows[column].lengths < graphs.min_edge_size(degree.columns)
-            survey.short_edges[degree.columns] = np.count_nonzero(is_short)
+            survey.short_edges[degree.columns] = int(is_short.sum())
         for name, head_type in encoder.label_types.items():
             if pa.types.is_null(head_type) and name in block.table.column_names:
                 survey.late_types[name].add(block.table[name].type)

@@ -50,7 +50,7 @@ def pair_advice(
         hint = " If that is an amount, give it as --amount." if request.needs.targets else ""
         ignored = quoted_list(list(sites.varying))
         yield f"Every line gives its row an item, whatever it has in {ignored}.{hint}"
-    if has_items(request):
+    if columns.value is None or has_items(request):
         yield from item_qualifier_advice(request, columns, sites, clients)
         return
 
