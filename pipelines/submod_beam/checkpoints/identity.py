@@ -111,6 +111,8 @@ def _identifying_options(
         options["items"] = f"{request.items}, as bits"
     if request.found.items_differ_from_0_2:  # release 0.2 did not recognize sets, tuples or ranges
         options["items"] = f"{request.items}, as printed lists"
+    if request.found.labels_differ_from_0_3:  # it took 4 and 4.0 for two labels
+        options["labels"] = "in one spelling"
     if settings.graph:
         options["graph"] = True
     if not isinstance(request, Request):

@@ -52,6 +52,21 @@ class Degree:
 
 
 @dataclass(frozen=True)
+class VertexCapacity:
+    """An entry of --degree for one vertex, which replaces the general one on the same columns.
+
+    Attributes:
+        columns: The columns that hold the vertices of each edge.
+        vertex: The vertex, as the user wrote it.
+        limit: The maximum number of selected edges at that vertex.
+    """
+
+    columns: tuple[str, ...]
+    vertex: Any
+    limit: int
+
+
+@dataclass(frozen=True)
 class Budget:
     """One entry of --budget.
 

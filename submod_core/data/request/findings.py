@@ -6,7 +6,8 @@ the table's schema and first rows, so that every worker then reads its blocks in
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -32,6 +33,12 @@ class Findings:
         has_ranges: Whether an item such as 1-5 stands for a range of numbers.
         items_differ_from_0_2: Whether submod 0.2 read different items from the same cells. If so, a
             run must not resume from a checkpoint of that release.
+        number_suffixes: For each column whose labels are respelled, how its whole numbers end: in
+            "" or in ".0".
+        comma_separated: The columns of --degree whose lists have commas, although --item-separator
+            says otherwise for another column.
+        labels_differ_from_0_3: Whether submod 0.3 read different groups or vertices from the same
+            cells. If so, a run must not resume from a checkpoint of that release.
         top_similarity: With --similarities, the number that converts between the two scales, as
             similarity = this number − distance.
         text_columns: The columns that are derived from --text, or None before the table has been
@@ -50,6 +57,9 @@ class Findings:
     fingerprint: tuple[int, bool] | None = None
     has_ranges: bool = False
     items_differ_from_0_2: bool = False
+    number_suffixes: Mapping[str, str] = field(default_factory=dict)
+    comma_separated: tuple[str, ...] = ()
+    labels_differ_from_0_3: bool = False
     top_similarity: float = 0.0
     text_columns: tuple[str, ...] | None = None
     hashes_texts: bool = False

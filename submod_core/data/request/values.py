@@ -8,7 +8,7 @@ beside its declaration.
 
 from typing import Any
 
-from .constraint_options import Budget, Degree, Quota, Share
+from .constraint_options import Budget, Degree, Quota, Share, VertexCapacity
 from .options import OptionValues
 
 
@@ -58,7 +58,7 @@ class ConstraintValues(OptionValues):
     at_least: tuple[Quota, ...]
     balance: tuple[str, ...]
     budget: tuple[Budget, ...]
-    degree: tuple[Degree, ...]
+    degree: tuple[Degree | VertexCapacity, ...]
     slots: str | None
     acyclic: tuple[str, ...]
     matroid: tuple[Any, ...]

@@ -39,6 +39,7 @@ from submod_core.model.sampling.greedy_basis import SCORE, GreedyBasis
 from .candidates import CandidateSample, plotted_row_count
 from .clients import with_clients
 from .groups import GroupCounts
+from .labels import LabelSurvey
 from .leading_sample import LeadingSample
 from .named_rows import ids_of, rows_with_ids
 from .reference import ReadReference, ReferenceSample, external_reference
@@ -64,6 +65,7 @@ class SurveyAccumulator(Locked):
         self._totals = Totals()
         self._supply = ItemSupply(request)
         self._groups = GroupCounts(request)
+        self._labels = LabelSurvey()
 
         # Without -k, the size of the selection is known only once the survey is over.
         max_k = max_selection_size(request, encoder.width) if request.k is None else request.k
@@ -96,8 +98,10 @@ class SurveyAccumulator(Locked):
                 self._staged.append(self._staging.add(rows))
         groups = self._groups.of_block(block, rows)
         supply = ItemSupply.of(self._request, block, rows)
+        labels = LabelSurvey.of(self._encoder, block, rows)
         with self.lock:
             self._merge_counts(totals, groups, supply)
+            self._labels.merge(labels)
         return len(block)
 
     def _named_among(self, rows: Rows) -> Rows:
@@ -126,6 +130,7 @@ class SurveyAccumulator(Locked):
     def merge(self, other: SurveyAccumulator) -> None:
         """Add the findings of an accumulator that has surveyed different blocks."""
         self._merge_counts(other._totals, other._groups, other._supply)
+        self._labels.merge(other._labels)
         self._staged += other._staged
         self._leading.merge(other._leading)
         self._candidates.merge(other._candidates)
@@ -160,7 +165,7 @@ class SurveyAccumulator(Locked):
         assert totals.named_rows is not None
         named = Rows.union([totals.named_rows])
         facts = totals.fill_in_facts(self._facts_on_constraints(request, named))
-        facts = self._with_plot_sample(facts)
+        facts = self._labels.conclude(request, self._with_plot_sample(facts))
         if request.solver.stores_rows:
             return self._conclude_stored_rows(facts, read_reference), named.none()
 

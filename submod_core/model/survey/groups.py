@@ -27,13 +27,13 @@ from submod_core.base.rows.block import Block
 from submod_core.base.rows.codes import EMPTY, NO_GROUP, Lookup, Numbering
 from submod_core.base.rows.rows import Rows
 from submod_core.data.inputs import cells
+from submod_core.data.inputs.advice.labels import group_advice
 from submod_core.data.request.request import Request
 from submod_core.data.request.sizing import MAX_GROUPS, MAX_VERTICES, can_be_compiled
 from submod_core.model.constraints.base import UNLIMITED
+from submod_core.model.constraints.degree import degree_limits
 from submod_core.model.constraints.groups import ColumnQuotas, GroupSizes, column_quotas, quotas_on
 from submod_core.model.constraints.slots import slot_groups, slots_of
-
-from .labels import notes_on_labels
 
 # The maximum number of labels to compare with a misspelt group, as fuzzy matching is slow.
 _MAX_LABELS_FOR_HINT = 5_000
@@ -127,9 +127,9 @@ class GroupCounts:
             permutations(self._quotas, 2), _Nesting(no_ints(), no_ints())
         )
         self._slots = _Histogram()
-        self._edge_sizes = [_EdgeSizes() for _ in request.degree]
+        self._edge_sizes = [_EdgeSizes() for _ in degree_limits(request)]
         # The degrees of the vertices of each --degree constraint, and last those of any --acyclic.
-        self._vertices = [_Histogram() for _ in request.degree]
+        self._vertices = [_Histogram() for _ in self._edge_sizes]
         if request.acyclic:
             self._vertices.append(_Histogram())
 
@@ -260,10 +260,10 @@ class GroupCounts:
                 option = "--balance" if name in request.balance else "--at-most"
                 yield int(np.minimum(histogram.counts, uppers).sum()), f"{option} on {name!r}"
 
-        by_constraint = zip(request.degree, self._vertices, self._edge_sizes, strict=False)
-        for degree, vertices, edge_sizes in by_constraint:
+        by_constraint = zip(degree_limits(request), self._vertices, self._edge_sizes, strict=False)
+        for limit, vertices, edge_sizes in by_constraint:
             if vertices.is_complete and edge_sizes.fewest:
-                total_degree = int(np.minimum(vertices.counts, degree.limit).sum())
+                total_degree = int(np.minimum(vertices.counts, limit.upper(vertices.codes)).sum())
                 yield total_degree // edge_sizes.fewest, "--degree"
 
         slots = slots_of(request)
@@ -392,7 +392,7 @@ class GroupCounts:
             for code in quotas.named:
                 if code not in histogram.codes:
                     yield f"A quota has no effect: {self._describe_absent(quotas, code)}"
-            yield from notes_on_labels(name, histogram.labels.to_pylist())
+            yield from group_advice(name, histogram.labels.to_pylist())
 
     def _describe_absent(self, quotas: ColumnQuotas, code: int) -> str:
         """Return the end of a message on a named group that no row has, with a spelling hint."""

@@ -23,6 +23,7 @@ from submod_core.base.rows.codes import EMPTY, Numbering
 from submod_core.base.tasks.stage import Record
 from submod_core.data.inputs import cells
 from submod_core.data.inputs.columns import ColumnNames, non_feature_columns
+from submod_core.data.inputs.pair_ends import with_agreeing_ends
 from submod_core.data.inputs.pair_sides import stack_tables
 from submod_core.data.inputs.pairs import find_padding
 from submod_core.data.inputs.readers import read_codes, read_numbers
@@ -79,7 +80,7 @@ def read_pairs(request: DedupRequest, blocks: Iterable[Block]) -> PairsTable:
     distances = []
     notes: list[str] = []
     bad_lines: list[str] = []
-    for block in blocks:
+    for block in with_agreeing_ends(blocks, required(request.pairs), is_one_set=True, notes=notes):
         columns = _pair_columns(request, block)
         block = _without_padding(block, columns)
         faults = Faults(block)

@@ -165,7 +165,7 @@ class TotalPriceBound:
         self, block: Block, reduced_prices: Array, is_included: Array, is_affordable: Array
     ) -> None:
         """Run the greedy algorithm on the best set so far and the affordable rows of a block."""
-        new_rows = {quotas.column: block[quotas.column] for quotas in self._kept_quotas}
+        new_rows = {quotas.column: _sole_groups(quotas, block) for quotas in self._kept_quotas}
         if self._kept_matroid:
             new_rows["element"] = self._kept_matroid.elements(block)
         new_rows["price"] = reduced_prices
@@ -196,7 +196,8 @@ class TotalPriceBound:
         by_column = []
         for quotas in self._kept_quotas:
             codes = candidates[quotas.column][order]
-            by_column.append(np.stack([codes, quotas.lower(codes), quotas.upper(codes)], axis=1))
+            uppers = np.where(codes == _UNCONSTRAINED, NO_LIMIT, quotas.upper(codes))
+            by_column.append(np.stack([codes, quotas.lower(codes), uppers], axis=1))
 
         counts = Counter[tuple[int, int]]()  # by a column's index and a group's code
         unreserved_count = self._size - self._reserved
@@ -268,3 +269,17 @@ def _is_inner(quotas: QuotaCheck, groups: Array) -> Any:
     distinct, overlap_counts = np.unique(groups, return_counts=True)
     lies_within = look_up(distinct, overlap_counts, groups) == 1
     return lies_within & (quotas.lower(groups) == 0)
+
+
+def _sole_groups(quotas: QuotaCheck, block: Block) -> Array:
+    """Return each row's group under kept quotas, or `_UNCONSTRAINED` if its list has none.
+
+    Raises:
+        Refuted: A row is in several groups, so that the quotas need not form a matroid.
+    """
+    rows, groups = quotas.memberships(block)
+    if (np.diff(rows) == 0).any():
+        raise Refuted(f"the bound keeps {quotas.name}, but a row is in several of its groups")
+    codes = np.full(len(block["row"]), _UNCONSTRAINED)
+    codes[rows] = groups
+    return codes
