@@ -15,9 +15,10 @@ from submod_core.base.kernels.arrays import Ints
 from submod_core.base.kernels.threads import parallel_imap, single_threaded_blas, usable_cores
 from submod_core.base.rows.block import Block, split_block
 from submod_core.base.rows.rows import Rows
+from submod_core.data.inputs.advice import HEAD_ROWS
 from submod_core.data.inputs.encoder import Encoder
 from submod_core.data.inputs.facts import Facts
-from submod_core.data.inputs.frames import take
+from submod_core.data.inputs.frames import count_rows, take
 from submod_core.data.inputs.items import items_column
 from submod_core.data.inputs.matrices import MIRRORED_NOTE
 from submod_core.data.inputs.tables import Table
@@ -129,6 +130,12 @@ def _label_columns(fit: Fit, request: TableRequest, distances: Any) -> Ints:
 
 def _label_rows(fit: Fit, request: TableRequest, metric: str, X: Any) -> Ints:
     """Return the nearest selected row for each row of X, by the distance of their features."""
+    if metric == "hamming":
+        # A few rows may not show in which base the hashes are, so it is taken from the fitted ones.
+        head = take(fit.X, np.arange(min(count_rows(fit.X), HEAD_ROWS)))
+        head_encoder, _ = _read_like_fit(fit, head, request)
+        request = request.with_findings(hash_formats=head_encoder.request.found.hash_formats)
+
     fitted_encoder, selected_block = _read_like_fit(fit, take(fit.X, fit.positions), request)
     encoder, new_rows = _read_like_fit(fit, X, request)
     if encoder.width != fitted_encoder.width:

@@ -25,7 +25,7 @@ from submod_core.base.rows.ranking import Ranking
 from submod_core.base.rows.rows import Rows
 from submod_core.data.inputs.encoder import Encoder
 from submod_core.data.inputs.tables import Table
-from submod_core.data.inputs.text import notes_on_truncation
+from submod_core.data.inputs.text import notes_on_truncation, notes_on_unreadable
 from submod_core.data.request.options import required
 from submod_core.data.request.request import Request
 from submod_core.data.request.sizing import check_k, pool_rows
@@ -113,6 +113,7 @@ class Stream(Generic[AnyBatch]):
         skipped: The number of bad rows that have been left out.
         skipped_rows: A description of the first few of those.
         truncated_texts: The number of texts that were too long for the model.
+        unreadable_texts: The number of texts in characters that the model does not know.
         seconds: The time that the search has spent on its chunks.
     """
 
@@ -129,6 +130,7 @@ class Stream(Generic[AnyBatch]):
     skipped: int = 0
     skipped_rows: tuple[str, ...] = ()
     truncated_texts: int = 0
+    unreadable_texts: int = 0
     seconds: float = 0.0
 
     @staticmethod
@@ -250,6 +252,7 @@ class Stream(Generic[AnyBatch]):
             skipped=self.skipped + len(reasons),
             skipped_rows=(*self.skipped_rows, *reasons)[:LISTED_BAD_ROWS],
             truncated_texts=self.truncated_texts + block.truncated_texts,
+            unreadable_texts=self.unreadable_texts + block.unreadable_texts,
         )
 
     def _search_full_chunks(self) -> Stream[AnyBatch]:
@@ -342,6 +345,7 @@ class Stream(Generic[AnyBatch]):
         result = outcome.build_result(problem, state, "stream", ranking, measured=None)
         result = outcome.with_rows(result, problem, ranked, ids)
         notes = result.notes + notes_on_truncation(problem.request, self.truncated_texts, self.rows)
+        notes += notes_on_unreadable(problem.request, self.unreadable_texts, self.rows)
 
         user_request = self.request.with_options(model=problem.request.model)
         content = materialize_arrays(certificate_of(result, ranking, problem, state, user_request))

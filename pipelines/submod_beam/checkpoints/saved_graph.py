@@ -86,7 +86,7 @@ def discard_unfinished_format_1(store: FileStore) -> None:
 def _graph_identity(request: Request, settings: Settings, plan: Plan) -> dict[str, Any]:
     """Return the files and options that determine a graph. Each key but "input" is an option."""
     uses_text_vectors = request.features == (VECTOR,)
-    columns = [request.text] if uses_text_vectors else request.features
+    columns = request.text_sources if uses_text_vectors else request.features
     # --with counts only if it supplies vectors, so the same graph can be used with other labels.
     files = plan.files if set(columns) <= set(plan.needed) else plan.all_files
     identity: dict[str, Any] = {

@@ -30,8 +30,8 @@ from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Ints, no_ints, offsets_of
 from submod_core.base.rows.block import Block
 from submod_core.base.rows.rows import Rows
-from submod_core.data.inputs.text import BlockEmbedder, notes_on_truncation, texts_in
-from submod_core.data.request.options import required
+from submod_core.data.inputs.row_text import row_texts
+from submod_core.data.inputs.text import BlockEmbedder, notes_on_truncation, notes_on_unreadable
 from submod_core.data.request.table_request import TableRequest
 from submod_core.data.text.embedding import hashes_of
 from submod_core.data.text.model import EmbeddingModel
@@ -88,15 +88,16 @@ def load_own_record(output: str, name: str) -> Rows | None:
     return rows
 
 
-def index_entry(name: str, rows: Rows) -> dict[str, Any]:
+def index_entry(name: str, rows: Rows, unreadable: int) -> dict[str, Any]:
     """Return the entry of a record for `write_index`.
 
     It has the record's "name", its number of "rows", the number of texts that the model "cut" to
-    its maximum length, and the record's "sketch".
+    its maximum length, the number that were "unreadable" to it, and the record's "sketch".
     """
     smallest_hashes = np.unique(rows.keys)[:_SKETCH_SIZE]
     sketch = np.resize(smallest_hashes, _SKETCH_SIZE)  # repeats them if there are too few
-    return {"name": name, "rows": len(rows), "cut": int(rows["is_cut"].sum()), "sketch": sketch}
+    cut = int(rows["is_cut"].sum())
+    return {"name": name, "rows": len(rows), "cut": cut, "unreadable": unreadable, "sketch": sketch}
 
 
 def write_index(output: str, entries: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -111,7 +112,12 @@ def write_index(output: str, entries: Sequence[dict[str, Any]]) -> dict[str, Any
     path = vector_store_in(output).path(name)
     content = codec.dumps({"records": record_names, "offsets": offsets, "sketches": sketches})
     storage.storage_of(path).write(path, content)
-    return {"index": name, "rows": sum(row_counts), "cut": sum(entry["cut"] for entry in entries)}
+    return {
+        "index": name,
+        "rows": sum(row_counts),
+        "cut": sum(entry["cut"] for entry in entries),
+        "unreadable": sum(entry.get("unreadable", 0) for entry in entries),  # 0.3 did not count
+    }
 
 
 @dataclass(frozen=True)
@@ -178,11 +184,17 @@ class SavedVectors(BlockEmbedder):
         unused = [entry.path for entry in entries if entry.path not in used]
         storage.delete_all([path for path in unused if _is_own_record(self.output, path)])
 
+    def count_unreadable(self, request: TableRequest, block: Block) -> int:
+        """Return 0, as the embedding job has counted those texts, and `notes` reports them."""
+        return 0
+
     def notes(self, request: TableRequest) -> list[str]:
-        """Return the notes on the model, and on the texts of each table that it has truncated."""
+        """Return the notes on the model, and on the texts that it has cut or cannot read."""
         notes = list(super().notes(request))
         for role, table in self.tables.items():
-            notes += notes_on_truncation(replace(request, role=role), table["cut"], table["rows"])
+            table_request = replace(request, role=role)
+            notes += notes_on_truncation(table_request, table["cut"], table["rows"])
+            notes += notes_on_unreadable(table_request, table.get("unreadable", 0), table["rows"])
         return notes
 
     def __call__(self, request: TableRequest, block: Block) -> Rows:
@@ -192,7 +204,7 @@ class SavedVectors(BlockEmbedder):
             InputError: If the block's texts differ from those that were embedded.
         """
         slices = self._slices(request.role, block.first, len(block))
-        hashes = hashes_of(texts_in(block, required(request.text)).to_pylist())
+        hashes = hashes_of(row_texts(request, block).to_pylist())
         if slices:
             rows = Rows.concat(slices)
             if np.array_equal(rows.keys, hashes):

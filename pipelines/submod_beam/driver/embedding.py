@@ -100,8 +100,7 @@ def embed_texts(
     summaries = {}
     for role, (table_request, plan) in tables.items():
         prefix = "" if role == "table" else _side_table_prefix(role)
-        # The text column is either in the table itself or in the table of --with.
-        plan_name = f"{prefix}plan" if table_request.text in plan.needed else f"{prefix}with/plan"
+        plan_name = prefix + _name_of_text_plan(table_request, plan)
         job = EmbeddingJob(
             folder,
             plan_name,
@@ -118,6 +117,20 @@ def embed_texts(
     return _set_model(source, manifest, request.model, saved)
 
 
+def _name_of_text_plan(request: TableRequest, plan: Plan) -> str:
+    """Return the name of the plan with the texts: the table's own, or that of --with.
+
+    Raises:
+        InputError: If both tables have some of the columns of --text.
+    """
+    in_own_table = [name in plan.needed for name in request.text_sources]
+    if all(in_own_table):
+        return "plan"
+    if any(in_own_table):
+        raise InputError("The columns of --text must be all in the input, or all in --with.")
+    return "with/plan"
+
+
 def _side_table_prefix(role: str) -> str:
     """Return the name prefix of the work files that hold a side table's parsed texts."""
     return f"{role}-text/"
@@ -126,7 +139,7 @@ def _side_table_prefix(role: str) -> str:
 def _parse_side_table(
     source: Source[TableRequest], input_request: TableRequest, role: str, folder: Folder
 ) -> tuple[TableRequest, Plan]:
-    """Parse only the text column of a side table, and return the request and plan to read it."""
+    """Parse only the text columns of a side table, and return the request and plan to read it."""
     request = TableRequest.to_read(Needs(columns=(TEXT,)), features=(), items=None)
     request = request.with_options(text=input_request.text)
     manifest = inspect(source.side_tables[role], request, source.settings.for_other_tables())

@@ -25,10 +25,11 @@ import pyarrow as pa
 
 from submod_core.base.rows.block import Block
 from submod_core.base.tasks.stage import Record, Stage, map_stage, single_task_stage
-from submod_core.data.inputs.text import BlockEmbedder, check_texts, texts_in
-from submod_core.data.request.options import required
+from submod_core.data.inputs.row_text import row_texts
+from submod_core.data.inputs.text import BlockEmbedder, check_texts
 from submod_core.data.request.table_request import TableRequest
 from submod_core.data.text.embedding import TEXTS_AT_ONCE, embedder_of, hashes_of
+from submod_core.data.text.tokenizer import count_unreadable
 
 from .. import progress
 from ..checkpoints import saved_vectors
@@ -76,8 +77,8 @@ class EmbeddingJob:
 
     Attributes:
         folder: The output folder.
-        plan_name: The work file with the plan of the table that has the text column.
-        request: Names the text column, and says what to do with bad rows.
+        plan_name: The work file with the plan of the table that has the text columns.
+        request: Names the text columns, and says what to do with bad rows.
         embed: The model, and whether vectors or only token counts are needed.
         reusable: The saved vectors in which a text is looked up before it is embedded.
         threads: How many threads run the model.
@@ -171,8 +172,8 @@ class EmbeddingJob:
         ]
 
     def _read_blocks(self, plan: Plan, split: Split) -> Iterator[Block]:
-        """Yield a split's text column in the blocks by which its vectors are saved."""
-        return read_column(plan, split, required(self.request.text), TEXTS_AT_ONCE)
+        """Yield a split's text columns in the blocks by which its vectors are saved."""
+        return read_column(plan, split, self.request.text_sources, TEXTS_AT_ONCE)
 
     def _check_and_copy(self, plan: Plan, split: Split) -> None:
         """Check a split's texts, and copy them to a work record for each task if it has several."""
@@ -190,7 +191,7 @@ class EmbeddingJob:
             tables = []
             for block in blocks_in_range:
                 check_texts(self.request, block)
-                tables.append(pa.table({"text": texts_in(block, required(self.request.text))}))
+                tables.append(pa.table({"text": row_texts(self.request, block)}))
             self._store.put(self._copy_name(row_range), {"blocks": tables})
 
         # The last block may start before the last range, which then has none. If it has one, its
@@ -201,7 +202,7 @@ class EmbeddingJob:
         """Yield the texts of each block of an embedding task."""
         if row_range.is_whole_split:
             for block in self._read_blocks(plan, row_range.split):
-                yield texts_in(block, required(self.request.text)).to_pylist()
+                yield row_texts(self.request, block).to_pylist()
         else:
             for table in self._store.get(self._copy_name(row_range), "blocks"):
                 yield table["text"].to_pylist()
@@ -221,7 +222,11 @@ class EmbeddingJob:
             saved_vectors.vector_store_in(self.folder.path).put(name, {"rows": rows})
         else:
             progress.advance(len(texts))
-        return saved_vectors.index_entry(name, rows)
+
+        unreadable = 0
+        if self.embed.with_vectors:
+            unreadable = count_unreadable(self.embed.model, pa.array(texts, pa.large_string()))
+        return saved_vectors.index_entry(name, rows, unreadable)
 
 
 def _nonempty_splits(plan: Plan) -> list[Split]:

@@ -17,7 +17,12 @@ from apache_beam.pvalue import AsSingleton, EmptySideInput, TaggedOutput
 from submod_core.base.rows.block import Block, split_block
 from submod_core.data.inputs.columns import needed_columns, resolve
 from submod_core.data.inputs.encoder import Encoder
-from submod_core.data.inputs.text import add_text_columns, notes_on_truncation, with_model
+from submod_core.data.inputs.text import (
+    add_text_columns,
+    notes_on_truncation,
+    notes_on_unreadable,
+    with_model,
+)
 from submod_core.data.request.sizing import block_rows
 from submod_core.data.request.table_request import AnyRequest
 from submod_core.run.dedup.result import Deduplication
@@ -115,8 +120,8 @@ def _blocks_of(batch: NumberedBatch, encoder: Encoder[Any], source: str) -> Iter
     block = add_text_columns(replace(block, table=table), encoder.request)
 
     pieces = split_block(block, block_rows(encoder.request, encoder.width))
-    # Only the first piece carries the number of truncated texts, so that they are counted once.
-    yield replace(next(pieces), truncated_texts=block.truncated_texts)
+    # Only the first piece carries the block's counts of texts, so that they are summed once.
+    yield replace(block, table=next(pieces).table)
     yield from pieces
 
 
@@ -143,17 +148,28 @@ def _has_usable_rows(_: Encoder[Any], usable: int) -> bool:
 
 
 def add_truncation_note(result: beam.PCollection, prepared: PreparedRows) -> beam.PCollection:
-    """Add the steps that count the texts too long for the model, and note that in the result."""
+    """Add the steps that count the texts that the model cuts or cannot read, and note those."""
     truncated = (
         prepared.blocks
         | "Cut" >> beam.Map(lambda block: block.truncated_texts)
         | "Cuts" >> beam.CombineGlobally(sum)
     )
+    unreadable = (
+        prepared.blocks
+        | "Unreadable" >> beam.Map(lambda block: block.unreadable_texts)
+        | "Count unreadable" >> beam.CombineGlobally(sum)
+    )
     return result | "Noted" >> beam.Map(
-        _with_truncation_note, AsSingleton(truncated), AsSingleton(prepared.encoder)
+        _with_notes_on_texts,
+        AsSingleton(truncated),
+        AsSingleton(unreadable),
+        AsSingleton(prepared.encoder),
     )
 
 
-def _with_truncation_note(result: _AnyResult, truncated: int, encoder: Encoder[Any]) -> _AnyResult:
+def _with_notes_on_texts(
+    result: _AnyResult, truncated: int, unreadable: int, encoder: Encoder[Any]
+) -> _AnyResult:
     notes = notes_on_truncation(encoder.request, truncated, result.rows)
+    notes += notes_on_unreadable(encoder.request, unreadable, result.rows)
     return replace(result, notes=result.notes + notes)

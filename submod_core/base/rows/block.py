@@ -34,6 +34,7 @@ class Block:
         notes: Remarks for the user on how the file was read. Only tables that are read just once,
             such as side tables, carry their notes here.
         truncated_texts: How many of the block's texts were too long for the embedding model.
+        unreadable_texts: How many of them are in characters that the model does not know.
     """
 
     table: pa.Table
@@ -43,6 +44,7 @@ class Block:
     numbered_from: int = 0
     notes: tuple[str, ...] = ()
     truncated_texts: int = 0
+    unreadable_texts: int = 0
 
     def __len__(self) -> int:
         return int(self.table.num_rows)
@@ -114,7 +116,7 @@ class Faults:
 
 
 def split_block(whole: Block, size: int) -> Iterator[Block]:
-    """Yield blocks of up to `size` rows. They do not inherit `notes` or `truncated_texts`."""
+    """Yield blocks of up to `size` rows. They do not inherit `notes` or the counts of texts."""
     for start in range(0, len(whole), size):
         table = whole.table.slice(start, size)
         first_in_source = whole.first_in_source + start

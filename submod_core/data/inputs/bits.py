@@ -3,15 +3,20 @@
 A hash may be stored as an integer, as raw bytes, as text in base 2, 10 or 16, or as a list of bits,
 bytes or words. `features.py` detects the format from a column's first rows, and then reads every
 block in that format. Each bit becomes one feature of 0 or 1, the most significant first.
+
+Digits alone do not show their base: "1818" may be decimal or hex. A side table, such as that of
+--against, therefore takes the input's format wherever its cells could be written in that.
 """
 
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats, Mask
 from submod_core.base.rows.block import Faults
 
@@ -19,6 +24,7 @@ from . import cells
 
 _HEX = r"^(0[xX])?[0-9a-fA-F]+$"
 _DECIMAL = "^(0|[1-9][0-9]*)$"
+HEX_DIGITS_PER_WORD = 16
 _FLOAT_EXACT_BELOW = 2**53  # a float holds every whole number below this
 _DESCRIPTIONS = {2: "a string of", 10: "a number of", 16: "hex digits for", 256: "bytes for"}
 
@@ -31,16 +37,32 @@ class HashFormat:
         base: 2 or 16 for text in that base, 10 for numbers and decimal text, or 256 for bytes.
         bits_per_number: The number of bits that one number stands for.
         list_length: How many numbers a cell has, or None if it is a single number.
+        digits: The length of the longest first cell, if they are all in unsigned digits without
+            letters, and so could be in another base. Otherwise 0.
+        is_text: Whether those digits are stored as text, and not as numbers.
     """
 
     base: int
     bits_per_number: int
     list_length: int | None = None
+    digits: int = 0
+    is_text: bool = False
 
     @property
     def width(self) -> int:
         """The number of bits in a cell."""
         return self.bits_per_number * (self.list_length or 1)
+
+    def could_be(self, other: "HashFormat") -> bool:
+        """Return whether the cells that suggested this format could be written in another."""
+        if other.base == 2:
+            return self.digits == other.width
+        if other.base != 16:
+            return False
+        full_length = other.width // 4
+        if self.is_text:  # leading zeros may have been dropped
+            return full_length - HEX_DIGITS_PER_WORD < self.digits <= full_length
+        return self.digits == full_length  # as when pandas has read hex digits as integers
 
     def __str__(self) -> str:
         if self.list_length:
@@ -73,12 +95,14 @@ def detect_hash_format(head: pa.Array, is_only_column: bool) -> HashFormat:
 
     string_length = cells.bit_string_width(head)
     if string_length:
-        return HashFormat(2, string_length)
+        return HashFormat(2, string_length, digits=string_length, is_text=True)
 
     if looks_like_hex(head):
         digits = pc.replace_substring_regex(_trimmed_texts(head), "^0[xX]", "")
         longest = pc.max(pc.utf8_length(digits)).as_py()
-        words = -(-longest // 16)  # rounded up, as leading zeros may have been dropped
+        words = -(
+            -longest // HEX_DIGITS_PER_WORD
+        )  # rounded up, as leading zeros may have been dropped
         return HashFormat(16, 64 * words)
 
     if cells.is_list(head.type) or cells.is_bracketed(head):
@@ -86,7 +110,40 @@ def detect_hash_format(head: pa.Array, is_only_column: bool) -> HashFormat:
         length_counts = np.bincount(np.diff(offsets), minlength=2)
         usual_length = int(length_counts[1:].argmax()) + 1  # not counting the empty lists
         return HashFormat(10, _bits_per_number(entries, is_one_of_several=True), usual_length)
-    return HashFormat(10, _bits_per_number(head, is_one_of_several=not is_only_column))
+
+    bit_count = _bits_per_number(head, is_one_of_several=not is_only_column)
+    return HashFormat(10, bit_count, digits=_count_digits(head), is_text=cells.is_text(head.type))
+
+
+def _count_digits(column: pa.Array) -> int:
+    """Return the length of the longest whole number in a column, or 0 if any is negative."""
+    texts = _trimmed_texts(column)
+    numbers = texts.filter(pc.match_substring_regex(texts, "^-?[0-9]+$"))
+    if pc.any(pc.starts_with(numbers, "-")).as_py():
+        return 0
+    return pc.max(pc.utf8_length(numbers)).as_py() or 0
+
+
+def reconcile_formats(side: HashFormat, main: HashFormat, name: str, source: str) -> HashFormat:
+    """Return the format in which to read a side table, so that equal cells have equal bits.
+
+    Args:
+        side: The format that the side table's first rows suggest.
+        main: The format in which the input is read.
+        name: The column's name, for the error message.
+        source: What that message calls the side table.
+
+    Raises:
+        InputError: The side table shows that the input may have been read in the wrong base.
+    """
+    if side.could_be(main):
+        return main
+    if main.could_be(side):
+        raise InputError(
+            f"{source}: a cell of {name!r} is {side}, but the input's first cells look like "
+            f"{main}. Write the hashes of both tables alike, such as in hex with 0x before each."
+        )
+    return side
 
 
 def _bits_per_number(column: pa.Array, is_one_of_several: bool) -> int:
@@ -121,6 +178,10 @@ def read_bits(column: pa.Array, hash_format: HashFormat, name: str, faults: Faul
         fault = "is no exact whole number. Hashes lose bits as floats: store them as text"
     else:
         fault = f"is not {hash_format}, as the first rows are"
+
+    if hash_format.base in (2, 16) and not _is_binary(column.type):
+        # A block whose cells have no letter may have been stored or parsed as numbers.
+        column = cells.to_labels(column)
 
     if not hash_format.list_length:
         bits, is_valid = _unpack(column, hash_format)
@@ -175,12 +236,16 @@ def _parse_integer(cell: Any, base: int) -> int | None:
         if isinstance(cell, str) and not (base == 10 and "." in cell):
             return int(cell, base)
 
-        number = float(cell) if isinstance(cell, str) else cell
+        number = cell
+        if isinstance(cell, str):
+            number = float(cell)
+            if int(Decimal(cell).as_tuple().exponent) > 0:  # a spreadsheet's 1.81818E+15
+                return None
         may_be_rounded = isinstance(number, float) and abs(number) >= _FLOAT_EXACT_BELOW
-        if may_be_rounded or number % 1:
+        if may_be_rounded or number != int(number):
             return None
         return int(number)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, ArithmeticError):
         return None
 
 

@@ -169,6 +169,7 @@ def resolve(request: AnyRequest, schema: pa.Schema, source: str) -> AnyRequest:
         return replace(request, needs=replace(request.needs, all_columns=all_columns))
 
     request = _default_required_columns(request, schema, names)
+    request = _resolve_text(request, schema, names)
     request = _resolve_options(request, schema, names)
     for check in request.needs.name_checks:
         check(request)
@@ -210,8 +211,21 @@ def _default_required_columns(
     return request
 
 
+def _resolve_text(request: AnyRequest, schema: pa.Schema, names: ColumnNames) -> AnyRequest:
+    """Resolve --text, which names one column or several. A bare list of texts has any name."""
+    if not request.text:
+        return request
+    if request.text in names:
+        return request.with_options(text=names.one(request.text)).with_findings(text_sources=())
+
+    ignored = {VECTOR, WORDS, TOKENS, *non_feature_columns(schema)}
+    if set(schema.names) - ignored == {SOLE_COLUMN}:
+        return request.with_findings(text_sources=(SOLE_COLUMN,))
+    return request.with_findings(text_sources=tuple(map(names.one, _split_names(request.text))))
+
+
 def _resolve_options(request: AnyRequest, schema: pa.Schema, names: ColumnNames) -> AnyRequest:
-    """Resolve the column names in every option except --features."""
+    """Resolve the column names in every option except --features and --text."""
     options = _single_column_options(request)
     has_item_columns = "items" in options and _names_several_columns(request.items, names)
     if has_item_columns:
@@ -270,10 +284,10 @@ def _put_latitude_first(request: AnyRequest) -> AnyRequest:
         return request
 
     first, second = request.features
-    if _latitude_score(first) < _latitude_score(second):
+    if latitude_score(first) < latitude_score(second):
         guess = f"By their names, {second!r} is the latitude and {first!r} the longitude."
         return request.with_options(features=(second, first)).with_guess(guess)
-    if _latitude_score(first) == _latitude_score(second):
+    if latitude_score(first) == latitude_score(second):
         return request.with_guess(
             f"By their order, {first!r} is the latitude and {second!r} the longitude. If not, swap "
             "them in --features."
@@ -281,7 +295,7 @@ def _put_latitude_first(request: AnyRequest) -> AnyRequest:
     return request
 
 
-def _latitude_score(name: str) -> int:
+def latitude_score(name: str) -> int:
     """Return 1 if a name suggests a latitude, −1 for a longitude, and 0 for neither or both."""
     words = {word.casefold() for word in _WORD.findall(name)}
     score = 0
@@ -312,6 +326,7 @@ def column_roles(request: TableRequest) -> dict[str, str]:
     uses: list[tuple[str | None, str]] = []
     for column_set in request.needs.column_sets:
         uses += column_set.roles(request).items()
+    uses += [(name, "text") for name in request.text_sources]
     for option in _single_column_options(request):
         uses.append((request.column_named_by(option), option))
 
@@ -375,6 +390,7 @@ def label_columns(request: TableRequest) -> list[str]:
             names += column_set.names(request)
     for column in request.needs.columns:
         names += [request.column_named_by(option) for option in column.labels]
+    names += request.text_sources
     if request.keeps_ids_as_typed:
         names.append(request.id)
 
@@ -392,8 +408,9 @@ def named_columns(request: TableRequest) -> list[str]:
     names = [*numeric_columns(request), *label_columns(request)]
     if request.id:
         names.append(request.id)
-    if request.items and "," in request.items:
-        names += _split_names(request.items)
+    for listed in (request.items, request.text):
+        if listed and "," in listed:
+            names += _split_names(listed)
     return names
 
 

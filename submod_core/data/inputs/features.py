@@ -24,7 +24,14 @@ from submod_core.data.request.table_request import TableRequest
 
 from . import cells, distances
 from .advice import HEAD_ROWS
-from .bits import HashFormat, detect_hash_format, looks_like_hex, read_bits
+from .bits import (
+    HEX_DIGITS_PER_WORD,
+    HashFormat,
+    detect_hash_format,
+    looks_like_hex,
+    read_bits,
+    reconcile_formats,
+)
 from .columns import feature_columns
 from .readers import (
     POINTS,
@@ -51,6 +58,7 @@ class FeatureReader:
         width: The same, except that with `has_routes` it is the mean number of entries in a row.
         is_single_number: Whether there is one column, with a single number in each cell.
         may_be_hex_hashes: Whether a column that is read as numbers looks like hashes in hex.
+        hash_formats: The format of each column, if they hold hashes.
         guesses: A sentence for the user on each format that was guessed.
     """
 
@@ -64,7 +72,8 @@ class FeatureReader:
 
         self._hash_formats: dict[str, HashFormat] = {}
         if needs and needs.are_bits:
-            self._hash_formats = _detect_hash_formats(head, names)
+            self._hash_formats = _detect_hash_formats(head, names, request.found.hash_formats)
+        self.hash_formats = tuple(self._hash_formats.values())
 
         # The length of the vectors in each dense column, or None for a column of single numbers.
         self._widths = {} if stays_sparse else self._detect_widths(head, names)
@@ -113,6 +122,8 @@ class FeatureReader:
         if self._hash_formats:
             name, hash_format = next(iter(self._hash_formats.items()))
             sentences.append(f"A cell of {name!r} is read as {hash_format}.")
+            if hash_format.base == 10 and hash_format.digits == HEX_DIGITS_PER_WORD:
+                sentences.append("If the hashes are in hex, write 0x before each.")
         return sentences
 
     def read(self, request: TableRequest, block: Block, faults: Faults) -> Floats | Ragged:
@@ -185,12 +196,18 @@ def _has_hex_column(head: Block, names: tuple[str, ...]) -> bool:
     return any(looks_like_hex(_head_cells(head, name)) for name in tested)
 
 
-def _detect_hash_formats(head: Block, names: tuple[str, ...]) -> dict[str, HashFormat]:
+def _detect_hash_formats(
+    head: Block, names: tuple[str, ...], input_formats: tuple[HashFormat, ...]
+) -> dict[str, HashFormat]:
+    """Return the format of each column. `input_formats` is empty unless this is a side table."""
     formats = {}
     for name in names:
         with open_column(head, name) as column:
             first_cells = column.slice(0, HEAD_ROWS)
             formats[name] = detect_hash_format(first_cells, is_only_column=len(names) == 1)
+
+    for name, input_format in zip(names, input_formats, strict=False):
+        formats[name] = reconcile_formats(formats[name], input_format, name, head.source)
     return formats
 
 

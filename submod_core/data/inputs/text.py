@@ -8,8 +8,8 @@ The other options then name those columns like any others, so no objective knows
 
 A request passes through this module in three steps. `with_text_as_input` points --features or
 --items at the derived columns, `with_text_needs` checks that they suit the objective, and
-`with_model` pins the model. `add_text_columns` then computes them for any block. The model itself
-runs in `data/text/`.
+`with_model` pins the model. `add_text_columns` then computes them for any block. `row_text.py`
+builds each row's text, and the model runs in `data/text/`.
 """
 
 import unicodedata
@@ -31,14 +31,21 @@ from submod_core.data.request.request import Request
 from submod_core.data.request.table_request import TOKENS, VECTOR, WORDS, AnyRequest, TableRequest
 from submod_core.data.text.embedding import digests_of, embedder_of
 from submod_core.data.text.model import EmbeddingModel, resolve_model
+from submod_core.data.text.tokenizer import count_unreadable
 
 from . import cells
 from .columns import derived_text_columns, fold_name, numeric_columns
-from .readers import SKIP_ADVICE, open_column
+from .readers import SKIP_ADVICE
+from .row_text import row_texts
 
 _HASH_BYTES = 16  # of the hash that finds exact copies: enough that no two texts share one
 _DRY_RUN_TEXTS = 128  # a dry run embeds only this many texts of a block, and repeats them
+_MULTILINGUAL_MODEL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
+_MANY_TRUNCATED = 0.1  # the share of truncated texts from which a corpus counts as long documents
+_PROFILE_ROWS = 1_024  # enough to estimate the usual length of a text
 
+# The start of a list of objects, in JSON or as Python prints it.
+_JSON_OBJECTS = r"""^\[\s*\{\s*["']"""
 # Scripts that are written without spaces. Each of their characters counts as a word.
 _UNSPACED_CHARACTER = r"([\p{Han}\p{Hiragana}])"
 # Anything but letters, combining marks and digits.
@@ -124,24 +131,41 @@ def _check_takes_embeddings(request: TableRequest) -> None:
         raise InputError(f"--text gives vectors of any sign, which {cause} does not take.")
 
 
-def texts_in(block: Block, name: str) -> pa.Array:
-    """Return a column as text without surrounding whitespace. A missing cell is the empty text."""
-    with open_column(block, name) as column:
-        if pa.types.is_nested(column.type):
-            raise InputError(f"Column {name!r} holds lists or records. Give one of plain text.")
-        return pc.utf8_trim_whitespace(cells.to_labels(column))
-
-
 def _read_text_codes(request: TableRequest, block: Block, faults: Faults) -> Ints:
     """Return the 64-bit code of each text, and record a row with an empty text as bad."""
-    name = required(request.text)
-    texts = texts_in(block, name)
-    faults.add_in_column(np.asarray(pc.equal(texts, "")), name, "is no text")
+    texts = row_texts(request, block)
+    faults.add_in_column(np.asarray(pc.equal(texts, "")), request.text_sources[0], "is no text")
     return cells.to_codes(texts)
 
 
+@dataclass(frozen=True)
+class TextProfile:
+    """What the first texts of a table are like, for comparing them with those of another table.
+
+    Attributes:
+        median_length: Their median number of characters.
+        max_length: The number of characters in the longest.
+        is_json: Whether most are lists of objects that were stored as JSON text.
+    """
+
+    median_length: float
+    max_length: int
+    is_json: bool
+
+
+def _profile_texts(request: AnyRequest, head: Block) -> AnyRequest:
+    """Return the request with the `TextProfile` of a table's first rows, if it has any."""
+    if not len(head):
+        return request
+    texts = row_texts(request, replace(head, table=head.table.slice(0, _PROFILE_ROWS)))
+    lengths = np.asarray(pc.utf8_length(texts))
+    is_json = np.asarray(pc.match_substring_regex(texts, _JSON_OBJECTS))
+    profile = TextProfile(float(np.median(lengths)), int(lengths.max()), bool(is_json.mean() > 0.5))
+    return request.with_findings(text_profile=profile)
+
+
 # An encoded column that no solver reads. Its digest ties a certificate to the texts themselves.
-TEXT = Column("text", _read_text_codes, labels=("text",))
+TEXT = Column("text", _read_text_codes, detect_format=_profile_texts)
 
 
 def check_texts(request: TableRequest, block: Block) -> None:
@@ -173,11 +197,15 @@ class BlockEmbedder:
     def __call__(self, request: TableRequest, block: Block) -> Rows:
         """Return the columns "tokens", "is_cut" and "vector", in the order of the block's rows."""
         check_texts(request, block)
-        texts = texts_in(block, required(request.text))
+        texts = row_texts(request, block)
         if request.dry_run:
             texts = texts.take(np.arange(len(texts)) % _DRY_RUN_TEXTS)
         embedder = embedder_of(self.model, self.with_vectors)
         return embedder(texts.to_pylist(), request.workers or usable_cores())
+
+    def count_unreadable(self, request: TableRequest, block: Block) -> int:
+        """Return how many of a block's texts are embedded, though the model cannot read them."""
+        return count_unreadable(self.model, row_texts(request, block)) if self.with_vectors else 0
 
     def notes(self, request: TableRequest) -> list[str]:
         """Return the notes that tell the user which model was used, and how."""
@@ -236,7 +264,8 @@ def with_text_of(request: TableRequest, side_request: AnyRequest) -> AnyRequest:
 def add_text_columns(block: Block, request: TableRequest) -> Block:
     """Return a block with the columns that a resolved request derives from --text.
 
-    The block's `truncated_texts` then counts the texts that were too long for the model.
+    The block's `truncated_texts` and `unreadable_texts` then count the texts that were too long for
+    the model, and those that it cannot read.
     """
     names = request.found.text_columns or ()
     if not (names and len(block)):
@@ -245,17 +274,22 @@ def add_text_columns(block: Block, request: TableRequest) -> Block:
     columns = {}
     has_embeddings = VECTOR in names and _needs_embeddings(request)
     if has_embeddings or TOKENS in names:
-        embedded = required(request.found.embed)(request, block)
-        block = replace(block, truncated_texts=int(embedded["is_cut"].sum()))
+        embed = required(request.found.embed)
+        embedded = embed(request, block)
+        block = replace(
+            block,
+            truncated_texts=int(embedded["is_cut"].sum()),
+            unreadable_texts=embed.count_unreadable(request, block),
+        )
         columns[TOKENS] = pa.array(embedded["tokens"])
         if has_embeddings:
             columns[VECTOR] = _as_vector_column(embedded["vector"])
 
-    text_column = required(request.text)
     if VECTOR in names and not has_embeddings:
-        columns[VECTOR] = _as_vector_column(_hash_vectors(texts_in(block, text_column)))
+        texts = row_texts(request, block, with_roles=True)
+        columns[VECTOR] = _as_vector_column(_hash_vectors(texts))
     if WORDS in names:
-        columns[WORDS] = _split_words(texts_in(block, text_column))
+        columns[WORDS] = split_words(row_texts(request, block))
 
     table = block.table
     for name in names:
@@ -277,7 +311,7 @@ def _hash_vectors(texts: pa.Array) -> np.ndarray:
     return np.insert(hashes, 0, 1, axis=1).astype(np.float16)
 
 
-def _split_words(texts: pa.Array) -> pa.Array:
+def split_words(texts: pa.Array) -> pa.Array:
     """Return the list of words in each text, after Unicode normalization and case folding."""
     # Arrow's own normalization does not compose accents with their letters.
     normalized = (unicodedata.normalize("NFKC", text).casefold() for text in texts.to_pylist())
@@ -310,8 +344,28 @@ def notes_on_truncation(request: TableRequest, truncated: int, rows: int) -> lis
     if not truncated or request.dry_run:
         return []
     length = required(request.found.embed).model.length
-    of_table = "" if request.role == "table" else f" of {flag(request.role)}"
+    note = (
+        f"{_some_texts(request, truncated, rows)} are cut to the model's {length:,} tokens, and so "
+        "are compared by their beginnings alone."
+    )
+    takes_shingles = "shingles" in request.options and request.role == "table"
+    if takes_shingles and truncated >= _MANY_TRUNCATED * rows:
+        note += " To compare whole documents, give --shingles 5."
+    return [note]
+
+
+def notes_on_unreadable(request: TableRequest, unreadable: int, rows: int) -> list[str]:
+    """Return a note on how many of a table's `rows` texts the model cannot read, if any."""
+    if not unreadable:
+        return []
     return [
-        f"{truncated:,} of {rows:,} texts{of_table} are cut to the model's {length:,} "
-        "tokens, and so are compared by their beginnings alone."
+        f"{_some_texts(request, unreadable, rows)} are largely in a script or in symbols that the "
+        "model does not know, so unrelated ones may count as similar. Give a --model that knows "
+        f"them, such as {_MULTILINGUAL_MODEL}."
     ]
+
+
+def _some_texts(request: TableRequest, count: int, rows: int) -> str:
+    """Return a phrase such as "3 of 10 texts of --against"."""
+    of_table = "" if request.role == "table" else f" of {flag(request.role)}"
+    return f"{count:,} of {rows:,} texts{of_table}"

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from submod_core.data.inputs.bits import HashFormat
     from submod_core.data.inputs.previous_selection import PreviousSelection
-    from submod_core.data.inputs.text import BlockEmbedder
+    from submod_core.data.inputs.text import BlockEmbedder, TextProfile
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,12 @@ class Findings:
             run must not resume from a checkpoint of that release.
         top_similarity: With --similarities, the number that converts between the two scales, as
             similarity = this number − distance.
+        hash_formats: How each column of --features holds its hashes, under --metric hamming. The
+            request for a side table starts with those of the input.
+        prefers_dates: Whether --prefer holds dates and not numbers, or None if the first rows have
+            no value.
+        text_sources: The table's columns that --text stands for, unless it is the name of one.
+        text_profile: What the texts of the first rows are like.
         text_columns: The columns that are derived from --text, or None before the table has been
             seen.
         hashes_texts: Whether texts are compared exactly, by their hashes, with no model.
@@ -51,6 +58,10 @@ class Findings:
     has_ranges: bool = False
     items_differ_from_0_2: bool = False
     top_similarity: float = 0.0
+    hash_formats: tuple[HashFormat, ...] = ()
+    prefers_dates: bool | None = None
+    text_sources: tuple[str, ...] = ()
+    text_profile: TextProfile | None = None
     text_columns: tuple[str, ...] | None = None
     hashes_texts: bool = False
     embed: BlockEmbedder | None = None

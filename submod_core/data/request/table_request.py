@@ -13,12 +13,14 @@ from typing import Annotated, Any, ClassVar, Self, TypedDict, TypeVar
 from .findings import Findings
 from .needs import AllColumns, Needs
 from .options import (
+    Names,
     Option,
     accept_any,
     check_options,
     check_text,
     declared_in,
     one_of,
+    parse_names,
     whole_number,
 )
 from .values import TableValues
@@ -29,12 +31,23 @@ WORDS = "words of the text"
 TOKENS = "tokens"  # the number of tokens, which users may name in options such as --budget
 
 
+def _parse_text_columns(label: str, value: Any) -> str:
+    """Return the value of --text as one string, with commas between several names."""
+    if isinstance(value, list | tuple):
+        value = ",".join(parse_names(label, value))
+    return check_text(label, value)
+
+
 class TextOptions(TypedDict, total=False):
-    """The options for a column of raw text."""
+    """The options for raw text."""
 
     text: Annotated[
-        str,
-        Option("COL", "raw text, in place of --features, or of --items for its words", check_text),
+        Names,
+        Option(
+            "COLS",
+            "raw text or lists of messages, in place of --features, or of --items for its words",
+            _parse_text_columns,
+        ),
     ]
     model: Annotated[
         str,
@@ -173,6 +186,13 @@ class TableRequest(TableValues):
         name = self.options[option]
         assert isinstance(name, str | None)
         return name
+
+    @property
+    def text_sources(self) -> tuple[str, ...]:
+        """The table's columns that hold --text, once the request is resolved."""
+        if not self.text:
+            return ()
+        return self.found.text_sources or (self.text,)
 
     @property
     def needs_whole_rows(self) -> bool:

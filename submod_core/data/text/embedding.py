@@ -9,7 +9,6 @@ keys are 64-bit hashes of the texts, with these columns:
 """
 
 import hashlib
-import json
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -25,10 +24,10 @@ from submod_core.base.kernels.arrays import Ints, Mask
 from submod_core.base.kernels.threads import parallel_imap, single_threaded_blas
 from submod_core.base.rows.rows import Rows
 
-from .libraries import import_text_library
 from .model import EmbeddingModel
 from .networks import load_embedding_network
-from .repository import TOKENIZER, Repository
+from .repository import Repository
+from .tokenizer import load_tokenizer
 
 # How many texts are grouped by length together. More give fuller batches, and take more memory.
 TEXTS_AT_ONCE = 4_096
@@ -161,7 +160,7 @@ class Embedder:
             Repository.named(model.pinned)  # raises if this worker's copy of the folder differs
 
         with self._reporting_errors():
-            tokenizer = _load_tokenizer(model)
+            tokenizer = load_tokenizer(model)
             self._network = load_embedding_network(model) if self._with_vectors else None
             special_ids = tokenizer.encode("").ids
             ids_of_one_word = tokenizer.encode("a").ids
@@ -221,19 +220,6 @@ def _count_trailing_special_tokens(special_ids: list[int], text_ids: list[int]) 
         if special_id != text_id:
             return count
     return len(special_ids)
-
-
-def _load_tokenizer(model: EmbeddingModel) -> Any:
-    """Return the model's tokenizer, with its own padding and truncation turned off."""
-    settings = model.repository.json(TOKENIZER)
-    if not settings:
-        raise InputError(f"The model {model.name} has no {TOKENIZER}.")
-
-    settings = settings | {"padding": None, "truncation": None}
-    tokenizer = import_text_library("tokenizers").Tokenizer.from_str(json.dumps(settings))
-    if hasattr(tokenizer, "compile"):  # from tokenizers 1.0 on
-        return tokenizer.compile()
-    return tokenizer
 
 
 _cached_embedder = lru_cache(2)(Embedder)

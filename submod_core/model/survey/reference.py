@@ -165,6 +165,7 @@ def _reference_table_request(request: Request) -> TableRequest:
         item_separator=request.item_separator,
         reference_weight=request.reference_weight,
     )
+    table_request = table_request.with_findings(hash_formats=request.found.hash_formats)
     return with_text_of(request, table_request)
 
 
