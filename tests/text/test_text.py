@@ -203,11 +203,11 @@ def test_empty_text_is_a_bad_row(model, embedded, capsys, empty):
         ("facility-location", {"text": "bodies"}, "Did you mean 'body'"),
         ("facility-location", {"features": "worth", "model": "a/b"}, "only with --text"),
         ("coverage", {"text": "body", "model": "a/b"}, "need none"),
-        ("coverage", {"text": "turns"}, "plain text"),
+        ("coverage", {"text": "turns"}, "neither text nor a list of messages"),
     ],
 )
 def test_a_wrong_use_is_refused(model, objective, options, said):
-    table = TABLE.append_column("turns", pa.array([[each] for each in TEXTS]))
+    table = TABLE.append_column("turns", pa.array([[len(each)] for each in TEXTS]))
     with pytest.raises(InputError, match=said):
         select(
             table,
