@@ -58,9 +58,9 @@ def read_blocks(
         yield add_text_columns(block, encoder.request)
 
 
-def read_column(plan: Plan, split: Split, name: str, size: int) -> Iterator[Block]:
-    """Yield one column in blocks of up to `size` rows, without --with and without an encoder."""
-    tables = _read_tables(replace(plan, needed=[name]), split, None, size, 1)
+def read_column(plan: Plan, split: Split, names: Sequence[str], size: int) -> Iterator[Block]:
+    """Yield some columns in blocks of up to `size` rows, without --with and without an encoder."""
+    tables = _read_tables(replace(plan, needed=list(dict.fromkeys(names))), split, None, size, 1)
     yield from _as_blocks(plan, split, tables, size)
 
 

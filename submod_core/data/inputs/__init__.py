@@ -5,7 +5,8 @@ pipelines' readers if it is in files. `encoder.py` turns each block into `Rows`,
 start reading. The other modules fall into these groups:
 
     finding columns     columns, nested
-    reading cells       cells, readers, features, bits, distances, items, printed_lists, text
+    reading cells       cells, readers, features, bits, distances, items, printed_lists
+    raw text            text, row_text
     data in memory      tables, frames, rare_types, totals_row
     listed distances    sites, pairs, pair_sides, matrices, matching
     notes to the user   account, advice/

@@ -84,7 +84,7 @@ class Encoder(Generic[RequestT]):
 
         for guess in self._features.guesses:
             request = request.with_guess(guess)
-        request = request.with_findings(width=self.width)
+        request = request.with_findings(width=self.width, hash_formats=self._features.hash_formats)
         self.request: RequestT = request
         self._check_features()
         self._label_types = label_types_of(request, head)

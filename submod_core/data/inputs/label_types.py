@@ -65,6 +65,8 @@ def _changes_text(first: pa.DataType, second: pa.DataType) -> bool:
     both = (first, second)
     if first == second or any(map(pa.types.is_null, both)):
         return False
+    if pa.types.is_struct(first) != pa.types.is_struct(second):  # messages, and JSON text of them
+        return True
     if any(pa.types.is_temporal(each) and not pa.types.is_date(each) for each in both):
         return True
     has_number = any(pa.types.is_integer(each) or pa.types.is_floating(each) for each in both)

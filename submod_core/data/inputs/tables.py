@@ -41,7 +41,7 @@ from .frames import (
 )
 from .nested import field_at, nested_fields
 from .readers import MATRIX_WIDTH, NO_FEATURE, POINTS
-from .text import add_text_columns, notes_on_truncation, with_model
+from .text import add_text_columns, notes_on_truncation, notes_on_unreadable, with_model
 from .totals_row import column_sums, detect_totals_row
 
 _LABEL_COLUMNS = 3  # how many of the first columns may hold a label such as "Total"
@@ -174,6 +174,7 @@ class Table:
             labels, lambda: column_sums(block.table, numeric), self._source.lower()
         )
         notes += notes_on_truncation(request, block.truncated_texts, self._row_count)
+        notes += notes_on_unreadable(request, block.unreadable_texts, self._row_count)
 
         kept_rows = self._row_count - 1 if is_total else self._row_count
         return replace(block, table=block.table.slice(0, kept_rows)), notes

@@ -6,21 +6,18 @@ to build a neighbour graph.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Annotated, Any, TypedDict
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.rows.block import Block, Faults
-from submod_core.data.inputs import cells, previous_selection
+from submod_core.data.inputs import previous_selection
 from submod_core.data.inputs.columns import ColumnNames
 from submod_core.data.inputs.items import items_column
-from submod_core.data.inputs.readers import open_column, read_codes, read_numbers
+from submod_core.data.inputs.readers import read_codes
 from submod_core.data.inputs.text import TEXT, with_text_as_input, with_text_needs, with_text_of
 from submod_core.data.neighbours.geometry import MetricOptions, features_for, with_note_on_radius
 from submod_core.data.request.constraint_options import Share, parse_share
@@ -41,6 +38,8 @@ from submod_core.data.request.options import (
 )
 from submod_core.data.request.table_request import TableOptions, TableRequest, default_table_options
 from submod_core.model.objectives.common.options import ItemOptions, PointOptions
+
+from .preference import PREFER
 
 _THRESHOLD_OPTIONS = ("similarity", "radius", "keep")
 _VECTOR_ONLY_OPTIONS = ("standardize", "search", "against")
@@ -174,7 +173,7 @@ def make_dedup_request(options: Mapping[str, Any]) -> DedupRequest:
 
     columns = []
     if request.prefer:
-        columns.append(_PREFER)
+        columns.append(PREFER)
     if request.within:
         columns.append(_GROUP)
     needs = _comparison_needs(request) + Needs(columns=tuple(columns))
@@ -298,7 +297,7 @@ def against_request(request: TableRequest) -> TableRequest:
 
     Its rows are never dropped, so it needs neither --prefer nor --start-from.
     """
-    input_only = (_PREFER, TEXT, previous_selection.MARKER_COLUMN)
+    input_only = (PREFER, TEXT, previous_selection.MARKER_COLUMN)
     columns = tuple(column for column in request.needs.columns if column not in input_only)
     request = request.with_options(prefer=None, id=None, with_=None).with_findings(
         previous_selection=None
@@ -313,31 +312,6 @@ def with_id_if_any(request: TableRequest, name: str | None, columns: list[str]) 
     return request.with_options(id=matches[0] if matches else None)
 
 
-def _read_preference(request: TableRequest, block: Block, faults: Faults) -> Floats:
-    """Read --prefer as numbers. A date or time counts as its microseconds since 1970."""
-    name = required(RuleValues.of(request).prefer)
-    with open_column(block, name) as column:
-        if cells.is_text(column.type) and np.isnan(cells.to_numbers(column)).all():
-            column = _parse_timestamps(column)
-        if not (pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)):
-            return read_numbers(block, name, faults, -MAX_MAGNITUDE)
-        zone = getattr(column.type, "tz", None)
-        timestamps = column.cast(pa.timestamp("us", zone), safe=False)
-        microseconds = cells.to_numbers(timestamps.cast(pa.int64()))
-    faults.add_in_column(np.isnan(microseconds), name, "is no date")
-    return microseconds
-
-
-def _parse_timestamps(column: pa.Array) -> pa.Array:
-    """Return a text column as timestamps if it is all ISO 8601 or blank, and else unchanged."""
-    trimmed = pc.utf8_trim_whitespace(column)
-    with_nulls = pc.if_else(pc.equal(trimmed, ""), None, trimmed)
-    for zone in (None, "UTC"):  # Arrow needs a zone if and only if the text has a UTC offset
-        with suppress(pa.ArrowInvalid):
-            column = with_nulls.cast(pa.timestamp("us", zone))
-    return column
-
-
 def _read_group(request: TableRequest, block: Block, _: Faults) -> Ints:
     """Read the column of --within as integer codes."""
     return read_codes(block, required(RuleValues.of(request).within))
@@ -349,6 +323,5 @@ def _read_name(request: TableRequest, block: Block, _: Faults) -> Ints:
 
 
 # The columns that a deduplication encodes in addition to the features.
-_PREFER = Column("prefer", _read_preference, numbers=("prefer",))
 _GROUP = Column("group", _read_group, labels=("within",))
 _NAME = Column("name", _read_name, labels=("id",))

@@ -15,10 +15,12 @@ from collections.abc import Iterator
 from submod_core.base.rows.block import Block
 from submod_core.data.request.table_request import TableRequest
 
+from .degrees import degrees_advice
 from .distances import distance_advice, mask_empty_triangle
 from .features import feature_advice
 from .head import HEAD_ROWS
 from .ids import id_advice
+from .texts import text_advice
 
 __all__ = ["HEAD_ROWS", "mask_empty_triangle", "table_advice"]
 
@@ -38,3 +40,5 @@ def table_advice(request: TableRequest, head: Block, width: int) -> Iterator[str
     yield from id_advice(request, table, width)
     yield from distance_advice(request, table, width)
     yield from feature_advice(request, table, width)
+    yield from degrees_advice(request, table)
+    yield from text_advice(request, table)
