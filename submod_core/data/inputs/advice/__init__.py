@@ -17,11 +17,13 @@ from submod_core.base.rows.block import Block
 from submod_core.data.request.table_request import TableRequest
 
 from .amounts import amount_advice
+from .degrees import degrees_advice
 from .distances import distance_advice, mask_empty_triangle
 from .features import feature_advice
 from .graphs import separator_advice
 from .head import HEAD_ROWS
 from .ids import id_advice
+from .texts import text_advice
 
 __all__ = ["HEAD_ROWS", "mask_empty_triangle", "table_advice"]
 
@@ -43,3 +45,5 @@ def table_advice(request: TableRequest, head: Block, width: int) -> Iterator[str
     yield from feature_advice(request, table, width)
     yield from amount_advice(request, table)
     yield from separator_advice(request, table)
+    yield from degrees_advice(request, table)
+    yield from text_advice(request, table)
