@@ -27,7 +27,7 @@ from .checker.feasibility import is_checked
 
 # The keys of `limits` that the options alone do not determine. They are taken from the certificate,
 # and confirmed against the input later.
-_KEYS_FROM_INPUT = ("included", "sizes")
+_KEYS_FROM_INPUT = ("included", "given", "sizes")
 
 
 def derive_problem(
@@ -66,7 +66,13 @@ def derive_problem(
     for requested_term, term in zip(request.terms, terms, strict=True):
         if is_built_in and term["name"] == "covering":
             term["reach"] = build_objective([requested_term], request, sized_facts).reach
-    from_input = {name: stated["limits"].get(name, {}) for name in _KEYS_FROM_INPUT}
+        if term["name"] == "log-det":  # one of whose bounds holds only up to this size
+            term["max_size"] = sized_facts.k
+    from_input = {
+        "included": stated["limits"]["included"],
+        "given": stated["limits"].get("given", np.empty(0, np.int64)),
+        "sizes": stated["limits"].get("sizes", {}),
+    }
     return {"terms": terms, "scaling": scaling, "limits": constraints | from_input}
 
 
@@ -77,8 +83,10 @@ def _selection_size(
 
     The proof's size is safe to use here, because the checker refutes one that is too small.
     """
-    largest = facts.usable if request.k is None else min(request.k, facts.usable)
-    return min(proof["size"] if proof else result.k, largest)
+    largest = facts.usable
+    if request.k_with_given is not None:
+        largest = min(request.k_with_given, largest)
+    return min(proof["size"] if proof else result.k + len(request.given), largest)
 
 
 def _check_constraints_are_known(request: Request, stated: dict[str, Any]) -> None:

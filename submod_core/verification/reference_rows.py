@@ -16,6 +16,7 @@ from submod_core.base.kernels.arrays import Ints
 from submod_core.base.rows.rows import Rows
 from submod_core.data.inputs.cells import to_plain_array
 from submod_core.data.inputs.facts import Facts
+from submod_core.model.objectives.common.precomputed_kernel import is_precomputed
 from submod_core.model.survey.clients import read_client_names, with_clients
 from submod_core.model.survey.reference import ReadReference, reference_blocks
 
@@ -98,8 +99,10 @@ def _row_clients(reader: TableReader, read: ReadReference, facts: Facts) -> tupl
     if reader.has_graph:
         reference["neighbours"] = reader.stated_reference["neighbours"]
 
-    # Deriving the objective's parameters needs the weights, but only one of the points.
-    facts = replace(facts, reference=rows["features"][:1], reference_weights=weights)
+    # Deriving the objective's parameters needs the weights, but only one of the points, unless
+    # those are the rows of a kernel matrix.
+    points = rows["features"] if is_precomputed(request) else rows["features"][:1]
+    facts = replace(facts, reference=points, reference_weights=weights)
     if not reader.clients_are_input:
         facts = facts.with_ranges_covering(rows["features"])
     return reference, facts

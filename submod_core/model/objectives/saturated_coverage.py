@@ -39,7 +39,8 @@ from .common.objective import (
     Relaxation,
 )
 from .common.options import ReferenceOptions
-from .common.similarity import KernelOptions, Similarity, row_products, similarity_needs
+from .common.precomputed_kernel import is_precomputed, kernel_of, precomputed_needs
+from .common.similarity import KernelOptions, row_products, similarity_needs
 from .common.tally import Tally, make_tally
 
 
@@ -61,9 +62,9 @@ class SaturatedCoverage(Objective):
     """The weighted sum over the clients of their similarity to the selection, each up to a cap."""
 
     def __init__(self, request: Request, facts: Facts) -> None:
-        self._similarity = Similarity(request, facts)
+        self._similarity = kernel_of(request, facts, "saturated-coverage", may_be_indefinite=True)
         self._clients = self._similarity.points(facts.reference)
-        self._client_columns = Similarity.as_columns(self._clients)
+        self._client_columns = self._similarity.as_columns(self._clients)
         self._weights = facts.reference_weights
 
         total_weight = float(self._weights.sum())
@@ -80,7 +81,7 @@ class SaturatedCoverage(Objective):
 
     def _client_totals(self, rows: Rows) -> Floats:
         """Return each client's total similarity to these rows, before it is capped."""
-        columns = Similarity.as_columns(self._similarity.points(rows))
+        columns = self._similarity.as_columns(self._similarity.points(rows))
         return self._similarity.weighted_sums(self._clients, columns, np.ones(len(rows)))
 
     def _capped_sum_by_row(self, caps: Floats, weights: Floats) -> PerRow:
@@ -218,6 +219,8 @@ def _needs(request: Request) -> Needs:
         raise InputError("With --until, give --saturation, as its default follows from -k.")
     # Gains are expensive, so k gets the same low limit as with a user's oracle.
     sizes = Needs(max_k=MAX_K_FOR_USER_ORACLES, pools_reference=True)
+    if is_precomputed(request):
+        return precomputed_needs(request) + Needs(slow_past_width=0) + sizes
     return similarity_needs(request, "saturated-coverage") + sizes
 
 

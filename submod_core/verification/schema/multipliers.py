@@ -7,10 +7,12 @@ numbers mean, and clips them to their valid range.
 from collections.abc import Mapping
 from typing import Any
 
+from msgspec import UNSET, UnsetType
+
 from submod_core.base.errors import quoted
 from submod_core.verification.checker.arrays import Refuted
 
-from .arrays import Codes, Floats, OneFloat, RowNumbers, SquareMatrix
+from .arrays import Codes, Floats, OneFloat, PointMatrix, RowNumbers, SquareMatrix
 from .validation import Record
 
 
@@ -47,14 +49,17 @@ class TangentPoint(Record):
 
 
 class MatrixFactor(Record):
-    """A triangular factor of the matrix at which the tangent of log det is taken."""
+    """The matrix of a bound on log det: a triangular factor, or else a scale and directions."""
 
-    factor: SquareMatrix
+    factor: SquareMatrix | UnsetType = UNSET
+    scale: OneFloat | UnsetType = UNSET
+    directions: PointMatrix | UnsetType = UNSET
 
 
-class KernelFactor(MatrixFactor):
+class KernelFactor(Record):
     """The factor for a kernel's Nyström features, and the rows that define those features."""
 
+    factor: SquareMatrix
     anchors: RowNumbers
 
 
@@ -109,6 +114,6 @@ def multipliers_schema(term: Mapping[str, Any], on_graph: bool) -> type[Record] 
         return ItemMultipliers
     if name == "graph-cut" and on_graph:
         return EdgeMultipliers
-    if name == "log-det" and term.get("kernel") == "rbf":
+    if name == "log-det" and "kernel" in term:
         return KernelFactor
     return BY_OBJECTIVE[name]

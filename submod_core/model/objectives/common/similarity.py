@@ -5,9 +5,11 @@
 
 Both lie between 0 and 1. Both are positive semi-definite, which the bounds of log-det and graph-cut
 rely on. Both are computed from squared distances, which for cosine are taken between unit vectors.
-The linear kernel, which only log-det accepts, is in `log_det/linear_kernel.py`.
+The linear kernel, which only log-det accepts, is in `log_det/linear_kernel.py`. The user's own
+matrix is in `precomputed_kernel.py`.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -41,8 +43,9 @@ class KernelOptions(PointOptions, total=False):
         str,
         Option(
             "NAME",
-            "log-det: linear (default) or rbf; other objectives: rbf (default) or cosine",
-            one_of("linear", "rbf", "cosine"),
+            "log-det: linear (default) or rbf; other objectives: rbf (default) or cosine; or "
+            "precomputed, if the features are a square matrix of similarities",
+            one_of("linear", "rbf", "cosine", "precomputed"),
         ),
     ]
     bandwidth: Annotated[
@@ -57,6 +60,12 @@ class KernelValues(OptionValues):
     kernel: str | None
     bandwidth: float | None
 
+    @staticmethod
+    def check_bandwidth(request: Request) -> None:
+        """Raise an `InputError` if --bandwidth is given, and no term uses it."""
+        if KernelValues.of(request).bandwidth is not None and not request.needs.bandwidth:
+            raise InputError("--bandwidth applies only to --kernel rbf.")
+
 
 def kernel_needs(request: Request, objective: str, kernels: tuple[str, ...]) -> Needs:
     """Return the needs of the objective with this name, which accepts the given `kernels`.
@@ -70,14 +79,10 @@ def kernel_needs(request: Request, objective: str, kernels: tuple[str, ...]) -> 
     if kernel not in kernels:
         raise InputError(f"{objective} takes --kernel {' or '.join(kernels)}.")
     metric = "cosine" if kernel == "cosine" else "euclidean"
+    is_rbf = kernel == "rbf"
     return point_needs(request, metric) + Needs(
-        request_checks=(_check_bandwidth,), moments=True, bandwidth=kernel == "rbf"
+        request_checks=(KernelValues.check_bandwidth,), moments=is_rbf, bandwidth=is_rbf
     )
-
-
-def _check_bandwidth(request: Request) -> None:
-    if KernelValues.of(request).bandwidth is not None and not request.needs.bandwidth:
-        raise InputError("--bandwidth applies only to --kernel rbf.")
 
 
 def similarity_needs(request: Request, objective: str) -> Needs:
@@ -117,13 +122,80 @@ def row_products(matrix: Floats, weights: Floats) -> Floats:
     return products
 
 
-class Similarity:
-    """The similarity kernel of a request: cosine if it asks for that, and otherwise RBF.
+@simd_kernel
+def dot_products(points: Floats, others: Floats) -> Floats:
+    """Return `points @ others.T`, in such a way that no entry depends on the other rows."""
+    products = np.empty((len(points), len(others)))
+    for i in range(len(points)):
+        point = points[i]
+        for j in range(len(others)):
+            other = others[j]
+            total = 0.0
+            for axis in range(len(point)):
+                total += point[axis] * other[axis]
+            products[i, j] = total
+    return products
+
+
+def map_tiles(function: Callable[[Floats], Floats], points: Floats, width: int) -> Floats:
+    """Return `function(points)`, computed on few points at a time to save memory.
+
+    `function` returns a number for each point, and holds `width` similarities for each meanwhile.
+    """
+    tile_rows = max(_TILE_SIZE // max(width, 1), 1)
+    # Without points there is still one empty tile, so that there is something to concatenate.
+    starts = range(0, max(len(points), 1), tile_rows)
+    return np.concatenate([function(points[start : start + tile_rows]) for start in starts])
+
+
+class SimilarityKernel(ABC):
+    """A symmetric function sim(x, y) of two rows. It works on *points*, one for each row.
 
     Attributes:
-        parameters: The kernel's name and any bandwidth, for a certificate.
+        parameters: The kernel's name and parameters, for a certificate.
         error: An upper bound on the error of any similarity, from the rounding of the points.
+        largest: An upper bound on any similarity.
     """
+
+    parameters: dict[str, Any]
+    error = 0.0
+    largest = 1.0
+
+    @abstractmethod
+    def points(self, rows: Rows | Floats) -> Floats:
+        """Return the points of some rows, or of their features."""
+
+    @staticmethod
+    def as_columns(points: Floats) -> Floats:
+        """Return points in the layout of the argument `columns`, whose last axis runs over them."""
+        return points.T.copy()
+
+    @abstractmethod
+    def between(self, points: Floats, columns: Floats) -> Floats:
+        """Return the matrix of similarities between these points and those in `columns`."""
+
+    def diagonal(self, points: Floats) -> Floats:
+        """Return sim(x, x) for each point."""
+        return np.ones(len(points))
+
+    def reduce_rows(
+        self, points: Floats, columns: Floats, reduce_tile: Callable[[Floats], Floats]
+    ) -> Floats:
+        """Return one number for each point, without holding the whole matrix of similarities.
+
+        `reduce_tile` gets some consecutive rows of that matrix, and returns a number for each.
+        """
+        return map_tiles(
+            lambda some: reduce_tile(self.between(some, columns)), points, columns.shape[-1]
+        )
+
+    def weighted_sums(self, points: Floats, columns: Floats, weights: Floats) -> Floats:
+        """Return Σ weight(y)·sim(x, y) over the points y in `columns`, for each point x."""
+        return self.reduce_rows(points, columns, lambda tile: row_products(tile, weights))
+
+
+class Similarity(SimilarityKernel):
+    """The kernel on the distances of points: cosine if the request asks for it, and else RBF."""
 
     def __init__(self, request: Request, facts: Facts) -> None:
         options = KernelValues.of(request)
@@ -137,7 +209,6 @@ class Similarity:
         bandwidth = max(bandwidth, _MIN_BANDWIDTH)
         self._decay = -0.5 / bandwidth**2
 
-        self.parameters: dict[str, Any]
         if self._is_cosine:
             self.parameters = {"kernel": "cosine"}
             length_scale = 1.0
@@ -150,13 +221,7 @@ class Similarity:
         """Return the points of some rows or features, standardized and normalized as required."""
         return self._geometry.points(rows["features"] if isinstance(rows, Rows) else rows)
 
-    @staticmethod
-    def as_columns(points: Floats) -> Floats:
-        """Return the points transposed and contiguous, as the argument `columns` must be."""
-        return points.T.copy()
-
     def between(self, points: Floats, columns: Floats) -> Floats:
-        """Return the matrix of similarities between these points and those in `columns`."""
         return self.from_squared_distances(_squared_distances(read_only_floats(points), columns))
 
     def from_squared_distances(self, squared: Floats) -> Floats:
@@ -166,21 +231,3 @@ class Similarity:
         with np.errstate(over="ignore"):
             squared *= self._decay
         return np.exp(squared, out=squared)
-
-    def reduce_rows(
-        self, points: Floats, columns: Floats, reduce_tile: Callable[[Floats], Floats]
-    ) -> Floats:
-        """Return one number for each point, without holding the whole matrix of similarities.
-
-        `reduce_tile` gets some consecutive rows of that matrix, and returns a number for each.
-        """
-        tile_rows = max(_TILE_SIZE // max(columns.shape[1], 1), 1)
-        results = []
-        # Without points there is still one empty tile, so that there is something to concatenate.
-        for start in range(0, max(len(points), 1), tile_rows):
-            results.append(reduce_tile(self.between(points[start : start + tile_rows], columns)))
-        return np.concatenate(results)
-
-    def weighted_sums(self, points: Floats, columns: Floats, weights: Floats) -> Floats:
-        """Return Σ weight(y)·sim(x, y) over the points y in `columns`, for each point x."""
-        return self.reduce_rows(points, columns, lambda tile: row_products(tile, weights))

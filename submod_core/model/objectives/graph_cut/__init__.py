@@ -25,6 +25,7 @@ from submod_core.data.request.request import Request
 from submod_core.data.request.table_request import TableRequest
 from submod_core.model.objectives.common.declaration import ObjectiveDeclaration
 from submod_core.model.objectives.common.options import ReferenceOptions, graph_needs
+from submod_core.model.objectives.common.precomputed_kernel import is_precomputed, precomputed_needs
 from submod_core.model.objectives.common.similarity import (
     KernelOptions,
     KernelValues,
@@ -60,12 +61,17 @@ def _read_utilities(request: TableRequest, block: Block, faults: Faults) -> Floa
 
 
 def _needs(request: Request) -> Needs:
-    metric = "cosine" if KernelValues.of(request).kernel == "cosine" else "euclidean"
-    needs = similarity_needs(request, "graph-cut")
-    needs += graph_needs(request, GraphNeeds(metric, approximates=False))
+    if is_precomputed(request):
+        needs = precomputed_needs(request) + Needs(slow_past_width=0)
+    else:
+        metric = "cosine" if KernelValues.of(request).kernel == "cosine" else "euclidean"
+        needs = similarity_needs(request, "graph-cut")
+        needs += graph_needs(request, GraphNeeds(metric, approximates=False))
     if GraphCutValues.of(request).utility:
+        if not is_precomputed(request):  # whose reference rows hold the matrix
+            needs = replace(needs, reference=None)
         column = Column("utility", _read_utilities, numbers=("utility",))
-        needs = replace(needs, reference=None) + Needs(
+        needs += Needs(
             columns=(column,), signed=(column.name,), request_checks=(_check_no_reference,)
         )
     return needs + Needs(max_k=_MAX_K, may_be_non_monotone=True)
@@ -74,7 +80,8 @@ def _needs(request: Request) -> Needs:
 def _check_no_reference(request: Request) -> None:
     """Refuse options on reference rows if --utility leaves no term that uses them."""
     is_given = request.reference is not None or request.reference_size or request.reference_weight
-    if is_given and not request.needs.reference:
+    is_only_for_matrix = is_precomputed(request) and len(request.terms) == 1
+    if is_given and (is_only_for_matrix or not request.needs.reference):
         raise InputError(
             "With --utility, graph-cut has no reference rows. Leave their options out."
         )

@@ -3,7 +3,7 @@
     f(S) = Σ_{x ∈ S} representation(x) − λ·Σ_{x, y ∈ S} sim(x, y)
 
 λ is --redundancy. A row's *representation* is Σ_r u(r)·sim(x, r) over the clients r, which have
-weights u. With --utility it is that column plus λ, which cancels the row's similarity to itself.
+weights u. With --utility it is that column plus λ·sim(x, x), which cancels the pair (x, x).
 
 Let z be the indicator vector of a set of rows T, and K the matrix of similarities. K is positive
 semi-definite, so −zᵀKz ≤ yᵀKy − 2·zᵀKy for any vector y. The upper bound is therefore
@@ -32,6 +32,7 @@ from submod_core.model.objectives.common.objective import (
     Prices,
     Relaxation,
 )
+from submod_core.model.objectives.common.precomputed_kernel import kernel_of
 from submod_core.model.objectives.common.similarity import Similarity
 from submod_core.model.objectives.common.sparse_term import SparseTerm
 
@@ -55,10 +56,10 @@ class GraphCut(Objective):
 
     def __init__(self, request: Request, facts: Facts) -> None:
         options = GraphCutValues.of(request)
-        self.similarity = Similarity(request, facts)
+        self.similarity = kernel_of(request, facts, "graph-cut")
         self.redundancy: float = options.redundancy
         clients = facts.reference.reshape(-1, len(facts.low))  # empty with --utility
-        self._client_columns = Similarity.as_columns(self.similarity.points(clients))
+        self._client_columns = self.similarity.as_columns(self.similarity.points(clients))
         self._weights = facts.reference_weights
 
         # If every row is a client, a row's representation includes its similarity to each member,
@@ -71,18 +72,18 @@ class GraphCut(Objective):
             offset = 0.0
         self.monotone = 2 * self.redundancy <= offset
         self.non_negative = self.redundancy <= offset
-        self.min_singleton_gain = (
-            facts.least_utility if options.utility else -float(self.redundancy)
-        )
+        self._largest_penalty = self.redundancy * self.similarity.largest
+        self.min_singleton_gain = facts.least_utility if options.utility else -self._largest_penalty
 
         # Bound what the rounding of similarities adds to a value or a bound. `represented` is the
         # total weight of the similarities in the representation of k rows.
         represented = 0.0 if options.utility else facts.k * facts.weights.total
         self._representation_error = self.similarity.error * represented
         self._error = self.similarity.error * (represented + 4 * self.redundancy * facts.k**2)
-        self._error += 2 * ROUNDING * self.redundancy * facts.k**2
+        self._error += 2 * ROUNDING * self._largest_penalty * facts.k**2
 
     def sparse_terms(self) -> list[SparseTerm]:
+        assert isinstance(self.similarity, Similarity)
         return [EdgesAsClients(self.similarity, self.redundancy, self._representation_error)]
 
     def parameters(self) -> list[dict[str, Any]]:
@@ -91,14 +92,20 @@ class GraphCut(Objective):
     def prepare(self, rows: Rows) -> Rows:
         """Add the column "representation"."""
         if "utility" in rows.columns:
-            return rows.with_columns({"representation": rows["utility"] + self.redundancy})
+            return rows.with_columns({"representation": rows["utility"] + self.self_overlap(rows)})
         points = self.similarity.points(rows)
         totals = self.similarity.weighted_sums(points, self._client_columns, self._weights)
         return rows.with_columns({"representation": totals})
 
+    def self_overlap(self, rows: Rows) -> Floats:
+        """Return λ·sim(x, x) for each row x."""
+        if isinstance(self.similarity, Similarity):  # which saves computing the points
+            return np.full(len(rows), self.redundancy)
+        return self.redundancy * self.similarity.diagonal(self.similarity.points(rows))
+
     def overlap(self, rows: Rows, others: Rows, shares: Floats) -> Floats:
         """Return λ·Σ share(y)·sim(x, y) over the rows y of `others`, for each row x."""
-        columns = Similarity.as_columns(self.similarity.points(others))
+        columns = self.similarity.as_columns(self.similarity.points(others))
         sums = self.similarity.weighted_sums(self.similarity.points(rows), columns, shares)
         return self.redundancy * sums
 
@@ -107,7 +114,7 @@ class GraphCut(Objective):
         return float((rows["representation"] - overlap).sum())
 
     def magnitude(self, rows: Rows) -> float:
-        return float(np.abs(rows["representation"]).sum()) + self.redundancy * len(rows)
+        return float(np.abs(rows["representation"]).sum()) + self._largest_penalty * len(rows)
 
     def error(self, rows: Rows) -> float:
         return float(ROUNDING * self.magnitude(rows) + self._error)
@@ -116,8 +123,8 @@ class GraphCut(Objective):
         ones = np.ones(len(members))
 
         def gains_of(rows: Rows) -> Floats:
-            # A row is similar to itself by 1, and its pair with each member counts in both orders.
-            alone = rows["representation"] - self.redundancy
+            # A row's pair with each member counts in both orders.
+            alone = rows["representation"] - self.self_overlap(rows)
             return np.asarray(alone - 2 * self.overlap(rows, members, ones))
 
         return gains_of
@@ -153,8 +160,8 @@ class _GraphCutEvaluator(Evaluator):
         super().__init__(pool)
         self._objective = objective
         self._points = objective.similarity.points(pool)
-        self._columns = Similarity.as_columns(self._points)
-        self._gains: Floats = pool["representation"] - objective.redundancy
+        self._columns = objective.similarity.as_columns(self._points)
+        self._gains: Floats = pool["representation"] - objective.self_overlap(pool)
         self.all_gains = self._gains
         self.step_cost = 1 + (self._columns.size + 10 * len(pool)) / 50_000
 

@@ -40,7 +40,7 @@ def formula_class(term: dict[str, Any], on_graph: bool) -> type[Formula] | None:
         "probabilistic-coverage": ConcaveOfSumsFormula,
         "facility-location": FacilityLocationFormula,
         "covering": RadiusMulticoverFormula if has_targets else CoveringFormula,
-        "log-det": KernelLogDetFormula if term.get("kernel") == "rbf" else LogDetFormula,
+        "log-det": KernelLogDetFormula if "kernel" in term else LogDetFormula,
         "saturated-coverage": SaturatedCoverageFormula,
         "graph-cut": SparseGraphCutFormula if on_graph else GraphCutFormula,
         "relevance": RelevanceFormula,

@@ -23,6 +23,8 @@ from submod_core.verification.checker.arrays import (
     look_up,
 )
 
+from .precomputed import checked_kernel_matrix
+
 
 class LinearBound(NamedTuple):
     """The bound f(T) ≤ constant + Σ price(x) over x in T, which holds for every set T."""
@@ -150,8 +152,20 @@ class Formula:
         The matrix is computed in *tiles* of consecutive rows. `reduce` takes one tile, and returns
         a result for each of its rows.
         """
+        if self.term.get("kernel") == "precomputed":
+            return reduce(self._kernel_matrix[np.ix_(block["row"], others["row"])])
         tiles = metrics.squared_distance_matrix(self.points(block), self.points(others))
         return np.concatenate([reduce(metrics.similarity(tile, self.term)) for tile in tiles])
+
+    def self_similarities(self, block: Block) -> Array:
+        """Return sim(x, x) for each row x."""
+        if self.term.get("kernel") == "precomputed":
+            return np.asarray(np.diag(self._kernel_matrix)[block["row"]])
+        return np.ones(len(block["row"]))
+
+    @cached_property
+    def _kernel_matrix(self) -> Array:
+        return checked_kernel_matrix(self.term, self.reference)
 
     # Helpers for objectives with clients.
 

@@ -1,6 +1,6 @@
 """The objectives that sum a similarity kernel: `saturated-coverage`, `relevance` and `graph-cut`.
 
-A similarity sim(x, r) lies between 0 and 1, and is 1 for x = r. A reference row r has the weight u.
+A similarity sim(x, r) is symmetric, and is never negative. A reference row r has the weight u.
 Each class states its objective f, and why its constant and prices bound f from above.
 """
 
@@ -90,7 +90,7 @@ class GraphCutFormula(Formula):
     """f(S) = (Σ representation(x) over x in S) − λ·zᵀKz.
 
     Here z is the indicator vector of S, K is the kernel matrix, and λ is the term's "redundancy".
-    A row's representation is Σ u·sim(x, r) over the reference rows, or its utility plus λ.
+    A row's representation is Σ u·sim(x, r) over the reference rows r, or utility + λ·sim(x, x).
 
     K is positive semi-definite, so (z − y)ᵀK(z − y) ≥ 0 for any vector y. Hence
 
@@ -115,9 +115,8 @@ class GraphCutFormula(Formula):
         return LinearBound(constant, price)
 
     def gains(self, given: Block) -> PerRow:
-        self_overlap = self.term["redundancy"]  # λ·sim(x, x)
-
         def gain(block: Block) -> Array:
+            self_overlap = self.term["redundancy"] * self.self_similarities(block)
             representation = round_up(self._representation(block))
             return np.asarray(representation - self_overlap - 2 * self._overlap(block, given))
 
@@ -140,10 +139,11 @@ class GraphCutFormula(Formula):
     def _representation(self, block: Block) -> Array:
         """Return each row's weighted similarity to the reference rows, or else its utility.
 
-        A utility is raised by λ, which makes up for the row's similarity to itself in zᵀKz.
+        A utility is raised by λ·sim(x, x), which makes up for that term of zᵀKz.
         """
         if "utility" in block:
-            return np.asarray(block["utility"] + self.term["redundancy"])
+            self_overlap = self.term["redundancy"] * self.self_similarities(block)
+            return np.asarray(block["utility"] + self_overlap)
         weights = self.reference["weight"]
         return self.reduce_similarities(block, self.reference, lambda tile: tile @ weights)
 

@@ -1,7 +1,7 @@
 """The objective `log-det`: f(S) = log det(I + K), where K is the kernel matrix of the rows of S.
 
-Both bounds rest on one inequality. As log t ≤ t − 1 for each eigenvalue t, a positive definite M of
-dimension d has log det M ≤ tr M − d. With M = W·B·Wᵀ for any invertible W, that is
+The tangent bounds rest on one inequality. As log t ≤ t − 1 for each eigenvalue t, a positive
+definite M of dimension d has log det M ≤ tr M − d. With M = W·B·Wᵀ for any invertible W, that is
 
     log det B ≤ tr(W·B·Wᵀ) − 2·log |det W| − d.
 
@@ -16,13 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from submod_core.verification.checker.arrays import Array, Block, PerRow, round_up
+from submod_core.verification.checker.arrays import Array, Block, PerRow, Refuted, round_up
 
 from .base import Formula, LinearBound
 
 # If the largest singular value exceeds this, float64 may lose the small ones.
 _MAX_FLOAT_SINGULAR_VALUE = 1e6
-# Added to the diagonal of the anchors' kernel matrix. It is part of the certificate's format.
+# Added to the diagonal of the anchors' kernel matrix, times its largest entry if that is above 1.
+# It is part of the certificate's format.
 _ANCHOR_RIDGE = 1e-3
 
 
@@ -38,8 +39,35 @@ class LogDetFormula(Formula):
         return _log_pivots_in_decimal(vectors, digits)
 
     def linear_bound(self, multipliers: dict[str, Array]) -> LinearBound:
+        if "directions" in multipliers:
+            return self._low_rank_bound(multipliers["scale"][0], multipliers["directions"])
         constant, leverage = _tangent(multipliers["factor"])
         return LinearBound(constant, lambda block: leverage(self.points(block)))
+
+    def _low_rank_bound(self, scale: float, directions: Array) -> LinearBound:
+        """Return the bound for Θ = scale·I − VᵀV, where the rows of V are the directions.
+
+        It holds for sets of up to k = "max_size" rows, whose Σ x·xᵀ has at most k eigenvalues λ
+        above 0. Each has log(1 + λ) ≤ θ − 1 − log θ + θ·λ for any θ > 0. Take the k smallest
+        eigenvalues θ of Θ, the smallest for the largest λ. Then Σ θ·λ ≤ Σ xᵀΘx, by von Neumann's
+        trace inequality. Any lower θ keeps that true, so the eigenvalues are rounded down.
+        """
+        size = self.term["max_size"]
+        directions = directions.astype(float)
+        relative_error = 2.0**-50 * (directions.shape[1] + 8) * (len(directions) + 1)
+        singular_values = np.linalg.svd(directions, compute_uv=False)[:size]
+        thetas = np.full(size, float(scale))
+        thetas[: len(singular_values)] -= singular_values**2 + relative_error * abs(scale)
+        if not (scale > 0 and (thetas > 0).all()):
+            raise Refuted("the matrix of the multipliers is not positive definite")
+        logs = np.log(thetas)
+
+        def price(block: Block) -> Array:
+            points = self.points(block).astype(float)
+            lengths = scale * (1 + relative_error) * np.square(points).sum(axis=1)
+            return np.asarray(lengths - np.square(points @ directions.T).sum(axis=1))
+
+        return LinearBound(round_up(thetas - 1 - logs, thetas + 1, logs).sum(), price)
 
     def gains(self, given: Block) -> PerRow:
         """Return the gain log(1 + xᵀA⁻¹x), where A = I + Σ s·sᵀ over the given points s."""
@@ -51,40 +79,60 @@ class LogDetFormula(Formula):
 
 
 class KernelLogDetFormula(Formula):
-    """f(S) = log det(I + K) for the RBF kernel, whose diagonal is 1.
-
-    The multipliers name some *anchor* rows. They give each row a vector z of Nyström features, and
-    split the kernel into K = Z·Zᵀ + R with a positive semi-definite remainder R. So
-
-        log det(I + K) ≤ log det(I + Z·Zᵀ) + log det(I + R).
-
-    The first term is the linear case, for the points z. By Hadamard's inequality, the second is at
-    most the sum of the logarithms of its diagonal, Σ log(2 − |z|²).
-    """
+    """f(S) = log det(I + K) for the RBF kernel or a precomputed one."""
 
     def summands(self, selected: Block) -> Array:
-        return np.asarray(2 * np.log(np.diag(self._cholesky(selected, ridge=1.0))))
+        matrix = self._similarities_among(selected)
+        below_diagonal = np.tril(np.linalg.cholesky(matrix + np.eye(len(matrix))), -1)
+        # Subtracting from the diagonal of K, and not of I + K, keeps the digits of a small entry.
+        pivots_minus_one = np.diag(matrix) - np.square(below_diagonal).sum(axis=1)
+        self._pivot_error = 2.0**-48 * len(matrix) * np.trace(matrix)
+        return np.asarray(np.log1p(pivots_minus_one))
+
+    def tolerance(self, summands: Array) -> float:
+        return super().tolerance(summands) + float(self._pivot_error)
 
     def linear_bound(self, multipliers: dict[str, Array]) -> LinearBound:
+        """Return the tangent bound on a Nyström approximation of the kernel.
+
+        The multipliers name some *anchor* rows. They give each row a vector z of Nyström features,
+        and split the kernel into K = Z·Zᵀ + R with a positive semi-definite remainder R. So
+
+            log det(I + K) ≤ log det(I + Z·Zᵀ) + log det(I + R).
+
+        The first term is the linear case, for the points z. By Hadamard's inequality, the second
+        is at most the sum of the logarithms of its diagonal, Σ log(1 + sim(x, x) − |z|²).
+        """
         anchors = self.fetch_rows(multipliers["anchors"])
-        whitening = np.linalg.inv(self._cholesky(anchors, _ANCHOR_RIDGE)).T
+        matrix = self._similarities_among(anchors)
+        ridge = _ANCHOR_RIDGE * matrix.max(initial=1.0)
+        whitening = np.linalg.inv(np.linalg.cholesky(matrix + ridge * np.eye(len(matrix)))).T
         constant, leverage = _tangent(multipliers["factor"])
 
-        def price(similarities: Array) -> Array:
+        def leverage_and_norm(similarities: Array) -> Array:
             z = similarities @ whitening
-            return np.asarray(leverage(z) + np.log(2 - np.square(z).sum(axis=1).clip(0, 1)))
+            return np.stack([leverage(z), np.square(z).sum(axis=1)], axis=1)
 
-        return LinearBound(constant, lambda block: self.reduce_similarities(block, anchors, price))
+        def price(block: Block) -> Array:
+            leverages, norms = self.reduce_similarities(block, anchors, leverage_and_norm).T
+            remainders = round_up(self.self_similarities(block)) - norms
+            return np.asarray(leverages + np.log1p(remainders.clip(0)))
+
+        return LinearBound(constant, price)
 
     def gains(self, given: Block) -> PerRow:
-        """Return the gain log(2 − kᵀ(I + K)⁻¹k), for similarities k to the given rows."""
-        _, leverage = _tangent(self._cholesky(given, ridge=1.0))
-        return lambda block: np.log(2 - self.reduce_similarities(block, given, leverage))
+        """Return the gain log(1 + sim(x, x) − kᵀ(I + K)⁻¹k), for similarities k to these rows."""
+        matrix = self._similarities_among(given)
+        _, leverage = _tangent(np.linalg.cholesky(matrix + np.eye(len(matrix))))
 
-    def _cholesky(self, rows: Block, ridge: float) -> Array:
-        """Return the lower Cholesky factor of the rows' kernel matrix plus ridge·I."""
-        kernel_matrix = self.reduce_similarities(rows, rows, lambda tile: tile)
-        return np.linalg.cholesky(kernel_matrix + ridge * np.eye(len(kernel_matrix)))
+        def gain(block: Block) -> Array:
+            explained = self.reduce_similarities(block, given, leverage)
+            return np.asarray(np.log1p((self.self_similarities(block) - explained).clip(0)))
+
+        return gain
+
+    def _similarities_among(self, rows: Block) -> Array:
+        return self.reduce_similarities(rows, rows, lambda tile: tile)
 
 
 def _tangent(factor: Array) -> tuple[float, Callable[[Array], Array]]:
