@@ -11,13 +11,13 @@ queries, pixels, digits = pixels[is_query], pixels[300:], digits[300:]
 held = np.flatnonzero(digits == 3)[:20].tolist()
 
 # Facility location serves each query, and the held rows already serve the threes. Relevance
-# favours rows that are near some query. The held rows count towards k.
+# favours rows that are near some query.
 result = select(
     pixels,
     "facility-location + 0.05*relevance",
     reference=queries,
-    include=held,
-    k=len(held) + 10,
+    given=held,
+    k=10,
 )
 print(result)
-print("The new rows show", sorted(digits[np.setdiff1d(result.ranking, held)].tolist()))
+print("The new rows show", sorted(digits[result.ranking].tolist()))

@@ -13,6 +13,7 @@ from dataclasses import replace
 from typing import Any
 
 from submod_core.base.errors import InputError, did_you_mean
+from submod_core.data.inputs.given_rows import check_given
 from submod_core.data.inputs.text import with_text_as_input, with_text_needs
 from submod_core.data.request.constraint_options import NO_LIMIT_MESSAGE, Share
 from submod_core.data.request.needs import Needs
@@ -55,19 +56,19 @@ def request_options() -> dict[str, Option]:
     return objective_options() | declared_in(GeneralOptions)
 
 
-def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) -> Request:
+def make_request(objective: Any, options: Mapping[str, Any], evaluated: Any = None) -> Request:
     """Validate an objective and its options, and return them as a request.
 
     Args:
         objective: A name, a sum such as "linear + 0.5*log-det", a mapping from objectives to their
             weights, or the user's own oracle.
         options: The options by keyword. One that is set to None counts as not given.
-        given: For `evaluate`, the selection to evaluate. Its length is the default for k.
+        evaluated: For `evaluate`, the selection to evaluate. Its length is the default for k.
 
     Raises:
         InputError: If an option is invalid, does not apply, or contradicts another.
     """
-    request = _parse_request(objective, options, given)
+    request = _parse_request(objective, options, evaluated)
     objectives = [declaration_of(term) for term in request.terms]
     constraints = constraints_of(request)
 
@@ -82,6 +83,7 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
 
     for check in request.needs.request_checks:
         check(request)
+    check_given(request)
     _check_until(request, objectives)
     _check_solver_options(request, constraints)
     if request.is_unlimited and not request.needs.may_be_non_monotone:
@@ -89,19 +91,20 @@ def make_request(objective: Any, options: Mapping[str, Any], given: Any = None) 
     return request
 
 
-def _parse_request(objective: Any, options: Mapping[str, Any], given: Any) -> Request:
+def _parse_request(objective: Any, options: Mapping[str, Any], evaluated: Any) -> Request:
     """Return a request without needs, in which each option has been validated by itself."""
     values = check_options(request_options(), options)
-    if given is not None:
-        given = parse_list("The selection", given)
+    if evaluated is not None:
+        evaluated = parse_list("The selection", evaluated)
         if values["k"] is None and not values["until"]:
-            values["k"] = len(given)
+            values["k"] = len(evaluated)
 
     # A percentage becomes a number only once the table's rows have been counted.
     k_share = values["k"] if isinstance(values["k"], Share) else None
     if k_share:
         values["k"] = None
-    return Request(values, Needs(), terms=_parse_terms(objective), given=given, k_share=k_share)
+    terms = _parse_terms(objective)
+    return Request(values, Needs(), terms=terms, evaluated=evaluated, k_share=k_share)
 
 
 def _applicable_options(

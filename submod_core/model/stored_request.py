@@ -30,7 +30,11 @@ def stored_option_names() -> list[str]:
 def stored_request(request: Request) -> dict[str, Any]:
     """Return the objective, and the options that are not at their defaults, as JSON values."""
     declared = request_options()
-    to_json: dict[str, Callable[[Any], Any]] = {"until": str, "include": texts_of}
+    to_json: dict[str, Callable[[Any], Any]] = {
+        "until": str,
+        "include": texts_of,
+        "given": texts_of,
+    }
     for constraint in CONSTRAINTS:
         to_json |= constraint.to_json
     options = {

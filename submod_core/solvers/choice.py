@@ -88,8 +88,8 @@ def choose_solver(encoder: Encoder, rows: int, is_staged: bool | None = None) ->
         if is_staged or solver.suits(request, rows, sized_encoder.width)
     )
     sized_encoder.request = assign_solver(request, solver)
-    if request.k is not None:
-        check_k(sized_encoder.request, request.k, sized_encoder.width)
+    if request.k_with_given is not None:
+        check_k(sized_encoder.request, request.k_with_given, sized_encoder.width)
     return sized_encoder
 
 

@@ -1,4 +1,4 @@
-"""Finds the rows that the user names by id, with --include or as a selection to evaluate.
+"""Finds the rows that the user names by id, with --given, --include or `evaluate`.
 
 The survey keeps each row whose id the request names. At its end, `rows_with_ids` checks that each
 id has exactly one row.
@@ -33,6 +33,8 @@ def rows_with_ids(rows: Rows, ids: tuple[Any, ...], id_column: str | None, subje
     Raises:
         InputError: If an id is named twice, or belongs to no row or to several.
     """
+    if not ids:
+        return rows.none()
     wanted = Numbering(codes_of(ids))
     if len(wanted) < len(ids):
         first_repeat = int(np.argmax(wanted.numbers != np.arange(len(ids))))

@@ -152,6 +152,19 @@ def split_block(block: Block, *names: str) -> list[Block]:
     return [{name: column[chunk] for name, column in columns.items()} for chunk in chunks]
 
 
+def take_rows(block: Block, is_kept: Array) -> Block:
+    """Return the rows of a block that a mask marks."""
+    new_indices = np.cumsum(is_kept) - 1
+    taken: Block = {}
+    for name, column in block.items():
+        if isinstance(column, SparseEntries):
+            rows, codes, values = (array[is_kept[column.rows]] for array in column)
+            taken[name] = SparseEntries(new_indices[rows], codes, values)
+        else:
+            taken[name] = column[is_kept]
+    return taken
+
+
 def to_entries(column: Array | SparseEntries, absent: float = 0.0) -> SparseEntries:
     """Return a column in sparse form. Cells of a dense one that equal `absent` are left out."""
     if isinstance(column, SparseEntries):
