@@ -128,6 +128,12 @@ def stack_columns(columns: Sequence[NDArray[Any]]) -> Floats:
     return matrix
 
 
+def column_medians(matrix: NDArray[Any]) -> Floats:
+    """Return `np.median(matrix, axis=0)`, several times as fast for a few hundred rows."""
+    ordered = np.sort(matrix, axis=0)
+    return np.asarray((ordered[(len(matrix) - 1) // 2] + ordered[len(matrix) // 2]) / 2)
+
+
 def narrow_losslessly(
     values: Floats, dtypes: Sequence[type] = (np.float16, np.float32)
 ) -> NDArray[Any]:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
 from functools import cache
+from itertools import islice
 from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
@@ -126,6 +127,9 @@ def parallel_map(
     This suits short calls, for which starting threads would take too long: it uses a shared pool,
     and the calling thread does its share of the work.
     """
+    if min(threads, len(items)) <= 1:
+        return [function(item) for item in items]
+
     results: dict[int, _Out] = {}
     unclaimed = iter(range(len(items)))  # shared by all threads
 
@@ -154,9 +158,17 @@ def parallel_imap(
 
     The items are read lazily, and only a few more than there are threads are in memory at a time.
     """
+    remaining = iter(items)
+    head = deque(islice(remaining, 2))
+    if len(head) < 2:  # starting a thread can take longer than a small table's only block
+        yield from map(function, head)
+        return
+
     executor = OrderedExecutor[_Out](threads)
     try:
-        for item in items:
+        while head:  # which must not keep its items in memory
+            yield from executor.push(function, head.popleft())
+        for item in remaining:
             yield from executor.push(function, item)
         yield from executor.drain()
     finally:

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from fractions import Fraction
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.kernels.compiling import inner_kernel, kernel
 
 _LIMBS = 68  # enough for 2,046 exponents, a mantissa of 53 bits, and carries
-_UNIT = Fraction(1, 2**1075)  # a float64 equals integer mantissa · 2^(biased exponent) · _UNIT
+_UNIT_BITS = 1075  # a float64 equals integer mantissa · 2^(biased exponent − _UNIT_BITS)
 _LOW_BITS = 2**32 - 1
 _SPLITTER = 2.0**27 + 1  # splits a float64 into two halves whose products are exact
 
@@ -72,10 +71,14 @@ def _accumulate(points: Floats, limbs: Ints) -> None:
                 _add_float(limbs[_SQUARES, column], bits[2])
 
 
-def _exact_value(limbs: Ints) -> Fraction:
-    """Return the number that one accumulator holds."""
-    units = sum(int(limbs[i]) << (32 * int(i)) for i in np.flatnonzero(limbs))
-    return units * _UNIT
+def _exact_units(accumulators: Ints) -> list[int]:
+    """Return the number that each accumulator holds, in units of 2^−1075."""
+    units = [0] * len(accumulators)
+    columns, limbs = np.nonzero(accumulators)
+    counts = accumulators[columns, limbs]
+    for column, limb, count in zip(columns.tolist(), limbs.tolist(), counts.tolist(), strict=True):
+        units[column] += count << (32 * limb)
+    return units
 
 
 @dataclass(frozen=True)
@@ -105,19 +108,25 @@ class Moments:
         limbs[..., 1:] += carries
         return Moments(self.count + other.count, limbs)
 
+    # Python rounds the quotient of two integers correctly, however long they are.
+
     def sums(self) -> Floats:
         """Return the correctly rounded sum of each column."""
-        return np.array([float(_exact_value(sums)) for sums in self.limbs[_SUMS]])
+        return np.array([total / (1 << _UNIT_BITS) for total in _exact_units(self.limbs[_SUMS])])
 
     def means(self) -> Floats:
         """Return the correctly rounded mean of each column."""
-        return np.array([float(_exact_value(sums) / self.count) for sums in self.limbs[_SUMS]])
+        divisor = int(self.count) << _UNIT_BITS
+        return np.array([total / divisor for total in _exact_units(self.limbs[_SUMS])])
 
     def deviations(self) -> Floats:
         """Return the population standard deviation of each column."""
+        count = int(self.count)
+        divisor = (count << _UNIT_BITS) ** 2
+        totals = _exact_units(self.limbs[_SUMS])
+        squares = _exact_units(self.limbs[_SQUARES])
         deviations = []
-        for sums, squares in zip(self.limbs[_SUMS], self.limbs[_SQUARES], strict=True):
-            mean = _exact_value(sums) / self.count
-            variance = _exact_value(squares) / self.count - mean**2
-            deviations.append(math.sqrt(max(float(variance), 0.0)))
+        for total, square in zip(totals, squares, strict=True):
+            variance = ((square * count << _UNIT_BITS) - total**2) / divisor
+            deviations.append(math.sqrt(max(variance, 0.0)))
         return np.array(deviations)

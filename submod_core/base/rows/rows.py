@@ -186,6 +186,9 @@ def _take_from_parts(parts: Sequence[Any], positions: Ints) -> Any:
     """
     if not isinstance(parts[0], np.ndarray):
         return parts[0].concat(parts)[positions]
+    filled = [part for part in parts if len(part)]
+    if len(filled) == 1 and all(part.dtype == filled[0].dtype for part in parts):
+        return filled[0].take(positions, axis=0)
     if parts[0].ndim == 1 or sum(part.nbytes for part in parts) <= _MAX_CONCATENATED_BYTES:
         return np.concatenate(parts).take(positions, axis=0)
 

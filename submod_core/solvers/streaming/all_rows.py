@@ -11,7 +11,7 @@ import math
 from submod_core.base.kernels.threads import Locked
 from submod_core.base.rows.rows import Rows
 from submod_core.model.objectives import declaration_of
-from submod_core.model.objectives.common.objective import ROUNDING, gain_prices
+from submod_core.model.objectives.common.objective import ROUNDING
 from submod_core.model.objectives.common.tally import Tally, merge_tallies
 from submod_core.model.problem import Problem
 from submod_core.solvers.common.state import DualSolution
@@ -32,8 +32,10 @@ def bound_of_small_table(problem: Problem, sample: Rows) -> DualSolution | None:
     is_small = len(sample) == problem.facts.usable <= _MAX_EVALUATED_ROWS
     if not (problem.objective.monotone and is_built_in and is_small):
         return None
-    prices = gain_prices(problem.objective, problem.objective.prepare(sample))
-    return DualSolution(prices.constant + prices.error, None, {}, None, given=sample.keys)
+    objective = problem.objective
+    rows = objective.prepare(sample)
+    error = objective.error(rows) if objective.has_accurate_gains else math.inf
+    return DualSolution(objective.value(rows) + error, None, {}, None, given=sample.keys)
 
 
 class AllRowsTally(Locked):

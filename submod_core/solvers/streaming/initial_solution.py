@@ -26,6 +26,7 @@ from submod_core.solvers.common.scans import InitialScan
 from submod_core.solvers.common.schedule import threshold
 from submod_core.solvers.common.state import SearchState
 from submod_core.solvers.refinement.feasibility import check_constraints, find_feasible
+from submod_core.solvers.refinement.plain_greedy import plain_greedy, takes_plain_greedy
 from submod_core.solvers.refinement.refine import NoIncumbent, refine, refine_without_prices
 from submod_core.solvers.refinement.starting import add_previous_rows, start_or_scan
 
@@ -46,11 +47,29 @@ _SAMPLE_ROWS_AFTER_SEEDS = 1_024
 def initial_state(problem: Problem, sample: Rows) -> StreamingState | InitialScan:
     """Return the state before the first pass, or the scan that must come before that."""
     check_constraints(problem)
+    if takes_plain_greedy(problem):
+        return _greedy_state(problem, sample)
     if problem.sampled_problem:
         return SampledClientsScan(sample.none(), initial_state(problem.sampled_problem, sample))
     if problem.facts.k and problem.takes_seeds:
         return _SeedScan(sample, problem.objective.seed_cells())
     return _state_or_feasibility_scan(problem, sample, None)
+
+
+def _greedy_state(problem: Problem, table: Rows) -> StreamingState:
+    """Return a state with greedy's selection, from which a later run with passes can go on."""
+    objective = problem.objective
+    incumbent = plain_greedy(problem, objective.prepare(table))
+    return StreamingState(
+        incumbent=incumbent,
+        value=objective.value(incumbent),
+        bound=math.inf,
+        searches=[SearchState(incumbent)] if objective.monotone else None,
+        multipliers=objective.multipliers(incumbent),
+        constraint_duals={},
+        pool=incumbent,
+        is_rough=True,
+    )
 
 
 @dataclass(frozen=True, eq=False)
