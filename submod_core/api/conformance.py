@@ -20,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from submod_core.data.inputs.tables import Table
+from submod_core.data.request.options import whole_number
 from submod_core.data.request.plugins import load_oracle
 
 # A set of row numbers.
@@ -41,15 +42,15 @@ def check_objective(objective: Any, data: Any, *, trials: int = 20, seed: int = 
     method `gains(selected, rows)`, that must return the marginal gain of each of `rows`.
 
     Args:
-        objective: An object with a method `value(rows)`, where `rows` is a list of dicts, or its
-            name as `"module:attribute"`.
+        objective: A function of `rows`, which is a list of dicts, or an object with a method
+            `value(rows)`, or the name of either as `"module:attribute"`.
         data: A table of any kind that `select` takes.
         trials: How many samples of seven rows to test. Every subset of a sample is evaluated.
         seed: The seed for the samples.
 
     Raises:
         AssertionError: A property fails. The message gives the counterexample by row numbers.
-        InputError: The objective cannot be loaded, or the table cannot be read.
+        InputError: The objective cannot be loaded, the table cannot be read, or `trials` is 0.
 
     Example:
         >>> class SquaredSum:
@@ -96,7 +97,7 @@ def check_matroid(matroid: Any, data: Any, *, trials: int = 20, seed: int = 0) -
 
     Raises:
         AssertionError: An axiom fails. The message gives the counterexample by row numbers.
-        InputError: The matroid cannot be loaded, or the table cannot be read.
+        InputError: The matroid cannot be loaded, the table cannot be read, or `trials` is 0.
 
     Example:
         >>> class OnePerColour:
@@ -236,6 +237,7 @@ def _read_records(data: Any) -> list[dict[str, Any]]:
 
 def _draw_ground_sets(row_count: int, trials: int, rng: np.random.Generator) -> Iterator[list[int]]:
     """Yield the sorted row numbers of each trial. A table that fits in one trial gets only one."""
+    trials = whole_number(1)("trials", trials)
     if row_count <= _ROWS_PER_TRIAL:
         trials = 1
     size = min(row_count, _ROWS_PER_TRIAL)

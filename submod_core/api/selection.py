@@ -14,6 +14,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from submod_core.base.errors import InputError
 from submod_core.base.kernels.threads import single_threaded_blas, usable_cores
 from submod_core.base.rows.block import Block, split_block
 from submod_core.data.inputs.account import account_before_pivot, account_of
@@ -39,6 +40,7 @@ from submod_core.run.results.dry_run import dry_run_result
 from submod_core.run.results.result import Result
 from submod_core.solvers.choice import check_solvable, choose_solver
 
+from .array_options import with_arrays_as_columns
 from .in_memory import InMemorySteps
 from .tables import get_side_tables, read_ids, read_table
 from .warm_start import apply_start_from
@@ -56,13 +58,14 @@ def select(data: Any, objective: Any, **options: Unpack[Options]) -> Result:
         data: A NumPy array, a SciPy sparse matrix, a pandas, Polars or Arrow table, a list of
             numbers or of dicts, or a dict of columns, which may be matrices.
         objective: What to maximise: a name such as `"facility-location"`, a weighted sum such as
-            `"linear + 2*coverage"`, your own object with a method `value(rows)`, or a dict from
-            names or objects to their weights.
+            `"linear + 2*coverage"`, your own function of a list of rows or object with a method
+            `value(rows)`, or a dict from any of these to their weights.
         **options: Options of `submod select`, with underscores for hyphens. `features`, `items`,
             `weight` or `text` names the columns that the objective reads, and `id` the column that
             identifies the rows. The usual constraints are `k` (the maximum number of rows), quotas
             such as `at_most={"region": 1}` or `at_least`, and `budget={"tokens": 1e6}`.
-            docs/reference/options.md lists all options.
+            An array may stand for a column, as in `weight=scores` or `at_most=(labels, 5)`.
+            `given` names rows that you already have. docs/reference/options.md lists all options.
 
     Returns:
         A `Result`. Its `ranking` has the positions of the selected rows in greedy order, `value`
@@ -109,6 +112,10 @@ def evaluate(
         >>> result.value, round(result.certified, 2)
         (6.0, 0.75)
     """
+    if selection is None:
+        raise InputError(
+            "evaluate needs a selection, and got None. To search for one, call select."
+        )
     return _run(data, objective, options, selection)
 
 
@@ -117,11 +124,11 @@ def _run(data: Any, objective: Any, options: Mapping[str, Any], selection: Any =
     if holds_sets_by_id(data, objective, options):
         return _run_on_dict_of_sets(data, objective, options, selection)
 
+    options = with_arrays_as_columns(data, options)
     # `with` is a keyword of Python, so callers may spell the option either way.
     table = Table(data, beside=options.get("with_", options.get("with")))
-    id_column = options.get("id")
-    options = {**options, "include": table.resolve_rows(options.get("include"), id_column)}
-    selection = table.resolve_rows(selection, id_column)
+    options = with_resolved_rows(table, options)
+    selection = table.resolve_rows(selection, options.get("id"))
     request = table.with_model(make_request(objective, options, selection))
     check_solvable(request)
     request = apply_start_from(request)
@@ -138,6 +145,14 @@ def _run(data: Any, objective: Any, options: Mapping[str, Any], selection: Any =
         # The selected sites are not rows of the user's table, so return rows of the pivoted one.
         table = Table(pivot.sites.drop_columns(ROUTES))
     return replace(result, table=table.take(np.array(result.ranking, np.int64)))
+
+
+def with_resolved_rows(table: Table, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options with ids or row numbers in place of any mask or pandas `Index` of rows."""
+    resolved = dict(options)
+    for name in options.keys() & {"include", "given"}:
+        resolved[name] = table.resolve_rows(options[name], options.get("id"))
+    return resolved
 
 
 def _run_on_dict_of_sets(

@@ -9,32 +9,20 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from os import PathLike
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats, Ints
-from submod_core.data.inputs.columns import SOLE_COLUMN, ColumnNames, non_feature_columns
 from submod_core.data.inputs.frames import concat, count_rows, length_of, take
 from submod_core.data.inputs.tables import Table
 from submod_core.run.results.result import Result
 
-from .prediction import Fit, predict_labels
+from .prediction import Fit, nearest_selected
 from .selection import select
+from .selector_inputs import AsTable, select_arguments, with_sample_options
 from .stream import Stream
-
-_AsTable = Callable[..., dict[str, Any]]  # takes X, and `y` as a keyword
-
-# The name by which options refer to the `y` of `fit`.
-_TARGET = "y"
-# If any of these options is given, the user has said which columns the objective reads.
-_COLUMN_OPTIONS = ("features", "items", "weight", "pairs", "text")
-# These metrics need the column names: haversine to tell latitude from longitude, and precomputed
-# to name the point that each column of distances refers to.
-_METRICS_NEEDING_NAMES = ("haversine", "precomputed")
 
 
 class Selector:
@@ -44,9 +32,8 @@ class Selector:
         k: The number of rows to select.
         objective: The function to maximise, in any form that `select` takes.
         **options: The options of `select`. They can refer to the `y` of `fit` as the column `"y"`,
-            as in `at_most={"y": 5}`. All columns of X are features unless you give `features`,
-            `items`, `weight`, `pairs` or `text`. Give one of those if another option, such as `id`
-            or a quota, names a column of X.
+            as in `at_most={"y": 5}`. All columns of X that no option names are features, unless
+            `features`, `items`, `weight`, `pairs` or `text` names the objective's columns.
 
     After `fit` or `partial_fit`, the selection is in `ranking`, `gains` and `result`.
 
@@ -61,7 +48,7 @@ class Selector:
     """
 
     _stream: Stream[_LabelledBatch] | None = None  # the batches of `partial_fit`
-    _as_table: _AsTable  # converts those batches
+    _as_table: AsTable  # converts those batches
 
     def __init__(self, k: int, objective: Any = "facility-location", **options: Any) -> None:
         self._parameters = {"k": k, "objective": objective, **options}
@@ -79,11 +66,28 @@ class Selector:
         self._parameters.update(parameters)
         return self
 
+    def __sklearn_tags__(self) -> Any:
+        """Describe the estimator to scikit-learn, which is the only caller, and so is installed."""
+        from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
+
+        is_square = self._parameters.get("kernel") == "precomputed"
+        return Tags(
+            estimator_type=None,
+            target_tags=TargetTags(required=False),
+            transformer_tags=TransformerTags(),
+            input_tags=InputTags(sparse=True, pairwise=is_square),
+        )
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_fit" in vars(self) or self._stream is not None
+
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value!r}" for name, value in self._parameters.items())
         return f"Selector({arguments})"
 
-    def fit(self, X: Any, y: Any = None) -> Selector:
+    def fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, sample_cost: Any = None
+    ) -> Selector:
         """Select the rows, and set `ranking`, `gains` and `result`.
 
         Args:
@@ -91,6 +95,11 @@ class Selector:
                 `labels_` and `predict`.
             y: A label for each row, which options can refer to as the column `"y"`. If X also has
                 a column of that name, options refer to the labels.
+            sample_weight: How much each row counts as a point to be represented, in facility
+                location and the other objectives that take `reference_weight`.
+            sample_cost: The cost of selecting each row. If the option `budget` is a number, that
+                limits the total cost, and with `until` the total cost is minimised. Otherwise `k`
+                limits the total cost in place of the number of rows, as in apricot.
 
         Returns:
             This selector.
@@ -98,21 +107,22 @@ class Selector:
         Raises:
             InputError: An option is wrong, or X cannot be read as the options say.
         """
-        table = Table(X)
-        options, as_table = self._options_for(table, has_labels=y is not None)
-        # Labels of a pandas index must be resolved here, because `select` gets only the columns.
-        options["include"] = table.resolve_rows(options.get("include"), options.get("id"))
+        options = with_sample_options(self.get_params(), sample_weight, sample_cost)
+        options, as_table = select_arguments(X, options, has_labels=y is not None)
 
         result = _with_conversion(select(as_table(X, y=y), **options), partial(as_table, y=y))
         stated = result.certificate.content if result.certificate else None
         ranking = np.array(result.ranking, np.int64)
+        if as_table.stacked_columns and not options.get("transpose"):
+            # `select` has seen one matrix in place of these columns, and no index.
+            result = replace(result, table=take(X, ranking))
 
         self._forget()
         self._fit = Fit(result, stated, as_table, X, ranking)
         self.result = result
         self.ranking = ranking
         self.gains = np.array(result.gains)
-        self._row_count = len(table)
+        self._row_count = len(Table(X))
         return self
 
     def partial_fit(self, X: Any, y: Any = None) -> Selector:
@@ -156,7 +166,9 @@ class Selector:
         if stream is None:
             if "_fit" in vars(self):
                 raise InputError("partial_fit cannot go on from fit. Use a new Selector.")
-            options, as_table = self._options_for(table, has_labels=y is not None)
+            options, as_table = select_arguments(X, self.get_params(), has_labels=y is not None)
+            if options.get("with_") is not None:
+                raise InputError("For partial_fit, options must name columns of X, or y.")
             stream = Stream.empty(options.pop("objective"), options)
         else:
             as_table = self._as_table
@@ -170,28 +182,6 @@ class Selector:
         self._as_table = as_table
         self._row_count = stream.rows
         return self
-
-    def _options_for(self, table: Table, has_labels: bool) -> tuple[dict[str, Any], _AsTable]:
-        """Return the keywords for `select`, and the function that makes its table from X and y."""
-        options = self.get_params()
-        # By default, all columns are features. They are stacked into one matrix, so that a column
-        # named "y" cannot clash with the labels. A bare array (`SOLE_COLUMN`) is such a matrix
-        # already. GeoPandas geometries are not stacked, nor are columns whose names are needed.
-        stacked_columns = None
-        has_column_option = any(name in options for name in _COLUMN_OPTIONS)
-        if not has_column_option and SOLE_COLUMN not in table.columns:
-            has_name_clash = has_labels and _TARGET in table.columns
-            if options.get("metric") in _METRICS_NEEDING_NAMES and not has_name_clash:
-                options["features"] = table.geometry_columns or list(table.columns)
-            elif not table.geometry_columns:
-                stacked_columns = _feature_columns(table)
-
-        reference = options.get("reference")
-        if stacked_columns and reference is not None and not isinstance(reference, str | PathLike):
-            # The reference rows must have the same matrix. Another column may hold their weights.
-            stacked = _as_columns(reference, None, stacked_columns, "The reference table")
-            options["reference"] = Table(reference).columns | stacked
-        return options, partial(_as_columns, stacked_columns=stacked_columns)
 
     def _forget(self) -> None:
         """Discard the data of earlier calls, and all that was computed from it."""
@@ -260,14 +250,28 @@ class Selector:
             return take(X, self.ranking)
         return take(X, self.ranking), take(y, self.ranking)
 
-    def fit_transform(self, X: Any, y: Any = None) -> Any:
-        """Call `fit`, and return what `transform` does for the same arguments.
+    def fit_transform(
+        self, X: Any, y: Any = None, sample_weight: Any = None, sample_cost: Any = None
+    ) -> Any:
+        """Call `fit`, and return what `transform` does for the same X and y.
 
         Example:
             >>> Selector(2, "linear").fit_transform(np.array([5.0, 1.0, 3.0]))
             array([5., 3.])
         """
-        return self.fit(X, y).transform(X, y)
+        return self.fit(X, y, sample_weight, sample_cost).transform(X, y)
+
+    def fit_resample(
+        self, X: Any, y: Any, sample_weight: Any = None, sample_cost: Any = None
+    ) -> tuple[Any, Any]:
+        """Call `fit`, and return the selected rows and labels, as imbalanced-learn's samplers do.
+
+        Example:
+            >>> Selector(2, "linear").fit_resample([5.0, 1.0, 3.0], ["a", "b", "c"])
+            ([5.0, 3.0], ['a', 'c'])
+        """
+        rows = self.fit(X, y, sample_weight, sample_cost).transform(X)
+        return rows, None if y is None else take(y, self.ranking)
 
     @cached_property
     def labels_(self) -> Ints:
@@ -307,14 +311,38 @@ class Selector:
             InputError: The selector is not fitted, its objective has no distances, or the features
                 of X differ from those in `fit`.
         """
+        labels, _ = self._nearest_selected(X, "predict")
+        return labels
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return minus the mean distance from the rows of X to their nearest selected rows.
+
+        `GridSearchCV` maximises this on held-out rows. For an objective without distances, give it
+        a `scoring` function.
+
+        Args:
+            X: Rows as in `predict`. Those that it labels −1 are left out.
+            y: Ignored.
+            sample_weight: The weight of each row in the mean.
+
+        Raises:
+            InputError: As in `predict`.
+        """
+        labels, distances = self._nearest_selected(X, "score")
+        weights = np.ones(len(labels)) if sample_weight is None else np.asarray(sample_weight)
+        is_labelled = labels >= 0
+        return -float(np.average(distances[is_labelled], weights=weights[is_labelled]))
+
+    def _nearest_selected(self, X: Any, method: str) -> tuple[Ints, Floats]:
+        """Return each row's label and distance. `method` is the caller's name, for errors."""
         if not hasattr(self, "result"):
-            raise InputError("Call fit before predict.")
+            raise InputError(f"Call fit before {method}.")
         if not self._fit.can_predict:
             raise InputError(
-                "predict needs some rows selected by facility-location, from features or from "
+                f"{method} needs some rows selected by facility-location, from features or from "
                 "a whole matrix of distances."
             )
-        return predict_labels(self._fit, X)
+        return nearest_selected(self._fit, X)
 
 
 @dataclass(frozen=True)
@@ -323,7 +351,7 @@ class _LabelledBatch:
 
     X: Any
     y: Any
-    convert: _AsTable
+    convert: AsTable
 
     def __len__(self) -> int:
         return count_rows(self.X)
@@ -343,39 +371,8 @@ class _LabelledBatch:
         return self.convert(self.X, y=self.y)
 
 
-def _with_conversion(result: Result, as_table: _AsTable) -> Result:
+def _with_conversion(result: Result, as_table: Callable[[Any], Any]) -> Result:
     """Return the result, prepared for `verify` to convert the raw X as the selector did."""
     if not result.certificate:
         return result
     return replace(result, certificate=replace(result.certificate, as_table=as_table))
-
-
-def _feature_columns(table: Table) -> list[str]:
-    """Return the names of a table's columns, except saved indexes such as "Unnamed: 0"."""
-    # Only the names matter here, so the schema has placeholder types.
-    schema = pa.schema([(name, pa.null()) for name in table.columns])
-    excluded = non_feature_columns(schema)
-    features = [name for name in table.columns if name not in excluded]
-    return features or list(table.columns)
-
-
-def _as_columns(
-    X: Any, y: Any, stacked_columns: list[str] | None, name: str = "X"
-) -> dict[str, Any]:
-    """Return X and any `y` as one dict of columns, which `select` takes.
-
-    Args:
-        X: The table.
-        y: The labels, or None.
-        stacked_columns: The columns to stack into one matrix, which then replaces all columns of X.
-            If this is None, or X is a bare array, the columns are left as they are.
-        name: What error messages call the table.
-    """
-    columns = Table(X).columns
-    if stacked_columns and SOLE_COLUMN not in columns:
-        names = ColumnNames(list(columns), name)
-        matrix = np.column_stack([columns[names.one(column)] for column in stacked_columns])
-        columns = {SOLE_COLUMN: matrix}
-    if y is None:
-        return columns
-    return {**columns, _TARGET: y}

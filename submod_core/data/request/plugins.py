@@ -1,22 +1,36 @@
 """Loads the user's own objectives and matroids, and reports the errors that they raise.
 
 Such an object is called an *oracle*. An objective needs a method `value(rows)`, and a matroid a
-method `is_independent(rows)`.
+method `is_independent(rows)`. A plain function of the rows also serves as an objective.
 """
 
 import importlib
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 from submod_core.base.errors import InputError, did_you_mean
+
+
+class FunctionOracle:
+    """Gives a plain function of a list of rows the interface of an objective.
+
+    The function may state its properties as attributes, as in `function.monotone = True`.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.value = function
+        self.submodular = getattr(function, "submodular", False)
+        self.monotone = getattr(function, "monotone", False)
+        self.non_negative = getattr(function, "non_negative", False)
 
 
 def load_oracle(oracle: Any, method: str) -> Any:
     """Return an instance of a user's oracle.
 
     Args:
-        oracle: An instance, a class that takes no arguments, or the text `module:Name`, which names
-            either of those.
+        oracle: An instance, a class that takes no arguments, for an objective a function, or the
+            text `module:Name`, which names any of those.
         method: The name of the method that the oracle must have.
 
     Raises:
@@ -30,6 +44,8 @@ def load_oracle(oracle: Any, method: str) -> Any:
 
     if isinstance(oracle, type):
         oracle = wrap_user_errors(oracle)()
+    elif method == "value" and callable(oracle) and not hasattr(oracle, method):
+        oracle = FunctionOracle(oracle)
     if not callable(getattr(oracle, method, None)):
         raise InputError(f"{name} needs a method {method}(rows).")
     return oracle
@@ -67,8 +83,8 @@ def wrap_user_errors(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def oracle_name(oracle: Any) -> str:
-    """Return `module:Class` for an oracle in any of the forms that `load_oracle` takes."""
+    """Return `module:Name` for an oracle in any of the forms that `load_oracle` takes."""
     if isinstance(oracle, str):
         return oracle
-    oracle_class = oracle if isinstance(oracle, type) else type(oracle)
-    return f"{oracle_class.__module__}:{oracle_class.__name__}"
+    definition = oracle if isinstance(oracle, type | FunctionType) else type(oracle)
+    return f"{definition.__module__}:{definition.__name__}"

@@ -2,8 +2,9 @@
 
     f(S) = oracle.value(the rows of S, as dicts)
 
-The oracle must be submodular. It may also have a faster `gains(selected, rows)`, and the attributes
-`monotone` and `non_negative`.
+The oracle may also have a faster `gains(selected, rows)`, and the attributes `monotone`,
+`non_negative` and `submodular`. The last is true by default for an object, and false for a plain
+function. If it is false, the search is the same, and no bound or factor is claimed.
 
 Nothing is known of its structure, so a set of rows T gets the generic upper bound of `gain_prices`:
 
@@ -22,7 +23,12 @@ from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.rows.rows import Rows
 from submod_core.data.request.needs import Needs
-from submod_core.data.request.plugins import load_oracle, wrap_user_errors
+from submod_core.data.request.plugins import (
+    FunctionOracle,
+    load_oracle,
+    oracle_name,
+    wrap_user_errors,
+)
 
 from .common.declaration import ObjectiveDeclaration
 from .common.objective import Evaluator, Objective, PerRow
@@ -39,7 +45,10 @@ class OwnObjective(Objective):
 
     def __init__(self, oracle: Any) -> None:
         self._oracle = load_oracle(oracle, "value")
-        self._name = type(self._oracle).__name__
+        self._name = oracle_name(oracle).rpartition(":")[2]
+        if not isinstance(self._oracle, FunctionOracle):
+            self._name += ".value"
+        self.is_submodular = bool(getattr(self._oracle, "submodular", True))
         self.monotone = bool(getattr(self._oracle, "monotone", False))
         is_declared_non_negative = bool(getattr(self._oracle, "non_negative", False))
         self.non_negative = is_declared_non_negative or (
@@ -51,7 +60,7 @@ class OwnObjective(Objective):
         # The oracle gets a copy of the list, in case it changes its argument.
         value = wrap_user_errors(self._oracle.value)(list(records))
         if not hasattr(value, "__float__") or not math.isfinite(value):
-            raise InputError(f"{self._name}.value returned {value!r}, not a finite number.")
+            raise InputError(f"{self._name} returned {value!r}, not a finite number.")
         return float(value)
 
     def _oracle_gains(self, selected: list[_Record], candidates: list[_Record]) -> Floats:
@@ -65,11 +74,16 @@ class OwnObjective(Objective):
             wrap_user_errors(self._oracle.gains)(list(selected), list(candidates)), np.float64
         )
         if gains.shape != (len(candidates),) or not np.isfinite(gains).all():
-            raise InputError(f"{self._name}.gains must return one finite number for each row.")
+            name = type(self._oracle).__name__
+            raise InputError(f"{name}.gains must return one finite number for each row.")
         return gains
 
     def value(self, rows: Rows) -> float:
         return self._oracle_value(rows["records"].dicts)
+
+    def error(self, rows: Rows) -> float:
+        # Every bound includes this error, so an infinite one means that nothing is proven.
+        return super().error(rows) if self.is_submodular else math.inf
 
     def gains(self, members: Rows) -> PerRow:
         selected = members["records"].dicts
