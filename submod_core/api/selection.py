@@ -8,9 +8,10 @@ pairs, or a matrix that is transposed, half empty or made of similarities) are f
 such a table, whose rows are called *sites*.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Unpack
+from functools import partial
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -35,7 +36,12 @@ from submod_core.model.parsing import Options, make_request, request_options
 from submod_core.run import order
 from submod_core.run.results import outcome
 from submod_core.run.results.assignment import Loads, assignments_table
-from submod_core.run.results.certificate import Certificate, certificate_of, materialize_arrays
+from submod_core.run.results.certificate import (
+    Certificate,
+    certificate_of,
+    materialize_arrays,
+    stated_objective,
+)
 from submod_core.run.results.dry_run import dry_run_result
 from submod_core.run.results.result import Result
 from submod_core.solvers.choice import check_solvable, choose_solver
@@ -82,7 +88,7 @@ def select(data: Any, objective: Any, **options: Unpack[Options]) -> Result:
         >>> print(select(table, "coverage", items="tags", k=2))
         2 of 4 rows: value 4; no selection can do better than 4 (certified 100%).
     """
-    return _run(data, objective, options)
+    return run_in_memory(data, objective, options).result
 
 
 def evaluate(
@@ -116,11 +122,26 @@ def evaluate(
         raise InputError(
             "evaluate needs a selection, and got None. To search for one, call select."
         )
-    return _run(data, objective, options, selection)
+    return run_in_memory(data, objective, options, selection).result
 
 
-def _run(data: Any, objective: Any, options: Mapping[str, Any], selection: Any = None) -> Result:
-    """Return the result of `evaluate` if a selection is given, and otherwise that of `select`."""
+class InMemoryRun(NamedTuple):
+    """A finished run.
+
+    Attributes:
+        result: What `select` or `evaluate` returns.
+        describe: Returns the options and the objective as a certificate states them, even if the
+            result has no certificate. For a dry run, it returns None.
+    """
+
+    result: Result
+    describe: Callable[[], dict[str, Any] | None]
+
+
+def run_in_memory(
+    data: Any, objective: Any, options: Mapping[str, Any], selection: Any = None
+) -> InMemoryRun:
+    """Carry out `evaluate` if a selection is given, and otherwise `select`."""
     if holds_sets_by_id(data, objective, options):
         return _run_on_dict_of_sets(data, objective, options, selection)
 
@@ -134,17 +155,18 @@ def _run(data: Any, objective: Any, options: Mapping[str, Any], selection: Any =
     request = apply_start_from(request)
 
     candidates, candidate_request, pivot = pivot_if_needed(table, request)
-    result = _solve(candidates, candidate_request, request)
+    result, describe = _solve(candidates, candidate_request, request)
     if pivot:
         reading = account_before_pivot(result.reading or {}, pivot.summary())
         result = replace(result, reading=reading, notes=pivot.notes + result.notes)
     if request.dry_run:
-        return result
+        return InMemoryRun(result, describe)
 
     if pivot and (request.pairs or request.transpose):
         # The selected sites are not rows of the user's table, so return rows of the pivoted one.
         table = Table(pivot.sites.drop_columns(ROUTES))
-    return replace(result, table=table.take(np.array(result.ranking, np.int64)))
+    selected_rows = table.take(np.array(result.ranking, np.int64))
+    return InMemoryRun(replace(result, table=selected_rows), describe)
 
 
 def with_resolved_rows(table: Table, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -157,9 +179,11 @@ def with_resolved_rows(table: Table, options: Mapping[str, Any]) -> dict[str, An
 
 def _run_on_dict_of_sets(
     sets: Mapping[Any, Any], objective: Any, options: Mapping[str, Any], selection: Any
-) -> Result:
+) -> InMemoryRun:
     """Run on a dict from ids to sets of items. The result's `table` is such a dict too."""
-    result = _run(sets_by_id(sets), objective, {**options, "id": "id"}, selection)
+    result, describe = run_in_memory(
+        sets_by_id(sets), objective, {**options, "id": "id"}, selection
+    )
     ids = list(sets)
     selected_sets = {ids[row]: sets[ids[row]] for row in result.ranking}
 
@@ -167,7 +191,7 @@ def _run_on_dict_of_sets(
     if certificate:
         # `verify` is given the same dict, and must convert it in the same way.
         certificate = replace(certificate, as_table=sets_by_id)
-    return replace(result, table=selected_sets, certificate=certificate)
+    return InMemoryRun(replace(result, table=selected_sets, certificate=certificate), describe)
 
 
 def pivot_if_needed(table: Table, request: Request) -> tuple[Table, Request, Pivot | None]:
@@ -189,8 +213,8 @@ def pivot_if_needed(table: Table, request: Request) -> tuple[Table, Request, Piv
     return Table(pivot.sites, "The table of sites"), candidate_request, pivot
 
 
-def _solve(table: Table, request: Request, original_request: Request) -> Result:
-    """Run all steps on a table of candidates, and return the result without its `table`.
+def _solve(table: Table, request: Request, original_request: Request) -> InMemoryRun:
+    """Run all steps on a table of candidates, and leave out the result's `table`.
 
     Args:
         table: The candidates, after any pivot.
@@ -200,7 +224,8 @@ def _solve(table: Table, request: Request, original_request: Request) -> Result:
     encoder, blocks, notes = prepare_run(table, request)
     if request.dry_run:
         row_count = sum(map(len, blocks))
-        return dry_run_result(encoder, row_count, account_of(encoder, row_count), notes)
+        plan = dry_run_result(encoder, row_count, account_of(encoder, row_count), notes)
+        return InMemoryRun(plan, lambda: None)
 
     steps = InMemorySteps(encoder, blocks, request.workers or usable_cores())
     with single_threaded_blas():
@@ -212,7 +237,8 @@ def _solve(table: Table, request: Request, original_request: Request) -> Result:
         certificate_of(result, steps.ranking, steps.problem, steps.state, original_request)
     )
     certificate = Certificate(content, side_tables) if content else None
-    return replace(result, notes=result.notes + notes, certificate=certificate)
+    result = replace(result, notes=result.notes + notes, certificate=certificate)
+    return InMemoryRun(result, partial(stated_objective, steps.problem, original_request))
 
 
 def _build_result(steps: InMemorySteps, stop_reason: str, table: Table, encoder: Encoder) -> Result:

@@ -20,7 +20,7 @@ from submod_core.data.inputs.tables import Table
 from submod_core.run.results.result import Result
 
 from .prediction import Fit, nearest_selected
-from .selection import select
+from .selection import run_in_memory
 from .selector_inputs import AsTable, select_arguments, with_sample_options
 from .stream import Stream
 
@@ -110,15 +110,16 @@ class Selector:
         options = with_sample_options(self.get_params(), sample_weight, sample_cost)
         options, as_table = select_arguments(X, options, has_labels=y is not None)
 
-        result = _with_conversion(select(as_table(X, y=y), **options), partial(as_table, y=y))
-        stated = result.certificate.content if result.certificate else None
+        objective = options.pop("objective")
+        result, describe = run_in_memory(as_table(X, y=y), objective, options)
+        result = _with_conversion(result, partial(as_table, y=y))
         ranking = np.array(result.ranking, np.int64)
         if as_table.stacked_columns and not options.get("transpose"):
             # `select` has seen one matrix in place of these columns, and no index.
             result = replace(result, table=take(X, ranking))
 
         self._forget()
-        self._fit = Fit(result, stated, as_table, X, ranking)
+        self._fit = Fit(result, describe(), as_table, X, ranking)
         self.result = result
         self.ranking = ranking
         self.gains = np.array(result.gains)

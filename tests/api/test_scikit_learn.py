@@ -50,8 +50,9 @@ def test_a_grid_search_cuts_a_kernel_on_both_axes():
     assert search.fit(X @ X.T).best_params_ == {"k": 3}
 
 
-def test_the_score_is_minus_the_mean_distance():
-    selector = Selector(3).fit(X[:30])
+@pytest.mark.parametrize("passes", [0, None])
+def test_the_score_is_minus_the_mean_distance(passes):
+    selector = Selector(3, passes=passes).fit(X[:30])
     distances = np.linalg.norm(X[30:, None] - X[selector.ranking], axis=2).min(axis=1)
 
     assert selector.score(X[30:]) == pytest.approx(-distances.mean())
