@@ -25,6 +25,7 @@ import overheads
 import paper
 import quality
 import raw_text
+import small_calls
 import streams
 import summaries
 import targets
@@ -36,7 +37,7 @@ from measuring import FOLDER, ROOT, run_once
 MODULES = exemplars, deduplication, worst_off, covers, targets, quality, following, raw_text
 TABLES = {
     name: table
-    for module in (paper, streams, *MODULES, growth, task_memory, overheads, training)
+    for module in (paper, streams, *MODULES, growth, task_memory, overheads, small_calls, training)
     for name, table in module.TABLES.items()
 }
 _PRODUCT = "submod_core", "pipelines", "constraints.txt"

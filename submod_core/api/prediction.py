@@ -1,4 +1,4 @@
-"""Labels new rows with their nearest selected row, for `Selector.predict`.
+"""Finds the nearest selected row to each new row, for `Selector.predict` and `Selector.score`.
 
 The run's certificate says how its features were read and scaled. New rows are read in the same way
 and scaled by the run's means and standard deviations, so that their distances are comparable.
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from submod_core.base.errors import InputError
-from submod_core.base.kernels.arrays import Ints
+from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.kernels.threads import parallel_imap, single_threaded_blas, usable_cores
 from submod_core.base.rows.block import Block, split_block
 from submod_core.base.rows.rows import Rows
@@ -66,8 +66,10 @@ class Fit:
         return any("metric" in term for term in self.stated["problem"]["terms"])
 
 
-def predict_labels(fit: Fit, X: Any) -> Ints:
-    """Return the position in the ranking of each row's nearest selected row, or −1 for a bad row.
+def nearest_selected(fit: Fit, X: Any) -> tuple[Ints, Floats]:
+    """Return the position in the ranking of each row's nearest selected row, and its distance.
+
+    The position is −1 for a bad row, whose distance is then meaningless.
 
     Args:
         fit: A selection for which `can_predict` holds.
@@ -112,7 +114,7 @@ def _read_like_fit(
     return Encoder(request, block), block
 
 
-def _label_columns(fit: Fit, request: TableRequest, distances: Any) -> Ints:
+def _label_columns(fit: Fit, request: TableRequest, distances: Any) -> tuple[Ints, Floats]:
     """Return the nearest selected row for each column of a matrix of precomputed distances."""
     result = fit.result
     site_count = len(Table(distances))
@@ -124,10 +126,10 @@ def _label_columns(fit: Fit, request: TableRequest, distances: Any) -> Ints:
     request = request.with_options(features=("*",), on_bad_row="fail")
     encoder, block = _read_like_fit(fit, take(distances, np.array(result.ranking)), request)
     selected, _ = encoder(block)
-    return nearest_sites(selected["features"], encoder.dimensions)[0]
+    return nearest_sites(selected["features"], encoder.dimensions)
 
 
-def _label_rows(fit: Fit, request: TableRequest, metric: str, X: Any) -> Ints:
+def _label_rows(fit: Fit, request: TableRequest, metric: str, X: Any) -> tuple[Ints, Floats]:
     """Return the nearest selected row for each row of X, by the distance of their features."""
     fitted_encoder, selected_block = _read_like_fit(fit, take(fit.X, fit.positions), request)
     encoder, new_rows = _read_like_fit(fit, X, request)
@@ -143,13 +145,14 @@ def _label_rows(fit: Fit, request: TableRequest, metric: str, X: Any) -> Ints:
     index = CentreIndex(geometry, compact_points(geometry, selected["features"]))
     # The encoder leaves out bad rows, so they keep this label.
     labels = np.full(len(new_rows), UNASSIGNED)
+    distances = np.zeros(len(new_rows))
 
     def label_block(rows: Rows) -> None:
-        labels[rows.keys] = index.nearest(rows["features"])[0]
+        labels[rows.keys], distances[rows.keys] = index.nearest(rows["features"])
 
     with single_threaded_blas():
         blocks = split_block(new_rows, block_rows(request, encoder.width))
         encoded_blocks = (encoder(block)[0] for block in blocks)
         for _ in parallel_imap(label_block, encoded_blocks, usable_cores()):
             pass
-    return labels
+    return labels, distances

@@ -104,8 +104,22 @@ class Problem(Reloadable):
 
     @cached_property
     def included(self) -> Rows:
-        """The rows of --include, which every selection contains."""
+        """The rows of --given and of --include, which every solution contains."""
         return self.objective.prepare(self.facts.included)
+
+    @cached_property
+    def given_rows(self) -> Rows:
+        """The rows of --given, which a solution contains, and a result leaves out."""
+        return self.facts.included.between(0, len(self.request.given))
+
+    def with_given_rows(self, selected: Rows) -> Rows:
+        """Return the set that the objective is evaluated on, for the selected rows of a result."""
+        if not self.request.given:
+            return selected
+        given = self.objective.prepare(self.given_rows)
+        if not len(selected):
+            return given
+        return Rows.concat([given.only(*given.columns.keys() & selected.columns.keys()), selected])
 
     @cached_property
     def included_value(self) -> float:
@@ -124,7 +138,7 @@ class Problem(Reloadable):
 
     def costs(self, rows: Rows) -> Floats:
         """Return each row's cost, whose sum --until minimises. It is 1 unless --cost is given."""
-        return np.asarray(rows["cost"]) if self.request.cost else np.ones(len(rows))
+        return np.asarray(rows["cost"]) if "cost" in rows.columns else np.ones(len(rows))
 
     def scaled_costs(self, rows: Rows) -> Floats | None:
         """Return the scaled costs by which greedy divides gains, or None if there is no budget.
@@ -141,7 +155,8 @@ class Problem(Reloadable):
     @property
     def has_guarantee(self) -> bool:
         """Whether the analysis of Huang, Thiery and Ward holds for the passes."""
-        return self.objective.has_accurate_gains and self.matchoid.has_only_matroids
+        is_trusted = self.objective.is_submodular and self.objective.has_accurate_gains
+        return is_trusted and self.matchoid.has_only_matroids
 
     @property
     def can_always_meet_lower_quotas(self) -> bool:

@@ -302,7 +302,7 @@ class ScanSolver(Solver[OwnState]):
 
     @abstractmethod
     def rank(self, problem: Problem, chosen: Rows) -> Rows:
-        """Return the rows of an answer in the order of their ranks, each with its gain."""
+        """Return the rows of an answer by rank, each with its gain. Any given rows come first."""
 
     def ranker(
         self, load: Callable[[], tuple[Problem, OwnState]], store: Store, size: int
@@ -325,7 +325,8 @@ class _WholeRanker:
         problem, state = self.load()
         given = problem.facts.given
         answer = state.incumbent if given is None else problem.objective.prepare(given)
-        return self.solver.rank(problem, Rows.union([answer]))
+        ranked = self.solver.rank(problem, Rows.union([answer]))
+        return ranked.between(len(problem.given_rows), len(ranked))
 
     def measurement(self) -> None:
         return None

@@ -60,6 +60,7 @@ class ClaimReport:
         self._request = request
         self._reference = reference
         self._size = len(claim["ranking"])
+        self._has_members = bool(self._size or request.given)
         self._rests_on = claim["rests_on"]
         self._offset: float = 0.0  # the result's value minus the checker's
 
@@ -223,7 +224,7 @@ class ClaimReport:
             unit = "similarity" if sole_location else None
         elif location:
             unit = UNITS.get(location.metric)
-            is_cost_defined = self._size > 0 or location.term["radius"] is not None
+            is_cost_defined = self._has_members or location.term["radius"] is not None
             has_cost = sole_location is not None and is_cost_defined
             may_have_cost_all_rows = True
 
@@ -253,7 +254,7 @@ class ClaimReport:
         # Only precomputed distances can be missing. With a radius, such a client just costs that.
         if not location or location.metric != "precomputed" or location.term["radius"] is not None:
             return
-        unreachable_count = location.count_unreachable(selected) if self._size else 0
+        unreachable_count = location.count_unreachable(selected) if self._has_members else 0
         stated = result.no_route or {"clients": 0}
         if stated["clients"] != unreachable_count:
             raise Refuted(
@@ -290,7 +291,7 @@ class ClaimReport:
         claim = f"that their cost on all rows is {format_number(stated)}"
 
         if measured is None:
-            repeats_cost_of_empty_set = not self._size and stated == result.cost
+            repeats_cost_of_empty_set = not self._has_members and stated == result.cost
             if not repeats_cost_of_empty_set:
                 self.unconfirmed.append(claim)
         elif self._scope == "graph" and result.rows - result.skipped > CHECKED_ROWS:

@@ -222,9 +222,10 @@ def check_selection(
     reader = TableReader(certificate, inputs.encoder, inputs.read, selected_ids, runner)
     reference, facts = read_reference_rows(reader, inputs.read_reference)
     problem = derive_problem(request, facts, result, certificate)
-    reader.check_included(problem["limits"]["included"])
+    reader.check_named_rows("include", problem["limits"]["included"])
+    reader.check_named_rows("given", problem["limits"]["given"])
     reference |= _item_tables(request, facts, reader, inputs.read_reference)
-    selected = reader.selected_rows()
+    selected = reader.selected_rows(problem["limits"]["given"])
     verdicts = ClaimReport(result, request, claim, reference)
 
     with single_threaded_blas():  # the runner's threads already use all cores
@@ -283,7 +284,7 @@ def _hidden_parameters(request: Request, facts: Facts, selected: Block) -> list[
     They are internal, have no effect on this result, or are clearer in the form of an option.
     """
     # "reach" is the covering radius plus the run's rounding tolerance.
-    hidden = ["cover_times", "reach"]
+    hidden = ["cover_times", "reach", "max_size"]
     # "unserved" is the cost of a client that no selected row can serve. A radius replaces it.
     is_every_client_served = not facts.has_gaps and len(selected["row"]) > 0
     if request.radius is not None or is_every_client_served:

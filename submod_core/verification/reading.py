@@ -101,7 +101,7 @@ class TableReader:
         self.runner = runner
         self.claim = certificate["claim"]
         self.stated_reference = stated
-        self._include_codes = codes_of(request.include)
+        self._named_codes = {"include": codes_of(request.include), "given": codes_of(request.given)}
 
         self.has_graph = bool(stated) and stated["neighbours"] is not None
         reference_needs = request.needs.reference
@@ -119,7 +119,7 @@ class TableReader:
         self.totals = Totals()
         self.supply = ItemSupply(request)
         self.sample_cutoff = 0.0
-        self._included: list[Ints] = []
+        self._named_rows: dict[str, list[Ints]] = {option: [] for option in self._named_codes}
         # Set only if the rows are reordered. It maps a row number to 1 + the row's index in `held`,
         # or to 0 if the row is not held.
         self._ranks: Ints | None = None
@@ -153,16 +153,17 @@ class TableReader:
             raise Refuted(f"the input has no usable row {numbers[ranks == 0][0]}")
         return self._take_held(ranks - 1)
 
-    def selected_rows(self) -> Block:
-        """Return each selected row once, in the order in which the rows are held."""
+    def selected_rows(self, given: Ints) -> Block:
+        """Return each selected or given row once, in the order in which the rows are held."""
         ranking = self.claim["ranking"]
         if not self.is_reordered:
-            return self.fetch_rows(np.unique(ranking))
+            return self.fetch_rows(np.union1d(ranking, given))
 
-        indices = self.runner.zeros((len(ranking),), np.int64)
+        indices = self.runner.zeros((len(ranking) + len(given),), np.int64)
         count = 0
         for chunk in self.runner.iterate(chunk_slices(len(self.held), 1)):
-            is_selected = self._selected_ids.is_selected[self.held.keys[chunk]]
+            keys = self.held.keys[chunk]
+            is_selected = self._selected_ids.is_selected[keys] | np.isin(keys, given)
             selected = chunk.start + np.flatnonzero(is_selected)
             indices[count : count + len(selected)] = selected
             count += len(selected)
@@ -182,13 +183,14 @@ class TableReader:
                 if len(rows):
                     yield to_checker_block(rows)
 
-    def check_included(self, stated: Ints) -> None:
-        """Raise `Refuted` unless `--include` names exactly these rows, with one row for each id."""
-        included = np.concatenate(self._included)
-        codes = self.fetch_rows(included).get("id", included)
-        is_one_to_one = np.array_equal(np.sort(codes), np.sort(self._include_codes))
-        if not (is_one_to_one and np.array_equal(included, np.sort(stated))):
-            raise Refuted("the included rows are not those of --include")
+    def check_named_rows(self, option: str, stated: Ints) -> None:
+        """Raise `Refuted` unless "include" or "given" names just these rows, one for each id."""
+        named = np.concatenate(self._named_rows[option])
+        codes = self.fetch_rows(named).get("id", named)
+        is_one_to_one = np.array_equal(np.sort(codes), np.sort(self._named_codes[option]))
+        if not (is_one_to_one and np.array_equal(named, np.sort(stated))):
+            adjective = "included" if option == "include" else option
+            raise Refuted(f"the {adjective} rows are not those of --{option}")
 
     def _take_held(self, indices: Ints) -> Block:
         """Return the held rows at these indices. Dense columns are copied chunk by chunk."""
@@ -275,8 +277,9 @@ class TableReader:
             totals.measure(rows, request, self.encoder.dimensions)
             self.totals.merge(totals, 0)
 
-        is_included = np.isin(rows.columns.get("id", rows.keys), self._include_codes)
-        self._included.append(rows.keys[is_included])
+        for option, codes in self._named_codes.items():
+            is_named = np.isin(rows.columns.get("id", rows.keys), codes)
+            self._named_rows[option].append(rows.keys[is_named])
 
         if self.clients_are_input and not self.holds_all:
             cutoff = highest_undrawn_priority(rows, self.stated_reference["rows"], request.seed)

@@ -173,7 +173,8 @@ def test_the_demo_picks_25_hubs_in_25_states():
     ("name", "expected"),
     [
         ("facilities", r"12 of 3,376 rows(?s:.*)ORD +Chicago"),
-        ("targeted", r"30 of 1,497 rows(?s:.*)show \[(3, ){0,4}(8, )+8\]"),
+        ("targeted", r"10 of 1,497 rows(?s:.*)show \[(3, ){0,4}(8, )+8\]"),
+        ("search_results", r"Diversified:(?s:.*)guitar"),
         ("reviewers", r"180 of .* \(certified 99\.99%\)(?s:.*)one reviewer: 5"),
     ],
 )

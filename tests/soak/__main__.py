@@ -7,12 +7,16 @@ from collections import Counter
 from functools import partial
 from multiprocessing import Pool
 
-from . import forging, sequences
+from . import forging, sequences, variants
 from .trial import trial
 
 
 def solved(seed, in_parts, is_spaced):
     return Counter([trial(seed, in_parts, is_spaced or seed % 13 == 12)])
+
+
+def solved_variant(make, seed):
+    return Counter([trial(seed, make=make)])
 
 
 def outcome(attempt, seed):
@@ -50,4 +54,7 @@ if __name__ == "__main__":
         failed = soak(pool, "outcomes of sequences", sequences.trial, seeds, chunk=1)
         failed += soak(pool, "edits", forging.trial, range(given.first, given.first + forged))
         failed += soak(pool, "instances", solving, range(given.first, given.first + given.count))
+        seeds = range(given.first, given.first + given.count // 10)
+        for make in (variants.with_given_rows, variants.on_kernel_matrix):
+            failed += soak(pool, make.__name__, partial(solved_variant, make), seeds)
     sys.exit(failed > 0)

@@ -19,7 +19,7 @@ from .exact import DIGITS, OBJECTIVES, WITH_TARGETS, Exact, decimals, wild
 _UNDERFLOW = Decimal("1e-300")
 
 
-_WITH_GOALS = (
+WITH_GOALS = (
     "coverage",
     "covering",
     "feature-based",
@@ -28,7 +28,7 @@ _WITH_GOALS = (
 )
 
 
-def _with_goal(random, it):
+def with_goal(random, it):
     it.options["until"] = f"{random.choice([30, 60, 90, 100])}%"
     if random.random() < 0.6:
         it.table["fee"] = (
@@ -54,8 +54,8 @@ def made(seed, in_parts=False, is_spaced=False):
     if is_spaced and not is_worst_off:
         spaced(random, it)
     it.value = cache(it.value)
-    if isinstance(it.objective, str) and it.objective in _WITH_GOALS and random.random() < 0.4:
-        _with_goal(random, it)
+    if isinstance(it.objective, str) and it.objective in WITH_GOALS and random.random() < 0.4:
+        with_goal(random, it)
     search = {"seed": seed, "passes": int(random.integers(1, 4)), "workers": 1}
     terms = set([it.objective] if isinstance(it.objective, str) else it.objective)
     is_listed = it.options.get("metric") == "precomputed"
@@ -82,10 +82,10 @@ def made(seed, in_parts=False, is_spaced=False):
     return it, search, is_cramped
 
 
-def trial(seed, in_parts=False, is_spaced=False):
+def trial(seed, in_parts=False, is_spaced=False, make=made):
     """Returns "solved" or "infeasible", and raises if any claim is false."""
     with localcontext(prec=DIGITS), ExitStack() as stack:
-        it, search, is_cramped = made(seed, in_parts, is_spaced)
+        it, search, is_cramped = make(seed, in_parts, is_spaced)
         if in_parts and "part_rows" not in search:
             return "left out"
         for name, value in CRAMPED.items() if is_cramped else ():

@@ -118,8 +118,11 @@ def _identifying_options(
 
     if request.k_share:
         options["k"] = str(request.k_share)
-    if request.given is not None:
-        options["given"] = request.given
+    # The key "given" was released for the selection to evaluate, so --given takes another.
+    if request.given:
+        options["given_rows"] = options.pop("given")
+    if request.evaluated is not None:
+        options["given"] = request.evaluated
     terms = []
     for term in request.terms:
         kind = term.kind if term.is_built_in else _describe_oracle(term.kind, "value")
@@ -245,7 +248,8 @@ def differences(old: Identity, new: Identity) -> Iterator[str]:
     for module, old_value, new_value in _changes(old.get("code", {}), new.get("code", {})):
         yield f"the code of the module {module} {_describe_change(old_value, new_value)}"
     for name, old_value, new_value in _changes(old["options"], new["options"]):
-        option = "the selection to evaluate" if name == "given" else flag(name)
+        labels = {"given": "the selection to evaluate", "given_rows": "--given"}
+        option = labels.get(name, flag(name))
         yield f"{option} was {_describe_value(old_value)}, and is now {_describe_value(new_value)}"
 
 

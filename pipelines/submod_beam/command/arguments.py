@@ -311,7 +311,8 @@ def parse(words: Sequence[str]) -> dict[str, Any]:
 
     if extra_words:
         options["input"] = options.get("input", []) + extra_words
-    for name in options.keys() & {"include", "balance"}:  # each value may be a comma-separated list
+    # Each value of these may be a comma-separated list.
+    for name in options.keys() & {"include", "given", "balance"}:
         options[name] = ",".join(options[name])
     return _merge_with_job_file(options, beam_flags=words[separator + 1 :])
 

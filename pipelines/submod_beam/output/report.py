@@ -127,6 +127,7 @@ def report_page(result: Result, problem: Problem, rows: ReportRows) -> str:
     """Return the HTML of a selection's report."""
     count = len(rows.ranking)
     has_sample = len(problem.facts.plot_sample) > 0
+    has_bounds = all(record.upper_bound is not None for record in result.passes)
     has_k = problem.request.k is not None  # otherwise `result.k` is not a limit set by the user
     columns = range(min(rows.head.num_columns, _MAX_LISTED_COLUMNS))
     cells = rows.head.slice(0, MAX_LISTED_ROWS).select(columns)
@@ -142,7 +143,7 @@ def report_page(result: Result, problem: Problem, rows: ReportRows) -> str:
         picture=_picture(problem, rows) if count and has_sample else None,
         reading=reading_section(result.reading),
         factor_chart=_factor_chart(result),
-        pass_chart=_pass_chart(result) if len(result.passes) > 1 else None,
+        pass_chart=_pass_chart(result) if len(result.passes) > 1 and has_bounds else None,
         pass_table=pass_table(result),
         size_gauge=_gauge("all rows", count, 0, result.k) if has_k else None,
         quotas=list(_quota_gauges(result, problem, rows)),

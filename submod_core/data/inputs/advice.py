@@ -77,7 +77,7 @@ def _repeated_id_advice(request: Request, table: pa.Table) -> Iterator[str]:
     distinct_ids = _count_distinct_ids(request, table)
     if len(table) <= _MIN_ROWS or 2 * distinct_ids > len(table):
         return
-    if request.id in label_columns(request.with_options(include=())):
+    if request.id in label_columns(request.with_options(include=(), given=())):
         return
 
     name = request.id

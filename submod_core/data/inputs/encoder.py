@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from submod_core.base.errors import InputError
-from submod_core.base.kernels.arrays import Floats, narrow_losslessly
+from submod_core.base.kernels.arrays import Floats, Mask, column_medians, narrow_losslessly
 from submod_core.base.rows.block import Block, Faults
 from submod_core.base.rows.rows import Records, Rows
 from submod_core.data.request.options import flag, required
@@ -29,8 +29,10 @@ from submod_core.data.request.sizing import check_sizes
 from submod_core.data.request.table_request import AnyRequest
 
 from .advice import HEAD_ROWS, check_not_condensed, table_advice
+from .cells import codes_of
 from .columns import resolve
 from .features import FeatureReader
+from .given_rows import exempt_given_rows
 from .label_types import label_types_of, with_label_types
 from .readers import SKIP_ADVICE, read_codes, read_numbers
 
@@ -100,6 +102,7 @@ class Encoder(Generic[RequestT]):
 
         budgets = request.budget if isinstance(request, Request) else ()
         self._mean_costs = [_mean_cost(head, budget.column) for budget in budgets]
+        self._given_codes = codes_of(request.given if isinstance(request, Request) else ())
 
         self.vector_bytes = 0
         if needs.features and needs.graph and not self.sparse:
@@ -175,6 +178,8 @@ class Encoder(Generic[RequestT]):
         faults = Faults(block)
         keys = block.first + np.arange(len(block))
         rows = Rows(keys, dict(self._encode_columns(block, faults)))
+        if isinstance(self.request, Request) and self.request.given:
+            rows = exempt_given_rows(self.request, rows, self.is_given(rows))
         if not faults.bad.any():
             return rows, faults
 
@@ -182,6 +187,10 @@ class Encoder(Generic[RequestT]):
             _, first_fault = faults.messages(1)[0]
             raise InputError(f"{first_fault}.{self._bad_row_hint}")
         return rows.take(~faults.bad), faults
+
+    def is_given(self, rows: Rows) -> Mask:
+        """Return a mask of the encoded rows that --given names."""
+        return np.isin(rows.columns.get("id", rows.keys), self._given_codes)
 
     def _encode_columns(self, block: Block, faults: Faults) -> Iterator[tuple[str, Any]]:
         """Yield the name and the values of each encoded column, for good and bad rows alike."""
@@ -233,8 +242,8 @@ def _median_and_spread(points: Floats, width: int) -> Floats:
     """
     if not len(points):
         return np.stack([np.zeros(width), np.ones(width)])
-    median = np.median(points, axis=0)
-    spread = np.median(np.abs(points - median), axis=0)
+    median = column_medians(points)
+    spread = column_medians(np.abs(points - median))
     return np.stack([median, np.where(spread > 1e-50, spread, 1.0)])
 
 

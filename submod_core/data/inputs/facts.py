@@ -87,8 +87,8 @@ class Facts:
         k: An upper bound on the size of a feasible selection: -k, or what the table and the other
             constraints allow, if that is less.
         k_binds: Whether that bound comes from -k. If not, no solver needs to enforce it.
-        included: The rows of --include.
-        given: The selection to evaluate, if there is one.
+        included: The rows that every solution holds: those of --given, and then of --include.
+        given: The selection to evaluate, if there is one, after any rows of --given.
         nested: The columns with quotas, divided into laminar families (whose groups nest). Each
             family is one matroid.
         lower_groups: By column, the codes of the groups to which a lower quota for every group of

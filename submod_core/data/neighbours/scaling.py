@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from submod_core.base.kernels.arrays import Floats
+from submod_core.base.kernels.arrays import Floats, column_medians
 from submod_core.base.kernels.compiling import simd_kernel
 
 Floats32 = NDArray[np.float32]
@@ -60,7 +60,7 @@ def centre_and_unit(sample: NDArray[Any]) -> tuple[Floats, float]:
 
     Both are medians, as a few far rows must not push all others below float32's resolution.
     """
-    centre = np.median(sample, axis=0).astype(np.float64)
+    centre = column_medians(sample).astype(np.float64)
     spreads = np.abs(sample - centre).max(axis=1)
     unit = float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
     return centre, unit

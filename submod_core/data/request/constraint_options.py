@@ -180,9 +180,19 @@ class SizeOptions(TypedDict, total=False):
 
 
 class IncludeOptions(TypedDict, total=False):
-    """--include, which has a class of its own so that it can come last in the command's help."""
+    """The options that name rows. They have a class of their own, to come last in the help."""
 
     include: Annotated[
         str | Sequence[Any],
         Option("ID,…", "rows that must be selected", parse_list, default=(), repeatable=True),
+    ]
+    given: Annotated[
+        str | Sequence[Any],
+        Option(
+            "ID,…",
+            "rows that you already have: they count for the value, and for no quota, budget or k",
+            parse_list,
+            default=(),
+            repeatable=True,
+        ),
     ]

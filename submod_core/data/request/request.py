@@ -18,6 +18,7 @@ from typing_extensions import TypeVar
 from .constraint_options import Share
 from .needs import SolverNeeds
 from .options import Option, check_bool, check_count, check_share, real_number, whole_number
+from .plugins import oracle_name
 from .table_request import TableOptions, TableRequest
 from .values import ConstraintValues, SearchValues, SideTableValues
 
@@ -87,7 +88,7 @@ class Term:
 
     Attributes:
         kind: The name of a built-in objective, or the user's own objective. That is given as the
-            text `module:Class`, as a class or as an instance.
+            text `module:Class`, as a class, as an instance or as a function.
         weight: The term's coefficient in the sum.
     """
 
@@ -100,7 +101,9 @@ class Term:
         return isinstance(self.kind, str) and ":" not in self.kind
 
     def __str__(self) -> str:
-        name = self.kind if isinstance(self.kind, str) else type(self.kind).__name__
+        name = self.kind
+        if not isinstance(name, str):
+            name = oracle_name(self.kind).rpartition(":")[2]
         return name if self.weight == 1 else f"{self.weight:g}*{name}"
 
 
@@ -110,14 +113,14 @@ class Request(TableRequest, SideTableValues, ConstraintValues, SearchValues):
 
     Attributes:
         terms: The summands of the objective.
-        given: The ids or row numbers of a selection to evaluate, or None to search for one.
+        evaluated: The ids or row numbers of a selection to evaluate, or None to search for one.
         k_share: The share of the rows that -k asks for, if it is given as one. The option `k` is
             then None until `for_rows` sets it.
         solver: What the chosen solver needs. It is empty until a solver has been chosen.
     """
 
     terms: tuple[Term, ...]
-    given: tuple[Any, ...] | None = None
+    evaluated: tuple[Any, ...] | None = None
     k_share: Share | None = None
     solver: SolverNeeds = field(default_factory=SolverNeeds)
 
@@ -135,9 +138,15 @@ class Request(TableRequest, SideTableValues, ConstraintValues, SearchValues):
         return self.with_options(k=self.k_share.of(rows))
 
     @property
+    def k_with_given(self) -> int | None:
+        """The most rows that -k allows in a solver's solution, which holds the given rows too."""
+        return None if self.k is None else self.k + len(self.given)
+
+    @property
     def likely_size(self) -> int | None:
-        """An estimate of the selection's size from k and the budgets, or None without either."""
-        sizes = [size for size in (self.k, self.found.affordable) if size is not None]
+        """An estimate of a solution's size from k and the budgets, or None without either."""
+        limits = (self.k, self.found.affordable)
+        sizes = [limit + len(self.given) for limit in limits if limit is not None]
         return min(sizes, default=None)
 
     @property
@@ -159,7 +168,7 @@ class Request(TableRequest, SideTableValues, ConstraintValues, SearchValues):
 
     @property
     def reads_ids(self) -> bool:
-        return bool(self.id and (self.include or self.given is not None))
+        return bool(self.id and (self.include or self.given or self.evaluated is not None))
 
     @property
     def keeps_ids_as_typed(self) -> bool:

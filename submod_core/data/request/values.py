@@ -63,6 +63,7 @@ class ConstraintValues(OptionValues):
     acyclic: tuple[str, ...]
     matroid: tuple[Any, ...]
     include: tuple[Any, ...]
+    given: tuple[Any, ...]
 
     @property
     def quota_columns(self) -> list[str]:

@@ -7,13 +7,14 @@ lower quota (one for every value of a column) applies to. The result is a `Group
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Ints, Mask
+from submod_core.base.rows.codes import NO_GROUP
 from submod_core.data.inputs.cells import codes_of
 from submod_core.data.inputs.facts import Facts
 from submod_core.data.request.constraint_options import Quota
@@ -38,6 +39,7 @@ class ColumnQuotas:
         lowers: The lower quotas of single groups, by code.
         named: The values that the options name, as the user wrote them, by code.
         is_balanced: Whether the quotas come from --balance. Those are unset until the survey ends.
+        has_given_rows: Whether the run has --given, whose rows are encoded as `NO_GROUP`.
     """
 
     name: str
@@ -47,6 +49,7 @@ class ColumnQuotas:
     lowers: dict[int, int]
     named: dict[int, str]
     is_balanced: bool = False
+    has_given_rows: bool = False
 
     @property
     def has_lower(self) -> bool:
@@ -61,7 +64,8 @@ class ColumnQuotas:
         """
         general_lowers = {} if groups is None else dict.fromkeys(groups.tolist(), self.lower)
         lowers = general_lowers | self.lowers
-        return GroupLimit(f"group:{self.name}", self.upper, self.uppers, lowers)
+        uppers = self.uppers | {NO_GROUP: UNLIMITED} if self.has_given_rows else self.uppers
+        return GroupLimit(f"group:{self.name}", self.upper, uppers, lowers)
 
     def applies_to(self, codes: Ints) -> Mask:
         """Return which of the groups with these codes have any quota."""
@@ -115,6 +119,7 @@ def column_quotas(request: Request, sizes: GroupSizes | None = None) -> dict[str
             quotas[name] = _balanced_quotas(request, name, sizes.get(name))
         else:
             quotas[name] = quotas_on(request, name)
+        quotas[name] = replace(quotas[name], has_given_rows=bool(request.given))
     return quotas
 
 
@@ -210,5 +215,5 @@ def _balanced_quotas(request: Request, name: str, sizes: Ints | None) -> ColumnQ
         lowers[code], remainder = divmod(k * count, table_rows)
         uppers[code] = lowers[code] + 1 if remainder else lowers[code]
 
-    upper = max(uppers.values())
+    upper = max(uppers.values(), default=0)
     return ColumnQuotas(name, upper, uppers, lower=0, lowers=lowers, named={}, is_balanced=True)

@@ -385,7 +385,9 @@ def _certificate_entries(request: Request) -> dict[str, Any]:
 
 
 def _violations(request: Request, facts: Facts, rows: Ranking) -> Iterator[str]:
-    if not Spacing(request, facts).allows(rows.whole()):
+    given = facts.included.between(0, len(request.given)).only("features")
+    members = Rows.concat([given, rows.whole()]) if len(given) and len(rows) else rows.whole()
+    if not Spacing(request, facts).allows(members):
         yield f"two of its rows are closer than --min-distance {_min_distance(request):.15g}"
 
 

@@ -31,6 +31,8 @@ from .common.tally import Tally, make_tally
 class Linear(Objective):
     """The sum of the encoded column "weight"."""
 
+    is_modular = True
+
     def __init__(self, request: Request, facts: Facts) -> None:
         self.monotone = facts.least_weight >= 0
         self.non_negative = self.monotone

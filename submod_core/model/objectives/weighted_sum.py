@@ -75,6 +75,11 @@ class WeightedSum(Objective):
         self._weights = _TermWeights(weights)
         self.min_singleton_gain = self._weights.total(term.min_singleton_gain for term in terms)
         self.needs_a_row = any(term.needs_a_row for term in terms)
+        self.is_submodular = all(term.is_submodular for term in terms)
+        # A modular term's prices are its gains, so the other terms decide how to bound the sum.
+        others = [term for term in terms if not term.is_modular] or terms
+        self.tries_singleton_bound = all(term.tries_singleton_bound for term in others)
+        self.resumes_fit = any(term.resumes_fit for term in others)
         self.monotone = all(term.monotone for term in terms)
         self.non_negative = all(term.non_negative for term in terms)
         self.rounding = max(term.rounding for term in terms)
@@ -121,6 +126,10 @@ class WeightedSum(Objective):
     def gains(self, members: Rows) -> PerRow:
         gains_by_term = [term.gains(members) for term in self._terms]
         return lambda rows: self._weights.total(gains(rows) for gains in gains_by_term)
+
+    def gains_for_bound(self, members: Rows) -> PerRow:
+        gains_by_term = [term.gains(members) for term in self._terms]
+        return lambda rows: self._weights.total_price(gains(rows) for gains in gains_by_term)
 
     def increments(self, members: Rows) -> Floats:
         increments: Floats = self._weights.total(term.increments(members) for term in self._terms)

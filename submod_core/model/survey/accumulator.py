@@ -66,11 +66,13 @@ class SurveyAccumulator(Locked):
         self._groups = GroupCounts(request)
 
         # Without -k, the size of the selection is known only once the survey is over.
-        max_k = max_selection_size(request, encoder.width) if request.k is None else request.k
+        max_k = request.k_with_given
+        if max_k is None:
+            max_k = max_selection_size(request, encoder.width)
         self._candidates = CandidateSample(encoder, max_k)
         self._leading = LeadingSample(encoder)
-        # The ids of --include, and those of a selection to evaluate.
-        self._named_ids = Numbering(codes_of(request.include + (request.given or ())))
+        named_ids = request.given + request.include + (request.evaluated or ())
+        self._named_ids = Numbering(codes_of(named_ids))
 
         # For each budget, its cheapest rows, which show how many rows it can pay for.
         self._cheapest: list[GreedyBasis] = []
@@ -80,7 +82,10 @@ class SurveyAccumulator(Locked):
             clients = request.needs.reference
             if clients and not clients.are_columns and request.reference is None:
                 size = reference_rows(request, max_k, encoder.width)
-                self._reference = ReferenceSample(request, size, encoder.landmark)
+                # Far rows matter only to a sample, and a small table is not sampled.
+                is_taken_whole = 0 < encoder.table_rows <= reference_rows(request, 0, encoder.width)
+                landmark = None if is_taken_whole else encoder.landmark
+                self._reference = ReferenceSample(request, size, landmark)
 
     # Gathering.
 
@@ -94,7 +99,8 @@ class SurveyAccumulator(Locked):
             self._offer_to_samples(rows)
             if self._staging:
                 self._staged.append(self._staging.add(rows))
-        groups = self._groups.of_block(block, rows)
+        selectable = rows.take(~self._encoder.is_given(rows)) if self._request.given else rows
+        groups = self._groups.of_block(block, selectable)
         supply = ItemSupply.of(self._request, block, rows)
         with self.lock:
             self._merge_counts(totals, groups, supply)
@@ -102,8 +108,11 @@ class SurveyAccumulator(Locked):
 
     def _named_among(self, rows: Rows) -> Rows:
         """Return those of the rows whose ids the request names."""
-        if self._request.solver.stores_rows:
-            rows = rows.without("features", "items")
+        request = self._request
+        if request.solver.stores_rows:
+            # A result counts the clients that have no listed distance to a given or selected row.
+            keeps_distances = request.given and request.metric == "precomputed"
+            rows = rows.without("items") if keeps_distances else rows.without("features", "items")
         if not len(self._named_ids):
             return rows.none()
         return rows.take(self._named_ids.find(ids_of(rows)) >= 0)
@@ -194,22 +203,24 @@ class SurveyAccumulator(Locked):
 
         capacities = [
             (totals.usable, "the table"),
-            *groups.capacities(),
+            *((count + len(request.given), name) for count, name in groups.capacities()),
             *self._budget_capacities(),
         ]
         k, limited_by = min(capacities)
         k_binds = False
-        if request.k is not None and request.k < k:
-            k = request.k
+        if request.k_with_given is not None and request.k_with_given < k:
+            k = request.k_with_given
             limited_by = "-k"
             k_binds = True
         check_k(request, k, self._encoder.width)
 
         id_column = self._request.id
+        given = rows_with_ids(named, request.given, id_column, "--given")
         included = rows_with_ids(named, request.include, id_column, "--include")
-        given = None
-        if request.given is not None:
-            given = rows_with_ids(named, request.given, id_column, "The selection")
+        evaluated = None
+        if request.evaluated is not None:
+            selection = rows_with_ids(named, request.evaluated, id_column, "The selection")
+            evaluated = Rows.concat([given, selection])
 
         return Facts(
             rows=totals.read,
@@ -217,10 +228,10 @@ class SurveyAccumulator(Locked):
             skipped_rows=[fault for _, fault in totals.faults],
             k=k,
             k_binds=k_binds,
-            included=included,
-            given=given,
+            included=Rows.concat([given, included]),
+            given=evaluated,
             nested=groups.laminar_families(),
-            lower_groups=groups.lower_groups(k, limited_by),
+            lower_groups=groups.lower_groups(k - len(given), limited_by),
             edge_ends=groups.max_edge_sizes,
             group_sizes=group_sizes,
             group_labels=groups.labels(),

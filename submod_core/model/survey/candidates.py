@@ -97,6 +97,10 @@ class CandidateSample:
         )
         if self._keeps_all_rows:
             size = max(size, encoder.table_rows)
+        # The uniform sample of a small table is the whole of it, so no other list could add a row.
+        self._is_whole = (
+            0 < encoder.table_rows <= min(size, pool_rows(request, 0, encoder.pool_width))
+        )
 
         if request.solver.stores_rows:
             self._random_lists = {_UNIFORM: GreedyBasis(plotted_row_count(encoder.width))}
@@ -134,9 +138,11 @@ class CandidateSample:
             self._random_lists[_UNIFORM].offer(rows.only(*names), draws)
             return
 
+        self._offer_to_random_lists(rows, draws)
+        if self._is_whole:
+            return
         if request.quota_columns:
             self._stratified.offer(rows, draws)
-        self._offer_to_random_lists(rows, draws)
         if self._is_for_initial_solution and not self._keeps_all_rows:
             self._offer_singletons(rows)
 

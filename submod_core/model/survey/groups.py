@@ -195,7 +195,8 @@ class GroupCounts:
             )
         for pair, nesting in self._nestings.items():
             self._nestings[pair] = _merge_nestings(nesting, other._nestings[pair])
-        self._slots = self._slots.plus(other._slots, [], MAX_GROUPS)
+        if self._request.slots:
+            self._slots = self._slots.plus(other._slots, [], MAX_GROUPS)
 
         is_compiled = can_be_compiled(self._request) and not self._request.solver.stores_rows
         max_vertices = MAX_VERTICES if is_compiled else MAX_GROUPS

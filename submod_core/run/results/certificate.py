@@ -101,7 +101,9 @@ def certificate_of(
     claim["rests_on"] = rests_on
 
     constraints = stated_constraints(problem.request)
-    constraints["included"] = facts.included.keys
+    constraints["included"] = facts.included.keys[len(problem.given_rows) :]
+    if len(problem.given_rows):
+        constraints["given"] = problem.given_rows.keys
     constraints["sizes"] = {f"group:{name}": sizes for name, sizes in facts.group_sizes.items()}
 
     stated = stated_objective(problem, user_request)
@@ -165,6 +167,8 @@ def referenced_rows(content: Mapping[str, Any]) -> Ints:
     proof = content["proof"] or {}
     problem = content["problem"]
     keys = [content["claim"]["ranking"], problem["limits"]["included"]]
+    if "given" in problem["limits"]:
+        keys.append(problem["limits"]["given"])
     if proof.get("given") is not None:
         keys.append(proof["given"])
     if CLIQUES in proof:

@@ -6,6 +6,7 @@ yields nothing if there is nothing to say.
 
 import math
 from collections.abc import Iterator
+from decimal import ROUND_CEILING
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +59,12 @@ def result_notes(
     `unreachable` has the clients that have no listed distance to any selected site.
     """
     yield from _notes_on_selection(problem, state, ranking)
+    yield from _notes_on_given_rows(problem, ranking, figures)
+    if not problem.objective.is_submodular:
+        yield (
+            "A bound needs a submodular objective. If check_objective finds no fault in yours, and "
+            "you know it to be one, set its attribute `submodular` to True."
+        )
     yield from _notes_on_budgets(problem, ranking)
     yield from _notes_on_empty_selection(problem, ranking)
     yield from _notes_on_covered_weight(problem, figures)
@@ -104,7 +111,7 @@ def _notes_on_selection(problem: Problem, state: State, ranking: Ranking) -> Ite
         )
         yield f"submod's own selection reaches {format_number(reached)}."
     elif request.k is not None and len(ranking) < request.k:
-        if len(ranking) == problem.facts.usable:
+        if len(ranking) + len(request.given) == problem.facts.usable:
             cause = "the table has no more"
         elif request.solver.drops_rows:
             cause = "none of the other rows that were kept would fit and add value"
@@ -113,6 +120,27 @@ def _notes_on_selection(problem: Problem, state: State, ranking: Ranking) -> Ite
         else:
             cause = "no other row that fits would add value"
         yield f"Only {len(ranking):,} of the {request.k:,} rows asked for are selected: {cause}."
+
+
+def _notes_on_given_rows(problem: Problem, ranking: Ranking, figures: Figures) -> Iterator[str]:
+    """Yield a note on how much of the value the selected rows add to those of --given."""
+    request = problem.request
+    if not request.given:
+        return
+    note = "The figures are for the selected rows together with those of --given."
+    if request.until or request.needs.is_minimax:  # their gains do not add up to what is bounded
+        yield note
+        return
+
+    gain = ranking.total(lambda rows: rows[GAIN])
+    effect = "add" if figures["cost"] is None else "save"
+    note += f" The selected rows {effect} {format_number(gain)}"
+    if figures["upper_bound"] is not None:
+        best_gain = gain + figures["upper_bound"] - figures["value"]
+        note += (
+            f", and no selection can {effect} more than {format_number(best_gain, ROUND_CEILING)}"
+        )
+    yield f"{note}."
 
 
 def _notes_on_budgets(problem: Problem, ranking: Ranking) -> Iterator[str]:
@@ -129,7 +157,11 @@ def _notes_on_budgets(problem: Problem, ranking: Ranking) -> Iterator[str]:
 def _notes_on_empty_selection(problem: Problem, ranking: Ranking) -> Iterator[str]:
     """Yield a hint if nothing is selected, and the objective has no value for the empty set."""
     objective = problem.objective
-    if objective.needs_a_row and not len(ranking) and objective.min_singleton_gain == -math.inf:
+    if (
+        objective.needs_a_row
+        and not (len(ranking) or problem.request.given)
+        and objective.min_singleton_gain == -math.inf
+    ):
         yield "Beside an objective of your own, only --radius says what it costs to select no row."
 
 
@@ -287,7 +319,7 @@ def _notes_on_useless_rows(problem: Problem, ranking: Ranking) -> Iterator[str]:
         yield f"{useless:,} of the selected rows add nothing to those before them."
         return
     purpose = "fill k"
-    if problem.matchoid.has_lower or len(problem.facts.included):
+    if problem.matchoid.has_lower or request.include:
         purpose += " or meet the other limits"
     yield (
         f"The first {useful:,} of the selected rows reach the same value. The others add nothing, "

@@ -52,7 +52,7 @@ def block_measurer(problem: Problem, selected: Rows) -> Callable[[Block], Moment
 
     Its `Moments` have two columns: each row's weight times its distance, and its weight.
     """
-    distances_to_selection = problem.objective.distances(selected)
+    distances_to_selection = problem.objective.distances(problem.with_given_rows(selected))
 
     def measure(block: Block) -> Moments:
         rows, _ = problem.encoder(block)
@@ -78,8 +78,9 @@ def measurement_from_sums(sums: Iterable[Moments]) -> Measurement | None:
 
 
 def selection_size(problem: Problem, state: State) -> int:
-    """Return how many rows the result describes: the given ones, or else the solver's."""
-    return state.size if problem.facts.given is None else len(problem.facts.given)
+    """Return how many rows the result describes: the evaluated ones, or else the solver's."""
+    size = state.size if problem.facts.given is None else len(problem.facts.given)
+    return size - len(problem.given_rows)
 
 
 def build_result(
@@ -152,7 +153,7 @@ def build_result(
         proven_factor=factors.proven,
         expected_factor=factors.expected,
         p=problem.matchoid.p,
-        k=facts.k if request.k is None else request.k,
+        k=facts.k - len(request.given) if request.k is None else request.k,
         rows=facts.rows,
         skipped=facts.skipped,
         skipped_rows=facts.skipped_rows,
@@ -237,7 +238,7 @@ def _selection_value(
         return state.value
     if measured and measured.value is not None:
         return measured.value
-    return problem.objective.value(ranking.whole())
+    return problem.objective.value(problem.with_given_rows(ranking.whole()))
 
 
 def _constraint_violations(problem: Problem, ranking: Ranking) -> Iterator[str]:
@@ -246,7 +247,7 @@ def _constraint_violations(problem: Problem, ranking: Ranking) -> Iterator[str]:
     if request.k is not None and len(ranking) > request.k:
         yield f"it has {len(ranking):,} rows, and -k is {request.k:,}"
 
-    included = problem.facts.included.keys
+    included = problem.facts.included.keys[len(request.given) :]
     included_ranks, _ = ranking.ranks_of(included)
     if len(included_ranks) < len(included):
         yield "it lacks a row of --include"
@@ -262,11 +263,12 @@ def _value_figures(
 
     The bound is checked against the value only for a feasible selection. Others may exceed it.
     """
-    bound = check_bound(problem, len(ranking), value, state.bound) if is_feasible else state.bound
+    size = len(ranking) + len(problem.given_rows)
+    bound = check_bound(problem, size, value, state.bound) if is_feasible else state.bound
     # Without a pass, or after one that proves nothing, there is only a trivial bound.
     if state.bound == math.inf or (problem.request.passes == 0 and not state.history):
         bound = math.inf
-    return figures_of(problem, value, bound, len(ranking) > 0)
+    return figures_of(problem, value, bound, size > 0)
 
 
 def _goal_violations(
@@ -287,7 +289,7 @@ def _goal_violations(
 
     is_reached = measured.is_reached if measured else None
     if is_reached is None:
-        is_reached = goal.is_reached(problem, ranking.whole())
+        is_reached = goal.is_reached(problem, problem.with_given_rows(ranking.whole()))
     return [] if is_reached else [f"it does not reach --until {problem.request.until}"]
 
 
@@ -329,7 +331,8 @@ def _mean_distances(
         on_table = cost
 
     if needs_table_scan(problem):
-        return MeanDistances(problem.objective.mean_distance(ranking.whole()), on_table)
+        members = problem.with_given_rows(ranking.whole())
+        return MeanDistances(problem.objective.mean_distance(members), on_table)
     return MeanDistances(cost, on_table)
 
 
@@ -339,9 +342,10 @@ def _clients_without_route(
     """Return the clients with no listed distance to any selected site, and `no_route` for them."""
     objective = problem.objective
     has_distances = objective.has_distances and not problem.request.similarities
-    if not (problem.facts.has_gaps and len(ranking) and has_distances):
+    has_members = len(ranking) or problem.request.given
+    if not (problem.facts.has_gaps and has_members and has_distances):
         return no_ints(), None
-    clients, penalty = objective.unreached_clients(ranking.whole())
+    clients, penalty = objective.unreached_clients(problem.with_given_rows(ranking.whole()))
     if not len(clients):
         return clients, None
     return clients, {"clients": len(clients), "counted_as": penalty}

@@ -82,7 +82,7 @@ class KCenterSolver(ScanSolver[KCenterState]):
         return KCenterState.from_record(record) if "too_short" in record.multipliers else None
 
     def rank(self, problem: Problem, chosen: Rows) -> Rows:
-        return objective_of(problem).rank_farthest_first(chosen)
+        return objective_of(problem).rank_farthest_first(chosen, problem.given_rows)
 
     def measurement(
         self, problem: Problem, state: KCenterState, last: Measurement | None

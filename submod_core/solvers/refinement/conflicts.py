@@ -46,7 +46,7 @@ def conflict_error(problem: Problem, constraints: list[CountConstraint]) -> Inpu
             lower_columns.append(column.removeprefix("group:"))
         else:
             upper_phrases.append(phrase)
-    if len(problem.included):
+    if problem.request.include:
         upper_phrases.append("the rows of --include")
 
     return InputError(

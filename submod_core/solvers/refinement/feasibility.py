@@ -162,6 +162,11 @@ class FeasibilitySample:
 
 def check_constraints(problem: Problem) -> None:
     """Raise an `InputError` if the survey alone shows that the problem cannot be solved."""
+    spacing = problem.matchoid.spacing
+    if spacing and not spacing.allows(problem.given_rows):
+        raise InputError(
+            "Two rows of --given are closer than --min-distance, which they must keep."
+        )
     if not problem.matchoid.is_independent(problem.facts.included):
         lower = "--balance" if problem.request.balance else "--at-least"
         raise InputError(f"The rows of --include break the limits, or leave no room for {lower}.")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from submod_core.base.kernels.arrays import Ints, no_ints
+from submod_core.base.kernels.arrays import Ints
 from submod_core.base.rows.ranking import GAIN
 from submod_core.base.rows.rows import Rows
 from submod_core.model.constraints.independent_set import Incidence, IndependentSet
@@ -19,26 +19,30 @@ _MAX_REBUILDS = 3
 
 
 def in_greedy_order(problem: Problem, chosen: Rows) -> Rows:
-    """Return the rows in the order that greedy takes them, each with its gain over those before."""
+    """Return the rows in the order that greedy takes them, each with its gain over those before.
+
+    The rows of --given come first.
+    """
+    given = chosen.positions(problem.given_rows)
     order: Ints | list[int]
     if problem.has_compiled_pass:
         separable = problem.objective.as_separable(chosen)
         no_quotas = Incidence(chosen, [])
-        order = compiled_greedy(separable, no_quotas, len(chosen), no_ints())
+        order = compiled_greedy(separable, no_quotas, len(chosen), given)
     else:
-        order = _greedy_order(problem, chosen)
+        order = _greedy_order(problem, chosen, given)
     rows = chosen.take(order)
     return rows.with_columns({GAIN: problem.objective.increments(rows)})
 
 
-def _greedy_order(problem: Problem, chosen: Rows) -> list[int]:
-    """Return the positions of all rows in greedy's order, under a sketch of the objective.
+def _greedy_order(problem: Problem, chosen: Rows, first: Ints) -> list[int]:
+    """Return the positions of all rows in greedy's order after `first`, under a sketch.
 
     A sketch is a cheaper approximation of the objective.
     """
     sketch = problem.objective.sketch(len(chosen))
     evaluator = sketch.evaluator(chosen)
-    order: list[int] = []
+    order: list[int] = first.tolist()
     for rebuilds in range(_MAX_REBUILDS + 1):
         may_rebuild = rebuilds < _MAX_REBUILDS and sketch.has_distances
         unconstrained = IndependentSet(Incidence(chosen, []), len(chosen), [])

@@ -10,6 +10,7 @@ from dataclasses import replace
 from submod_core.data.request.needs import SolverNeeds
 from submod_core.data.request.options import flag
 from submod_core.data.request.request import Request
+from submod_core.model.objectives.common.precomputed_kernel import is_precomputed
 from submod_core.model.problem import Problem
 from submod_core.model.survey.running import unknown_parameter
 from submod_core.solvers.common.schedule import threshold
@@ -24,6 +25,7 @@ _UNSUPPORTED_OPTIONS = (
     "at_least",
     "balance",
     "include",
+    "given",
     "assign",
     "epsilon",
     "buffer",
@@ -47,6 +49,8 @@ class SinglePassSolver(StreamingSolver):
         yield from (flag(name) for name in _UNSUPPORTED_TABLES if request.options[name] is not None)
         if request.metric == "precomputed":
             yield "precomputed distances"
+        if is_precomputed(request):
+            yield "--kernel precomputed"
         if isinstance(request.cover_times, str):
             yield "a share as --cover-times"
         if request.k is None:

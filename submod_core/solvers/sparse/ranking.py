@@ -184,13 +184,18 @@ class SparseRanker:
         search = PartSearch(
             part, model.all_lists(part_number), model.reverse_lists(part_number), charges, unlimited
         )
-        members = np.flatnonzero(self._adoption.chosen_in(part_number))
+        is_given = part.rows.is_in(self.problem.given_rows)
+        given = np.flatnonzero(is_given)
+        search.fill(np.ones(len(part)), -math.inf, among=given)
+        members = np.flatnonzero(self._adoption.chosen_in(part_number) & ~is_given)
         rows, gains = search.fill(np.ones(len(part)), -math.inf, among=members)
 
-        priorities = np.zeros(len(part))
+        # The given rows of all parts rank before any other, so that all gains are over them.
+        priorities = np.where(is_given, np.inf, 0.0)
         priorities[rows] = np.minimum.accumulate(gains)
         turns = np.full(len(part), -1)
         turns[rows] = model.nodes(part_number).start + np.arange(len(rows))
+        turns[given] = model.nodes(part_number).start + len(rows) + np.arange(len(given))
 
         sample_size = _SAMPLE_ROWS_PER_PIECE * self.pieces
         sampled = rows[uniform_hash(turns[rows], _SALT) * self.size <= sample_size]
@@ -262,7 +267,8 @@ class SparseRanker:
         for savings in model.shuffle("savings").receive(part_number):
             np.add.at(gains, savings.keys - first_node, savings[GAIN])
 
-        members = np.flatnonzero(turns[: len(part)] >= 0)
+        is_given = part.rows.is_in(self.problem.given_rows)
+        members = np.flatnonzero((turns[: len(part)] >= 0) & ~is_given)
         columns = {
             "priority": priorities[members],
             "turn": turns[members],

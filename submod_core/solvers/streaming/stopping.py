@@ -61,6 +61,9 @@ def early_stop(problem: Problem, state: StreamingState, is_last: bool) -> str | 
 
     if meets_target or not request.refine:
         return None
+    if not problem.objective.is_submodular:  # there is no bound, so only the value can improve
+        values = [record.value for record in state.history[-2:]]
+        return "stalled" if len(values) == 2 and values[1] <= values[0] else None
     # Prices fitted to a pool may never converge on the table, so a stall also ends the run.
     if has_stalled(problem, state, PATIENCE) or _has_converged(problem, state, state.bound):
         return "stalled"
@@ -88,7 +91,8 @@ def _has_converged(problem: Problem, state: StreamingState, bound: float) -> boo
     negligible = negligible_progress(problem, state.value, bound)
     if len(state.history) < 2:
         # No gain is known yet. So require a thorough round, one that was planned as the last.
-        is_thorough = problem.has_few_rounds and not state.is_rough
+        is_last_round = problem.has_few_rounds or _would_repeat_round(problem, state)
+        is_thorough = is_last_round and not state.is_rough
         return is_thorough and bound - state.pool_bound <= negligible
 
     progress = state.value - state.history[-2].value + max(bound - state.pool_bound, 0)
@@ -96,6 +100,13 @@ def _has_converged(problem: Problem, state: StreamingState, bound: float) -> boo
         # No scan can reach the target, so being close to it does not justify another scan.
         return bool(progress <= (1 - problem.request.target) * abs(state.value) / 5)
     return progress <= negligible
+
+
+def _would_repeat_round(problem: Problem, state: StreamingState) -> bool:
+    """Return whether another round would only fit the same multipliers on the same pool."""
+    has_one_matroid = problem.matchoid.p == 1 and problem.matchoid.has_only_matroids
+    is_pool_whole = len(state.pool) == problem.facts.usable
+    return has_one_matroid and is_pool_whole and not problem.objective.resumes_fit
 
 
 def needs_refinement(problem: Problem, state: StreamingState, bound: float) -> bool:

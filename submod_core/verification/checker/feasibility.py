@@ -8,6 +8,8 @@ A feasible selection S satisfies
 - no two rows of S are closer than the minimum distance (`spacing.py`),
 - S is independent in each matroid (`matroids.py`).
 
+The rows of `--given` are not part of S. Only the minimum distance applies to them as well.
+
 `scan.py` passes every block of the table to a `ConstraintChecker`, and then asks it for the
 selection's violations. `price_bound.py` takes the constraints from it.
 """
@@ -26,6 +28,7 @@ from .arrays import (
     look_up,
     split_block,
     sum_by_code,
+    take_rows,
 )
 from .matroids import MATROIDS
 from .quotas import NO_LIMIT, QuotaCheck
@@ -58,6 +61,7 @@ class ConstraintChecker:
     Attributes:
         k: The largest allowed size, or `NO_LIMIT`.
         included: The numbers of the rows that every selection must hold.
+        given: The numbers of the rows that count for the value, and that no selection may hold.
         quotas: The quotas on groups, by the name of their encoded column.
         budgets: The limit for each column of "costs", raised slightly to allow for rounding.
         spacing: The minimum distance, if there is one.
@@ -81,7 +85,7 @@ class ConstraintChecker:
             scaling: The standardization of the features, for the minimum distance.
             runner: Provides threads and memory for a large selection.
         """
-        known_keys = {"k", "included", "sizes"}.union(*_STATED_UNDER.values())
+        known_keys = {"k", "included", "given", "sizes"}.union(*_STATED_UNDER.values())
         unknown_keys = sorted(limits.keys() - known_keys)
         if unknown_keys:
             raise Refuted(f"the checker does not know the limit {unknown_keys[0]!r}")
@@ -91,6 +95,7 @@ class ConstraintChecker:
         self._table_rows = 0
         self.k = NO_LIMIT if limits["k"] is None else limits["k"]
         self.included = limits["included"]
+        self.given = limits.get("given", np.empty(0, np.int64))
 
         self.quotas = {stated["column"]: QuotaCheck(stated) for stated in limits["counts"]}
         for stated in limits["counts"]:
@@ -109,8 +114,15 @@ class ConstraintChecker:
             name: matroid(limits[name]) for name, matroid in MATROIDS.items() if limits.get(name)
         }
 
+    def without_given(self, block: Block) -> Block:
+        """Return the rows of a block that a selection may hold."""
+        if not len(self.given):
+            return block
+        return take_rows(block, ~np.isin(block["row"], self.given))
+
     def count(self, block: Block) -> None:
         """Add a block of the table to the statistics: rows, sizes of groups and lowest costs."""
+        block = self.without_given(block)
         self._table_rows += len(block["row"])
         for quotas in self.quotas.values():
             quotas.count(block)
@@ -135,8 +147,9 @@ class ConstraintChecker:
         by_matroid = [matroid.max_size() for matroid in self.matroids.values()]
         return min(self.k, self._table_rows, *by_budget, *by_quotas, *by_matroid)
 
-    def violations(self, selected: Block) -> Iterator[str]:
-        """Yield a phrase for each constraint that the selection breaks."""
+    def violations(self, members: Block) -> Iterator[str]:
+        """Yield a phrase for each constraint that is broken. `members` includes any given rows."""
+        selected = self.without_given(members)
         size = len(selected["row"])
         if size > self.k:
             yield f"it has {size:,} rows, and k is {self.k:,}"
@@ -149,7 +162,7 @@ class ConstraintChecker:
             if self._runner.total(selected["costs"][:, index]) > budget:
                 yield f"it costs more than the budget of {budget:.9g}"
 
-        if self.spacing and self.spacing.is_broken_by(selected):
+        if self.spacing and self.spacing.is_broken_by(members):
             yield "two of its rows are too close"
         for matroid in self.matroids.values():
             # A set is independent exactly if the greedy algorithm keeps all of it.

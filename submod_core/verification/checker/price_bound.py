@@ -31,7 +31,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Block, FetchRows, PerRow, Refuted, look_up, round_up, row_sums
+from .arrays import Array, Block, FetchRows, PerRow, Refuted, look_up, round_up, row_sums, take_rows
 from .feasibility import ConstraintChecker
 from .matroids import MATROIDS
 from .quotas import NO_LIMIT, QuotaCheck
@@ -59,8 +59,9 @@ class TotalPriceBound:
             fetch_rows: Returns the rows that the proof's cliques name.
         """
         self._constraints = constraints
+        must_be_nonempty = must_be_nonempty and not len(constraints.given)
         self._must_be_nonempty = must_be_nonempty
-        self._size = proof["size"]
+        self._size = proof["size"] - len(constraints.given)
         self._reserved = proof["reserved"]  # the sum of the kept lower quotas
         self._group_duals = proof["duals"]
 
@@ -98,6 +99,12 @@ class TotalPriceBound:
 
     def add(self, block: Block, prices: Array) -> None:
         """Add a block of the table, with a price for each of its rows."""
+        is_given = np.isin(block["row"], self._constraints.given)
+        if is_given.any():
+            self._add_given_rows(take_rows(block, is_given), prices[is_given])
+            block = take_rows(block, ~is_given)
+            prices = prices[~is_given]
+
         reduced_prices, is_affordable = self._reduced_prices(block, prices)
         if not np.isfinite(reduced_prices).all():
             raise Refuted("a price is no finite number")
@@ -111,6 +118,12 @@ class TotalPriceBound:
             is_counted = is_affordable & (is_included | (reduced_prices > self._count_dual))
             surpluses = round_up(reduced_prices[is_counted] - self._count_dual)
             self._fixed_terms.append(math.fsum(surpluses))
+
+    def _add_given_rows(self, given: Block, prices: Array) -> None:
+        """Count these rows' prices in full. Of all constraints, only the cliques apply to them."""
+        self._fixed_terms.append(math.fsum(round_up(prices)))
+        if self._clique_dual_costs:
+            self._fixed_terms.append(math.fsum(round_up(-self._clique_dual_costs(given))))
 
     def total(self) -> float:
         """Return the bound, or raise `Refuted` unless the kept constraints form a valid matroid."""

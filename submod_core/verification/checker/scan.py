@@ -54,7 +54,7 @@ class ScanInput:
     """The rows that a scan works on.
 
     Attributes:
-        selected: The selected rows, each once.
+        selected: The selected rows and any rows of `--given`, each once.
         fetch_rows: Returns any other rows that the certificate names by number.
         reference: The reference rows, as `Formula.reference` describes them.
         blocks: All usable rows of the table. They are read once.
@@ -115,10 +115,10 @@ def scan(
     Raises:
         Refuted: A row is selected twice, or the proof is not a valid one.
     """
-    if len(table.selected["row"]) < len(claim["ranking"]):
+    constraints = _build_constraints(problem, claim, proof, table.runner)
+    if len(table.selected["row"]) < len(claim["ranking"]) + len(constraints.given):
         raise Refuted("a row is selected twice")
 
-    constraints = _build_constraints(problem, claim, proof, table.runner)
     if problem["terms"][0]["name"] == "k-center":
         return _scan_k_center(problem, constraints, proof, table)
 
@@ -136,8 +136,9 @@ def _build_constraints(
 ) -> ConstraintChecker:
     """Return the constraint checker, set up to confirm the proof's maximum selection size."""
     stated = problem["limits"]
-    size = proof["size"] if proof else 0
-    usable_rows = claim["rows"] - claim["skipped"]
+    given_count = len(stated.get("given", ()))
+    size = proof["size"] - given_count if proof else 0
+    usable_rows = claim["rows"] - claim["skipped"] - given_count
     # No selection exceeds k or the table, so these two sizes need no evidence from the budgets.
     size_to_confirm = 0 if size in (stated["k"], usable_rows) else size
     return ConstraintChecker(stated, size_to_confirm, problem["scaling"], runner)
@@ -259,8 +260,9 @@ class _MaximisationScan:
         return _tighten(bound, self._terms, self._is_integral)
 
     def _value_of_included_rows(self) -> float:
-        """Return the value of the rows of `--include`, rounded up."""
-        included = self._table.fetch_rows(self._constraints.included)
+        """Return the value of the rows of `--include` and `--given`, rounded up."""
+        numbers = np.append(self._constraints.included, self._constraints.given)
+        included = self._table.fetch_rows(numbers)
         values = (self._table.runner.total(term.summands(included)) for term in self._terms)
         return value_rounded_up(self._terms, included, values)
 

@@ -72,6 +72,7 @@ class OptionsSchema(Record):
     degree: list[tuple[list[str], Count]] | UnsetType = UNSET
     budget: list[str] | UnsetType = UNSET
     include: list[str] | UnsetType = UNSET
+    given: list[str] | UnsetType = UNSET
     matroid: list[str] | UnsetType = UNSET
     features: list[str] | UnsetType = UNSET
     balance: list[str] | UnsetType = UNSET
@@ -100,6 +101,7 @@ class LimitsSchema(Struct):
     """
 
     included: RowNumbers
+    given: RowNumbers | UnsetType = UNSET
     sizes: dict[str, GroupSizes] | UnsetType = UNSET
 
 

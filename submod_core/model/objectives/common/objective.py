@@ -54,7 +54,7 @@ Multipliers = dict[str, Any]
 
 @dataclass(frozen=True)
 class Prices:
-    """A linear upper bound: value(T) ≤ constant + Σ_{x ∈ T} of(x), for every set T.
+    """A linear upper bound: value(T) ≤ constant + Σ_{x ∈ T} of(x), for each T of up to k rows.
 
     The inequality holds in exact arithmetic once `error` is added to the constant, and each price
     is raised by `rounding` times its magnitude.
@@ -125,12 +125,16 @@ class Objective(ABC):
     matching capability, which its docstring names.
 
     Attributes:
+        is_submodular: False for a user's objective that is not stated to be submodular.
+        is_modular: Whether a row's gain is the same over every set.
         monotone: Whether no marginal gain is negative.
         non_negative: Whether no value is negative.
         ceiling: An upper bound on every value.
         integral: Whether every value is a whole number, so that a bound may be rounded down.
         tries_singleton_bound: Whether f(T) ≤ Σ f({x}) can be tighter than the objective's own
             prices, so that a scan should compute both.
+        resumes_fit: Whether `relaxation` goes on from `start`, so that a second round on the same
+            pool can tighten the bound.
         rounding: The relative rounding error of a gain.
         min_singleton_gain: A lower bound on any row's gain over the empty set, or −inf if none is
             known.
@@ -144,11 +148,14 @@ class Objective(ABC):
             clients, and so has to be measured by a scan with `distances`.
     """
 
+    is_submodular = True
+    is_modular = False
     monotone = True
     non_negative = True
     ceiling = math.inf
     integral = False
     tries_singleton_bound = False
+    resumes_fit = True
     rounding = ROUNDING
     min_singleton_gain = 0.0
     needs_a_row = False
@@ -177,6 +184,10 @@ class Objective(ABC):
 
         The function's result for a row that is already a member is unspecified.
         """
+
+    def gains_for_bound(self, members: Rows) -> PerRow:
+        """Return `gains`, raised by any rounding error that is not in proportion to the gain."""
+        return self.gains(members)
 
     def increments(self, members: Rows) -> Floats:
         """Return each member's incremental value: its gain over the members before it."""
@@ -357,7 +368,7 @@ def gain_prices(objective: Objective, given: Rows) -> Prices:
     The caller must ensure that the objective is monotone or that S is empty.
     """
     value = objective.value(given)
-    gains = objective.gains(given)
+    gains = objective.gains_for_bound(given)
 
     def price(rows: Rows) -> Floats:
         return np.where(rows.is_in(given), 0.0, gains(rows))

@@ -60,6 +60,7 @@ from submod_core.model.objectives.common.sparse_term import SparseTerm
 from submod_core.model.sampling.priority import PrioritySample
 
 from .demand import Assignment, Demand
+from .dense import DistanceMatrixEvaluator
 from .exchanges import LeadsChain
 from .savings import SavingsEvaluator, savings_evaluator
 from .seeds import seed_centroids
@@ -337,6 +338,9 @@ class FacilityLocation(Objective):
     def evaluator(self, pool: Rows) -> Evaluator:
         if not self._can_keep_all_pairs(pool):
             return super().evaluator(pool)
+        # Covering also fits its multipliers on this evaluator, which takes one of savings.
+        if self._demand.cover_radius is None and not isinstance(pool["features"], Ragged):
+            return DistanceMatrixEvaluator(self._demand, pool)
         cutoffs = np.full(len(self._demand.weights), self.cap)
         return savings_evaluator(self._demand, pool, cutoffs, exact=True)
 

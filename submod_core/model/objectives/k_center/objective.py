@@ -24,6 +24,7 @@ from submod_core.data.inputs.facts import Facts
 from submod_core.data.request.constraint_options import Share, parse_quota_limit
 from submod_core.data.request.options import OptionValues
 from submod_core.data.request.request import Request
+from submod_core.model.constraints.independent_set import Incidence, IndependentSet
 from submod_core.model.objectives.common.objective import Objective, PerRow, Wording
 from submod_core.model.objectives.facility_location.objective import FacilityLocation
 
@@ -112,12 +113,18 @@ class KCenter(Objective):
         safe_radii = [distances.with_rounding(radius * (1 + _RADIUS_TOLERANCE)) for radius in radii]
         return distances.coverage(clients, clients["weight"], np.array(safe_radii))
 
-    def rank_farthest_first(self, chosen: Rows) -> Rows:
+    def rank_farthest_first(self, chosen: Rows, given: Rows) -> Rows:
         """Return the selected rows in farthest-first order, with a gain for each.
 
-        Rows that the traversal never needs come last, with a gain of 0.
+        The `given` ones come first, and any that the traversal never needs last, with a gain of 0.
         """
-        order, gains = farthest_first(self.client_distances, chosen, self.clients(chosen))
+        first = chosen.positions(given)
+        start = IndependentSet(Incidence(chosen, []), len(chosen), [])
+        for row in first.tolist():
+            start.add(row)
+        order, gains = farthest_first(self.client_distances, chosen, self.clients(chosen), start)
+        order = np.append(first, order)
+        gains = np.append(np.zeros(len(first)), gains)
         unneeded = np.setdiff1d(np.arange(len(chosen)), order)
         ranking = chosen.take(np.append(order, unneeded))
         return ranking.with_columns({GAIN: np.append(gains, np.zeros(len(unneeded)))})
