@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from submod_core.base.errors import InputError
-from submod_core.base.kernels.arrays import Floats, narrow_losslessly
+from submod_core.base.kernels.arrays import Floats, Mask, column_medians, narrow_losslessly
 from submod_core.base.rows.block import Block, Faults
 from submod_core.base.rows.rows import Records, Rows
 from submod_core.data.request.options import flag, required
@@ -30,8 +30,10 @@ from submod_core.data.request.table_request import AnyRequest
 
 from .advice import HEAD_ROWS, table_advice
 from .advice.distances import check_not_condensed
+from .cells import codes_of
 from .columns import resolve
 from .features import FeatureReader
+from .given_rows import exempt_given_rows
 from .label_sets import detect_label_formats
 from .label_types import label_types_of, with_label_types
 from .readers import SKIP_ADVICE, read_codes, read_numbers
@@ -104,6 +106,7 @@ class Encoder(Generic[RequestT]):
 
         budgets = request.budget if isinstance(request, Request) else ()
         self._mean_costs = [_mean_cost(head, budget.column) for budget in budgets]
+        self._given_codes = codes_of(request.given if isinstance(request, Request) else ())
 
         self.vector_bytes = 0
         if needs.features and needs.graph and not self.sparse:
@@ -178,6 +181,8 @@ class Encoder(Generic[RequestT]):
         faults = Faults(block)
         keys = block.first + np.arange(len(block))
         rows = Rows(keys, dict(self._encode_columns(block, faults)))
+        if isinstance(self.request, Request) and self.request.given:
+            rows = exempt_given_rows(self.request, rows, self.is_given(rows))
         if not faults.bad.any():
             return rows, faults
 
@@ -190,6 +195,10 @@ class Encoder(Generic[RequestT]):
         """Return a block whose labels have the types and the spelling that the head has."""
         block = with_label_types(block, self.label_types)
         return respell_columns(block, self.request.found.number_suffixes)
+
+    def is_given(self, rows: Rows) -> Mask:
+        """Return a mask of the encoded rows that --given names."""
+        return np.isin(rows.columns.get("id", rows.keys), self._given_codes)
 
     def _encode_columns(self, block: Block, faults: Faults) -> Iterator[tuple[str, Any]]:
         """Yield the name and the values of each encoded column, for good and bad rows alike."""
@@ -243,8 +252,8 @@ def _median_and_spread(points: Floats, width: int) -> Floats:
     """
     if not len(points):
         return np.stack([np.zeros(width), np.ones(width)])
-    median = np.median(points, axis=0)
-    spread = np.median(np.abs(points - median), axis=0)
+    median = column_medians(points)
+    spread = column_medians(np.abs(points - median))
     return np.stack([median, np.where(spread > 1e-50, spread, 1.0)])
 
 
