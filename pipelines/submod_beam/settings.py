@@ -141,7 +141,12 @@ class ReadingOptions(TypedDict, total=False):
     ]
     header_line: Annotated[
         int,
-        Option("N", "the line of the column names, from 1 (default: detected)", whole_number(1)),
+        Option(
+            "N",
+            "the line of the column names, or with --column-names the line above the first row, "
+            "from 1 (default: detected)",
+            whole_number(1),
+        ),
     ]
     column_names: Annotated[
         Names, Option("A,B,…", "the input has no header, and these are its columns", parse_names)

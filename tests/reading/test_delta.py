@@ -11,6 +11,7 @@ from deltalake import DeltaTable, write_deltalake
 import stores
 from cloud import upload
 from harness import noted, refusal, run
+from reading.file_runs import rows_of
 from submod_beam.reading.finding import find_files
 
 HEAVIEST = "--objective", "linear", "--weight", "w", "--id", "id", "-k", 1
@@ -74,6 +75,38 @@ def test_a_feature_that_changes_no_row_is_accepted(feature):
     require(feature)
     files, _ = find_files(["t"])
     assert len(files) == 1
+
+
+def write_sides(name, side):
+    rows = pa.table({"id": ["a", "b", "c"], "w": [3, 2, 1], side: [7, 7, None]})
+    write_deltalake(name, rows, partition_by=[side])
+
+
+def move_into_prefix_folders(name):
+    """Move each file as a writer with `delta.randomizeFilePrefixes` would have placed it."""
+    log = Path(f"{name}/_delta_log/{0:020}.json")
+    for number, folder in enumerate(list(Path(name).glob("*=*"))):
+        log.write_text(log.read_text().replace(f"{folder.name}/", f"x{number}/"))
+        folder.rename(f"{name}/x{number}")
+
+
+@pytest.mark.parametrize("source", ["sides", "sides/*/*.parquet"])
+def test_partition_values_come_from_the_log(source):
+    write_sides("sides", "side")
+    move_into_prefix_folders("sides")
+    assert sorted(rows_of(source)) == [["a", 3, 7], ["b", 2, 7], ["c", 1, None]]
+
+
+def test_a_partition_whose_name_starts_with_an_underscore():
+    write_sides("sides", "_p")
+    assert run("sides", *HEAVIEST, "-k", 3, "--at-most", "_p=1")["selected"] == ["a", "c"]
+
+
+def test_a_column_that_was_added_is_null_in_the_older_files():
+    write_deltalake("grown", pa.table({"id": ["a", "b"], "w": [4, 3]}))
+    newer = pa.table({"id": ["c", "d"], "w": [2, 1], "side": ["n", "n"]})
+    write_deltalake("grown", newer, mode="append", schema_mode="merge")
+    assert run("grown", *HEAVIEST, "-k", 3, "--at-most", "side=1")["selected"] == ["a", "c"]
 
 
 MAPPED = '"configuration":{"delta.columnMapping.mode":"name"}'

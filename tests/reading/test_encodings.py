@@ -1,11 +1,11 @@
 """Text that does not declare its encoding is read rightly, or the user is told of the guess."""
 
-import json
 from pathlib import Path
 
 import pytest
 
-from harness import noted, refusal, run, submod
+from harness import noted, refusal, run
+from reading.file_runs import rows_of
 
 HEAVIEST = "--objective", "linear", "--weight", "w", "--id", "town", "-k", 1
 
@@ -53,10 +53,18 @@ def test_a_guess_from_too_little_text_says_how_to_correct_it(encoding, towns):
 @pytest.mark.one_in(2)
 def test_the_first_letter_beyond_ascii_may_come_late(ascii_rows):
     write("Zürich", "cp1252", ascii_rows)
-    assert submod("select", "in.csv", *HEAVIEST, "--output", "out") == 0
-    result = json.loads(Path("out/result.json").read_text("utf-8"))
+    result = run("in.csv", *HEAVIEST)
     assert result["selected"] == ["Zürich"]
     assert noted(result, "cp1252")
+
+
+@pytest.mark.parametrize("line", ["{},{}\n", '{{"town": "{}", "w": "{}"}}\n'])
+def test_a_late_letter_in_a_table_that_is_read_without_work_files(line, monkeypatch):
+    monkeypatch.setattr("submod_beam.reading.streams.CHUNK_BYTES", 1_000)
+    rows = [*(["Ashby", str(number)] for number in range(9_000)), ["Zürich", "0"], ["Ulm", "1"]]
+    header = "" if "town" in line else "town,w\n"
+    Path("in").write_text(header + "".join(line.format(*row) for row in rows), "cp1252")
+    assert rows_of("in") == rows
 
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])

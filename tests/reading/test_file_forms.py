@@ -150,7 +150,7 @@ def test_a_number_with_both_marks_settles_the_others(text):
         ),
         (b'{"a": 1}\n{"a": 2\n', "not one JSON object"),
         (b'{"a": 1}\n{"b": 2, "a": "x"}\n', "row 1, column 'b': the cell is empty"),
-        (b'[{"a": 1}]', "JSON array"),
+        (b'[{"a": 1},]', "JSON array"),
         (b"PK\x03\x04 a workbook", "spreadsheet"),
         (b"a,b\n1," + b"2" * 21_000_000, "more than 16 MB"),
     ],

@@ -4,6 +4,7 @@ A key is a flag's name, with hyphens or underscores, and `input` has the input f
 and the paths are checked here. The values are checked later, like those from any other source.
 """
 
+import json
 import os
 import re
 import tomllib
@@ -57,12 +58,14 @@ def _load_toml(path: str) -> dict[str, Any]:
     try:
         with open(path, "rb") as file:
             data = file.read()
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        return tomllib.loads(text)
+        # Windows editors and PowerShell write a byte-order mark, or UTF-16.
+        return tomllib.loads(data.decode(json.detect_encoding(data)))
     except OSError as error:
         raise InputError(f"Cannot read the job file {path}: {error.strerror}.") from None
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise InputError(f"The job file {path} is not TOML in UTF-8: {error}.") from None
+    except RecursionError:
+        raise InputError(f"The job file {path} is nested too deeply.") from None
 
 
 def _resolve_paths(job: dict[str, Any], job_path: str, options: Mapping[str, Option]) -> None:

@@ -17,7 +17,8 @@ from .. import progress
 from ..checkpoints.folder import Folder
 from ..reading import staging
 from ..reading.finding import check_unchanged
-from ..reading.plan import Plan, Split
+from ..reading.merging import merge_small_splits
+from ..reading.plan import Plan, Split, unmerged
 from ..reading.staging import StagedSplit
 from ..runners.runner import Runner
 from ..storage import storage_of
@@ -43,7 +44,7 @@ def parse_table(folder: Folder, plan: Plan, prefix: str, runner: Runner) -> Plan
 
 def _parse_files(folder: Folder, plan: Plan, plan_name: str, runner: Runner) -> Plan:
     """Parse the splits that no earlier call has parsed, and return the plan that is saved."""
-    plan = _reuse_earlier_parse(folder, plan, plan_name)
+    plan = _reuse_earlier_parse(folder, replace(plan, merges_small_files=True), plan_name)
     folder.save(plan_name, plan)
 
     # A job may find that a file must be parsed again: as one split, or in another encoding.
@@ -52,7 +53,11 @@ def _parse_files(folder: Folder, plan: Plan, plan_name: str, runner: Runner) -> 
         build = partial(_build_parse, folder=folder, plan_name=plan_name, threads=runner.threads)
         runner.run("parse", build, len(splits))
         plan = folder.load(plan_name)
-    return plan
+
+    merged = merge_small_splits(plan)
+    if len(merged.splits) < len(plan.splits):
+        folder.save(plan_name, merged)
+    return merged
 
 
 def _reuse_earlier_parse(folder: Folder, plan: Plan, plan_name: str) -> Plan:
@@ -66,10 +71,14 @@ def _reuse_earlier_parse(folder: Folder, plan: Plan, plan_name: str) -> Plan:
         return plan
 
     saved_plan: Plan = folder.load(plan_name)
+    saved_splits = unmerged(saved_plan.splits)
+    # Other work files are numbered by split, so a run keeps the splits that it began with.
+    plan = replace(plan, merges_small_files=saved_plan.merges_small_files)
+
     # Releases up to 0.3 stored no checksums, so their files cannot be trusted.
-    has_checksums = all(len(split.checksums) == len(split.staged) for split in saved_plan.splits)
+    has_checksums = all(len(split.checksums) == len(split.staged) for split in saved_splits)
     has_columns = set(plan.needed) <= set(saved_plan.needed)
-    has_files = all(existing_names.issuperset(split.staged) for split in saved_plan.splits)
+    has_files = all(existing_names.issuperset(split.staged) for split in saved_splits)
     if not (has_checksums and has_columns and has_files):
         return plan
 
@@ -79,7 +88,7 @@ def _reuse_earlier_parse(folder: Folder, plan: Plan, plan_name: str) -> Plan:
         for file, saved_file in zip(plan.files, saved_plan.files, strict=True)
     ]
     return replace(
-        plan, files=files, splits=saved_plan.splits, types=saved_plan.types, notes=saved_plan.notes
+        plan, files=files, splits=saved_splits, types=saved_plan.types, notes=saved_plan.notes
     )
 
 

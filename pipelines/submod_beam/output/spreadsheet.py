@@ -14,17 +14,17 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from submod_core.data.inputs.cells import NUMBER, flatten_lists, is_list, text_buffers
+from submod_core.data.inputs.cells import flatten_lists, is_list, text_buffers
 
-# U+FF1D and the next three are the full-width forms of = + - @, which some spreadsheets accept too.
-_FORMULA_START = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+from ..reading.formula_escapes import escape_formula
+
 _NEEDS_QUOTES = re.compile(r'[",\r\n]')
 _STRING_TYPE = pa.large_string()  # its 64-bit offsets allow more than 2 GB in a column
 
 
 def csv_header(names: list[str], all_ascii: bool) -> bytes:
     """Return the header line, preceded by a byte-order mark unless the whole file is ASCII."""
-    line = bytes(_join_lines([_escaped_cells([name]) for name in names]))
+    line = bytes(_concatenated(_join_cells([_escaped_cells([name]) for name in names])))
     # Without a byte-order mark, Excel would decode the file with a legacy code page.
     return line if all_ascii else codecs.BOM_UTF8 + line
 
@@ -33,7 +33,18 @@ def csv_rows(table: pa.Table) -> Any:
     """Return the CSV lines of a table's rows in UTF-8, as a bytes-like object."""
     if not len(table):
         return b""
-    return _join_lines([_format_column(table, index) for index in range(table.num_columns)])
+    return _concatenated(_format_lines(table))
+
+
+def longest_line_bytes(table: pa.Table) -> int:
+    """Return the length of the longest of the lines that `csv_rows` gives for a table."""
+    if not len(table):
+        return 0
+    return int(pc.max(pc.binary_length(_format_lines(table))).as_py())
+
+
+def _format_lines(table: pa.Table) -> pa.Array:
+    return _join_cells([_format_column(table, index) for index in range(table.num_columns)])
 
 
 def is_ascii(table: pa.Table) -> bool:
@@ -117,12 +128,8 @@ def _escaped_cells(texts: list[str]) -> pa.Array:
 
 
 def _escape(text: str) -> str:
-    """Return a text as a CSV cell, in quotes if it needs them.
-
-    A text that would start a formula gets a leading apostrophe, unless it is a number such as -1.
-    """
-    if _FORMULA_START.match(text) and not re.fullmatch(NUMBER, text.strip(" ")):
-        text = "'" + text
+    """Return a text as a CSV cell that starts no formula, in quotes if it needs them."""
+    text = escape_formula(text)
     if _NEEDS_QUOTES.search(text):
         text = '"' + text.replace('"', '""') + '"'
     return text
@@ -137,11 +144,15 @@ def _concat(*operands: Any, separator: str = "") -> pa.Array:
     return pc.binary_join_element_wise(*arguments)  # its last argument is the separator
 
 
-def _join_lines(columns: list[pa.Array]) -> Any:
-    """Return a buffer with a line for each row of these formatted columns."""
+def _join_cells(columns: list[pa.Array]) -> pa.Array:
+    """Return a line for each row of these formatted columns."""
     if len(columns) == 1:  # an empty cell would give a blank line, which readers skip
         columns = [pc.if_else(pc.equal(columns[0], ""), '""', columns[0])]
-    lines = _concat(_concat(*columns, separator=","), "\r\n")
+    return _concat(_concat(*columns, separator=","), "\r\n")
+
+
+def _concatenated(lines: pa.Array) -> Any:
+    """Return the lines one after another, as a bytes-like object."""
     # Arrow stores the strings back to back, so its data buffer already holds the file's content.
     offsets, text = text_buffers(lines)
     return text[offsets[0] : offsets[-1]].data

@@ -25,7 +25,7 @@ from ..checkpoints import codec
 from ..checkpoints.names import shard_name
 from ..storage import sha256_of, storage_of
 from .certificate_files import ASSIGNMENTS_PARQUET, SELECTION_CSV, SELECTION_PARQUET, TABLE_FILES
-from .spreadsheet import csv_header, csv_rows
+from .spreadsheet import csv_header, csv_rows, longest_line_bytes
 
 # How much is read at once. Larger batches take more memory, and have less Python overhead.
 _BATCH_ROWS = 8_192
@@ -206,14 +206,18 @@ class SelectionFiles:
         header = csv_header(schema.names, True)
         text_schema = pa.schema((name, pa.string()) for name in schema.names)
 
+        # Arrow's CSV reader needs blocks that are longer than any line.
+        longest_line = max(map(longest_line_bytes, self._selection_tables()))
+        block_bytes = _CSV_BLOCK_BYTES + longest_line
+
         def parquet_as_csv_cells() -> Iterator[pa.Table]:
             for table in filter(len, self._selection_tables()):
                 text = pa.BufferReader(header + csv_rows(table))
-                yield from _read_csv(text, header, text_schema)
+                yield from _read_csv(text, header, text_schema, block_bytes)
 
         def csv_cells() -> Iterator[pa.Table]:
             with storage_of(self._folder).open(f"{self._folder}/{SELECTION_CSV}") as file:
-                yield from _read_csv(file, header, text_schema)
+                yield from _read_csv(file, header, text_schema, block_bytes)
 
         def compare(compared_as: pa.Schema, expected: Iterator[pa.Table]) -> set[str]:
             expected_sums = ColumnChecksums(
@@ -240,7 +244,7 @@ def _has_several_spellings(column_type: pa.DataType) -> bool:
     return bool(is_number or pa.types.is_temporal(column_type))
 
 
-def _read_csv(file: Any, header: bytes, schema: pa.Schema) -> Iterator[pa.Table]:
+def _read_csv(file: Any, header: bytes, schema: pa.Schema, block_bytes: int) -> Iterator[pa.Table]:
     """Yield the rows of a CSV file in batches, after checking that it starts with this header."""
     start = file.read(len(codecs.BOM_UTF8) + len(header))
     if not start.removeprefix(codecs.BOM_UTF8).startswith(header):
@@ -251,7 +255,7 @@ def _read_csv(file: Any, header: bytes, schema: pa.Schema) -> Iterator[pa.Table]
         csv.ReadOptions(
             column_names=schema.names,
             skip_rows_after_names=1,
-            block_size=_CSV_BLOCK_BYTES,
+            block_size=block_bytes,
             use_threads=False,
         ),
         csv.ParseOptions(newlines_in_values=True),

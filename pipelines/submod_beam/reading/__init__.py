@@ -7,9 +7,10 @@ Beam's own file readers give no row positions, so submod plans and reads the fil
    checks that they form one table, and cuts them into *splits*, the ranges that one task reads. The
    result is the `Manifest` of `manifest.py`.
 3. `staging.py` parses text, Arrow and .npz files once, stores their rows in Arrow work files, and
-   counts them. The result is the `Plan` of `plan.py`, which fixes every row's key.
+   counts them. The result is the `Plan` of `plan.py`, which fixes every row's key. `merging.py`
+   then joins the splits of many small files.
 4. `blocks.py` reads one split of a plan, for a scan of the table or for the output.
 
-Text passes through `streams.py` and `encoding.py`, and delimited text also through `header.py` and
-`delimited.py`.
+Text passes through `compression.py`, `encoding.py` and `streams.py`. The dialect of delimited text
+comes from `header.py` or `given_names.py`, and its cells from `quotes.py` and `delimited.py`.
 """

@@ -30,7 +30,7 @@ from . import delimited
 from .columns import append_derived_columns, concat_columns, zip_columns
 from .formats import read_split, reader_of
 from .formats.text import TextReader
-from .plan import Plan, Split
+from .plan import Plan, Split, unmerged
 
 # The number of rows that `fetch_rows` reads at a time. It is small, as they have all columns.
 _FETCH_BLOCK_ROWS = 8_192
@@ -51,11 +51,12 @@ def read_blocks(
         threads: How many threads the file's reader may use.
     """
     size = block_rows(encoder.request, encoder.width)
-    tables = _read_tables(plan, split, encoder, size, threads)
-    if plan.with_table:
-        tables = zip_columns(tables, _read_same_rows(plan.with_table, split, encoder, size))
-    for block in _as_blocks(plan, split, tables, size):
-        yield add_text_columns(block, encoder.request)
+    for member in unmerged([split]):
+        tables = _read_tables(plan, member, encoder, size, threads)
+        if plan.with_table:
+            tables = zip_columns(tables, _read_same_rows(plan.with_table, member, encoder, size))
+        for block in _as_blocks(plan, member, tables, size):
+            yield add_text_columns(block, encoder.request)
 
 
 def read_column(plan: Plan, split: Split, name: str, size: int) -> Iterator[Block]:
@@ -66,7 +67,7 @@ def read_column(plan: Plan, split: Split, name: str, size: int) -> Iterator[Bloc
 
 def smallest_splits(plan: Plan) -> Iterator[Split]:
     """Yield the plan's splits, with each staged one divided into a split for each staged file."""
-    for split in plan.splits:
+    for split in unmerged(plan.splits):
         if not split.staged:
             yield split
         offset = 0
@@ -126,7 +127,7 @@ def _read_same_rows(
 def _overlapping_splits(with_plan: Plan, input_split: Split) -> Iterator[Split]:
     """Yield the splits of the --with table that share keys with a split of the input."""
     stop = input_split.first + input_split.rows
-    for split in with_plan.splits:
+    for split in unmerged(with_plan.splits):
         if split.first < stop and input_split.first < split.first + split.rows:
             yield split
 
@@ -210,6 +211,12 @@ def fetch_rows(
 
     `keys` may be in any order, and those outside the split are ignored.
     """
+    if split.members:
+        keys = _keys_in_range(keys, split.first, split.rows)
+        for member in split.members:
+            yield from fetch_rows(plan, member, keys, encoder)
+        return
+
     batches = _fetch_from_table(plan, split, keys, encoder)
     if plan.with_table is None:
         yield from batches

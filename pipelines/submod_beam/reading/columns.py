@@ -1,8 +1,8 @@
 """Adds columns to the rows that a reader has read from a file.
 
 A *derived* column is one that the file does not itself hold: a constant from its path, such as
-`year=2024/`, or a field nested within one of its columns. The columns of --with come from another
-table, whose rows are matched by position.
+`year=2024/`, a field nested within one of its columns, or nulls for a column that only other files
+have. The columns of --with come from another table, whose rows are matched by position.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,8 +22,9 @@ def stored_columns(file: InputFile, columns: Sequence[str]) -> list[str]:
     """
     stored = []
     for name in columns:
-        if name not in file.constants:
-            stored.append(file.nested[name][0] if name in file.nested else name)
+        stored_name = file.nested[name][0] if name in file.nested else name
+        if name not in file.constants and stored_name not in file.missing:
+            stored.append(stored_name)
     return list(dict.fromkeys(stored)) or file.names[:1]
 
 
@@ -31,13 +32,24 @@ def append_derived_columns(
     file: InputFile, table: pa.Table, columns: Sequence[str] | None
 ) -> pa.Table:
     """Return the table with the derived columns named in `columns`, or all if that is None."""
+    missing = [name for name in file.missing if columns is None or name in columns]
+    table = append_null_columns(table, missing)
     for name, value in file.constants.items():
         if columns is None or name in columns:
             table = table.append_column(name, pa.repeat(value, len(table)))
     for name, (parent, *path) in file.nested.items():
         if columns is None or name in columns:
-            table = table.append_column(name, field_at(table[parent], path))
+            parents = pa.nulls(len(table)) if parent in file.missing else table[parent]
+            table = table.append_column(name, field_at(parents, path))
     return table
+
+
+def append_null_columns(table: pa.Table, names: Sequence[str]) -> pa.Table:
+    """Return the table with a column of nulls for each name, in time linear in their number."""
+    if not names:
+        return table
+    nulls = pa.table(dict.fromkeys(names, pa.nulls(len(table))))
+    return concat_columns(table, nulls)
 
 
 def zip_columns(left: Iterator[pa.Table], right: Iterator[pa.Table]) -> Iterator[pa.Table]:

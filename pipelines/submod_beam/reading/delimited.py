@@ -88,6 +88,7 @@ def _read_csv(file: InputFile, chunk: bytes) -> pa.Table:
             csv.ReadOptions(column_names=file.names, use_threads=False, block_size=len(chunk) + 1),
             csv.ParseOptions(
                 delimiter=file.dialect.delimiter,
+                quote_char=False if file.dialect.is_plain_text else '"',
                 newlines_in_values=True,
                 invalid_row_handler=handle_ragged_row,
             ),
@@ -404,6 +405,6 @@ def use_decimal_points(table: pa.Table, types: dict[str, str]) -> pa.Table:
     """Return a table of strings with decimal commas replaced by points in "double" columns."""
     columns = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
-        is_double = types.get(name) == "double"
+        is_double = types.get(name) == "double" and is_text(column.type)
         columns[name] = pc.replace_substring(column, ",", ".") if is_double else column
     return pa.table(columns)

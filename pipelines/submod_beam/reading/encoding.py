@@ -14,8 +14,9 @@ from typing import TypeVar
 import charset_normalizer
 from charset_normalizer.utils import iana_name
 
+from .compression import read_decompressed
 from .plan import InputFile
-from .streams import NotEncoded, not_encoded_error, open_decompressed, reporting_read_errors
+from .streams import NotEncoded, not_encoded_error
 
 _Result = TypeVar("_Result")
 
@@ -137,12 +138,9 @@ def _contains_a_name(sample: bytes, page: str, names: Sequence[str]) -> bool:
 
 def _non_ascii_sample(file: InputFile) -> bytes:
     """Return the first piece of the file that is not ASCII, up to its last line break."""
-    with file.open() as raw, reporting_read_errors(file):
-        stream = open_decompressed(file, raw)
-        while piece := stream.read(_SAMPLE_BYTES):
-            if not piece.isascii():
-                break
+    pieces = read_decompressed(file, _SAMPLE_BYTES)
+    piece = next((piece for piece in pieces if not piece.isascii()), b"")
 
     # Cut at a line break to keep the last character whole, unless only ASCII would be left.
-    lines = bytes(piece[: piece.rfind(b"\n") + 1])
-    return bytes(piece) if lines.isascii() else lines
+    lines = piece[: piece.rfind(b"\n") + 1]
+    return piece if lines.isascii() else lines

@@ -6,7 +6,7 @@ notes: a training and a test set in one input, or numbers that sort differently 
 
 import posixpath
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -24,16 +24,28 @@ _DATASET_SPLIT = re.compile(
 _FROM_FIRST_WILDCARD_COMPONENT = re.compile(r"/[^/]*[*?\[]")
 
 
-def add_partition_columns(inputs: Sequence[str], files: Sequence[InputFile]) -> list[InputFile]:
+PartitionValues = dict[str, str | None]  # a file's value in each partition column, as text
+
+
+def add_partition_columns(
+    inputs: Sequence[str], files: Sequence[InputFile], logged: Mapping[str, PartitionValues]
+) -> list[InputFile]:
     """Return the files with a constant column for each `name=value/` folder below the inputs.
 
     A file that lacks such a folder has None in that column.
+
+    Args:
+        inputs: The files, folders and patterns that the user gave.
+        files: The files that they refer to.
+        logged: The values that a Delta table's log has for a file, which needs no such folders.
     """
-    partitions = [_partition_values(path) for path in _relative_paths(inputs, files)]
+    partitions = [
+        logged.get(file.path, {}) | _partition_values(path)
+        for file, path in zip(files, _relative_paths(inputs, files), strict=True)
+    ]
     names = dict.fromkeys(name for partition in partitions for name in partition)
     columns = {
-        name: _parse_column([partition.get(name, _HIVE_NULL) for partition in partitions])
-        for name in names
+        name: _parse_column([partition.get(name) for partition in partitions]) for name in names
     }
     return [
         replace(file, constants={name: values[number] for name, values in columns.items()})
@@ -79,15 +91,18 @@ def _relative_paths(inputs: Sequence[str], files: Sequence[InputFile]) -> list[s
     return [printable_name("/".join(file.path.split("/")[depth:])) for file in files]
 
 
-def _partition_values(path: str) -> dict[str, str]:
-    return {unquote(name): unquote(value) for name, value in _PARTITION_FOLDER.findall(path)}
+def _partition_values(path: str) -> PartitionValues:
+    return {
+        unquote(name): None if value == _HIVE_NULL else unquote(value)
+        for name, value in _PARTITION_FOLDER.findall(path)
+    }
 
 
-def _parse_column(texts: list[str]) -> list[Any]:
-    """Return a partition column's values, as integers if possible, with None for Hive's null."""
-    are_integers = all(_INT64.fullmatch(text) for text in texts if text != _HIVE_NULL)
+def _parse_column(texts: list[str | None]) -> list[Any]:
+    """Return a partition column's values, as integers if all are."""
+    are_integers = all(_INT64.fullmatch(text) for text in texts if text is not None)
     convert = int if are_integers else str
-    return [None if text == _HIVE_NULL else convert(text) for text in texts]
+    return [None if text is None else convert(text) for text in texts]
 
 
 def _natural_sort_key(path: str) -> list[Any]:

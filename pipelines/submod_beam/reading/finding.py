@@ -18,13 +18,21 @@ from pathlib import Path, PurePosixPath
 from submod_core.base.errors import InputError, did_you_mean
 
 from ..storage import Entry, display_path, is_remote, real_path, storage_of
-from .file_paths import add_partition_columns, notes_on_dataset_splits, notes_on_order
+from .file_paths import (
+    PartitionValues,
+    add_partition_columns,
+    notes_on_dataset_splits,
+    notes_on_order,
+)
 from .formats import is_data_ending
 from .plan import InputFile
 from .table_formats import current_files
 from .versions import check_version, content_version
 
 _HUGGING_FACE_METADATA = ("dataset_info.json", "dataset_dict.json", "state.json")
+_HIDDEN_NAME = re.compile(r"\.|_(?!.*=)|~\$")
+# Beside tables, such files are usually the download that they came from, or a map.
+_SECONDARY_ENDINGS = (".zip", ".xz", ".bz2", ".geojson", ".geojsonl")
 # Local inputs up to this total size get content hashes as their versions, so that a run can resume
 # after they are copied or touched. Larger ones would take too long to hash before each job.
 _MAX_HASHED_BYTES = 2**25
@@ -50,10 +58,11 @@ def find_files(
     files = []
     for path, entry in sorted(entries.items()):
         version = content_version(path) if is_small and not is_remote(path) else entry.version
-        files.append(InputFile(path, entry.size, version))
+        is_delta = path in lister.delta_partitions
+        files.append(InputFile(path, entry.size, version, may_lack_columns=is_delta))
 
     notes = lister.notes + notes_on_dataset_splits(inputs, files) + notes_on_order(files)
-    return add_partition_columns(inputs, files), notes
+    return add_partition_columns(inputs, files, lister.delta_partitions), notes
 
 
 def check_unchanged(files: Sequence[InputFile]) -> None:
@@ -79,6 +88,7 @@ class _FileLister:
     def __init__(self, is_output: Callable[[str], bool]) -> None:
         self._is_output = is_output
         self.notes: list[str] = []
+        self.delta_partitions: dict[str, PartitionValues] = {}
 
     def list_input(self, name: str) -> list[Entry]:
         """Return the files of an input, which is tried as a file, a folder and then a pattern."""
@@ -89,7 +99,7 @@ class _FileLister:
         entries = self._list_folder(name)
         if not entries and _is_pattern(name):
             matching = self._without_output(storage_of(name).list_matching(name))
-            entries = current_files(matching, [], self.notes)
+            entries = self._current_files(matching, [])
         if not entries:
             raise InputError(_explain_no_files(name))
         return entries
@@ -98,13 +108,13 @@ class _FileLister:
         """Return the data files in a folder and its subfolders, and note those that are skipped."""
         all_entries = storage_of(folder).list_folder(folder)
         visible = [entry for entry in all_entries if _is_visible(entry.path[len(folder) :])]
-        entries = current_files(self._without_output(visible), all_entries, self.notes)
+        entries = self._current_files(self._without_output(visible), all_entries)
         if any(entry.path.endswith(".arrow") for entry in entries):
             entries = [entry for entry in entries if not _is_hugging_face_extra(entry.path)]
 
-        tables = [entry for entry in entries if has_data_ending(entry.path)]
+        tables = _data_files(entries)
         if tables:
-            others = [entry.path for entry in entries if not has_data_ending(entry.path)]
+            others = list({entry.path for entry in entries} - {entry.path for entry in tables})
             self._note_skipped(others, "files for their endings")
         underscored = [
             entry.path for entry in all_entries if _is_underscored_table(entry.path[len(folder) :])
@@ -112,6 +122,12 @@ class _FileLister:
         self._note_skipped(underscored, "files whose names start with _")
         self._note_skipped(list(_linked_folders(folder)), "subfolders that are links")
         return tables or entries
+
+    def _current_files(self, entries: list[Entry], folder_listing: list[Entry]) -> list[Entry]:
+        """Return the entries that no Delta table has dropped, and record their partitions."""
+        entries, partitions = current_files(entries, folder_listing, self.notes)
+        self.delta_partitions |= partitions
+        return entries
 
     def _without_output(self, entries: list[Entry]) -> list[Entry]:
         """Return the entries that the run will not write. Raise if it would overwrite its input."""
@@ -132,6 +148,12 @@ class _FileLister:
             )
 
 
+def _data_files(entries: list[Entry]) -> list[Entry]:
+    """Return the entries with the ending of a table, or else those with a secondary ending."""
+    tables = [entry for entry in entries if has_data_ending(entry.path)]
+    return tables or [entry for entry in entries if entry.path.lower().endswith(_SECONDARY_ENDINGS)]
+
+
 def _overwrite_error(path: str) -> InputError:
     return InputError(
         f"{display_path(path)} would be overwritten by the run that reads it. "
@@ -140,8 +162,11 @@ def _overwrite_error(path: str) -> InputError:
 
 
 def _is_visible(relative_path: str) -> bool:
-    """Return whether no component is hidden, Spark's metadata (_) or an Office lock file (~$)."""
-    return not any(name.startswith((".", "_", "~$")) for name in relative_path.split("/"))
+    """Return whether no component is hidden, Spark's metadata (_) or an Office lock file (~$).
+
+    As in Spark, a partition's folder such as `_p=1` is visible.
+    """
+    return not any(_HIDDEN_NAME.match(name) for name in relative_path.split("/"))
 
 
 def _is_underscored_table(relative_path: str) -> bool:

@@ -9,18 +9,15 @@ delimiter is tried, with each of the first records as the header. The *candidate
 4. how early the header ends.
 
 A tie between delimiters is an error that asks for --delimiter. The readers in
-`formats/delimited_text.py` call this module. The *head* of a file is its first lines, as text.
+`formats/delimited_text.py` call this module with a file's head, which `head.py` reads.
 """
 
-import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from itertools import islice
-from typing import NamedTuple
 
 from submod_core.base.errors import InputError, quoted
 from submod_core.data.inputs.cells import NUMBER
@@ -28,30 +25,23 @@ from submod_core.data.inputs.columns import fold_name
 from submod_core.data.inputs.distances import NO_ROUTE
 
 from ..settings import Settings
+from .head import SAMPLE_RECORDS, HeadRecord, head_records
 from .layouts import blanks_to_tabs
+from .limits import check_column_count
 from .plan import InputFile
-from .streams import MAX_RECORD_BYTES, read_utf8, record_too_long_error, reporting_read_errors
+from .preamble import count_comment_lines
+from .streams import MAX_RECORD_BYTES
 
-_DELIMITERS = "\t;,|"
+DELIMITERS = "\t;,|"
 
-# How much of a file is examined. More is more reliable, but slower for an input of many files.
-_SAMPLE_RECORDS = 100
-_MIN_HEAD_BYTES = 2**16
-_LONG_HEAD_BYTES = 2**20  # beyond this size, `_MIN_LINES_OF_LONG_HEAD` lines are enough
-_MIN_LINES_OF_LONG_HEAD = 4
 _MAX_HEADER_POSITION = 30  # in records that are not blank
 _MAX_TWO_ROW_HEADER_POSITION = 3
 _RECORDS_BELOW_TWO_ROW_HEADER = 3  # its lower row, any row that names the index, and a row of data
 _RECORDS_CHECKED_FOR_UNITS = 20
-_RECORDS_CHECKED_FOR_WIDTH = 5  # against the number of --column-names
+_MAX_NUMBER_LENGTH = 400  # in characters; the pattern of a number is slow on longer text
 
 # Excel declares the delimiter in a first line such as `sep=;`.
-_EXCEL_DELIMITER_HINT = re.compile(r'"?sep=([ -~\t])"?[ \t]*(?=[\r\n])')
-
-
-class _HeadRecord(NamedTuple):
-    cells: list[str]
-    end: int  # the offset after the record, in characters of the head
+EXCEL_DELIMITER_HINT = re.compile(r'"?sep=([ -~\t])"?[ \t]*(?=[\r\n])')
 
 
 @dataclass(frozen=True)
@@ -85,27 +75,6 @@ class _Candidate:
         return self.hits, self.splits_well, round(self.agreement, 1), -self.end
 
 
-def read_head(file: InputFile) -> str:
-    """Return enough whole lines from the start of a text file to tell its format and dialect."""
-    head = bytearray()
-    lines = 0
-    for piece in read_utf8(file, _MIN_HEAD_BYTES):
-        head += piece
-        lines += max(piece.count(b"\n"), piece.count(b"\r"))
-
-        has_many_lines = lines > _SAMPLE_RECORDS and len(head) >= _MIN_HEAD_BYTES
-        has_long_lines = lines >= _MIN_LINES_OF_LONG_HEAD and len(head) > _LONG_HEAD_BYTES
-        if has_many_lines or has_long_lines:
-            last_line_break = max(head.rfind(b"\n"), head.rfind(b"\r"))
-            del head[last_line_break + 1 :]
-            break
-        if len(head) > MAX_RECORD_BYTES * (lines + 1):
-            raise record_too_long_error(file)
-
-    with reporting_read_errors(file):
-        return head.decode()
-
-
 def detect_header(
     file: InputFile, head: str, settings: Settings, wanted: Sequence[str]
 ) -> InputFile | None:
@@ -114,14 +83,14 @@ def detect_header(
     Args:
         file: A text file with a known encoding.
         head: Its first lines.
-        settings: The user's options, which may fix the delimiter, the header's line or the names.
+        settings: The user's options, which may fix the delimiter or the header's line.
         wanted: The column names and patterns that the request mentions.
 
     Raises:
         InputError: If two delimiters fit equally well, or if the file seems to have no header.
     """
-    delimiters = settings.delimiter or _DELIMITERS
-    hint = _EXCEL_DELIMITER_HINT.match(head)
+    delimiters = settings.delimiter or DELIMITERS
+    hint = EXCEL_DELIMITER_HINT.match(head)
     if hint:
         delimiters = hint[1]
         head = " " * hint.end() + head[hint.end() :]  # a blank line keeps the offsets valid
@@ -130,8 +99,7 @@ def detect_header(
     if not candidates:
         return None
     best = _best_candidate(file, candidates)
-    if settings.column_names:
-        return _use_given_names(file, head, settings.column_names, delimiters)
+    check_column_count(len(best.header), file.name)
 
     names = [
         " ".join(cell.split()) or f"column {number}" for number, cell in enumerate(best.header, 1)
@@ -143,7 +111,7 @@ def detect_header(
             "these are the names."
         )
 
-    first_rows = islice(_records(head[best.end :], best.delimiter), _RECORDS_CHECKED_FOR_UNITS)
+    first_rows = islice(head_records(head[best.end :], best.delimiter), _RECORDS_CHECKED_FOR_UNITS)
     dialect = replace(
         file.dialect,
         start=file.dialect.start + len(head[: best.end].encode()),
@@ -156,10 +124,15 @@ def detect_header(
 def is_aligned(head: str, settings: Settings, wanted: Sequence[str]) -> bool:
     """Return whether the columns are separated by runs of blanks, and not by a delimiter."""
     wanted = _fold_wanted(wanted)
-    delimited = _candidates(head, _DELIMITERS, settings.header_line, wanted)
+    delimited = _candidates(head, DELIMITERS, settings.header_line, wanted)
     for candidate in delimited:
+        if len(candidate.header) == 1 and len(candidate.header[0].split()) > 1:
+            # A pattern may match the whole line of aligned names, so only full names count.
+            has_hits = fold_name(candidate.header[0]) in wanted
+        else:
+            has_hits = candidate.hits > 0
         # Commas alone are weak evidence, as aligned columns may have them in numbers or in text.
-        if candidate.hits or (candidate.splits_well and candidate.delimiter != ","):
+        if has_hits or (candidate.splits_well and candidate.delimiter != ","):
             return False
 
     with_tabs = b"".join(blanks_to_tabs([head.encode()], MAX_RECORD_BYTES)).decode()
@@ -168,10 +141,7 @@ def is_aligned(head: str, settings: Settings, wanted: Sequence[str]) -> bool:
         return False
     if aligned.hits:
         return True
-    if any(candidate.splits_well for candidate in delimited):
-        return False
-    fits_given_names = len(aligned.header) == len(settings.column_names or ())
-    return fits_given_names or not wanted
+    return not wanted and not any(candidate.splits_well for candidate in delimited)
 
 
 def _fold_wanted(wanted: Sequence[str]) -> list[str]:
@@ -199,20 +169,6 @@ def _best_candidate(file: InputFile, candidates: list[_Candidate]) -> _Candidate
     return best
 
 
-def _use_given_names(
-    file: InputFile, head: str, names: Sequence[str], delimiters: str
-) -> InputFile:
-    """Return a headerless file with these names, and the first delimiter that fits their number."""
-    for delimiter in delimiters:
-        records = islice(_records(head, delimiter), _RECORDS_CHECKED_FOR_WIDTH)
-        if all(len(record.cells) == len(names) for record in records):
-            dialect = replace(file.dialect, delimiter=delimiter)
-            return replace(file, names=list(names), dialect=dialect)
-    raise InputError(
-        f"The first lines of {file.name} do not have the {len(names)} cells of --column-names."
-    )
-
-
 def _choose_header(
     head: str, delimiter: str, header_line: int | None, wanted: list[str]
 ) -> _Candidate | None:
@@ -222,7 +178,8 @@ def _choose_header(
     record that is not a title, and then to the earliest. A two-row header is chosen instead if it
     matches more wanted columns, or if it matches as many and makes duplicate names unique.
     """
-    records = list(islice(_records(head, delimiter, header_line or 1), _SAMPLE_RECORDS))
+    first_line = header_line or _first_line_to_search(head)
+    records = list(islice(head_records(head, delimiter, first_line), SAMPLE_RECORDS))
     if not records:
         return None
     count = min(len(records), 1 if header_line else _MAX_HEADER_POSITION)
@@ -243,8 +200,14 @@ def _choose_header(
     return best
 
 
+def _first_line_to_search(head: str) -> int:
+    """Return 1, or the last line of a leading comment that is too long to be searched."""
+    comment_lines = count_comment_lines(head)
+    return comment_lines if comment_lines >= _MAX_HEADER_POSITION else 1
+
+
 def _score_header(
-    records: list[_HeadRecord], position: int, delimiter: str, wanted: list[str]
+    records: list[HeadRecord], position: int, delimiter: str, wanted: list[str]
 ) -> _Candidate:
     """Return the candidate that has the record at `position` as its header."""
     cells, end = records[position]
@@ -261,7 +224,7 @@ def _score_header(
 
 
 def _two_row_header(
-    top: _Candidate, below: list[_HeadRecord], wanted: list[str]
+    top: _Candidate, below: list[HeadRecord], wanted: list[str]
 ) -> _Candidate | None:
     """Return the header that joins `top` with the next record, or None if that one is data.
 
@@ -276,7 +239,7 @@ def _two_row_header(
     if len(below) < 2 or any(len(record.cells) != len(top.header) for record in below):
         return None
     second, third = below[:2]
-    if any(map(_is_number, second.cells)) or not any(map(_is_number, below[-1].cells)):
+    if any(map(is_number, second.cells)) or not any(map(is_number, below[-1].cells)):
         return None
 
     names = _join_header_rows(top.header, second.cells)
@@ -304,17 +267,6 @@ def _join_header_rows(upper_row: list[str], lower_row: list[str]) -> list[str]:
     return names
 
 
-def _records(head: str, delimiter: str, first_line: int = 1) -> Iterator[_HeadRecord]:
-    """Yield the records that are not blank, from the line with the number `first_line` on."""
-    csv.field_size_limit(max(csv.field_size_limit(), 8 * MAX_RECORD_BYTES))
-    stream = io.StringIO(head, newline="")
-    for _ in range(first_line - 1):
-        stream.readline()
-    for cells in csv.reader(iter(stream.readline, ""), delimiter=delimiter):
-        if any(cell.strip() for cell in cells):
-            yield _HeadRecord(cells, stream.tell())
-
-
 def _count_hits(cells: list[str], wanted: list[str]) -> int:
     """Return how many of the wanted names and patterns match a cell."""
     names = {fold_name(cell) for cell in cells}
@@ -327,8 +279,10 @@ def _count_hits(cells: list[str], wanted: list[str]) -> int:
     return sum(1 for pattern in wanted if is_present(pattern))
 
 
-def _is_number(cell: str) -> bool:
-    return bool(re.match(NUMBER, cell.strip().replace(",", ".")))
+def is_number(cell: str) -> bool:
+    """Return whether a cell is a number, with a point or a comma as its decimal mark."""
+    cell = cell.strip()
+    return len(cell) <= _MAX_NUMBER_LENGTH and bool(re.match(NUMBER, cell.replace(",", ".")))
 
 
 def _has_repeats(cells: list[str]) -> bool:
@@ -351,17 +305,17 @@ def _looks_like_data(names: list[str]) -> bool:
     for first in (0, 1):
         if names == [str(number) for number in range(first, first + len(names))]:
             return False
-    return all(re.match(NUMBER, name.replace(",", ".")) for name in names)
+    return all(map(is_number, names))
 
 
 def _starts_with_units(rows: list[list[str]]) -> bool:
     """Return whether the first data row has no numbers, and has words above columns of numbers."""
-    if len(rows) < 3 or any(map(_is_number, rows[0])):
+    if len(rows) < 3 or any(map(is_number, rows[0])):
         return False
 
     words = []
     for first_cell, *later_cells in zip(*rows, strict=False):
-        number_count = sum(1 for cell in later_cells if _is_number(cell))
+        number_count = sum(1 for cell in later_cells if is_number(cell))
         if first_cell.strip() and 2 * number_count >= len(later_cells):
             words.append(first_cell.strip())
     if not words:

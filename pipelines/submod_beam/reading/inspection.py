@@ -3,7 +3,7 @@
 `inspect` is the entry point, for the input and for each side table. It works in four steps:
 
 1. Recognize each file's format and dialect (`sniffing.py`), and drop the blank files.
-2. Read each file's columns, cut it into splits, and check that all files have the same columns.
+2. Read each file's columns, cut it into splits, and match the columns (`matching.py`).
 3. Resolve the column names and patterns of the request against those columns.
 4. Choose the columns to read, and detect the decimal mark of delimited text.
 
@@ -13,14 +13,13 @@ of headers, sheets and encodings.
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import pyarrow as pa
 
-from submod_core.base.errors import InputError, did_you_mean
+from submod_core.base.errors import InputError
 from submod_core.data.inputs.advice import HEAD_ROWS
 from submod_core.data.inputs.cells import bit_string_width, to_plain_array
 from submod_core.data.inputs.columns import (
@@ -33,8 +32,8 @@ from submod_core.data.inputs.columns import (
     numeric_columns,
     resolve,
 )
-from submod_core.data.inputs.nested import nested_fields
-from submod_core.data.inputs.readers import NO_FEATURE
+from submod_core.data.inputs.nested import FieldPath, is_geojson_position, nested_fields
+from submod_core.data.inputs.readers import NO_FEATURE, POINTS
 from submod_core.data.request.table_request import TableRequest
 
 from ..settings import Settings
@@ -43,7 +42,9 @@ from .encoding import notes_on_encodings, retry_with_code_page
 from .formats import describe, reader_of
 from .formats.text import TextReader
 from .layouts import PHYLIP, PHYLIP_ID
+from .limits import check_schema
 from .manifest import Manifest, no_rows_error
+from .matching import check_none_missing, match_columns
 from .plan import InputFile, Split, map_files
 from .sniffing import sniff
 
@@ -63,8 +64,7 @@ def inspect(
         with_files: The files of --with.
 
     Raises:
-        InputError: If a file cannot be read, if the files have different columns, or if a column
-            of the request is missing.
+        InputError: If a file cannot be read, or lacks a column of the request.
     """
     wanted = named_columns(request)
     tables = [_inspect_files(files, request, settings, wanted)]
@@ -117,22 +117,21 @@ def _inspect_files(
 ) -> Manifest:
     """Return the manifest of one table's files, with `needed` and `numeric` still empty."""
     described = _describe_files(_sniff_files(files, settings, wanted))
-    first_file, first_schema, _ = described[0]
     splits = [split for description in described for split in description.splits]
-
-    table_files = []
-    for file, schema, _ in described:
-        file = _match_column_names(file, schema.names, first_schema.names, first_file)
-        table_files.append(_drop_shadowed_constants(file, first_schema.names))
+    table_files, file_schema = match_columns(
+        [description.file for description in described],
+        [description.schema for description in described],
+    )
+    table_files = [_drop_shadowed_constants(file, file_schema) for file in table_files]
 
     reader = reader_of(table_files[0])
     if all(reader_of(file) is reader for file in table_files):
         table_files, splits = reader.combine(table_files, splits, request)
 
-    nested = nested_fields(first_schema, wanted)
+    nested = nested_fields(file_schema, wanted)
     if nested:
         table_files = [replace(file, nested=nested) for file in table_files]
-    schema = _table_schema(first_schema, list(table_files[0].constants), list(nested))
+    schema = _table_schema(file_schema, list(table_files[0].constants), nested)
     return Manifest(table_files, splits, schema, request, [], [])
 
 
@@ -156,76 +155,52 @@ def _describe_files(files: list[InputFile]) -> list[_DescribedFile]:
     def describe_one(file: InputFile) -> _DescribedFile:
         number = numbers[file.path]
         file, (schema, splits) = retry_with_code_page(file, lambda tried: describe(tried, number))
+        check_schema(schema, file.name)
         return _DescribedFile(file, schema, splits)
 
     return list(map_files(describe_one, files))
 
 
-def _match_column_names(
-    file: InputFile, own_names: list[str], table_names: list[str], first_file: InputFile
-) -> InputFile:
-    """Return the file with its columns spelt as the table's first file spells them.
-
-    Raises:
-        InputError: If the file repeats a column name, or has other columns than the first file.
-    """
-    for name, count in Counter(own_names).items():
-        if count > 1:
-            raise InputError(
-                f"{file.name} has {count} columns called {name!r}. Rename all but one."
-            )
-    if not reader_of(file).has_fixed_schema:  # a row may leave columns out
-        return replace(file, names=table_names)
-
-    # An exact match wins over one that ignores letter case.
-    by_folded_name = {fold_name(name): name for name in table_names}
-    table_name_of = by_folded_name | {name: name for name in table_names}
-    renamed = [
-        table_name_of.get(name) or table_name_of.get(fold_name(name), name) for name in own_names
-    ]
-    if sorted(renamed) == sorted(table_names):
-        return replace(file, names=renamed)
-
-    extra = [name for name in renamed if name not in table_names] or own_names
-    missing = [name for name in table_names if name not in renamed]
-    if missing:
-        difference = f"it has no column {missing[0]!r}. {did_you_mean(missing[0], extra)}"
-    else:
-        difference = f"it also has {extra[0]!r}."
-    raise InputError(
-        f"The columns of {file.name} differ from those of {first_file.name}: {difference}"
-    )
-
-
-def _drop_shadowed_constants(file: InputFile, table_names: list[str]) -> InputFile:
+def _drop_shadowed_constants(file: InputFile, file_schema: pa.Schema) -> InputFile:
     """Return the file without the path-derived columns that have the name of a stored column."""
-    taken = {fold_name(name) for name in table_names}
+    if not file.constants:
+        return file
+    taken = {fold_name(name) for name in file_schema.names}
     constants = {
         name: value for name, value in file.constants.items() if fold_name(name) not in taken
     }
     return replace(file, constants=constants)
 
 
-def _table_schema(file_schema: pa.Schema, constants: list[str], nested: list[str]) -> pa.Schema:
-    """Return an untyped schema of all columns, with metadata on those that are not features.
+def _table_schema(
+    file_schema: pa.Schema, constants: list[str], nested: dict[str, FieldPath]
+) -> pa.Schema:
+    """Return an untyped schema of all columns, with metadata on points and on non-features.
 
-    Those are the columns from paths and the index of a pandas DataFrame. The metadata gives the
-    reason, for messages.
+    The columns from paths and the index of a pandas DataFrame are no features. Their metadata gives
+    the reason, for messages.
 
     Args:
-        file_schema: The schema of the first file.
+        file_schema: The columns that the files hold.
         constants: The names of the columns that come from the files' paths.
-        nested: The names of the nested fields that are read as columns.
+        nested: The nested fields that are read as columns, by name.
     """
     reasons = dict.fromkeys(constants, "a part of the files' paths")
     for index_column in (file_schema.pandas_metadata or {}).get("index_columns", []):
         if isinstance(index_column, str):  # a range index is a dict, and has no column
             reasons[index_column] = "the index"
 
+    points = {field.name for field in file_schema if POINTS in (field.metadata or {})}
+    points.update(name for name, path in nested.items() if is_geojson_position(file_schema, path))
+
     fields = []
     for name in [*file_schema.names, *constants, *nested]:
-        metadata = {NO_FEATURE: reasons[name]} if name in reasons else None
-        fields.append(pa.field(name, pa.null(), metadata=metadata))
+        metadata = {}
+        if name in reasons:
+            metadata[NO_FEATURE] = reasons[name]
+        if name in points:
+            metadata[POINTS] = "degrees"
+        fields.append(pa.field(name, pa.null(), metadata=metadata or None))
     return pa.schema(fields)
 
 
@@ -243,6 +218,7 @@ def _choose_columns(
     own_names = set(table.schema.names)
     needed = [name for name in needed_columns(request, schema) if name in own_names]
     numeric = [name for name in numeric_columns(request) if name in own_names]
+    check_none_missing(table.files, [*needed, request.id] if request.id else needed)
 
     files = []
     kept_as_text: set[str] = set()

@@ -24,9 +24,10 @@ ALIGNED = "aligned"
 PHYLIP = "phylip"
 
 PHYLIP_ID = "id"  # the name given to the column of row names
+_PHYLIP_COUNT = re.compile(r"\s*+[0-9]{1,9}[ \t]*+[\r\n]", re.ASCII)
 _PHYLIP_LINES_CHECKED = 20  # enough to tell the layout from a column of numbers or words
 
-_BLANKS_AT_LINE_ENDS = re.compile(rb"(?m)^[ \t]+|[ \t]+(?=\r?$)")
+_BLANKS_AT_LINE_ENDS = re.compile(rb"(?m)^[ \t]+|(?<![ \t])[ \t]++(?=\r?$)")
 _BLANKS = re.compile(rb"[ \t]+")
 _QUOTED = re.compile(rb'("[^"\n]*")')
 
@@ -57,10 +58,10 @@ def _rewrite_lines(lines: bytes) -> bytes:
 
 def is_phylip(head: str) -> bool:
     """Return whether a text starts with a count, and then lines of a name followed by numbers."""
-    first_line, *rows = (line.split() for line in head.strip().splitlines()[:_PHYLIP_LINES_CHECKED])
-    if len(first_line) != 1 or not first_line[0].isdigit():
+    if not _PHYLIP_COUNT.match(head):
         return False
-    distances = [cell for row in rows for cell in row[1:]]
+    rows = head.strip().splitlines()[1:_PHYLIP_LINES_CHECKED]
+    distances = [cell for row in rows for cell in row.split()[1:]]
     return bool(distances) and all(re.match(NUMBER, cell) for cell in distances)
 
 

@@ -27,9 +27,11 @@ from submod_core.data.inputs.totals_row import Sums, column_sums, detect_totals_
 from submod_core.data.request.table_request import AnyRequest, TableRequest
 
 from . import delimited
-from .columns import zip_columns
+from .columns import concat_columns, zip_columns
+from .encoding import guess_code_page
 from .formats import read_split, reader_of
 from .plan import InputFile, Split
+from .streams import NotEncoded
 from .summary import notes_on_text
 
 # The block size for a table whose width is not known. It trades overhead per block against memory.
@@ -80,9 +82,10 @@ class Manifest:
 
         for block in self.blocks(HEAD_ROWS, self.request.id):
             table = block.table.slice(0, HEAD_ROWS)
-            for field in fields:
-                if field.name not in table.column_names:
-                    table = table.append_column(field, pa.nulls(table.num_rows))
+            present = set(table.column_names)
+            absent = pa.schema(field for field in fields if field.name not in present)
+            nulls = pa.Table.from_arrays([pa.nulls(len(table))] * len(absent), schema=absent)
+            table = concat_columns(table, nulls)
             names = [*(field.name for field in fields), *derived_text_columns(self.request, ())]
             return replace(block, table=table.select(names))
         raise no_rows_error(self.files)
@@ -142,7 +145,25 @@ class Manifest:
     def _read_file(
         self, number: int, splits: Iterable[Split], columns: list[str], size: int, whole: bool
     ) -> Iterator[tuple[pa.Table, list[str]]]:
-        """Return the tables of one file, each with any notes on how it was read."""
+        """Yield the tables of one file, each with any notes on how it was read."""
+        yielded_rows = 0
+        try:
+            for table, notes in self._read_splits(number, splits, columns, size, whole):
+                yielded_rows += len(table)
+                yield table, notes
+        except NotEncoded:
+            # A code page is only guessed if the rows so far were ASCII, which it leaves unchanged.
+            files = list(self.files)
+            files[number] = guess_code_page(files[number])
+            recoded = replace(self, files=files)
+            for table, notes in recoded._read_splits(number, splits, columns, size, whole):
+                yield table.slice(min(yielded_rows, len(table))), notes
+                yielded_rows = max(yielded_rows - len(table), 0)
+
+    def _read_splits(
+        self, number: int, splits: Iterable[Split], columns: list[str], size: int, whole: bool
+    ) -> Iterator[tuple[pa.Table, list[str]]]:
+        """Return the tables of `_read_file`, for the encoding that the file is assumed to have."""
         file = self.files[number]
         reader = reader_of(file)
         if reader.is_staged:  # read it as one split, so that none begins inside a quoted cell

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import pyarrow as pa
@@ -30,7 +30,7 @@ class Dialect:
 
     Attributes:
         encoding: The character encoding.
-        gzip: Whether the file is compressed with gzip.
+        gzip: How releases up to 0.3 stored that `compression` is "gzip".
         start: The byte offset of the first data row, after decompression and conversion to UTF-8.
         delimiter: The character between cells.
         decimal: The decimal mark, "." or ",".
@@ -38,10 +38,13 @@ class Dialect:
             number has both marks. Only then is the other mark always taken to separate thousands.
         is_guessed: Whether the encoding is a guess, for lack of --encoding or a byte-order mark.
         sheet: The sheet of a workbook, which is read as if it were saved as CSV.
-        zstd: Whether the file is compressed with Zstandard.
+        zstd: How releases up to 0.3 stored that `compression` is "zstd".
         layout: "aligned" or "phylip" for text without a delimiter, which `layouts.py` converts to
             tab-separated text. Otherwise None.
         has_units: Whether the row under the header seems to hold units, such as "kg", and not data.
+        compression: "gzip", "zstd", "xz", "bzip2" or "zip", or None for an uncompressed file.
+        zip_member: The name of the file to read within a zip archive.
+        is_plain_text: Whether each line is one cell, in which a quote is an ordinary character.
     """
 
     encoding: str = "utf-8"
@@ -55,11 +58,18 @@ class Dialect:
     zstd: bool = False
     layout: str | None = None
     has_units: bool = False
+    compression: str | None = None
+    zip_member: str | None = None
+    is_plain_text: bool = False
+
+    def __post_init__(self) -> None:
+        if self.gzip or self.zstd:
+            object.__setattr__(self, "compression", "gzip" if self.gzip else "zstd")
 
     @property
     def is_compressed(self) -> bool:
-        """Whether the file is compressed, with either method."""
-        return self.gzip or self.zstd
+        """Whether the file is compressed, with any method."""
+        return self.compression is not None
 
     @property
     def is_seekable(self) -> bool:
@@ -83,6 +93,11 @@ class InputFile:
             example, a folder `year=2024/` gives {"year": 2024}.
         nested: The nested fields that are read as columns. Each name maps to a list of the name of
             the top-level column, followed by the path to the field within it.
+        missing: The columns that only other files of the table have. They are read as nulls.
+        may_lack_columns: Whether even a column that the options name may be missing, as in the
+            older files of a Delta table.
+        notes: Remarks for the user on how the file is read. Each completes a sentence that starts
+            with the file's name.
     """
 
     path: str
@@ -93,6 +108,9 @@ class InputFile:
     dialect: Dialect = field(default_factory=Dialect)
     constants: dict[str, Any] = field(default_factory=dict)
     nested: dict[str, list[str]] = field(default_factory=dict)
+    missing: list[str] = field(default_factory=list)
+    may_lack_columns: bool = False
+    notes: list[str] = field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -103,6 +121,10 @@ class InputFile:
     def entry(self) -> Entry:
         """The path, size and version, as a hashable value."""
         return Entry(self.path, self.size, self.version)
+
+    def with_note(self, note: str) -> InputFile:
+        """Return the file with one more entry in `notes`."""
+        return replace(self, notes=[*self.notes, note])
 
     def open(self, spans: Spans = ()) -> AbstractContextManager[pa.NativeFile]:
         """Open this version of the file. `spans` are the byte ranges to be read, if known."""
@@ -122,7 +144,7 @@ class Split:
     """The range of an input file that one task reads.
 
     If each file is a single row (see `NpyRowReader`), a split instead covers `rows` consecutive
-    files, starting with `file`.
+    files, starting with `file`. The splits of other small files are merged by `merging.py`.
 
     Attributes:
         file: The position of the file in the plan's list.
@@ -136,6 +158,8 @@ class Split:
             rows need not parse the other chunks.
         staged_rows: The number of rows in each staged file.
         checksums: The CRC-32 of each staged file.
+        members: For a merged split, the consecutive splits that it consists of. Of its other
+            attributes, only `rows` and `first` then describe the whole.
     """
 
     file: int
@@ -148,6 +172,12 @@ class Split:
     chunks: list[list[int]] = field(default_factory=list)
     staged_rows: list[int] = field(default_factory=list)
     checksums: list[int] = field(default_factory=list)
+    members: list[Split] = field(default_factory=list)
+
+
+def unmerged(splits: Sequence[Split]) -> list[Split]:
+    """Return the splits, with each merged one replaced by its members."""
+    return [member for split in splits for member in split.members or [split]]
 
 
 @dataclass(frozen=True)
@@ -165,6 +195,8 @@ class Plan:
         side_tables: The files of the side tables that jobs read, by the name of their option.
         notes: Messages for the user on how the files were read.
         with_table: The plan of the --with table, which has further columns for the same rows.
+        merges_small_files: Whether the splits of small files are merged once they are counted. It
+            is false in the plan of a run that 0.3 began, whose work files are numbered by split.
     """
 
     files: list[InputFile]
@@ -176,6 +208,7 @@ class Plan:
     side_tables: dict[str, list[InputFile]]
     notes: list[str]
     with_table: Plan | None = None
+    merges_small_files: bool = False
 
     @property
     def rows(self) -> int:

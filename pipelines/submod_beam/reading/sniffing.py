@@ -2,34 +2,29 @@
 
 `inspection.py` calls `sniff` on every input file. The readers of binary formats are tried first. A
 file that none of them recognizes is treated as text: its compression and character encoding are
-detected, and its first lines then decide between JSON Lines and delimited text.
+detected, and its first characters then decide between the JSON formats and delimited text.
 """
 
 import codecs
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 from submod_core.base.errors import InputError
 
 from ..settings import Settings
+from .compression import detect_compression, read_decompressed
 from .encoding import choose_encoding, retry_with_code_page
 from .formats import binary_reader, text_reader
 from .formats.base import PROBE_BYTES, Probe
-from .header import read_head
-from .plan import Dialect, InputFile
-from .streams import open_decompressed, reporting_read_errors
+from .head import BYTE_ORDER_MARK, read_opening
+from .plan import InputFile
 
-_JSON_ARRAY = re.compile(r"\s*\[\s*[{\[]")
-_GZIP_SIGNATURE = b"\x1f\x8b"
-# The second is that of a skippable frame, with which the files of pzstd begin.
-_ZSTD_SIGNATURES = (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18")
 _UNSUPPORTED_SIGNATURES = {
-    b"PK\x03\x04": "a zip archive, or a spreadsheet other than .xlsx",
     b"\xd0\xcf\x11\xe0": "a spreadsheet of the old .xls kind, or one with a password",
-    b"\xfd7zXZ": "compressed with xz",
-    b"BZh91AY": "compressed with bzip2",
+    b"SQLite format 3\0": "an SQLite database, such as a GeoPackage or the data of coverage.py",
 }
+# Parquet, Arrow, .npy, and the zip archives among which are .xlsx and .npz.
+_BINARY_SIGNATURES = (b"PAR1", b"ARROW1", b"\x93NUMPY", b"PK\x03\x04")
 
 
 def sniff_text_storage(probe: Probe, settings: Settings) -> InputFile:
@@ -44,13 +39,14 @@ def sniff_text_storage(probe: Probe, settings: Settings) -> InputFile:
     if first_bytes.startswith(b"PK") and file.path.lower().endswith((".xlsx", ".npz")):
         raise InputError(f"{file.name} is cut short or damaged.")
 
-    dialect = Dialect(
-        gzip=first_bytes.startswith(_GZIP_SIGNATURE), zstd=first_bytes.startswith(_ZSTD_SIGNATURES)
-    )
-    file = replace(file, dialect=dialect)
-    if dialect.is_compressed:
-        with file.open() as raw, reporting_read_errors(file):
-            first_bytes = open_decompressed(file, raw).read(PROBE_BYTES)
+    file = detect_compression(file, first_bytes)
+    if file.dialect.is_compressed:
+        first_bytes = next(read_decompressed(file, PROBE_BYTES), b"")
+        if first_bytes.startswith(_BINARY_SIGNATURES):
+            raise InputError(
+                f"{file.name} holds a binary file, and only text is read from within "
+                f"{file.dialect.compression}. Unpack it first."
+            )
 
     for signature, description in _UNSUPPORTED_SIGNATURES.items():
         if first_bytes.startswith(signature):
@@ -80,19 +76,14 @@ def sniff(file: InputFile, settings: Settings, wanted: Sequence[str]) -> InputFi
 
 def _sniff_text(file: InputFile, settings: Settings, wanted: Sequence[str]) -> InputFile | None:
     """Return a text file with its kind and dialect, or None if blank. Its encoding must be set."""
-    head = read_head(file)
-    if head.startswith("\ufeff"):  # a byte-order mark
-        head = head[1:]
+    opening = read_opening(file)
+    if opening.startswith(BYTE_ORDER_MARK):
+        opening = opening[1:]
         file = replace(file, dialect=replace(file.dialect, start=len(codecs.BOM_UTF8)))
-
-    if not head.strip():
-        return None
-    if "\0" in head:
+    if "\0" in opening:
         raise InputError(
             f"{file.name} is neither text nor a known format. If it is text, give --encoding."
         )
-    if _JSON_ARRAY.match(head):
-        raise InputError(f"{file.name} is a JSON array. Write JSON Lines: one object on each line.")
 
-    reader = text_reader(file, head)
-    return reader.inspect_text(replace(file, kind=reader.kind), head, settings, wanted)
+    reader = text_reader(file, opening)
+    return reader.inspect_text(replace(file, kind=reader.kind), settings, wanted)

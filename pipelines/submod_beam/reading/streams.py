@@ -7,21 +7,15 @@ a time. A record is one row of the table. It may span several lines, within a qu
 """
 
 import codecs
-import gzip
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
-import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
-from zstandard import ZstdDecompressor, ZstdError
 
 from submod_core.base.errors import InputError
-from submod_core.base.kernels.compiling import kernel
 
 from . import workbook
+from .compression import read_decompressed
 from .layouts import PHYLIP, blanks_to_tabs, phylip_to_tabs
 from .plan import InputFile
 from .versions import while_unchanged
@@ -30,12 +24,6 @@ from .versions import while_unchanged
 MAX_RECORD_BYTES = 16 * 2**20
 CHUNK_BYTES = 4 * 2**20  # the bytes that are parsed at a time; it trades overhead against memory
 _LINE_SEARCH_BYTES = 2**16  # read at a time in the search for a split's first line break
-_ZSTD_READ_BYTES = 2**14  # small, because one call's decompressed output has no size limit
-_ZSTD_MAX_WINDOW = 2**31  # the window size of `zstd --long=31`
-
-_QUOTE = ord('"')
-_LINE_FEED = ord("\n")
-_CARRIAGE_RETURN = ord("\r")
 
 
 class SplitInQuotes(Exception):
@@ -63,60 +51,12 @@ def record_too_long_error(file: InputFile) -> InputError:
 
 
 @contextmanager
-def reporting_read_errors(file: InputFile) -> Iterator[None]:
-    """Turn a failure to decompress or decode the file into an `InputError` that names it."""
+def reporting_decode_errors(file: InputFile) -> Iterator[None]:
+    """Turn a failure to decode the file into a `NotEncoded` error that names it."""
     try:
         yield
     except UnicodeError:
         raise not_encoded_error(file) from None
-    except (EOFError, zlib.error, gzip.BadGzipFile, ZstdError) as error:
-        raise InputError(f"{file.name} is cut short or damaged: {error}.") from None
-
-
-def open_decompressed(file: InputFile, raw: pa.NativeFile) -> Any:
-    """Return a stream whose `read(size)` gives the decompressed bytes of the open file `raw`."""
-    if file.dialect.zstd:
-        return _ZstdStream(raw)
-    if file.dialect.gzip:
-        return gzip.GzipFile(fileobj=raw, mode="rb")
-    return raw
-
-
-class _ZstdStream:
-    """Decompresses a sequence of Zstandard frames, and notices if the last is cut short.
-
-    The libraries' own stream readers do not suffice: Arrow's rejects large window sizes, and
-    zstandard's does not detect a truncated file.
-    """
-
-    def __init__(self, raw: pa.NativeFile) -> None:
-        self._raw = raw
-        self._output = bytearray()  # decompressed, and not yet returned
-        self._leftover = b""  # the compressed bytes that were read beyond the last frame's end
-        self._frame: Any = None  # the decompressor of the current frame, or None between frames
-
-    def read(self, size: int) -> bytes:
-        """Return the next `size` bytes, or fewer at the end of the file."""
-        while len(self._output) < size:
-            compressed = self._leftover or self._raw.read(_ZSTD_READ_BYTES)
-            if not compressed:
-                if self._frame is not None:
-                    raise EOFError("it ends within a frame")
-                break
-            self._decompress(compressed)
-
-        piece = bytes(self._output[:size])
-        del self._output[:size]
-        return piece
-
-    def _decompress(self, compressed: bytes) -> None:
-        if self._frame is None:
-            self._frame = ZstdDecompressor(max_window_size=_ZSTD_MAX_WINDOW).decompressobj()
-        self._output += self._frame.decompress(compressed)
-        self._leftover = b""
-        if self._frame.eof:
-            self._leftover = self._frame.unused_data
-            self._frame = None
 
 
 def read_utf8(file: InputFile, size: int | None = None) -> Iterator[bytes]:
@@ -141,10 +81,9 @@ def _transcode(file: InputFile, size: int) -> Iterator[bytes]:
         return
 
     encoding = file.dialect.encoding
-    with file.open() as raw, reporting_read_errors(file):
-        stream = open_decompressed(file, raw)
-        decoder = codecs.getincrementaldecoder(encoding)()
-        while piece := stream.read(size):
+    decoder = codecs.getincrementaldecoder(encoding)()
+    with reporting_decode_errors(file):
+        for piece in read_decompressed(file, size):
             yield piece if encoding == "utf-8" else decoder.decode(piece).encode()
         decoder.decode(b"", final=True)  # raises if the text ends within a character
 
@@ -189,39 +128,12 @@ def _next_line_start(file: InputFile, raw: pa.NativeFile, offset: int) -> int:
     return file.size
 
 
-@kernel
-def _last_record_end(text: NDArray[np.uint8], delimiter: int) -> tuple[int, bool]:
-    """Return the offset after the last line break outside quotes, and whether quotes are open.
-
-    As in Arrow's CSV reader, a quote opens a quoted cell only at the start of a cell.
-    """
-    end = 0
-    in_quotes = False
-    quote_may_open = True
-    for position in range(len(text)):
-        byte = text[position]
-        if in_quotes:
-            in_quotes = byte != _QUOTE
-            quote_may_open = True  # a doubled quote closes the cell, and opens it again
-        elif byte == _QUOTE:
-            in_quotes = quote_may_open
-        else:
-            is_line_break = byte == _LINE_FEED or byte == _CARRIAGE_RETURN  # `in` is slower here
-            quote_may_open = is_line_break or byte == delimiter
-            if is_line_break:
-                end = position + 1
-    return end, in_quotes
-
-
-def delimited_record_end(text: bytes, delimiter: str) -> tuple[int, bool]:
-    """Return where the last whole record ends, and whether the text ends inside quotes."""
-    if b'"' in text:
-        return _last_record_end(np.frombuffer(text, np.uint8), ord(delimiter))
-    return max(text.rfind(b"\n"), text.rfind(b"\r")) + 1, False
-
-
 def read_chunks(
-    file: InputFile, start: int, stop: int, record_end: Callable[[bytes], tuple[int, bool]]
+    file: InputFile,
+    start: int,
+    stop: int,
+    record_end: Callable[[bytes], tuple[int, bool]],
+    may_end_in_quotes: bool = False,
 ) -> Iterator[bytes]:
     """Yield the records that begin between two byte offsets, in chunks of about `CHUNK_BYTES`.
 
@@ -231,6 +143,7 @@ def read_chunks(
         stop: The exclusive end of the range.
         record_end: Takes text, and returns the offset after its last whole record and whether the
             text ends inside quotes.
+        may_end_in_quotes: Whether a quote that is never closed is left to the parser.
 
     Raises:
         SplitInQuotes: If the range ends inside a quoted cell, before the end of the file.
@@ -260,7 +173,7 @@ def read_chunks(
 
     if in_quotes and stop < file.size:
         raise SplitInQuotes
-    if in_quotes:
+    if in_quotes and not may_end_in_quotes:
         raise InputError(
             f"{file.name} ends inside a quoted cell, which begins in "
             f"{unfinished[:60].decode(errors='replace')!r}."

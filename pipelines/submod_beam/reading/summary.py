@@ -6,12 +6,18 @@ from typing import Any
 
 from .encoding import notes_on_encodings
 from .formats import reader_of
-from .plan import InputFile, Split
+from .plan import InputFile, Split, unmerged
 
 
 def notes_on_text(files: Sequence[InputFile]) -> list[str]:
-    """Return notes on guessed encodings, and on the first file with a likely row of units."""
+    """Return notes on how files were read. Each names the first file to which it applies."""
     notes = notes_on_encodings(files)
+    first_file_by_note: dict[str, InputFile] = {}
+    for noted_file in files:
+        for note in noted_file.notes:
+            first_file_by_note.setdefault(note, noted_file)
+    notes += [f"{first.name} {note}" for note, first in first_file_by_note.items()]
+
     file = next((file for file in files if file.dialect.has_units), None)
     if file:
         notes.append(
@@ -24,7 +30,7 @@ def notes_on_text(files: Sequence[InputFile]) -> list[str]:
 def summarize_files(files: Sequence[InputFile], splits: Sequence[Split]) -> list[dict[str, Any]]:
     """Return each file's name, format and number of rows, which is None until they are counted."""
     row_counts: Counter[int] = Counter()
-    for split in splits:
+    for split in unmerged(splits):
         row_counts[split.file] += split.rows
 
     summaries = []

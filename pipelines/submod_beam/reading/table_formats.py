@@ -20,6 +20,7 @@ from submod_core.base.errors import InputError
 
 from .. import storage
 from ..storage import Entry, display_path, storage_of
+from .file_paths import PartitionValues
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 _LOG = "/_delta_log/"
 # A data file as Delta writers name it, below any partition folders. Group 1 is the table's root.
 _DATA_FILE = re.compile(r"(.*?)(/[^/=]+=[^/]*)*/part-[0-9]+-[-0-9a-f]{36}[^/]*\.parquet")
+# The folder of a few random characters in which a writer may put a file instead.
+_PREFIX_FOLDER = re.compile(r"/[0-9A-Za-z]{1,4}$")
 # The commits, checkpoints and sidecar files of the log. The first two start with their version.
 _LOG_FILE = re.compile(r"([0-9]{20}\.|_sidecars/\w)[\w.-]+")
 _CHECKPOINT = re.compile(r"([0-9]{20})\.checkpoint\.parquet")
@@ -48,13 +51,16 @@ _ACCEPTED_FEATURES = {
 
 def current_files(
     entries: list[Entry], folder_listing: list[Entry], notes: list[str]
-) -> list[Entry]:
+) -> tuple[list[Entry], dict[str, PartitionValues]]:
     """Return the entries without the files that a Delta table has dropped.
 
     Args:
         entries: The files that an input refers to.
         folder_listing: All files of the input, hidden ones too, if it is a folder.
         notes: A list to which a note on each Delta table is appended.
+
+    Returns:
+        The remaining entries, and the partition values of every Delta table's files, by path.
 
     Raises:
         InputError: If a table cannot be read correctly as plain Parquet files.
@@ -63,27 +69,30 @@ def current_files(
     # A pattern or a partition's folder reaches a table's files without listing its log.
     data_files = (_DATA_FILE.fullmatch(entry.path) for entry in entries)
     possible_tables = {match[1] for match in data_files if match}
+    possible_tables |= {_PREFIX_FOLDER.sub("", folder) for folder in possible_tables}
 
+    partitions: dict[str, PartitionValues] = {}
     for root in sorted(whole_tables | possible_tables):
         log = storage_of(root).list_folder(f"{root}{_LOG.removesuffix('/')}")
         if not log:
             continue
-        live_paths, version = _live_files(root, log)
+        live_files, version = _live_files(root, log)
+        partitions |= live_files
         if root in whole_tables:
-            _check_all_present(root, live_paths, entries)
+            _check_all_present(root, set(live_files), entries)
 
         prefix = f"{root}/"
         entries = [
             entry
             for entry in entries
-            if entry.path in live_paths or not entry.path.startswith(prefix)
+            if entry.path in live_files or not entry.path.startswith(prefix)
         ]
         # A Delta table may carry the metadata of the other formats too, which then does no harm.
         folder_listing = [entry for entry in folder_listing if not entry.path.startswith(prefix)]
         notes.append(f"{display_path(root)} is read as a Delta table, at its version {version}.")
 
     _refuse_other_formats(folder_listing)
-    return entries
+    return entries, partitions
 
 
 def _check_all_present(root: str, live_paths: set[str], entries: list[Entry]) -> None:
@@ -112,8 +121,8 @@ def _unsupported_table_error(root: str, reason: str) -> InputError:
     )
 
 
-def _live_files(root: str, log: list[Entry]) -> tuple[set[str], int]:
-    """Return the paths of a Delta table's files at its latest version, and that version."""
+def _live_files(root: str, log: list[Entry]) -> tuple[dict[str, PartitionValues], int]:
+    """Return the partition values of a Delta table's current files by path, and its version."""
     try:
         from deltalake import DeltaTable
         from deltalake.exceptions import DeltaError
@@ -137,7 +146,17 @@ def _live_files(root: str, log: list[Entry]) -> tuple[set[str], int]:
         raise _unsupported_table_error(root, f"is a Delta table with {unsupported}")
     if not files.num_rows:
         raise InputError(f"The Delta table {display_path(root)} has no rows.")
-    return {f"{root}/{unquote(path)}" for path in files["path"].to_pylist()}, table.version()
+    paths = [f"{root}/{unquote(path)}" for path in files["path"].to_pylist()]
+    return dict(zip(paths, _partition_values(files), strict=True)), table.version()
+
+
+def _partition_values(files: pa.Table) -> list[PartitionValues]:
+    """Return the partition values in each of a table's add actions."""
+    if "partition" not in files.column_names:
+        return [{} for _ in range(len(files))]
+    partitions = files["partition"]
+    as_text = pa.struct([(field.name, pa.string()) for field in partitions.type])
+    return [values or {} for values in partitions.cast(as_text).to_pylist()]
 
 
 def _copy_log(root: str, log: list[Entry], destination: str) -> None:

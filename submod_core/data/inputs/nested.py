@@ -58,6 +58,20 @@ def _paths_below(path: FieldPath, data_type: pa.DataType) -> Iterator[FieldPath]
         yield from _paths_below(field_path, field.type)
 
 
+def is_geojson_position(schema: pa.Schema, path: FieldPath) -> bool:
+    """Return whether a nested field holds the coordinates of a GeoJSON geometry.
+
+    Those have the longitude first (RFC 7946). A geometry is known by its field `type`, or by the
+    name `geometry`.
+    """
+    *parent_path, name = path
+    if name != "coordinates":
+        return False
+    column = schema.field(parent_path[0])
+    has_type = [*parent_path, "type"] in _paths_below([column.name], column.type)
+    return has_type or parent_path[-1] == "geometry"
+
+
 def field_at(column: pa.Array | pa.ChunkedArray, path: FieldPath) -> pa.Array:
     """Return a nested field as a column, with null for each row that lacks it.
 

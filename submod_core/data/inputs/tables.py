@@ -39,7 +39,7 @@ from .frames import (
     plain_data,
     take,
 )
-from .nested import field_at, nested_fields
+from .nested import field_at, is_geojson_position, nested_fields
 from .readers import MATRIX_WIDTH, NO_FEATURE, POINTS
 from .text import add_text_columns, notes_on_truncation, with_model
 from .totals_row import column_sums, detect_totals_row
@@ -71,6 +71,7 @@ class Table:
         """
         self._data = data
         self._source = source
+        self._geojson_positions: set[str] = set()
         columns = columns_by_name(plain_data(data))
         self.columns = {name: plain_data(column) for name, column in columns.items()}
         if beside is not None:
@@ -105,6 +106,8 @@ class Table:
         parents = self.to_arrow(tuple(parent_names))
         for name, path in nested_fields(parents.schema, dotted).items():
             self.columns.setdefault(name, field_at(parents[path[0]], path[1:]))
+            if is_geojson_position(parents.schema, path):
+                self._geojson_positions.add(name)
 
     def block_for(self, request: TableRequest) -> Block:
         """Return all rows as one block, converting only the request's columns and the --id column.
@@ -203,6 +206,8 @@ class Table:
             metadata[MATRIX_WIDTH] = str(column.shape[1])
         if is_geometry(column):
             metadata[POINTS] = _coordinate_units(column.array.crs)
+        if name in self._geojson_positions:
+            metadata[POINTS] = "degrees"
         return pa.field(name, data_type, metadata=metadata or None)
 
     def to_arrow(self, names: Sequence[str]) -> pa.Table:

@@ -287,17 +287,24 @@ class ConflictGraph(Tracker):
     def _greedy_clique(self, candidates: Ints) -> Ints:
         """Scan rows in order, and return those that conflict with all that were kept before."""
         vectors = self._vectors
-        members = []
+        is_member = np.zeros(len(candidates), bool)
+        remaining = np.arange(len(candidates))  # positions in `candidates`
         work = 0
-        while len(candidates) and work < _MAX_CLIQUE_WORK:
-            member = candidates[0]
-            members.append(member)
-            work += len(candidates) * vectors.width
+        while len(remaining) and work < _MAX_CLIQUE_WORK:
+            work += len(remaining) * vectors.width
+            rows = candidates[remaining]
+            squared_distances = vectors.measure(np.full(len(rows), rows[0]), vectors, rows)
 
-            others = candidates[1:]
-            squared_distances = vectors.measure(np.full(len(others), member), vectors, others)
-            candidates = others[squared_distances < self._spacing.squared_min_distance]
-        return np.array(members, np.int64)
+            # Two shortcuts keep a crowd of equal or nearly equal rows from taking quadratic time.
+            # The rows of one ball all conflict, and a copy of a member conflicts with all members.
+            if squared_distances.max() < self._spacing.squared_ball_radius:
+                is_member[remaining] = True
+                break
+            joins = squared_distances == 0
+            joins[0] = True
+            is_member[remaining[joins]] = True
+            remaining = remaining[~joins & (squared_distances < self._spacing.squared_min_distance)]
+        return np.asarray(candidates[is_member], np.int64)
 
     def _heaviest_ball(
         self, neighbours: Ints, support: Ints, fractions: Floats

@@ -12,6 +12,7 @@ from ..plan import InputFile, Split
 from .arrow_files import ArrowReader
 from .base import Probe, Reader, StagedReader
 from .delimited_text import DelimitedReader, WorkbookReader
+from .json_documents import GeoJsonReader, JsonArrayReader
 from .json_lines import JsonLinesReader
 from .npy import NpyReader, NpyRowReader
 from .npz import NpzReader
@@ -26,6 +27,8 @@ READERS: tuple[Reader, ...] = (
     ArrowReader(),
     WorkbookReader(),
     NpzReader(),
+    JsonArrayReader(),
+    GeoJsonReader(),
     JsonLinesReader(),
     DelimitedReader(),
 )
@@ -48,10 +51,10 @@ def binary_reader(probe: Probe) -> Reader | None:
     return next((reader for reader in READERS if reader.recognizes(probe)), None)
 
 
-def text_reader(file: InputFile, head: str) -> TextReader:
-    """Return the reader of a text file that starts with the lines `head`."""
+def text_reader(file: InputFile, opening: str) -> TextReader:
+    """Return the reader of a file whose text starts with `opening`."""
     for reader in READERS:
-        if isinstance(reader, TextReader) and reader.recognizes_text(file, head):
+        if isinstance(reader, TextReader) and reader.recognizes_text(file, opening):
             return reader
     return DelimitedReader()
 

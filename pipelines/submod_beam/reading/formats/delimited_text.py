@@ -1,11 +1,14 @@
 """Readers of delimited text such as CSV, and of workbooks, whose sheets are read as CSV.
 
-These classes only connect the steps. `header.py` detects the delimiter and the header, `layouts.py`
-and `workbook.py` rewrite other layouts as delimited text, and `delimited.py` parses the cells.
+These classes only connect the steps. `header.py` or `given_names.py` detects the dialect,
+`layouts.py` and `workbook.py` rewrite other layouts as delimited text, `quotes.py` finds where
+records end, and `delimited.py` parses the cells.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import PurePosixPath
 from typing import Any, ClassVar
 
 import pyarrow as pa
@@ -14,11 +17,14 @@ from submod_core.base.errors import InputError, did_you_mean, quoted_list
 from submod_core.data.inputs.columns import ColumnNames, fold_name
 
 from ...settings import Settings
-from .. import delimited, workbook
-from ..header import detect_header, is_aligned, read_head
+from .. import delimited, quotes, workbook
+from ..given_names import apply_column_names
+from ..head import read_head
+from ..header import detect_header, is_aligned
 from ..layouts import ALIGNED, PHYLIP, is_phylip
-from ..plan import Dialect, InputFile
-from ..streams import delimited_record_end
+from ..plan import Dialect, InputFile, Split
+from ..preamble import refuse_known_preambles
+from ..streams import read_chunks
 from .base import Probe, untyped_schema
 from .text import TextReader
 
@@ -31,27 +37,41 @@ class DelimitedReader(TextReader):
     endings: ClassVar[tuple[str, ...]] = (".csv", ".tsv")
     has_untyped_cells = True
 
-    def recognizes_text(self, file: InputFile, head: str) -> bool:
+    def recognizes_text(self, file: InputFile, opening: str) -> bool:
         """Return False, as this reader is the fallback, whatever its place in the registry."""
         return False
 
     def inspect_text(
-        self, file: InputFile, head: str, settings: Settings, wanted: Sequence[str]
+        self, file: InputFile, settings: Settings, wanted: Sequence[str]
     ) -> InputFile | None:
-        has_layout_options = settings.delimiter or settings.column_names or settings.header_line
-        if not has_layout_options and is_phylip(head):
-            return _detect_header_in_layout(file, PHYLIP, settings, wanted)
-        if not settings.delimiter and is_aligned(head, settings, wanted):
-            return _detect_header_in_layout(file, ALIGNED, settings, wanted)
-        return detect_header(file, head, settings, wanted)
+        head = read_head(file)
+        if not head.strip():
+            return None
+        if not settings.header_line:
+            refuse_known_preambles(file, head)
+        table = _detect_dialect(file, head, settings, wanted)
+        if table and len(table.names) == 1:
+            return _detect_plain_text(table, head)
+        return table
 
     def schema(self, file: InputFile) -> pa.Schema:
         return untyped_schema(file.names)
 
     def record_end(self, file: InputFile, text: bytes) -> tuple[int, bool]:
-        return delimited_record_end(text, file.dialect.delimiter)
+        if file.dialect.is_plain_text:
+            return quotes.line_end(text), False
+        if _may_have_literal_quotes(file):
+            return quotes.tsv_record_end(text, len(file.names))
+        return quotes.csv_record_end(text, file.dialect.delimiter)
+
+    def chunks(self, file: InputFile, split: Split) -> Iterator[bytes]:
+        record_end = partial(self.record_end, file)
+        may_end_in_quotes = _may_have_literal_quotes(file)
+        return read_chunks(file, split.start, split.stop, record_end, may_end_in_quotes)
 
     def parse(self, file: InputFile, chunk: bytes) -> pa.Table:
+        if _may_have_literal_quotes(file):
+            chunk = quotes.escape_literal_quotes(chunk, len(file.names))
         return delimited.parse(file, chunk)
 
     def details(self, file: InputFile) -> dict[str, Any]:
@@ -59,6 +79,36 @@ class DelimitedReader(TextReader):
         if dialect.sheet is not None:
             return {"format": WorkbookReader.label, "sheet": dialect.sheet}
         return super().details(file) | {"delimiter": dialect.delimiter, "decimal": dialect.decimal}
+
+
+def _may_have_literal_quotes(file: InputFile) -> bool:
+    return file.dialect.delimiter == "\t" and len(file.names) > 1
+
+
+def _detect_dialect(
+    file: InputFile, head: str, settings: Settings, wanted: Sequence[str]
+) -> InputFile | None:
+    """Return the file with its column names, layout and delimiter, or None if it has no record."""
+    if settings.column_names:
+        return apply_column_names(file, head, settings)
+    if not (settings.delimiter or settings.header_line) and is_phylip(head):
+        return _detect_header_in_layout(file, PHYLIP, settings, wanted)
+    if not settings.delimiter and is_aligned(head, settings, wanted):
+        return _detect_header_in_layout(file, ALIGNED, settings, wanted)
+    return detect_header(file, head, settings, wanted)
+
+
+def _detect_plain_text(file: InputFile, head: str) -> InputFile:
+    """Return a file of one column, marked as plain text unless its name or quotes suggest CSV."""
+    suffixes = PurePosixPath(file.dialect.zip_member or file.path.lower()).suffixes
+    if ".csv" in suffixes:
+        return file
+    if quotes.is_quoted_column(head):
+        return file.with_note(
+            "has quotes around whole lines, which were read as in CSV: they are removed, and the "
+            "lines between a pair of them are one row. If they belong to the text, use JSON Lines."
+        )
+    return replace(file, dialect=replace(file.dialect, is_plain_text=True))
 
 
 def _detect_header_in_layout(
@@ -118,7 +168,7 @@ def _inspect_sheets(
     for name in names:
         sheet = replace(file, kind=DelimitedReader.kind, dialect=Dialect(sheet=name))
         try:
-            table = detect_header(sheet, read_head(sheet), csv_settings, wanted)
+            table = _detect_dialect(sheet, read_head(sheet), csv_settings, wanted)
         except InputError:
             if len(names) == 1:
                 raise

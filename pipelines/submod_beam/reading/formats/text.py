@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from ...settings import Settings
 from .. import streams
+from ..head import read_head
 from ..plan import InputFile, Split
 from .base import Probe, StagedReader
 
@@ -30,15 +31,18 @@ class TextReader(StagedReader):
         """Return False, as text can only be recognized once it is decoded."""
         return False
 
-    def recognizes_text(self, file: InputFile, head: str) -> bool:
-        """Return whether a file that starts with the lines `head` has this format."""
+    def recognizes_text(self, file: InputFile, opening: str) -> bool:
+        """Return whether a file whose text starts with `opening` has this format.
+
+        The opening may end in the middle of a line.
+        """
         return self.has_ending(file)
 
     def inspect_text(
-        self, file: InputFile, head: str, settings: Settings, wanted: Sequence[str]
+        self, file: InputFile, settings: Settings, wanted: Sequence[str]
     ) -> InputFile | None:
-        """Return the file with the dialect that its first lines `head` show, or None if blank."""
-        return file
+        """Return the file with the dialect that its first lines show, or None if it is blank."""
+        return file if read_head(file).strip() else None
 
     def record_end(self, file: InputFile, text: bytes) -> tuple[int, bool]:
         """Return where the last whole record ends, and whether the text ends inside quotes."""
@@ -73,4 +77,7 @@ class TextReader(StagedReader):
         return pa.table({name: pa.array([], pa.large_string()) for name in file.names})
 
     def details(self, file: InputFile) -> dict[str, Any]:
-        return {"encoding": file.dialect.encoding}
+        details = {"encoding": file.dialect.encoding}
+        if file.dialect.zip_member:
+            details["member"] = file.dialect.zip_member
+        return details
