@@ -70,7 +70,7 @@ class ColumnChecksums:
                 self._add_column(field, table, row_hashes)
 
     def _add_column(self, field: pa.Field, table: pa.Table, row_hashes: Ints) -> None:
-        is_present = field.name in table.column_names
+        is_present = table.schema.get_field_index(field.name) >= 0
         column = cells.to_plain_array(table[field.name]) if is_present else pa.nulls(len(table))
         becomes_text = cells.is_text(field.type) and not cells.is_text(column.type)
         if becomes_text or not is_present:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import refusal, run
+from harness import refusal, run, submod
 from reading.file_runs import json_lines, kept, rows_of
 from submod_beam.reading.limits import MAX_NESTING
 from submod_core import InputError, dedup
@@ -131,6 +131,16 @@ def test_geojson_lines_have_the_longitude_first_in_files_and_in_memory():
 
     result = dedup(FEATURES, features="geometry.coordinates", metric="haversine", radius=10)
     assert list(result.kept) == [0, 2, 3]
+
+
+def test_a_run_that_read_the_longitude_as_the_latitude_does_not_resume(capsys, monkeypatch):
+    Path("in.geojsonl").write_text(json_lines(FEATURES))
+    words = ("in.geojsonl", "--objective", "facility-location", "-k", 1, "--metric", "haversine")
+    words += ("--features", "geometry.coordinates")
+    with monkeypatch.context() as as_in_0_3:
+        as_in_0_3.setattr("submod_beam.reading.inspection.is_geojson_position", lambda *_: False)
+        assert submod("select", *words, "--output", "out", "--pause-after", 0) == 0
+    assert "longitude first" in refusal(capsys, *words)
 
 
 def test_geojson_with_sorted_keys_an_id_and_an_altitude():

@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from harness import submod
 from reading.file_runs import kept, notes_of, rows_of
 from submod_core import InputError
 
@@ -90,6 +91,18 @@ def test_plain_text_has_a_row_for_each_line():
     Path("in.txt").write_text("\n".join(lines))
     texts = kept("in.txt", "--column-names", "text", *EXACT_TEXT)["text"]
     assert texts == [*lines[:3], lines[4]]
+
+
+def test_a_run_that_joined_lines_does_not_resume(capsys, monkeypatch):
+    Path("in.txt").write_text('"a\nb" c\nd\n')
+    words = ("dedup", "in.txt", "--column-names", "text", *EXACT_TEXT, "--output", "out")
+    with monkeypatch.context() as as_in_0_3:
+        as_in_0_3.setattr("submod_beam.reading.quotes.is_quoted_column", lambda _: True)
+        assert submod(*words, "--pause-after", 0) == 0
+    (plan,) = Path("out/checkpoints").glob("work-*/plan")
+    plan.unlink()  # the text that 0.3 has parsed is never reused
+    assert submod(*words) == 2
+    assert "misread the table" in capsys.readouterr().err
 
 
 def test_plain_text_may_have_one_open_quote_or_start_with_a_hash():

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -12,7 +13,8 @@ from reading.file_runs import kept, rows_of
 from submod_beam.checkpoints import codec
 from submod_beam.reading.limits import MAX_COLUMNS, MAX_NESTING
 from submod_beam.reading.plan import unmerged
-from submod_core import InputError
+from submod_core import InputError, select
+from submod_core.data.neighbours.vectors import Vectors
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -114,6 +116,23 @@ def test_a_cell_of_50_mb_is_refused_in_csv_and_verified_in_parquet(capsys):
     assert "more than 16 MB" in refusal(capsys, "in.csv", *HEAVIEST, "-k", 1)
     write("in.parquet", **columns)
     assert run("in.parquet", *HEAVIEST, "-k", 2)["selected"] == ["a", "b"]
+
+
+@pytest.mark.parametrize("spread", [0, 1e-3])
+def test_min_distance_on_a_crowd_measures_few_pairs(spread, monkeypatch):
+    measured = []
+    measure = Vectors.measure
+
+    def counting(self, positions, *others):
+        measured.append(len(positions))
+        return measure(self, positions, *others)
+
+    monkeypatch.setattr(Vectors, "measure", counting)
+    rows = 20_000
+    table = {"x": np.linspace(0, spread, rows), "w": np.arange(rows)}
+    result = select(table, "linear", weight="w", features="x", min_distance=1)
+    assert result.selected == [rows - 1] and result.certified > 0.99
+    assert sum(measured) < 100 * rows
 
 
 def test_ids_that_selection_csv_escapes_are_read_back():

@@ -111,6 +111,8 @@ def _identifying_options(
         options["items"] = f"{request.items}, as bits"
     if request.found.items_differ_from_0_2:  # release 0.2 did not recognize sets, tuples or ranges
         options["items"] = f"{request.items}, as printed lists"
+    if _has_geojson_points(request):  # release 0.3 read their longitude as the latitude
+        options["features"] = f"{request.features[0]}, with the longitude first"
     if settings.graph:
         options["graph"] = True
     if not isinstance(request, Request):
@@ -130,6 +132,11 @@ def _identifying_options(
             _describe_oracle(matroid, "is_independent") for matroid in request.matroid
         ]
     return options
+
+
+def _has_geojson_points(request: TableRequest) -> bool:
+    """Return whether the encoder has found the features to be points with the longitude first."""
+    return any(guess.startswith("Of each point") for guess in request.found.guesses)
 
 
 def relative_to_output(path: str, output: str) -> str:

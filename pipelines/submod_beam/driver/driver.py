@@ -189,6 +189,17 @@ class Driver(ABC, Generic[_Result, RequestT]):
             progress.print_line(line)
         self._plan = parse_table(folder, plan, "", source.runner)
 
+        # Earlier releases read a row of totals as data, and joined the lines after a stray quote.
+        if folder.has_survey() and folder.load_survey("facts", "rows") != self._plan.rows:
+            raise self._misread_error()
+
+    def _misread_error(self) -> InputError:
+        """Return the error for checkpoints that rest on another reading of the same files."""
+        return InputError(
+            f"The checkpoints in {display_path(self._folder.path)} are of a run that misread the "
+            "table. Give --restart to discard them."
+        )
+
     def _describe_input(self) -> dict[str, Any]:
         """Return what the result and its certificate state about the input files."""
         reading = self._source.reading_summary(self._run.encoder, self._plan)

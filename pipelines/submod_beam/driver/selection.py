@@ -18,7 +18,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from submod_core.base.errors import InputError
 from submod_core.base.tasks.stage import run_stages
 from submod_core.data.inputs.encoder import Encoder
 from submod_core.data.inputs.facts import Facts
@@ -45,7 +44,7 @@ from ..output.certificate_files import read_json
 from ..output.publish import publish
 from ..reading.manifest import Manifest
 from ..settings import FileOptions
-from ..storage import display_path, normalize_path, storage_of
+from ..storage import normalize_path, storage_of
 from ..transforms.merging import MergeStrategy
 from ..transforms.survey import TOO_FEW_SCANS
 from . import jobs, result_jobs
@@ -326,9 +325,9 @@ class SelectionDriver(Driver[Result]):
             extra_scans = _EXTRA_SCANS_GROWTH * max(extra_scans, 1)
 
     def _check_survey_matches_table(self) -> None:
-        """Refuse to resume if the survey's row count or client weights do not match the table.
+        """Refuse to resume if the survey's client weights do not match the table.
 
-        Release 0.1 read a final row of totals as data, and matched weights to clients by position.
+        Release 0.1 matched weights to clients by position.
         """
         facts: Facts = self._run.folder.load_survey("facts")
         request = self.request
@@ -338,12 +337,8 @@ class SelectionDriver(Driver[Result]):
             reader = jobs.SideTableReader(self._run)
             weights = with_clients(facts, request, len(weights), reader).reference_weights
 
-        has_same_rows = facts.rows == self._plan.rows
-        if not (has_same_rows and np.allclose(weights, facts.reference_weights, rtol=1e-9, atol=0)):
-            raise InputError(
-                f"The checkpoints in {display_path(self._run.folder.path)} are of a run that "
-                "misread the table. Give --restart to discard them."
-            )
+        if not np.allclose(weights, facts.reference_weights, rtol=1e-9, atol=0):
+            raise self._misread_error()
 
     # The passes
 

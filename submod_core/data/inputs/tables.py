@@ -200,7 +200,7 @@ class Table:
         metadata = {}
         if name in self.index:
             metadata[NO_FEATURE] = "the index"
-        if isinstance(self._data, pa.Table) and name in self._data.column_names:
+        if isinstance(self._data, pa.Table) and self._data.schema.get_field_index(name) >= 0:
             metadata |= self._data.field(name).metadata or {}
         if getattr(column, "ndim", 1) == 2:
             metadata[MATRIX_WIDTH] = str(column.shape[1])

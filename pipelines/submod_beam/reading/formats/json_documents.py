@@ -6,7 +6,6 @@ which is then parsed like any other.
 
 import json
 import re
-from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
@@ -29,18 +28,24 @@ _SECOND_OBJECT = re.compile(r"\}[ \t\r]*+\n\s*+\{")  # which no single JSON valu
 _GEOMETRY = "geometry"
 
 
-class _JsonDocumentReader(JsonLinesReader):
-    """A reader of a file that holds all its rows in one JSON value.
+class JsonArrayReader(JsonLinesReader):
+    """Reads each object of a JSON array as a row.
 
     Attributes:
         outer_levels: How many arrays and objects enclose the object of each row.
     """
 
-    outer_levels: ClassVar[int]
+    kind = "json-array"
+    label = "a JSON array"
+    endings: ClassVar[tuple[str, ...]] = (".json",)
+    outer_levels: ClassVar[int] = 1
 
-    @abstractmethod
+    def recognizes_text(self, file: InputFile, opening: str) -> bool:
+        return bool(_ARRAY_START.match(opening))
+
     def rows(self, file: InputFile, document: Any) -> Iterator[Any]:
-        """Yield an object for each row of the parsed file."""
+        """Return the object of each row of the parsed file."""
+        return iter(document)
 
     def inspect_text(
         self, file: InputFile, settings: Settings, wanted: Sequence[str]
@@ -92,22 +97,7 @@ def _read_whole(file: InputFile) -> bytes:
     return bytes(text)
 
 
-class JsonArrayReader(_JsonDocumentReader):
-    """Reads each object of a JSON array as a row."""
-
-    kind = "json-array"
-    label = "a JSON array"
-    endings = (".json",)
-    outer_levels = 1
-
-    def recognizes_text(self, file: InputFile, opening: str) -> bool:
-        return bool(_ARRAY_START.match(opening))
-
-    def rows(self, file: InputFile, document: Any) -> Iterator[Any]:
-        return iter(document)
-
-
-class GeoJsonReader(_JsonDocumentReader):
+class GeoJsonReader(JsonArrayReader):
     """Reads each point of a FeatureCollection as a row: its id, its properties and `geometry`.
 
     The column `geometry` is marked as one of points, whose longitude comes first (RFC 7946).

@@ -10,6 +10,7 @@ import posixpath
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import PurePosixPath
+from tokenize import TokenError
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,6 +49,8 @@ def read_array_header(stream: Any, attempts: int = _HEADER_ATTEMPTS) -> ArrayHea
         read_header = np.lib.format.read_array_header_2_0
     try:
         return ArrayHeader(*read_header(stream))
+    except (SyntaxError, TokenError, TypeError, RecursionError):  # from NumPy's parser of literals
+        raise ValueError("its header cannot be parsed") from None
     except SystemError:
         if attempts == 1:
             raise

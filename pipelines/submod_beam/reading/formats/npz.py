@@ -4,6 +4,7 @@ Arrays of equal length form the columns of the table. If there are several lengt
 best matches the request's column names is used. Pickled arrays are never loaded.
 """
 
+import math
 import zipfile
 import zlib
 from collections import defaultdict
@@ -119,7 +120,13 @@ def _choose_arrays(file: InputFile, groups: list[list[str]], wanted: Sequence[st
 
 
 def _load_array(archive: zipfile.ZipFile, name: str) -> Any:
-    return np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
+    """Return an array of the archive, or raise a `ValueError` if it is damaged."""
+    member = archive.getinfo(f"{name}.npy")
+    header = read_array_header(archive.open(member))
+    # NumPy would allocate whatever the header states before it reads any data.
+    if math.prod(header.shape) * header.dtype.itemsize > member.file_size:
+        raise ValueError(f"{name!r} is too small for its shape {header.shape}")
+    return np.lib.format.read_array(archive.open(member), allow_pickle=False)
 
 
 def _read_arrays(archive: zipfile.ZipFile, columns: list[str]) -> dict[str, Any]:
