@@ -204,15 +204,15 @@ def _explain_no_files(name: str) -> str:
     path = Path(name)
     if _is_pattern(name):
         return f"No file matches {display_path(name)}."
-    if path.is_dir():
+    if os.path.isdir(path):  # unlike `Path.is_dir`, this accepts a name that is too long
         return f"The folder {display_path(name)} holds no files."
-    if path.exists():
+    if os.path.exists(path):
         return (
             f"{display_path(name)} is not a regular file. The passes must be able to read it again."
         )
 
     message = f"There is no file or folder {display_path(name)}."
-    siblings = [sibling.name for sibling in path.parent.iterdir()] if path.parent.is_dir() else []
+    siblings = os.listdir(path.parent) if os.path.isdir(path.parent) else []
     hint = did_you_mean(path.name, siblings)
     # Without a close match, the hint would list the whole folder.
     return f"{message} {hint}" if hint.startswith("Did") else message

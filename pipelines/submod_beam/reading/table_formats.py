@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 _LOG = "/_delta_log/"
 # A data file as Delta writers name it, below any partition folders. Group 1 is the table's root.
 _DATA_FILE = re.compile(r"(.*?)(/[^/=]+=[^/]*)*/part-[0-9]+-[-0-9a-f]{36}[^/]*\.parquet")
-# The folder of a few random characters in which a writer may put a file instead.
-_PREFIX_FOLDER = re.compile(r"/[0-9A-Za-z]{1,4}$")
+# The folder of two random characters in which a writer may put a file instead.
+_PREFIX_FOLDER = re.compile(r"(?<=[^/])/[0-9A-Za-z]{2}$")
 # The commits, checkpoints and sidecar files of the log. The first two start with their version.
 _LOG_FILE = re.compile(r"([0-9]{20}\.|_sidecars/\w)[\w.-]+")
 _CHECKPOINT = re.compile(r"([0-9]{20})\.checkpoint\.parquet")
@@ -69,7 +69,8 @@ def current_files(
     # A pattern or a partition's folder reaches a table's files without listing its log.
     data_files = (_DATA_FILE.fullmatch(entry.path) for entry in entries)
     possible_tables = {match[1] for match in data_files if match}
-    possible_tables |= {_PREFIX_FOLDER.sub("", folder) for folder in possible_tables}
+    if not folder_listing:
+        possible_tables |= {_PREFIX_FOLDER.sub("", folder) for folder in possible_tables}
 
     partitions: dict[str, PartitionValues] = {}
     for root in sorted(whole_tables | possible_tables):

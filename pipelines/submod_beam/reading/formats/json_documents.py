@@ -44,8 +44,8 @@ class JsonArrayReader(JsonLinesReader):
         return bool(_ARRAY_START.match(opening))
 
     def rows(self, file: InputFile, document: Any) -> Iterator[Any]:
-        """Return the object of each row of the parsed file."""
-        return iter(document)
+        """Yield the object of each row of the parsed file."""
+        yield from document
 
     def inspect_text(
         self, file: InputFile, settings: Settings, wanted: Sequence[str]
@@ -131,6 +131,7 @@ class GeoJsonReader(JsonArrayReader):
 
 def _feature_as_row(feature: Any, place: str) -> dict[str, Any]:
     """Return the columns of a GeoJSON feature. `place` names the feature in error messages."""
+    point: list[Any] | None
     match feature:
         case {"geometry": {"type": "Point", "coordinates": list(position)}}:
             point = position[:2]  # without any altitude
