@@ -212,8 +212,9 @@ class DedupWriter(ShardedWriter):
     @staticmethod
     def _schemas_of(table_split: _TableSplit, keys: Ints) -> list[list[pa.Table]]:
         """Return the distinct schemas of these rows, each as a list of one empty table."""
-        if reader_of(table_split.plan.files[table_split.split.file]).has_fixed_schema:
-            keys = keys[:1]  # only in JSON can the rows of one split differ in their types
+        split = table_split.split
+        if not split.members and reader_of(table_split.plan.files[split.file]).has_fixed_schema:
+            keys = keys[:1]  # the rows of one file differ in their types only in JSON
         return distinct_schemas(empty_tables(batch)[:1] for batch in table_split.fetch(keys))
 
     def _gather_schemas(self) -> Record:

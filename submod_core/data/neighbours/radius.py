@@ -52,6 +52,7 @@ _FITTED_ROWS = 4_096
 _TRIAL_ROWS = 1_024
 _MEASURING_COST = 40  # measuring a pair takes as long as filtering this many
 
+_MAX_PROJECTED_WIDTH = 8_192  # finding the axes takes memory of width², and time of width³
 _FEW_PAIRS = 2**13  # measuring this many pairs takes as long as building an index
 _PAIRS_AT_ONCE = 2**20  # bounds the memory for pairs that are enumerated
 
@@ -101,7 +102,7 @@ def fit_projection(sample: PointSet, squared_radius: float) -> Projection | None
     times the share of pairs that pass the filter. The sample must be in random order.
     """
     widths = [width for width in _PROJECTION_WIDTHS if 2 * width <= sample.width]
-    if sample.metric_kind != SQUARES or not widths:
+    if sample.metric_kind != SQUARES or not widths or sample.width > _MAX_PROJECTED_WIDTH:
         return None
 
     points = sample.points(np.arange(min(len(sample), _FITTED_ROWS)))

@@ -57,12 +57,15 @@ def savings_evaluator(demand: Demand, pool: Rows, cutoffs: Floats, exact: bool) 
     """
     # A row at distance 0 is within any positive cutoff, so cutoffs must eventually drop to 0.
     negligible = 1e-9 * cutoffs
-    while True:
-        by_client = savings_by_client(demand, pool["features"], cutoffs, exact)
-        if by_client is not None:
-            return SavingsEvaluator(pool, by_client, cutoffs, exact, demand.threads)
+    features = pool["features"]
+    by_client = savings_by_client(demand, features, cutoffs, exact)
+    if by_client is None and savings_by_client(demand, features, negligible, False) is None:
+        cutoffs = negligible  # equal rows alone give too many pairs, so no step between would do
+    while by_client is None:
         cutoffs = np.where(cutoffs > negligible, 0.8 * cutoffs, 0.0)
         exact = False
+        by_client = savings_by_client(demand, features, cutoffs, exact)
+    return SavingsEvaluator(pool, by_client, cutoffs, exact, demand.threads)
 
 
 def savings_by_client(
