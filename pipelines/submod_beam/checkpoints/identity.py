@@ -113,7 +113,7 @@ def _identifying_options(
         options["items"] = f"{request.items}, as printed lists"
     if request.found.labels_differ_from_0_3:  # it took 4 and 4.0 for two labels
         options["labels"] = "in one spelling"
-    if _has_geojson_points(request):  # release 0.3 read their longitude as the latitude
+    if request.found.swaps_axes:  # release 0.3 read their longitude as the latitude
         options["features"] = f"{request.features[0]}, with the longitude first"
     if settings.graph:
         options["graph"] = True
@@ -137,11 +137,6 @@ def _identifying_options(
             _describe_oracle(matroid, "is_independent") for matroid in request.matroid
         ]
     return options
-
-
-def _has_geojson_points(request: TableRequest) -> bool:
-    """Return whether the encoder has found the features to be points with the longitude first."""
-    return any(guess.startswith("Of each point") for guess in request.found.guesses)
 
 
 def relative_to_output(path: str, output: str) -> str:

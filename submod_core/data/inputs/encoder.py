@@ -89,7 +89,11 @@ class Encoder(Generic[RequestT]):
 
         for guess in self._features.guesses:
             request = request.with_guess(guess)
-        request = request.with_findings(width=self.width, hash_formats=self._features.hash_formats)
+        request = request.with_findings(
+            width=self.width,
+            hash_formats=self._features.hash_formats,
+            swaps_axes=self._features.swaps_axes,
+        )
         self.request: RequestT = request
         self._check_features()
         self.label_types = label_types_of(request, head)

@@ -59,6 +59,7 @@ class FeatureReader:
         is_single_number: Whether there is one column, with a single number in each cell.
         may_be_hex_hashes: Whether a column that is read as numbers looks like hashes in hex.
         hash_formats: The format of each column, if they hold hashes.
+        swaps_axes: Whether the features are points whose longitude must be moved to second place.
         guesses: A sentence for the user on each format that was guessed.
     """
 
@@ -96,7 +97,7 @@ class FeatureReader:
             self.dimensions = sum(width or 1 for width in self._widths.values())
             self.width = self.dimensions
 
-        self._swaps_axes, geometry_guesses = _interpret_point_geometry(needs, fields)
+        self.swaps_axes, geometry_guesses = _interpret_point_geometry(needs, fields)
         self.guesses = geometry_guesses + self._describe_bits()
 
     def _detect_widths(self, head: Block, names: tuple[str, ...]) -> dict[str, int | None]:
@@ -179,7 +180,7 @@ class FeatureReader:
             points = parts[0]
         else:
             points = np.column_stack(parts)
-        return read_only_floats(points[:, ::-1] if self._swaps_axes else points)
+        return read_only_floats(points[:, ::-1] if self.swaps_axes else points)
 
     def _split(self, points: Floats) -> list[Floats]:
         """Return the part of a matrix that came from each column."""

@@ -44,6 +44,7 @@ class Findings:
             similarity = this number − distance.
         hash_formats: How each column of --features holds its hashes, under --metric hamming. The
             request for a side table starts with those of the input.
+        swaps_axes: Whether --features are points that have the longitude first, as in GeoJSON.
         prefers_dates: Whether --prefer holds dates and not numbers, or None if the first rows have
             no value.
         text_sources: The table's columns that --text stands for, unless it is the name of one.
@@ -69,6 +70,7 @@ class Findings:
     labels_differ_from_0_3: bool = False
     top_similarity: float = 0.0
     hash_formats: tuple[HashFormat, ...] = ()
+    swaps_axes: bool = False
     prefers_dates: bool | None = None
     text_sources: tuple[str, ...] = ()
     text_profile: TextProfile | None = None
