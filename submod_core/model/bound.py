@@ -135,7 +135,7 @@ class DualBound:
         matchoid = problem.matchoid
         self.kept_matroid_index = matchoid.matroids.index(matroid) if matroid else None
         self._rounding = prices.rounding
-        self._needs_a_row = problem.objective.needs_a_row
+        self._min_size = max(matchoid.min_size, int(problem.objective.needs_a_row))
         self._included = problem.included.only()
         self._basis = GreedyBasis(matchoid.k, matroid)
         # With --until, k may be the size of the table, so rows that add nothing must not be stored.
@@ -187,9 +187,10 @@ class DualBound:
         if self._clique_costs:
             reduced -= self._clique_costs(rows) * (1 - ROUNDING)
         if self._budgets:
-            is_affordable = self._budgets.affordable(rows)
-            costs = rows[COSTS] * is_affordable[:, None]  # a huge cost must not overflow
-            reduced -= (costs * self._budget_duals).sum(axis=1)
+            charges = self._budgets.charges(rows)
+            is_affordable = charges.fit_within(self._budgets.limits)
+            amounts = charges.amounts * is_affordable[:, None]  # a huge cost must not overflow
+            reduced -= charges._replace(amounts=amounts).dual_costs(self._budget_duals)
         if not np.isfinite(reduced).all():
             raise ArithmeticError("A price overflowed, so no bound can be proven.")
 
@@ -225,6 +226,5 @@ class DualBound:
         """Return the bound on the optimum. It is valid only once every row has been added."""
         best = self.best()
         is_counted = best[SCORE] > 0
-        if self._needs_a_row:  # the best row counts even at a negative price
-            is_counted[:1] = True
+        is_counted[: self._min_size] = True  # these rows count even at a negative price
         return math.fsum([self._constant, *best[_REDUCED_PRICE][is_counted]])

@@ -147,9 +147,7 @@ class Problem(Reloadable):
     def can_always_meet_lower_quotas(self) -> bool:
         """Whether every independent set can be extended to meet the lower quotas."""
         matchoid = self.matchoid
-        return not matchoid.has_lower or (
-            len(matchoid.matroids) == 1 and matchoid.has_only_matroids
-        )
+        return not matchoid.has_lower or (matchoid.p == 1 and matchoid.has_only_matroids)
 
     # How the streaming solver spends its work
 

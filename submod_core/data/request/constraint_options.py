@@ -1,7 +1,7 @@
 """The options that set a selection's size, and the parts that the constraints' options share.
 
-Each constraint declares its own options in `model/constraints/`. Their parsed values (`Quota`,
-`Degree` and `Budget`) are defined here, as a `Request` holds them. The names of their fields are
+Each constraint declares its own options in `model/constraints/`. Their parsed values, such as
+`Quota` and `Budget`, are defined here, as a `Request` holds them. The names of their fields are
 hashed into a run's identity, and so must not change.
 """
 
@@ -64,11 +64,41 @@ class Budget:
     limit: float
 
 
+@dataclass(frozen=True)
+class BudgetPerGroup:
+    """One entry of --budget-per.
+
+    Attributes:
+        group: The column whose values form the groups.
+        cost: The column of costs.
+        limit: The maximum total cost of each group's selected rows.
+    """
+
+    group: str
+    cost: str
+    limit: float
+
+
+@dataclass(frozen=True)
+class GroupShare:
+    """One entry of --mix.
+
+    Attributes:
+        column: The column whose values form the groups.
+        value: The group, as text.
+        share: The part of --budget that its selected rows may cost.
+    """
+
+    column: str
+    value: str
+    share: "Share"
+
+
 class Share(Fraction):
     """An exact fraction that prints as a percentage.
 
-    As -k it is a share of the usable rows, as a quota a share of k, and as --until a share of the
-    value of all rows together.
+    As -k it is a share of the usable rows, as a quota a share of k, as --until a share of the
+    value of all rows together, and in --mix a share of the budget.
     """
 
     def of(self, rows: int) -> int:

@@ -171,8 +171,8 @@ class Request(TableRequest, SideTableValues, ConstraintValues, SearchValues):
 
     @property
     def has_lower_quotas(self) -> bool:
-        """Whether --at-least or --balance is given."""
-        return bool(self.at_least or self.balance)
+        """Whether --at-least, --balance or --exactly is given."""
+        return bool(self.at_least or self.balance or self.exactly)
 
     @property
     def objective_name(self) -> str:

@@ -8,7 +8,7 @@ beside its declaration.
 
 from typing import Any
 
-from .constraint_options import Budget, Degree, Quota, Share
+from .constraint_options import Budget, BudgetPerGroup, Degree, GroupShare, Quota, Share
 from .options import OptionValues
 
 
@@ -52,12 +52,15 @@ class ConstraintValues(OptionValues):
     """
 
     k: int | None
+    exactly: bool
     until: Share | None
     cost: str | None
     at_most: tuple[Quota, ...]
     at_least: tuple[Quota, ...]
     balance: tuple[str, ...]
     budget: tuple[Budget, ...]
+    budget_per: tuple[BudgetPerGroup, ...]
+    mix: tuple[GroupShare, ...]
     degree: tuple[Degree, ...]
     slots: str | None
     acyclic: tuple[str, ...]

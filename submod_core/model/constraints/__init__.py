@@ -3,13 +3,16 @@
 Each kind of constraint has one module, with its options, its matroid or other rule, and a
 `DECLARATION` that ties them together, as described in `declaration.py`. The kinds are:
 
-    group_quotas   --at-most, --at-least, --balance   laminar matroids, in quotas.py
-    budgets        --budget                           knapsack constraints
-    spacing        --min-distance                     no two rows too close
-    degree         --degree                           a b-matching
-    slots          --slots                            a transversal matroid
-    forest         --acyclic                          a graphic matroid
-    own            --matroid                          the user's own independence oracle
+    exact_size        --exactly                          a lower limit on the number of rows
+    group_quotas      --at-most, --at-least, --balance   laminar matroids, in quotas.py
+    overall_budgets   --budget                           knapsack constraints, in budgets.py
+    group_budgets     --budget-per                       one of those for each group
+    mix               --mix                              one of those for each share
+    spacing           --min-distance                     no two rows too close
+    degree            --degree                           a b-matching
+    slots             --slots                            a transversal matroid
+    forest            --acyclic                          a graphic matroid
+    own               --matroid                          the user's own independence oracle
 
 `base.py` has the interface of a matroid. `matchoid.py` joins all constraints of a request into the
 one object that solvers use.
@@ -22,13 +25,27 @@ from submod_core.data.request.constraint_options import IncludeOptions, SizeOpti
 from submod_core.data.request.options import declared_in
 from submod_core.data.request.request import Request
 
-from . import budgets, degree, forest, group_quotas, own, slots, spacing
+from . import (
+    degree,
+    exact_size,
+    forest,
+    group_budgets,
+    group_quotas,
+    mix,
+    overall_budgets,
+    own,
+    slots,
+    spacing,
+)
 from .declaration import ConstraintDeclaration
 
 # Messages and certificates list the constraints in this order.
 CONSTRAINTS: tuple[ConstraintDeclaration, ...] = (
+    exact_size.DECLARATION,
     group_quotas.DECLARATION,
-    budgets.DECLARATION,
+    overall_budgets.DECLARATION,
+    group_budgets.DECLARATION,
+    mix.DECLARATION,
     spacing.DECLARATION,
     degree.DECLARATION,
     slots.DECLARATION,
@@ -39,8 +56,11 @@ CONSTRAINTS: tuple[ConstraintDeclaration, ...] = (
 
 class ConstraintOptions(
     SizeOptions,
+    exact_size.ExactSizeOptions,
     group_quotas.QuotaOptions,
-    budgets.BudgetOptions,
+    overall_budgets.BudgetOptions,
+    group_budgets.GroupBudgetOptions,
+    mix.MixOptions,
     degree.DegreeOptions,
     slots.SlotOptions,
     spacing.SpacingOptions,

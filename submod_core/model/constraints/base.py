@@ -30,6 +30,8 @@ UNLIMITED = 2**62  # an upper limit that no count reaches, small enough to add t
 
 # Stands in for a column's name in the rank inequalities that are built with `flats.py`.
 FLAT = "flat"
+# The encoded column in which all rows are in one group, for the lower quota of --exactly.
+ALL_ROWS = "all rows"
 
 # Takes some new rows, and returns which members each would evict. See `Matroid.exchange`.
 Exchange = Callable[[Rows], Ints]

@@ -1,56 +1,149 @@
-"""--budget: knapsack constraints, Σ cost(x) ≤ B over the selected rows, for each cost column.
+"""Budgets: knapsack constraints, Σ cost(x) ≤ B over all selected rows or over those of a group.
 
 A knapsack constraint is not a matroid, so the approximation guarantee of the streaming search does
 not cover it. Solvers use the classes here to keep a selection within the budgets, and the bound
-gives each budget a dual value. Costs are never negative. They are stored in the encoded column
-`COSTS`, of shape (rows, budgets).
+gives each budget a dual value. Costs are never negative.
+
+All budgets of a problem are numbered together: first those of --budget, and then those of each
+`GroupBudgets`. There may be thousands, of which a row is charged to only a few, so the costs are
+held sparsely, as `Charges`.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from fractions import Fraction
 from functools import partial
-from typing import Annotated, Any, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from submod_core.base.kernels.arrays import Floats, Ints, Mask
-from submod_core.base.rows.block import Block, Faults
+from submod_core.base.rows.codes import Lookup
 from submod_core.base.rows.ranking import Ranking
 from submod_core.base.rows.rows import Rows
-from submod_core.data.inputs.facts import Facts
-from submod_core.data.inputs.readers import read_numbers
-from submod_core.data.request.constraint_options import Budget, Limits, is_mapping
-from submod_core.data.request.needs import ColumnLookup, ColumnSet, Needs
-from submod_core.data.request.options import Option, invalid_value_error, parse_list, real_number
+from submod_core.data.request.constraint_options import Budget
 from submod_core.data.request.request import Request
-from submod_core.data.request.table_request import AnyRequest, TableRequest
-from submod_core.data.request.values import ConstraintValues
 
-from .declaration import ConstraintDeclaration
-
-COSTS = "costs"
+COSTS = "costs"  # the encoded column with the costs of --budget, of shape (rows, budgets)
 _TOLERANCE = 1e-12  # relative; so that costs of 0.1 and 0.2 fit a budget of 0.3
 
 
-class Budgets:
-    """All budgets of a problem. An instance is falsy if there are none.
+class GroupBudgets:
+    """A budget for each of some groups of a column, and a last one that all other groups share.
 
-    Attributes:
-        limits: The limit of each budget, with a tolerance for rounding added.
+    Args:
+        group: The name of the table's column of groups.
+        cost: The name of its column of costs.
+        codes: The codes of the groups that have a budget of their own.
+        limits: The limit of each of those, and then that of the last budget.
     """
 
-    def __init__(self, budgets: Sequence[Budget]) -> None:
-        self.limits = np.array([budget.limit * (1 + _TOLERANCE) for budget in budgets])
+    def __init__(self, group: str, cost: str, codes: Ints, limits: Floats) -> None:
+        self.group = group
+        self.cost = cost
+        self.codes = codes
+        self.limits = limits
+        self._position_of = Lookup(codes, np.arange(len(codes)), len(codes))
+
+    def positions(self, rows: Rows) -> Ints:
+        """Return for each row the position in `limits` of the budget that pays for it."""
+        return self._position_of(rows[f"group:{self.group}"])
+
+    def costs(self, rows: Rows) -> Floats:
+        """Return each row's cost."""
+        return np.asarray(rows[f"{COSTS}:{self.cost}"])
+
+    def spent_by(self, selection: Ranking) -> Floats:
+        """Return how much a selection spends of each budget."""
+        by_piece = [
+            _sums_by_budget(self.positions(rows), self.costs(rows), len(self.limits))
+            for rows in selection
+        ]
+        return np.asarray(np.sum(by_piece, axis=0))
+
+
+class Charges(NamedTuple):
+    """What some rows cost. Both arrays have a column for each --budget and each `GroupBudgets`.
+
+    Attributes:
+        budgets: The numbers of the budgets that pay for each row.
+        amounts: What each of those pays.
+    """
+
+    budgets: Ints
+    amounts: Floats
+
+    def take(self, positions: Ints) -> "Charges":
+        """Return the charges of the rows at these positions."""
+        return Charges(self.budgets[positions], self.amounts[positions])
+
+    def fit_within(self, available: Floats) -> Mask:
+        """Return which rows could each be paid for, given the available amount of each budget."""
+        return np.asarray((self.amounts <= available[self.budgets]).all(axis=1))
+
+    def dual_costs(self, dual_values: Floats) -> Floats:
+        """Return each row's sum of its amounts times the dual values of their budgets."""
+        return np.asarray((self.amounts * dual_values[self.budgets]).sum(axis=1))
+
+
+class Budgets:
+    """All budgets of a problem. Its length is their number, so it is falsy if there are none.
+
+    Args:
+        overall: The budgets that pay for every selected row.
+        by_group: The budgets that each pay for the selected rows of a group.
+
+    Attributes:
+        overall_count: The number of budgets that pay for every row.
+        limits: The limit of each budget, with a tolerance for rounding added.
+        cost_columns: The names of the table's columns of costs.
+    """
+
+    def __init__(self, overall: Sequence[Budget], by_group: Sequence[GroupBudgets] = ()) -> None:
+        self.overall_count = len(overall)
+        self.by_group = tuple(by_group)
+        overall_limits = np.array([budget.limit for budget in overall])
+        group_limits = [family.limits for family in by_group]
+        self.limits = with_tolerance(np.concatenate([overall_limits, *group_limits]))
+        self.cost_columns = {budget.column for budget in overall}
+        self.cost_columns.update(family.cost for family in by_group)
 
     def __len__(self) -> int:
         return len(self.limits)
 
+    def charges(self, rows: Rows) -> Charges:
+        """Return the costs of these rows."""
+        shape = len(rows), self.overall_count
+        budgets = np.broadcast_to(np.arange(self.overall_count), shape)
+        amounts = rows[COSTS] if self.overall_count else np.empty(shape)
+        first_budget = self.overall_count
+        for family in self.by_group:
+            budgets = np.column_stack([budgets, first_budget + family.positions(rows)])
+            amounts = np.column_stack([amounts, family.costs(rows)])
+            first_budget += len(family.limits)
+        return Charges(budgets, amounts)
+
+    def relative_charges(self, rows: Rows) -> Charges:
+        """Return the costs of these rows, each divided by the limit of its budget.
+
+        The amounts are capped at 2, so that they stay finite even for a budget of 0.
+        """
+        budgets, amounts = self.charges(rows)
+        with np.errstate(over="ignore"):
+            shares = amounts / np.maximum(self.limits, 1e-300)[budgets]
+        return Charges(budgets, shares.clip(0, 2))
+
+    def shares(self, rows: Rows) -> Floats:
+        """Return the `relative_charges` as a dense matrix, with the shape (rows, budgets)."""
+        budgets, amounts = self.relative_charges(rows)
+        shares = np.zeros((len(rows), len(self)))
+        np.put_along_axis(shares, budgets, amounts, axis=1)
+        return shares
+
     def slack(self, rows: Rows) -> Floats:
         """Return the amount of each budget that these rows leave unspent, negative if exceeded."""
-        spent = [math.fsum(costs) for costs in rows[COSTS].T]
-        return np.asarray(self.limits - spent)
+        budgets, amounts = self.charges(rows)
+        return self.limits - _sums_by_budget(budgets.ravel(), amounts.ravel(), len(self))
 
     def allows(self, rows: Rows) -> bool:
         """Return whether these rows together fit every budget."""
@@ -58,15 +151,7 @@ class Budgets:
 
     def affordable(self, rows: Rows) -> Mask:
         """Return which rows fit every budget by themselves."""
-        return np.asarray((rows[COSTS] <= self.limits).all(axis=1))
-
-    def shares(self, rows: Rows) -> Floats:
-        """Return each cost divided by its budget, with the shape (rows, budgets).
-
-        The shares are capped at 2, so that they stay finite even for a budget of 0.
-        """
-        with np.errstate(over="ignore"):
-            return np.asarray(rows[COSTS] / np.maximum(self.limits, 1e-300)).clip(0, 2)
+        return self.charges(rows).fit_within(self.limits)
 
     def scaled_costs(self, rows: Rows, k: int | None) -> Floats:
         """Return each row's scaled cost: the sum of its shares of all budgets, and of k.
@@ -74,57 +159,93 @@ class Budgets:
         The result is always positive, because cost-benefit greedy divides a row's gain by it.
 
         Args:
-            rows: Rows with the column `COSTS`.
+            rows: Rows with the encoded columns of the budgets.
             k: The limit on the number of rows, or None if the other constraints already imply it.
         """
         share_of_k = 1e-12 if k is None else 1 / max(k, 1)
-        return np.asarray(self.shares(rows).sum(axis=1) + share_of_k)
+        return np.asarray(self.relative_charges(rows).amounts.sum(axis=1) + share_of_k)
 
 
-def fit_after_evictions(costs: Floats, slack: Floats, member_costs: Floats, evicted: Ints) -> Mask:
+def with_tolerance(limits: Floats) -> Floats:
+    """Return the most that may be spent of budgets with these limits."""
+    return limits * (1 + _TOLERANCE)
+
+
+def _sums_by_budget(budgets: Ints, amounts: Floats, budget_count: int) -> Floats:
+    """Return the correctly rounded sum of the amounts that are charged to each budget."""
+    order = np.argsort(budgets, kind="stable")
+    charged, starts = np.unique(budgets[order], return_index=True)
+    amounts_by_budget = np.split(amounts[order], starts)[1:]
+    sums = np.zeros(budget_count)
+    sums[charged] = [math.fsum(of_budget.tolist()) for of_budget in amounts_by_budget]
+    return sums
+
+
+def fit_after_evictions(charges: Charges, slack: Floats, members: Charges, evicted: Ints) -> Mask:
     """Return which new rows fit all budgets once the members that each evicts have left.
 
     Args:
-        costs: The new rows' costs, with the shape (rows, budgets).
+        charges: The new rows' costs.
         slack: The amount of each budget that the members leave unspent.
-        member_costs: The members' costs, by position.
+        members: The members' costs, by position.
         evicted: For each new row, the distinct positions of the members that it evicts, padded
             with negative numbers.
     """
     is_member = evicted >= 0
-    freed = np.zeros((*evicted.shape, len(slack)))
-    freed[is_member] = member_costs[evicted[is_member]]
-    return np.asarray((costs <= slack + freed.sum(axis=1)).all(axis=1))
+    evicting_rows, _ = np.nonzero(is_member)
+    leaving = members.take(evicted[is_member])
+    is_same_budget = leaving.budgets == charges.budgets[evicting_rows]
+
+    freed = np.zeros((*evicted.shape, charges.amounts.shape[1]))
+    freed[is_member] = np.where(is_same_budget, leaving.amounts, 0.0)
+    available = slack[charges.budgets] + freed.sum(axis=1)
+    return np.asarray((charges.amounts <= available).all(axis=1))
 
 
 class BudgetUsage:
     """Tracks how much of each budget a changing subset of some rows uses.
 
-    The sums are exact fractions, so that no rounding error builds up as rows come and go.
+    The sums are exact fractions, so that no rounding error builds up as rows come and go. Rows are
+    known by their positions in `charges`.
+
+    Attributes:
+        slack: The amount of each budget that is unspent.
     """
 
-    def __init__(self, budgets: Budgets, rows: Rows) -> None:
-        self._limits = budgets.limits
-        self._costs = rows[COSTS]
-        self._spent = [Fraction(0)] * len(budgets)
+    def __init__(self, limits: Floats, charges: Charges) -> None:
+        self._limits = limits
+        self._charges = charges
+        self._spent = [Fraction(0)] * len(limits)
+        self.slack = limits.copy()
 
     def add(self, row: int) -> None:
-        """Count the costs of the row at this position."""
-        for budget, cost in enumerate(self._costs[row].tolist()):
-            self._spent[budget] += Fraction(cost)
+        """Count the costs of a row."""
+        self._spend(self._charges.budgets[row], self._charges.amounts[row])
 
     def remove(self, row: int) -> None:
-        """Stop counting the costs of the row at this position."""
-        for budget, cost in enumerate(self._costs[row].tolist()):
-            self._spent[budget] -= Fraction(cost)
+        """Stop counting the costs of a row."""
+        self._spend(self._charges.budgets[row], -self._charges.amounts[row])
+
+    def _spend(self, budgets: Ints, amounts: Floats) -> None:
+        for budget, amount in zip(budgets.tolist(), amounts.tolist(), strict=True):
+            self._spent[budget] += Fraction(amount)
+            self.slack[budget] = self._limits[budget] - float(self._spent[budget])
 
     def allows(self, rows: Ints, evicted: Ints) -> Mask:
         """Return which of these rows fit, once the members that each would evict have left.
 
-        Both arguments hold positions. `evicted` is as in `fit_after_evictions`.
+        `evicted` is as in `fit_after_evictions`.
         """
-        slack = self._limits - [float(spent) for spent in self._spent]
-        return fit_after_evictions(self._costs[rows], slack, self._costs, evicted)
+        return fit_after_evictions(self._charges.take(rows), self.slack, self._charges, evicted)
+
+
+def spent_by(request: Request, rows: Ranking) -> list[float]:
+    """Return how much a selection spends of each budget of --budget."""
+
+    def costs_in(budget: int, some_rows: Rows) -> Any:
+        return some_rows[COSTS][:, budget]
+
+    return [rows.total(partial(costs_in, budget)) for budget in range(len(request.budget))]
 
 
 def fractional_knapsack(
@@ -168,100 +289,3 @@ def fractional_knapsack(
     critical = ranked[whole_count]
     solution[critical] = 1 + slack_after[whole_count] / shares[critical]
     return solution, float(ratios[order[whole_count]])
-
-
-def _parse_budgets(label: str, value: Any) -> tuple[Budget, ...]:
-    """Parse a mapping from columns to limits, or one or more texts such as "cost=2.5"."""
-    if is_mapping(value):
-        pairs = list(value.items())
-    else:
-        entries = (value,) if isinstance(value, str) else parse_list(label, value)
-        pairs = [_split_budget(label, entry) for entry in entries]
-
-    check_limit = real_number("a number, 0 or more", lambda number: 0 <= number < 1e100)
-    return tuple(Budget(str(column), check_limit(label, limit)) for column, limit in pairs)
-
-
-def _split_budget(label: str, entry: Any) -> tuple[str, float]:
-    """Split a text such as "cost=2.5" into the column and the limit."""
-    column, _, limit = str(entry).rpartition("=")
-    error = invalid_value_error(label, "COL=B, with B a number", entry)
-    if not column:
-        raise error
-    try:
-        return column, float(limit)
-    except ValueError:
-        raise error from None
-
-
-class BudgetOptions(TypedDict, total=False):
-    """The option that sets budgets."""
-
-    budget: Annotated[
-        Limits,
-        Option(
-            "COL=B",
-            "the selected rows' costs in this column sum to at most B",
-            _parse_budgets,
-            default=(),
-            repeatable=True,
-        ),
-    ]
-
-
-class _CostColumns(ColumnSet):
-    """Encodes the cost columns of all budgets as the one matrix `COSTS`."""
-
-    are_numbers = True
-
-    def roles(self, request: TableRequest) -> dict[str, str]:
-        return {budget.column: "budget" for budget in ConstraintValues.of(request).budget}
-
-    def resolve(self, request: AnyRequest, table: ColumnLookup) -> AnyRequest:
-        budgets = ConstraintValues.of(request).budget
-        resolved = tuple(replace(budget, column=table.one(budget.column)) for budget in budgets)
-        return request.with_options(budget=resolved)
-
-    def encode(
-        self, request: TableRequest, block: Block, faults: Faults
-    ) -> Iterator[tuple[str, Any]]:
-        budgets = ConstraintValues.of(request).budget
-        costs = [read_numbers(block, budget.column, faults, low=0.0) for budget in budgets]
-        yield COSTS, np.stack(costs, axis=1)
-
-
-def spent_by(request: Request, rows: Ranking) -> list[float]:
-    """Return how much a selection spends of each budget."""
-
-    def costs_in(budget: int, some_rows: Rows) -> Any:
-        return some_rows[COSTS][:, budget]
-
-    return [rows.total(partial(costs_in, budget)) for budget in range(len(request.budget))]
-
-
-def _violations(request: Request, _: Facts, rows: Ranking) -> Iterator[str]:
-    limits = Budgets(request.budget).limits
-    for budget, spent, limit in zip(request.budget, spent_by(request, rows), limits, strict=True):
-        if spent > limit:
-            yield f"it costs {spent:.9g} in {budget.column!r}, past its --budget"
-
-
-def _requirements(request: Request) -> dict[str, str]:
-    flags = (f"--budget {budget.column}={budget.limit:.15g}" for budget in request.budget)
-    return {COSTS: f"costs within {' and '.join(flags)}"}
-
-
-def _to_json(budgets: tuple[Budget, ...]) -> list[str]:
-    return [f"{budget.column}={budget.limit!r}" for budget in budgets]
-
-
-DECLARATION = ConstraintDeclaration(
-    BudgetOptions,
-    needs=lambda _: Needs(column_sets=(_CostColumns(),)),
-    build=lambda request, _: request.budget,
-    stated=lambda request: {"budgets": [budget.limit for budget in request.budget]},
-    violations=_violations,
-    requirements=_requirements,
-    is_linear=True,
-    to_json={"budget": _to_json},
-)

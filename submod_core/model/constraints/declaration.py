@@ -19,8 +19,10 @@ from submod_core.data.request.options import declared_in
 from submod_core.data.request.request import Request
 
 from .base import Matroid
+from .budgets import GroupBudgets
 
 if TYPE_CHECKING:
+    from .exact_size import MinimumSize
     from .spacing import Spacing
 
 
@@ -48,16 +50,16 @@ class ConstraintDeclaration:
         options: A `TypedDict` of the constraint's annotated options.
         needs: Returns the columns that the constraint reads, and raises an `InputError` for options
             that contradict it. The request already includes the objective's needs.
-        build: Returns the constraint's matroids, budgets or minimum distance. A k that was given as
-            a percentage has been converted to a number of rows by then.
+        build: Returns the constraint's matroids, minimum size, budgets or minimum distance. A k
+            that was given as a percentage has been converted to a number of rows by then.
         stated: Returns the constraint's entries in a certificate's `limits`, for the checker. The
             lists under "counts" of all constraints are concatenated.
         violations: Returns a phrase for each way in which a selection violates the constraint.
         requirements: Returns phrases that complete "no selection has …", for the error about
             conflicting constraints. A key is the encoded column of a linear constraint, `CLIQUES`
             for the minimum distance, or `FLAT` for a matroid that is not a limit on groups.
-        is_matroid: Whether `build` returns only matroids.
-        is_linear: Whether `build` returns only budgets, and matroids that are limits on groups.
+        is_matroid: Whether `build` returns only matroids, or a minimum size.
+        is_linear: Whether `build` returns only budgets, and limits on groups.
         position: Where the constraint's matroids stand among those of the other constraints.
         uncapped: The options that do not limit the size of a selection by themselves.
         shared_options: The options of objectives that the constraint also reads. With this
@@ -68,7 +70,9 @@ class ConstraintDeclaration:
 
     options: type
     needs: Callable[[Request], Needs]
-    build: Callable[[Request, Facts], Sequence[Matroid | Budget | Spacing]]
+    build: Callable[
+        [Request, Facts], Sequence[Matroid | MinimumSize | Budget | GroupBudgets | Spacing]
+    ]
     stated: Callable[[Request], dict[str, Any]]
     violations: Callable[[Request, Facts, Ranking], Iterable[str]]
     requirements: Callable[[Request], Mapping[str, str]]

@@ -116,17 +116,20 @@ class _GroupColumns(ColumnSet):
 
 
 def _resolve_quota(quota: Quota, table: ColumnLookup) -> Quota:
-    """Return a quota with the table's spelling of its column, and with `COL:VALUE` split in two.
-
-    The split is at the first colon that ends the name of a column.
-    """
+    """Return a quota with the table's spelling of its column, and with `COL:VALUE` split in two."""
     name = quota.column
     if quota.value is not None or name in table or ":" not in name:
         return replace(quota, column=table.one(name))
 
-    colons = [position for position, letter in enumerate(name) if letter == ":"]
-    split = next((colon for colon in colons if name[:colon] in table), colons[0])
-    return Quota(table.one(name[:split]), name[split + 1 :], quota.limit)
+    column, value = split_after_column(name, table)
+    return Quota(table.one(column), value, quota.limit)
+
+
+def split_after_column(text: str, table: ColumnLookup) -> tuple[str, str]:
+    """Split a text at the first colon that ends the name of a column, or else at its first."""
+    colons = [position for position, letter in enumerate(text) if letter == ":"]
+    split = next((colon for colon in colons if text[:colon] in table), colons[0])
+    return text[:split], text[split + 1 :]
 
 
 def _check_k_is_given(request: Request) -> None:

@@ -18,12 +18,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from submod_core.base.kernels.arrays import Floats, Ints, Mask, no_ints, offsets_of
+from submod_core.base.kernels.arrays import Ints, Mask, no_ints, offsets_of
 from submod_core.base.kernels.compiling import inner_kernel, kernel
 from submod_core.base.rows.codes import Numbering
 from submod_core.base.rows.rows import Rows
 
 from .base import GroupLimit, Tracker
+from .pool_budgets import PoolBudgets
 
 # The columns of the table of groups.
 _COUNT = 0  # the number of selected rows in the group
@@ -217,7 +218,7 @@ class IndependentSet:
         incidence: Incidence,
         k: int,
         trackers: Sequence[Tracker],
-        budgets: tuple[Floats, Floats] | None = None,
+        budgets: PoolBudgets | None = None,
     ) -> None:
         """Start with no rows chosen.
 
@@ -225,15 +226,13 @@ class IndependentSet:
             incidence: The pool's groups and their limits.
             k: The maximum number of rows in the set.
             trackers: A tracker for each further constraint.
-            budgets: The pool's costs, of shape (rows, budgets), and the limit of each budget.
+            budgets: The budgets and the pool's costs, if there are any.
         """
         self._incidence = incidence
         self._k = k
         self._table, self._deficit = incidence.new_counters()
         self._budgets = budgets
-        self._budget_slack = np.empty(0)
-        if budgets:
-            _, self._budget_slack = budgets
+        self._usage = budgets.new_usage() if budgets else None
 
         self.trackers = trackers
         self.free_places = k
@@ -248,10 +247,14 @@ class IndependentSet:
     def add(self, row: int) -> None:
         """Add a row that is not chosen, and mark it in `excluded`."""
         self._update(row, 1)
+        if self._usage:
+            self._usage.add(row)
 
     def remove(self, row: int) -> None:
         """Remove a chosen row, and clear its mark in `excluded`."""
         self._update(row, -1)
+        if self._usage:
+            self._usage.remove(row)
 
     def _update(self, row: int, change: int) -> None:
         """Count a row that enters (+1) or leaves (−1)."""
@@ -261,11 +264,6 @@ class IndependentSet:
         self.chosen[row] = change > 0
         self.excluded[row] = change > 0
         self.free_places -= change
-
-        if self._budgets:
-            # A running sum would keep the rounding error of a huge cost after that row has left.
-            costs, limits = self._budgets
-            self._budget_slack = limits - costs[self.chosen].sum(axis=0)
 
     def addable(self, candidates: Ints, most: int | None = None, min_short_groups: int = 0) -> Ints:
         """Return, in their order, the candidates that could each be added to the set.
@@ -278,23 +276,29 @@ class IndependentSet:
         """
         if most is None:
             most = len(candidates)
-        if self._budgets:
-            costs, _ = self._budgets
-            candidates = candidates[(costs[candidates] <= self._budget_slack).all(axis=1)]
-        if not self.trackers:
+        if not (self.trackers or self._budgets):
             return self._within_limits(candidates, most, min_short_groups)
 
-        # Trackers are slow, so they see the candidates in growing batches, until there are enough.
+        # The other tests are slow, so they see the candidates in growing batches, until there are
+        # enough.
         accepted = no_ints()
         start = 0
         while len(accepted) < most and start < len(candidates):
             batch = candidates[start : 2 * start + most]
             start += len(batch)
             batch = self._within_limits(batch, len(batch), min_short_groups)
+            batch = self._within_budgets(batch)
             for tracker in self.trackers:
                 batch = tracker.addable(self.chosen, batch)
             accepted = np.append(accepted, batch)
         return accepted[:most]
+
+    def _within_budgets(self, candidates: Ints) -> Ints:
+        """Filter candidates by the budgets alone."""
+        if not (self._budgets and self._usage):
+            return candidates
+        available = self._budgets.available(self._usage, self.chosen, self._k - self.free_places)
+        return self._budgets.affordable(candidates, available)
 
     def _within_limits(self, candidates: Ints, max_rows: int, min_short_groups: int) -> Ints:
         """Filter candidates by k and the limits on groups alone."""

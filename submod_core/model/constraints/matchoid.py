@@ -21,8 +21,10 @@ from submod_core.data.request.request import Request
 
 from . import constraints_of
 from .base import FITS, LOOP, Matroid
-from .budgets import COSTS, Budgets
+from .budgets import Budgets, GroupBudgets
+from .exact_size import MinimumSize
 from .independent_set import Incidence, IndependentSet
+from .pool_budgets import PoolBudgets
 from .quotas import Occupancy, Quotas
 from .spacing import ConflictGraph, Spacing
 
@@ -38,7 +40,9 @@ class Matchoid:
         k: An upper bound on the size of an independent set.
         p: An upper bound on the number of matroids that one row takes part in. An entry of
             `matroids` counts more than once if it is a family, such as one matroid per vertex.
-        limits: The `GroupLimit`s (quotas and degree limits) of all matroids, in their order.
+        limits: The `GroupLimit`s (quotas and degree limits) of all matroids, in their order, and
+            last the lower quota of --exactly, which belongs to no matroid.
+        min_size: The fewest rows that a selection may have: k with --exactly, and otherwise 0.
         has_lower: Whether any group has a lower quota.
         budgets: The knapsack constraints. The object is falsy if there are none.
         spacing: The minimum distance between selected rows, or None.
@@ -50,15 +54,20 @@ class Matchoid:
         self,
         matroids: Sequence[Matroid],
         k: int,
-        budgets: Sequence[Budget] = (),
+        budgets: Budgets,
         spacing: Spacing | None = None,
+        minimum_size: MinimumSize | None = None,
     ) -> None:
         self.matroids = tuple(matroids)
         self.k = k
         self.p = sum(matroid.overlap for matroid in matroids)
         self.limits = [limit for matroid in matroids for limit in matroid.limits]
+        self.min_size = 0
+        if minimum_size:
+            self.limits.append(minimum_size)
+            self.min_size = minimum_size.size
         self.has_lower = any(limit.has_lower for limit in self.limits)
-        self.budgets = Budgets(budgets)
+        self.budgets = budgets
         self.spacing = spacing
         self.has_only_matroids = not (budgets or spacing)
 
@@ -113,7 +122,7 @@ class Matchoid:
         if self.spacing:
             trackers.append(ConflictGraph(self.spacing, pool))
 
-        budgets = (pool[COSTS], self.budgets.limits) if self.budgets else None
+        budgets = PoolBudgets(self.budgets, pool, self.min_size) if self.budgets else None
         return IndependentSet(incidence or Incidence(pool, self.limits), self.k, trackers, budgets)
 
     def can_join(self, rows: Rows, included: Rows) -> Mask:
@@ -123,7 +132,7 @@ class Matchoid:
         _, evicted_values = exchange(rows)
         is_allowed = np.asarray(evicted_values == 0)
         if self.budgets:
-            is_allowed &= (rows[COSTS] <= self.budgets.slack(included)).all(axis=1)
+            is_allowed &= self.budgets.charges(rows).fit_within(self.budgets.slack(included))
         return is_allowed
 
     def is_independent(self, rows: Rows) -> bool:
@@ -173,7 +182,9 @@ def build_matchoid(request: Request, facts: Facts) -> Matchoid:
     """
     matroids: list[Matroid] = []
     budgets: list[Budget] = []
+    group_budgets: list[GroupBudgets] = []
     spacing = None
+    minimum_size = None
     for constraint in sorted(constraints_of(request), key=lambda constraint: constraint.position):
         may_be_spacing = not (constraint.is_matroid or constraint.is_linear)
         for component in constraint.build(request, facts):
@@ -184,6 +195,10 @@ def build_matchoid(request: Request, facts: Facts) -> Matchoid:
                 matroids.append(component)
             elif isinstance(component, Budget) and not constraint.is_matroid:
                 budgets.append(component)
+            elif isinstance(component, GroupBudgets) and not constraint.is_matroid:
+                group_budgets.append(component)
+            elif isinstance(component, MinimumSize):
+                minimum_size = component
             elif isinstance(component, Spacing) and may_be_spacing and spacing is None:
                 spacing = component
             else:
@@ -195,4 +210,4 @@ def build_matchoid(request: Request, facts: Facts) -> Matchoid:
         # A separate matroid for k would raise p by 1, so truncate the first matroid instead. Only
         # a degree constraint cannot be truncated, and returns a separate matroid after all.
         matroids = [*matroids[0].truncated(facts.k), *matroids[1:]]
-    return Matchoid(matroids, facts.k, budgets, spacing)
+    return Matchoid(matroids, facts.k, Budgets(budgets, group_budgets), spacing, minimum_size)

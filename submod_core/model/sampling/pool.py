@@ -17,7 +17,7 @@ import numpy as np
 from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.rows.codes import NO_GROUP
 from submod_core.base.rows.rows import Ragged, Rows
-from submod_core.model.constraints.base import GroupLimit
+from submod_core.model.constraints.base import ALL_ROWS, GroupLimit
 
 from .greedy_basis import GreedyBasis
 
@@ -48,7 +48,8 @@ class Pool:
     def __init__(self, size: int, k: int, limits: Sequence[GroupLimit]) -> None:
         self._size = size
         self._k = k
-        self._limits = limits
+        # One group that holds every row would only make the pool smaller.
+        self._limits = [limit for limit in limits if limit.column != ALL_ROWS]
         self._lists: dict[str, GreedyBasis] = {}
 
     def offer(

@@ -25,6 +25,7 @@ from submod_core.data.inputs.account import notes_on_reading
 from submod_core.data.inputs.cells import codes_of
 from submod_core.data.inputs.encoder import Encoder
 from submod_core.data.inputs.facts import Facts
+from submod_core.data.request.options import required
 from submod_core.data.request.request import Request
 from submod_core.data.request.sizing import (
     check_all_rows,
@@ -33,9 +34,11 @@ from submod_core.data.request.sizing import (
     reference_rows,
 )
 from submod_core.model.constraints.budgets import COSTS, Budgets
+from submod_core.model.constraints.exact_size import too_few_rows_error
 from submod_core.model.objectives import build_objective
 from submod_core.model.sampling.greedy_basis import SCORE, GreedyBasis
 
+from .affordable import AffordableRows
 from .candidates import CandidateSample, plotted_row_count
 from .clients import with_clients
 from .groups import GroupCounts
@@ -74,9 +77,11 @@ class SurveyAccumulator(Locked):
 
         # For each budget, its cheapest rows, which show how many rows it can pay for.
         self._cheapest: list[GreedyBasis] = []
+        self._affordable: list[AffordableRows] = []  # the same for each --budget-per
         self._reference: ReferenceSample | None = None
         if not request.solver.stores_rows:
             self._cheapest = [GreedyBasis(max_k + 1) for _ in request.budget]
+            self._affordable = [AffordableRows(budget, max_k) for budget in request.budget_per]
             clients = request.needs.reference
             if clients and not clients.are_columns and request.reference is None:
                 size = reference_rows(request, max_k, encoder.width)
@@ -117,6 +122,8 @@ class SurveyAccumulator(Locked):
             self._reference.offer(rows)
         for budget, cheapest in enumerate(self._cheapest):
             cheapest.offer(rows.only(), -rows[COSTS][:, budget])
+        for affordable in self._affordable:
+            affordable.offer(rows)
 
     def _merge_counts(self, totals: Totals, groups: GroupCounts, supply: ItemSupply) -> None:
         self._totals.merge(totals, max_named_rows=2 * len(self._named_ids))
@@ -131,6 +138,8 @@ class SurveyAccumulator(Locked):
         self._candidates.merge(other._candidates)
         for cheapest, other_cheapest in zip(self._cheapest, other._cheapest, strict=True):
             cheapest.merge(other_cheapest)
+        for affordable, other_affordable in zip(self._affordable, other._affordable, strict=True):
+            affordable.merge(other_affordable)
         if self._reference and other._reference:
             self._reference.merge(other._reference)
 
@@ -191,6 +200,7 @@ class SurveyAccumulator(Locked):
         totals = self._totals
         groups = self._groups
         group_sizes = groups.resolve_quotas(request)
+        groups.check_mix()
 
         capacities = [
             (totals.usable, "the table"),
@@ -198,6 +208,8 @@ class SurveyAccumulator(Locked):
             *self._budget_capacities(),
         ]
         k, limited_by = min(capacities)
+        if request.exactly and required(request.k) > k:
+            raise too_few_rows_error(required(request.k), k, limited_by)
         k_binds = False
         if request.k is not None and request.k < k:
             k = request.k
@@ -240,6 +252,9 @@ class SurveyAccumulator(Locked):
             affordable = np.count_nonzero(np.cumsum(costs) <= limit * (1 + 1e-9))
             if affordable < len(costs):
                 yield int(affordable), f"--budget on {budget.column!r}"
+        for per_group in self._affordable:
+            if per_group.count is not None:
+                yield per_group.count, f"--budget-per on {per_group.budget.group!r}"
 
     def _with_plot_sample(self, facts: Facts) -> Facts:
         """Return the facts with random rows for a report to plot, if the features are dense."""

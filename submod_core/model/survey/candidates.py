@@ -32,7 +32,9 @@ from submod_core.data.request.sizing import (
 from submod_core.model.constraints.base import GroupLimit
 from submod_core.model.constraints.budgets import Budgets
 from submod_core.model.constraints.degree import degree_limits
+from submod_core.model.constraints.group_budgets import budgets_per_group
 from submod_core.model.constraints.groups import ColumnQuotas, column_quotas
+from submod_core.model.constraints.mix import mix_budgets
 from submod_core.model.constraints.quotas import Quotas
 from submod_core.model.objectives import build_objective, declaration_of
 from submod_core.model.sampling.greedy_basis import SCORE, GreedyBasis
@@ -74,7 +76,8 @@ class CandidateSample:
         request = encoder.request
         self._encoder = encoder
         self._request = request
-        self._budgets = Budgets(request.budget)
+        group_budgets = [*budgets_per_group(request, Facts()), *mix_budgets(request)]
+        self._budgets = Budgets(request.budget, group_budgets)
 
         if request.k is None:
             size = pool_rows(request, min(max_k, _MAX_ASSUMED_K), encoder.pool_width)

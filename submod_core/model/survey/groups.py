@@ -1,10 +1,11 @@
 """What the survey learns about the groups that the constraints refer to.
 
-It counts the rows in each group of a quota or of --slots, and at each vertex of --degree and
+It counts the rows in each group of a quota, a budget or --slots, and at each vertex of --degree and
 --acyclic. From those counts follow:
 
 * an upper bound on the size of a feasible selection, which becomes k if -k is absent or larger;
 * the quotas of --balance, and whether lower quotas can be met;
+* the groups of --budget-per, and whether those of --mix exist;
 * notes on quotas and labels that look like mistakes.
 
 It also finds out which quota columns are *nested*, as cities are in countries. Quotas on nested
@@ -31,6 +32,7 @@ from submod_core.data.request.request import Request
 from submod_core.data.request.sizing import MAX_GROUPS, MAX_VERTICES, can_be_compiled
 from submod_core.model.constraints.base import UNLIMITED
 from submod_core.model.constraints.groups import ColumnQuotas, GroupSizes, column_quotas, quotas_on
+from submod_core.model.constraints.mix import mix_budgets, shares_by_column
 from submod_core.model.constraints.slots import slot_groups, slots_of
 
 from .labels import notes_on_labels
@@ -121,7 +123,12 @@ class GroupCounts:
     def __init__(self, request: Request) -> None:
         self._request = request
         self._quotas = column_quotas(request)
-        self._histograms = dict.fromkeys(self._quotas, _Histogram())
+        # For each column with quotas or budgets, the groups that an option names.
+        self._named = {entry.group: list[int]() for entry in request.budget_per}
+        self._named |= {family.group: family.codes.tolist() for family in mix_budgets(request)}
+        for name, quotas in self._quotas.items():
+            self._named.setdefault(name, []).extend(quotas.named)
+        self._histograms = dict.fromkeys(self._named, _Histogram())
         # By inner and outer column. None means that the first is not nested in the second.
         self._nestings: dict[tuple[str, str], _Nesting | None] = dict.fromkeys(
             permutations(self._quotas, 2), _Nesting(no_ints(), no_ints())
@@ -142,7 +149,7 @@ class GroupCounts:
         vertices and slots that it found too numerous to count.
         """
         counts = GroupCounts(self._request)
-        for name in self._quotas:
+        for name in self._histograms:
             positions = rows.keys - block.first
             histogram = _Histogram.of(rows[f"group:{name}"], block.table[name], positions)
             counts._histograms[name] = histogram
@@ -189,9 +196,9 @@ class GroupCounts:
 
     def merge(self, other: GroupCounts) -> None:
         """Add the counts of some other blocks to these."""
-        for name, quotas in self._quotas.items():
+        for name, named in self._named.items():
             self._histograms[name] = self._histograms[name].plus(
-                other._histograms[name], list(quotas.named), MAX_GROUPS
+                other._histograms[name], named, MAX_GROUPS
             )
         for pair, nesting in self._nestings.items():
             self._nestings[pair] = _merge_nestings(nesting, other._nestings[pair])
@@ -217,18 +224,19 @@ class GroupCounts:
             request: The request, resolved for the size of the table.
 
         Returns:
-            For each column of --balance, an array of the sorted codes and the sizes of its groups.
+            For each column of --balance or --budget-per, an array of the sorted codes and the sizes
+            of its groups.
 
         Raises:
             InputError: If such a column has too many groups.
         """
+        purposes = {entry.group: "for --budget-per" for entry in request.budget_per}
+        purposes |= dict.fromkeys(request.balance, "to --balance")
         sizes = {}
-        for name in request.balance:
+        for name, purpose in purposes.items():
             histogram = self._histograms[name]
             if not histogram.is_complete:
-                raise InputError(
-                    f"Column {name!r} has more than {MAX_GROUPS:,} values to --balance."
-                )
+                raise InputError(f"Column {name!r} has more than {MAX_GROUPS:,} values {purpose}.")
             by_code = np.argsort(histogram.codes)
             sizes[name] = np.stack([histogram.codes, histogram.counts])[:, by_code]
         self._request = request
@@ -244,8 +252,8 @@ class GroupCounts:
     def has_uncounted_quota_groups(self) -> bool:
         """Whether an upper quota applies to all groups of a column that has too many to count."""
         return any(
-            not histogram.is_complete and self._quotas[name].upper < UNLIMITED
-            for name, histogram in self._histograms.items()
+            not self._histograms[name].is_complete and quotas.upper < UNLIMITED
+            for name, quotas in self._quotas.items()
         )
 
     def capacities(self) -> Iterator[tuple[int, str]]:
@@ -254,9 +262,10 @@ class GroupCounts:
         A constraint whose groups were too many to count is skipped.
         """
         request = self._request
-        for name, histogram in self._histograms.items():
+        for name, quotas in self._quotas.items():
+            histogram = self._histograms[name]
             if histogram.is_complete:
-                uppers = self._quotas[name].to_group_limit().upper(histogram.codes)
+                uppers = quotas.to_group_limit().upper(histogram.codes)
                 option = "--balance" if name in request.balance else "--at-most"
                 yield int(np.minimum(histogram.counts, uppers).sum()), f"{option} on {name!r}"
 
@@ -354,7 +363,8 @@ class GroupCounts:
         code = int(limit.lower_groups[first])
         count = int(counts[first])
         if not count:
-            raise InputError(f"--at-least cannot be met: {self._describe_absent(quotas, code)}")
+            absent = self._describe_absent(quotas.name, quotas.named[code])
+            raise InputError(f"--at-least cannot be met: {absent}")
         label = histogram.labels[int(np.argmax(histogram.codes == code))].as_py()
         noun = "row" if count == 1 else "rows"
         raise InputError(
@@ -365,11 +375,12 @@ class GroupCounts:
     def labels(self) -> dict[str, pa.Table]:
         """Return by column the "code" and "label" of the groups that a later message may name."""
         request = self._request
-        has_several_columns = len(self._histograms) > 1
+        has_several_columns = len(self._quotas) > 1
         histograms = {
             name: histogram
             for name, histogram in self._histograms.items()
-            if request.has_lower_quotas or (has_several_columns and histogram.is_complete)
+            if name in self._quotas
+            and (request.has_lower_quotas or (has_several_columns and histogram.is_complete))
         }
         if request.slots:
             histograms[request.slots] = self._slots
@@ -388,17 +399,25 @@ class GroupCounts:
                         f"A quota has no effect: no row lists {quoted(value)} in {slots_column!r}."
                     )
         for name, quotas in self._quotas.items():
-            histogram = self._histograms[name]
-            for code in quotas.named:
-                if code not in histogram.codes:
-                    yield f"A quota has no effect: {self._describe_absent(quotas, code)}"
+            for code, value in quotas.named.items():
+                if code not in self._histograms[name].codes:
+                    yield f"A quota has no effect: {self._describe_absent(name, value)}"
+        for name, histogram in self._histograms.items():
             yield from notes_on_labels(name, histogram.labels.to_pylist())
 
-    def _describe_absent(self, quotas: ColumnQuotas, code: int) -> str:
-        """Return the end of a message on a named group that no row has, with a spelling hint."""
-        histogram = self._histograms[quotas.name]
-        value = quotas.named[code]
+    def check_mix(self) -> None:
+        """Raise an `InputError` if --mix names a group that no row has."""
+        for name, entries in shares_by_column(self._request).items():
+            codes = cells.codes_of([entry.value for entry in entries])
+            for entry, code in zip(entries, codes, strict=True):
+                if code not in self._histograms[name].codes:
+                    absent = self._describe_absent(name, entry.value)
+                    raise InputError(f"--mix cannot be met: {absent}")
+
+    def _describe_absent(self, name: str, value: str) -> str:
+        """Return the end of a message on a value that a column lacks, with a spelling hint."""
+        histogram = self._histograms[name]
         hint = ""
         if histogram.is_complete:
             hint = did_you_mean(value, sorted(histogram.labels.to_pylist())[:_MAX_LABELS_FOR_HINT])
-        return f"no row has {quoted(value)} in column {quotas.name!r}. {hint}".strip()
+        return f"no row has {quoted(value)} in column {name!r}. {hint}".strip()

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import pyarrow.compute as pc
 
 from submod_core.base.errors import InputError, quoted
+from submod_core.data.request.options import flag
 from submod_core.model.constraints import constraints_of
+from submod_core.model.constraints.base import ALL_ROWS, Matroid
+from submod_core.model.constraints.exact_size import too_few_rows_error
 from submod_core.model.problem import Problem
 
 # A message names at most this many groups of one column, to stay readable.
@@ -55,6 +58,19 @@ def conflict_error(problem: Problem, constraints: list[CountConstraint]) -> Inpu
     )
 
 
+def rank_error(problem: Problem, matroid: Matroid, rank: int) -> InputError:
+    """Return the error for a matroid whose rank is below the k of --exactly."""
+    if matroid.certificate_key:
+        limited_by = flag(matroid.certificate_key)
+    elif matroid.limits or not problem.request.matroid:
+        limited_by = "the combination of limits"
+    else:
+        limited_by = "--matroid"
+    if problem.matchoid.budgets:  # the rank may be that of the affordable rows alone
+        limited_by += ", within the budgets,"
+    return too_few_rows_error(problem.matchoid.min_size, rank, limited_by)
+
+
 def undecided_error(problem: Problem) -> InputError:
     """Return the error for a search that has neither found a selection nor ruled one out."""
     return InputError(
@@ -66,10 +82,15 @@ def undecided_error(problem: Problem) -> InputError:
 
 def _name_options(problem: Problem, columns: list[str]) -> str:
     """Return the options that set lower quotas on these columns, or on all if the list is empty."""
+    if not columns:
+        columns = list(problem.facts.lower_groups)
+        if problem.request.exactly:
+            columns.append(ALL_ROWS)
+
     phrases = []
-    for column in columns or problem.facts.lower_groups:
+    for column in columns:
         option = "--balance" if column in problem.request.balance else "--at-least"
-        phrases.append(f"{option} on {column!r}")
+        phrases.append("--exactly" if column == ALL_ROWS else f"{option} on {column!r}")
     return " with ".join(phrases)
 
 

@@ -13,6 +13,10 @@ The integer program of `feasibility_program.py` runs on the kept rows, and track
 constraint that its solution violates. It ends with a feasible selection, or as infeasible. If it
 has tracked nothing new, that proves the whole problem infeasible. Otherwise the classes have become
 finer, and another scan must sample them.
+
+The k rows of --exactly are one more lower quota. Under a single matroid that needs no program: they
+exist if the matroid's rank is k, and greedy finds them. So a scan also keeps a basis of each
+matroid.
 """
 
 from __future__ import annotations
@@ -28,10 +32,11 @@ from submod_core.base.rows.codes import hash_pairs, uniform_hash
 from submod_core.base.rows.rows import Rows
 from submod_core.data.request.constraint_options import NO_LIMIT_MESSAGE
 from submod_core.data.request.sizing import rows_that_fit
+from submod_core.model.constraints.base import Matroid
 from submod_core.model.problem import Problem
 from submod_core.model.sampling.greedy_basis import SCORE, GreedyBasis
 
-from .conflicts import undecided_error
+from .conflicts import rank_error, undecided_error
 from .feasibility_program import FeasibilityProgram, Flat
 
 _CLASS = "kind"  # the name of the column with each row's class
@@ -72,6 +77,7 @@ class FeasibilitySample:
             max_rows = min(_MAX_KEPT, rows_that_fit(problem.encoder.pool_width))
         self._list_size = max_rows + 8 * problem.facts.k
         self._lists: dict[int, GreedyBasis] = {}  # by the number of rows that each keeps of a class
+        self._bases = [GreedyBasis(problem.facts.k, matroid) for matroid in _to_span(problem)]
 
     def offer(self, problem: Problem, rows: Rows, scores: Floats | None = None) -> None:
         """Add a block of rows.
@@ -83,7 +89,10 @@ class FeasibilitySample:
         budgets = problem.matchoid.budgets
         if budgets:
             needed[~budgets.affordable(rows)] = 0
-            scores = -budgets.shares(rows).sum(axis=1)
+            budget_numbers, shares = budgets.relative_charges(rows)
+            scores = -shares.sum(axis=1)
+            for numbers in budget_numbers.T[budgets.overall_count :]:
+                classes = hash_pairs(classes, np.ascontiguousarray(numbers))
 
         is_useful = needed > 0
         rows = rows.take(is_useful)
@@ -94,6 +103,8 @@ class FeasibilitySample:
             scores = uniform_hash(rows.keys, problem.request.seed)
         else:
             scores = scores[is_useful]
+        for basis in self._bases:
+            basis.offer(rows, scores)
 
         # Each count is rounded up to a power of two, so that there are only a few lists.
         rows_per_class = _SPARE_ROWS_PER_CLASS + 2 ** np.frexp(needed[is_useful])[1].astype(
@@ -131,10 +142,12 @@ class FeasibilitySample:
                 self._lists[count].merge(other_list)
             else:
                 self._lists[count] = copy.deepcopy(other_list)
+        for basis, other_basis in zip(self._bases, other._bases, strict=True):
+            basis.merge(other_basis)
 
     def lists(self) -> list[GreedyBasis]:
         """Return the containers of stored rows, whose vectors are dropped between workers."""
-        return list(self._lists.values())
+        return [*self._lists.values(), *self._bases]
 
     def conclude(self, problem: Problem, included: Rows) -> Rows | TrackedConstraints:
         """Return a feasible selection, or else the constraints that the next scan must track.
@@ -145,7 +158,13 @@ class FeasibilitySample:
             InputError: If no selection is feasible, or if that cannot be decided.
         """
         kept = [row_list.best().without(_CLASS, SCORE) for row_list in self._lists.values()]
-        candidates = Rows.union([included, *kept])
+        bases = [basis.best().without(SCORE) for basis in self._bases]
+        candidates = Rows.union([included, *kept, *bases])
+        if (shortfall := _rank_shortfall(problem, candidates)) is not None:
+            raise shortfall
+        if (selection := _greedy_selection(problem, candidates)) is not None:
+            return selection
+
         program = FeasibilityProgram(problem, candidates, self._tracked.groups, self._tracked.flats)
         if (selection := program.solve()) is not None:
             return selection
@@ -154,8 +173,8 @@ class FeasibilitySample:
             return tracked
 
         has_all_classes = all(len(rows) < self._list_size for rows in kept)
-        # Under two budgets, no one order says which rows are the cheapest.
-        if has_all_classes and len(problem.matchoid.budgets) < 2:
+        # With two columns of costs, no one order says which rows are the cheapest.
+        if has_all_classes and len(problem.matchoid.budgets.cost_columns) < 2:
             raise program.conflict_error()
         raise undecided_error(problem)
 
@@ -179,12 +198,56 @@ def find_feasible(problem: Problem, sample: Rows) -> Rows | TrackedConstraints:
     Raises:
         InputError: If no selection is feasible, or if that cannot be decided.
     """
+    is_whole_table = len(sample) == problem.facts.usable
+    if (shortfall := _rank_shortfall(problem, sample)) is not None:
+        if is_whole_table:
+            raise shortfall
+        return TrackedConstraints()
+    if (selection := _greedy_selection(problem, sample)) is not None:
+        return selection
+
     program = FeasibilityProgram(problem, sample, tracked_groups={}, flats=())
     if (selection := program.solve()) is not None:
         return selection
-    if len(sample) == problem.facts.usable:
+    if is_whole_table:
         raise program.conflict_error()
     return _tracked_by(program)
+
+
+def _to_span(problem: Problem) -> list[Matroid]:
+    """Return the single matroids whose rank must be k, which are none without --exactly."""
+    matchoid = problem.matchoid
+    if not matchoid.min_size:
+        return []
+    return [matroid for matroid in matchoid.matroids if matroid.overlap == 1]
+
+
+def _rank_shortfall(problem: Problem, rows: Rows) -> InputError | None:
+    """Return the error to raise if some matroid allows fewer of these rows than --exactly needs."""
+    min_size = problem.matchoid.min_size
+    for matroid in _to_span(problem):
+        rank = len(matroid.greedy(rows, min_size))
+        if rank < min_size:
+            return rank_error(problem, matroid, rank)
+    return None
+
+
+def _greedy_selection(problem: Problem, rows: Rows) -> Rows | None:
+    """Return k feasible rows for --exactly if greedy finds them, taking the cheapest first."""
+    matchoid = problem.matchoid
+    if not matchoid.min_size:
+        return None
+    costs = matchoid.budgets.scaled_costs(rows, None)
+    is_included = rows.is_in(problem.included)
+    chosen = np.lexsort((costs, ~is_included))
+    if matchoid.p == 1 and matchoid.has_only_matroids:  # then no test is needed row by row
+        chosen = chosen[matchoid.matroids[0].greedy(rows.take(chosen), matchoid.k)]
+    else:
+        chosen = matchoid.independent_set(rows).greedy(chosen)
+
+    selection = rows.take(np.sort(chosen))
+    has_included_rows = is_included[chosen].sum() == len(problem.included)
+    return selection if has_included_rows and matchoid.is_feasible(selection) else None
 
 
 def _tracked_by(program: FeasibilityProgram) -> TrackedConstraints:

@@ -23,6 +23,9 @@ from submod_core.solvers.streaming.stopping import proven_factor
 _UNSUPPORTED_OPTIONS = (
     "at_least",
     "balance",
+    "exactly",
+    "budget_per",
+    "mix",
     "include",
     "assign",
     "epsilon",

@@ -1,36 +1,23 @@
-"""The constraints as rows of a linear program: low ≤ Σ over selected x of coefficient(x) ≤ high.
+"""Keeps the sparse solver's searches within the constraint rows of `common/linear_constraints.py`.
 
-The sparse solver treats k, budgets and quotas alike in this form. Its bound gives each constraint
-row a dual value, and its search keeps track of each one's *usage*, the sum in the middle.
-
-The constraint rows are numbered in this order:
-
-    0 (`COUNT`)             the number of selected rows, which is at most k
-    `budgets`               one for each budget
-    `cost`                  the cost that --until minimises, if it is given; it has no upper limit
-    from `first_group` on   one for each group that has a quota
-
-The groups of one column form a *family*, and families are numbered from 1. All other constraint
-rows are in family 0. In this file a "row" by itself is a row of the table, that is, a candidate.
+A search tracks each constraint row's *usage*, which is the sum of the selected rows' coefficients
+in it. In several parts, each part gets a share of every limit. In this file a "row" by itself is a
+row of the table, that is, a candidate.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from submod_core.base.kernels.arrays import Floats, Ints, Mask, read_only_floats
 from submod_core.base.kernels.compiling import borrowing_kernel, kernel
-from submod_core.base.rows.rows import Ragged, Rows
-from submod_core.base.rows.sparse import Index, counting_sort
-from submod_core.model.bound import ConstraintDuals
-from submod_core.model.constraints.base import UNLIMITED
-from submod_core.model.constraints.budgets import COSTS
-from submod_core.model.problem import Problem
-
-COUNT = 0  # the constraint row that counts the selected rows
+from submod_core.base.rows.rows import Ragged
+from submod_core.base.rows.sparse import Index
+from submod_core.solvers.common.linear_constraints import COUNT as COUNT
+from submod_core.solvers.common.linear_constraints import LinearConstraints
+from submod_core.solvers.common.linear_constraints import groups_with_quotas as groups_with_quotas
 
 # The shares of a budget's limit that the search may use, and that an accepted selection may use.
 # They leave room for rounding errors in the sums, as a result may exceed a budget by only 10⁻¹² of
@@ -170,95 +157,8 @@ def is_needed(coefficients: Coefficients, capacity: Capacity, member: int) -> bo
     return False
 
 
-@dataclass(frozen=True, eq=False)
-class ConstraintRows:
-    """The limits of all of a problem's constraint rows. Its length is their number.
-
-    Attributes:
-        problem: The problem whose constraints these are.
-        groups: For each family from 1 on, the ascending codes of the groups that have a quota.
-        low: The lower limit of each constraint row, or 0.
-        high: The upper limit of each constraint row, or infinity.
-        families: The family of each constraint row.
-    """
-
-    problem: Problem
-    groups: list[Ints]
-    low: Floats
-    high: Floats
-    families: Ints
-
-    @staticmethod
-    def of(problem: Problem, groups: list[Ints]) -> ConstraintRows:
-        """Return a problem's constraint rows, given the groups of the table that have a quota."""
-        matchoid = problem.matchoid
-        first_highs = [matchoid.k, *matchoid.budgets.limits]
-        if problem.request.until:
-            first_highs.append(np.inf)
-        first_lows = np.zeros(len(first_highs))
-        if problem.objective.needs_a_row:
-            first_lows[COUNT] = min(1, matchoid.k)
-
-        # These have one array for each family.
-        lows = [first_lows]
-        highs = [np.array(first_highs)]
-        for quota, codes in zip(matchoid.limits, groups, strict=True):
-            lows.append(quota.lower(codes))
-            upper = quota.upper(codes)
-            highs.append(np.where(upper < UNLIMITED, upper, np.inf))
-
-        return ConstraintRows(
-            problem,
-            groups,
-            low=np.concatenate(lows).astype(np.float64),
-            high=np.concatenate(highs).astype(np.float64),
-            families=np.arange(len(lows)).repeat([len(family) for family in lows]),
-        )
-
-    def __len__(self) -> int:
-        return len(self.low)
-
-    @property
-    def budgets(self) -> slice:
-        """The constraint rows of the budgets."""
-        return slice(1, 1 + len(self.problem.matchoid.budgets))
-
-    @property
-    def cost(self) -> int:
-        """The constraint row of the cost to minimise. It exists only with --until."""
-        return int(self.budgets.stop)
-
-    @property
-    def first_group(self) -> int:
-        """The first constraint row that belongs to a group."""
-        return self.cost + 1 if self.problem.request.until else self.cost
-
-    def coefficients_of(self, rows: Rows) -> Ragged:
-        """Return each row's constraint rows, ascending by family, with its coefficients in them."""
-        problem = self.problem
-
-        # The matrix is collected as triples. Every row has an entry in each row of family 0.
-        owners = [np.arange(len(rows))] * self.first_group
-        constraints = [np.full(len(rows), constraint) for constraint in range(self.first_group)]
-        values = [np.ones(len(rows))]
-        if problem.matchoid.budgets:
-            values.extend(rows[COSTS].T)
-        if problem.request.until:
-            values.append(problem.costs(rows))
-
-        family_start = self.first_group
-        for quota, codes in zip(problem.matchoid.limits, self.groups, strict=True):
-            memberships = quota.groups(rows)
-            has_quota = np.isin(memberships.codes, codes)
-            positions = np.searchsorted(codes, memberships.codes[has_quota])
-            owners.append(memberships.owners[has_quota])
-            constraints.append(family_start + positions)
-            values.append(np.ones(len(positions)))
-            family_start += len(codes)
-
-        offsets, order = counting_sort(np.concatenate(owners).astype(np.uint32), len(rows))
-        sorted_constraints = np.concatenate(constraints)[order].astype(np.uint32)
-        return Ragged(offsets, sorted_constraints, np.concatenate(values)[order])
+class ConstraintRows(LinearConstraints):
+    """A problem's constraint rows, with the limits that a search or one part must keep."""
 
     def is_feasible(self, usage: Floats) -> bool:
         """Return whether a selection with this usage keeps all limits.
@@ -334,37 +234,3 @@ class ConstraintRows:
         rounded = np.floor(amounts)
         rounded[self.budgets] = amounts[self.budgets]
         return rounded
-
-    def bound_terms(self, dual_values: Floats) -> Floats:
-        """Return what each constraint row adds to the bound: its dual value times its limit.
-
-        A positive dual value belongs to the upper limit, and a negative one to the lower limit.
-        An infinite limit adds nothing.
-        """
-        limits = np.where(dual_values > 0, self.high, self.low)
-        return np.asarray(dual_values * np.where(limits < np.inf, limits, 0.0))
-
-    def as_constraint_duals(self, dual_values: Floats) -> ConstraintDuals:
-        """Return the dual values of groups and budgets by column, as a certificate has them."""
-        duals = ConstraintDuals()
-        family_start = self.first_group
-        for quota, codes in zip(self.problem.matchoid.limits, self.groups, strict=True):
-            family_duals = dual_values[family_start : family_start + len(codes)]
-            is_nonzero = family_duals != 0
-            duals[quota.column] = codes[is_nonzero], family_duals[is_nonzero]
-            family_start += len(codes)
-
-        budget_duals = dual_values[self.budgets]
-        if len(budget_duals):
-            duals[COSTS] = np.arange(len(budget_duals)), budget_duals
-        return duals
-
-
-def groups_with_quotas(problem: Problem, rows: Rows) -> list[Ints]:
-    """Return the ascending codes of the rows' groups that have a quota, for each family."""
-    groups = []
-    for quota in problem.matchoid.limits:
-        codes = np.unique(quota.groups(rows).codes)
-        has_quota = (quota.upper(codes) < UNLIMITED) | (quota.lower(codes) > 0)
-        groups.append(codes[has_quota])
-    return groups

@@ -15,7 +15,7 @@ import numpy as np
 
 from submod_core.base.kernels.arrays import Floats, Ints, Mask
 from submod_core.base.rows.rows import Rows
-from submod_core.model.constraints.budgets import COSTS, fit_after_evictions
+from submod_core.model.constraints.budgets import fit_after_evictions
 from submod_core.model.problem import Problem
 
 
@@ -65,6 +65,7 @@ class AcceptanceTest:
         increments = problem.objective.increments(solution).copy()
         increments[:included] = np.inf  # so that they are never evicted
         self._exchange = problem.matchoid.exchange(solution, increments)
+        self._slack = problem.matchoid.budgets.slack(solution)
         # To enter a full solution, a row must evict at least the weakest member.
         weakest = increments.min(initial=np.inf)
         is_full = len(solution) == problem.matchoid.k
@@ -83,8 +84,8 @@ class AcceptanceTest:
         is_passing = self._thresholds.are_met(gains, evicted, lost)
         budgets = self._problem.matchoid.budgets
         if budgets:
-            slack = budgets.slack(self.solution)
-            is_passing &= fit_after_evictions(rows[COSTS], slack, self.solution[COSTS], evicted)
+            members = budgets.charges(self.solution)
+            is_passing &= fit_after_evictions(budgets.charges(rows), self._slack, members, evicted)
         return is_passing
 
     def largest_passing_beta(self, rows: Rows, gains: Floats) -> float:

@@ -37,7 +37,7 @@ class OrderedSolution:
         self._members = Members(batch)
         self._circuits = circuits_of(problem.matchoid, self._members)
         budgets = problem.matchoid.budgets
-        self._spending = BudgetUsage(budgets, batch) if budgets else None
+        self._spending = BudgetUsage(budgets.limits, budgets.charges(batch)) if budgets else None
         self._by_increment: list[tuple[float, int]] = []  # a heap, which may have former members
         for row in range(size):
             self._add(row)

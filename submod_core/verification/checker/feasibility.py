@@ -2,9 +2,9 @@
 
 A feasible selection S satisfies
 
-- |S| ≤ k, and S holds every included row,
+- |S| ≤ k, or |S| = k with `--exactly`, and S holds every included row,
 - at_least(g) ≤ |S ∩ g| ≤ at_most(g) for each group g (`quotas.py`),
-- Σ cost(x) over x in S ≤ B for each budget B,
+- Σ cost(x) over x in S ≤ B for each budget B, and the same within groups (`group_budgets.py`),
 - no two rows of S are closer than the minimum distance (`spacing.py`),
 - S is independent in each matroid (`matroids.py`).
 
@@ -27,6 +27,7 @@ from .arrays import (
     split_block,
     sum_by_code,
 )
+from .group_budgets import BUDGET_TOLERANCE, group_budget_checks
 from .matroids import MATROIDS
 from .quotas import NO_LIMIT, QuotaCheck
 from .spacing import SpacingCheck
@@ -38,6 +39,9 @@ _STATED_UNDER = {
     "balance": ("counts",),
     "degree": ("counts",),
     "budget": ("budgets",),
+    "budget_per": ("budgets_per_group",),
+    "mix": ("mix",),
+    "exactly": ("exactly",),
     "min_distance": ("spacing",),
     **{name: (name,) for name in MATROIDS},
 }
@@ -57,9 +61,11 @@ class ConstraintChecker:
 
     Attributes:
         k: The largest allowed size, or `NO_LIMIT`.
+        min_size: The smallest allowed size.
         included: The numbers of the rows that every selection must hold.
         quotas: The quotas on groups, by the name of their encoded column.
         budgets: The limit for each column of "costs", raised slightly to allow for rounding.
+        group_budgets: The budgets of `--budget-per` and `--mix`, for one column at a time.
         spacing: The minimum distance, if there is one.
         matroids: The other matroids, by their keys in `MATROIDS`.
     """
@@ -90,6 +96,7 @@ class ConstraintChecker:
         self._size_to_confirm = max(size_to_confirm, len(limits["included"]))
         self._table_rows = 0
         self.k = NO_LIMIT if limits["k"] is None else limits["k"]
+        self.min_size = self.k if limits.get("exactly") else 0
         self.included = limits["included"]
 
         self.quotas = {stated["column"]: QuotaCheck(stated) for stated in limits["counts"]}
@@ -98,9 +105,10 @@ class ConstraintChecker:
                 column = stated["column"]
                 self.quotas[column].balance(limits["sizes"][column], self.k)
 
-        self.budgets = np.array(limits.get("budgets", [])) * (1 + 1e-12)
+        self.budgets = np.array(limits.get("budgets", [])) * (1 + BUDGET_TOLERANCE)
         # For each budget: the lowest costs so far that fit it together, up to size_to_confirm + 1.
         self._cheapest_costs = [np.empty(0) for _ in self.budgets]
+        self.group_budgets = group_budget_checks(limits, self._size_to_confirm)
 
         self.spacing = None
         if "spacing" in limits:
@@ -116,6 +124,8 @@ class ConstraintChecker:
             quotas.count(block)
         for matroid in self.matroids.values():
             matroid.count(block)
+        for budgets in self.group_budgets:
+            budgets.count(block)
         for index, budget in enumerate(self.budgets):
             costs = np.sort(np.append(self._cheapest_costs[index], block["costs"][:, index]))
             affordable = costs[np.cumsum(costs) <= budget * (1 + 1e-10)]
@@ -131,6 +141,7 @@ class ConstraintChecker:
         by_budget = [
             len(costs) for costs in self._cheapest_costs if len(costs) <= self._size_to_confirm
         ]
+        by_budget += [budgets.max_size() for budgets in self.group_budgets]
         by_quotas = [quotas.max_size() for quotas in self.quotas.values()]
         by_matroid = [matroid.max_size() for matroid in self.matroids.values()]
         return min(self.k, self._table_rows, *by_budget, *by_quotas, *by_matroid)
@@ -138,7 +149,7 @@ class ConstraintChecker:
     def violations(self, selected: Block) -> Iterator[str]:
         """Yield a phrase for each constraint that the selection breaks."""
         size = len(selected["row"])
-        if size > self.k:
+        if not self.min_size <= size <= self.k:
             yield f"it has {size:,} rows, and k is {self.k:,}"
         if self._runner.total(selected["row"], self._is_included) < len(np.unique(self.included)):
             yield "it lacks an included row"
@@ -148,6 +159,9 @@ class ConstraintChecker:
         for index, budget in enumerate(self.budgets):
             if self._runner.total(selected["costs"][:, index]) > budget:
                 yield f"it costs more than the budget of {budget:.9g}"
+        for budgets in self.group_budgets:
+            if budgets.is_exceeded_by(selected, self._runner):
+                yield f"it costs more than the budget of a group of {budgets.name}"
 
         if self.spacing and self.spacing.is_broken_by(selected):
             yield "two of its rows are too close"

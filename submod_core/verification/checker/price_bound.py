@@ -18,14 +18,18 @@ two ways:
   So it is enough to hold the best set so far, and to run greedy on its union with each new block.
 - The limit on the size is relaxed too, with the dual value η (`count_dual`). Then the total is at
   most η·size + Σ max(0, reduced price − η) over all rows, and no row needs to be held. An included
-  row adds its reduced price − η even if that is negative. If sets must be nonempty, η may be
-  negative. It then relaxes |T| ≥ 1, and 1 takes the place of the size.
+  row adds its reduced price − η even if that is negative. If sets have a minimum size m, η
+  may be negative. It then relaxes |T| ≥ m, and m takes the place of the size.
+
+The minimum size is k with `--exactly`, and 1 for an objective that needs a row. Greedy then takes
+the first m rows even at negative prices, as its first m are the best independent set of that size.
 
 `scan.py` supplies the prices. Every term is rounded up separately, as the terms may cancel.
 """
 
 import math
 from collections import Counter
+from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
@@ -37,6 +41,7 @@ from .matroids import MATROIDS
 from .quotas import NO_LIMIT, QuotaCheck
 
 _UNCONSTRAINED = -2  # stands for all groups that have no quota; no real group has this code
+_ALL_ROWS = "all rows"  # the "column" under which a proof has a dual value for `--exactly`
 
 
 class TotalPriceBound:
@@ -59,10 +64,10 @@ class TotalPriceBound:
             fetch_rows: Returns the rows that the proof's cliques name.
         """
         self._constraints = constraints
-        self._must_be_nonempty = must_be_nonempty
+        self._min_size = max(constraints.min_size, int(must_be_nonempty))
         self._size = proof["size"]
         self._reserved = proof["reserved"]  # the sum of the kept lower quotas
-        self._group_duals = proof["duals"]
+        self._group_duals = [duals for duals in proof["duals"] if duals["column"] != _ALL_ROWS]
 
         kept = proof["kept"]  # the name of a matroid, or the columns of some quotas
         if isinstance(kept, str) and kept not in MATROIDS:
@@ -81,9 +86,13 @@ class TotalPriceBound:
         self._count_dual = None  # η
         if not (self._kept_quotas or self._kept_matroid):
             self._count_dual = proof.get("count_dual")
-        # A negative η belongs to the constraint |T| ≥ 1, and is valid only where that holds.
-        if self._count_dual is not None and not must_be_nonempty:
-            self._count_dual = max(self._count_dual, 0.0)
+        if self._count_dual is not None:
+            # The dual value of the minimum size is one more on the number of rows.
+            for duals in proof["duals"]:
+                if duals["column"] == _ALL_ROWS:
+                    self._count_dual += float(duals["values"].sum())
+            if not self._min_size:  # a negative η needs a lower limit on that number
+                self._count_dual = max(self._count_dual, 0.0)
 
         self._fixed_terms: list[float] = []  # terms of the bound that no later block changes
         self._clique_dual_costs: PerRow | None = None
@@ -91,9 +100,14 @@ class TotalPriceBound:
             relaxation = constraints.spacing.relax(proof, fetch_rows)
             self._fixed_terms, self._clique_dual_costs = relaxation
 
+        # The budgets are numbered together: those of --budget first, and then those of groups.
+        group_limits = [budgets.limits for budgets in constraints.group_budgets]
+        self._budget_limits = np.concatenate([constraints.budgets, *group_limits])
         budget_duals = proof.get("budget_duals")
         if budget_duals is None:
-            budget_duals = np.zeros(len(constraints.budgets))
+            budget_duals = np.zeros(len(self._budget_limits))
+        if len(budget_duals) != len(self._budget_limits):
+            raise Refuted("the budgets and their dual values differ in number")
         self._budget_duals = budget_duals.clip(0)
 
     def add(self, block: Block, prices: Array) -> None:
@@ -116,13 +130,13 @@ class TotalPriceBound:
         """Return the bound, or raise `Refuted` unless the kept constraints form a valid matroid."""
         self._check_kept_constraints()
 
-        terms = [round_up(self._budget_duals @ self._constraints.budgets), *self._fixed_terms]
+        terms = [*round_up(self._budget_duals * self._budget_limits), *self._fixed_terms]
         if self._count_dual is None:
             is_counted = self._best["score"] > 0
-            is_counted[:1] |= self._must_be_nonempty
+            is_counted[: self._min_size] = True
             terms.extend(self._best["price"][is_counted])
         else:
-            size = self._size if self._count_dual > 0 else min(self._size, 1)
+            size = self._size if self._count_dual > 0 else min(self._size, self._min_size)
             terms.append(round_up(self._count_dual * size))
         for duals in self._group_duals:
             terms.extend(self._quota_terms(duals))
@@ -142,12 +156,24 @@ class TotalPriceBound:
             prices = prices + round_up(-self._clique_dual_costs(block))
 
         is_affordable = np.ones(len(prices), bool)
-        if len(self._constraints.budgets):
-            is_affordable = (block["costs"] <= self._constraints.budgets).all(axis=1)
+        charges = list(self._charges(block))
+        for budgets, costs in charges:
+            is_affordable &= costs <= self._budget_limits[budgets]
+        for budgets, costs in charges:
             # Unaffordable rows are left out anyway, and their costs could overflow the product.
-            costs = block["costs"] * is_affordable[:, None]
-            prices = prices + round_up(-costs @ self._budget_duals)
+            prices = prices + round_up(-(costs * is_affordable) * self._budget_duals[budgets])
         return prices, is_affordable
+
+    def _charges(self, block: Block) -> Iterator[tuple[Array, Array]]:
+        """Yield pairs of arrays: the number of a budget that pays for each row, and the cost."""
+        overall_count = len(self._constraints.budgets)
+        for budget in range(overall_count):
+            yield np.full(len(block["row"]), budget), block["costs"][:, budget]
+
+        first_budget = overall_count
+        for budgets in self._constraints.group_budgets:
+            yield first_budget + budgets.positions(block), block[budgets.cost_column]
+            first_budget += len(budgets.limits)
 
     def _quota_terms(self, duals: dict[str, Any]) -> Any:
         """Return π·b for one column's groups. b is the upper quota if π > 0, or else the lower."""
@@ -177,7 +203,7 @@ class TotalPriceBound:
             candidates[name] = np.concatenate([best_so_far, column[is_affordable]])
 
         order = np.argsort(-candidates["score"], kind="stable")
-        if not self._must_be_nonempty:
+        if not self._min_size:
             order = order[candidates["score"][order] > 0]
         if self._kept_matroid:
             order = order[self._kept_matroid.greedy(candidates["element"][order], self._size)]

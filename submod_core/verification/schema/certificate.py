@@ -7,9 +7,9 @@ sees it. docs/reference/certificate.md explains each key.
 from collections.abc import Iterable, Mapping
 from functools import cache
 from types import GenericAlias
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from msgspec import UNSET, Struct, UnsetType, defstruct
+from msgspec import UNSET, Meta, Struct, UnsetType, defstruct
 
 from submod_core.base.errors import quoted
 from submod_core.data.request.side_tables import certified_tables
@@ -36,6 +36,8 @@ from .validation import Json, JsonObject, Record, validate
 _DOCUMENT = "the certificate"
 # A quota as given in the options: the column, one group or None for all, and a count or a share.
 Quota = tuple[str, str | None, int | str]
+# An entry of --mix: the column, the group, and its share as a ratio such as "2/5".
+GroupShare = tuple[str, str, Annotated[str, Meta(pattern=r"^[0-9]{1,999}/[1-9][0-9]{0,999}$")]]
 
 
 class ClaimSchema(SharedFiguresSchema):
@@ -71,6 +73,8 @@ class OptionsSchema(Record):
     at_least: list[Quota] | UnsetType = UNSET
     degree: list[tuple[list[str], Count]] | UnsetType = UNSET
     budget: list[str] | UnsetType = UNSET
+    budget_per: list[str] | UnsetType = UNSET
+    mix: list[GroupShare] | UnsetType = UNSET
     include: list[str] | UnsetType = UNSET
     matroid: list[str] | UnsetType = UNSET
     features: list[str] | UnsetType = UNSET
