@@ -215,6 +215,64 @@ def include(random, it):
     it.demands.append(lambda rows: row in rows)
 
 
+def exactly(random, it, others):
+    """Add --exactly to one of the other limits. No selection may have as many rows as k."""
+    others[random.integers(len(others))](random, it)
+    if "k" not in it.options:
+        it.matroids.append(_cardinality(random, it))
+        it.p += 1
+    k = it.options["k"]
+    it.options["exactly"] = True
+    it.demands.append(lambda rows: len(rows) == k)
+
+
+def _add_costs(random, it, name):
+    """Add a column of costs, some of them 0 and some huge. Return it, and its unit."""
+    unit = float(random.choice([1, 1, 0.125, 2.0**-30, 2.0**50]))
+    it.table[name] = unit * random.choice([0, 1, 2, 2, 3, 3, 5, 8, 10**9], it.n)
+    return it.table[name], unit
+
+
+def _costs_within(costs, groups, limits):
+    """Return a test that each group's rows cost no more than its entry of `limits`."""
+
+    def is_within(rows):
+        spent = np.bincount(groups[list(rows)], costs[list(rows)], len(limits))
+        return (spent <= limits).all()
+
+    return is_within
+
+
+def budget_per(random, it, others=()):
+    """Give each group of one or two columns a budget, beside any one of the other limits."""
+    if others:
+        others[random.integers(len(others))](random, it)
+    costs, unit = _add_costs(random, it, "credits")
+    it.options["budget_per"] = {}
+    for name in ["tutor", "room"][: 1 + (random.random() < 0.3)]:
+        groups = random.integers(0, 3, it.n)
+        limit = unit * float(random.choice([0, 3, 4, 5.5, 8]))
+        it.table[name] = [f"t{group}" for group in groups]
+        it.options["budget_per"][name] = {"credits": limit}
+        it.demands.append(_costs_within(costs, groups, np.full(3, limit)))
+
+
+def mix(random, it, others=()):
+    """Give two of four groups a share of a budget, beside any one of the other limits."""
+    if others:
+        others[random.integers(len(others))](random, it)
+    costs, unit = _add_costs(random, it, "tokens")
+    total = unit * float(random.choice([8, 12, 20]))
+    sources = random.permutation(np.arange(it.n) % 4)
+    first, second = random.choice([0, 25, 25, 50], 2).tolist()
+    it.table["source"] = [f"s{source}" for source in sources]
+    it.options["budget"] = {"tokens": total}
+    it.options["mix"] = [f"source:s0={first}%", f"source:s1={second}%"]
+    limits = np.array([first, second, 100 - first - second]) / 100 * total
+    it.demands.append(_costs_within(costs, np.minimum(sources, 2), limits))
+
+
+_ON_ROWS = cardinality, quota, crossing, degree, forest, lower, scarce, include, balance
 CONSTRAINTS = {
     "k": cardinality,
     "quota": quota,
@@ -234,9 +292,15 @@ CONSTRAINTS = {
     "include": include,
     "balance": balance,
     "budget": budget,
-    "budget-and-others": lambda r, it: budget(
-        r, it, (cardinality, quota, crossing, degree, forest, lower, scarce, include, balance)
-    ),
+    "budget-and-others": lambda r, it: budget(r, it, _ON_ROWS),
+    "budget-per": budget_per,
+    "budget-per-and-others": lambda r, it: budget_per(r, it, (*_ON_ROWS, budget, mix)),
+    "budget-mix": mix,
+    "budget-mix-and-others": lambda r, it: mix(r, it, _ON_ROWS),
+    "exactly": lambda r, it: exactly(r, it, (cardinality, quota, nested, lower, balance)),
+    "exactly-crossing": lambda r, it: exactly(r, it, (crossing, degree, scarce)),
+    "exactly-forest": lambda r, it: exactly(r, it, (forest, forest_and_quota, own_matroid)),
+    "exactly-and-budget": lambda r, it: exactly(r, it, (budget, budget_per, mix, include)),
 }
 WITHOUT_SLOTS = list(CONSTRAINTS)
 ON_GROUPS = ["k", "quota", "nested", "crossing", "three-crossing", "lower", "lower-and-nested"]
@@ -245,5 +309,6 @@ CONSTRAINTS |= {
     "slots": slots,
     "slots-and-k": slots_and_k,
     "slots-and-others": lambda r, it: slots(r, it, (quota, degree, forest, lower, scarce, balance)),
+    "slots-and-exactly": lambda r, it: exactly(r, it, (slots, slots_and_k)),
     "slots-and-budget": lambda r, it: budget(r, it, (slots, slots_and_k)),
 }

@@ -30,7 +30,7 @@ def test_against_enumeration(objective, pool, request):
                 result = select(
                     it.table,
                     it.objective,
-                    refine=seed % 3 > 0 or "budget" in it.options,
+                    refine=seed % 3 > 0 or bool({"budget", "budget_per"} & set(it.options)),
                     passes=3,
                     seed=seed,
                     **it.options,

@@ -188,7 +188,10 @@ def _in_folder(documents):
 
 
 def _on_one_table(random):
-    result, other = (_honest(int(random.integers(200))) for _ in range(2))
+    result, other = (
+        _honest(int(random.integers(len(printed.OBJECTIVES) * len(printed.LIMITS))))
+        for _ in range(2)
+    )
     for _ in range(EDITS):
         documents = forgery(random, result, other)
         try:

@@ -55,6 +55,9 @@ LIMITS = [
     {"slots": "side", "at_most": "side=1"},
     {"until": "80%", "cost": "fee"},
     {"until": "100%"},
+    {"k": 3, "exactly": True, "at_most": "side=2"},
+    {"budget_per": "kind:fee=4"},
+    {"budget": "fee=12", "mix": "kind:b=25%"},
 ]
 _SHAPES = {"sqrt": np.sqrt, "log": np.log1p, "sigmoid": lambda t: t / (1 + t)}
 
@@ -143,7 +146,31 @@ def _is_feasible(rows, options):
         checks += [abs(counts[group] - share) < 1 for group, share in shares.items()]
     for column, _, limit in (each.partition("=") for each in options.get("budget", ())):
         checks.append(TABLE[column][rows].sum() <= float(limit))
-    return all(checks)
+    checks.append(len(rows) == k or not options.get("exactly"))
+    for names, _, limit in (each.partition("=") for each in options.get("budget_per", ())):
+        column, _, cost = names.partition(":")
+        checks += [spent <= float(limit) for spent in _spent_by_group(rows, column, cost).values()]
+    return all(checks) and _keeps_mix(rows, options)
+
+
+def _spent_by_group(rows, column, cost):
+    spent = Counter()
+    for row in rows:
+        spent[TABLE[column][row]] += TABLE[cost][row].item()
+    return spent
+
+
+def _keeps_mix(rows, options):
+    """Return whether each named group, and the rest together, stay within their shares."""
+    for column in {column for column, _, _ in options.get("mix", ())}:
+        cost, _, total = options["budget"][0].partition("=")
+        shares = {value: Fraction(share) for name, value, share in options["mix"] if name == column}
+        spent = _spent_by_group(rows, column, cost)
+        amounts = [(spent.pop(value, 0), share) for value, share in shares.items()]
+        amounts.append((spent.total(), 1 - sum(shares.values())))
+        if any(amount > share * Fraction(total) for amount, share in amounts):
+            return False
+    return True
 
 
 def is_true(said, reference):

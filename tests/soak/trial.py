@@ -71,7 +71,7 @@ def made(seed, in_parts=False, is_spaced=False):
             search["nearest"] = int(random.integers(2, 7))
     else:
         search["refine"] = bool(random.random() < 0.8) or bool(
-            {"budget", "until", "min_distance", "outliers"} & set(it.options)
+            {"budget", "budget_per", "until", "min_distance", "outliers"} & set(it.options)
         )
     is_cramped = random.random() < 0.5
     may_start = search.get("refine", True) and "id" not in it.options

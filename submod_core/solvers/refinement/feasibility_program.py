@@ -16,15 +16,16 @@ import numpy as np
 from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats, Ints, Mask, no_ints
 from submod_core.base.rows.rows import Ragged, Rows
+from submod_core.base.rows.sparse import counting_sort
 from submod_core.model.constraints.base import FLAT, Matroid
-from submod_core.model.constraints.budgets import COSTS
+from submod_core.model.constraints.budgets import COSTS, Budgets
 from submod_core.model.constraints.flats import basis_of, circuit_of, flat_mask
 from submod_core.model.constraints.independent_set import Incidence
 from submod_core.model.constraints.spacing import CLIQUES, ConflictGraph
 from submod_core.model.problem import Problem
 
 from .conflicts import CountConstraint, conflict_error, undecided_error
-from .programs import add_cliques, add_count_limit, build_program, make_integer
+from .programs import Highs, add_cliques, add_count_limit, build_program, make_integer
 
 # The work limits, past which the question is reported as undecided: branch-and-bound nodes in one
 # solve, and solves in one search.
@@ -35,6 +36,9 @@ _LAZY_SOLVES = 10
 # The maximum number of solves that are spent on shortening the list of constraints in an error
 # message.
 _MAX_FILTER_SOLVES = 200
+
+# HiGHS would treat smaller coefficients as 0 anyway. Leaving them out only relaxes a budget.
+_SMALLEST_COEFFICIENT = 1e-9
 
 _INFEASIBLE = (
     highspy.HighsModelStatus.kInfeasible,
@@ -59,6 +63,19 @@ class Flat:
     def contains(self, problem: Problem, rows: Rows) -> Mask:
         """Return which of the rows are in the flat."""
         return flat_mask(problem.matchoid.matroids[self.matroid], self.basis, rows)
+
+
+def _add_budgets(program: Highs, budgets: Budgets, candidates: Rows) -> None:
+    """Add a constraint row for each budget to a program, scaled to a limit of 1."""
+    numbers, shares = budgets.relative_charges(candidates)
+    is_entry = shares > _SMALLEST_COEFFICIENT
+    owners, _ = np.nonzero(is_entry)
+    offsets, order = counting_sort(numbers[is_entry].astype(np.uint32), len(budgets))
+    lower = np.full(len(budgets), -highspy.kHighsInf)
+    upper = np.ones(len(budgets))
+    program.addRows(
+        len(budgets), lower, upper, len(order), offsets[:-1], owners[order], shares[is_entry][order]
+    )
 
 
 class _Side(NamedTuple):
@@ -100,8 +117,8 @@ class FeasibilityProgram:
         self._close_pairs = ConflictGraph(spacing, rows) if spacing and len(rows) else None
 
         size = len(rows)
-        budget_shares = matchoid.budgets.shares(rows) if matchoid.budgets else None
-        self._program = build_program(incidence, matchoid.k, is_fixed, budget_shares)
+        self._program = build_program(incidence, matchoid.k, is_fixed, None)
+        _add_budgets(self._program, matchoid.budgets, rows)
         make_integer(self._program, size)
         # Small selections violate few untracked constraints, but they need not be the smallest.
         self._program.changeColsCost(size, np.arange(size), -np.ones(size))
