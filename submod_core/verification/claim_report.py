@@ -102,6 +102,7 @@ class ClaimReport:
             self._check_cost_on_all_rows(findings.cost_all_rows, findings.cost_tolerance)
             self._check_bound(findings.bound)
         self._check_factors()
+        self._check_optimality()
 
     def _check_feasibility(self, violations: list[str]) -> None:
         """Check that the result reports violations if and only if the selection has any."""
@@ -380,6 +381,25 @@ class ClaimReport:
                     f"the {name} factor of {format_number(factor, ROUND_CEILING)}"
                 )
 
+    def _check_optimality(self) -> None:
+        """Confirm a claim of optimality if the confirmed bound implies it, or else qualify it."""
+        result = self._result
+        if not result.optimal:
+            return
+        if result.violations or self._scope != "table":
+            raise Refuted(
+                "only a selection that keeps the limits on the whole table can be optimal"
+            )
+
+        reached = result.value if result.cost is None else result.cost
+        stated = result.upper_bound if result.cost is None else result.cost_lower_bound
+        if _closes_gap(reached, self.bound):
+            self.confirmed.append("the selection is optimal")
+        elif _closes_gap(reached, stated):
+            self.unconfirmed.append("that the selection is optimal, which rests on that bound")
+        else:
+            self.trusted.append("that the selection is optimal, which rests on a search by HiGHS")
+
     def _to_result_convention(self, bound: float) -> float:
         """Convert the checker's bound to one on the result's cost, or else on its value."""
         if self._result.cost is None:
@@ -410,6 +430,11 @@ def _check_close(name: str, stated: Any, computed: Any, tolerance: float) -> Non
     """Raise `Refuted` unless a stated figure is within the tolerance of the computed one."""
     if not abs(stated - computed) <= tolerance + 1e-300:
         raise Refuted(f"the {name} is {float(computed)!r}, and not {stated!r}")
+
+
+def _closes_gap(reached: float, bound: float | None) -> bool:
+    """Return whether a bound agrees with a value or a cost to nine digits, and within one unit."""
+    return bound is not None and abs(bound - reached) <= min(1e-9 * abs(reached), 0.5)
 
 
 def _certified_share(value: float, bound: float) -> float:

@@ -34,6 +34,7 @@ from submod_core.data.request.request import Request
 
 from .common.best_match import BestMatchEvaluator, ClientDuals
 from .common.declaration import ObjectiveDeclaration
+from .common.linear_form import MAX_FORM_ENTRIES, ClientEntries, LinearForm
 from .common.multicover import Multicover
 from .common.objective import (
     ROUNDING,
@@ -112,6 +113,19 @@ class Coverage(Objective):
             return {"items": items.codes, "item_duals": weights * (1 - shares)}
 
         return Cover(by_row, weights, multipliers)
+
+    def linear_form(self, rows: Rows) -> LinearForm | None:
+        held: Ragged = rows["items"]
+        if len(held.codes) > MAX_FORM_ENTRIES:
+            return None
+        items = Numbering(held.codes)
+        weights = self._weights(items.codes)
+
+        def multipliers(client_duals: Floats) -> Multipliers:
+            return {"items": items.codes, "item_duals": (weights - client_duals).clip(0, weights)}
+
+        entries = ClientEntries.covering(items.numbers, held.owners)
+        return LinearForm(float(weights.sum()), np.zeros(len(rows)), weights, entries, multipliers)
 
     def sparse_terms(self) -> list[SparseTerm]:
         return [_ItemsAsClients(self._weights)]

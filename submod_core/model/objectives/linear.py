@@ -22,6 +22,7 @@ from submod_core.data.request.request import Request
 from submod_core.data.request.table_request import TableRequest
 
 from .common.declaration import ObjectiveDeclaration
+from .common.linear_form import LinearForm
 from .common.objective import ROUNDING, Evaluator, Multipliers, Objective, PerRow, Prices
 from .common.separable import Separable, linear_separable
 from .common.sparse_term import Clients, PartView, SparseTerm
@@ -59,6 +60,9 @@ class Linear(Objective):
 
     def as_separable(self, rows: Rows) -> Separable:
         return linear_separable(_weights(rows))
+
+    def linear_form(self, rows: Rows) -> LinearForm:
+        return LinearForm.of_weights(_weights(rows))
 
     def tally(self, rows: Rows) -> Tally:
         """Return the total weight as a single item.

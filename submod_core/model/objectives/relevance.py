@@ -19,6 +19,7 @@ from submod_core.data.request.needs import Needs
 from submod_core.data.request.request import Request
 
 from .common.declaration import ObjectiveDeclaration
+from .common.linear_form import LinearForm
 from .common.objective import ROUNDING, Evaluator, Multipliers, Objective, PerRow, Prices
 from .common.options import ReferenceOptions
 from .common.similarity import KernelOptions, Similarity, similarity_needs
@@ -54,6 +55,9 @@ class Relevance(Objective):
 
     def interactions(self, rows: Rows) -> Ragged | None:
         return Ragged.empty(len(rows))
+
+    def linear_form(self, rows: Rows) -> LinearForm:
+        return LinearForm.of_weights(_relevance(rows))
 
     def evaluator(self, pool: Rows) -> Evaluator:
         return LinearEvaluator(pool, _relevance(pool))

@@ -17,6 +17,7 @@ from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.rows.rows import Rows
 
 from .common.chain import Chain
+from .common.linear_form import LinearForm
 from .common.objective import (
     ROUNDING,
     Evaluator,
@@ -100,6 +101,15 @@ class WeightedSum(Objective):
 
     def mean_distance(self, members: Rows) -> float:
         return self._distance_term.mean_distance(members)
+
+    def linear_form(self, rows: Rows) -> LinearForm | None:
+        forms = []
+        for term in self._terms:
+            form = term.linear_form(rows)
+            if form is None:
+                return None
+            forms.append(form)
+        return LinearForm.weighted_sum(forms, self._weights)
 
     def sparse_terms(self) -> list[SparseTerm]:
         return [sparse_term for term in self._terms for sparse_term in term.sparse_terms()]

@@ -57,6 +57,7 @@ CLAIMS = (
     "expected_factor",
     "least_needed",
     "until",
+    "optimal",
 )
 # The entries of an objective's multipliers that hold keys of input rows. They do not if the
 # objective is defined on a neighbour graph.

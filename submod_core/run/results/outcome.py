@@ -34,6 +34,7 @@ from submod_core.model.goal import unreached_goal_error
 from submod_core.model.problem import Problem
 from submod_core.solvers.choice import solver_of
 from submod_core.solvers.common.state import Measurement, State
+from submod_core.solvers.common.stopping import proves_optimal
 
 from .figures import Figures, figures_for_goal, figures_of
 from .notes import MeanDistances, has_repeats, notes_on_repeated_ids, result_notes
@@ -142,6 +143,7 @@ def build_result(
         least_needed=figures["cost_lower_bound"] if request.until else None,
         reading=account_of(problem.encoder, facts.rows),
         proof_about=proof_scope(problem),
+        optimal=not violations and _is_optimal(problem, state, value, figures),
         solver=solver.name,
         parts=solver.part_count(problem),
         outliers=objective.outliers,
@@ -267,6 +269,18 @@ def _value_figures(
     if state.bound == math.inf or (problem.request.passes == 0 and not state.history):
         bound = math.inf
     return figures_of(problem, value, bound, len(ranking) > 0)
+
+
+def _is_optimal(problem: Problem, state: State, value: float, figures: Figures) -> bool:
+    """Return whether a feasible selection of this value is shown to be the table's best."""
+    if proof_scope(problem) != "table" or figures["upper_bound"] is None:
+        return False
+    bound = min(state.bound, state.searched_bound)
+    if problem.request.until:
+        return proves_optimal(-required(figures["cost"]), bound)
+    # A constant can bring the value that the user sees so near 0 that the same gap matters.
+    constant = problem.objective.wording.constant
+    return proves_optimal(value, bound) and proves_optimal(value + constant, bound + constant)
 
 
 def _goal_violations(

@@ -52,6 +52,7 @@ _STORED_UNLESS_NONE = (
     "refine",
     "epsilon",
     "solver",
+    "optimal",
 )
 # The keys that were added after releases 0.1 and 0.3. A result that was read from such an old file
 # is written again without them.
@@ -185,6 +186,9 @@ class Result:
             between its scans.
         epsilon: The option `epsilon`, if it was given.
         solver: The solver that ran: "streaming", "cover", "k-center", "sparse" or "single-pass".
+        optimal: Whether it is shown that no feasible selection from the whole table is better, to
+            nine digits. Either the bound shows that, or a complete search by HiGHS, which `verify`
+            takes on trust. False only means that it is not shown.
 
     Example:
         >>> from submod_core import select
@@ -239,6 +243,7 @@ class Result:
     refine: bool | None = None
     epsilon: float | None = None
     solver: str | None = None
+    optimal: bool | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the content of result.json.

@@ -11,6 +11,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR
 from typing import TYPE_CHECKING, Any
 
 from submod_core.base.figures import format_number
+from submod_core.solvers.common.stopping import MAX_TARGET
 
 from .reading import reading_lines
 
@@ -139,7 +140,17 @@ def _bound_phrase(result: Result) -> str:
     claim = f"no selection can do better than {bound}"
     if result.violations:
         return f"{scope_prefix}within them, {claim}"
-    return f"{scope_prefix}{claim} (certified {format_percent(result.certified)})"
+    return f"{scope_prefix}{claim} {_certified_phrase(result)}"
+
+
+def _certified_phrase(result: Result) -> str:
+    """Return the certified share, and what shows that the selection is optimal, if anything."""
+    text = f"(certified {format_percent(result.certified)})"
+    if not result.optimal:
+        return text
+    if result.certified >= MAX_TARGET:
+        return f"{text}, so it is optimal"
+    return f"{text}, and a complete search shows that it is optimal"
 
 
 def _goal_verdict(result: Result, until: dict[str, Any]) -> str:
@@ -162,4 +173,4 @@ def _goal_verdict(result: Result, until: dict[str, Any]) -> str:
     claim = f"no selection that reaches {until['share'] * 100:.15g}% {cheaper_phrase}"
     if result.violations:
         return f"{text}, but break the limits; within them, {claim}."
-    return f"{text}; {claim} (certified {format_percent(result.certified)})."
+    return f"{text}; {claim} {_certified_phrase(result)}."

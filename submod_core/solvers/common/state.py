@@ -158,6 +158,9 @@ class State(Reloadable, ABC):
         measured: What the solver has measured on the whole table, if anything.
         goal: What --until asks for, once it is known.
         is_reached: Whether the incumbent reaches that goal.
+        searched_bound: An upper bound from a finished search by HiGHS, which no certificate can
+            prove. It decides only whether the result is `optimal`.
+        finished_target: The highest --target for which such a search has been tried, or 0.
     """
 
     value: float
@@ -167,6 +170,8 @@ class State(Reloadable, ABC):
     measured: Measurement | None = None
     goal: Goal | None = None
     is_reached: bool = False
+    searched_bound: float = math.inf
+    finished_target: float = 0.0
 
     @property
     @abstractmethod
@@ -249,6 +254,8 @@ class StoredState:
     idle_above: float = math.inf
     goal: Goal | None = None
     is_reached: bool = False
+    searched_bound: float = math.inf
+    finished_target: float = 0.0
     exchange_rate: float = 0.0
     history: list[PassRecord] = field(default_factory=list)
 

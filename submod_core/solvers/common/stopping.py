@@ -20,6 +20,8 @@ PATIENCE = 3
 # Higher targets are lowered to this one. A bound includes an allowance for rounding, so it stays
 # slightly above the value even of an optimal selection.
 MAX_TARGET = 1 - 1e-8
+# For the same reason, a selection counts as optimal if a bound exceeds its value by this share.
+OPTIMALITY_TOLERANCE = 1e-9
 
 
 def effort_for(target: float) -> float:
@@ -42,6 +44,39 @@ def reaches_target(problem: Problem, value: float, bound: float) -> bool:
     internal_ratio = certified_ratio(value, bound)
     reported_ratio = certified_ratio(value + constant, bound + constant)
     return min(internal_ratio, reported_ratio) >= min(problem.request.target, MAX_TARGET)
+
+
+def proves_optimal(value: float, bound: float) -> bool:
+    """Return whether a bound leaves no room for a better value, apart from rounding.
+
+    If the value is a whole number, the bound must also rule out the next one, however large it is.
+    """
+    gap = bound - value
+    if not math.isfinite(gap):
+        return False
+    leaves_next_integer = float(value).is_integer() and gap >= 1
+    return bool(gap <= OPTIMALITY_TOLERANCE * abs(value) and not leaves_next_integer)
+
+
+def is_good_enough(problem: Problem, value: float, bound: float) -> bool:
+    """Return whether a bound proves --target, where a target of 1 asks for optimality."""
+    if problem.request.target > MAX_TARGET:
+        return proves_optimal(value, bound)
+    return reaches_target(problem, value, bound)
+
+
+def is_finish_due(problem: Problem, state: State) -> bool:
+    """Return whether an integer program is worth a try, which it is once for each --target."""
+    request = problem.request
+    has_selection = state.is_reached or not request.until
+    is_new_target = state.finished_target < request.target
+    is_short = not is_good_enough(problem, state.value, min(state.bound, state.searched_bound))
+    return request.refine and has_selection and is_new_target and is_short
+
+
+def awaits_finish(problem: Problem, state: State) -> bool:
+    """Return whether a run that was finished for a lower --target must be finished again."""
+    return state.finished_target > 0 and is_finish_due(problem, state)
 
 
 def negligible_progress(problem: Problem, value: float, bound: float) -> float:

@@ -20,8 +20,15 @@ Fitting the multipliers:
     fitting.py           the subgradient method
     subproblem.py        the fractional selection of highest total price
     smoothed_duals.py    the subproblem's dual values, by coordinate descent
-    pool_program.py      the subproblem's linear and integer programs
-    programs.py          the constraints as a HiGHS model
+    pool_program.py      the subproblem's linear program
+
+Integer programming, for a linear objective whose target is not met:
+
+    finishing.py           the relaxation, the search of a core, and the proof of optimality
+    neighbourhoods.py      large neighbourhood search, where the core is too large
+    linear_problem.py      the problem on some rows, with its own test of feasibility
+    selection_program.py   that problem as a HiGHS model
+    programs.py            the constraints of any such model
 
 Meeting lower quotas:
 

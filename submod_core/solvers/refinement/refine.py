@@ -24,6 +24,7 @@ from submod_core.base.rows.codes import uniform_hash
 from submod_core.base.rows.rows import IS_PREVIOUS, Rows
 from submod_core.data.request.sizing import MAX_K
 from submod_core.model.bound import ConstraintDuals
+from submod_core.model.objectives.common.linear_form import LinearForm
 from submod_core.model.objectives.common.objective import Multipliers, Objective, Relaxation
 from submod_core.model.problem import Problem
 from submod_core.solvers.common import warm_start
@@ -33,8 +34,10 @@ from .annealing import anneal
 from .compiled_greedy import compiled_greedy
 from .fitting import LAST_STEP_FACTOR, DualFit, bound_on_pool, fit_multipliers
 from .incumbent import Incumbent
+from .linear_problem import LinearProblem
 from .perturbation import force_rows_in, reallocate_budget
 from .search import PoolSearch
+from .selection_program import SelectionProgram
 from .subproblem import Subproblem
 
 # Local search
@@ -60,6 +63,11 @@ _LOOSE_GAP = 0.05
 _ROUNDING_THRESHOLD = 0.3
 # An integer program is quick on a pool of up to this many rows.
 _SMALL_PROGRAM = 3_000
+# Its core has twice as many rows as the incumbent, and this many more. The prices only stand in for
+# the objective, so it ends after few nodes, or at a small relative gap.
+_EXTRA_CORE_ROWS = 200
+_PROGRAM_NODES = 100
+_PROGRAM_GAP = 1e-4
 # The size of an annealing run: candidates per selected row, moves per candidate, and the maximum
 # number of feature entries that it reads in total.
 _ANNEALING_CANDIDATES_PER_ROW = 48
@@ -394,14 +402,24 @@ class _Round:
         # Beyond one matroid, single swaps get stuck early, so larger moves are worth their cost.
         if not self._subproblem.is_greedy:
             if len(order) <= _SMALL_PROGRAM and not self._is_close_to_bound(fit):
-                chosen = self._subproblem.solve_integer(fit.prices)
-                if chosen is not None:
-                    self._descend_from(search, chosen)
+                self._descend_from(search, self._best_for_prices(fit.prices, order))
             if self._is_compiled and not self._is_close_to_bound(fit):
                 self._anneal(order)
 
         if self._effort >= 1 and self._tries_swaps:
             self._iterated_local_search(search, fit)
+
+    def _best_for_prices(self, prices: Floats, order: Ints) -> Ints:
+        """Return a feasible selection of high total price, by an integer program on a core."""
+        members = self._incumbent.positions
+        core = np.union1d(order[: 2 * len(members) + _EXTRA_CORE_ROWS], members)
+        form = LinearForm.of_weights(prices[core])
+        on_core = LinearProblem.of(self._problem, self._pool.take(core), form, goal=None)
+        program = SelectionProgram(on_core, np.searchsorted(core, members))
+        program.add_cliques(
+            [np.flatnonzero(np.isin(core, clique)) for clique in self._subproblem.cliques]
+        )
+        return core[program.search(_PROGRAM_NODES, _PROGRAM_GAP).chosen]
 
     def _anneal(self, order: Ints) -> None:
         """Anneal from the incumbent, among the rows that come first in `order`."""

@@ -6,7 +6,7 @@ The subgradient method in `fitting.py` solves it in every step, so each kind of 
 cheapest method that suits it:
 
     one matroid                greedy, which is exact
-    one budget                 the fractional knapsack: greedy by price per cost
+    disjoint budgets           fractional knapsacks: greedy by price per cost
     overlapping quotas         the sweeps of `smoothed_duals.py`, and on a small pool one linear
                                program for the final prices
     anything else              the linear program of `pool_program.py`
@@ -23,8 +23,9 @@ from submod_core.base.kernels.arrays import Floats, Ints, Mask, argsort_descendi
 from submod_core.base.rows.rows import Rows
 from submod_core.model.bound import ConstraintDuals, kept_matroid
 from submod_core.model.constraints.base import UNLIMITED
-from submod_core.model.constraints.budgets import COSTS, fractional_knapsack
+from submod_core.model.constraints.budgets import COSTS
 from submod_core.model.constraints.independent_set import Incidence
+from submod_core.model.constraints.knapsacks import DisjointKnapsacks
 from submod_core.model.constraints.slots import slots_of
 from submod_core.model.constraints.spacing import BALLS, CLIQUES
 from submod_core.model.problem import Problem
@@ -64,15 +65,18 @@ class Subproblem:
         self._needs_a_row = needs_a_row
         self._effort = effort_for(problem.request.target)
         self.incidence = Incidence(pool, matchoid.limits)
-        self._budget_shares = matchoid.budgets.shares(pool) if matchoid.budgets else None
-        self._program = PoolProgram(problem, pool, self.incidence, fixed, self._budget_shares)
+        self._budget_shares = matchoid.budgets.relative_charges(pool) if matchoid.budgets else None
+        self._program = PoolProgram(problem, pool, self.incidence, fixed)
 
         self._kept_matroid = kept_matroid(matchoid)
         is_one_matroid = self._kept_matroid is not None and len(matchoid.matroids) == 1
-        is_greedy_exact = is_one_matroid and (monotone or not matchoid.has_lower)
+        is_greedy_exact = is_one_matroid and (
+            monotone or bool(matchoid.min_size) or not matchoid.has_lower
+        )
         # Matroids without quotas have no dual values, so the only option is greedy on the kept
         # matroid, the one that the bound does not relax.
-        self.is_greedy = matchoid.has_only_matroids and (is_greedy_exact or not matchoid.limits)
+        has_quotas = any(matroid.limits for matroid in matchoid.matroids)
+        self.is_greedy = matchoid.has_only_matroids and (is_greedy_exact or not has_quotas)
         self._needs_oracle = bool(matchoid.independent_set(pool, self.incidence).trackers)
         # Greedy sorts only this many rows of highest price. The number doubles whenever they give
         # fewer than k selected rows.
@@ -80,7 +84,10 @@ class Subproblem:
 
         has_slots = bool(slots_of(problem.request))
         has_other_constraints = bool(matchoid.limits or matchoid.spacing or has_slots)
-        self._is_knapsack = len(matchoid.budgets) == 1 and not has_other_constraints
+        self._knapsacks = None
+        if not has_other_constraints:
+            self._knapsacks = DisjointKnapsacks.of(matchoid.budgets, pool)
+        self._k_binds = problem.facts.k_binds
 
         self._smoothed: SmoothedDuals | None = None
         if matchoid.has_only_matroids and not (self.is_greedy or has_slots):
@@ -95,7 +102,7 @@ class Subproblem:
             return 2_000
         if self.is_greedy:
             return 5
-        if self._is_knapsack or self._smoothed:
+        if self._knapsacks or self._smoothed:
             return 30
         return 300
 
@@ -108,6 +115,11 @@ class Subproblem:
     def cutting_progress(self) -> float:
         """The share of the work limit for clique cuts that is spent, or 0 without such cuts."""
         return self._program.cutting_progress
+
+    @property
+    def cliques(self) -> list[Ints]:
+        """The rows of each clique of --min-distance that the solutions so far have needed."""
+        return [rows for rows, _ in self._program.cliques]
 
     # Solutions
 
@@ -137,19 +149,16 @@ class Subproblem:
         self._converged_prices = None
         return self._smoothed.sweep(prices, tolerance)
 
-    def solve_integer(self, prices: Floats) -> Ints | None:
-        """Return a feasible selection of high total price, or None if the search finds none."""
-        return self._program.solve_integer(prices)
-
-    def _solve_knapsack(self, prices: Floats) -> tuple[Floats, float] | None:
-        """Return the solution under a single budget, and the budget's dual value.
+    def _solve_knapsack(self, prices: Floats) -> tuple[Floats, Floats] | None:
+        """Return the solution under budgets that do not interact, and their dual values.
 
         Return None if there are other constraints, or if the solution has too many rows for k.
         """
-        if not self._is_knapsack or self._budget_shares is None:
+        if not self._knapsacks:
             return None
-        solution, dual = fractional_knapsack(prices, self._budget_shares[:, 0], self._fixed)
-        return (solution, dual) if solution.sum() <= self._matchoid.k + 1 else None
+        solution, duals = self._knapsacks.solve(prices, self._fixed)
+        exceeds_k = self._k_binds and solution.sum() > self._matchoid.k + 1
+        return None if exceeds_k else (solution, duals)
 
     def _solve_by_sweeps(self, smoothed: SmoothedDuals, prices: Floats) -> tuple[Floats, float]:
         """Run the sweeps until they converge, and return their solution and their bound."""
@@ -170,6 +179,9 @@ class Subproblem:
         k = self._matchoid.k
         scores = prices.copy()
         scores[self._fixed] = np.inf
+        if self._matchoid.min_size:  # then rows of negative price are taken too
+            taken = self._take_in_order(argsort_descending(scores))
+            return np.bincount(taken, minlength=len(scores)).astype(np.float64)
         while True:
             count = self._shortlist_size
             cutoff = max(np.partition(scores, -count)[-count], 0.0) if count < len(scores) else 0.0
@@ -193,8 +205,8 @@ class Subproblem:
         if self.is_greedy:
             return {}, prices
         if (knapsack := self._solve_knapsack(prices)) is not None:
-            _, budget_dual = knapsack
-            return self._apply_budget_duals(prices, np.array([budget_dual]))
+            _, budget_duals = knapsack
+            return self._apply_budget_duals(prices, budget_duals)
 
         incidence = self.incidence
         duals = self._solve_dual(prices)
@@ -251,7 +263,8 @@ class Subproblem:
         assert shares is not None
         limits = self._matchoid.budgets.limits
         per_unit = np.where(limits > 0, duals / np.maximum(limits, 1e-100), 0.0)
-        reduced = np.where((shares <= 1).all(axis=1), prices - shares @ duals, -np.inf)
+        is_affordable = (shares.amounts <= 1).all(axis=1)
+        reduced = np.where(is_affordable, prices - shares.dual_costs(duals), -np.inf)
         return {COSTS: (np.arange(len(duals)), per_unit)}, reduced
 
     def _apply_clique_duals(self, reduced: Floats, duals: Floats) -> ConstraintDuals:

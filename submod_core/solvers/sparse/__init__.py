@@ -12,6 +12,7 @@ The modules, from the top down:
         solver, sizing      the solver interface; which problems it takes, and in how many parts
         steps, passes       the order of the steps; the first state, and the end of a pass
         single_part         a pass on a problem in one part, which takes many rounds
+        stopping, finishing when the passes end; an integer program if the target is not met then
         ranking             the order of the answer, and its final value
     A round
         moves               the settings of a round

@@ -166,7 +166,7 @@ def delete_unneeded_records(stores: Stores, states: Sequence[State]) -> None:
     stores.work.clear(f"model-{ROUND_PREFIX}", versions)
 
 
-def finish_pass(problem: Problem, state: SparseState) -> SparseState:
+def record_pass(problem: Problem, state: SparseState) -> SparseState:
     """Check the state after a pass's rounds, and append the pass to its history, with 0 seconds.
 
     Raises:

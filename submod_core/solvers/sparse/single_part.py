@@ -14,9 +14,10 @@ from submod_core.solvers.common import warm_start
 from submod_core.solvers.common.stopping import MAX_TARGET, effort_for
 
 from .base_round import ROUND_PREFIX
+from .finishing import close_pass
 from .lengthening import needs_longer_lists
 from .moves import Moves, Start, warm_start_moves
-from .passes import finish_pass, model_of, needed_rounds, run_round
+from .passes import model_of, needed_rounds, run_round
 from .round import LagrangianRound
 from .solution import copy_single_part
 from .state import SparseState
@@ -31,7 +32,7 @@ _ROUNDS_PER_LENGTHENING = 6  # the multipliers need this long to reach their cap
 
 def single_part_pass(problem: Problem, state: SparseState, threads: int) -> SparseState:
     """Run a whole pass in this process, and return the state after it."""
-    return finish_pass(problem, _SinglePartPass(problem, state, threads).run())
+    return close_pass(problem, _SinglePartPass(problem, state, threads).run(), threads)
 
 
 class _SinglePartPass:

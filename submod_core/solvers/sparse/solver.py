@@ -1,4 +1,4 @@
-"""The sparse solver's implementation of the solver interface, and its rule for stopping.
+"""The sparse solver's implementation of the solver interface.
 
 `solvers/choice.py` lists this solver, and nothing else in the package is used from outside. The
 package's `__init__.py` explains the method and lists the modules.
@@ -13,19 +13,12 @@ from submod_core.base.tasks.stage import Stage, Store
 from submod_core.data.inputs.encoder import Encoder
 from submod_core.data.request.needs import SolverNeeds
 from submod_core.data.request.request import Request
-from submod_core.model.bound import certified_ratio
 from submod_core.model.problem import Problem
 from submod_core.solvers.common.estimates import Estimate
 from submod_core.solvers.common.state import State, StoredState
-from submod_core.solvers.common.stopping import (
-    DEFAULT_PASSES,
-    PATIENCE,
-    has_stalled,
-    reaches_target,
-)
 from submod_core.solvers.interface import Proof, Ranker, StagedSolver, Step, StepOutline
 
-from . import passes, sizing, steps
+from . import passes, sizing, steps, stopping
 from .base_round import ROUND_PREFIX
 from .bound import certificate_multipliers
 from .ranking import SparseRanker
@@ -38,7 +31,7 @@ class SparseSolver(StagedSolver[SparseState]):
     """Lagrangian relaxation with local search, on clients that each list their candidates."""
 
     name = "sparse"
-    default_max_passes = 16
+    default_max_passes = stopping.PASSES_IN_PARTS
 
     def obstacles(self, request: Request) -> Iterator[str]:
         return sizing.obstacles(request)
@@ -76,37 +69,10 @@ class SparseSolver(StagedSolver[SparseState]):
         return steps.run_step_locally(step, problem, state, threads)
 
     def max_passes(self, problem: Problem) -> int:
-        if problem.request.passes is None and self.part_count(problem) == 1:
-            return DEFAULT_PASSES  # fewer are needed, as each pass has many rounds
-        return super().max_passes(problem)
+        return stopping.max_passes(problem)
 
     def early_stop(self, problem: Problem, state: SparseState, is_last: bool) -> str | None:
-        if problem.request.until and not state.is_reached:
-            return None
-        if reaches_target(problem, state.value, state.bound):
-            may_go_on = not is_last and not problem.request.until
-            return None if may_go_on and self._is_still_improving(problem, state) else "target"
-        if state.round_state.exhausted_target >= problem.request.target:
-            return "stalled"
-        # In a single part, the dual values are fitted to the whole table at once.
-        patience = 1 if self.part_count(problem) == 1 else PATIENCE
-        return "stalled" if has_stalled(problem, state, patience) else None
-
-    def _is_still_improving(self, problem: Problem, state: SparseState) -> bool:
-        """Return whether a run that has reached its target should take another pass.
-
-        In several parts, the bound can reach the target while each pass still improves the
-        selection. The run then goes on until it has closed half of the allowed gap, as long as the
-        last pass has gained a twelfth of that gap.
-        """
-        target = problem.request.target
-        is_well_past = certified_ratio(state.value, state.bound) >= (1 + target) / 2
-        if self.part_count(problem) == 1 or problem.facts.previous_rows or is_well_past:
-            return False
-        if len(state.history) < 2:
-            return True
-        last_gain = state.value - state.history[-2].value
-        return last_gain > (1 - target) * abs(state.value) / 12
+        return stopping.early_stop(problem, state, is_last)
 
     def delete_unneeded_records(self, problem: Problem, states: list[SparseState]) -> None:
         assert problem.stores is not None

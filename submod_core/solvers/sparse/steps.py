@@ -23,6 +23,7 @@ from submod_core.solvers.interface import Step, StepOutline, StepShape
 
 from . import passes
 from .base_round import AdoptionRound, BaseRound
+from .finishing import close_pass
 from .lengthening import needs_longer_lists
 from .moves import Moves, Start, warm_start_moves
 from .round import LagrangianRound
@@ -159,7 +160,7 @@ def _pass_in_parts(problem: Problem, state: SparseState, threads: int) -> Work:
         moves = replace(moves, lengthens=needs_longer_lists(problem, state))
 
     stages, next_state = _round(moves, problem, state, threads)
-    return stages, lambda: passes.finish_pass(problem, next_state())
+    return stages, lambda: close_pass(problem, next_state(), threads)
 
 
 def _in_one_task(

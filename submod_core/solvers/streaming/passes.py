@@ -27,11 +27,18 @@ from submod_core.solvers.refinement.refine import refine
 from submod_core.solvers.refinement.simultaneous import simultaneous_greedys
 from submod_core.solvers.refinement.starting import extend_to_lower_quotas
 
+from .finishing import finish_state
 from .guesses import searches_for_guesses, still_possible
 from .local_search import LocalSearchPass, Progress
 from .scan import ScanSummary
 from .state import StreamingState
-from .stopping import needs_refinement, needs_second_round, pool_is_poor
+from .stopping import (
+    needs_early_finish,
+    needs_finish,
+    needs_refinement,
+    needs_second_round,
+    pool_is_poor,
+)
 
 # From this k on, one round of refinement takes longer than a whole pass.
 _LARGE_K = 10_000
@@ -95,7 +102,24 @@ def close_pass(
     if state.searches is None:  # this scan only prepared the passes, and does not count as one
         return _with_first_guesses(problem, after, summary)
 
+    closed = _with_pass_recorded(problem, state, after, final_progress, idle_above)
+    if needs_finish(problem, closed):
+        after = finish_state(problem, after)
+        after = replace(after, bound=check_bound(problem, after.size, after.value, bound))
+        return _with_pass_recorded(problem, state, after, final_progress, idle_above)
+    return closed
+
+
+def _with_pass_recorded(
+    problem: Problem,
+    state: StreamingState,
+    after: StreamingState,
+    final_progress: Sequence[Progress],
+    idle_above: float,
+) -> StreamingState:
+    """Return `after`, with the pass from `state` in its history, and ready for the next pass."""
     survivors = sum(progress.survivors for progress in final_progress)
+    accepted = sum(progress.accepted for progress in final_progress)
     record = PassRecord(
         after.value, after.bound, survivors, accepted, seconds=0.0, paper_bound=after.paper_bound
     )
@@ -264,6 +288,11 @@ def _with_incumbent(
     selections = [extend_to_lower_quotas(problem, rows, state.incumbent) for rows in selections]
     if not problem.request.refine:
         return _with_best(problem, state, selections)
+    if needs_early_finish(problem, state):
+        before = state
+        state = finish_state(problem, state)
+        if state.multipliers is not before.multipliers:  # which a scan should see as they are
+            return state
     is_better = any(problem.objective.value(rows) > state.value for rows in selections)
     if not (is_better or needs_refinement(problem, state, state.bound)):
         return state

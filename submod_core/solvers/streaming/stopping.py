@@ -14,12 +14,20 @@ from submod_core.solvers.common.state import PassRecord
 from submod_core.solvers.common.stopping import (
     DEFAULT_PASSES,
     PATIENCE,
+    awaits_finish,
     has_stalled,
+    is_finish_due,
+    is_good_enough,
     negligible_progress,
     reaches_target,
 )
 
 from .state import StreamingState
+
+# On a table of up to this many rows, an integer program does more than further refinement.
+_SMALL_TABLE_ROWS = 300
+# A scan's bound exceeds the pool bound of the whole table by less than this share, for rounding.
+_SCAN_ALLOWANCE = 1e-6
 
 
 def proven_factor(problem: Problem, after: StreamingState | PassRecord) -> float:
@@ -59,12 +67,36 @@ def early_stop(problem: Problem, state: StreamingState, is_last: bool) -> str | 
             factor = threshold(p, len(state.history)).gamma
         return "epsilon" if factor <= p + 1 + request.epsilon else None
 
-    if meets_target or not request.refine:
+    if meets_target or not request.refine or awaits_finish(problem, state):
         return None
+    if _is_solved(problem, state):
+        has_scanned_prices = state.bound - state.pool_bound <= _SCAN_ALLOWANCE * abs(state.value)
+        if has_scanned_prices:
+            return "stalled"
     # Prices fitted to a pool may never converge on the table, so a stall also ends the run.
     if has_stalled(problem, state, PATIENCE) or _has_converged(problem, state, state.bound):
         return "stalled"
     return None
+
+
+def _is_solved(problem: Problem, state: StreamingState) -> bool:
+    """Return whether the finish has left nothing to gain, for either the value or the prices."""
+    # Its relaxation lacks the cliques of --min-distance, so refinement can still lower that bound.
+    has_exact_prices = not problem.matchoid.spacing
+    return has_exact_prices and is_good_enough(problem, state.value, state.searched_bound)
+
+
+def needs_early_finish(problem: Problem, state: StreamingState) -> bool:
+    """Return whether to finish after a scan at once, in place of more refinement."""
+    is_small = len(state.pool) == problem.facts.usable <= _SMALL_TABLE_ROWS
+    return is_small and is_finish_due(problem, state)
+
+
+def needs_finish(problem: Problem, state: StreamingState) -> bool:
+    """Return whether the run would end after this pass, with a gap that the finish might close."""
+    is_last = len(state.history) >= max_passes(problem)
+    is_ending = is_last or early_stop(problem, state, is_last) is not None
+    return (is_ending and is_finish_due(problem, state)) or awaits_finish(problem, state)
 
 
 def _is_known_maximal(problem: Problem, state: StreamingState) -> bool:
@@ -103,7 +135,9 @@ def needs_refinement(problem: Problem, state: StreamingState, bound: float) -> b
     pool_lacks_little = bound - state.pool_bound <= (bound - state.value) / 20
     is_pool_whole = len(state.pool) == problem.facts.usable
     is_pool_final = is_pool_whole or (problem.has_expensive_scans and pool_lacks_little)
-    if is_pool_final and reaches_target(problem, state.value, bound):
+    if (is_pool_final and reaches_target(problem, state.value, bound)) or _is_solved(
+        problem, state
+    ):
         return False
     return not _has_converged(problem, state, bound)
 

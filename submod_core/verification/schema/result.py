@@ -49,6 +49,7 @@ class SharedFiguresSchema(Record, kw_only=True):
     expected_factor: Factor | None
     least_needed: Finite | UnsetType | None = UNSET
     until: GoalSchema | UnsetType | None = UNSET
+    optimal: bool | UnsetType | None = UNSET
 
 
 class PassSchema(Record):

@@ -23,6 +23,7 @@ from submod_core.data.inputs.facts import Facts
 from submod_core.data.request.request import Request
 
 from .descent import Subgradient
+from .linear_form import MAX_FORM_ENTRIES, ClientEntries, LinearForm
 from .objective import ROUNDING, Evaluator, Multipliers, Objective, PerRow, Prices, Relaxation
 from .tally import Cover, Tally, make_tally, sorted_by_code
 from .targets import default_target
@@ -161,6 +162,23 @@ class Multicover(Objective):
             return matrix.export(matrix.weights * (1 - shares))
 
         return Cover(matrix.by_row, matrix.weights, multipliers, matrix.targets)
+
+    def linear_form(self, rows: Rows) -> LinearForm | None:
+        matrix = self._matrix(rows)
+        if matrix.entry_count > MAX_FORM_ENTRIES:
+            return None
+        held = Ragged(*matrix.by_row)
+        items = held.codes.astype(np.int64)
+        units = np.where(matrix.targets > 0, matrix.targets, np.inf)
+        entries = ClientEntries(
+            items, held.owners, np.zeros(len(items)), held.weights / units[items]
+        )
+
+        def multipliers(client_duals: Floats) -> Multipliers:
+            return matrix.export((matrix.weights - client_duals / units).clip(0, matrix.weights))
+
+        caps = matrix.weights * matrix.targets
+        return LinearForm(float(caps.sum()), np.zeros(len(rows)), caps, entries, multipliers)
 
     def evaluator(self, pool: Rows) -> Evaluator:
         return _MulticoverEvaluator(pool, self._matrix(pool))

@@ -36,6 +36,7 @@ from submod_core.base.rows.rows import Ragged, Rows
 from submod_core.data.inputs.facts import Facts
 
 from .chain import Chain, OracleChain
+from .linear_form import LinearForm
 from .separable import Separable
 from .sparse_term import SparseTerm
 from .tally import Cover, Tally
@@ -285,6 +286,13 @@ class Objective(ABC):
     def as_separable(self, rows: Rows) -> Separable:
         """Return the objective on these rows as plain arrays. Requires `Needs.is_separable`."""
         raise NotImplementedError
+
+    def linear_form(self, rows: Rows) -> LinearForm | None:
+        """Return the objective on these rows as the arrays of an integer program.
+
+        Return None if the objective has no such form, or if the form would be too large.
+        """
+        return None
 
     def sparse_terms(self) -> list[SparseTerm]:
         """Return each term in the sparse solver's form. Requires the declaration's `is_sparse`."""
