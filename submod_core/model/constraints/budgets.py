@@ -133,13 +133,6 @@ class Budgets:
             shares = amounts / np.maximum(self.limits, 1e-300)[budgets]
         return Charges(budgets, shares.clip(0, 2))
 
-    def shares(self, rows: Rows) -> Floats:
-        """Return the `relative_charges` as a dense matrix, with the shape (rows, budgets)."""
-        budgets, amounts = self.relative_charges(rows)
-        shares = np.zeros((len(rows), len(self)))
-        np.put_along_axis(shares, budgets, amounts, axis=1)
-        return shares
-
     def slack(self, rows: Rows) -> Floats:
         """Return the amount of each budget that these rows leave unspent, negative if exceeded."""
         budgets, amounts = self.charges(rows)

@@ -16,7 +16,6 @@ import numpy as np
 from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats, Ints, Mask, no_ints
 from submod_core.base.rows.rows import Ragged, Rows
-from submod_core.base.rows.sparse import counting_sort
 from submod_core.model.constraints.base import FLAT, Matroid
 from submod_core.model.constraints.budgets import COSTS, Budgets
 from submod_core.model.constraints.flats import basis_of, circuit_of, flat_mask
@@ -25,7 +24,7 @@ from submod_core.model.constraints.spacing import CLIQUES, ConflictGraph
 from submod_core.model.problem import Problem
 
 from .conflicts import CountConstraint, conflict_error, undecided_error
-from .programs import Highs, add_cliques, add_count_limit, build_program, make_integer
+from .programs import Highs, add_cliques, add_count_limit, add_rows, make_integer
 
 # The work limits, past which the question is reported as undecided: branch-and-bound nodes in one
 # solve, and solves in one search.
@@ -38,7 +37,7 @@ _LAZY_SOLVES = 10
 _MAX_FILTER_SOLVES = 200
 
 # HiGHS would treat smaller coefficients as 0 anyway. Leaving them out only relaxes a budget.
-_SMALLEST_COEFFICIENT = 1e-9
+_SMALLEST_SHARE = 1e-9
 
 _INFEASIBLE = (
     highspy.HighsModelStatus.kInfeasible,
@@ -65,17 +64,28 @@ class Flat:
         return flat_mask(problem.matchoid.matroids[self.matroid], self.basis, rows)
 
 
-def _add_budgets(program: Highs, budgets: Budgets, candidates: Rows) -> None:
-    """Add a constraint row for each budget to a program, scaled to a limit of 1."""
+def _build_program(incidence: Incidence, budgets: Budgets, candidates: Rows) -> Highs:
+    """Return a program with a constraint row for each group, then for k, and then for each budget.
+
+    The budgets are scaled to a limit of 1. No limits are set, as they change between solves.
+    """
+    size = len(candidates)
+    program = highspy.Highs()
+    program.setOptionValue("output_flag", False)
+    program.changeObjectiveSense(highspy.ObjSense.kMaximize)
+    program.addVars(size, np.zeros(size), np.ones(size))
+
+    def add_constraints(count: int, numbers: Ints, owners: Ints, values: Floats) -> None:
+        add_rows(program, np.zeros(count), np.full(count, np.inf), numbers, owners, values)
+
+    groups = Ragged(incidence.offsets, incidence.groups)
+    add_constraints(len(incidence.codes), groups.codes, groups.owners, groups.weights)
+    add_constraints(1, np.zeros(size, np.int64), np.arange(size), np.ones(size))
     numbers, shares = budgets.relative_charges(candidates)
-    is_entry = shares > _SMALLEST_COEFFICIENT
+    is_entry = shares > _SMALLEST_SHARE
     owners, _ = np.nonzero(is_entry)
-    offsets, order = counting_sort(numbers[is_entry].astype(np.uint32), len(budgets))
-    lower = np.full(len(budgets), -highspy.kHighsInf)
-    upper = np.ones(len(budgets))
-    program.addRows(
-        len(budgets), lower, upper, len(order), offsets[:-1], owners[order], shares[is_entry][order]
-    )
+    add_constraints(len(budgets), numbers[is_entry], owners, shares[is_entry])
+    return program
 
 
 class _Side(NamedTuple):
@@ -111,14 +121,12 @@ class FeasibilityProgram:
         incidence = Incidence(rows, matchoid.limits)
         self._incidence = incidence
         self._groups_of_row = Ragged(incidence.offsets, incidence.groups)
-        is_fixed = rows.is_in(problem.included).astype(np.int64)
-        self._fixed = np.flatnonzero(is_fixed)
+        self._fixed = np.flatnonzero(rows.is_in(problem.included))
         spacing = matchoid.spacing
         self._close_pairs = ConflictGraph(spacing, rows) if spacing and len(rows) else None
 
         size = len(rows)
-        self._program = build_program(incidence, matchoid.k, is_fixed, None)
-        _add_budgets(self._program, matchoid.budgets, rows)
+        self._program = _build_program(incidence, matchoid.budgets, rows)
         make_integer(self._program, size)
         # Small selections violate few untracked constraints, but they need not be the smallest.
         self._program.changeColsCost(size, np.arange(size), -np.ones(size))
