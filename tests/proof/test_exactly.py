@@ -75,9 +75,17 @@ def test_a_budget_is_not_spent_before_the_last_row():
     random = np.random.default_rng(0)
     fees = random.integers(4, 100, 5_000)
     table = {"fee": fees, "points": fees**1.2 * random.random(5_000)}
+    # By dynamic programming: the most points for each number of rows and each limit on the fees.
+    best = np.full((26, 401), -np.inf)
+    best[0] = 0
+    for fee, points in zip(fees, table["points"], strict=True):
+        best[1:, fee:] = np.maximum(best[1:, fee:], best[:-1, :-fee] + points)
+
     result = select(table, "linear", weight="points", budget="fee=400", k=25, exactly=True)
+
     assert len(result.selected) == 25
-    assert result.certified >= 0.99
+    assert 0.99 * best[25, 400] <= result.value
+    assert best[25, 400] <= result.upper_bound
     verify(table, result)
 
 

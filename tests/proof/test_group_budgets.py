@@ -70,6 +70,7 @@ def test_the_names_of_columns_may_contain_colons():
     assert tutoring(table, budget="c:d=4", mix="a:b:A=50%").value == 18
 
 
+@pytest.mark.slow
 def test_a_thousand_advertisers_against_dynamic_programming():
     random = np.random.default_rng(0)
     table = pd.DataFrame({"advertiser": random.integers(1_000, size=4_000)})

@@ -95,6 +95,7 @@ class Budgets:
 
     Attributes:
         overall_count: The number of budgets that pay for every row.
+        by_group: The argument of that name.
         limits: The limit of each budget, with a tolerance for rounding added.
         cost_columns: The names of the table's columns of costs.
     """

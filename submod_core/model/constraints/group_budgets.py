@@ -33,7 +33,7 @@ _SYNTAX = "GROUP:COST=B"
 def _parse(label: str, value: Any) -> tuple[BudgetPerGroup, ...]:
     """Parse texts such as "tutor:credits=2", or a mapping such as {"tutor": {"credits": 2}}."""
     if is_mapping(value):
-        flat = {}
+        flat: dict[Any, Any] = {}
         for name, limit in value.items():
             if is_mapping(limit):
                 flat |= {f"{name}:{cost}": amount for cost, amount in limit.items()}

@@ -15,6 +15,7 @@ import numpy as np
 
 from submod_core.base.errors import InputError, quoted
 from submod_core.base.figures import format_number
+from submod_core.base.kernels.arrays import Floats
 from submod_core.base.rows.block import Block, Faults
 from submod_core.base.rows.ranking import Ranking
 from submod_core.data.inputs.cells import codes_of, texts_of
@@ -165,7 +166,7 @@ def mix_budgets(request: Request) -> list[GroupBudgets]:
     return families
 
 
-def _spending(request: Request, rows: Ranking) -> Iterator[tuple[str, list[str], Any, Any]]:
+def _spending(request: Request, rows: Ranking) -> Iterator[tuple[str, list[str], Floats, Floats]]:
     """Yield each column of --mix, with the name, the spent amount and the limit of each share."""
     entries = shares_by_column(request)
     for family in mix_budgets(request):

@@ -131,5 +131,5 @@ def group_budget_checks(limits: dict[str, Any], size_to_confirm: int) -> list[Gr
 def _divide_budget(budget: float, shares: list[str]) -> Array:
     """Return the amounts of these shares of a budget, such as "2/5", and then the rest."""
     amounts = [Fraction(budget) * Fraction(share) for share in shares]
-    rest = max(Fraction(budget) - sum(amounts), 0)
+    rest = max(Fraction(budget) - sum(amounts), Fraction(0))
     return np.array([*map(float, amounts), float(rest)])
