@@ -139,7 +139,7 @@ class DualBound:
         self._included = problem.included.only()
         self._basis = GreedyBasis(matchoid.k, matroid)
         # With --until, k may be the size of the table, so rows that add nothing must not be stored.
-        self._stores_only_positive = bool(problem.request.until)
+        self._stores_only_positive = bool(problem.request.until) and not matchoid.min_size
 
         # Each relaxed constraint adds π times its limit to the constant. `magnitude` sums the
         # absolute values of those terms, and so bounds their rounding error.

@@ -149,3 +149,11 @@ def test_solvers_that_cannot_keep_the_size_say_so():
         select(PATH, "k-center", features="u,v", k=2, exactly=True)
     with pytest.raises(InputError, match="--exactly"):
         Selector(objective="linear", weight="w", k=2, exactly=True).partial_fit(pd.DataFrame(PATH))
+
+
+def test_a_goal_is_reached_with_the_cheapest_k_rows():
+    table = {"line": [1, 2, 2, 3, 4, 5, 5, 6], "seconds": [2, 2, 1, 1, 3, 3, 1, 1]}
+    result = select(table, "coverage", items="line", until="50%", cost="seconds", k=5, exactly=True)
+    assert len(result.selected) == 5
+    assert result.least_needed <= result.cost == 6
+    verify(table, result)

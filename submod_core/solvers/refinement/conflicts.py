@@ -49,7 +49,7 @@ def conflict_error(problem: Problem, constraints: list[CountConstraint]) -> Inpu
             lower_columns.append(column.removeprefix("group:"))
         else:
             upper_phrases.append(phrase)
-    if len(problem.included):
+    if len(problem.facts.included):
         upper_phrases.append("the rows of --include")
 
     return InputError(

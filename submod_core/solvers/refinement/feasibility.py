@@ -238,7 +238,7 @@ def _greedy_selection(problem: Problem, rows: Rows) -> Rows | None:
     if not matchoid.min_size:
         return None
     costs = matchoid.budgets.scaled_costs(rows, None)
-    is_included = rows.is_in(problem.included)
+    is_included = rows.is_in(problem.facts.included)
     chosen = np.lexsort((costs, ~is_included))
     if matchoid.p == 1 and matchoid.has_only_matroids:  # then no test is needed row by row
         chosen = chosen[matchoid.matroids[0].greedy(rows.take(chosen), matchoid.k)]
@@ -246,7 +246,7 @@ def _greedy_selection(problem: Problem, rows: Rows) -> Rows | None:
         chosen = matchoid.independent_set(rows).greedy(chosen)
 
     selection = rows.take(np.sort(chosen))
-    has_included_rows = is_included[chosen].sum() == len(problem.included)
+    has_included_rows = is_included[chosen].sum() == len(problem.facts.included)
     return selection if has_included_rows and matchoid.is_feasible(selection) else None
 
 

@@ -121,7 +121,7 @@ class FeasibilityProgram:
         incidence = Incidence(rows, matchoid.limits)
         self._incidence = incidence
         self._groups_of_row = Ragged(incidence.offsets, incidence.groups)
-        self._fixed = np.flatnonzero(rows.is_in(problem.included))
+        self._fixed = np.flatnonzero(rows.is_in(problem.facts.included))
         spacing = matchoid.spacing
         self._close_pairs = ConflictGraph(spacing, rows) if spacing and len(rows) else None
 
