@@ -21,6 +21,7 @@ import deduplication
 import exemplars
 import following
 import growth
+import mixtures
 import overheads
 import paper
 import quality
@@ -36,7 +37,7 @@ from measuring import FOLDER, ROOT, run_once
 MODULES = exemplars, deduplication, worst_off, covers, targets, quality, following, raw_text
 TABLES = {
     name: table
-    for module in (paper, streams, *MODULES, growth, task_memory, overheads, training)
+    for module in (paper, streams, *MODULES, growth, task_memory, overheads, training, mixtures)
     for name, table in module.TABLES.items()
 }
 _PRODUCT = "submod_core", "pipelines", "constraints.txt"

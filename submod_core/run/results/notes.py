@@ -17,6 +17,7 @@ from submod_core.base.rows.ranking import GAIN, Ranking
 from submod_core.data.request.options import required
 from submod_core.model.constraints.budgets import spent_by
 from submod_core.model.constraints.groups import quotas_on
+from submod_core.model.constraints.mix import notes_on_mix
 from submod_core.model.constraints.slots import slots_of
 from submod_core.model.problem import Problem
 from submod_core.model.survey.clients import describe_clients
@@ -124,6 +125,7 @@ def _notes_on_budgets(problem: Problem, ranking: Ranking) -> Iterator[str]:
         for budget, cost in zip(request.budget, spent_by(request, ranking), strict=True)
     ]
     yield f"The selected rows cost {', and '.join(phrases)}."
+    yield from notes_on_mix(request, ranking)
 
 
 def _notes_on_empty_selection(problem: Problem, ranking: Ranking) -> Iterator[str]:

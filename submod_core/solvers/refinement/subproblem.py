@@ -36,6 +36,9 @@ from .smoothed_duals import SmoothedDuals
 
 # On a larger pool, even one linear program takes longer than all the sweeps together.
 _MAX_PROGRAM_ROWS = 20_000
+# Where a selection is forced to take rows, as in an assignment, the sweeps converge slowly, and no
+# local search can repair their rounded solution. So the program is worth its time on larger pools.
+_MAX_FORCED_PROGRAM_ROWS = 300_000
 
 
 class Subproblem:
@@ -92,6 +95,9 @@ class Subproblem:
         self._smoothed: SmoothedDuals | None = None
         if matchoid.has_only_matroids and not (self.is_greedy or has_slots):
             self._smoothed = SmoothedDuals(self.incidence, matchoid.k, problem.facts.k_binds, fixed)
+        is_forced = matchoid.min_size or (matchoid.has_lower and not monotone)
+        max_program_rows = _MAX_FORCED_PROGRAM_ROWS if is_forced else _MAX_PROGRAM_ROWS
+        self._affords_program = len(pool) <= max_program_rows
         self._converged_prices: Floats | None = None  # those on which the sweeps last converged
 
         self.cost = len(pool) * self._operations_per_row()
@@ -125,7 +131,7 @@ class Subproblem:
 
     def solve(self, prices: Floats) -> tuple[Floats, float]:
         """Return the fractional selection of highest total price, and that total."""
-        if self._smoothed and len(prices) > _MAX_PROGRAM_ROWS:
+        if self._smoothed and not self._affords_program:
             return self._solve_by_sweeps(self._smoothed, prices)
 
         if (knapsack := self._solve_knapsack(prices)) is not None:
@@ -233,7 +239,7 @@ class Subproblem:
         if self._smoothed is None:
             self._program.solve_linear(prices)
             return self._program.duals()
-        if len(prices) <= _MAX_PROGRAM_ROWS and self._program.solve_linear(prices) is not None:
+        if self._affords_program and self._program.solve_linear(prices) is not None:
             return self._program.duals()
         if prices is not self._converged_prices:
             self._solve_by_sweeps(self._smoothed, prices)
