@@ -8,7 +8,15 @@ beside its declaration.
 
 from typing import Any
 
-from .constraint_options import Budget, Degree, Quota, Share, VertexCapacity
+from .constraint_options import (
+    Budget,
+    BudgetPerGroup,
+    Degree,
+    GroupShare,
+    Quota,
+    Share,
+    VertexCapacity,
+)
 from .options import OptionValues
 
 
@@ -52,12 +60,15 @@ class ConstraintValues(OptionValues):
     """
 
     k: int | None
+    exactly: bool
     until: Share | None
     cost: str | None
     at_most: tuple[Quota, ...]
     at_least: tuple[Quota, ...]
     balance: tuple[str, ...]
     budget: tuple[Budget, ...]
+    budget_per: tuple[BudgetPerGroup, ...]
+    mix: tuple[GroupShare, ...]
     degree: tuple[Degree | VertexCapacity, ...]
     slots: str | None
     acyclic: tuple[str, ...]

@@ -24,6 +24,9 @@ from submod_core.solvers.streaming.stopping import proven_factor
 _UNSUPPORTED_OPTIONS = (
     "at_least",
     "balance",
+    "exactly",
+    "budget_per",
+    "mix",
     "include",
     "given",
     "assign",
