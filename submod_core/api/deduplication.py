@@ -31,7 +31,7 @@ from submod_core.run.dedup.options import (
     with_id_if_any,
 )
 from submod_core.run.dedup.pairs_table import PairsTable, pairs_table_request, read_pairs
-from submod_core.run.dedup.representatives import NO_REPRESENTATIVE, Representatives
+from submod_core.run.dedup.representatives import NO_REPRESENTATIVE
 from submod_core.run.dedup.result import (
     Deduplication,
     build_result,
@@ -82,7 +82,9 @@ def dedup(data: Any, **options: Unpack[DedupOptions]) -> Deduplication:
             distance between duplicates), `similarity` (their smallest similarity) or `keep` (the
             share of rows to keep). `prefer` names a column whose highest values have priority;
             the default is input order. `against` is a second table: rows of `data` that duplicate
-            one of its rows are dropped too. docs/reference/dedup.md describes all options.
+            one of its rows are dropped too. For whole documents, `shingles` compares the runs of
+            so many words in `text`, and `overlap` drops the rows that share such a run with
+            `against`. docs/reference/dedup.md describes all options.
 
     Returns:
         A `Deduplication`. Its `kept` has the positions of the kept rows, `table` has those rows,
@@ -119,7 +121,7 @@ def dedup(data: Any, **options: Unpack[DedupOptions]) -> Deduplication:
 
     # A table in memory is a single split, whose number is 0. For each dropped row, the column
     # "keeper" has the key of its representative: the kept row that it duplicates.
-    verdicts = Representatives(context, decision).verdicts(0)
+    verdicts = steps.verdict_source(context, decision).verdicts(0)
     is_kept = verdicts["keeper"] == NO_REPRESENTATIVE
     kept = verdicts.keys[is_kept]
     dropped = verdicts.take(~is_kept)

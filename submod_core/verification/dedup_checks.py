@@ -6,7 +6,7 @@ one *duplicate record* for each dropped row, with these columns:
     row                       the dropped row's number
     kept_row                  the number of its representative, within that row's own table
     against                   whether that table is the one of `--against`
-    distance or similarity    between the two rows
+    distance or similarity    between the two rows, or with `--overlap` the `run` that they share
     id, kept_id               their ids, with `--id`
 """
 
@@ -19,6 +19,7 @@ from submod_core.run.dedup.result import Deduplication, measure_name
 
 from .checker.arrays import Array, Block, ChunkRunner, Refuted, chunk_slices
 from .checker.duplicate_distances import DuplicateDistances
+from .checker.duplicate_texts import OverlapDistances
 from .checker.duplicates import check_dropped, duplicate_pairs
 from .dedup_table import similarity_offset
 from .selected_ids import hash_ids
@@ -56,14 +57,11 @@ def check_dropped_rows(
     representatives = _representatives(result, len(table["is_kept"]), records)
     measured = check_dropped(table, distances, rows, representatives)
 
-    conversion_error = 0.0
-    if result.similarity is not None:
-        measured = similarity_offset(result) - measured
-        conversion_error = 1e-15
-    tolerance = (
-        1e-9 * np.abs(measured) + distances.outer_radius - distances.inner_radius + conversion_error
-    )
-    is_right = np.abs(records[measure_name(result)].to_numpy() - measured) <= tolerance
+    stated = records[measure_name(result)]
+    if isinstance(distances, OverlapDistances):
+        is_right = _are_shared_runs(distances, rows, representatives, stated.to_pylist())
+    else:
+        is_right = _are_as_measured(result, distances, stated.to_numpy(), measured)
     if not is_right.all():
         raise Refuted(f"row {rows[~is_right][0]} has another {measure_name(result)} than is stated")
 
@@ -74,6 +72,31 @@ def check_dropped_rows(
             is_right = (id_hashes == hash_ids(records[column].to_pylist())) | (id_hashes == 0)
             if not is_right.all():
                 raise Refuted(f"the duplicates have another {column} for row {rows[~is_right][0]}")
+
+
+def _are_shared_runs(
+    distances: OverlapDistances, rows: Array, representatives: Array, stated: list[str]
+) -> Array:
+    """Return for each row whether it shares the stated run with its representative."""
+    is_shared = [
+        run in map(" ".join, distances.shared_runs(row, representative))
+        for row, representative, run in zip(rows, representatives, stated, strict=True)
+    ]
+    return np.array(is_shared, bool)
+
+
+def _are_as_measured(
+    result: Deduplication, distances: DuplicateDistances, stated: Array, measured: Array
+) -> Array:
+    """Return whether each stated distance or similarity matches the measured distance."""
+    conversion_error = 0.0
+    if result.similarity is not None:
+        measured = similarity_offset(result) - measured
+        conversion_error = 1e-15
+    tolerance = (
+        1e-9 * np.abs(measured) + distances.outer_radius - distances.inner_radius + conversion_error
+    )
+    return np.asarray(np.abs(stated - measured) <= tolerance)
 
 
 def _representatives(result: Deduplication, table_size: int, records: pa.Table) -> Array:

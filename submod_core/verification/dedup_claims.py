@@ -115,16 +115,14 @@ def check_deduplication(
     kept = kept_row_numbers(table, runner, of_input=True)
     against = kept_row_numbers(table, runner, of_input=False)
     output_claims, unconfirmed = _check_kept_output(result, written.kept, kept, table, runner)
+    claim_on_dropped, claim = _describe_claims(result)
     confirmed = [
         f"the input is the run's, with {result.rows:,} rows",
         f"{len(kept):,} rows are kept, and {result.duplicate_rows:,} are dropped",
-        "each dropped row has a kept duplicate that comes before it in the priority order",
+        claim_on_dropped,
         *output_claims,
     ]
 
-    claim = "no two kept rows are duplicates"
-    if inputs.against:
-        claim += ", and none repeats --against"
     tested_count, missed_count = _test_kept_rows(result, table, distances, kept, against)
     if tested_count == len(kept) and not missed_count:
         confirmed.append(claim)
@@ -135,10 +133,23 @@ def check_deduplication(
 
     trusted = ["the counts at stricter thresholds, the notes and the report"]
     trusted += unverified_model_claims(inputs.table_request)
+    if result.missed and "pair_chance" in result.missed:
+        trusted.append("the chance that MinHash misses a pair")
     if result.changes:
         trusted.append("the order among equals, and what came and went")
     problem = _describe_problem(result, certificate, inputs)
     return Verification(problem, None, confirmed, unconfirmed, trusted)
+
+
+def _describe_claims(result: Deduplication) -> tuple[str, str]:
+    """Return what a result claims of its dropped rows, and what it claims of its kept ones."""
+    if result.overlap:
+        return "each dropped row shares its run with --against", "no kept row overlaps --against"
+    of_dropped = "each dropped row has a kept duplicate that comes before it in the priority order"
+    of_kept = "no two kept rows are duplicates"
+    if result.against_rows is not None:
+        of_kept += ", and none repeats --against"
+    return of_dropped, of_kept
 
 
 def _check_rule(result: Deduplication, inputs: DedupInputs) -> None:
@@ -147,6 +158,7 @@ def _check_rule(result: Deduplication, inputs: DedupInputs) -> None:
     matches_options = (
         _has_allowed_threshold(result, request)
         and result.metric == request.metric
+        and (result.shingles, result.overlap) == (request.shingles, request.overlap)
         and result.within == RuleValues.of(inputs.table_request).within
         and (result.against_rows is None) == (inputs.against is None)
         # Only an approximate search reports the pairs that it has missed.
@@ -154,7 +166,8 @@ def _check_rule(result: Deduplication, inputs: DedupInputs) -> None:
     )
     if not matches_options:
         raise Refuted("the result has another rule than its options")
-    if result.missed and (request.search == "exact" or not request.on_graph):
+    may_be_approximate = request.on_graph or request.compares_sets
+    if result.missed and (request.search == "exact" or not may_be_approximate):
         raise Refuted(
             "the result is of an approximate search, and its options ask for an exact one"
         )
@@ -217,5 +230,5 @@ def _describe_problem(
     if result.changes:
         order += ", with the rows of --start-from first among equals"
     options = {**certificate["options"], **inputs.sources}
-    other_options = format_options(options, "prefer", "within", "metric")
+    other_options = format_options(options, "prefer", "within", "metric", "shingles", "overlap")
     return f"dedup by {describe_rule(result)}{order}; {other_options}"

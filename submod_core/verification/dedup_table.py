@@ -7,24 +7,30 @@ follow those of the input.
 
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
-from submod_core.base.kernels.arrays import narrow_losslessly
+from submod_core.base.kernels.arrays import Ints, narrow_losslessly
 from submod_core.base.rows import digests
 from submod_core.base.rows.rows import Rows
 from submod_core.data.inputs import cells
 from submod_core.data.inputs.advice import mask_empty_triangle
 from submod_core.data.inputs.encoder import Encoder
+from submod_core.data.inputs.text import texts_in
+from submod_core.data.request.options import required
 from submod_core.data.request.table_request import TableRequest
+from submod_core.run.dedup.context import small_blocks
 from submod_core.run.dedup.options import DedupRequest, RuleValues
 from submod_core.run.dedup.pairs_table import PairsTable
 from submod_core.run.dedup.result import Deduplication
 
 from .checker.arrays import Block, ChunkRunner, Refuted, look_up, to_entries
 from .checker.duplicate_distances import DuplicateDistances, ListedDistances, PointDistances
-from .checker.metrics import jaccard_matrix
+from .checker.duplicate_sets import PackedRows, SetDistances
+from .checker.duplicate_texts import OverlapDistances, shingles_in
 from .reading import ReadInput, to_checker_block
 from .scatter import ExternalScatter
 from .selected_ids import hash_ids
@@ -37,11 +43,13 @@ class _EncodedBlock(NamedTuple):
         rows: Its usable rows, with the hash of any id in the column "id".
         checksums: The checksum of each encoded column, over those rows.
         size: Its number of rows, bad ones included.
+        texts: The texts of the usable rows, if they are compared by runs of words.
     """
 
     rows: Rows
     checksums: dict[str, int]
     size: int
+    texts: pa.Array | None
 
 
 def read_dedup_table(
@@ -53,8 +61,9 @@ def read_dedup_table(
 ) -> Block:
     """Return all rows as one table, in which each usable row is still marked as kept.
 
-    Feature vectors are in the column "features". Item sets and precomputed distances are instead
-    under the key "listed_features", as a block that has only the usable rows.
+    Feature vectors are in the column "features". Precomputed distances are instead under the key
+    "listed_features", as a block that has only the usable rows. The codes of sets are under "sets",
+    and the texts for --shingles and --overlap under "texts", both as `PackedRows`.
 
     Args:
         result: The result, for its counts of rows.
@@ -70,14 +79,14 @@ def read_dedup_table(
     sizes = [result.rows]
     if len(sources) > 1:
         sizes.append(certificate["against_rows"])
-    builder = _TableBuilder(sum(sizes), input_encoder, request.on_graph, runner)
+    builder = _TableBuilder(sum(sizes), input_encoder, request, runner)
 
     checksums: dict[str, int] = {}
     for table_index, ((encoder, read), size) in enumerate(zip(sources, sizes, strict=True)):
         is_input = table_index == 0
         prefix = "" if is_input else "against "
         count = 0
-        for block in runner.iterate(_encode_blocks(encoder, read)):
+        for block in runner.iterate(_encode_blocks(encoder, read, request.compares_runs)):
             prefixed_checksums = {
                 prefix + name: checksum for name, checksum in block.checksums.items()
             }
@@ -85,7 +94,7 @@ def read_dedup_table(
             count += block.size
             if count > size:
                 break
-            builder.add(block.rows, 0 if is_input else result.rows, is_input)
+            builder.add(block, 0 if is_input else result.rows, is_input)
         if count != size:
             raise Refuted(f"the input has changed: it had {size:,} rows")
     if digests.format_digests(checksums) != certificate["input"]["digests"]:
@@ -99,25 +108,39 @@ def read_dedup_table(
     return table
 
 
-def _encode_blocks(encoder: Encoder[TableRequest], read: ReadInput) -> Iterator[_EncodedBlock]:
+def _encode_blocks(
+    encoder: Encoder[TableRequest], read: ReadInput, with_texts: bool
+) -> Iterator[_EncodedBlock]:
     id_column = encoder.request.id
-    for block in read():
+    for block in small_blocks(read()) if with_texts else read():
         rows = encoder(block)[0]
         checksums = digests.column_digests(rows)
         if id_column:
             ids = cells.to_plain_array(block.table[id_column]).take(rows.keys - block.first)
             rows = rows.with_columns({"id": hash_ids(ids.to_pylist())})
-        yield _EncodedBlock(rows, checksums, len(block))
+        texts = None
+        if with_texts:
+            texts = texts_in(block, required(encoder.request.text)).take(rows.keys - block.first)
+        yield _EncodedBlock(rows, checksums, len(block), texts)
 
 
 class _TableBuilder:
     """Collects encoded rows into columns by row number. Bad rows stay zero, so are not kept."""
 
     def __init__(
-        self, size: int, input_encoder: Encoder[TableRequest], has_points: bool, runner: ChunkRunner
+        self,
+        size: int,
+        input_encoder: Encoder[TableRequest],
+        request: DedupRequest,
+        runner: ChunkRunner,
     ) -> None:
         self._size = size
-        self._has_points = has_points
+        self._has_points = request.on_graph
+        self._packed: dict[str, PackedRows] = {}
+        if request.compares_sets:
+            self._packed["sets"] = PackedRows(size, np.int64, runner)
+        if request.compares_runs:
+            self._packed["texts"] = PackedRows(size, np.uint8, runner)
         self._columns = ExternalScatter(size, input_encoder.width, runner)
         self._listed_features: list[Rows] = []
 
@@ -128,8 +151,10 @@ class _TableBuilder:
         if input_encoder.request.id:
             self._optional_columns["id"] = np.int64
 
-    def add(self, rows: Rows, first_number: int, is_input: bool) -> None:
-        """Add usable rows of a table whose own row 0 gets the number `first_number`."""
+    def add(self, block: _EncodedBlock, first_number: int, is_input: bool) -> None:
+        """Add the usable rows of a block, whose table's row 0 gets the number `first_number`."""
+        rows = block.rows
+        numbers = rows.keys + first_number
         columns: Block = {
             name: np.zeros(len(rows), dtype) for name, dtype in self._optional_columns.items()
         }
@@ -137,17 +162,31 @@ class _TableBuilder:
         columns["is_kept"] = np.ones(len(rows), bool)
         columns["is_input"] = np.full(len(rows), is_input)
 
-        if self._has_points:
+        if block.texts is not None:
+            self._packed["texts"].add(numbers, *cells.text_buffers(block.texts))
+        if "sets" in self._packed:
+            self._add_sets(numbers, rows)
+            del columns["features"]
+        elif self._has_points:
             columns["features"] = narrow_losslessly(columns["features"])
         elif "features" in columns:
             del columns["features"]
             self._listed_features.append(rows.only("features"))
-        self._columns.add(rows.keys + first_number, columns)
+        self._columns.add(numbers, columns)
+
+    def _add_sets(self, numbers: Ints, rows: Rows) -> None:
+        """Store the rows' sets. That of a text without words has the text's own code."""
+        sets = rows["features"]
+        self._packed["sets"].add(numbers, sets.offsets, sets.codes)
+        if "text" in rows.columns:
+            wordless = np.flatnonzero(sets.lengths == 0)
+            offsets = np.arange(len(wordless) + 1)
+            self._packed["sets"].add(numbers[wordless], offsets, rows["text"][wordless])
 
     def finish(self) -> Block:
         """Return the table. "prefer" and "group" are zero without `--prefer` and `--within`."""
         zeros = np.broadcast_to(0, self._size)
-        table: Block = {"prefer": zeros, "group": zeros} | self._columns.finish()
+        table: Block = {"prefer": zeros, "group": zeros} | self._columns.finish() | self._packed
         if self._listed_features:
             table["listed_features"] = to_checker_block(Rows.concat(self._listed_features))
         return table
@@ -177,7 +216,13 @@ def build_distances(
         return _distances_of_pairs(pairs, table, threshold)
     if request.metric == "precomputed":
         return _distances_of_matrix(table["listed_features"], threshold)
-    return _distances_of_sets(table["listed_features"], threshold)
+    if request.overlap:
+        return OverlapDistances(table["texts"], request.overlap, result.rows, runner)
+    sets = table["sets"]
+    if request.shingles:
+        shingles_of = partial(shingles_in, table["texts"], request.shingles)
+        return SetDistances(sets, shingles_of, threshold, runner)
+    return SetDistances(sets, lambda row: set(sets[row].tolist()), threshold, runner)
 
 
 def _distances_of_pairs(pairs: PairsTable, table: Block, threshold: float) -> ListedDistances:
@@ -197,18 +242,3 @@ def _distances_of_matrix(rows: Block, threshold: float) -> ListedDistances:
         matrix = mask_empty_triangle(matrix)
     indices, columns, distances = to_entries(matrix, absent=np.inf)
     return ListedDistances(rows["row"][indices], columns.astype(np.int64), distances, threshold, 0)
-
-
-def _distances_of_sets(rows: Block, threshold: float) -> ListedDistances:
-    """Return the Jaccard distances of all pairs of rows that may be within the threshold."""
-    firsts = []
-    seconds = []
-    distances = []
-    for number, (to_all_rows,) in zip(rows["row"], jaccard_matrix(rows, rows), strict=True):
-        near = np.flatnonzero(to_all_rows <= threshold * (1 + 2e-9))
-        firsts.append(np.full(len(near), number))
-        seconds.append(rows["row"][near])
-        distances.append(to_all_rows[near])
-    return ListedDistances(
-        np.concatenate(firsts), np.concatenate(seconds), np.concatenate(distances), threshold, 1e-9
-    )

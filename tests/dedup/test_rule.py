@@ -145,7 +145,7 @@ def test_pairs_may_carry_the_preference_and_have_a_share_kept():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_sets_and_matrices_agree_with_their_points(seed, monkeypatch):
-    monkeypatch.setattr("submod_core.run.dedup.direct_pairs._MATCHES_PER_BATCH", 50)
+    monkeypatch.setattr("submod_core.data.neighbours.set_join._PAIRS_PER_BATCH", 50)
     bits = np.random.default_rng(seed).random((60, 7)) < 0.3
     kept, dropped = by_the_rule(nearness(bits * 1, bits * 1, "jaccard", 0.4))
     items = {"tags": [",".join(f"t{at}" for at in np.flatnonzero(row)) for row in bits]}
@@ -260,7 +260,7 @@ def test_wrong_input_is_named(data, options, message):
 
 
 def test_too_many_pairs_are_refused_before_the_search(monkeypatch):
-    monkeypatch.setattr("submod_core.run.dedup.pair_lists._MAX_PAIRS_PER_SHARD", 1_000)
+    monkeypatch.setattr("submod_core.run.dedup.pair_lists.MAX_PAIRS_PER_SHARD", 1_000)
     with pytest.raises(InputError, match="Give a stricter threshold"):
         dedup(np.arange(300.0), radius=50)
 

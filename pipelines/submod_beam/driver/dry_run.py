@@ -34,6 +34,11 @@ _COUNTING_BLOCK_ROWS = 2**16  # large, as the blocks are only counted
 _ALL_PAIRS_IN_ONE_TASK = (
     "One task holds all rows and pairs, so its memory grows with the table, and is not estimated."
 )
+_INDEX_IN_EACH_TASK = "Each worker holds an index of --against, of about 80 bytes for each word."
+_SETS_IN_SHARDS = (
+    "A task holds about 64 MB of sets at a time, and needs about 0.5 GB in all. The work files "
+    "take about 30 bytes for each shingle or item, and 3 kB for each row."
+)
 
 
 class _RowCount(NamedTuple):
@@ -87,9 +92,14 @@ def _note_on_dedup_memory(
     source: Source[DedupRequest], encoder: Encoder[TableRequest], rows: int
 ) -> str:
     """Return a note on the largest task of a deduplication whose input has this many rows."""
+    against = inspect_against(source, encoder)
+    if source.request.overlap:
+        return _INDEX_IN_EACH_TASK
+    if source.request.compares_sets:
+        return _SETS_IN_SHARDS
     if not encoder.request.on_graph:
         return _ALL_PAIRS_IN_ONE_TASK
-    if against := inspect_against(source, encoder):
+    if against:
         rows += _count_rows(against.manifest).rows
     check_nodes(rows)
     note = describe_largest_task(dedup_task_bytes(source.request, encoder, rows))

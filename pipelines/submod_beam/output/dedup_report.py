@@ -14,6 +14,7 @@ import pyarrow as pa
 from submod_core.base.figures import format_number
 from submod_core.base.rows.rows import Rows
 from submod_core.data.inputs.cells import is_text
+from submod_core.run.dedup.overlap import RUN
 from submod_core.run.dedup.representatives import REPRESENTATIVE
 from submod_core.run.dedup.result import (
     Deduplication,
@@ -25,12 +26,15 @@ from submod_core.run.dedup.result import (
 from submod_core.run.results.templates import render
 
 from . import templates
+from .dedup_differences import Span, differing_passages
 from .report import reading_section, truncate
 from .spreadsheet import text_columns
 
 # How much of a row is shown. It has to be enough to tell two texts apart, and fit beside another.
 _MAX_COLUMNS = 8
 _MAX_CELL_LENGTH = 600
+
+Card = list[tuple[str, list[Span]]]  # the name and the content of each line that shows a row
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +56,31 @@ class Examples:
     input_rows: int
     features: Sequence[str]
 
-    def fields(self, key: int) -> Iterator[tuple[str, str]]:
-        """Yield the column names and texts to show for a row, followed by its row number.
+    def card(self, key: int) -> Card:
+        """Return what to show of a row: the start of each cell, and then its row number."""
+        card = {
+            name: [Span(truncate(text, _MAX_CELL_LENGTH))]
+            for name, text in self._texts(key).items()
+        }
+        number = f"{key:,}" if key < self.input_rows else f"{key - self.input_rows:,} of --against"
+        return [*card.items(), ("row", [Span(number)])]
+
+    def compared_cards(self, kept: int, dropped: int) -> tuple[Card, Card]:
+        """Return the cards of two rows, in which long cells show where they differ."""
+        cards = self.card(kept), self.card(dropped)
+        kept_texts = self._texts(kept)
+        dropped_texts = self._texts(dropped)
+        for name in kept_texts.keys() & dropped_texts.keys():
+            texts = kept_texts[name], dropped_texts[name]
+            is_cut = max(map(len, texts)) > _MAX_CELL_LENGTH
+            passages = differing_passages(*texts) if is_cut else None
+            if passages:
+                cards[0][list(kept_texts).index(name)] = name, passages[0]
+                cards[1][list(dropped_texts).index(name)] = name, passages[1]
+        return cards
+
+    def _texts(self, key: int) -> dict[str, str]:
+        """Return the cells to show for a row, by column.
 
         Columns of text come first, and features last. Features that are lists are left out.
         """
@@ -65,27 +92,22 @@ class Examples:
         ]
         shown.sort(key=lambda field: (field.name in self.features, not is_text(field.type)))
         table = table.select([field.name for field in shown[:_MAX_COLUMNS]])
-        for name, texts in zip(table.column_names, text_columns(table), strict=True):
-            yield name, truncate(texts[0], _MAX_CELL_LENGTH)
-
-        if key < self.input_rows:
-            yield "row", f"{key:,}"
-        else:
-            yield "row", f"{key - self.input_rows:,} of --against"
+        columns = zip(table.column_names, text_columns(table), strict=True)
+        return {name: texts[0] for name, texts in columns}
 
 
 class _Pair(NamedTuple):
-    """The keys of a kept row and of its duplicate, and their similarity or distance as text."""
+    """A kept row and its duplicate, with their similarity, distance or shared run as text."""
 
-    kept: int
-    dropped: int
+    kept: Card
+    dropped: Card
     closeness: str
 
 
 class _Cluster(NamedTuple):
     """A kept row, the number of rows that were dropped for it, and some of them."""
 
-    kept: int
+    kept: Card
     size: int
     pairs: list[_Pair]
 
@@ -103,29 +125,39 @@ def dedup_page(result: Deduplication, examples: Examples) -> str:
         threshold_table=threshold_table(result) if result.stricter else [],
         dropped_counts=[result.duplicate_rows, *stricter_counts],
         measure=measure_name(result),
-        examples=examples,
-        borderline_pairs=_borderline_pairs(result, examples.borderline),
-        clusters=list(_clusters(result, examples.clusters)),
+        borderline_pairs=_borderline_pairs(result, examples),
+        clusters=list(_clusters(result, examples)),
         reading=reading_section(result.reading),
     )
 
 
-def _make_pair(result: Deduplication, kept: int, dropped: int, closeness: float) -> _Pair:
+def _make_pair(
+    result: Deduplication, examples: Examples, kept: int, dropped: int, closeness: float
+) -> _Pair:
     """Return a pair for display. Pairs that --pairs lists without a value show "listed"."""
+    if result.overlap:  # the two texts need not be alike, so their differences say nothing
+        return _Pair(examples.card(kept), examples.card(dropped), f"of {closeness:.0f} words")
     has_values = result.similarity is not None or result.radius is not None
-    return _Pair(kept, dropped, format_number(closeness) if has_values else "listed")
+    label = format_number(closeness) if has_values else "listed"
+    return _Pair(*examples.compared_cards(kept, dropped), label)
 
 
-def _borderline_pairs(result: Deduplication, rows: Rows) -> list[_Pair]:
+def _borderline_pairs(result: Deduplication, examples: Examples) -> list[_Pair]:
+    rows = examples.borderline
     if not len(rows):
         return []
     pairs = zip(rows[REPRESENTATIVE], rows.keys, rows["closeness"], strict=True)
-    return [_make_pair(result, kept, dropped, closeness) for kept, dropped, closeness in pairs]
+    shown = [_make_pair(result, examples, *pair) for pair in pairs]
+    if result.overlap:
+        runs = rows[RUN].table[RUN].to_pylist()
+        shown = [pair._replace(closeness=run) for pair, run in zip(shown, runs, strict=True)]
+    return shown
 
 
-def _clusters(result: Deduplication, clusters: Rows) -> Iterator[_Cluster]:
+def _clusters(result: Deduplication, examples: Examples) -> Iterator[_Cluster]:
+    clusters = examples.clusters
     for kept in dict.fromkeys(clusters.keys.tolist()):
         entries = clusters.take(np.flatnonzero(clusters.keys == kept))
         members = zip(entries["row"], entries["closeness"], strict=True)
-        pairs = [_make_pair(result, kept, dropped, closeness) for dropped, closeness in members]
-        yield _Cluster(kept, entries["size"][0], pairs)
+        pairs = [_make_pair(result, examples, kept, *member) for member in members]
+        yield _Cluster(examples.card(kept), entries["size"][0], pairs)

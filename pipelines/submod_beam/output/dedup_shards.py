@@ -34,7 +34,6 @@ from submod_core.run.dedup.representatives import (
     NO_REPRESENTATIVE,
     REPRESENTATIVE,
     Decision,
-    Representatives,
 )
 from submod_core.run.dedup.result import (
     build_result,
@@ -42,6 +41,7 @@ from submod_core.run.dedup.result import (
     duplicates_table,
     with_pairs_reading,
 )
+from submod_core.run.dedup.steps import verdict_source
 
 from ..checkpoints.names import DEDUP_FOLDERS
 from ..reading.blocks import FetchedRows, fetch_rows
@@ -162,6 +162,11 @@ class DedupWriter(ShardedWriter):
                 splits.append(_TableSplit(plan, split, against.encoder, table.rows))
         return splits
 
+    @property
+    def _is_closer_if_higher(self) -> bool:
+        """Whether "closeness" is a similarity or the length of a shared run, and not a distance."""
+        return self.context.scale.is_similarity or bool(self.context.user_request.overlap)
+
     def _splits_holding(self, keys: Ints) -> Ints:
         """Return the index in `_splits` of the split that holds each of these keys."""
         return np.searchsorted([split.first_key for split in self._splits[1:]], keys, "right")
@@ -182,12 +187,12 @@ class DedupWriter(ShardedWriter):
 
     def _verdicts(self, split_index: int) -> tuple[Rows, Rows]:
         """Return a split's usable rows with their representatives, and just the dropped ones."""
-        verdicts = Representatives(self.context, self.decision).verdicts(split_index)
+        verdicts = verdict_source(self.context, self.decision).verdicts(split_index)
         return verdicts, verdicts.take(verdicts[REPRESENTATIVE] != NO_REPRESENTATIVE)
 
     def _send_references(self, split_index: int) -> Iterator[Parcel]:
         """Yield a split's references, and store its schemas and what the summary needs of it."""
-        is_similarity = self.context.scale.is_similarity
+        is_similarity = self._is_closer_if_higher
         verdicts, dropped = self._verdicts(split_index)
         dropped = least_alike_first(dropped, is_similarity)
 
@@ -326,7 +331,7 @@ class DedupWriter(ShardedWriter):
         """Choose the rows that the report shows, and read their cells."""
         context = self.context
         pair_candidates = self.store.get_all(self._records("claimed"), "edge")
-        pairs = borderline_pairs(Rows.concat(list(pair_candidates)), context.scale.is_similarity)
+        pairs = borderline_pairs(Rows.concat(list(pair_candidates)), self._is_closer_if_higher)
         candidates = self.store.get_all(numbered_names("kept", len(self._splits)), "clusters")
         clusters = largest_clusters(Rows.concat(list(candidates)))
 

@@ -25,6 +25,7 @@ from submod_core.run.dedup.options import (
     against_request,
     make_dedup_request,
 )
+from submod_core.run.dedup.overlap import RUN
 from submod_core.run.dedup.thresholds import ThresholdScale
 
 from ..storage import normalize_path, require_writable
@@ -60,7 +61,8 @@ class Dedup(beam.PTransform):
     - "kept": the rows that remain.
     - "duplicates": a `beam.Row` for each dropped row. Its fields are that row as `element`, the row
       that it is a `duplicate_of`, their `distance` or `similarity`, and `against`, which is true if
-      the second row is from the table of that option.
+      the second row is from the table of that option. With `overlap`, the shared `run` of words
+      takes the place of the distance.
     - "result": one `Deduplication`, with the counts but without rows or a certificate.
     - "bad_rows", only with `on_bad_row="skip"`: a `beam.Row` for each skipped row of the input,
       with its `element`, the reason as `msg`, and an empty `stack`.
@@ -144,7 +146,7 @@ class Dedup(beam.PTransform):
             inputs.append(against_rows)
             against = self._prepare_against(against_rows, table)
 
-        measure = ThresholdScale.of(request, None).name
+        measure = RUN if request.overlap else ThresholdScale.of(request, None).name
         emit = EmitVerdicts(
             table,
             against,
@@ -155,7 +157,7 @@ class Dedup(beam.PTransform):
         )
         outputs = (
             add_storing_steps(request, self._folder, table, against)
-            | "Find" >> FindDuplicates(request.workers or 1)
+            | "Find" >> FindDuplicates(request)
             | "Emit" >> emit
         )
         if request.text:

@@ -11,18 +11,21 @@ from typing import Any
 
 import apache_beam as beam
 import numpy as np
+import pyarrow as pa
 from apache_beam.pvalue import AsSingleton, EmptySideInput, TaggedOutput
 from apache_beam.typehints.row_type import RowTypeConstraint
 
-from submod_core.base.kernels.arrays import Floats, Ints
+from submod_core.base.kernels.arrays import Ints
 from submod_core.base.rows.rows import Rows
 from submod_core.run.dedup.context import DedupContext
+from submod_core.run.dedup.overlap import RUN, OverlapSearch
 from submod_core.run.dedup.representatives import (
     NO_REPRESENTATIVE,
     REPRESENTATIVE,
     Representatives,
 )
 from submod_core.run.dedup.result import Deduplication, build_result
+from submod_core.run.dedup.steps import verdict_source
 
 from .elements import deserialize_elements, field_type, serialize_elements
 from .numbering import NumberedBatch
@@ -39,12 +42,12 @@ class _DroppedRows:
     Attributes:
         elements: The rows, from `serialize_elements`.
         positions: The position of each one's representative in that batch.
-        closeness: The distance or similarity between the two.
+        measures: The distance, similarity or shared run of the two.
     """
 
     elements: bytes
     positions: Ints
-    closeness: Floats
+    measures: list[float | str]
 
 
 @dataclass(eq=False)
@@ -57,7 +60,7 @@ class EmitVerdicts(beam.PTransform):
         keep_type: Whether rows are output as the input's own elements, and not as dicts.
         kept_type: The type hint of a kept row.
         duplicate_type: The type hint that the function of that name returns.
-        measure: "distance" or "similarity", the name of that field of a duplicate.
+        measure: "distance", "similarity" or "run", the name of that field of a duplicate.
     """
 
     table: PreparedRows
@@ -108,7 +111,7 @@ def duplicate_type(tables: list[beam.PCollection], keep_type: bool, measure: str
     fields = {
         "element": element_type,
         "duplicate_of": element_type if has_one_type else Any,
-        measure: float,
+        measure: str if measure == RUN else float,
         "against": bool,
     }
     return RowTypeConstraint.from_fields(list(fields.items()))
@@ -125,18 +128,18 @@ class _SortRowsFn(beam.DoFn):
         self._keep_type = keep_type
 
     def start_bundle(self) -> None:
-        self._representatives: Representatives | None = None
+        self._source: Representatives | OverlapSearch | None = None
 
     def process(self, batch: NumberedBatch, decided: Any) -> Iterator[Any]:
         if isinstance(decided, EmptySideInput):
             return
-        if self._representatives is None:  # it reads the graph's index, so a bundle shares one
+        if self._source is None:  # it reads the graph's index, so a bundle shares one
             run, decision = decided
-            self._representatives = Representatives(run.context(), decision)
-        context = self._representatives.context
+            self._source = verdict_source(run.context(), decision)
+        context = self._source.context
 
         split = int(np.searchsorted(context.table.offsets, batch.first))
-        verdicts = self._representatives.verdicts(split)
+        verdicts = self._source.verdicts(split)
         is_kept = verdicts[REPRESENTATIVE] == NO_REPRESENTATIVE
         yield from batch.elements.outputs(verdicts.keys[is_kept] - batch.first, self._keep_type)
 
@@ -159,6 +162,7 @@ def _group_by_representatives(
     if context.against:  # its keys follow those of the input
         first_keys = np.append(first_keys, input_rows + context.against.offsets[:-1])
 
+    measures = dropped[RUN].table[RUN] if RUN in dropped.columns else pa.array(dropped["closeness"])
     keys = dropped[REPRESENTATIVE]
     batch_of_row = first_keys[np.searchsorted(first_keys, keys, "right") - 1]
     for first in np.unique(batch_of_row).tolist():
@@ -167,7 +171,7 @@ def _group_by_representatives(
         address = (True, first - input_rows) if first >= input_rows else (False, first)
         yield (
             address,
-            _DroppedRows(serialized, keys[members] - first, dropped["closeness"][members]),
+            _DroppedRows(serialized, keys[members] - first, measures.take(members).to_pylist()),
         )
 
 
@@ -187,9 +191,9 @@ def _pair_with_representatives(group: Any, keep_type: bool, measure: str) -> Ite
             continue
         elements = deserialize_elements(dropped.elements)
         representatives = batch.elements.rows(dropped.positions, keep_type)
-        pairs = zip(elements, representatives, dropped.closeness.tolist(), strict=True)
-        for element, representative, closeness in pairs:
-            fields = {"element": element, "duplicate_of": representative, measure: closeness}
+        pairs = zip(elements, representatives, dropped.measures, strict=True)
+        for element, representative, value in pairs:
+            fields = {"element": element, "duplicate_of": representative, measure: value}
             yield beam.Row(**fields, against=is_against)
 
 

@@ -32,7 +32,8 @@ from .stages import RunWork, numbered_slots
 _PARALLEL_ROUNDS = 3  # most runs need one
 # The usual numbers of stages. If a step has more, one worker runs the rest.
 _SURVEY_SLOTS = 3
-_GRAPH_SLOTS = 10  # including round 0
+_GRAPH_SLOTS = 10  # including round 0, unless MinHash searches
+_OVERLAP_SLOTS = 2
 _ROUND_SLOTS = 3
 _REPRESENTATIVE_SLOTS = 8
 
@@ -99,27 +100,33 @@ class DedupRun:
 class FindDuplicates(beam.PTransform):
     """Takes one `DedupRun`, and returns it in a pair with its `Decision` once all stages have run.
 
-    `threads` is the number of tasks that a worker runs at once.
+    `request` is the user's, which decides the steps of the pipeline.
     """
 
-    threads: int
+    request: DedupRequest
 
     def __post_init__(self) -> None:
         super().__init__()
 
     def expand(self, run: beam.PCollection) -> beam.PCollection:
-        # The keys are the titles under which the core hands over its lists of stages.
-        slot_counts = {"survey": _SURVEY_SLOTS, "graph": _GRAPH_SLOTS}
-        for number in range(1, _PARALLEL_ROUNDS + 1):
-            slot_counts[f"round {number}"] = _ROUND_SLOTS
-
-        for title, count in slot_counts.items():
-            step = RunWork(partial(_work_titled, title), numbered_slots(count), self.threads)
+        threads = self.request.workers or 1
+        for title, count in self._slot_counts().items():
+            step = RunWork(partial(_work_titled, title), numbered_slots(count), threads)
             run = run | title.capitalize() >> step
 
-        decided = run | "Finish the rounds" >> RunWork(_remaining_work, [], self.threads)
+        decided = run | "Finish the rounds" >> RunWork(_remaining_work, [], threads)
         slots = numbered_slots(_REPRESENTATIVE_SLOTS)
-        return decided | "Representatives" >> RunWork(_representative_work, slots, self.threads)
+        return decided | "Representatives" >> RunWork(_representative_work, slots, threads)
+
+    def _slot_counts(self) -> dict[str, int]:
+        """Return the usual number of stages, by the title under which the core hands them over."""
+        if self.request.overlap:
+            return {"survey": _SURVEY_SLOTS, "overlap": _OVERLAP_SLOTS}
+        slot_counts = {"survey": _SURVEY_SLOTS, "graph": _GRAPH_SLOTS}
+        first_round = 0 if self.request.compares_sets else 1
+        for number in range(first_round, _PARALLEL_ROUNDS + 1):
+            slot_counts[f"round {number}"] = _ROUND_SLOTS
+        return slot_counts
 
 
 def add_storing_steps(

@@ -11,14 +11,17 @@ Start reading at `steps`. docs/glossary.md defines the terms. The modules are:
     options, context    the user's options, and the tables and stores that tasks work on
     thresholds          conversions between the user's thresholds and the stored distances
     survey              reading the rows into the work store
-    pair_lists          all pairs of duplicates, from a neighbour graph or from `direct_pairs`
-    direct_pairs        pairs that need no graph: from --pairs, a distance matrix or sets of items
+    pair_lists          the form of the pairs of duplicates, whose source `list_choice` picks
+    graph_lists         pairs of vectors, from a neighbour graph
+    set_lists           pairs of sets, with `set_shards`, `minhash_search` and `minhash_buckets`
+    direct_pairs        pairs from --pairs or a distance matrix
     pairs_table         reading the input of --pairs
     priority, units     the priority order, and the vertices of the duplicate graph
     independent_set     the greedy algorithm within one task
     rounds              the rounds in which tasks agree on the kept rows
     representatives     the kept row that each dropped row duplicates
     missed_pairs        an estimate of what an approximate search has missed
+    overlap             the search of --overlap, which needs neither lists nor rounds
     threshold_search    the search for the threshold that keeps a given share of the rows (--keep)
     sizing              the memory of the tasks, for --dry-run
     result              the public result and its summary text

@@ -6,13 +6,13 @@ steps in this package see only the context, so they are the same for both.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Ints
-from submod_core.base.rows.block import Block
+from submod_core.base.rows.block import Block, split_block
 from submod_core.base.tasks.stage import Stage, Store
 from submod_core.data.inputs.encoder import Encoder
 from submod_core.data.inputs.facts import Facts
@@ -21,6 +21,9 @@ from submod_core.data.request.table_request import TableRequest
 
 from .options import DedupRequest
 from .thresholds import ThresholdScale
+
+# The words of a text take about ten times its own memory.
+_MAX_SMALL_BLOCK_BYTES = 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,15 @@ class SplitTable:
         return int(self.offsets[-1])
 
 
+def small_blocks(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Yield the same rows in blocks of a few megabytes, however long their texts are."""
+    for block in blocks:
+        if len(block) <= 1 or block.table.nbytes <= _MAX_SMALL_BLOCK_BYTES:
+            yield block
+        else:
+            yield from small_blocks(split_block(block, (len(block) + 1) // 2))
+
+
 @dataclass(frozen=True, eq=False)
 class DedupContext:
     """Everything that a task of a deduplication needs.
@@ -73,6 +85,11 @@ class DedupContext:
                 f"The input's features are {self.table.encoder.width:,} wide, and those of "
                 f"--against {self.against.encoder.width:,}. Both must come from the same model or "
                 "columns."
+            )
+        if self.against and _item_form(self.against) != _item_form(self.table):
+            raise InputError(
+                "The input and --against write their --items in different forms, such as bits and "
+                "names, so the same item would not be recognized. Write both alike."
             )
 
     @property
@@ -104,6 +121,12 @@ class DedupContext:
         request = self.request
         geometry = Geometry(request.metric, request, self.facts) if request.on_graph else None
         return ThresholdScale.of(self.user_request, geometry)
+
+
+def _item_form(table: SplitTable) -> tuple[bool, bool]:
+    """Return whether a table's items are the positions of bits, and whether they are columns."""
+    found = table.encoder.request.found
+    return found.fingerprint is not None, found.are_indicators
 
 
 # Takes a title and a function that builds stages from the context, and runs those stages. On Beam,

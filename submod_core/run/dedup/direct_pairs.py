@@ -1,52 +1,65 @@
-"""Lists the pairs of duplicates for inputs that need no neighbour graph.
+"""The pairs of duplicates that the input lists itself, with --pairs or as a matrix of distances.
 
-These inputs are the table of --pairs, a square matrix of distances, and sets of items under the
-Jaccard distance. One task holds all pairs. `PairLists` calls `list_direct_pairs`, and presents the
-result as a graph of one shard, in which a row's node is its position among the usable rows.
+One task holds all pairs. They form a single shard, in which a row's node is its position among the
+usable rows.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from submod_core.base.errors import InputError, quoted
-from submod_core.base.kernels.arrays import Floats, Ints, concat_ranges, offsets_of
+from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.rows.codes import Numbering
 from submod_core.base.rows.rows import Ragged, Rows
-from submod_core.base.rows.sparse import counting_sort
-from submod_core.base.tasks.stage import Record
+from submod_core.base.tasks.stage import Record, Stage, single_task_stage
 from submod_core.data.graph.staging import staged_rows
 from submod_core.data.inputs import cells
 from submod_core.data.inputs.advice import mask_empty_triangle
-from submod_core.data.neighbours.radius import NearPairs, concat_pairs
+from submod_core.data.neighbours.radius import NearPairs
 
 from .context import DedupContext
+from .pair_lists import PairLists
+from .priority import PRIORITY, priorities_of
 
-# A match is an item that two sets share. Counting about this many at once bounds the memory.
-_MATCHES_PER_BATCH = 2**23
 
+class DirectLists(PairLists):
+    """Lists that need no search, and have no tight clusters."""
 
-def list_direct_pairs(context: DedupContext, limit: float) -> Record:
-    """Return a record of the usable "rows", and the "entries" for all pairs within `limit`.
+    @property
+    def are_stored(self) -> bool:
+        """Whether the pairs have been listed."""
+        return self.store.has("listed")
 
-    `PairLists.entries` describes the columns of the entries.
-    """
-    rows = staged_rows(context.work, range(context.facts.usable))
-    if context.user_request.pairs:
-        batches = [_pairs_from_table(context, rows)]
-    elif context.request.metric == "jaccard":
-        batches = list(_pairs_from_sets(rows["features"], limit))
-    else:
-        batches = [_pairs_from_matrix(context, rows)]
+    def layout_stages(self) -> list[Stage]:
+        return [single_task_stage("List the pairs", self.store, "listed", self._list_pairs)]
 
-    first, second, distances = concat_pairs(batches)
-    is_duplicate = (distances <= limit) & (first != second)
-    if "group" in rows.columns:
-        is_duplicate &= rows["group"][first] == rows["group"][second]
-    entries = _symmetric_entries(first[is_duplicate], second[is_duplicate], distances[is_duplicate])
-    return {"rows": rows.without("features", "name"), "entries": entries}
+    @property
+    def offsets(self) -> Ints:
+        return np.array([0, self.context.facts.usable])
+
+    def rows(self, shard: int) -> Rows:
+        rows = self.store.get("listed", "rows")
+        nodes = np.arange(len(rows))
+        sizes = np.ones(len(rows), np.int64)
+        return Rows(nodes, {PRIORITY: priorities_of(rows), "leader": nodes, "size": sizes})
+
+    def entries(self, shard: int) -> Rows:
+        entries: Rows = self.store.get("listed", "entries")
+        return entries
+
+    def _list_pairs(self) -> Record:
+        """Return a record of the usable "rows", and the "entries" for all pairs in the radius."""
+        context = self.context
+        rows = staged_rows(context.work, range(context.facts.usable))
+        read_pairs = _pairs_from_table if context.user_request.pairs else _pairs_from_matrix
+        first, second, distances = read_pairs(context, rows)
+
+        is_near = (distances <= context.scale.stored_limit(self.radius)) & (first != second)
+        if "group" in rows.columns:
+            is_near &= rows["group"][first] == rows["group"][second]
+        entries = _symmetric_entries(first[is_near], second[is_near], distances[is_near])
+        return {"rows": rows.without("features", "name"), "entries": entries}
 
 
 def _symmetric_entries(first: Ints, second: Ints, distances: Floats) -> Rows:
@@ -123,42 +136,3 @@ def _pairs_from_matrix(context: DedupContext, rows: Rows) -> NearPairs:
     is_usable = np.isin(columns, rows.keys)
     other_positions = np.searchsorted(rows.keys, columns[is_usable])
     return positions[is_usable], other_positions, distances[is_usable]
-
-
-def _pairs_from_sets(sets: Ragged, limit: float) -> Iterator[NearPairs]:
-    """Yield, in batches, the pairs of sets that share an item and are within a Jaccard distance.
-
-    An inverted index lists the sets that hold each item. Every two sets in such a list are a match,
-    so sets A and B have |A ∩ B| matches in all.
-    """
-    # Two empty sets are equal, so each empty set is given one extra item that only they share.
-    empty_sets = np.flatnonzero(sets.lengths == 0)
-    numbering = Numbering(sets.codes)
-    extra_item = len(numbering)
-    owners = np.append(sets.owners, empty_sets)
-    items = np.append(numbering.numbers, np.full(len(empty_sets), extra_item))
-    sizes = np.maximum(sets.lengths, 1)
-
-    item_offsets, by_item = counting_sort(items.astype(np.uint32), extra_item + 1)
-    inverted_index = owners[by_item]
-
-    # For each (set, item), in the order of the sets: its position in the index, and how many sets
-    # follow it in that item's list.
-    by_set = np.argsort(owners, kind="stable")
-    index_positions = np.argsort(by_item)[by_set]
-    match_counts = item_offsets[items[by_set] + 1] - index_positions - 1
-
-    # Batches end between two sets, so that all matches of a pair are counted together.
-    set_starts = offsets_of(sizes)[:-1]
-    batch_of_set = offsets_of(match_counts)[set_starts] // _MATCHES_PER_BATCH
-    _, first_sets = np.unique(batch_of_set, return_index=True)
-    for batch in np.split(np.arange(len(index_positions)), set_starts[first_sets[1:]]):
-        left_sets = inverted_index[index_positions[batch]].repeat(match_counts[batch])
-        right_sets = inverted_index[concat_ranges(index_positions[batch] + 1, match_counts[batch])]
-        pairs, intersections = np.unique(left_sets << 32 | right_sets, return_counts=True)
-        first, second = np.divmod(pairs, 2**32)
-
-        unions = sizes[first] + sizes[second] - intersections
-        distances = (unions - intersections) / unions
-        is_near = distances <= limit
-        yield first[is_near], second[is_near], distances[is_near]

@@ -17,11 +17,19 @@ import pyarrow.compute as pc
 from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.rows.block import Block, Faults
+from submod_core.base.rows.rows import Ragged
 from submod_core.data.inputs import cells, previous_selection
-from submod_core.data.inputs.columns import ColumnNames
+from submod_core.data.inputs.columns import ColumnNames, fold_name
 from submod_core.data.inputs.items import items_column
 from submod_core.data.inputs.readers import open_column, read_codes, read_numbers
-from submod_core.data.inputs.text import TEXT, with_text_as_input, with_text_needs, with_text_of
+from submod_core.data.inputs.text import (
+    TEXT,
+    texts_in,
+    with_text_as_input,
+    with_text_needs,
+    with_text_of,
+)
+from submod_core.data.inputs.words import MAX_RUN_WORDS, shingle_sets
 from submod_core.data.neighbours.geometry import MetricOptions, features_for, with_note_on_radius
 from submod_core.data.request.constraint_options import Share, parse_share
 from submod_core.data.request.needs import MAX_MAGNITUDE, Column, GraphNeeds, Needs
@@ -34,16 +42,26 @@ from submod_core.data.request.options import (
     check_text,
     declared_in,
     flag,
+    invalid_value_error,
     one_of,
     parse_names,
     real_number,
     required,
+    whole_number,
 )
-from submod_core.data.request.table_request import TableOptions, TableRequest, default_table_options
+from submod_core.data.request.table_request import (
+    TOKENS,
+    TableOptions,
+    TableRequest,
+    default_table_options,
+)
 from submod_core.model.objectives.common.options import ItemOptions, PointOptions
 
 _THRESHOLD_OPTIONS = ("similarity", "radius", "keep")
-_VECTOR_ONLY_OPTIONS = ("standardize", "search", "against")
+_UNUSED_WITH_LISTED = ("standardize", "search", "against")
+# The options that would have no effect beside each of the two that compare runs of words.
+_UNUSED_WITH_SHINGLES = ("features", "items", "item_separator", "pairs", "standardize")
+_UNUSED_WITH_OVERLAP = (*_UNUSED_WITH_SHINGLES, "metric", "prefer", "search")
 # Features with more columns are assumed to be real vectors, so `_reject_large_hashes` skips them.
 _MAX_HASH_COLUMNS = 16
 
@@ -54,6 +72,14 @@ def _parse_pair_columns(label: str, value: Any) -> tuple[str, ...]:
     if len(columns) != 2 or columns[0] == columns[1]:
         raise InputError(f"{label} takes the two columns that name a pair's rows, as in A,B.")
     return columns
+
+
+def _check_run_length(label: str, value: Any) -> int:
+    """Accept the number of words in a run."""
+    length: int = whole_number(1)(label, value)
+    if length > MAX_RUN_WORDS:
+        raise invalid_value_error(label, f"at most {MAX_RUN_WORDS} words", value)
+    return length
 
 
 class RuleOptions(TypedDict, total=False):
@@ -79,6 +105,22 @@ class RuleOptions(TypedDict, total=False):
         float | str,
         Option("SHARE", "find the threshold that keeps this share, such as 80%", parse_share),
     ]
+    shingles: Annotated[
+        int,
+        Option(
+            "N",
+            "compare whole texts by their runs of N words, such as 5, with no model",
+            _check_run_length,
+        ),
+    ]
+    overlap: Annotated[
+        int,
+        Option(
+            "N",
+            "drop the rows that share a run of N words, such as 13, with --against",
+            _check_run_length,
+        ),
+    ]
     prefer: Annotated[
         str, Option("COL", "keep the row with the highest number or latest date here", check_text)
     ]
@@ -86,6 +128,9 @@ class RuleOptions(TypedDict, total=False):
     against: Annotated[
         Any,
         Option("FILE", "also drop the rows that repeat this table", accept_any, is_path=True),
+    ]
+    against_text: Annotated[
+        str, Option("COL", "the text of --against (default: as --text)", check_text)
     ]
     search: Annotated[
         str,
@@ -125,17 +170,30 @@ class RuleValues(OptionValues):
 
     similarity: float | None
     keep: Share | None
+    shingles: int | None
+    overlap: int | None
     prefer: str | None
     within: str | None
     against: Any
+    against_text: str | None
     search: str | None
     reference: Any
+
+    @property
+    def compares_runs(self) -> bool:
+        """Whether texts are compared by their runs of words, which needs no derived column."""
+        return bool(self.shingles or self.overlap)
 
 
 class DedupRequest(TableRequest, RuleValues):
     """The validated options of a deduplication."""
 
     wants_advice = True
+
+    @property
+    def compares_sets(self) -> bool:
+        """Whether each row is a set of shingles, words or items, and not a vector of bits."""
+        return self.metric == "jaccard" and not self.on_graph
 
 
 def dedup_options() -> dict[str, Option]:
@@ -150,7 +208,7 @@ def dedup_options() -> dict[str, Option]:
 
 
 def has_threshold(request: DedupRequest) -> bool:
-    """Return whether an option sets the threshold. Only a run with --pairs may have none."""
+    """Return whether an option sets the threshold. With --pairs or --overlap, none need."""
     return any(request.options[name] is not None for name in _THRESHOLD_OPTIONS)
 
 
@@ -165,12 +223,14 @@ def make_dedup_request(options: Mapping[str, Any]) -> DedupRequest:
     """
     values = check_options(dedup_options(), options)
     request = DedupRequest(default_table_options() | values, Needs())
+    _check_text_options(request)
     _check_threshold_options(request)
     if request.reference is not None and not request.pairs:
         raise InputError("--reference applies only with --pairs. Did you mean --against?")
 
     request = _with_metric(request)
-    request = with_text_as_input(request, for_features=True, for_items=False)
+    if not request.compares_runs:
+        request = with_text_as_input(request, for_features=True, for_items=False)
 
     columns = []
     if request.prefer:
@@ -179,7 +239,34 @@ def make_dedup_request(options: Mapping[str, Any]) -> DedupRequest:
         columns.append(_GROUP)
     needs = _comparison_needs(request) + Needs(columns=tuple(columns))
     _check_options_apply(request, needs)
-    return with_text_needs(replace(request, needs=needs, on_graph=bool(needs.graph)))
+    request = replace(request, needs=needs, on_graph=bool(needs.graph))
+    return request if request.compares_runs else with_text_needs(request)
+
+
+def _check_text_options(request: DedupRequest) -> None:
+    """Raise an `InputError` unless --shingles, --overlap and --against-text suit the others."""
+    for name in ("shingles", "overlap", "against_text"):
+        if request.options[name] and not request.text:
+            raise InputError(f"{flag(name)} needs --text, the column with the texts.")
+    for name in ("overlap", "against_text"):
+        if request.options[name] and request.against is None:
+            raise InputError(f"{flag(name)} needs --against, the table to compare the rows with.")
+    if not request.compares_runs:
+        return
+
+    if request.overlap and (request.shingles or has_threshold(request)):
+        raise InputError(
+            "--overlap is a rule of its own, and takes no --shingles and no threshold. To drop "
+            "near-duplicates too, run dedup again with this run's output as the input."
+        )
+    given = "--overlap" if request.overlap else "--shingles"
+    for name in _UNUSED_WITH_OVERLAP if request.overlap else _UNUSED_WITH_SHINGLES:
+        if request.options[name]:
+            raise InputError(f"{flag(name)} does not apply with {given}.")
+    if request.metric not in (None, "jaccard"):
+        raise InputError(f"--shingles compares sets, which contradicts --metric {request.metric}.")
+    if request.model and fold_name(request.prefer or "") != TOKENS:
+        raise InputError(f"--model does not apply, as {given} needs none.")
 
 
 def _check_threshold_options(request: DedupRequest) -> None:
@@ -187,17 +274,17 @@ def _check_threshold_options(request: DedupRequest) -> None:
     given = [flag(name) for name in _THRESHOLD_OPTIONS if request.options[name] is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each set the threshold. Give one.")
-    if not given and (not request.pairs or request.features):
+    if not (given or request.overlap) and (not request.pairs or request.features):
         raise InputError("Say what a duplicate is: give --similarity, --radius or --keep.")
 
 
 def _check_options_apply(request: DedupRequest, needs: Needs) -> None:
     """Raise an `InputError` for an option that would have no effect on this kind of input."""
-    if not needs.graph:
-        for name in _VECTOR_ONLY_OPTIONS:
+    if request.metric == "precomputed":
+        for name in _UNUSED_WITH_LISTED:
             if request.options[name] is not None and request.options[name] is not False:
                 raise InputError(
-                    f"{flag(name)} needs vectors in --features, and not listed pairs or items."
+                    f"{flag(name)} needs vectors in --features, and not listed pairs or distances."
                 )
     items_are_features = any(column.name == "features" for column in needs.columns)
     if request.items and not items_are_features:
@@ -207,6 +294,8 @@ def _check_options_apply(request: DedupRequest, needs: Needs) -> None:
 def _with_metric(request: DedupRequest) -> DedupRequest:
     """Return the request with its metric set, after checking that the threshold suits it."""
     metric = request.metric
+    if request.overlap:
+        return request.with_options(metric="overlap")
     if request.pairs:
         if metric not in (None, "precomputed"):
             raise InputError(f"--pairs lists its own values, which contradicts --metric {metric}.")
@@ -230,7 +319,7 @@ def _with_metric(request: DedupRequest) -> DedupRequest:
 
 
 def _default_metric(request: DedupRequest) -> str:
-    if request.items:
+    if request.items or request.shingles:
         return "jaccard"
     if request.radius is None or (request.text and not request.features):
         return "cosine"
@@ -250,9 +339,13 @@ def _check_similarity(similarity: float, metric: str) -> None:
         )
 
 
-def _comparison_needs(request: TableRequest) -> Needs:
-    """Return the data needed to compare two rows: names, items, listed distances or vectors."""
+def _comparison_needs(request: DedupRequest) -> Needs:
+    """Return the data needed to compare two rows: texts, names, items, distances or vectors."""
     metric = request.metric
+    if request.overlap:
+        return Needs(columns=(TEXT,))
+    if request.shingles:
+        return Needs(columns=(TEXT, _SHINGLES))
     if request.pairs:
         return Needs(columns=(_NAME,))
 
@@ -298,13 +391,29 @@ def against_request(request: TableRequest) -> TableRequest:
 
     Its rows are never dropped, so it needs neither --prefer nor --start-from.
     """
-    input_only = (_PREFER, TEXT, previous_selection.MARKER_COLUMN)
+    rule = RuleValues.of(request)
+    input_only = [_PREFER, previous_selection.MARKER_COLUMN]
+    if not rule.compares_runs:
+        input_only.append(TEXT)  # `with_text_of` adds it again if the texts are compared
     columns = tuple(column for column in request.needs.columns if column not in input_only)
     request = request.with_options(prefer=None, id=None, with_=None).with_findings(
         previous_selection=None
     )
     side_request = replace(request, needs=replace(request.needs, columns=columns), role="against")
-    return with_text_of(request, side_request)
+    if rule.compares_runs:
+        side_request = side_request.with_findings(text_columns=None, embed=None)
+    else:
+        side_request = with_text_of(request, side_request)
+    return with_against_text(side_request, rule.against_text)
+
+
+def with_against_text(side_request: TableRequest, column: str | None) -> TableRequest:
+    """Return the request for the --against table, with any column of --against-text as its text."""
+    if column is None:
+        return side_request
+    if not side_request.text:
+        raise InputError("--against-text does not apply, as the rows are not compared by --text.")
+    return side_request.with_options(text=column)
 
 
 def with_id_if_any(request: TableRequest, name: str | None, columns: list[str]) -> TableRequest:
@@ -338,6 +447,12 @@ def _parse_timestamps(column: pa.Array) -> pa.Array:
     return column
 
 
+def _read_shingles(request: TableRequest, block: Block, _: Faults) -> Ragged:
+    """Return the hashes of each text's shingles."""
+    texts = texts_in(block, required(request.text))
+    return shingle_sets(texts, required(RuleValues.of(request).shingles))
+
+
 def _read_group(request: TableRequest, block: Block, _: Faults) -> Ints:
     """Read the column of --within as integer codes."""
     return read_codes(block, required(RuleValues.of(request).within))
@@ -348,6 +463,7 @@ def _read_name(request: TableRequest, block: Block, _: Faults) -> Ints:
     return read_codes(block, required(request.id))
 
 
+_SHINGLES = Column("features", _read_shingles)
 # The columns that a deduplication encodes in addition to the features.
 _PREFER = Column("prefer", _read_preference, numbers=("prefer",))
 _GROUP = Column("group", _read_group, labels=("within",))

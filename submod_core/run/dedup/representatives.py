@@ -6,9 +6,9 @@ and the links between them, which the module `units` explains.
 
 1. For each unit with a kept duplicate in a shard, that shard sends the earliest such duplicate to
    the unit's shard. This message is called an *offer*.
-2. A link to or from a cluster stores only the distance of the cluster's leader. For such offers,
-   the shard also sends the offered row's vector, so that the receiver can compute the true
-   distance.
+2. On a graph, a link to or from a cluster stores only the distance of the cluster's leader. For
+   such offers, the shard also sends the offered row's vector, so that the receiver can compute the
+   true distance.
 3. Each shard takes the earliest offer for each dropped row. It sends each row's *verdict* (kept, or
    dropped with this representative) to the split of the input that holds the row.
 """
@@ -29,6 +29,8 @@ from submod_core.base.tasks.stage import Stage, numbered_names
 from submod_core.data.neighbours.vectors import Vectors
 
 from .context import DedupContext
+from .graph_lists import GraphLists
+from .list_choice import pair_lists_of
 from .pair_lists import PairLists
 from .priority import PRIORITY, is_from_against, is_from_warm_start, keys_of
 from .rounds import DecisionRounds, ShardOutcome
@@ -68,7 +70,7 @@ class Representatives:
     @cached_property
     def lists(self) -> PairLists:
         """The lists of pairs on which the decision was made."""
-        return PairLists(self.context, self.decision.list_radius)
+        return pair_lists_of(self.context, self.decision.list_radius)
 
     def shard_outcome(self, shard: int) -> ShardOutcome:
         """Return a shard's rows and links at the run's threshold, and which rows are kept."""
@@ -78,7 +80,7 @@ class Representatives:
     def stages(self) -> list[Stage]:
         """Return the stages of the shuffles. Without a graph there are no vectors to send."""
         stages = self._offers.stages("Offer the kept rows", self._send_offers)
-        if self.lists.graph:
+        if isinstance(self.lists, GraphLists):
             stages += self._vectors.stages("Send their vectors", self._send_vectors)
         return stages + self._verdicts.stages("Name the representatives", self._send_verdicts)
 
@@ -129,9 +131,11 @@ class Representatives:
         nodes = nodes_of(kept_units[offers["place"]])
         receivers = self.lists.shard_of(nodes_of(offers.keys))
 
-        # A link's distance is the true one only between two single rows. For the other links, store
-        # which node `_send_vectors` must send to which shard, packed into one integer.
-        is_measured = is_single_row(links.keys) & is_single_row(links["other"])
+        # On a graph, a link's distance is the true one only between two single rows. For the other
+        # links, store which node `_send_vectors` must send to which shard, packed into one integer.
+        is_measured = np.ones(len(links), bool)
+        if isinstance(self.lists, GraphLists):
+            is_measured = is_single_row(links.keys) & is_single_row(links["other"])
         vectors_to_send = np.unique((nodes << 32 | receivers)[~is_measured])
         self.context.work.put(f"wanted-{shard}", {"pairs": vectors_to_send})
 
@@ -141,7 +145,7 @@ class Representatives:
 
     def _send_vectors(self, shard: int) -> Iterator[Parcel]:
         """Yield the vectors of the rows that this shard has offered without a distance."""
-        assert self.lists.graph is not None
+        assert isinstance(self.lists, GraphLists)
         nodes, receivers = np.divmod(self.context.work.get(f"wanted-{shard}", "pairs"), 2**32)
         if len(nodes):
             features = self.lists.graph.features(shard)[nodes - self.lists.offsets[shard]]
@@ -189,8 +193,8 @@ class Representatives:
 
     def _measure(self, shard: int, positions: Ints, offered_nodes: Ints) -> Floats:
         """Return the stored distance from each of the shard's rows at `positions` to its offer."""
+        assert isinstance(self.lists, GraphLists)
         graph = self.lists.graph
-        assert graph is not None
         received = Rows.union(self._vectors.receive(shard))
         offered = Vectors.of(graph.geometry, received["features"])
         offered_positions = np.searchsorted(received.keys, offered_nodes)

@@ -25,20 +25,24 @@ from submod_core.data.request.options import required
 from submod_core.run.results.templates import notebook_html
 
 from .context import DedupContext
-from .missed_pairs import estimate_missed_share
+from .missed_pairs import missed_pair_check
 from .options import RuleValues, dedup_options, has_threshold
-from .representatives import REPRESENTATIVE, Decision, Representatives
+from .overlap import RUN, OverlapSearch
+from .representatives import REPRESENTATIVE, Decision
+from .steps import verdict_source
 
+_MAX_STATED_ODDS = 10**9  # longer odds would be within the error of their assumptions
 FORMAT = 3  # of result.json and certificate.json. Selections have formats 1 and 2.
 _IN_MEMORY_FIELDS = ("kept", "table", "duplicates", "certificate")
+_OPTIONAL_FIELDS = ("shingles", "overlap")  # result.json has these keys only if they are set
 
 
 @dataclass(frozen=True, repr=False)
 class Deduplication:
     """The result of `dedup` or `dedup_files`: which rows are kept, and why the others are dropped.
 
-    `str(result)` gives a summary. The attributes up to `folders` are the keys of result.json.
-    After a run on files, the rows are in those folders, and the last four attributes are None.
+    `str(result)` gives a summary. After a run on files, the rows are in the `folders`, and `kept`,
+    `table`, `duplicates` and `certificate` are None. The others are the keys of result.json.
 
     Attributes:
         rows: The number of input rows, including skipped ones.
@@ -48,15 +52,17 @@ class Deduplication:
             It is None without that option.
         skipped: The number of bad rows that were skipped. They are neither kept nor dropped.
         skipped_rows: What is wrong with each of the first 1,000 of them.
-        metric: The metric by which rows were compared.
+        metric: The metric by which rows were compared, or "overlap" with that option.
         similarity: The threshold, if it is a similarity. It may be the one that `keep` found.
         radius: The threshold, if it is a distance. This and `similarity` are both None if the
-            input is a list of `pairs` without a threshold.
+            input is a list of `pairs` without a threshold, and with `overlap`.
         within: The column whose value two duplicates must share, if any.
         search: "exact" or "approximate".
         missed: None after an exact search. Otherwise, how many kept rows were `checked` exactly,
             how many were `found` to have a kept duplicate, their `share`, and `at_most`, the upper
-            bound on the share among all kept rows at 95% confidence.
+            bound on the share among all kept rows at 95% confidence. For sets, `pair_chance`
+            also bounds the probability of missing a pair at the threshold. That does not hold for
+            a pair among the `crowded` rows that stay, which share a part with very many others.
         stricter: Some stricter thresholds, each as a dict of the `threshold` and the number of
             `duplicate_rows` that it would drop.
         stricter_is_exact: False if those counts are approximate, because they treat groups of
@@ -69,8 +75,11 @@ class Deduplication:
         table: The kept rows, in the type of the input.
         duplicates: An Arrow table of the dropped rows. Its columns are `row`, the `kept_row` that
             it duplicates, any `id` and `kept_id`, their `similarity` or `distance`, and `against`,
-            which is true if `kept_row` refers to the `against` table instead of the input.
+            which is true if `kept_row` refers to the `against` table instead of the input. With
+            `overlap`, the shared `run` of words takes the place of the similarity.
         certificate: What `verify` needs to check the result.
+        shingles: The number of words in a shingle, if texts were compared by those.
+        overlap: The number of words in a run, with that option.
 
     Example:
         >>> from submod_core import dedup
@@ -103,13 +112,16 @@ class Deduplication:
     table: Any = field(default=None, compare=False)
     duplicates: Any = field(default=None, compare=False)
     certificate: Any = field(default=None, compare=False)
+    shingles: int | None = None
+    overlap: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the content of result.json.
 
         Returns:
             The keys `format` and `command`, and all attributes except `kept`, `table`,
-            `duplicates` and `certificate`. Lists and dicts are shared with the result.
+            `duplicates` and `certificate`. `shingles` and `overlap` are left out if they are None.
+            Lists and dicts are shared with the result.
 
         Example:
             >>> from submod_core import dedup
@@ -118,6 +130,9 @@ class Deduplication:
             ('dedup', 2)
         """
         content = {name: getattr(self, name) for name in _stored_fields()}
+        for name in _OPTIONAL_FIELDS:
+            if content[name] is None:
+                del content[name]
         return {"format": FORMAT, "command": "dedup", **content}
 
     @staticmethod
@@ -144,7 +159,7 @@ class Deduplication:
             raise InputError(
                 f"This result has format {content.get('format')!r}, and one of dedup has {FORMAT}."
             )
-        content = {"changes": None} | content  # the only key that may be absent
+        content = dict.fromkeys(("changes", *_OPTIONAL_FIELDS)) | content
         return Deduplication(**{name: content[name] for name in _stored_fields()})
 
     def __str__(self) -> str:
@@ -154,7 +169,7 @@ class Deduplication:
         return f"<Deduplication: {self}>"
 
     def _repr_html_(self) -> str:
-        return notebook_html(str(self), self.notes, [threshold_table(self)])
+        return notebook_html(str(self), self.notes, [] if self.overlap else [threshold_table(self)])
 
 
 def _stored_fields() -> list[str]:
@@ -166,14 +181,18 @@ def _stored_fields() -> list[str]:
 
 
 def measure_name(result: Deduplication) -> str:
-    """Return "distance" or "similarity", whichever the result's threshold is."""
+    """Return the column of the duplicates that compares two rows, such as "similarity"."""
+    if result.overlap:
+        return RUN
     return "distance" if result.similarity is None else "similarity"
 
 
 def describe_rule(result: Deduplication) -> str:
     """Return a phrase for what makes two rows duplicates, such as "a cosine similarity of …"."""
     metric = {"precomputed": "listed", "jaccard": "Jaccard"}.get(result.metric, result.metric)
-    if result.similarity is not None:
+    if result.overlap:
+        phrase = f"a shared run of {_count_words(result.overlap)}"
+    elif result.similarity is not None:
         phrase = f"a {metric} similarity of {result.similarity:.15g} or more"
     elif result.radius is None:
         phrase = "a listed pair"
@@ -183,13 +202,24 @@ def describe_rule(result: Deduplication) -> str:
             phrase += " km"
         if result.radius > 0:
             phrase += " or less"
+    if result.shingles:
+        phrase += f" between their runs of {_count_words(result.shingles)}"
     if result.within:
         phrase += f" with the same {result.within!r}"
     return phrase
 
 
+def _count_words(count: int) -> str:
+    return "1 word" if count == 1 else f"{count} words"
+
+
 def describe_counts(result: Deduplication) -> str:
     """Return a sentence on how many rows were kept and dropped, and by which rule."""
+    if result.overlap:
+        return (
+            f"Kept {result.kept_rows:,} of {result.rows:,} rows, and dropped "
+            f"{result.duplicate_rows:,} that overlap --against, by {describe_rule(result)}."
+        )
     against_phrase = (
         f", {result.against_rows:,} of them of --against" if result.against_rows else ""
     )
@@ -201,6 +231,8 @@ def describe_counts(result: Deduplication) -> str:
 
 def describe_guarantee(result: Deduplication) -> str:
     """Return the sentences on what is proven or, after an approximate search, estimated."""
+    if result.overlap:
+        return "Each dropped row has such a run, and no kept row has one."
     has_against = result.against_rows is not None
     text = "Each dropped row has a kept duplicate"
     if has_against:
@@ -211,12 +243,27 @@ def describe_guarantee(result: Deduplication) -> str:
         return (
             f"{text}. The search was approximate: {missed['found']:,} of {missed['checked']:,} "
             f"sampled kept rows have one too, so at most {_percent_rounded_up(missed['at_most'])} "
-            "of all do, with 95% confidence."
+            f"of all do, with 95% confidence.{_describe_miss_chance(missed)}"
         )
     text += ", and no two kept rows are duplicates."
     if has_against:
         text += " No kept row repeats --against."
     return text
+
+
+def _describe_miss_chance(missed: dict[str, Any]) -> str:
+    """Return the sentences on what MinHash may miss, after a space, or nothing for vectors."""
+    if "pair_chance" not in missed:
+        return ""
+    odds = int(1 / max(missed["pair_chance"], 1 / _MAX_STATED_ODDS))
+    rounded_down = int(str(odds)[:2].ljust(len(str(odds)), "0"))
+    text = f" MinHash misses a pair at the threshold with a chance of at most 1 in {rounded_down:,}"
+    if missed["crowded"] < 2:
+        return f"{text}."
+    return (
+        f"{text}, but more often among {missed['crowded']:,} rows that stay and that each share a "
+        "part with very many others."
+    )
 
 
 def _percent_rounded_up(share: float) -> str:
@@ -260,9 +307,7 @@ def build_result(context: DedupContext, decision: Decision, against_rows: int) -
     """
     facts = context.facts
     scale = context.scale
-    representatives = Representatives(context, decision)
-    graph = representatives.lists.graph
-    is_exact = graph is None or graph.layout.is_exact
+    verdicts = verdict_source(context, decision)
     dropped_count, *stricter_counts = decision.dropped
     threshold, *stricter_thresholds = map(scale.to_threshold, decision.radii)
     kept_count = facts.usable - dropped_count
@@ -272,16 +317,17 @@ def build_result(context: DedupContext, decision: Decision, against_rows: int) -
     if context.request.has_warm_start:
         previous = required(context.request.found.previous_selection)
         changes = previous.count_changes(
-            facts.previous_rows, representatives.kept_from_warm_start(), kept_count
+            facts.previous_rows, verdicts.kept_from_warm_start(), kept_count
         )
         notes.append(describe_changes(changes))
     notes += _notes_on_keep(context, threshold, kept_count)
-    notes += facts.notes
 
     missed = None
-    if not is_exact:
-        checked, with_duplicate = context.work.get("missed", "counts")
-        missed = estimate_missed_share(kept_count, checked, with_duplicate)
+    if isinstance(verdicts, OverlapSearch):
+        notes += verdicts.notes()
+    elif not verdicts.lists.is_exact:
+        missed = missed_pair_check(verdicts).estimate()
+    notes += facts.notes
 
     return Deduplication(
         rows=facts.rows,
@@ -296,7 +342,7 @@ def build_result(context: DedupContext, decision: Decision, against_rows: int) -
         if has_threshold(context.user_request) and not scale.is_similarity
         else None,
         within=RuleValues.of(context.request).within,
-        search="exact" if is_exact else "approximate",
+        search="approximate" if missed else "exact",
         missed=missed,
         stricter=[
             {"threshold": stricter, "duplicate_rows": count}
@@ -306,6 +352,8 @@ def build_result(context: DedupContext, decision: Decision, against_rows: int) -
         notes=notes,
         changes=changes,
         reading=account_of(context.table.encoder, facts.rows),
+        shingles=context.user_request.shingles,
+        overlap=context.user_request.overlap,
     )
 
 
@@ -347,6 +395,8 @@ def certificate_of(context: DedupContext) -> dict[str, Any]:
     for name, option in dedup_options().items():
         if not (option.may_change or option.is_path) and values[name] != option.default:
             options[name] = _json_value(name, values[name])
+    if context.user_request.overlap:
+        del options["metric"]  # "overlap" is no value that the option takes
 
     content = {"format": FORMAT, "options": options, "input": {"digests": context.facts.digests}}
     if context.against:
@@ -383,7 +433,10 @@ def duplicates_table(
     if ids is not None:
         columns["id"] = ids
         columns["kept_id"] = _interleave_ids(representative_ids, is_against, ids.type)
-    columns[context.scale.name] = dropped["closeness"]
+    if context.user_request.overlap:
+        columns[RUN] = dropped[RUN].table[RUN]
+    else:
+        columns[context.scale.name] = dropped["closeness"]
     columns["against"] = is_against
     return pa.table(columns)
 

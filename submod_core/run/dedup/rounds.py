@@ -34,6 +34,7 @@ from submod_core.base.tasks.stage import Record, Stage, numbered_names, single_t
 
 from .context import DedupContext, StageRunner
 from .independent_set import decide_rows
+from .list_choice import pair_lists_of
 from .pair_lists import PairLists
 from .priority import PRIORITY, is_from_against
 from .units import (
@@ -136,7 +137,7 @@ def _round_stages(
     list_radius: float, radii: tuple[float, ...], round_number: int, context: DedupContext
 ) -> list[Stage]:
     """Return the stages of a round. The arguments before `context` are small enough to pickle."""
-    return DecisionRounds(PairLists(context, list_radius), radii).stages(round_number)
+    return DecisionRounds(pair_lists_of(context, list_radius), radii).stages(round_number)
 
 
 @dataclass(frozen=True, eq=False)

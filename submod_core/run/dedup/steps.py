@@ -4,6 +4,7 @@
 2. `decide_kept_rows` lists all pairs of duplicates, and decides which rows are kept.
 3. `representative_stages` finds each dropped row's representative: the kept row that it duplicates.
 
+With --overlap, the second step is the search of `overlap`, which leaves nothing for the third.
 Every step skips the tasks whose records exist, so calling it again resumes an interrupted run. A
 *radius* is the user's threshold expressed as a distance.
 """
@@ -15,7 +16,9 @@ import numpy as np
 from submod_core.base.tasks.stage import Stage
 
 from .context import DedupContext, StageRunner
-from .missed_pairs import MissedPairCheck
+from .list_choice import pair_lists_of
+from .missed_pairs import missed_pair_check
+from .overlap import OverlapSearch
 from .pair_lists import PairLists
 from .representatives import Decision, Representatives
 from .rounds import DecisionRounds, run_rounds
@@ -31,6 +34,10 @@ def run_survey(run_stages: StageRunner) -> None:
 
 def decide_kept_rows(context: DedupContext, run_stages: StageRunner) -> Decision:
     """Find the greedy maximal independent set of the duplicate graph. The survey must be done."""
+    if context.user_request.overlap:
+        run_stages("overlap", _overlap_stages)
+        return OverlapSearch(context).decision()
+
     if context.user_request.keep:
         build_lists = partial(_build_lists, context, run_stages)
         lists, radius = find_radius_for_share(context, build_lists, run_stages)
@@ -54,12 +61,24 @@ def representative_stages(decision: Decision, context: DedupContext) -> list[Sta
 
     After an approximate search, they go on to estimate how many duplicates it has missed.
     """
+    if context.user_request.overlap:
+        return []
     representatives = Representatives(context, decision)
     stages = representatives.stages()
-    graph = representatives.lists.graph
-    if graph and not graph.layout.is_exact:
-        stages += MissedPairCheck(representatives, graph).stages()
+    if not representatives.lists.is_exact:
+        stages += missed_pair_check(representatives).stages()
     return stages
+
+
+def verdict_source(context: DedupContext, decision: Decision) -> Representatives | OverlapSearch:
+    """Return the object that has the verdict on each row, once all stages have run."""
+    if context.user_request.overlap:
+        return OverlapSearch(context)
+    return Representatives(context, decision)
+
+
+def _overlap_stages(context: DedupContext) -> list[Stage]:
+    return OverlapSearch(context).stages()
 
 
 def _requested_radius(context: DedupContext) -> float:
@@ -71,6 +90,8 @@ def _requested_radius(context: DedupContext) -> float:
 
 def _radii_to_report(lists: PairLists, radius: float) -> tuple[float, ...]:
     """Return the radius, followed by smaller ones for the result's table of stricter thresholds."""
+    if not lists.serves_stricter_radii:
+        return (radius,)
     scale = lists.context.scale
     smallest = 0.0
     if scale.is_listed and scale.is_similarity:  # radii are negated similarities, so may be below 0
@@ -82,11 +103,11 @@ def _build_lists(context: DedupContext, run_stages: StageRunner, radius: float) 
     """List all pairs of rows within a radius, and return the lists."""
     run_stages("layout", partial(_layout_stages, radius))
     run_stages("graph", partial(_graph_job_stages, radius))
-    return PairLists(context, radius)
+    return pair_lists_of(context, radius)
 
 
 def _layout_stages(radius: float, context: DedupContext) -> list[Stage]:
-    return PairLists(context, radius).layout_stages()
+    return pair_lists_of(context, radius).layout_stages()
 
 
 # Each call of `run_stages` is a Beam job, which is slow to start. To save jobs, the next two
@@ -97,16 +118,19 @@ def _layout_stages(radius: float, context: DedupContext) -> list[Stage]:
 def _survey_job_stages(context: DedupContext) -> list[Stage]:
     """Return the survey's stages, followed by the graph's layout if the radius is known."""
     stages = survey_stages(context)
-    if not context.user_request.keep:
+    if not (context.user_request.keep or context.user_request.overlap):
         stages += _layout_stages(_requested_radius(context), context)
     return stages
 
 
 def _graph_job_stages(radius: float, context: DedupContext) -> list[Stage]:
-    """Return the stages of the search for pairs, followed by round 0 if the radius is final."""
-    lists = PairLists(context, radius)
+    """Return the stages of the search for pairs, followed by round 0 if its radii are known.
+
+    For sets, the search itself shows whether stricter radii can be reported.
+    """
+    lists = pair_lists_of(context, radius)
     stages = lists.search_stages()
-    if context.user_request.keep:
+    if context.user_request.keep or (context.user_request.compares_sets and not lists.is_exact):
         return stages
     rounds = DecisionRounds(lists, _radii_to_report(lists, radius))
     return stages + rounds.stages(0)

@@ -24,7 +24,7 @@ from submod_core.data.inputs.facts import Facts
 from submod_core.data.request.graph_options import check_nodes
 from submod_core.model.survey.totals import LISTED_BAD_ROWS, Totals
 
-from .context import DedupContext, SplitTable
+from .context import DedupContext, SplitTable, small_blocks
 
 # The attributes of `Totals` that the record of a split holds, under these names.
 _STORED_TOTALS = ("read", "skipped", "faults", "digests", "ranges", "moments", "earlier")
@@ -38,11 +38,13 @@ def staging_of(context: DedupContext) -> Staging:
     Raises:
         InputError: If a graph is needed, and the features are sparse or there are too many rows.
     """
+    row_count = context.table.rows + (context.against.rows if context.against else 0)
+    if context.user_request.compares_sets:
+        check_nodes(row_count)
     if not context.request.on_graph:
         return Staging(context.work, sample_share=None, is_for_graph=False)
     if context.table.encoder.sparse:
         raise InputError("dedup takes dense --features. Give sets as --items.")
-    row_count = context.table.rows + (context.against.rows if context.against else 0)
     check_nodes(row_count)
     sizes = GraphSizes(row_count, context.table.encoder.width, degree=0, is_exact=False)
     return Staging(context.work, sizes.sample_rows / row_count, carries_columns=True)
@@ -72,6 +74,7 @@ def _survey_split(
     context: DedupContext, staging: Staging, table: SplitTable, split: int, threads: int
 ) -> Record:
     """Stage the usable rows of one split, and return a record of its totals and staged blocks."""
+    request = context.user_request
 
     def survey_block(block: Block) -> tuple[Totals, list[StagedBlock]]:
         rows, faults = table.encoder(block)
@@ -80,16 +83,21 @@ def _survey_split(
         if not len(rows):
             return totals, []
         totals.measure(rows, table.encoder.request, table.encoder.dimensions)
+        if request.overlap:  # its search reads the texts themselves
+            return totals, []
+        if request.compares_sets:
+            totals.entry_count = len(rows["features"].codes)
         rows = _align_with_against(context, rows, is_against=table is context.against)
         return totals, [staging.add(rows)]
 
     split_totals = Totals()
     staged_blocks = []
-    for block_totals, staged in parallel_imap(survey_block, table.blocks(split), threads):
+    blocks = small_blocks(table.blocks(split)) if request.compares_sets else table.blocks(split)
+    for block_totals, staged in parallel_imap(survey_block, blocks, threads):
         split_totals.merge(block_totals, max_named_rows=0)
         staged_blocks += staged
     stored = {name: getattr(split_totals, name) for name in _STORED_TOTALS}
-    return {"found": stored | {"blocks": staged_blocks}}
+    return {"found": stored | {"blocks": staged_blocks, "items": split_totals.entry_count}}
 
 
 def _align_with_against(context: DedupContext, rows: Rows, is_against: bool) -> Rows:
@@ -113,15 +121,20 @@ def _align_with_against(context: DedupContext, rows: Rows, is_against: bool) -> 
 
 
 def _merge_splits(context: DedupContext, staging: Staging, record_names: list[str]) -> Record:
-    """Merge the records of all splits, commit the staged rows, and return the record "facts"."""
+    """Merge the records of all splits, commit the staged rows, and return the record "facts".
+
+    Its field "items" is the total size of the sets of both tables.
+    """
     input_totals = Totals()
     against_totals = Totals()
     staged_blocks: list[Any] = []
+    item_count = 0
     for task, stored in enumerate(context.work.get_all(record_names, "found")):
         # The splits of the input come before those of --against.
         table_totals = input_totals if task < len(context.table) else against_totals
         table_totals.merge(_restore_totals(stored), max_named_rows=0)
         staged_blocks += map(tuple, stored["blocks"])
+        item_count += stored.get("items", 0)  # release 0.3 did not count them
 
     if input_totals.read == input_totals.skipped:
         message = "The input has no rows to deduplicate."
@@ -129,7 +142,7 @@ def _merge_splits(context: DedupContext, staging: Staging, record_names: list[st
             message += f" All {input_totals.read:,} are bad, such as {_first_fault(input_totals)}."
         raise InputError(message)
     staging.commit(staged_blocks)
-    return {"facts": _make_facts(context, input_totals, against_totals)}
+    return {"facts": _make_facts(context, input_totals, against_totals), "items": item_count}
 
 
 def _restore_totals(stored: Record) -> Totals:

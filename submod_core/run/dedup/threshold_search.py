@@ -5,7 +5,7 @@ but the lists also serve every smaller radius. So the search has three steps:
 
 1. For a few sampled rows, the *probes*, a scan finds the distance to the nearest row that is
    earlier in the priority order. A row cannot be dropped at a smaller radius than that, so a
-   quantile of these distances is a first guess.
+   quantile of these distances is a first guess. For sets, the guesses are fixed.
 2. The pairs are listed at the guess. If that drops too few rows, the next guess is larger.
 3. A grid search on these lists decides several radii at once, and then refines the best interval.
 
@@ -29,9 +29,12 @@ from submod_core.data.neighbours.vectors import SQUARES, Vectors
 from submod_core.data.request.options import required
 
 from .context import DedupContext, StageRunner
+from .direct_pairs import DirectLists
+from .graph_lists import GraphLists
 from .pair_lists import PairLists
 from .priority import priorities_of
 from .rounds import run_rounds
+from .set_lists import SetLists
 from .survey import staging_of
 from .thresholds import round_to_digits
 from .units import MAX_LEVELS
@@ -39,6 +42,9 @@ from .units import MAX_LEVELS
 _PROBE_ROWS = 512  # each is compared with the whole table, and more would improve the first guess
 _BATCH_ROWS = 2**17  # the rows that one task compares with the probes
 _TILE_ROWS = 4_096  # the rows that it compares at once, which bounds the matrix of distances
+
+_JACCARD_RADII = (0.2, 0.4, 0.6, 0.8)  # the guesses for sets; each takes longer than the last
+_MAX_JACCARD_RADIUS = 1 - 1e-6  # below the distance between disjoint sets
 
 _RADIUS_DIGITS = 6  # significant digits, so that the user can pass the threshold on as an option
 _MAX_GRID_REFINEMENTS = 4  # each takes a series of rounds, and shrinks the interval 15-fold
@@ -103,8 +109,8 @@ def _round_radius(radius: float) -> float:
 
 
 def _largest_useful_radius(lists: PairLists) -> float:
-    """Return the radius of a graph's lists, or else the largest distance of any listed pair."""
-    if lists.graph:
+    """Return the largest distance of any pair if one task has listed all, or else the radius."""
+    if isinstance(lists, GraphLists) or len(lists) > 1 or not lists.is_exact:
         return lists.radius
     return float(lists.entries(0)["squared"].max(initial=0))
 
@@ -143,10 +149,11 @@ def _guess_radii(context: DedupContext, share: float, run_stages: StageRunner) -
     The last one includes every pair that can be a duplicate.
     """
     geometry = context.scale.geometry
+    if context.scale.is_listed:
+        yield np.inf  # one task examines all pairs, so a smaller guess would save little
+        return
     if geometry is None:
-        # Without a graph, one task examines all pairs, so a smaller guess would save little. The
-        # Jaccard radius stays below 1, which is the distance between disjoint sets.
-        yield np.inf if context.scale.is_listed else 1 - 1e-6
+        yield from _guess_jaccard_radii(context)
         return
 
     run_stages("probe", _probe_stages)
@@ -164,6 +171,15 @@ def _guess_radii(context: DedupContext, share: float, run_stages: StageRunner) -
             guess = max(distances.max(initial=0), 1.5 * radius) or diameter
         radius = _round_radius(guess)
         yield radius
+
+
+def _guess_jaccard_radii(context: DedupContext) -> Iterator[float]:
+    """Yield increasing radii for sets, or only the largest if listing all pairs is cheap."""
+    is_small = SetLists(context, _MAX_JACCARD_RADIUS).can_list_all_pairs
+    # Release 0.3 always listed all pairs, and a run that it paused goes on with those.
+    if not (is_small or DirectLists(context, _MAX_JACCARD_RADIUS).are_stored):
+        yield from _JACCARD_RADII
+    yield _MAX_JACCARD_RADIUS
 
 
 def _probe_stages(context: DedupContext) -> list[Stage]:
