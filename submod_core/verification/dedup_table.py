@@ -19,8 +19,7 @@ from submod_core.base.rows.rows import Rows
 from submod_core.data.inputs import cells
 from submod_core.data.inputs.advice import mask_empty_triangle
 from submod_core.data.inputs.encoder import Encoder
-from submod_core.data.inputs.text import texts_in
-from submod_core.data.request.options import required
+from submod_core.data.inputs.row_text import row_texts
 from submod_core.data.request.table_request import TableRequest
 from submod_core.run.dedup.context import small_blocks
 from submod_core.run.dedup.options import DedupRequest, RuleValues
@@ -120,7 +119,7 @@ def _encode_blocks(
             rows = rows.with_columns({"id": hash_ids(ids.to_pylist())})
         texts = None
         if with_texts:
-            texts = texts_in(block, required(encoder.request.text)).take(rows.keys - block.first)
+            texts = row_texts(encoder.request, block).take(rows.keys - block.first)
         yield _EncodedBlock(rows, checksums, len(block), texts)
 
 

@@ -6,25 +6,22 @@ to build a neighbour graph.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Annotated, Any, TypedDict
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.rows.block import Block, Faults
 from submod_core.base.rows.rows import Ragged
-from submod_core.data.inputs import cells, previous_selection
+from submod_core.data.inputs import previous_selection
 from submod_core.data.inputs.columns import ColumnNames, fold_name
 from submod_core.data.inputs.items import items_column
-from submod_core.data.inputs.readers import open_column, read_codes, read_numbers
+from submod_core.data.inputs.readers import read_codes
+from submod_core.data.inputs.row_text import row_texts
 from submod_core.data.inputs.text import (
     TEXT,
-    texts_in,
     with_text_as_input,
     with_text_needs,
     with_text_of,
@@ -56,6 +53,8 @@ from submod_core.data.request.table_request import (
     default_table_options,
 )
 from submod_core.model.objectives.common.options import ItemOptions, PointOptions
+
+from .preference import PREFER
 
 _THRESHOLD_OPTIONS = ("similarity", "radius", "keep")
 _UNUSED_WITH_LISTED = ("standardize", "search", "against")
@@ -234,7 +233,7 @@ def make_dedup_request(options: Mapping[str, Any]) -> DedupRequest:
 
     columns = []
     if request.prefer:
-        columns.append(_PREFER)
+        columns.append(PREFER)
     if request.within:
         columns.append(_GROUP)
     needs = _comparison_needs(request) + Needs(columns=tuple(columns))
@@ -392,7 +391,7 @@ def against_request(request: TableRequest) -> TableRequest:
     Its rows are never dropped, so it needs neither --prefer nor --start-from.
     """
     rule = RuleValues.of(request)
-    input_only = [_PREFER, previous_selection.MARKER_COLUMN]
+    input_only = [PREFER, previous_selection.MARKER_COLUMN]
     if not rule.compares_runs:
         input_only.append(TEXT)  # `with_text_of` adds it again if the texts are compared
     columns = tuple(column for column in request.needs.columns if column not in input_only)
@@ -404,16 +403,16 @@ def against_request(request: TableRequest) -> TableRequest:
         side_request = side_request.with_findings(text_columns=None, embed=None)
     else:
         side_request = with_text_of(request, side_request)
-    return with_against_text(side_request, rule.against_text)
+    return _with_against_text(side_request, rule.against_text)
 
 
-def with_against_text(side_request: TableRequest, column: str | None) -> TableRequest:
+def _with_against_text(side_request: TableRequest, column: str | None) -> TableRequest:
     """Return the request for the --against table, with any column of --against-text as its text."""
     if column is None:
         return side_request
     if not side_request.text:
         raise InputError("--against-text does not apply, as the rows are not compared by --text.")
-    return side_request.with_options(text=column)
+    return side_request.with_options(text=column).with_findings(text_sources=())
 
 
 def with_id_if_any(request: TableRequest, name: str | None, columns: list[str]) -> TableRequest:
@@ -422,35 +421,9 @@ def with_id_if_any(request: TableRequest, name: str | None, columns: list[str]) 
     return request.with_options(id=matches[0] if matches else None)
 
 
-def _read_preference(request: TableRequest, block: Block, faults: Faults) -> Floats:
-    """Read --prefer as numbers. A date or time counts as its microseconds since 1970."""
-    name = required(RuleValues.of(request).prefer)
-    with open_column(block, name) as column:
-        if cells.is_text(column.type) and np.isnan(cells.to_numbers(column)).all():
-            column = _parse_timestamps(column)
-        if not (pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)):
-            return read_numbers(block, name, faults, -MAX_MAGNITUDE)
-        zone = getattr(column.type, "tz", None)
-        timestamps = column.cast(pa.timestamp("us", zone), safe=False)
-        microseconds = cells.to_numbers(timestamps.cast(pa.int64()))
-    faults.add_in_column(np.isnan(microseconds), name, "is no date")
-    return microseconds
-
-
-def _parse_timestamps(column: pa.Array) -> pa.Array:
-    """Return a text column as timestamps if it is all ISO 8601 or blank, and else unchanged."""
-    trimmed = pc.utf8_trim_whitespace(column)
-    with_nulls = pc.if_else(pc.equal(trimmed, ""), None, trimmed)
-    for zone in (None, "UTC"):  # Arrow needs a zone if and only if the text has a UTC offset
-        with suppress(pa.ArrowInvalid):
-            column = with_nulls.cast(pa.timestamp("us", zone))
-    return column
-
-
 def _read_shingles(request: TableRequest, block: Block, _: Faults) -> Ragged:
     """Return the hashes of each text's shingles."""
-    texts = texts_in(block, required(request.text))
-    return shingle_sets(texts, required(RuleValues.of(request).shingles))
+    return shingle_sets(row_texts(request, block), required(RuleValues.of(request).shingles))
 
 
 def _read_group(request: TableRequest, block: Block, _: Faults) -> Ints:
@@ -465,6 +438,5 @@ def _read_name(request: TableRequest, block: Block, _: Faults) -> Ints:
 
 _SHINGLES = Column("features", _read_shingles)
 # The columns that a deduplication encodes in addition to the features.
-_PREFER = Column("prefer", _read_preference, numbers=("prefer",))
 _GROUP = Column("group", _read_group, labels=("within",))
 _NAME = Column("name", _read_name, labels=("id",))

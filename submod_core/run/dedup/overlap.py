@@ -18,7 +18,7 @@ from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Ints, no_ints
 from submod_core.base.rows.rows import IS_PREVIOUS, Records, Rows
 from submod_core.base.tasks.stage import Record, Stage, map_stage, numbered_names, single_task_stage
-from submod_core.data.inputs.text import texts_in
+from submod_core.data.inputs.row_text import row_texts
 from submod_core.data.inputs.words import words_of
 from submod_core.data.neighbours.run_index import (
     MIN_CONTAINED_WORDS,
@@ -153,7 +153,7 @@ def _usable_texts(table: SplitTable, split: int) -> Iterator[tuple[Rows, pa.Arra
     """Yield the encoded rows of a split and their texts, block by block, without the bad rows."""
     for block in small_blocks(table.blocks(split)):
         rows, _ = table.encoder(block)
-        texts = texts_in(block, required(table.encoder.request.text))
+        texts = row_texts(table.encoder.request, block)
         yield rows, texts.take(rows.keys - block.first)
 
 

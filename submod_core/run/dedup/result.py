@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, replace
-from decimal import ROUND_CEILING
 from typing import Any
 
 import numpy as np
@@ -270,7 +269,7 @@ def _percent_rounded_up(share: float) -> str:
     """Return a share as a percentage, rounded up to at most three decimals."""
     if not share:
         return "0%"
-    return f"{format_number(np.ceil(share * 10**5) / 10**3, ROUND_CEILING)}%"
+    return f"{format_number(np.ceil(share * 10**5) / 10**3)}%"
 
 
 def threshold_table(result: Deduplication) -> list[tuple[str, ...]]:
