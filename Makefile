@@ -41,7 +41,7 @@ kernel-list: .venv/test
 option-list: .venv/test
 	$(BIN)/python tests/list_options.py
 
-benchmark: .venv/benchmark .engines/sentence-transformers .engines/ortools
+benchmark: .venv/benchmark .engines/sentence-transformers .engines/ortools .engines/minhash
 	$(BIN)/python benchmarks/run.py $(TABLES)
 
 $(BIN)/python:
@@ -66,6 +66,11 @@ $(BIN)/python:
 .engines/ortools:
 	$(PYTHON) -m venv $@
 	$@/bin/python -m pip install --quiet --disable-pip-version-check ortools==9.15.6755
+
+.engines/minhash:
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet --disable-pip-version-check \
+		rensa==0.5.0 "datatrove[processing]==0.10.1" spacy==3.8.21 orjson pyarrow
 
 .engines/azurite:
 	npm install --silent --no-save --no-package-lock --no-audit --no-fund --ignore-scripts --prefix $@ azurite@3.37.0

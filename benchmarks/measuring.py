@@ -22,7 +22,7 @@ _LAUNCHER = """
 import os, signal, subprocess, sys
 child = subprocess.Popen(sys.argv[2:])
 _, status, usage = os.wait4(child.pid, 0)
-open(sys.argv[1], "w").write(str(usage.ru_maxrss * 1024))
+open(sys.argv[1], "w").write(f"{usage.ru_maxrss * 1024} {usage.ru_utime + usage.ru_stime}")
 code = os.waitstatus_to_exitcode(status)
 sys.exit(0 if code == -signal.SIGALRM else code)
 """
@@ -32,6 +32,7 @@ class Measured(NamedTuple):
     seconds: float
     gigabytes: float
     result: object
+    cpu_seconds: float | None = None
 
     @property
     def cells(self):
@@ -50,14 +51,15 @@ def scratch():
 
 def run_once(words, **environment):
     """Python with these words. The result is what it prints."""
-    with tempfile.NamedTemporaryFile("r") as peak:
-        launch = sys.executable, "-S", "-c", _LAUNCHER, peak.name, sys.executable, *map(str, words)
+    with tempfile.NamedTemporaryFile("r") as usage:
+        launch = sys.executable, "-S", "-c", _LAUNCHER, usage.name, sys.executable, *map(str, words)
         done, seconds = timed(
             subprocess.run, launch, capture_output=True, text=True, env=os.environ | environment
         )
         if done.returncode:
             raise RuntimeError(f"{words} failed:\n{done.stderr[-2000:]}")
-        return Measured(seconds, int(peak.read()) / 1e9, done.stdout)
+        peak_bytes, cpu_seconds = map(float, usage.read().split())
+        return Measured(seconds, peak_bytes / 1e9, done.stdout, cpu_seconds)
 
 
 def tool(name, points, k):

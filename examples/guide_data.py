@@ -17,6 +17,13 @@ def corpus():
     return table.assign(length=table.body.str.len()).rename_axis("id").reset_index()
 
 
+def questions():
+    """Invented: a test set whose questions quote 20 words of some long paragraphs."""
+    long_texts = corpus().query("length > 600").body.drop_duplicates()
+    quotes = long_texts[::20].str.split().str[10:30].str.join(" ")
+    return pd.DataFrame({"question": "True or false: " + quotes})
+
+
 def digits():
     pixels, labels = load_digits(return_X_y=True)
     table = pd.DataFrame({"label": labels, "embedding": list(pixels.astype(np.float32))})
@@ -42,6 +49,7 @@ def bids(random):
 
 (folder := Path("data")).mkdir(exist_ok=True)
 corpus().to_json(folder / "corpus.jsonl.gz", orient="records", lines=True)
+questions().to_json(folder / "test.jsonl", orient="records", lines=True)
 digits().to_parquet(folder / "digits.parquet")
 digits()[:1_700].to_parquet(folder / "yesterday.parquet")
 # pandas would write the type large_string, which Beam YAML cannot read.

@@ -6,6 +6,11 @@ _DEDUP = r"""To drop near-duplicate texts, and keep the best copy of each:
 _DEDUP_AGAINST = r"""To drop what repeats a test set as well:
     submod dedup train/ --features embedding --similarity 0.9 \
         --against test.parquet --output clean"""
+_DEDUP_DOCUMENTS = r"""To compare whole documents, and then drop those that quote a test set:
+    submod dedup corpus/ --text body --shingles 5 --similarity 0.8 \
+        --output distinct
+    submod dedup distinct --text body --against test.jsonl \
+        --against-text question --overlap 13 --output clean"""
 _SELECT = r"""To keep a tenth that stands for the rest, with each label's share:
     submod select train/ --objective facility-location --metric cosine \
         --features embedding -k 10% --balance label --output tenth
@@ -34,6 +39,6 @@ _DRY_RUN = "Add --dry-run to see how the table is read, and what the run would t
 EXAMPLES = {
     None: (_DEDUP, _SELECT, _VERIFY),
     "select": (_SELECT, _ON_DATAFLOW, _DRY_RUN),
-    "dedup": (_DEDUP, _DEDUP_AGAINST),
+    "dedup": (_DEDUP, _DEDUP_DOCUMENTS, _DEDUP_AGAINST),
     "evaluate": (_EVALUATE,),
 }

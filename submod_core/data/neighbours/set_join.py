@@ -9,6 +9,7 @@ both sets consist so largely of frequent items that those could suffice.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,9 @@ from submod_core.base.rows.sparse import counting_sort
 # An item is frequent if more sets hold it than both this number, and one in so many of all sets.
 _MAX_RARE_SETS = 16
 _FREQUENT_ONE_IN = 64
-# An index takes about 100 bytes for each entry while it is built, so larger ones are divided.
-_INDEX_ENTRIES = 2**21
+# An index takes about 150 bytes for each entry while it is built, so both sides are divided into
+# parts of about this many entries.
+_PART_ENTRIES = 2**20
 _PAIRS_PER_BATCH = 2**18
 
 
@@ -103,32 +105,46 @@ def similar_pairs(
     A batch has the positions in `indexed`, those in `queries`, and the distances. Indexing costs
     more than querying, so the smaller collection should come first.
     """
-    part_of_set = indexed.sets.offsets[:-1] // _INDEX_ENTRIES
-    for part in np.unique(part_of_set):
-        positions = np.flatnonzero(part_of_set == part)
-        some = ScopedSets(*(column[positions] for column in indexed))
-        for in_part, in_queries, shared in _join(some, queries, similarity_below(max_distance)):
+    indexed_sizes = indexed.sets.lengths
+    query_sizes = queries.sets.lengths
+    for start, part in _parts(indexed):
+        for in_part, in_queries, shared in _join(part, queries, similarity_below(max_distance)):
+            in_indexed = start + in_part
             distances = jaccard_distances(
-                shared, some.sets.lengths[in_part], queries.sets.lengths[in_queries]
+                shared, indexed_sizes[in_indexed], query_sizes[in_queries]
             )
             is_near = distances <= max_distance
-            yield positions[in_part[is_near]], in_queries[is_near], distances[is_near]
+            yield in_indexed[is_near], in_queries[is_near], distances[is_near]
 
 
-def _join(indexed: ScopedSets, queries: ScopedSets, similarity: float) -> Iterator[Ints]:
-    """Yield batches of the pairs of at least this similarity, as `_find_matches` writes them."""
-    numbering = Numbering(indexed.sets.codes)
+def _parts(scoped: ScopedSets) -> Iterator[tuple[int, ScopedSets]]:
+    """Yield views of consecutive sets, each with the position of its first."""
+    offsets = scoped.sets.offsets
+    _, starts = np.unique(offsets[:-1] // _PART_ENTRIES, return_index=True)
+    for start, stop in pairwise([*starts.tolist(), len(scoped.sets)]):
+        codes = scoped.sets.codes[offsets[start] : offsets[stop]]
+        sets = Ragged(offsets[start : stop + 1] - offsets[start], read_only(codes))
+        yield start, ScopedSets(sets, scoped.groups[start:stop], scoped.is_old[start:stop])
+
+
+def _join(
+    indexed: ScopedSets, queries: ScopedSets, similarity: float
+) -> Iterator[tuple[Ints, Ints, Ints]]:
+    """Yield batches of the pairs of at least this similarity, with their intersections' sizes."""
+    numbering = Numbering(indexed.sets.codes, distinct=True)
     index = _build_index(indexed.sets, numbering, similarity)
     indexed_side = _side(indexed, numbering.numbers)
-    query_side = _side(queries, numbering.find(queries.sets.codes))
 
-    next_query = 0
-    while next_query < len(queries.sets):
-        matches = np.empty((3, _PAIRS_PER_BATCH + len(indexed.sets)), np.int64)
-        count, next_query = _find_matches(
-            index, indexed_side, query_side, similarity, next_query, matches
-        )
-        yield matches[:, :count]
+    for start, part in _parts(queries):
+        query_side = _side(part, numbering.find(part.sets.codes))
+        next_query = 0
+        while next_query < len(part.sets):
+            matches = np.empty((3, _PAIRS_PER_BATCH + len(indexed.sets)), np.int64)
+            count, next_query = _find_matches(
+                index, indexed_side, query_side, similarity, next_query, matches
+            )
+            in_indexed, in_part, shared = matches[:, :count]
+            yield in_indexed, start + in_part, shared
 
 
 def _side(scoped: ScopedSets, items: Ints) -> _Side:

@@ -31,7 +31,7 @@ from .set_shards import scoped_sets
 # The expected size of the sample. A larger one gives a tighter bound, but each of its rows is
 # compared with all kept rows.
 _SAMPLE_ROWS = 5_000
-_SAMPLE_ITEMS = 2_000_000  # the sample of large sets is smaller, so that it has about this many
+_SAMPLE_ITEMS = 1_000_000  # the sample of large sets is smaller, so that it has about this many
 _SAMPLE_SEED = 0x5EED_0006  # makes this sample independent of others that hash the same keys
 _SEARCHED_ROWS = 8_192  # the kept rows that are converted to float64 at once
 _SIGNIFICANCE = 0.05  # results state the bound "with 95% confidence"
