@@ -20,6 +20,7 @@ Line = tuple[str, ...]
 
 _PEER_PYTHON = ROOT / ".engines/minhash/bin/python"
 _SHINGLES = "--text", "body", "--shingles", 5, "--similarity", 0.8
+_RENSA = "rensa, on submod's words", "rensa, split at spaces"
 _QUESTIONS = 60
 _PAGES_PER_BATCH = 20_000
 _TEMPLATE_WORDS = 100
@@ -170,8 +171,8 @@ TABLES = {
     "shingles": (
         ("input", "tool", "CPU seconds", "GB", "dropped"),
         [
-            partial(beside_peers, "source", linux_corpus.source, "rensa"),
-            partial(beside_peers, "10% of it", partial(linux_corpus.source_part, 10), "rensa"),
+            partial(beside_peers, "source", linux_corpus.source),
+            partial(beside_peers, "10% of it", partial(linux_corpus.source_part, 10), *_RENSA),
             partial(beside_peers, "1% of it", partial(linux_corpus.source_part, 100), "datatrove"),
         ],
     ),

@@ -1,6 +1,7 @@
 """--shingles, --metric jaccard and --items drop the rows that a plain loop over sets drops."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,8 @@ from plain_documents import documents, dropped_by_sets, jaccard, shingles_of
 from plain_rule import dropped_in
 
 from submod_core import Deduplication, InputError, VerificationError, dedup, verify
+from submod_core.data.inputs.words import words_of
+from submod_core.verification.checker.duplicate_texts import words_in
 
 
 def template_pages(count, own_words, template_words=60):
@@ -221,3 +224,13 @@ def test_items_in_two_forms_are_refused():
     bits = {"tags": ["0110" * 16, "1010" * 16]}
     with pytest.raises(InputError, match="different forms"):
         dedup({"tags": ["red,green"]}, items="tags", similarity=0.8, against=bits)
+
+
+def test_the_kernel_and_the_checker_split_any_characters_alike():
+    random = np.random.default_rng(0)
+    alphabet = list("aZ9 _-\n\0éİßﬁ\u0301Ж中あカก\u0e31—🎉𠀀²")
+    texts = ["".join(random.choice(alphabet, random.integers(12))) for _ in range(2_000)]
+    words = words_of(pa.array(texts, pa.large_string()))
+    stored = [np.frombuffer(text.encode(), np.uint8) for text in texts]
+    for row, (start, stop) in enumerate(pairwise(words.offsets)):
+        assert tuple(words.spell(word, 1) for word in range(start, stop)) == words_in(stored, row)

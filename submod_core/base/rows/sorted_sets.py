@@ -7,17 +7,30 @@ import numpy as np
 from submod_core.base.kernels.arrays import Ints, offsets_of, read_only
 from submod_core.base.kernels.compiling import kernel
 
+from .codes import mix
 from .rows import Ragged
 
 
 def sorted_sets(lists: Ragged) -> Ragged:
     """Return the distinct codes of each list in ascending order, without any values."""
+    is_plain = lists.values is None and lists.codes.dtype == np.int64
+    if is_plain and _are_ascending(read_only(lists.offsets), read_only(lists.codes)):
+        return lists
     codes = lists.codes.astype(np.int64)
     # NumPy's vectorized sort is ten times as fast as numba's, which pays for the Python loop.
     for start, stop in pairwise(lists.offsets.tolist()):
         codes[start:stop].sort()
     offsets = offsets_of(_remove_repeats(read_only(lists.offsets), codes))
     return Ragged(offsets, codes[: offsets[-1]])
+
+
+@kernel
+def _are_ascending(offsets: Ints, codes: Ints) -> bool:
+    for row in range(len(offsets) - 1):
+        for entry in range(offsets[row] + 1, offsets[row + 1]):
+            if codes[entry] <= codes[entry - 1]:
+                return False
+    return True
 
 
 @kernel
@@ -33,6 +46,22 @@ def _remove_repeats(offsets: Ints, codes: Ints) -> Ints:
                 end += 1
         lengths[row] = end - start
     return lengths
+
+
+def hash_sets(sets: Ragged) -> Ints:
+    """Return a hash of each set."""
+    return _sum_mixed_codes(read_only(sets.offsets), read_only(sets.codes))
+
+
+@kernel
+def _sum_mixed_codes(offsets: Ints, codes: Ints) -> Ints:
+    sums = np.empty(len(offsets) - 1, np.int64)
+    for row in range(len(sums)):
+        total = np.uint64(0)
+        for entry in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+            total += mix(np.uint64(codes[entry]))
+        sums[row] = total
+    return sums
 
 
 def intersection_sizes(first: Ragged, in_first: Ints, second: Ragged, in_second: Ints) -> Ints:

@@ -50,10 +50,10 @@ _LETTER = 1
 _UNSPACED = 2
 
 _SPACE = ord(" ")
-_UPPER_A = ord("A")
-_UPPER_Z = ord("Z")
-_TO_LOWER_CASE = ord("a") - ord("A")
-_BYTE_FACTOR = np.uint64(0x9E3779B97F4A7C15)
+# Each ASCII letter or digit in lower case, and a space for any other character.
+_ASCII_FORMS = np.array(
+    [ord(chr(code).lower()) if chr(code).isalnum() else _SPACE for code in range(0x80)], np.uint8
+)
 _WORD_FACTOR = np.uint64(0xD1342543DE82EF95)
 
 
@@ -84,19 +84,12 @@ def words_of(texts: pa.Array) -> Words:
     text_offsets, text_bytes = cells.text_buffers(_normalize(texts))
     # At worst each byte is a word. The system provides memory only for the part that is filled.
     max_words = int(text_offsets[-1] - text_offsets[0]) + len(texts)
-    words = Words(
-        np.zeros(len(texts) + 1, np.int64),
-        np.empty(2 * max_words, np.uint8),
-        np.zeros(max_words + 1, np.int64),
-        np.zeros(max_words + 1, np.uint64),
-    )
-    _split_texts(text_offsets, text_bytes, _character_kinds(), words)
-
-    count = words.offsets[-1]
-    characters = words.characters[: words.starts[count]]
-    return Words(
-        words.offsets, characters, words.starts[: count + 1], words.prefix_hashes[: count + 1]
-    )
+    characters = np.empty(2 * max_words + 8, np.uint8)
+    starts = np.empty(max_words + 2, np.int64)
+    tables = _character_kinds(), _ASCII_FORMS
+    offsets = _split_texts(text_offsets, text_bytes, *tables, characters, starts)
+    starts = starts[: offsets[-1] + 1]
+    return Words(offsets, characters[: starts[-1]], starts, _hash_prefixes(characters, starts))
 
 
 def shingle_sets(texts: pa.Array, size: int) -> Ragged:
@@ -164,56 +157,97 @@ def _decode(text: Bytes, position: int) -> tuple[int, int]:
 
 
 @inlined_kernel
-def _end_of_word(text: Bytes, start: int, stop: int, kinds: Bytes) -> int:
-    """Return where the letters that begin at `start` end, which is at `stop` at the latest."""
-    position = start
-    while position < stop:
+def _copy_words(
+    text: Bytes, kinds: Bytes, ascii_forms: Bytes, characters: Bytes, starts: Ints, count: int
+) -> int:
+    """Append the words of one text to the `count` that are there, and return the new count."""
+    end = starts[count]
+    position = 0
+    is_in_word = False
+    while position < len(text):
+        byte = text[np.uint64(position)]
+        if byte < 0x80:
+            # A branch at each word's end would often be mispredicted. So every step writes, and
+            # the next one overwrites whatever did not count.
+            form = ascii_forms[byte]
+            is_letter = form != _SPACE
+            characters[np.uint64(end)] = form
+            end += is_letter | is_in_word
+            starts[np.uint64(count + 1)] = end
+            count += is_in_word & (not is_letter)
+            is_in_word = is_letter
+            position += 1
+            continue
+
         code_point, size = _decode(text, position)
-        if kinds[code_point] != _LETTER:
-            break
+        kind = kinds[code_point]
+        if is_in_word and kind != _LETTER:
+            count += 1
+            end = _close_word(characters, starts, count, end)
+        if kind != _SEPARATOR:
+            for offset in range(size):
+                characters[end + offset] = text[position + offset]
+            end += size
+        if kind == _UNSPACED:
+            count += 1
+            end = _close_word(characters, starts, count, end)
+        is_in_word = kind == _LETTER
         position += size
-    return position
+
+    if is_in_word:
+        count += 1
+        _close_word(characters, starts, count, end)
+    return count
 
 
 @inlined_kernel
-def _append_word(text: Bytes, start: int, stop: int, words: Words, number: int) -> None:
-    """Store `text[start:stop]` in lower case as the word with this number, and hash it."""
-    end = words.starts[number]
-    bits = _BYTE_FACTOR
-    for position in range(start, stop):
-        byte = np.int64(text[position])
-        if _UPPER_A <= byte <= _UPPER_Z:
-            byte += _TO_LOWER_CASE
-        words.characters[end] = byte
-        end += 1
-        bits = (bits ^ np.uint64(byte)) * _BYTE_FACTOR
-        bits ^= bits >> np.uint64(32)
-    words.characters[end] = _SPACE
-    words.starts[number + 1] = end + 1
-    words.prefix_hashes[number + 1] = words.prefix_hashes[number] * _WORD_FACTOR + mix(bits)
+def _close_word(characters: Bytes, starts: Ints, next_word: int, end: int) -> int:
+    """Write a space at `end`, and return where the word with the number `next_word` starts."""
+    characters[end] = _SPACE
+    starts[next_word] = end + 1
+    return end + 1
 
 
 @kernel
-def _split_texts(text_offsets: Ints, text: Bytes, kinds: Bytes, words: Words) -> None:
-    """Fill the arrays of `words`, which must be large enough and start with zeros."""
-    count = 0
+def _split_texts(
+    text_offsets: Ints,
+    text_bytes: Bytes,
+    kinds: Bytes,
+    ascii_forms: Bytes,
+    characters: Bytes,
+    starts: Ints,
+) -> Ints:
+    """Fill the `characters` and `starts` of `Words`, and return its `offsets`."""
+    offsets = np.zeros(len(text_offsets), np.int64)
+    starts[0] = 0
     for row in range(len(text_offsets) - 1):
-        position = text_offsets[row]
-        stop = text_offsets[row + 1]
-        while position < stop:
-            code_point, size = _decode(text, position)
-            end = position + size
-            if kinds[code_point] == _LETTER:
-                end = _end_of_word(text, end, stop, kinds)
-            if kinds[code_point] != _SEPARATOR:
-                _append_word(text, position, end, words, count)
-                count += 1
-            position = end
-
-        if count == words.offsets[row]:
-            _append_word(text, text_offsets[row], stop, words, count)
+        text = text_bytes[text_offsets[row] : text_offsets[row + 1]]
+        count = _copy_words(text, kinds, ascii_forms, characters, starts, offsets[row])
+        if count == offsets[row]:
+            start = starts[count]
+            for position, byte in enumerate(text):
+                characters[start + position] = byte
             count += 1
-        words.offsets[row + 1] = count
+            _close_word(characters, starts, count, start + len(text))
+        offsets[row + 1] = count
+    return offsets
+
+
+@kernel
+def _hash_prefixes(characters: Bytes, starts: Ints) -> Hashes:
+    """Return the `prefix_hashes` of `Words`. `characters` must have 8 spare bytes at its end."""
+    prefix_hashes = np.zeros(len(starts), np.uint64)
+    for word in range(len(starts) - 1):
+        stop = starts[word + 1]
+        bits = mix(np.uint64(stop - starts[word]))
+        for start in range(starts[word], stop, 8):
+            chunk = np.uint64(0)
+            for offset in range(8):  # LLVM makes this a single load
+                chunk |= np.uint64(characters[np.uint64(start + offset)]) << np.uint64(8 * offset)
+            surplus_bits = 8 * max(start + 8 - stop, 0)
+            bits = mix(bits ^ (chunk << np.uint64(surplus_bits)))
+        prefix_hashes[word + 1] = prefix_hashes[word] * _WORD_FACTOR + bits
+    return prefix_hashes
 
 
 @kernel

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from submod_core.base.kernels.arrays import Floats, Ints, Mask, offsets_of, read_only
 from submod_core.base.kernels.compiling import inlined_kernel, kernel
-from submod_core.base.rows.codes import Numbering
+from submod_core.base.rows.codes import Numbering, mix
 from submod_core.base.rows.rows import Ragged
 from submod_core.base.rows.sparse import counting_sort
 
@@ -28,6 +28,7 @@ _FREQUENT_ONE_IN = 64
 # parts of about this many entries.
 _PART_ENTRIES = 2**20
 _PAIRS_PER_BATCH = 2**18
+_FILTER_BITS = 2**23
 
 
 class ScopedSets(NamedTuple):
@@ -105,16 +106,71 @@ def similar_pairs(
     A batch has the positions in `indexed`, those in `queries`, and the distances. Indexing costs
     more than querying, so the smaller collection should come first.
     """
-    indexed_sizes = indexed.sets.lengths
-    query_sizes = queries.sets.lengths
     for start, part in _parts(indexed):
-        for in_part, in_queries, shared in _join(part, queries, similarity_below(max_distance)):
-            in_indexed = start + in_part
-            distances = jaccard_distances(
-                shared, indexed_sizes[in_indexed], query_sizes[in_queries]
+        for in_part, in_queries, distances in SetIndex(part, max_distance).similar_pairs(queries):
+            yield start + in_part, in_queries, distances
+
+
+class SetIndex:
+    """An index of some sets, for several joins at one distance. It is built in one piece."""
+
+    def __init__(self, indexed: ScopedSets, max_distance: float) -> None:
+        self._max_distance = max_distance
+        self._sizes = indexed.sets.lengths
+        self._numbering = Numbering(indexed.sets.codes, distinct=True)
+        self._filter = _build_filter(self._numbering.codes)
+        self._side = _side(indexed, self._numbering.numbers)
+        self._index = _build_index(indexed.sets, self._numbering, similarity_below(max_distance))
+
+    def similar_pairs(self, queries: ScopedSets) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """Yield what the function of this name does."""
+        query_sizes = queries.sets.lengths
+        for start, part in _parts(queries):
+            for in_indexed, in_part, shared in self._matches(part):
+                in_queries = start + in_part
+                sizes = self._sizes[in_indexed], query_sizes[in_queries]
+                distances = jaccard_distances(shared, *sizes)
+                is_near = distances <= self._max_distance
+                yield in_indexed[is_near], in_queries[is_near], distances[is_near]
+
+    def _matches(self, queries: ScopedSets) -> Iterator[Ints]:
+        """Yield batches of the pairs that may be similar enough, as `_find_matches` writes them."""
+        codes = queries.sets.codes
+        items = np.full(len(codes), -1)
+        maybe_known = _pass_filter(self._filter, codes)
+        items[maybe_known] = self._numbering.find(codes[maybe_known])
+        query_side = _side(queries, items)
+
+        similarity = similarity_below(self._max_distance)
+        next_query = 0
+        while next_query < len(queries.sets):
+            matches = np.empty((3, _PAIRS_PER_BATCH + len(self._sizes)), np.int64)
+            count, next_query = _find_matches(
+                self._index, self._side, query_side, similarity, next_query, matches
             )
-            is_near = distances <= max_distance
-            yield in_indexed[is_near], in_queries[is_near], distances[is_near]
+            yield matches[:, :count]
+
+
+@kernel
+def _build_filter(codes: Ints) -> NDArray[np.uint8]:
+    """Return a Bloom filter with one hash function. Unlike a hash table, it fits the CPU's cache."""
+    bits = np.zeros(_FILTER_BITS // 8, np.uint8)
+    for code in codes:
+        place = np.int64(mix(np.uint64(code))) & (_FILTER_BITS - 1)
+        bits[place >> 3] |= 1 << (place & 7)
+    return bits
+
+
+@kernel
+def _pass_filter(bits: NDArray[np.uint8], codes: Ints) -> Ints:
+    """Return the positions of the codes that may be in a filter."""
+    positions = np.empty(len(codes), np.int64)
+    count = 0
+    for position, code in enumerate(codes):
+        place = np.int64(mix(np.uint64(code))) & (_FILTER_BITS - 1)
+        positions[count] = position
+        count += (bits[place >> 3] >> (place & 7)) & 1
+    return positions[:count]
 
 
 def _parts(scoped: ScopedSets) -> Iterator[tuple[int, ScopedSets]]:
@@ -125,26 +181,6 @@ def _parts(scoped: ScopedSets) -> Iterator[tuple[int, ScopedSets]]:
         codes = scoped.sets.codes[offsets[start] : offsets[stop]]
         sets = Ragged(offsets[start : stop + 1] - offsets[start], read_only(codes))
         yield start, ScopedSets(sets, scoped.groups[start:stop], scoped.is_old[start:stop])
-
-
-def _join(
-    indexed: ScopedSets, queries: ScopedSets, similarity: float
-) -> Iterator[tuple[Ints, Ints, Ints]]:
-    """Yield batches of the pairs of at least this similarity, with their intersections' sizes."""
-    numbering = Numbering(indexed.sets.codes, distinct=True)
-    index = _build_index(indexed.sets, numbering, similarity)
-    indexed_side = _side(indexed, numbering.numbers)
-
-    for start, part in _parts(queries):
-        query_side = _side(part, numbering.find(part.sets.codes))
-        next_query = 0
-        while next_query < len(part.sets):
-            matches = np.empty((3, _PAIRS_PER_BATCH + len(indexed.sets)), np.int64)
-            count, next_query = _find_matches(
-                index, indexed_side, query_side, similarity, next_query, matches
-            )
-            in_indexed, in_part, shared = matches[:, :count]
-            yield in_indexed, start + in_part, shared
 
 
 def _side(scoped: ScopedSets, items: Ints) -> _Side:

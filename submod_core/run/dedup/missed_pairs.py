@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from submod_core.base.rows.rows import Rows
 from submod_core.base.tasks.stage import Record, Stage, map_stage, numbered_names, single_task_stage
 from submod_core.data.graph.graph import NeighbourGraph
 from submod_core.data.graph.radius_lists import SCOPE_COLUMNS, leaders_of
-from submod_core.data.neighbours.set_join import similar_pairs
+from submod_core.data.neighbours.set_join import SetIndex
 
 from .context import DedupContext
 from .graph_lists import GraphLists
@@ -57,13 +58,12 @@ class MissedPairCheck(ABC):
             return {"rows": Rows.concat(list(work.get_all(sample_records, "rows")))}
 
         def search(shard: int) -> Record:
-            sample = work.get("kept-sample", "rows")
-            is_missed = self._have_duplicate(sample, self._kept_rows(shard))
-            return {"keys": np.sort(sample.keys[is_missed])}
+            is_missed = self._have_duplicate(self._sample, self._kept_rows(shard))
+            return {"keys": np.sort(self._sample.keys[is_missed])}
 
         def count_misses() -> Record:
             keys = np.unique(np.concatenate(list(work.get_all(search_records, "keys"))))
-            return {"counts": [len(work.get("kept-sample", "rows")), len(keys)]}
+            return {"counts": [len(self._sample), len(keys)]}
 
         return [
             map_stage("Draw kept rows", work, sample_records, self._draw_sample),
@@ -93,6 +93,11 @@ class MissedPairCheck(ABC):
     def _sample_size(self) -> float:
         """The expected number of rows in the sample, if that many are kept."""
         return _SAMPLE_ROWS
+
+    @cached_property
+    def _sample(self) -> Rows:
+        sample: Rows = self._context.work.get("kept-sample", "rows")
+        return sample
 
     def _records(self, name: str) -> list[str]:
         return numbered_names(name, len(self.representatives.lists))
@@ -151,6 +156,10 @@ class _MissedSetCheck(MissedPairCheck):
         rows_that_fit = _SAMPLE_ITEMS * shards.row_count / max(shards.item_count, 1)
         return min(_SAMPLE_ROWS, rows_that_fit)
 
+    @cached_property
+    def _sample_index(self) -> SetIndex:
+        return SetIndex(scoped_sets(self._sample), self._limit)
+
     def _draw_sample(self, shard: int) -> Record:
         """Return the sample's record, with the number of kept rows that are "crowded"."""
         is_kept = self.representatives.shard_outcome(shard).is_kept
@@ -166,8 +175,7 @@ class _MissedSetCheck(MissedPairCheck):
 
     def _have_duplicate(self, sample: Rows, kept: Rows) -> Mask:
         is_missed = np.zeros(len(sample), bool)
-        batches = similar_pairs(scoped_sets(sample), scoped_sets(kept), self._limit)
-        for in_sample, in_kept, _ in batches:
+        for in_sample, in_kept, _ in self._sample_index.similar_pairs(scoped_sets(kept)):
             is_missed[in_sample[sample.keys[in_sample] != kept.keys[in_kept]]] = True
         return is_missed
 

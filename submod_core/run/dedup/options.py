@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Annotated, Any, TypedDict
 
 import numpy as np
+import pyarrow.compute as pc
 
 from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats, Ints
@@ -344,7 +345,7 @@ def _comparison_needs(request: DedupRequest) -> Needs:
     if request.overlap:
         return Needs(columns=(TEXT,))
     if request.shingles:
-        return Needs(columns=(TEXT, _SHINGLES))
+        return Needs(columns=(_SHINGLES,))
     if request.pairs:
         return Needs(columns=(_NAME,))
 
@@ -421,9 +422,11 @@ def with_id_if_any(request: TableRequest, name: str | None, columns: list[str]) 
     return request.with_options(id=matches[0] if matches else None)
 
 
-def _read_shingles(request: TableRequest, block: Block, _: Faults) -> Ragged:
-    """Return the hashes of each text's shingles."""
-    return shingle_sets(row_texts(request, block), required(RuleValues.of(request).shingles))
+def _read_shingles(request: TableRequest, block: Block, faults: Faults) -> Ragged:
+    """Return the hashes of each text's shingles, and record a row with an empty text as bad."""
+    texts = row_texts(request, block)
+    faults.add_in_column(np.asarray(pc.equal(texts, "")), request.text_sources[0], "is no text")
+    return shingle_sets(texts, required(RuleValues.of(request).shingles))
 
 
 def _read_group(request: TableRequest, block: Block, _: Faults) -> Ints:
@@ -436,7 +439,8 @@ def _read_name(request: TableRequest, block: Block, _: Faults) -> Ints:
     return read_codes(block, required(request.id))
 
 
-_SHINGLES = Column("features", _read_shingles)
+# This takes the place of `TEXT`, whose hash of every byte would add a tenth to a run's time.
+_SHINGLES = replace(TEXT, name="features", encode=_read_shingles)
 # The columns that a deduplication encodes in addition to the features.
 _GROUP = Column("group", _read_group, labels=("within",))
 _NAME = Column("name", _read_name, labels=("id",))

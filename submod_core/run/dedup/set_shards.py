@@ -17,7 +17,7 @@ import numpy as np
 from submod_core.base.kernels.arrays import Ints, no_ints, offsets_of
 from submod_core.base.rows.codes import hash_pairs
 from submod_core.base.rows.rows import Ragged, Rows
-from submod_core.base.rows.sorted_sets import sorted_sets
+from submod_core.base.rows.sorted_sets import hash_sets, sorted_sets
 from submod_core.base.tasks.batching import concat_up_to
 from submod_core.base.tasks.shuffle import Parcel, Shuffle
 from submod_core.base.tasks.stage import Record, Stage, numbered_names, single_task_stage
@@ -79,7 +79,8 @@ class SetShards:
 
         def send(batch: int) -> Iterator[Parcel]:
             for rows in concat_up_to(map(_as_sets, batches.read(batch)), _PARCEL_BYTES):
-                yield Parcel(rows, _hash_rows(rows) % len(self))
+                hashes = hash_pairs(hash_sets(rows["set"]), rows["group"].copy())
+                yield Parcel(rows, hashes % len(self))
 
         def collapse(shard: int) -> None:
             rows, leaders = _collapse_equal_sets(shuffle.stream(shard))
@@ -148,13 +149,6 @@ def _as_sets(staged: Rows) -> Rows:
     groups = staged.columns.get("group", np.zeros(len(staged), np.int64))
     columns = {"set": sorted_sets(sets), "group": groups, PRIORITY: priorities_of(staged)}
     return Rows(staged.keys, columns)
-
-
-def _hash_rows(rows: Rows) -> Ints:
-    """Return a non-negative hash of each row's set and group."""
-    sets = rows["set"]
-    running_sums = offsets_of(hash_pairs(sets.codes, sets.codes))  # overflow does no harm
-    return hash_pairs(np.diff(running_sums[sets.offsets]), rows["group"].copy())
 
 
 def _collapse_equal_sets(batches: Iterable[Rows]) -> tuple[Rows, Rows]:
