@@ -1,4 +1,4 @@
-"""`submod dedup` on whole documents: beside brute force, rensa and datatrove, and on hard shapes."""
+"""`submod dedup` on whole documents, beside brute force, rensa and datatrove."""
 
 import json
 import subprocess

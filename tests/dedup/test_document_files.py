@@ -14,6 +14,7 @@ from harness import copied_as_killed, result_in, submod
 from submod_beam import Dedup
 from submod_beam.output.dedup_differences import differing_passages
 from submod_core import dedup
+from text.tiny import corpus, tiny_model
 from transforms.running import REPLAY, apply
 
 TEXTS = documents(np.random.default_rng(3), 100)
@@ -130,3 +131,36 @@ def test_passages_cover_an_added_ending_and_ignore_spacing():
     shorter, longer = differing_passages("one two", "one two three")
     assert [span.text for span in shorter] == ["one two"]
     assert [span.text for span in longer if span.is_different] == ["three"]
+
+
+def test_an_insertion_is_the_only_difference_in_a_very_long_text():
+    text = " ".join(f"w{number}" for number in range(5_000))
+    sides = differing_passages(text, text.replace("w100 ", "w100 new "))
+    assert [[span.text for span in side if span.is_different] for side in sides] == [[], ["new "]]
+
+
+def test_a_model_reads_against_text_and_its_note_names_shingles():
+    model = tiny_model("model")
+    texts = [" ".join(corpus(4, seed=seed)) for seed in range(3)]
+    write_lines("long.jsonl", [{"body": text} for text in texts])
+    write_lines("test.jsonl", [{"question": texts[1]}])
+    words = "long.jsonl", "--text", "body", "--model", model, "--similarity", 0.9999
+    against = "--against", "test.jsonl", "--against-text", "question"
+    assert submod("dedup", *words, *against, "--output", "out") == 0
+    assert dropped_in(pq.read_table("out/duplicates")) == {1: (0, True)}
+    assert any("give --shingles 5" in note for note in result_in("out")["notes"])
+    assert submod("verify", "out") == 0
+
+
+@pytest.mark.parametrize("rule", [("--overlap", 4), ("--shingles", 2, "--similarity", 0.9)])
+def test_several_text_columns_and_a_previous_output(rule):
+    rows = [{"id": 1, "q": "Who was it?", "a": "Ada"}, {"id": 2, "q": "Why?", "a": "Because"}]
+    write_lines("qa.jsonl", rows)
+    write_lines("test.jsonl", [{"prompt": "who was it ada"}])
+    words = "qa.jsonl", "--text", "q,a", "--id", "id"
+    assert submod("dedup", *words, "--radius", 0, "--output", "first") == 0
+    against = "--against", "test.jsonl", "--against-text", "prompt"
+    assert submod("dedup", *words, *against, *rule, "--start-from", "first", "--output", "out") == 0
+    assert pq.read_table("out/kept")["id"].to_pylist() == [2]
+    assert result_in("out")["changes"] == {"stayed": 1, "came": 0, "went": 1, "gone": 0}
+    assert submod("verify", "out") == 0

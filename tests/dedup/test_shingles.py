@@ -234,3 +234,10 @@ def test_the_kernel_and_the_checker_split_any_characters_alike():
     stored = [np.frombuffer(text.encode(), np.uint8) for text in texts]
     for row, (start, stop) in enumerate(pairwise(words.offsets)):
         assert tuple(words.spell(word, 1) for word in range(start, stop)) == words_in(stored, row)
+
+
+def test_the_checksum_in_a_certificate_never_changes():
+    """Otherwise `verify` would take the input of a stored result for a changed one."""
+    texts = ["The quick brown fox jumps over the lazy hippopotamus", "東京タワー Straße", "???"]
+    result = dedup({"body": texts}, text="body", shingles=3, similarity=0.8)
+    assert result.certificate.content["input"]["digests"] == {"features": "63ffba26e9593bc8"}

@@ -41,12 +41,14 @@ def differing_passages(first: str, second: str) -> tuple[list[Span], list[Span]]
     start = max(first_change - _CONTEXT_TOKENS, 0)
     window = slice(start, start + _MAX_COMPARED_TOKENS)
     matcher = SequenceMatcher(None, words[0][window], words[1][window])
-    passages = list(matcher.get_grouped_opcodes(_CONTEXT_TOKENS))[:_MAX_PASSAGES]
+    passages = list(matcher.get_grouped_opcodes(_CONTEXT_TOKENS))
+    if len(passages) > 1 and max(map(len, words)) > window.stop:
+        passages.pop()  # after an insertion, the windows end at different places of the text
 
     sides: tuple[list[Span], list[Span]] = ([], [])
     for side, (spans, own_tokens) in enumerate(zip(sides, tokens, strict=True)):
         shown_until = 0
-        for passage in passages:
+        for passage in passages[:_MAX_PASSAGES]:
             # Changes alternate with equal parts.
             for tag, *bounds in passage[: 2 * _MAX_CHANGES_PER_PASSAGE + 1]:
                 begin = start + bounds[2 * side]

@@ -52,7 +52,6 @@ def index_runs(words: Words, groups: Ints, size: int) -> RunIndex:
     first_words = concat_ranges(words.offsets[:-1], run_counts)
     texts = np.arange(len(run_counts)).repeat(run_counts)
 
-    words = Words(*map(read_only, words))
     groups = read_only(groups)
     hashes = _hash_runs(words, run_factors(), groups, lengths, first_words, texts)
     order = np.argsort(hashes, kind="stable")
@@ -78,7 +77,7 @@ def first_matches(index: RunIndex, words: Words, groups: Ints) -> tuple[Ints, In
         The position of that text, or −1, and the number in `words` of the first word of the first
         run that they share. The run's length is the indexed text's entry of `index.lengths`.
     """
-    return _first_matches(index, Words(*map(read_only, words)), read_only(groups), run_factors())
+    return _first_matches(index, words, read_only(groups), run_factors())
 
 
 @inlined_kernel

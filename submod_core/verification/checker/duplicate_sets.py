@@ -58,7 +58,8 @@ class PackedRows:
 
     def __getitem__(self, row: int) -> Array:
         start = self._starts[row]
-        return self._slabs[self._slab_of[row]][start : start + self.lengths[row]]
+        slab: Array = self._slabs[self._slab_of[row]]
+        return slab[start : start + self.lengths[row]]
 
 
 class SetDistances:
