@@ -32,7 +32,7 @@ from .stages import RunWork, numbered_slots
 _PARALLEL_ROUNDS = 3  # most runs need one
 # The usual numbers of stages. If a step has more, one worker runs the rest.
 _SURVEY_SLOTS = 3
-_GRAPH_SLOTS = 10  # including round 0, unless MinHash searches
+_GRAPH_SLOTS = 10  # including round 0, except for sets
 _OVERLAP_SLOTS = 2
 _ROUND_SLOTS = 3
 _REPRESENTATIVE_SLOTS = 8

@@ -45,7 +45,7 @@ class ScopedSets(NamedTuple):
     is_old: Mask
 
 
-class _Side(NamedTuple):
+class _JoinSide(NamedTuple):
     """The sets of one side of a join, with the index's number for each item, or −1."""
 
     offsets: Ints
@@ -153,7 +153,7 @@ class SetIndex:
 
 @kernel
 def _build_filter(codes: Ints) -> NDArray[np.uint8]:
-    """Return a Bloom filter with one hash function. Unlike a hash table, it fits the CPU's cache."""
+    """Return a Bloom filter with one hash function, which is small enough for the CPU cache."""
     bits = np.zeros(_FILTER_BITS // 8, np.uint8)
     for code in codes:
         place = np.int64(mix(np.uint64(code))) & (_FILTER_BITS - 1)
@@ -183,8 +183,8 @@ def _parts(scoped: ScopedSets) -> Iterator[tuple[int, ScopedSets]]:
         yield start, ScopedSets(sets, scoped.groups[start:stop], scoped.is_old[start:stop])
 
 
-def _side(scoped: ScopedSets, items: Ints) -> _Side:
-    return _Side(*map(read_only, (scoped.sets.offsets, items, scoped.groups, scoped.is_old)))
+def _side(scoped: ScopedSets, items: Ints) -> _JoinSide:
+    return _JoinSide(*map(read_only, (scoped.sets.offsets, items, scoped.groups, scoped.is_old)))
 
 
 def _build_index(sets: Ragged, numbering: Numbering, similarity: float) -> _InvertedIndex:
@@ -214,8 +214,8 @@ def _build_index(sets: Ragged, numbering: Numbering, similarity: float) -> _Inve
 @kernel
 def _find_matches(
     index: _InvertedIndex,
-    indexed: _Side,
-    queries: _Side,
+    indexed: _JoinSide,
+    queries: _JoinSide,
     similarity: float,
     first_query: int,
     matches: Ints,

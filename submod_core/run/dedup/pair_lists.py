@@ -61,7 +61,7 @@ class PairLists(ABC):
 
     @property
     def serves_stricter_radii(self) -> bool:
-        """Whether the lists say, at least roughly, what a smaller radius would drop."""
+        """Whether to count, at least roughly, what smaller radii would drop."""
         return True
 
     @property

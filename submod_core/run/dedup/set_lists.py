@@ -35,6 +35,8 @@ _MAX_ENTRIES_BY_DEFAULT = 2**21
 # The sets of crowded buckets have entries only for the run's own threshold. If they are more than
 # this share of the rows, counts for stricter thresholds would mislead.
 _MAX_CROWDED_SHARE = 0.02
+# The rounds copy an entry for each stricter threshold, which a shard with more cannot afford.
+_MAX_ENTRIES_FOR_STRICTER = 2**19
 
 
 class SetLists(PairLists):
@@ -62,7 +64,7 @@ class SetLists(PairLists):
     def search_stages(self) -> list[Stage]:
         if self.store.get("set-layout", "is_done"):
             return []
-        records = numbered_names("set-entries", len(self))
+        records = self._records
         if self.is_exact:
             search = [map_stage("Compare the sets", self.store, records, self._search_exactly)]
         else:
@@ -78,6 +80,8 @@ class SetLists(PairLists):
 
     @property
     def serves_stricter_radii(self) -> bool:
+        if max(self.store.get_all(self._records, "count")) > _MAX_ENTRIES_FOR_STRICTER:
+            return False
         if self.is_exact:
             return True
         crowded_count = sum(len(self.minhash.crowded_nodes(shard)) for shard in range(len(self)))
@@ -101,6 +105,11 @@ class SetLists(PairLists):
         return not self.is_exact and len(self.minhash.crowded_nodes(shard)) > 0
 
     @property
+    def _records(self) -> list[str]:
+        """The record of each shard's "entries", which also has their "count"."""
+        return numbered_names("set-entries", len(self))
+
+    @property
     def _limit(self) -> float:
         return self.context.scale.stored_limit(self.radius)
 
@@ -117,7 +126,7 @@ class SetLists(PairLists):
         entries = self._join_entries(0, self._exact_entries(0), _MAX_ENTRIES_BY_DEFAULT)
         if entries is None:
             return {"is_exact": False}
-        self.store.put("set-entries-0", {"entries": entries})
+        self.store.put(self._records[0], {"entries": entries, "count": len(entries)})
         return {"is_exact": True, "is_done": True}
 
     def _search_exactly(self, shard: int) -> Record:
@@ -150,7 +159,7 @@ class SetLists(PairLists):
                 f"At a {scale.name} of {scale.to_threshold(self.radius):g}, there are too many "
                 f"pairs of duplicates to list. Give a stricter threshold{remedy}."
             )
-        return {"entries": entries}
+        return {"entries": entries, "count": len(entries)}
 
     def _join_entries(self, shard: int, batches: Iterable[Rows], max_count: int) -> Rows | None:
         """Return these entries and one within each cluster, or None if they exceed `max_count`."""

@@ -130,7 +130,7 @@ def _graph_job_stages(radius: float, context: DedupContext) -> list[Stage]:
     """
     lists = pair_lists_of(context, radius)
     stages = lists.search_stages()
-    if context.user_request.keep or (context.user_request.compares_sets and not lists.is_exact):
+    if context.user_request.keep or context.user_request.compares_sets:
         return stages
     rounds = DecisionRounds(lists, _radii_to_report(lists, radius))
     return stages + rounds.stages(0)

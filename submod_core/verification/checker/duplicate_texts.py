@@ -31,7 +31,7 @@ _MIN_CONTAINED_WORDS = 8
 _TEXT_WIDTH = 2**12  # the `width` to pass to `chunk_slices` for documents
 
 
-class _Spacing(dict[int, str]):
+class _WordTable(dict[int, str]):
     """A table for `str.translate` that leaves only words, with spaces between them."""
 
     def __missing__(self, code_point: int) -> str:
@@ -44,13 +44,13 @@ class _Spacing(dict[int, str]):
         return replacement
 
 
-_SPACING = _Spacing()
+_WORD_TABLE = _WordTable()
 
 
 def words_in(texts: PackedRows, row: int) -> Run:
     """Return the words of a row's text, which is stored as UTF-8. A text without any is one."""
     text = unicodedata.normalize("NFKC", texts[row].tobytes().decode()).casefold()
-    return tuple(text.translate(_SPACING).split()) or (text,)
+    return tuple(text.translate(_WORD_TABLE).split()) or (text,)
 
 
 def runs_in(words: Run, length: int) -> Iterator[Run]:
