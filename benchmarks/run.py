@@ -18,6 +18,7 @@ from pathlib import Path
 
 import covers
 import deduplication
+import documents
 import exemplars
 import following
 import growth
@@ -36,7 +37,7 @@ from measuring import FOLDER, ROOT, run_once
 MODULES = exemplars, deduplication, worst_off, covers, targets, quality, following, raw_text
 TABLES = {
     name: table
-    for module in (paper, streams, *MODULES, growth, task_memory, overheads, training)
+    for module in (paper, streams, *MODULES, documents, growth, task_memory, overheads, training)
     for name, table in module.TABLES.items()
 }
 _PRODUCT = "submod_core", "pipelines", "constraints.txt"

@@ -56,7 +56,7 @@ def run_line(line, status=0):
         runpy.run_path(*words)
     else:
         assert program == "submod"
-        if "--text" in words:
+        if "--text" in words and not {"--shingles", "--overlap"} & set(words):
             words += ["--model", "model"]
         assert submod(*words) == status
 

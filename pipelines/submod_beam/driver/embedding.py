@@ -141,7 +141,8 @@ def _parse_side_table(
 ) -> tuple[TableRequest, Plan]:
     """Parse only the text columns of a side table, and return the request and plan to read it."""
     request = TableRequest.to_read(Needs(columns=(TEXT,)), features=(), items=None)
-    request = request.with_options(text=input_request.text)
+    text = input_request.options.get("against_text") or input_request.text
+    request = request.with_options(text=text)
     manifest = inspect(source.side_tables[role], request, source.settings.for_other_tables())
 
     plan = source.plan(manifest, f"{folder.work}/{role}-text")

@@ -34,6 +34,7 @@ from .plan import Plan, Split
 
 # The number of rows that `fetch_rows` reads at a time. It is small, as they have all columns.
 _FETCH_BLOCK_ROWS = 8_192
+_MAX_COALESCED_BYTES = 2**25  # a limit on rows alone does not bound a block of long documents
 
 
 # Scanning
@@ -137,6 +138,7 @@ def _coalesce(tables: Iterator[pa.Table], size: int) -> Iterator[pa.Table]:
     for table in tables:
         if pending:
             is_too_large = sum(map(len, pending)) + len(table) > size
+            is_too_large |= sum(held.nbytes for held in pending) > _MAX_COALESCED_BYTES
             if is_too_large or table.schema != pending[0].schema:
                 yield pa.concat_tables(pending)
                 pending = []

@@ -156,6 +156,8 @@ class MissedPairsSchema(Record):
     found: Count
     share: Share
     at_most: Share
+    pair_chance: Share | UnsetType = UNSET
+    crowded: Count | UnsetType = UNSET
 
 
 class StricterThresholdSchema(Record):
@@ -188,6 +190,8 @@ class DeduplicationSchema(Record):
     reading: ReadingSchema
     folders: dict[str, str] | None
     changes: ChangesSchema | UnsetType | None = UNSET
+    shingles: Count | UnsetType = UNSET
+    overlap: Count | UnsetType = UNSET
 
 
 def validate_result(stored: Mapping[str, Any]) -> None:

@@ -15,6 +15,7 @@ from .base import Probe, Reader
 # multithreaded decoding would only compete with them.
 _THREADS_FED_BY_ONE_READER = 2
 _BUFFER_BYTES = 2**20  # without a buffer, Arrow reads a large row group's column all at once
+_MAX_BATCH_BYTES = 2**25  # a limit on rows alone does not bound a batch of long documents
 
 _MAGIC = b"PAR1"
 _TRAILER_BYTES = 8  # after the footer come its length, in 4 bytes, and the magic
@@ -69,9 +70,18 @@ class ParquetReader(Reader):
 
             row_groups = range(split.start, split.stop)
             use_threads = threads > _THREADS_FED_BY_ONE_READER
+            size = min(size, _max_batch_rows(parquet.metadata, split))
             batches = parquet.iter_batches(size, row_groups, stored_names, use_threads=use_threads)
             for batch in batches:
                 yield pa.Table.from_batches([batch]).select(stored_names).rename_columns(columns)
+
+
+def _max_batch_rows(metadata: pq.FileMetaData, split: Split) -> int:
+    """Return how many rows of a split make a batch of the largest size, at their mean size."""
+    row_groups = [metadata.row_group(number) for number in range(split.start, split.stop)]
+    total_rows = sum(row_group.num_rows for row_group in row_groups)
+    total_bytes = sum(row_group.total_byte_size for row_group in row_groups)
+    return int(_MAX_BATCH_BYTES * total_rows // max(total_bytes, 1)) + 1
 
 
 @lru_cache(maxsize=4)  # the splits of a file share its footer
