@@ -18,6 +18,7 @@ from pathlib import Path
 
 import covers
 import deduplication
+import documents
 import exemplars
 import following
 import growth
@@ -39,7 +40,7 @@ MODULES = exemplars, deduplication, worst_off, covers, targets, quality, followi
 MODULES += mixtures, small_calls
 TABLES = {
     name: table
-    for module in (paper, streams, *MODULES, growth, task_memory, overheads, training)
+    for module in (paper, streams, *MODULES, documents, growth, task_memory, overheads, training)
     for name, table in module.TABLES.items()
 }
 _PRODUCT = "submod_core", "pipelines", "constraints.txt"
