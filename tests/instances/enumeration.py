@@ -15,6 +15,8 @@ def check_against_enumeration(it, result):
     slack = 1e-13 * max(abs(best), 1 if it.options.get("metric") in ("cosine", "haversine") else 0)
     reported = -result.cost if is_cost else result.value
     assert math.isclose(reported, it.value(rows), rel_tol=1e-8, abs_tol=10 * slack)
+    if result.optimal:
+        assert it.value(rows) >= best - 1e-9 * abs(best) - 10 * slack
     for record in (result, *result.passes):
         assert record.value <= record.upper_bound
         assert (-record.cost_lower_bound if is_cost else record.upper_bound) >= best - slack

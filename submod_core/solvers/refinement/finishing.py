@@ -21,20 +21,23 @@ from submod_core.base.kernels.arrays import Ints
 from submod_core.base.rows.rows import Rows
 from submod_core.model.goal import Goal
 from submod_core.model.problem import Problem
-from submod_core.solvers.common.stopping import effort_for, is_good_enough
+from submod_core.solvers.common.stopping import MAX_TARGET, effort_for, is_good_enough
 
 from .linear_problem import LinearProblem
 from .neighbourhoods import search_neighbourhoods
 from .selection_program import RelaxedSolution, SearchOutcome, SelectionProgram
 
-# The limits at an effort of 1, by which they are multiplied. A size counts rows and entries.
-_MAX_RELAXATION_SIZE = 12_000
-_MAX_CORE_SIZE = 4_000
-_CORE_WORK = 1e5  # nodes times size
+# The limits at an effort of 1. A size counts rows and entries. The time of a linear program grows
+# about with the square of its size, so the sizes grow only with the square root of the effort.
+_MAX_RELAXATION_SIZE = 15_000
+_MAX_CORE_SIZE = 6_000
+_CORE_WORK = 3e5  # nodes times size
 # Those of large neighbourhood search. Only the number of steps grows with the effort.
 _NEIGHBOURHOOD_STEPS = 2
 _NEIGHBOURHOOD_SIZE = 1_500
-_NEIGHBOURHOOD_NODES = 30
+_NEIGHBOURHOOD_NODES = 100
+# A target of 1 asks for the optimum, and multiplies the effort of the highest other target by this.
+_EFFORT_FOR_OPTIMALITY = 2
 
 
 @dataclass(frozen=True)
@@ -79,13 +82,17 @@ def finish(
     return finished if is_valid else replace(finished, chosen=incumbent)
 
 
-def finish_linear(linear: LinearProblem, incumbent: Ints, order: Ints) -> Finished:
-    """Do the work of `finish`, on a problem whose form has been built."""
+def finish_linear(
+    linear: LinearProblem, incumbent: Ints, order: Ints, min_effort: float = 1.0
+) -> Finished:
+    """Do the work of `finish` on a built form, with at least this factor on the work limits."""
     problem = linear.problem
     incumbent = np.sort(incumbent)
     if not len(incumbent) and problem.objective.needs_a_row:  # then no row fits
         return Finished(incumbent)
-    effort = effort_for(problem.request.target)
+    effort = max(effort_for(problem.request.target), min_effort)
+    if problem.request.target > MAX_TARGET:
+        effort *= _EFFORT_FOR_OPTIMALITY
     is_whole_table = len(linear.rows) == problem.facts.usable
 
     relaxed = _solve_relaxation(linear, incumbent, effort)
@@ -108,7 +115,7 @@ def finish_linear(linear: LinearProblem, incumbent: Ints, order: Ints) -> Finish
             chosen,
             order,
             enough=enough,
-            steps=int(_NEIGHBOURHOOD_STEPS * effort**2),
+            steps=int(_NEIGHBOURHOOD_STEPS * effort),
             max_size=_NEIGHBOURHOOD_SIZE,
             max_nodes=_NEIGHBOURHOOD_NODES,
         )
@@ -134,7 +141,7 @@ def _solve_relaxation(
     """Return the solution of the relaxation on all rows, or None if that is too large."""
     # A client's multiplier is rarely beyond its third nearest member, so later entries can go.
     shortened = linear.truncated(linear.form.nth_least_costs(incumbent, 2))
-    if shortened.size > _MAX_RELAXATION_SIZE * effort:
+    if shortened.size > _MAX_RELAXATION_SIZE * math.sqrt(effort):
         return None
     return SelectionProgram(shortened, incumbent).solve_relaxation()
 
@@ -148,9 +155,9 @@ def _search_core(
     gap = relaxed.bound - linear.value(incumbent)
     positions = np.union1d(core, incumbent)
     on_core = linear.on_rows(positions).truncated(relaxed.client_duals + gap)
-    if on_core.size > _MAX_CORE_SIZE * effort:
+    if on_core.size > _MAX_CORE_SIZE * math.sqrt(effort):
         return SearchOutcome(incumbent, math.inf)
 
     program = SelectionProgram(on_core, np.searchsorted(positions, incumbent))
-    outcome = program.search(max_nodes=int(_CORE_WORK * effort**2 / (on_core.size + 1)))
+    outcome = program.search(max_nodes=int(_CORE_WORK * effort / (on_core.size + 1)))
     return SearchOutcome(max(incumbent, positions[outcome.chosen], key=linear.value), outcome.bound)

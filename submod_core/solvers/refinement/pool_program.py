@@ -28,6 +28,8 @@ _MAX_SIMPLEX_ROWS = 5_000
 # The values of the HiGHS option `simplex_strategy`.
 _DUAL_SIMPLEX = 1
 _PRIMAL_SIMPLEX = 4
+# Up to this many constraint rows, the dual simplex method is the faster one for new prices too.
+_FEW_CONSTRAINTS = 30
 # HiGHS cannot tell prices apart that are far below the largest. So if a solution's prices are this
 # many times smaller than that, it is solved again at their scale, with larger penalties cut off.
 _MAX_PRICE_RANGE = 1e3
@@ -102,10 +104,13 @@ class PoolProgram:
         self._was_solved = True
 
         # After new prices the last basis is still feasible, which suits the primal simplex method.
+        # But that moves one candidate in each iteration. Under a few budgets, the dual method moves
+        # hundreds at once.
         highs = self._program.highs
+        uses_dual = is_first or highs.getNumRow() <= _FEW_CONSTRAINTS
         is_large = len(prices) > _MAX_SIMPLEX_ROWS
         highs.setOptionValue("solver", "ipm" if is_first and is_large else "simplex")
-        highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX if is_first else _PRIMAL_SIMPLEX)
+        highs.setOptionValue("simplex_strategy", _DUAL_SIMPLEX if uses_dual else _PRIMAL_SIMPLEX)
         self._solve_at_scale_of_solution(prices * self._program.is_affordable)
 
         if self._close_pairs:

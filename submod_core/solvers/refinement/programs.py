@@ -14,7 +14,6 @@ import numpy as np
 from submod_core.base.kernels.arrays import Floats, Ints, offsets_of
 from submod_core.base.rows.rows import Ragged, Rows
 from submod_core.model.constraints.base import UNLIMITED
-from submod_core.model.constraints.independent_set import Incidence
 from submod_core.model.constraints.slots import SlotGraph, slots_of
 from submod_core.model.problem import Problem
 from submod_core.solvers.common.linear_constraints import LinearConstraints
@@ -91,46 +90,6 @@ class ConstraintProgram:
     def has_many_entries(self, allowance: int = 0) -> bool:
         """Return whether cuts have made the matrix large, not counting `allowance` entries."""
         return bool(self.highs.getNumNz() > self._own_entries + allowance + _MAX_EXTRA_ENTRIES)
-
-
-def build_program(
-    incidence: Incidence, k: int, is_fixed: Ints, budget_shares: None = None
-) -> Highs:
-    """Return a program with a constraint row for each group of an `Incidence`, and then one for k.
-
-    The search for a feasible selection uses it, as it tracks the groups one by one.
-
-    Args:
-        incidence: The candidates' groups, and the quotas on them.
-        k: The maximum number of rows to select.
-        is_fixed: 1 for each candidate that must be selected, and 0 for each other.
-        budget_shares: Unused, as the caller adds the budgets.
-    """
-    size = incidence.size
-    group_count = len(incidence.codes)
-    model = highspy.HighsLp()
-    model.sense_ = highspy.ObjSense.kMaximize
-
-    model.num_col_ = size
-    model.col_cost_ = np.zeros(size)
-    model.col_lower_ = is_fixed.astype(np.float64)
-    model.col_upper_ = np.ones(size)
-
-    lower = np.append(incidence.lower, 0)
-    upper = np.append(incidence.upper, k)
-    model.num_row_ = group_count + 1
-    model.row_lower_ = np.where(lower > 0, lower, -highspy.kHighsInf)
-    model.row_upper_ = np.where(upper < UNLIMITED, upper, highspy.kHighsInf)
-
-    # The matrix is stored by column: a 1 for each of a candidate's groups, and then a 1 for k.
-    model.a_matrix_.start_ = incidence.offsets + np.arange(size + 1)
-    model.a_matrix_.index_ = np.insert(incidence.groups, incidence.offsets[1:], group_count)
-    model.a_matrix_.value_ = np.ones(len(incidence.groups) + size)
-
-    program = highspy.Highs()
-    program.setOptionValue("output_flag", False)
-    program.passModel(model)
-    return program
 
 
 def run_linear(program: Highs) -> bool:

@@ -54,6 +54,22 @@ _MAX_GOAL_COEFFICIENT = 1e4
 _MAX_SIMPLEX_VARIABLES = 3_000
 # The maximum number of times that a search starts again with more cutting planes.
 _CUT_ROUNDS = 50
+# A search starts from a local optimum, which HiGHS's own heuristics rarely beat. Those, restarts,
+# strong branching and most cutting planes are also work that no limit on nodes would count. Without
+# them, small searches finish about four times sooner.
+_SEARCH_OPTIONS = {
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+    "mip_pool_soft_limit": 1,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_detect_symmetry": False,
+    "mip_find_analytic_centre": False,
+}
 
 
 class _Levels(NamedTuple):
@@ -281,6 +297,8 @@ class SelectionProgram:
         highs = self._highs
         size = len(self._linear.rows)
         make_integer(highs, size)
+        for name, setting in _SEARCH_OPTIONS.items():
+            highs.setOptionValue(name, setting)
         highs.setOptionValue("mip_rel_gap", relative_gap)
         start = self._linear.form.mask_of(self._incumbent).astype(np.float64)
 

@@ -25,12 +25,15 @@ from submod_core.solvers.refinement.linear_problem import LinearProblem
 from .model import SparseModel
 from .multipliers import ESTIMATE
 from .passes import adoption_of_keys, model_of, record_pass, run_round
+from .sizing import part_count
 from .solution import PartSolution
 from .state import SparseState
 from .stopping import early_stop, max_passes
 
 # Beyond this many rows, the lists are not even read to count their entries.
 _MAX_ROWS = MAX_FORM_ENTRIES // 8
+# Local search in parts leaves more to gain than in one, so the finish gets at least this effort.
+_EFFORT_IN_PARTS = 4.0
 
 
 def close_pass(problem: Problem, state: SparseState, threads: int) -> SparseState:
@@ -38,7 +41,8 @@ def close_pass(problem: Problem, state: SparseState, threads: int) -> SparseStat
     recorded = record_pass(problem, state)
     is_last = len(recorded.history) >= max_passes(problem)
     is_ending = is_last or early_stop(problem, recorded, is_last) is not None
-    if (is_ending and is_finish_due(problem, recorded)) or awaits_finish(problem, recorded):
+    is_due = is_finish_due(problem, recorded, is_in_parts=part_count(problem) > 1)
+    if (is_ending and is_due) or awaits_finish(problem, recorded):
         return record_pass(problem, _finish_state(problem, state, threads))
     return recorded
 
@@ -52,7 +56,8 @@ def _finish_state(problem: Problem, state: SparseState, threads: int) -> SparseS
         return state
 
     incumbent = _incumbent_nodes(model, state)
-    finished = finish_linear(linear, incumbent, _nodes_by_promise(model, state))
+    min_effort = _EFFORT_IN_PARTS if len(model) > 1 else 1.0
+    finished = finish_linear(linear, incumbent, _nodes_by_promise(model, state), min_effort)
     state = replace(state, searched_bound=min(state.searched_bound, finished.searched_bound))
     gain = linear.value(finished.chosen) - linear.value(incumbent)
     if gain <= warm_start.total_bonus(problem, state.value, state.bound):

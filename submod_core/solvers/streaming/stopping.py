@@ -14,6 +14,7 @@ from submod_core.solvers.common.state import PassRecord
 from submod_core.solvers.common.stopping import (
     DEFAULT_PASSES,
     PATIENCE,
+    SMALL_TABLE_ROWS,
     awaits_finish,
     has_stalled,
     is_finish_due,
@@ -24,8 +25,6 @@ from submod_core.solvers.common.stopping import (
 
 from .state import StreamingState
 
-# On a table of up to this many rows, an integer program does more than further refinement.
-_SMALL_TABLE_ROWS = 300
 # A scan's bound exceeds the pool bound of the whole table by less than this share, for rounding.
 _SCAN_ALLOWANCE = 1e-6
 
@@ -88,7 +87,7 @@ def _is_solved(problem: Problem, state: StreamingState) -> bool:
 
 def needs_early_finish(problem: Problem, state: StreamingState) -> bool:
     """Return whether to finish after a scan at once, in place of more refinement."""
-    is_small = len(state.pool) == problem.facts.usable <= _SMALL_TABLE_ROWS
+    is_small = len(state.pool) == problem.facts.usable <= SMALL_TABLE_ROWS
     return is_small and is_finish_due(problem, state)
 
 
