@@ -27,10 +27,8 @@ def shortfall(problem, optimum, **options):
     return result, missed
 
 
-@pytest.mark.parametrize(
-    "seeds", [range(9), pytest.param(range(9, 200), marks=pytest.mark.slow)], ids=["few", "rest"]
-)
-def test_mixed_problems_end_near_the_optimum_and_at_it_on_request(seeds):
+def check_mixed_problems(seeds):
+    """Check that each problem ends within 1% of its optimum, and nearly all at it on request."""
     are_optimal = []
     say_so = []
     for seed in seeds:
@@ -42,6 +40,15 @@ def test_mixed_problems_end_near_the_optimum_and_at_it_on_request(seeds):
         are_optimal.append(missed <= 1e-8)
         say_so.append(result.optimal)
     assert np.mean(are_optimal) >= 0.97 and np.mean(say_so) >= 0.9
+
+
+def test_one_mixed_problem_of_each_objective():
+    check_mixed_problems(range(9))
+
+
+@pytest.mark.slow
+def test_two_hundred_mixed_problems():
+    check_mixed_problems(range(200))
 
 
 @pytest.mark.parametrize("objective", ["coverage", "multicover", "plant_location", "covering"])

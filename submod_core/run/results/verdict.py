@@ -11,7 +11,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR
 from typing import TYPE_CHECKING, Any
 
 from submod_core.base.figures import format_number
-from submod_core.solvers.common.stopping import MAX_TARGET
+from submod_core.solvers.common.stopping import proves_optimal
 
 from .reading import reading_lines
 
@@ -148,9 +148,15 @@ def _certified_phrase(result: Result) -> str:
     text = f"(certified {format_percent(result.certified)})"
     if not result.optimal:
         return text
-    if result.certified >= MAX_TARGET:
+    if _does_bound_show_optimality(result):
         return f"{text}, so it is optimal"
     return f"{text}, and a complete search shows that it is optimal"
+
+
+def _does_bound_show_optimality(result: Result) -> bool:
+    if result.cost is not None and result.cost_lower_bound is not None:
+        return proves_optimal(-result.cost, -result.cost_lower_bound)
+    return result.upper_bound is not None and proves_optimal(result.value, result.upper_bound)
 
 
 def _goal_verdict(result: Result, until: dict[str, Any]) -> str:
