@@ -5,7 +5,8 @@ This is submodular cover, solved by column generation.
     solver.py         the solver interface
     passes.py         the scan that prices all rows, and the state between two scans
     refinement.py     the search on a pool, and the prices for the next scan
-    set_cover.py      compiled local search, for objectives that count covered items
-    cover_duals.py    the items' dual values, by the subgradient method
-    target_duals.py   the same for items with targets, from a linear program
+    incumbent.py      the best selection of such a round
+    pool_cover.py     the pool as an instance for `set_cover/`, if the objective counts items
+    oracle_search.py  the search for any other objective, and for constraints that are not linear
+    pricing.py        the prices for any other objective
 """

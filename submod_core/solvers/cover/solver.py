@@ -10,7 +10,7 @@ from submod_core.data.request.sizing import largest_pool
 from submod_core.model.problem import Problem
 from submod_core.solvers.common.scans import InitialScan
 from submod_core.solvers.common.state import StoredState
-from submod_core.solvers.common.stopping import PATIENCE, negligible_progress, reaches_target
+from submod_core.solvers.common.stopping import PATIENCE, has_stalled, reaches_target
 from submod_core.solvers.interface import ScanSolver
 from submod_core.solvers.refinement.ranking import in_greedy_order
 from submod_core.solvers.refinement.starting import start_from_feasible
@@ -61,12 +61,9 @@ class CoverSolver(ScanSolver[CoverState]):
             return "target"
         if len(state.pool) == problem.facts.usable:
             return "stalled"
-        if len(state.history) < PATIENCE:
-            return None
-        past = state.history[-PATIENCE]
-        progress = abs(past.bound - state.bound) + abs(state.value - past.value)
-        is_stalled = progress <= negligible_progress(problem, state.value, state.bound)
-        return "stalled" if is_stalled else None
+        # The cost rises until the goal is reached, which must not count as a lack of progress.
+        has_cost_risen = any(past.value > state.value for past in state.history[-1 - PATIENCE :])
+        return "stalled" if not has_cost_risen and has_stalled(problem, state, PATIENCE) else None
 
     def restore(self, record: StoredState) -> CoverState | None:
         return CoverState.from_record(record) if record.goal else None

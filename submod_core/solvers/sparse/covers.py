@@ -1,47 +1,39 @@
-"""The sparse solver's search for the cheapest rows that reach a goal, without other constraints.
-
-This is weighted set cover, in which a *slack* of the clients' weight may stay uncovered. The search
-completes its start by greedy, and then keeps to a *core* of the rows with the highest primal
-estimates. There it tries a fresh start, by annealing or diving, and ends with the local search of
-`SetCover`, which weights the clients.
+"""The sparse solver's search for the cheapest rows that reach a goal, by `set_cover/`.
 
 In each round, a part covers the clients for which it is responsible (see `reports.py`), and can
 change only its own rows. That suits a large answer whose rows lie near their clients. For a small
-answer, the parts only run greedy, and one task searches the union of their cores.
+answer, the parts only run greedy, and one task searches the union of their cores. A problem with
+both a goal and constraints is always in a single part.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from submod_core.base.kernels.arrays import Floats, Ints, Mask, argsort_descending, offsets_of
+from submod_core.base.kernels.arrays import Floats, Ints, Mask, argsort_descending
 from submod_core.base.rows.codes import Numbering
 from submod_core.base.rows.rows import IS_PREVIOUS, Ragged, Rows
-from submod_core.base.rows.sparse import CsrArrays, transpose_csr
 from submod_core.solvers.common import warm_start
 from submod_core.solvers.common.stopping import effort_for
-from submod_core.solvers.cover.set_cover import SetCover
+from submod_core.solvers.set_cover.greedy import greedy_cover
+from submod_core.solvers.set_cover.instance import CoverInstance, SideConstraints
+from submod_core.solvers.set_cover.relaxation import CoverRelaxation
+from submod_core.solvers.set_cover.search import (
+    LARGE_COVER_ROWS,
+    SearchSettings,
+    core_size,
+    find_cover,
+)
 
-from .annealing import anneal, least_covering_costs
-from .diving import dive
 from .measuring import reachable_weights
 from .model import Part, SparseModel, client_ids
 from .moves import Start
 from .multipliers import ESTIMATE
 from .state import SparseState
 from .task import SearchTask, total_slack
-
-# Three limits on the steps of the local search, which trade time against cost.
-_MAX_STEPS = 200_000  # in all parts together
-_MAX_WORK = 3e8  # list entries visited
-_MAX_STEPS_PER_ROW = 200
-
-_LARGE_COVER_ROWS = 2_000  # from here on, annealing does better than diving
-# Sweeps of annealing in a round. More sweeps cool more slowly, and give a cheaper cover.
-_SWEEPS_SINGLE_PART = 1_000
-_SWEEPS_IN_PARTS = 250
 
 # The size up to which one task can search all the parts' cores together.
 _MAX_JOINT_CLIENTS = 2**21
@@ -51,7 +43,7 @@ _ESTIMATE_COLUMN = "pressure"  # the stored name of the rows' primal estimates
 
 
 @dataclass(frozen=True, eq=False)
-class _CoverSearch:
+class _CoverProblem:
     """A set cover problem in one task: that of a part, or that of all the parts' cores.
 
     Attributes:
@@ -61,8 +53,7 @@ class _CoverSearch:
         weights: Each client's weight, which is 0 if it need not be covered here.
         multipliers: Each client's μ.
         slack: The weight that may stay uncovered.
-        parts: The number of searches that share the round's effort.
-        may_restart: Whether to try a fresh start. If not, the search stays near its starting rows.
+        coefficients: The candidates' coefficients in the model's constraint rows, if any can bind.
     """
 
     model: SparseModel
@@ -71,83 +62,61 @@ class _CoverSearch:
     weights: Floats
     multipliers: Floats
     slack: float
-    parts: int
-    may_restart: bool
+    coefficients: Ragged | None = None
 
-    def solve(self, start: Ints, searches: bool) -> Mask:
-        """Return which rows are in the cheapest cover found. Without `searches`, greedy is all."""
-        members = self._improve(np.arange(len(self.rows)), start)
-        if searches:
-            size = _core_size(int(np.count_nonzero(self.weights)), len(members))
-            core = np.union1d(argsort_descending(self.rows[_ESTIMATE_COLUMN])[:size], members)
-            is_large = len(members) * self.parts > _LARGE_COVER_ROWS
-            if self.may_restart and (is_large or not self.slack):
-                fresh_start = self._anneal(core, members) if is_large else self._dive(core)
-                members = min(members, self._improve(core, fresh_start), key=self._cost)
-            members = self._improve(core, members, _MAX_STEPS / self.parts)
-        return np.bincount(members, minlength=len(self.rows)) > 0
+    def complete(self, start: Ints) -> Ints:
+        """Return the rows that greedy selects within the upper limits, beginning with `start`."""
+        return greedy_cover(self._instance, start, self._instance.positive_costs, keeps_limits=True)
 
-    @property
-    def _effort(self) -> float:
-        return effort_for(self.model.problem.request.target)
+    def search(self, start: Ints, parts: int, may_restart: bool) -> Ints:
+        """Return the cheapest cover that is found, or else what `complete` does.
 
-    @property
-    def _seed(self) -> int:
-        return int(self.model.problem.request.seed + self.state.round_state.round) % 2**32
+        The last two arguments are as in `SearchSettings`.
+        """
+        request = self.model.problem.request
+        settings = SearchSettings(
+            stopping_cost=-self.state.bound if parts == 1 and may_restart else 0.0,
+            effort=effort_for(request.target),
+            seed=int(request.seed + self.state.round_state.round) % 2**32,
+            may_restart=may_restart,
+            parts=parts,
+        )
+        cover = find_cover(self._instance, self._relaxation(), start, settings)
+        return self.complete(start) if cover is None else cover
 
-    def _cost(self, rows: Ints) -> float:
-        return float(self.rows["cost"][rows].sum())
+    @cached_property
+    def _instance(self) -> CoverInstance:
+        rows = self.rows
+        constraints = self.model.constraints
+        limits = constraints.capacity(np.zeros(len(constraints)))
+        side_constraints = SideConstraints.none(len(rows))
+        if self.coefficients is not None:
+            side_constraints = SideConstraints(self.coefficients, limits.low, limits.high)
+        targets = np.ones(len(self.weights))
+        return CoverInstance.of(
+            rows["clients"],
+            self.weights,
+            targets,
+            rows["cost"],
+            rows["is_fixed"],
+            self.slack,
+            side_constraints,
+        )
 
-    def _lists(self, rows: Ints) -> CsrArrays:
-        """Return the clients of these rows that have a weight. The third array is a placeholder."""
-        lists = self.rows["clients"][rows]
-        has_weight = self.weights[lists.codes] > 0
-        offsets = offsets_of(has_weight.astype(np.int64))[lists.offsets]
-        return offsets, lists.codes[has_weight], np.empty(offsets[-1], np.float32)
-
-    def _improve(self, rows: Ints, start: Ints, steps: float = 0) -> Ints:
-        """Return a cover among these rows: `start`, completed, pruned, and searched for `steps`."""
-        lists = self._lists(rows)
-        _, clients, _ = lists
-        weights = self.weights
-        out_of_reach = float(weights[np.bincount(clients, minlength=len(weights)) == 0].sum())
-        slack = max(self.slack - out_of_reach, 0)
-        fixed = np.flatnonzero(self.rows["is_fixed"][rows])
-        search = SetCover(lists, weights, self.rows["cost"][rows], fixed, slack)
-        search.complete_greedily(rows.searchsorted(start))
-
-        work_per_step = 1 + len(clients) ** 2 / (len(rows) * int(np.count_nonzero(weights)) + 1)
-        steps = self._effort * min(steps, _MAX_WORK / work_per_step, _MAX_STEPS_PER_ROW * len(rows))
-        least_cost = -self.state.bound if self.parts == 1 and self.may_restart else 0.0
-        return rows[search.improve(least_cost, int(steps), self._seed)]
-
-    def _anneal(self, core: Ints, members: Ints) -> Ints:
-        """Return the rows of the core that annealing selects, starting from the members."""
-        lists = self._lists(core)
-        costs = (self.rows["cost"] * ~self.rows["is_fixed"])[core]
-        by_client = transpose_csr(lists, len(self.weights))
-        penalties = least_covering_costs(by_client, costs)
-        if self.slack:
-            cost_dual = self.state.round_state.dual_values[self.model.constraints.cost]
-            if cost_dual > 0:
-                penalties = np.minimum(penalties, self.weights / cost_dual)
-
-        sweeps = _SWEEPS_SINGLE_PART if self.parts == 1 else _SWEEPS_IN_PARTS
-        chosen = np.isin(core, members)
-        anneal((lists, by_client), costs, penalties, chosen, int(self._effort * sweeps), self._seed)
-        return core[chosen]
-
-    def _dive(self, core: Ints) -> Ints:
-        """Return the rows of the core that diving selects, beside the included ones."""
-        rows = self.rows.take(core)
-        is_uncovered = self.weights > 0
-        is_uncovered[rows["clients"][rows["is_fixed"]].codes] = False
-        chosen = dive(rows["clients"], rows["cost"], rows["share"], self.multipliers, is_uncovered)
-        return core[chosen]
-
-
-def _core_size(clients: int, members: int) -> int:
-    return int(2 * clients + 2 * members + 500)
+    def _relaxation(self) -> CoverRelaxation:
+        """Return the round's fractional solution and dual values, in units of cost."""
+        cost_row = self.model.constraints.cost
+        dual_values = self.state.round_state.dual_values.copy()
+        rate = 1 / dual_values[cost_row] if dual_values[cost_row] > 1e-100 else 0.0
+        dual_values[cost_row] = 0.0
+        return CoverRelaxation(
+            bound=0.0,
+            fractional=self.rows["share"],
+            reduced_costs=-self.rows[_ESTIMATE_COLUMN],
+            item_duals=rate * self.multipliers,
+            slack_dual=rate if self.slack else 0.0,
+            constraint_duals=rate * dual_values[: len(self._instance.constraints)],
+        )
 
 
 def part_cover(task: SearchTask, part: Part) -> tuple[Mask, dict[str, Rows]]:
@@ -169,24 +138,32 @@ def part_cover(task: SearchTask, part: Part) -> tuple[Mask, dict[str, Rows]]:
         "is_fixed": part.is_fixed,
     }
     rows = Rows(np.asarray(model.nodes(task.number)), columns)
-    search = _CoverSearch(
+    allowed = np.flatnonzero(part.is_allowed | part.is_fixed)
+    problem = _CoverProblem(
         model,
         task.state,
-        rows,
+        rows if len(allowed) == len(rows) else rows.take(allowed),
         weights=task.reports["outside"],
         multipliers=task.reports["dual"],
         slack=task.slack(),
-        parts=len(model),
-        may_restart=not task.bonus_share or task.start is Start.SHARES,
+        coefficients=part.taken[allowed] if model.problem.request.has_constraints else None,
     )
+    start = task.starting_rows(part)
+    start = allowed.searchsorted(start[part.is_allowed[start]])
 
     searches = task.start not in (Start.GREEDY, Start.EARLIER)
     is_small = (
-        round_state.incumbent_size <= _LARGE_COVER_ROWS
+        round_state.incumbent_size <= LARGE_COVER_ROWS
         and round_state.client_count <= _MAX_JOINT_CLIENTS
     )
     is_joint = searches and is_small and len(model) > 1
-    chosen = search.solve(task.starting_rows(part), searches and not is_joint)
+    if searches and not is_joint:
+        may_restart = not task.bonus_share or task.start is Start.SHARES
+        members = problem.search(start, len(model), may_restart)
+    else:
+        members = problem.complete(start)
+
+    chosen = np.bincount(allowed[members], minlength=len(part)) > 0
     if not is_joint:
         return chosen, {}
     return chosen, _share_of_joint_problem(task, part, rows, chosen)
@@ -198,7 +175,7 @@ def _share_of_joint_problem(
     """Return a part's "core", whose lists have client ids, and its own "clients"."""
     model = task.model
     size = (
-        3 * _core_size(task.round_state.client_count, task.round_state.incumbent_size) // len(model)
+        3 * core_size(task.round_state.client_count, task.round_state.incumbent_size) // len(model)
         + 1
     )
     likely = argsort_descending(rows[_ESTIMATE_COLUMN])[:size]
@@ -222,15 +199,15 @@ def joint_cover(
     """
     positions = Numbering(clients.keys, distinct=True).find(core["clients"].codes.copy())
     lists = Ragged(core["clients"].offsets, positions.astype(np.uint32))
-    search = _CoverSearch(
+    problem = _CoverProblem(
         model,
         state,
         core.with_columns({"clients": lists}),
         weights=clients["weight"],
         multipliers=clients["dual"],
         slack=total_slack(model.problem, state),
-        parts=1,
-        may_restart=turn > warm_start.LAST_TURN or not model.problem.facts.previous_rows,
     )
-    chosen = search.solve(np.flatnonzero(core["is_member"]), searches=True)
+    may_restart = turn > warm_start.LAST_TURN or not model.problem.facts.previous_rows
+    members = problem.search(np.flatnonzero(core["is_member"]), parts=1, may_restart=may_restart)
+    chosen = np.bincount(members, minlength=len(core)) > 0
     return np.asarray(chosen != core["is_member"])

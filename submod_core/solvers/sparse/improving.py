@@ -2,7 +2,7 @@
 
 The search stage of a round calls `improve_part` for each part. The part gets a share of each limit,
 takes the rows that it starts from, and then alternates greedy steps with swaps and exchanges. With
-a goal it minimises the cost instead: here if there are constraints, and otherwise in `covers.py`.
+a goal it minimises the cost instead, in `covers.py`.
 """
 
 from __future__ import annotations
@@ -13,7 +13,6 @@ import numpy as np
 
 from submod_core.base.kernels.arrays import Floats, Mask
 from submod_core.base.rows.rows import IS_PREVIOUS, Rows
-from submod_core.data.request.options import required
 from submod_core.model.problem import Problem
 
 from .constraint_rows import COUNT
@@ -43,16 +42,11 @@ def improve_part(task: SearchTask) -> tuple[Mask, dict[str, Rows]]:
         the parts: "offers" for trades, or the "core" and the "clients" of a joint cover search.
     """
     model = task.model
-    request = model.problem.request
     part = model.part(task.number)
-    if request.until and not request.has_constraints:
+    if model.problem.request.until:
         return part_cover(task, part)
 
     search = _start_search(task, part)
-    if request.until:
-        _reach_goal_within_limits(task, part, search)
-        return search.chosen.copy(), {}
-
     scaled_costs, dual_costs = _budget_costs(task, part)
     _local_search(task, search, scaled_costs, dual_costs)
     chosen = search.chosen.copy()  # making offers changes the search
@@ -102,11 +96,8 @@ def _share_of_limits(task: SearchTask, part: Part) -> tuple[Floats, Floats]:
 
 
 def _warm_start_bonus(task: SearchTask, part: Part) -> Floats | float:
-    """Return what the search adds to the value of each row of --start-from.
-
-    There is no bonus with a goal, as it would count towards reaching that.
-    """
-    if not task.bonus_share or task.model.problem.request.until:
+    """Return what the search adds to the value of each row of --start-from."""
+    if not task.bonus_share:
         return 0.0
     value_per_row = abs(task.round_state.latest_value) / max(task.round_state.usage[COUNT], 1)
     return np.asarray(part.rows[IS_PREVIOUS] * task.bonus_share * value_per_row)
@@ -187,32 +178,3 @@ def _offers(task: SearchTask, part: Part, search: PartSearch, scaled_costs: Floa
     max_offers = MAX_OFFERS // parts + 1
     offers = make_offers(search, part, scaled_costs, is_free, shortfall / parts, max_offers)
     return Rows(task.model.nodes(task.number).start + offers.keys, offers.columns)
-
-
-def _reach_goal_within_limits(task: SearchTask, part: Part, search: PartSearch) -> None:
-    """Add rows greedily up to the goal, and then make swaps that let more rows be dropped.
-
-    A problem with both a goal and constraints is always in a single part.
-    """
-    problem = task.model.problem
-    costs = np.maximum(problem.costs(part.rows), 1e-200)  # gains are divided by them
-    slack = task.slack()
-    goal = task.reports["outside"].sum() * (1 - 1e-13) - slack  # with a margin for rounding
-    greedy_goal = goal if slack else math.inf  # a full cover adds every useful row
-
-    no_costs = np.zeros(len(costs))
-    dual_costs = no_costs
-    if required(problem.request.until) < 1:
-        dual_costs = costs * max(task.round_state.dual_values[task.model.constraints.cost], 0.0)
-
-    for sweep in range(_MAX_SWEEPS):
-        moves_before = search.moves
-        search.fill(costs, 0.0, goal=greedy_goal)
-        search.prune(costs, goal)
-        if sweep + 1 < _MAX_SWEEPS:  # swaps may lose the goal, so greedy must come last
-            is_reached = search.value >= goal
-            search.swap(task.is_free, dual_costs if is_reached else no_costs, -math.inf)
-            if search.value < goal:
-                search.exchange(task.is_free)
-        if search.moves == moves_before:
-            break
