@@ -8,7 +8,7 @@ result need not be a cover, and the side constraints enter only through the cost
 import numpy as np
 
 from submod_core.base.kernels.arrays import Floats, Ints
-from submod_core.base.kernels.compiling import kernel
+from submod_core.base.kernels.compiling import borrowing_kernel
 
 from .instance import CoverInstance
 from .selection import CoverSelection, flip, new_selection
@@ -45,7 +45,7 @@ def anneal(
     return np.flatnonzero(selection.is_member)
 
 
-@kernel
+@borrowing_kernel
 def _sweep(selection: CoverSelection, costs: Floats, sweeps: int, seed: int) -> None:
     """Try to flip each row in turn, by Glauber's acceptance rule, at a falling temperature."""
     np.random.seed(seed)

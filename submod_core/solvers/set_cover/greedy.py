@@ -3,7 +3,7 @@
 import numpy as np
 
 from submod_core.base.kernels.arrays import Floats, Ints
-from submod_core.base.kernels.compiling import inlined_kernel, kernel
+from submod_core.base.kernels.compiling import borrowing_kernel, inlined_kernel
 
 from .instance import CoverInstance
 from .selection import (
@@ -64,7 +64,7 @@ def _is_needed(constraints: ConstraintUsage, row: int, is_member: bool) -> bool:
     return False
 
 
-@kernel
+@borrowing_kernel
 def _add_greedily(
     selection: CoverSelection, start: Ints, costs: Floats, keeps_limits: bool
 ) -> None:
@@ -90,7 +90,7 @@ def _add_greedily(
         threshold = _THRESHOLD_SHARE * best
 
 
-@kernel
+@borrowing_kernel
 def _meet_lower_limits(selection: CoverSelection, order: Ints) -> None:
     """Add, in this order, each row that a lower limit needs and that fits."""
     constraints = selection.constraints
@@ -101,7 +101,7 @@ def _meet_lower_limits(selection: CoverSelection, order: Ints) -> None:
             flip(selection, row, True)
 
 
-@kernel
+@borrowing_kernel
 def _drop_redundant(selection: CoverSelection, members: Ints) -> None:
     """Drop, in this order, each member that neither an item nor a lower limit needs."""
     for row in members:

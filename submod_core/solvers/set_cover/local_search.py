@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from submod_core.base.kernels.arrays import Floats, Ints, Mask, read_only_floats
-from submod_core.base.kernels.compiling import borrowing_kernel, inlined_kernel, kernel
+from submod_core.base.kernels.compiling import borrowing_kernel, inlined_kernel
 
 from .instance import CoverInstance, transposed
 from .moves import ANY_CONSTRAINT, NO_ROW, MoveContext, best_move, weakest_member
@@ -277,7 +277,7 @@ def _next_move(selection: CoverSelection, context: MoveContext, step: int) -> tu
     return best_move(selection, context, rows[offsets[number] : offsets[number + 1]], step)
 
 
-@kernel
+@borrowing_kernel
 def _search(
     selection: CoverSelection,
     context: MoveContext,

@@ -21,7 +21,7 @@ ANY_CONSTRAINT = -1
 
 # These keep the time of a step independent of the size of the instance.
 _MAX_MEMBERS_TRIED = 256
-_MAX_CANDIDATES_TRIED = 96
+_MAX_CANDIDATES_TRIED = 80
 
 
 class MoveContext(NamedTuple):

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from submod_core.base.kernels.arrays import Floats, Ints, Mask, read_only, read_only_floats
-from submod_core.base.kernels.compiling import borrowing_kernel, inlined_kernel, kernel
+from submod_core.base.kernels.compiling import borrowing_kernel, inlined_kernel
 from submod_core.base.rows.rows import Ragged
 from submod_core.base.rows.sparse import CsrArrays
 
@@ -294,7 +294,7 @@ def _update_usage(constraints: ConstraintUsage, row: int, change: int) -> None:
             toggle(constraints.above, constraint, after > high)
 
 
-@borrowing_kernel
+@inlined_kernel
 def flip(selection: CoverSelection, row: int, tracks_gains: bool) -> None:
     """Select a row, or deselect it if it is a member.
 
@@ -313,7 +313,7 @@ def flip(selection: CoverSelection, row: int, tracks_gains: bool) -> None:
         _update_counts(selection, row, change, tracks_gains)
 
 
-@kernel
+@borrowing_kernel
 def _flip_all(selection: CoverSelection, rows: Ints, tracks_gains: bool) -> None:
     for row in rows:
         flip(selection, row, tracks_gains)
