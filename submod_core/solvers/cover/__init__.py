@@ -3,10 +3,12 @@
 This is submodular cover, solved by column generation.
 
     solver.py         the solver interface
-    passes.py         the scan that prices all rows, and the state between two scans
-    refinement.py     the search on a pool, and the prices for the next scan
+    passes.py         the scan that prices all rows
+    state.py          the state between two scans
+    refinement.py     a round of search and pricing on a pool
     incumbent.py      the best selection of such a round
     pool_cover.py     the pool as an instance for `set_cover/`, if the objective counts items
     oracle_search.py  the search for any other objective, and for constraints that are not linear
-    pricing.py        the prices for any other objective
+    pricing.py        the prices for the next scan
+    finishing.py      integer programming, if the search misses the target
 """

@@ -16,60 +16,34 @@ that value. It does not count as a pass.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import replace
 
 import numpy as np
 
 from submod_core.base.kernels.threads import Locked
 from submod_core.base.rows.block import Block
 from submod_core.base.rows.rows import Rows
-from submod_core.model.bound import ConstraintDuals, DualBound, kept_matroid
+from submod_core.model.bound import DualBound, kept_matroid
 from submod_core.model.goal import Goal, unreached_goal_error
-from submod_core.model.objectives.common.objective import ROUNDING, Multipliers, Prices
+from submod_core.model.objectives.common.objective import ROUNDING, Prices
 from submod_core.model.objectives.common.tally import Tally, merge_tallies
 from submod_core.model.problem import Problem
 from submod_core.model.sampling.greedy_basis import GreedyBasis
 from submod_core.model.sampling.pool import Pool
 from submod_core.solvers.common.scans import ScreenedBlock
-from submod_core.solvers.common.state import DualSolution, PassRecord, PoolState, StoredState
+from submod_core.solvers.common.state import DualSolution, PassRecord
+from submod_core.solvers.common.stopping import is_finish_due
 from submod_core.solvers.refinement.starting import add_previous_rows
 
+from .finishing import finish_state
 from .refinement import refine_cover
+from .state import CoverState
 
 # While the search makes no progress towards the goal, the pools of successive scans accumulate. The
 # run gives up beyond this many, which bounds its memory.
 _MAX_POOLS = 3
 # Merging tallies visits all items, so a summary waits until it has more than this many.
 _MAX_PENDING_TALLIES = 8
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class CoverState(PoolState):
-    """The cheapest selection so far, and the prices for the next scan.
-
-    Until a selection reaches the goal, the incumbent is the one of highest objective value.
-
-    Attributes:
-        multipliers: The objective's Lagrange multipliers, which give each row its price.
-        constraint_duals: The dual values of the constraints.
-        exchange_rate: θ, which turns those prices into costs.
-        has_searched: Whether a pool has been searched yet.
-    """
-
-    multipliers: Multipliers
-    constraint_duals: ConstraintDuals
-    exchange_rate: float = 0.0
-    has_searched: bool = False
-
-    @property
-    def is_ready(self) -> bool:
-        return self.goal is not None
-
-    @classmethod
-    def from_record(cls, record: StoredState, **own: Any) -> Self:
-        # A state is stored only once it has a goal, and by then a pool has been searched.
-        return super().from_record(record, has_searched=True)
 
 
 def initial_state(problem: Problem, sample: Rows, feasible: Rows) -> CoverState:
@@ -181,7 +155,10 @@ class CoverScan:
 
 
 def close_pass(problem: Problem, state: CoverState, summary: CoverSummary) -> CoverState:
-    """Return the state after a scan of the whole table, with its bound and after refinement."""
+    """Return the state after a scan of the whole table, with its bound and after refinement.
+
+    The pass is not yet in the history. `record_pass` adds it.
+    """
     promising = [state.incumbent, state.pool, *summary.pool.rows(problem.pool_size)]
     if state.goal is None:
         goal = Goal.from_tally(problem, merge_tallies(summary.tallies))
@@ -192,6 +169,11 @@ def close_pass(problem: Problem, state: CoverState, summary: CoverSummary) -> Co
     is_optimal = state.bound <= state.value
     if not (state.is_reached and (is_pool_whole or is_optimal)):
         state = _refine_state(problem, state, Rows.union(promising))
+    return state
+
+
+def record_pass(problem: Problem, state: CoverState) -> CoverState:
+    """Check the state's bound, and append its pass to the history."""
     if state.is_reached and state.bound < state.value - 1e-12 * abs(state.value):
         raise ArithmeticError(f"The bound {state.bound!r} is below {state.value!r}. This is a bug.")
 
@@ -206,14 +188,17 @@ def close_pass(problem: Problem, state: CoverState, summary: CoverSummary) -> Co
     return replace(state, history=[*state.history, record])
 
 
+def _rounded(problem: Problem, bound: float) -> float:
+    """Return a bound on minus the cost, tightened to a value that the costs can add up to."""
+    bound = min(bound, 0.0)  # no cost is negative
+    return float(math.floor(bound)) if problem.facts.has_whole_costs else bound
+
+
 def _with_bound(problem: Problem, state: CoverState, dual_bound: DualBound) -> CoverState:
     """Return the state with a scan's bound and its dual solution, if that is the best so far."""
     assert state.goal is not None
     rate = state.exchange_rate
-    bound = dual_bound.bound() - rate * state.goal.value * (1 - ROUNDING)
-    if problem.facts.has_whole_costs:
-        bound = float(math.floor(bound))
-    bound = min(bound, 0.0)  # no cost is negative
+    bound = _rounded(problem, dual_bound.bound() - rate * state.goal.value * (1 - ROUNDING))
     if state.duals is None or bound < state.bound:
         duals = DualSolution(
             bound,
@@ -251,4 +236,11 @@ def _refine_state(problem: Problem, state: CoverState, pool: Rows) -> CoverState
             # Under constraints, the goal may take rows that gain little beside the incumbent.
             refined = replace(refined, pool=pool)
     value = -math.fsum(problem.costs(refined.incumbent))
-    return replace(state, **vars(refined), value=value, has_searched=True)
+    state = replace(state, **vars(refined), value=value, has_searched=True)
+
+    # No later round can do better on the whole table, and the scan can use the finish's prices.
+    is_pool_whole = len(pool) == problem.facts.usable
+    expected_bound = _rounded(problem, state.pool_bound)
+    if is_pool_whole and is_finish_due(problem, replace(state, bound=expected_bound)):
+        return finish_state(problem, state)
+    return state

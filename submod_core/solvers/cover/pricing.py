@@ -39,12 +39,14 @@ class FittedPrices(NamedTuple):
         exchange_rate: θ.
         constraint_duals: The dual values of the constraints.
         reduced_costs: For each pool row, its cost plus its dual cost, less θ times its price.
+        least_cost: The lower bound on the cost that these give on the pool alone.
     """
 
     multipliers: Multipliers
     exchange_rate: float
     constraint_duals: ConstraintDuals
     reduced_costs: Floats
+    least_cost: float
 
 
 def prices_of_cover(
@@ -88,7 +90,7 @@ def _with_constraints(
         subproblem = Subproblem(problem, best.pool, best.fixed, monotone=False, needs_a_row=False)
         constraint_duals, reduced_prices = subproblem.constraint_duals(net_prices)
         reduced_costs = -reduced_prices
-    return FittedPrices(multipliers, rate, constraint_duals, reduced_costs)
+    return FittedPrices(multipliers, rate, constraint_duals, reduced_costs, relaxation.bound)
 
 
 def _fit_multipliers(best: CoverIncumbent) -> tuple[Multipliers, float, Floats]:

@@ -35,7 +35,8 @@ class RefinedCover:
         multipliers: The objective's multipliers for the next scan.
         exchange_rate: θ for the next scan.
         constraint_duals: The dual values of the constraints for the next scan.
-        pool: The pool rows that are worth carrying over to the next round.
+        pool_bound: The upper bound on minus the cost that those give on the pool alone.
+        pool: The rows that are worth carrying over to the next round, the most promising first.
     """
 
     incumbent: Rows
@@ -43,6 +44,7 @@ class RefinedCover:
     multipliers: Multipliers
     exchange_rate: float
     constraint_duals: ConstraintDuals
+    pool_bound: float
     pool: Rows
 
 
@@ -69,15 +71,20 @@ def refine_cover(
     incumbent = pool.take(best.rows)
     if not best.is_reached:
         multipliers = problem.objective.multipliers(incumbent)
-        return RefinedCover(incumbent, False, multipliers, 0.0, {}, pool=incumbent)
+        return RefinedCover(incumbent, False, multipliers, 0.0, {}, pool_bound=0.0, pool=incumbent)
 
     prices = prices or prices_by_subgradients(best)
-    carried = pool
+    by_promise = np.argsort(prices.reduced_costs, kind="stable")
     if len(pool) != problem.facts.usable:
-        by_promise = np.argsort(prices.reduced_costs, kind="stable")
-        carried = pool.take(by_promise[: problem.pool_size // 4])
+        by_promise = by_promise[: problem.pool_size // 4]
     return RefinedCover(
-        incumbent, True, prices.multipliers, prices.exchange_rate, prices.constraint_duals, carried
+        incumbent,
+        is_reached=True,
+        multipliers=prices.multipliers,
+        exchange_rate=prices.exchange_rate,
+        constraint_duals=prices.constraint_duals,
+        pool_bound=-prices.least_cost,
+        pool=pool.take(by_promise),
     )
 
 

@@ -10,12 +10,20 @@ from submod_core.data.request.sizing import largest_pool
 from submod_core.model.problem import Problem
 from submod_core.solvers.common.scans import InitialScan
 from submod_core.solvers.common.state import StoredState
-from submod_core.solvers.common.stopping import PATIENCE, has_stalled, reaches_target
+from submod_core.solvers.common.stopping import (
+    PATIENCE,
+    awaits_finish,
+    has_stalled,
+    is_finish_due,
+    reaches_target,
+)
 from submod_core.solvers.interface import ScanSolver
 from submod_core.solvers.refinement.ranking import in_greedy_order
 from submod_core.solvers.refinement.starting import start_from_feasible
 
-from .passes import CoverScan, CoverState, CoverSummary, close_pass, initial_state
+from .finishing import finish_state
+from .passes import CoverScan, CoverSummary, close_pass, initial_state, record_pass
+from .state import CoverState
 
 
 def _pool_rows(k: int, width: int) -> int:
@@ -52,13 +60,23 @@ class CoverSolver(ScanSolver[CoverState]):
         final_progress: Sequence[Any],
         summary: CoverSummary,
     ) -> CoverState:
-        return close_pass(problem, state, summary)
+        after = close_pass(problem, state, summary)
+        if state.goal is None:  # the scan that finds the goal is no pass
+            return after
+        recorded = record_pass(problem, after)
+        is_last = len(recorded.history) >= self.max_passes(problem)
+        is_ending = is_last or self.early_stop(problem, recorded, is_last) is not None
+        if (is_ending and is_finish_due(problem, after)) or awaits_finish(problem, after):
+            return record_pass(problem, finish_state(problem, after))
+        return recorded
 
     def early_stop(self, problem: Problem, state: CoverState, is_last: bool) -> str | None:
         if not state.is_reached:
             return None
         if reaches_target(problem, state.value, state.bound):
             return "target"
+        if awaits_finish(problem, state):
+            return None
         if len(state.pool) == problem.facts.usable:
             return "stalled"
         # The cost rises until the goal is reached, which must not count as a lack of progress.

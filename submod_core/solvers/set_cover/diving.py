@@ -19,7 +19,7 @@ _MAX_SHARE = 0.5
 _CERTAIN_VALUE = 0.95
 _NEGLIGIBLE_VALUE = 0.01
 # The limits on each solve of the relaxation: work for each matrix entry, and the relative gap.
-_WORK_PER_ENTRY = 400
+_WORK_PER_ENTRY = 300
 _TOLERANCE = 1e-3
 
 

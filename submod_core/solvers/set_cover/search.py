@@ -23,9 +23,9 @@ from .selection import initial_penalties
 LARGE_COVER_ROWS = 2_000  # from here on, annealing does better than diving
 
 # The limits at an effort of 1, which trade time against cost. Work is in list entries read.
-_DIVING_WORK = 3e8
+_DIVING_WORK = 2e8
 _SEARCH_WORK = 6e7
-_SEARCH_WORK_WITH_AMOUNTS = 4e8  # such a search sees no overlaps, and needs more steps
+_SEARCH_WORK_WITH_AMOUNTS = 6e8  # such a search sees no overlaps, and needs more steps
 _STEPS_PER_ROW = 200
 # Sweeps of annealing. More sweeps cool more slowly, and give a cheaper cover.
 _SWEEPS = 1_000
