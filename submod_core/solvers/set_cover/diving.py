@@ -12,8 +12,7 @@ from .instance import CoverInstance
 from .relaxation import CoverRelaxation, reoptimize
 
 # A round selects a share of the rows that are still to be chosen. A small share gives a better
-# cover, so it is the least in this range that the work allows.
-_MIN_SHARE = 0.04
+# cover, so it is the least that the work allows, but no more than this.
 _MAX_SHARE = 0.5
 # A row with this fractional value is selected in any case, and one below the second is never.
 _CERTAIN_VALUE = 0.95
@@ -21,6 +20,7 @@ _NEGLIGIBLE_VALUE = 0.01
 # The limits on each solve of the relaxation: work for each matrix entry, and the relative gap.
 _WORK_PER_ENTRY = 300
 _TOLERANCE = 1e-3
+_ROUND_WORK = 5e6  # for the Python calls of a round
 
 
 def dive(instance: CoverInstance, relaxation: CoverRelaxation, max_work: float) -> Ints:
@@ -32,8 +32,8 @@ def dive(instance: CoverInstance, relaxation: CoverRelaxation, max_work: float) 
         max_work: Roughly how many matrix entries may be read in all.
     """
     # The instance shrinks by the share in each round, so the work is a geometric series.
-    first_work = _WORK_PER_ENTRY * len(instance.items.codes)
-    share = min(max(first_work / max_work, _MIN_SHARE), _MAX_SHARE)
+    first_work = _ROUND_WORK + _WORK_PER_ENTRY * len(instance.items.codes)
+    share = min(first_work / max_work, _MAX_SHARE)
 
     rows = np.arange(len(instance))
     selected = [no_ints()]

@@ -22,6 +22,7 @@ ANY_CONSTRAINT = -1
 # These keep the time of a step independent of the size of the instance.
 _MAX_MEMBERS_TRIED = 256
 _MAX_CANDIDATES_TRIED = 80
+_MAX_CANDIDATES_WITH_AMOUNTS = 400  # whose gains are known without reading their lists
 
 
 class MoveContext(NamedTuple):
@@ -273,9 +274,10 @@ def best_move(
     best_partner = NO_ROW
     best_ratio = -np.inf
     size = len(candidates)
-    first = np.random.randint(size) if size > _MAX_CANDIDATES_TRIED else 0
-    for tried in range(min(size, _MAX_CANDIDATES_TRIED + 1)):
-        position = first + tried if tried < _MAX_CANDIDATES_TRIED else 0
+    run_length = _MAX_CANDIDATES_WITH_AMOUNTS if has_amounts(selection) else _MAX_CANDIDATES_TRIED
+    first = np.random.randint(size) if size > run_length else 0
+    for tried in range(min(size, run_length + 1)):
+        position = first + tried if tried < run_length else 0
         row = int(np.int64(candidates[position - size if position >= size else position]))
         if selection.is_member[row] or context.tabu_until[row] > step:
             continue

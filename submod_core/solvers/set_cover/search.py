@@ -25,12 +25,15 @@ LARGE_COVER_ROWS = 2_000  # from here on, annealing does better than diving
 # The limits at an effort of 1, which trade time against cost. Work is in list entries read.
 _DIVING_WORK = 2e8
 _SEARCH_WORK = 6e7
-_SEARCH_WORK_WITH_AMOUNTS = 6e8  # such a search sees no overlaps, and needs more steps
+_SEARCH_WORK_WITH_AMOUNTS = 3e8  # such a search sees no overlaps, and needs more steps
 _STEPS_PER_ROW = 200
 # Sweeps of annealing. More sweeps cool more slowly, and give a cheaper cover.
 _SWEEPS = 1_000
 _SWEEPS_IN_PARTS = 250
 
+# With targets, many items lack a little at any time, and penalties that rose quickly would drown
+# the amounts. So they start at this multiple of their increments.
+_PENALTY_INERTIA = 1_000
 # Rows are compared by at least this share of their cost, whatever a lower limit takes off it.
 _MIN_COST_SHARE = 0.1
 
@@ -44,7 +47,8 @@ class SearchSettings:
         effort: The factor on all work limits.
         seed: The seed of the random draws, below 2³².
         may_restart: Whether to try a fresh start. If not, the search stays near its starting rows.
-        parts: The number of instances like this one that make up the problem, and share the work.
+        parts: The number of instances like this one that make up the problem.
+        work_share: The share of the work of diving and local search that this call may spend.
     """
 
     stopping_cost: float
@@ -52,6 +56,7 @@ class SearchSettings:
     seed: int
     may_restart: bool = True
     parts: int = 1
+    work_share: float = 1.0
 
 
 def core_size(item_count: int, cover_size: int) -> int:
@@ -116,7 +121,7 @@ def _round(
         sweeps = int(settings.effort * (_SWEEPS if settings.parts == 1 else _SWEEPS_IN_PARTS))
         rows = anneal(instance, members, costs, relaxation.slack_dual, sweeps, settings.seed)
     else:
-        rows = dive(instance, relaxation, settings.effort * _DIVING_WORK / settings.parts)
+        rows = dive(instance, relaxation, settings.effort * settings.work_share * _DIVING_WORK)
     return greedy_cover(instance, rows, costs, keeps_limits=False)
 
 
@@ -128,7 +133,9 @@ def _improve(
     stopping = StoppingRule(
         cost=settings.stopping_cost,
         steps=int(settings.effort * _STEPS_PER_ROW * len(instance)),
-        work=settings.effort * work / settings.parts,
+        work=settings.effort * settings.work_share * work,
     )
     increments = initial_penalties(instance)
-    return improve(instance, start, costs, increments.copy(), increments, stopping, settings.seed)
+    changes_slowly = instance.items.values is not None and not instance.slack
+    penalties = increments * (_PENALTY_INERTIA if changes_slowly else 1)
+    return improve(instance, start, costs, penalties, increments, stopping, settings.seed)

@@ -39,6 +39,8 @@ from .task import SearchTask, total_slack
 _MAX_JOINT_CLIENTS = 2**21
 _MAX_JOINT_ENTRIES = 2**24
 
+_WORK_SHARE = 0.5  # of a full search, as a run searches in several rounds
+
 _ESTIMATE_COLUMN = "pressure"  # the stored name of the rows' primal estimates
 
 
@@ -80,6 +82,7 @@ class _CoverProblem:
             seed=int(request.seed + self.state.round_state.round) % 2**32,
             may_restart=may_restart,
             parts=parts,
+            work_share=_WORK_SHARE / parts,
         )
         cover = find_cover(self._instance, self._relaxation(), start, settings)
         return self.complete(start) if cover is None else cover
