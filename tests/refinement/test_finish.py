@@ -14,7 +14,7 @@ from submod_core import Result, VerificationError, evaluate, select, verify
 from submod_core.solvers.refinement.finishing import finish
 
 FINISHING = "submod_core.solvers.refinement.finishing"
-LINEAR_OBJECTIVES = ["coverage", "linear", "facility-location", "covering", "cut"]
+LINEAR_OBJECTIVES = ["coverage", "signed", "euclidean", "covering", "cut"]
 
 
 def shortfall(problem, optimum, **options):
@@ -67,7 +67,8 @@ def test_the_form_gives_the_objectives_values(objective, seed):
 
 
 @pytest.mark.parametrize(
-    "constraint", ["k", "lower-crossing", "budget-and-others", "slots-and-budget", "hypergraph"]
+    "constraint",
+    ["forest-and-quota", "lower-crossing", "budget-per-and-others", "slots-and-budget"],
 )
 @pytest.mark.parametrize("objective", LINEAR_OBJECTIVES)
 def test_a_finished_search_agrees_with_enumeration(objective, constraint):
@@ -84,6 +85,7 @@ def test_a_finished_search_agrees_with_enumeration(objective, constraint):
 def test_huge_penalties_do_not_hide_the_cheapest_assignment(penalty, target):
     random = np.random.default_rng(3)
     costs = np.where(random.random((6, 6)) < 0.4, penalty, random.integers(1, 100, (6, 6)))
+    np.fill_diagonal(costs, 99)  # so that one assignment avoids every penalty
     tasks, workers = np.divmod(np.arange(36), 6)
     table = {"a": tasks, "b": workers, "w": -costs.ravel()}
     limits = {"at_least": "a=1", "at_most": ["a=1", "b=1"]}

@@ -1,4 +1,4 @@
-"""The compiled loops of the search in one part: lazy greedy, swaps, exchanges and pruning.
+"""The compiled loops of the search in one part: lazy greedy, swaps and exchanges.
 
 `PartSearch` in `search.py` prepares their arguments. Each loop changes two things in place: a
 `PartAssignment`, which has the selection and the gains, and a `Capacity`, which has the usage of
@@ -52,7 +52,6 @@ def lazy_greedy(
     heap: Ints,
     scaled_costs: Floats,
     min_gain: float,
-    wanted_gain: float,
     min_deficits: float,
 ) -> tuple[Ints, Floats]:
     """Add rows by Minoux's lazy greedy algorithm, in the order of gain over scaled cost.
@@ -67,7 +66,6 @@ def lazy_greedy(
             array a valid heap. It is overwritten.
         scaled_costs: What each candidate's gain is divided by.
         min_gain: A row must gain more than this.
-        wanted_gain: The total gain after which no more rows are added for their gain.
         min_deficits: The number of unmet lower limits that each row must count towards.
 
     Returns:
@@ -90,11 +88,9 @@ def lazy_greedy(
             size += 1
             continue
 
-        gains_enough = assignment.gains[row] > min_gain and wanted_gain > 0
-        if gains_enough or fits(coefficients, capacity, row, 1.0):
+        if assignment.gains[row] > min_gain or fits(coefficients, capacity, row, 1.0):
             added[count] = row
             gains[count] = add_row(assignment, coefficients, capacity, row)
-            wanted_gain -= gains[count]
             count += 1
         elif not total_deficit(capacity):
             break
@@ -348,27 +344,3 @@ def exchange_sweep(
             if not is_better:  # the member's loss has grown since it was queued
                 queues.heads[sources[index]] += 1
     return total, moves
-
-
-@borrowing_kernel
-def prune_members(
-    assignment: PartAssignment,
-    coefficients: Coefficients,
-    capacity: Capacity,
-    members: Ints,
-    max_loss: float,
-) -> float:
-    """Remove each of these members in turn, unless the total loss would exceed `max_loss`.
-
-    A member that a lower limit needs stays. Return the total loss.
-    """
-    total_loss = 0.0
-    for member in members:
-        if is_needed(coefficients, capacity, member):
-            continue
-        loss = remove_row(assignment, coefficients, capacity, member)
-        if total_loss + loss <= max_loss:
-            total_loss += loss
-        else:
-            add_row(assignment, coefficients, capacity, member)  # undo the removal
-    return total_loss

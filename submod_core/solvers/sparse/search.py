@@ -30,7 +30,6 @@ from .neighbourhoods import (
     add_fitting_rows,
     exchange_sweep,
     lazy_greedy,
-    prune_members,
     swap_sweep,
 )
 
@@ -137,7 +136,6 @@ class PartSearch:
         scaled_costs: Floats,
         min_gain: float,
         among: Ints | None = None,
-        goal: float = np.inf,
         min_deficits: float = 0.0,
     ) -> tuple[Ints, Floats]:
         """Add rows greedily, by their gain over their scaled cost, as long as they fit.
@@ -148,7 +146,6 @@ class PartSearch:
             scaled_costs: What each candidate's gain is divided by.
             min_gain: A row must gain more than this.
             among: The rows to choose from. The default is all that may enter.
-            goal: The `value` at which no more rows are added for their gain.
             min_deficits: The number of unmet lower limits that each row must count towards.
 
         Returns:
@@ -163,7 +160,6 @@ class PartSearch:
             heap,
             read_only_floats(scaled_costs),
             float(min_gain),
-            float(goal - self.value),
             float(min_deficits),
         )
         self.value += gains.sum()
@@ -221,13 +217,3 @@ class PartSearch:
             members=members[constraints.owners][order],
             losses=losses,
         )
-
-    def prune(self, costs: Floats, goal: float) -> None:
-        """Drop members as long as `value` stays at the goal or above.
-
-        Members are tried by rising loss over cost, and the more expensive first among equals.
-        """
-        members = self.members()
-        ratios = self.losses(members) / costs[members]
-        members = members[np.lexsort((-costs[members], ratios))]
-        self.value -= prune_members(*self._arrays, members, max(self.value - goal, 0.0))
