@@ -433,8 +433,12 @@ def _check_close(name: str, stated: Any, computed: Any, tolerance: float) -> Non
 
 
 def _closes_gap(reached: float, bound: float | None) -> bool:
-    """Return whether a bound agrees with a value or a cost to nine digits, and within one unit."""
-    return bound is not None and abs(bound - reached) <= min(1e-9 * abs(reached), 0.5)
+    """Return whether a bound agrees with a value or a cost to nine digits.
+
+    For a whole number, it must also rule out the next one.
+    """
+    gap = math.inf if bound is None else abs(bound - reached)
+    return gap <= 1e-9 * abs(reached) and (gap < 1 or not float(reached).is_integer())
 
 
 def _certified_share(value: float, bound: float) -> float:

@@ -4,10 +4,12 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from scipy.optimize import linear_sum_assignment, linprog
 
-from harness import opened
+from harness import opened, run
 from instances import check_against_enumeration, instance
 from instances.mixed import MixedProblem, value_and_bound
 from submod_core import Result, VerificationError, evaluate, select, verify
@@ -56,11 +58,11 @@ def test_two_hundred_mixed_problems():
 @pytest.mark.one_in(3)
 def test_the_form_gives_the_objectives_values(objective, seed):
     problem = MixedProblem(seed, objective=objective, limits="count")
-    run = opened(problem.table, problem.objective, **problem.options)
-    pool = run.all_rows()
-    form = run.problem.objective.linear_form(pool)
+    started = opened(problem.table, problem.objective, **problem.options)
+    pool = started.all_rows()
+    form = started.problem.objective.linear_form(pool)
     chosen = problem.random.choice(problem.n, 12, replace=False)
-    value = run.problem.objective.value(pool.take(chosen))
+    value = started.problem.objective.value(pool.take(chosen))
     assert form.value(chosen) == pytest.approx(value, rel=1e-12)
     assert form.given(chosen[:7]).value(chosen) == pytest.approx(value, rel=1e-12)
     assert form.truncated(form.caps / 20).value(chosen) >= value - 1e-12 * abs(value)
@@ -150,15 +152,17 @@ def test_small_parts_do_as_well_as_one(objective):
 def test_neighbourhoods_improve_a_poor_selection_and_prove_nothing(objective, monkeypatch):
     monkeypatch.setattr(f"{FINISHING}._MAX_RELAXATION_SIZE", 0)
     problem = MixedProblem(2, n=60, objective=objective, limits="crossing_quotas")
-    run = opened(problem.table, problem.objective, **problem.options, target=0.999)
-    pool = run.all_rows()
+    started = opened(problem.table, problem.objective, **problem.options, target=0.999)
+    pool = started.all_rows()
     order = np.arange(len(pool))
-    poor = run.problem.matchoid.independent_set(pool).greedy(order)
-    finished = finish(run.problem, pool, poor, order)
+    poor = started.problem.matchoid.independent_set(pool).greedy(order)
+    finished = finish(started.problem, pool, poor, order)
 
     optimum = problem.optimum()
-    assert run.problem.objective.value(pool.take(poor)) < optimum - 0.1 * abs(optimum)
-    assert run.problem.objective.value(pool.take(finished.chosen)) >= optimum - 0.03 * abs(optimum)
+    assert started.problem.objective.value(pool.take(poor)) < optimum - 0.1 * abs(optimum)
+    assert started.problem.objective.value(pool.take(finished.chosen)) >= optimum - 0.03 * abs(
+        optimum
+    )
     assert finished.searched_bound == np.inf
 
 
@@ -199,6 +203,25 @@ def test_evaluate_calls_only_the_best_rows_optimal(searched):
     assert worse.optimal is False
     with pytest.raises(VerificationError, match="optimal"):
         verify(problem.table, replace(worse, optimal=True))
+
+
+@pytest.mark.usefixtures("here")
+@pytest.mark.parametrize("part_rows", [None, 25])
+def test_a_run_on_files_is_finished_again_for_a_higher_target(part_rows, searched, monkeypatch):
+    problem, best = searched
+    pq.write_table(pa.table(problem.table), "sets.parquet")
+    words = ["sets.parquet", "--objective", "coverage", "--items", "items"]
+    for column, limit in problem.options["at_most"].items():
+        words += ["--at-most", f"{column}={limit}"]
+    if part_rows:
+        words += ["--part-rows", part_rows, "--passes", 2]
+
+    with monkeypatch.context() as patched:
+        patched.setattr(f"{FINISHING}._CORE_WORK", 0)
+        patched.setattr(f"{FINISHING}._NEIGHBOURHOOD_STEPS", 0)
+        assert run(*words)["optimal"] is False
+    result = run(*words, "--target", 1, "--passes", 4)
+    assert result["optimal"] and result["value"] == best.value
 
 
 def test_a_proof_about_a_sample_is_not_optimal():

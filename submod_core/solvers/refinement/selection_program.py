@@ -326,6 +326,8 @@ class SelectionProgram:
         scaled = max(info.mip_dual_bound, info.objective_function_value)
         error = self._unit * _SCALED_OBJECTIVE * _SEARCH_ERROR + self._constant_error
         bound = float(self._constant + self._unit * scaled + error)
+        if self._linear.is_integral:
+            bound = float(math.floor(bound))
         # A relaxation cannot be worse than a feasible selection, unless HiGHS has gone wrong.
         return bound if bound >= self._linear.value(self._incumbent) else math.inf
 
