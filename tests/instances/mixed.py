@@ -84,7 +84,10 @@ def add_items(problem):
     items = [random.choice(universe, random.integers(2, 10), False) for _ in range(problem.n)]
     problem.table["items"] = [held.tolist() for held in items]
     problem.options["items"] = "items"
-    holders = [[row for row, held in enumerate(items) if item in held] for item in range(universe)]
+    holders = [[] for _ in range(universe)]
+    for row, held in enumerate(items):
+        for item in held:
+            holders[item].append(row)
     return [rows for rows in holders if rows]
 
 

@@ -31,6 +31,8 @@ from .selection_program import RelaxedSolution, SearchOutcome, SelectionProgram
 # about with the square of its size, so the sizes grow only with the square root of the effort.
 _MAX_RELAXATION_SIZE = 15_000
 _MAX_CORE_SIZE = 6_000
+# The factors of a basis can be dense in the rows or the clients, whichever are fewer.
+_MAX_DENSE_DIMENSION = 400
 _CORE_WORK = 3e5  # nodes times size
 # Those of large neighbourhood search. Only the number of steps grows with the effort.
 _NEIGHBOURHOOD_STEPS = 2
@@ -141,7 +143,9 @@ def _solve_relaxation(
     """Return the solution of the relaxation on all rows, or None if that is too large."""
     # A client's multiplier is rarely beyond its third nearest member, so later entries can go.
     shortened = linear.truncated(linear.form.nth_least_costs(incumbent, 2))
-    if shortened.size > _MAX_RELAXATION_SIZE * math.sqrt(effort):
+    growth = math.sqrt(effort)
+    dimension = min(len(linear.rows), len(linear.form.caps))
+    if shortened.size > _MAX_RELAXATION_SIZE * growth or dimension > _MAX_DENSE_DIMENSION * growth:
         return None
     return SelectionProgram(shortened, incumbent).solve_relaxation()
 
