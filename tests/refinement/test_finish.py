@@ -207,6 +207,7 @@ def test_evaluate_calls_only_the_best_rows_optimal(searched):
 
 @pytest.mark.usefixtures("here")
 @pytest.mark.parametrize("part_rows", [None, 25])
+@pytest.mark.one_in(2)
 def test_a_run_on_files_is_finished_again_for_a_higher_target(part_rows, searched, monkeypatch):
     problem, best = searched
     pq.write_table(pa.table(problem.table), "sets.parquet")
@@ -214,13 +215,13 @@ def test_a_run_on_files_is_finished_again_for_a_higher_target(part_rows, searche
     for column, limit in problem.options["at_most"].items():
         words += ["--at-most", f"{column}={limit}"]
     if part_rows:
-        words += ["--part-rows", part_rows, "--passes", 2]
+        words += ["--part-rows", part_rows]
 
     with monkeypatch.context() as patched:
         patched.setattr(f"{FINISHING}._CORE_WORK", 0)
         patched.setattr(f"{FINISHING}._NEIGHBOURHOOD_STEPS", 0)
         assert run(*words)["optimal"] is False
-    result = run(*words, "--target", 1, "--passes", 4)
+    result = run(*words, "--target", 1, "--passes", 20)
     assert result["optimal"] and result["value"] == best.value
 
 

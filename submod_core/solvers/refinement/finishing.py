@@ -35,7 +35,7 @@ _MAX_CORE_SIZE = 6_000
 _MAX_DENSE_DIMENSION = 400
 _CORE_WORK = 3e5  # nodes times size
 # Those of large neighbourhood search. Only the number of steps grows with the effort.
-_NEIGHBOURHOOD_STEPS = 2
+_NEIGHBOURHOOD_STEPS = 3
 _NEIGHBOURHOOD_SIZE = 1_500
 _NEIGHBOURHOOD_NODES = 100
 # A target of 1 asks for the optimum, and multiplies the effort of the highest other target by this.
@@ -117,7 +117,7 @@ def finish_linear(
             chosen,
             order,
             enough=enough,
-            steps=int(_NEIGHBOURHOOD_STEPS * effort),
+            steps=int(_NEIGHBOURHOOD_STEPS * effort**1.5),
             max_size=_NEIGHBOURHOOD_SIZE,
             max_nodes=_NEIGHBOURHOOD_NODES,
         )

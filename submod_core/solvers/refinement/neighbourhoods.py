@@ -16,6 +16,8 @@ from .selection_program import SelectionProgram
 # finished without a gain, and shrinks by it after one that has not finished.
 _FIRST_FREED_MEMBERS = 12
 _GROWTH = 1.5
+# This many steps in a row without a gain end the search.
+_PATIENCE = 12
 # Members that are more than this many shared clients apart count as unrelated.
 _MAX_HOPS = 8
 # Of the rows that may enter, about one in this many is taken for its place in the caller's order,
@@ -40,8 +42,7 @@ def search_neighbourhoods(
         incumbent: A feasible selection.
         order: The rows that may enter, the most promising first.
         enough: The value at which to stop.
-        steps: The maximum number of neighbourhoods. Half as many in a row without a gain end the
-            search too.
+        steps: The maximum number of neighbourhoods.
         max_size: The number of rows and entries that may be free in a neighbourhood.
         max_nodes: The limit on the nodes of each search.
     """
@@ -50,7 +51,7 @@ def search_neighbourhoods(
     freed_count = float(_FIRST_FREED_MEMBERS)
     last_gain = 0
     for step in range(1, steps + 1):
-        if value >= enough or step - last_gain > (steps + 1) // 2:
+        if value >= enough or step - last_gain > _PATIENCE:
             break
         freed = _related_members(linear, incumbent, round(freed_count), random)
         with_others_fixed = linear.with_fixed(np.setdiff1d(incumbent, freed))

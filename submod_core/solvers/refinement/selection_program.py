@@ -72,7 +72,7 @@ _SEARCH_OPTIONS = {
 }
 
 
-class _Levels(NamedTuple):
+class _CostLevels(NamedTuple):
     """The levels of all clients, by client and then by rising cost.
 
     Attributes:
@@ -90,7 +90,7 @@ class _Levels(NamedTuple):
     least_costs: Floats
 
     @staticmethod
-    def of(form: LinearForm) -> _Levels:
+    def of(form: LinearForm) -> _CostLevels:
         entries = form.entries
         order = np.lexsort((entries.costs, entries.clients))
         starts_client = np.diff(entries.clients[order], prepend=-1) != 0
@@ -104,7 +104,7 @@ class _Levels(NamedTuple):
         next_costs = np.where(np.roll(is_first, -1), form.caps[clients], np.roll(costs, -1))
         least_costs = form.caps.copy()
         least_costs[clients[is_first]] = costs[is_first]
-        return _Levels(clients, is_first, next_costs - costs, of_entries, least_costs)
+        return _CostLevels(clients, is_first, next_costs - costs, of_entries, least_costs)
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ class SelectionProgram:
         spacing = linear.problem.matchoid.spacing
         self._close_pairs = ConflictGraph(spacing, linear.rows) if spacing else None
 
-        self._levels = _Levels.of(linear.form)
+        self._levels = _CostLevels.of(linear.form)
         self._level_variables = self._highs.getNumCol() + np.arange(len(self._levels.steps))
         self._first_level_row = self._highs.getNumRow()
         self._add_levels()

@@ -28,7 +28,7 @@ from .passes import adoption_of_keys, model_of, record_pass, run_round
 from .sizing import part_count
 from .solution import PartSolution
 from .state import SparseState
-from .stopping import early_stop, max_passes
+from .stopping import default_passes, early_stop
 
 # Beyond this many rows, the lists are not even read to count their entries.
 _MAX_ROWS = MAX_FORM_ENTRIES // 8
@@ -37,10 +37,13 @@ _EFFORT_IN_PARTS = 4.0
 
 
 def close_pass(problem: Problem, state: SparseState, threads: int) -> SparseState:
-    """Return the state with its pass recorded. If the run would end there, it is finished first."""
+    """Return the state with its pass recorded. If the run would end there, it is finished first.
+
+    --passes plays no part, so that a run that goes on later ends as if it had never stopped.
+    """
     recorded = record_pass(problem, state)
-    is_last = len(recorded.history) >= max_passes(problem)
-    is_ending = is_last or early_stop(problem, recorded, is_last) is not None
+    is_late = len(recorded.history) >= default_passes(problem)
+    is_ending = is_late or early_stop(problem, recorded, is_last=False) is not None
     is_due = is_finish_due(problem, recorded, is_in_parts=part_count(problem) > 1)
     if (is_ending and is_due) or awaits_finish(problem, recorded):
         return record_pass(problem, _finish_state(problem, state, threads))

@@ -69,7 +69,8 @@ class SparseSolver(StagedSolver[SparseState]):
         return steps.run_step_locally(step, problem, state, threads)
 
     def max_passes(self, problem: Problem) -> int:
-        return stopping.max_passes(problem)
+        requested = problem.request.passes
+        return stopping.default_passes(problem) if requested is None else requested
 
     def early_stop(self, problem: Problem, state: SparseState, is_last: bool) -> str | None:
         return stopping.early_stop(problem, state, is_last)

@@ -17,10 +17,8 @@ from .state import SparseState
 PASSES_IN_PARTS = 16
 
 
-def max_passes(problem: Problem) -> int:
-    """Return the number of passes after which the run ends in any case."""
-    if problem.request.passes is not None:
-        return problem.request.passes
+def default_passes(problem: Problem) -> int:
+    """Return the number of passes after which a run without --passes ends in any case."""
     return DEFAULT_PASSES if part_count(problem) == 1 else PASSES_IN_PARTS
 
 

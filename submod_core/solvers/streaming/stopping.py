@@ -92,9 +92,12 @@ def needs_early_finish(problem: Problem, state: StreamingState) -> bool:
 
 
 def needs_finish(problem: Problem, state: StreamingState) -> bool:
-    """Return whether the run would end after this pass, with a gap that the finish might close."""
-    is_last = len(state.history) >= max_passes(problem)
-    is_ending = is_last or early_stop(problem, state, is_last) is not None
+    """Return whether the run would end after this pass, with a gap that the finish might close.
+
+    --passes plays no part, so that a run that goes on later ends as if it had never stopped.
+    """
+    is_late = len(state.history) >= DEFAULT_PASSES
+    is_ending = is_late or early_stop(problem, state, is_last=False) is not None
     return (is_ending and is_finish_due(problem, state)) or awaits_finish(problem, state)
 
 
