@@ -118,4 +118,4 @@ def _entering_rows(linear: LinearProblem, incumbent: Ints, order: Ints, max_size
 
     sizes = 1 + np.bincount(form.entries.rows, minlength=len(linear.rows))
     room = max_size - sizes[np.setdiff1d(incumbent, linear.fixed)].sum()
-    return candidates[np.cumsum(sizes[candidates]) <= room]
+    return np.asarray(candidates[np.cumsum(sizes[candidates]) <= room])

@@ -339,7 +339,8 @@ class SelectionProgram:
         if self._close_pairs:
             if self._constraints.has_many_entries(allowance=3 * linear.size):
                 return False
-            violated = self._close_pairs.violated_cliques(1.0 * is_chosen, linear.form.own_values)
+            solution = is_chosen.astype(np.float64)
+            violated = self._close_pairs.violated_cliques(solution, linear.form.own_values)
             self.add_cliques([rows for rows, _ in violated])
 
         for matroid in linear.problem.matchoid.matroids:

@@ -35,7 +35,10 @@ def linear_form_of_demand(
     parts = [ClientEntries.covering(no_ints(), no_ints())]
     entry_count = 0
     for sites, clients, distances in batches:
-        entries = ClientEntries(clients, sites, weights[clients] * distances, np.ones(len(sites)))
+        costs = weights[clients] * distances
+        entries = ClientEntries(
+            clients.astype(np.int64), sites.astype(np.int64), costs, np.ones(len(sites))
+        )
         parts.append(entries.where((distances < demand.cap) & (weights[clients] > 0)))
         entry_count += len(parts[-1].rows)
         if entry_count > MAX_FORM_ENTRIES:
