@@ -77,7 +77,7 @@ def select(data: Any, objective: Any, **options: Unpack[Options]) -> Result:
     Example:
         >>> table = {"tags": ["a,b", "b,c,d", "a", "e"]}
         >>> print(select(table, "coverage", items="tags", k=2))
-        2 of 4 rows: value 4; no selection can do better than 4 (certified 100%).
+        2 of 4 rows: value 4; no selection can do better than 4 (certified 100%), so it is optimal.
     """
     return _run(data, objective, options)
 

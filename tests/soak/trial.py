@@ -125,6 +125,7 @@ def _trial_until(it, search):
     if reaching and not (it.objective == "covering" and it.blur(everyone)):
         for least in (result.least_needed, *(each.cost_lower_bound for each in result.passes)):
             assert Decimal(least) <= min(reaching), f"{least} is needed, but {min(reaching)} does"
+        assert not result.optimal or result.cost <= float(min(reaching)) * (1 + 2e-9), "not optimal"
     verify(it.table, result)
     return "solved"
 
@@ -143,6 +144,8 @@ def judge(it, result, best):
     noise = Decimal(it.blur(rows) * (1 + 1e-9)) + abs(reached) / 10**9 + _UNDERFLOW
     value = Decimal(-result.cost if it.is_cost else result.value)
     assert abs(value - reached) <= noise, f"the value is {reached:.17g}, and not {value:.17g}"
+    if result.optimal:
+        assert best <= reached + 2 * noise, f"{reached:.17g} is called optimal, below {best:.17g}"
     if share := Decimal(result.certified):  # 0 claims nothing
         holds = share * best <= reached + noise if best > 0 else share * (reached + noise) >= floor
         assert holds, "the certified share is false"

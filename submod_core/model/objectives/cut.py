@@ -34,6 +34,7 @@ from submod_core.data.request.table_request import TableRequest
 
 from .common.declaration import ObjectiveDeclaration
 from .common.edge_duals import EdgeDuals, sum_by_endpoint
+from .common.linear_form import MAX_FORM_ENTRIES, ClientEntries, LinearForm
 from .common.objective import (
     ROUNDING,
     Evaluator,
@@ -91,6 +92,27 @@ class Cut(Objective):
 
     def evaluator(self, pool: Rows) -> Evaluator:
         return _SubgraphEvaluator(pool)
+
+    def linear_form(self, rows: Rows) -> LinearForm | None:
+        """Return the form in which each edge between two rows is an item that both ends cover.
+
+        Its weight is taken off both ends' own values, and covering it gives that back once.
+        """
+        if 2 * len(rows["edges"].codes) > MAX_FORM_ENTRIES:
+            return None
+        graph = _SubgraphEvaluator(rows)
+        weights = graph.weights
+        end_weights = sum_by_endpoint(graph.tails, graph.heads, weights, len(rows))
+        edges = np.tile(np.arange(len(weights)), 2)
+        entries = ClientEntries.covering(edges, np.append(graph.tails, graph.heads))
+
+        def multipliers(client_duals: Floats) -> Multipliers:
+            duals = (weights - client_duals).clip(0, weights)
+            tails = rows.keys[graph.tails]
+            return {"tails": tails, "heads": rows.keys[graph.heads], "edge_duals": duals}
+
+        own_values = _out_weights(rows) - end_weights
+        return LinearForm(float(weights.sum()), own_values, weights, entries, multipliers)
 
     def multipliers(self, members: Rows) -> Multipliers:
         return {"tails": no_ints(), "heads": no_ints(), "edge_duals": np.empty(0)}

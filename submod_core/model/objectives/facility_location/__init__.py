@@ -16,6 +16,7 @@ of the package are:
 * `savings.py`: the evaluator for local search on a pool.
 * `exchanges.py`: the incremental values for the streaming pass.
 * `seeds.py`: k-means centroids, near which the initial solution is sought.
+* `linear_form.py`: the form for an integer program.
 * `sparse.py`: the forms for the sparse solver.
 """
 

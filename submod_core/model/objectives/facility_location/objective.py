@@ -45,6 +45,7 @@ from submod_core.data.request.graph_options import DIRECT_METRICS
 from submod_core.data.request.request import Request
 from submod_core.model.objectives.common.best_match import ClientDuals
 from submod_core.model.objectives.common.chain import Chain
+from submod_core.model.objectives.common.linear_form import LinearForm
 from submod_core.model.objectives.common.objective import (
     ROUNDING,
     Evaluator,
@@ -61,6 +62,7 @@ from submod_core.model.sampling.priority import PrioritySample
 
 from .demand import Assignment, Demand
 from .exchanges import LeadsChain
+from .linear_form import linear_form_of_demand
 from .savings import SavingsEvaluator, savings_evaluator
 from .seeds import seed_centroids
 from .sparse import ListedRoutes, NearestRows
@@ -165,6 +167,10 @@ class FacilityLocation(Objective):
 
     def with_costlier_empty_set(self, premium: float) -> Objective:
         return FacilityLocation(self._request, self._facts, premium)
+
+    def linear_form(self, rows: Rows) -> LinearForm | None:
+        constant = self._value_at(np.zeros(len(self._demand.weights)))
+        return linear_form_of_demand(self._demand, rows, constant, self._export)
 
     def sparse_terms(self) -> list[SparseTerm]:
         term_class = ListedRoutes if self._is_precomputed else NearestRows
