@@ -14,6 +14,7 @@ from submod_core.solvers.common.state import PassRecord
 from submod_core.solvers.common.stopping import (
     DEFAULT_PASSES,
     PATIENCE,
+    SMALL_TABLE_ROWS,
     awaits_finish,
     has_stalled,
     is_finish_due,
@@ -24,8 +25,6 @@ from submod_core.solvers.common.stopping import (
 
 from .state import StreamingState
 
-# On a table of up to this many rows, an integer program does more than further refinement.
-_SMALL_TABLE_ROWS = 300
 # A scan's bound exceeds the pool bound of the whole table by less than this share, for rounding.
 _SCAN_ALLOWANCE = 1e-6
 
@@ -91,14 +90,17 @@ def _is_solved(problem: Problem, state: StreamingState) -> bool:
 
 def needs_early_finish(problem: Problem, state: StreamingState) -> bool:
     """Return whether to finish after a scan at once, in place of more refinement."""
-    is_small = len(state.pool) == problem.facts.usable <= _SMALL_TABLE_ROWS
+    is_small = len(state.pool) == problem.facts.usable <= SMALL_TABLE_ROWS
     return is_small and is_finish_due(problem, state)
 
 
 def needs_finish(problem: Problem, state: StreamingState) -> bool:
-    """Return whether the run would end after this pass, with a gap that the finish might close."""
-    is_last = len(state.history) >= max_passes(problem)
-    is_ending = is_last or early_stop(problem, state, is_last) is not None
+    """Return whether the run would end after this pass, with a gap that the finish might close.
+
+    --passes plays no part, so that a run that goes on later ends as if it had never stopped.
+    """
+    is_late = len(state.history) >= DEFAULT_PASSES
+    is_ending = is_late or early_stop(problem, state, is_last=False) is not None
     return (is_ending and is_finish_due(problem, state)) or awaits_finish(problem, state)
 
 
