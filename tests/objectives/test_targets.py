@@ -44,13 +44,15 @@ def test_each_item_three_times_at_least_cost():
     verify(table, result)
 
 
-@pytest.mark.parametrize("iterations", [0, 3])
-def test_a_stopped_linear_program_still_bounds_the_cost(iterations, monkeypatch):
+@pytest.mark.parametrize("work", [0, 1])
+def test_a_stopped_linear_program_still_bounds_the_cost(work, monkeypatch):
     table, held = sentences()
     options = {"items": "sounds", "cover_times": 3, "until": "100%", "cost": "length"}
     finished = select(table, "coverage", **options)
-    limit = "submod_core.solvers.refinement.programs._INTERIOR_POINT_ITERATIONS"
-    monkeypatch.setattr(limit, iterations)
+    monkeypatch.setattr("submod_core.solvers.cover.pool_cover._MIN_WORK", work)
+    monkeypatch.setattr("submod_core.solvers.cover.pool_cover._WORK_PER_ENTRY", 0)
+    # Nor may the finish supply exact dual values.
+    monkeypatch.setattr("submod_core.solvers.cover.passes.finish_state", lambda _, state: state)
     result = select(table, "coverage", **options)
     assert result.least_needed < finished.least_needed <= least_cost(held, 3, table["length"])
     assert held[result.selected].sum(axis=0).min() >= 3

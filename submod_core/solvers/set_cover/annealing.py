@@ -59,4 +59,4 @@ def _sweep(selection: CoverSelection, costs: Floats, sweeps: int, seed: int) -> 
             if rise >= _MAX_RISE * temperature * costs[row] or selection.is_fixed[row]:
                 continue
             if np.random.random() * (1 + np.exp(rise / (temperature * costs[row]))) <= 1:
-                flip(selection, row, True)
+                flip(selection, row)

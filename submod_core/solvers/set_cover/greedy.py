@@ -72,7 +72,7 @@ def _add_greedily(
     constraints = selection.constraints
     for row in start:
         if not selection.is_member[row] and (not keeps_limits or _fits(constraints, row)):
-            flip(selection, row, True)
+            flip(selection, row)
 
     threshold = np.inf
     while threshold > 0 and not is_cover(selection):
@@ -84,7 +84,7 @@ def _add_greedily(
                 continue
             ratio = selection.scores[row] / costs[row]
             if ratio >= threshold and not is_cover(selection):
-                flip(selection, row, True)
+                flip(selection, row)
             else:
                 best = max(best, ratio)
         threshold = _THRESHOLD_SHARE * best
@@ -98,7 +98,7 @@ def _meet_lower_limits(selection: CoverSelection, order: Ints) -> None:
         if selection.is_member[row]:
             continue
         if _is_needed(constraints, row, False) and _fits(constraints, row):
-            flip(selection, row, True)
+            flip(selection, row)
 
 
 @borrowing_kernel
@@ -109,6 +109,6 @@ def _drop_redundant(selection: CoverSelection, members: Ints) -> None:
             continue
         if not _is_needed(selection.constraints, row, True):
             uncovered_items = selection.uncovered.size[0]
-            flip(selection, row, True)
+            flip(selection, row)
             if selection.uncovered.size[0] > uncovered_items:
-                flip(selection, row, True)  # it holds a tiny amount that a target needs
+                flip(selection, row)  # it holds a tiny amount that a target needs

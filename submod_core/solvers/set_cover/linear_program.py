@@ -157,6 +157,7 @@ def solve(
     """
     all_columns = program.columns.for_kernels()
     price_scales = column_sums(all_columns, program.dual_scales)
+    price_scales[price_scales == 0] = 1.0
     working_size = _COLUMNS_PER_CONSTRAINT * len(program.low) + _EXTRA_COLUMNS
 
     point = start
@@ -172,7 +173,7 @@ def solve(
         if work >= max_work or best.bound >= cutoff or gap <= tolerance * abs(best.bound):
             return best._replace(point=PrimalDual(point.primal, best.point.dual))
 
-        priorities = np.where(point.primal > 0, -np.inf, reduced_costs / (price_scales + 1e-300))
+        priorities = np.where(point.primal > 0, -np.inf, reduced_costs / price_scales)
         size = min(max(working_size, 2 * np.count_nonzero(point.primal)), len(priorities))
         is_working = priorities <= np.partition(priorities, size - 1)[size - 1]
         point = _run_to_restart(program, is_working, point, int(steps))

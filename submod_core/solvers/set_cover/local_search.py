@@ -174,7 +174,7 @@ def _move(
     selection: CoverSelection, context: MoveContext, incumbent: _Incumbent, row: int, step: int
 ) -> None:
     """Flip a row, and make it tabu."""
-    flip(selection, row, False)
+    flip(selection, row)
     is_member = selection.is_member[row]
     toggle(incumbent.changed, row, is_member != incumbent.is_member[row])
     extra_steps = 0 if is_member else np.random.randint(_EXTRA_TABU_STEPS + 1)
@@ -295,7 +295,7 @@ def _search(
         cost += costs[member]
     cost_limit = np.inf  # a better cover costs less than this
     partner = NO_ROW
-    step = 0
+    step = int(np.int64(0))  # with a literal 0, numba would compile each callee twice
     while True:
         # Each drop also shortens the tabu, or one expensive row could push out all the others.
         drops = 0

@@ -154,16 +154,6 @@ def _build_program(instance: CoverInstance, needed: Ints) -> LinearProgram:
     item_count = len(needed)
     item_numbers = np.cumsum(instance.weights > 0) - 1
 
-    item_costs = _cheapest_shares(instance)
-    positive_costs = item_costs[item_costs > 0]
-    typical_cost = np.median(positive_costs if len(positive_costs) else instance.positive_costs)
-    item_costs += typical_cost
-    row_costs = np.minimum(instance.costs, items.row_sums(items.weights * item_costs[items.codes]))
-    row_costs += typical_cost
-    total_costs = np.bincount(coefficients.codes, row_costs[coefficients.owners], len(constraints))
-    total_usage = constraints.usage(np.ones(len(instance)))
-    unit_costs = (total_costs + typical_cost) / np.where(total_usage > 0, total_usage, 1.0)
-
     # The matrix is collected as triples.
     columns = [items.owners, coefficients.owners]
     numbers = [item_numbers[items.codes], item_count + coefficients.codes]
@@ -171,7 +161,6 @@ def _build_program(instance: CoverInstance, needed: Ints) -> LinearProgram:
     costs = instance.costs
     low = [np.ones(item_count), np.where(constraints.low > 0, constraints.low, -np.inf)]
     high = [np.full(item_count, np.inf), constraints.high]
-    dual_scales = [item_costs[needed], _CONSTRAINT_SCALE * unit_costs]
     if instance.slack:
         z_columns = len(instance) + np.arange(item_count)
         columns += [z_columns, z_columns]
@@ -180,7 +169,6 @@ def _build_program(instance: CoverInstance, needed: Ints) -> LinearProgram:
         costs = np.append(costs, np.zeros(item_count))
         low.append(np.array([-np.inf]))
         high.append(np.array([instance.slack]))
-        dual_scales.append(np.array([_CONSTRAINT_SCALE * _typical_rate(instance, item_costs)]))
 
     offsets, order = counting_sort(np.concatenate(columns).astype(np.uint32), len(costs))
     entries = np.concatenate(numbers).astype(np.uint32)
@@ -192,5 +180,26 @@ def _build_program(instance: CoverInstance, needed: Ints) -> LinearProgram:
         lower,
         np.concatenate(low),
         np.concatenate(high),
-        np.concatenate(dual_scales),
+        _dual_scales(instance, needed),
     )
+
+
+def _dual_scales(instance: CoverInstance, needed: Ints) -> Floats:
+    """Return a positive guess at the size of each dual value, in the order of `_build_program`."""
+    items = instance.items
+    item_costs = _cheapest_shares(instance)
+    positive_costs = item_costs[item_costs > 0]
+    typical_cost = np.median(positive_costs if len(positive_costs) else instance.positive_costs)
+    item_costs += typical_cost
+
+    # A row that costs far more than its items are worth is never selected, and must not dominate.
+    worth = items.row_sums(items.weights * item_costs[items.codes])
+    row_costs = np.minimum(instance.costs, worth) + typical_cost
+    constraints = instance.constraints
+    coefficients = constraints.coefficients
+    total_costs = np.bincount(coefficients.codes, row_costs[coefficients.owners], len(constraints))
+    total_usage = constraints.usage(np.ones(len(instance)))
+    unit_costs = (total_costs + typical_cost) / np.where(total_usage > 0, total_usage, 1.0)
+    if instance.slack:
+        unit_costs = np.append(unit_costs, _typical_rate(instance, item_costs))
+    return np.append(item_costs[needed], _CONSTRAINT_SCALE * unit_costs)

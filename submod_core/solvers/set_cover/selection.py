@@ -86,6 +86,8 @@ class CoverSelection(NamedTuple):
         weights: Each item's weight.
         slack: The weight that may stay uncovered.
         is_fixed: Whether each row must stay selected.
+        tracks_gains: Whether the scores of rows that are not members are kept up to date. That takes
+            a visit to each holder of each item that changes. With amounts, they always are.
         penalties: Each item's penalty.
         scores: Each row's loss or gain.
         is_member: Whether each row is selected.
@@ -104,6 +106,7 @@ class CoverSelection(NamedTuple):
     weights: Floats
     slack: float
     is_fixed: Mask
+    tracks_gains: bool
     penalties: Floats
     scores: Floats
     is_member: Mask
@@ -125,8 +128,7 @@ def new_selection(
         instance: The instance.
         rows: The rows to select.
         penalties: Each item's penalty. The selection keeps this array, and does not copy it.
-        tracks_gains: Whether the caller needs the scores of rows that are not members. It must pass
-            the same value to `flip`.
+        tracks_gains: Whether the caller needs the scores of rows that are not members.
     """
     items = instance.items
     item_count = len(instance.weights)
@@ -150,6 +152,7 @@ def new_selection(
         weights=read_only_floats(instance.weights),
         slack=float(instance.slack),
         is_fixed=read_only(instance.is_fixed),
+        tracks_gains=tracks_gains,
         penalties=penalties,
         scores=scores,
         is_member=np.zeros(len(instance), bool),
@@ -161,7 +164,7 @@ def new_selection(
         largest_amounts=_largest_amounts(instance) if has_amounts else np.empty(0),
         constraints=usage,
     )
-    _flip_all(selection, np.flatnonzero(instance.mask_of(rows) | instance.is_fixed), tracks_gains)
+    _flip_all(selection, np.flatnonzero(instance.mask_of(rows) | instance.is_fixed))
     return selection
 
 
@@ -248,7 +251,7 @@ def _update_shortfalls(selection: CoverSelection, row: int, change: int) -> None
 
 
 @inlined_kernel
-def _update_counts(selection: CoverSelection, row: int, change: int, tracks_gains: bool) -> None:
+def _update_counts(selection: CoverSelection, row: int, change: int) -> None:
     """Update the items of a row without amounts, which has entered (`change` = 1) or left (−1)."""
     offsets, items, _ = selection.by_row
     holder_offsets, holders, _ = selection.by_item
@@ -267,7 +270,7 @@ def _update_counts(selection: CoverSelection, row: int, change: int, tracks_gain
             own_score += penalty
             selection.uncovered_weight[0] -= change * selection.weights[item]
             toggle(selection.uncovered, item, change < 0)
-            if tracks_gains:
+            if selection.tracks_gains:
                 for at in range(
                     np.uint64(holder_offsets[item]), np.uint64(holder_offsets[item + 1])
                 ):
@@ -295,12 +298,8 @@ def _update_usage(constraints: ConstraintUsage, row: int, change: int) -> None:
 
 
 @inlined_kernel
-def flip(selection: CoverSelection, row: int, tracks_gains: bool) -> None:
-    """Select a row, or deselect it if it is a member.
-
-    The members' losses are always kept up to date. So are the other rows' gains if the instance has
-    amounts, or with `tracks_gains`, which takes a visit to each holder of each item that changes.
-    """
+def flip(selection: CoverSelection, row: int) -> None:
+    """Select a row, or deselect it if it is a member."""
     is_entering = not selection.is_member[row]
     change = 1 if is_entering else -1
     selection.is_member[row] = is_entering
@@ -310,13 +309,13 @@ def flip(selection: CoverSelection, row: int, tracks_gains: bool) -> None:
     if has_amounts(selection):
         _update_shortfalls(selection, row, change)
     else:
-        _update_counts(selection, row, change, tracks_gains)
+        _update_counts(selection, row, change)
 
 
 @borrowing_kernel
-def _flip_all(selection: CoverSelection, rows: Ints, tracks_gains: bool) -> None:
+def _flip_all(selection: CoverSelection, rows: Ints) -> None:
     for row in rows:
-        flip(selection, row, tracks_gains)
+        flip(selection, row)
 
 
 @inlined_kernel
