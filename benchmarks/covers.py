@@ -20,6 +20,14 @@ SET_COVERS = {
     "430,000 small sets": partial(datasets.neighbourhoods, 430_000, 2.8, 30),
     "dominating set, 500,000 nodes": partial(datasets.neighbourhoods, 500_000, 6),
 }
+RAILWAY_LIMITS = {
+    "none": {},
+    "`-k 1000`": {"k": 1_000},
+    "`--cover-times 1`": {"cover_times": 1},
+    "2 to 100 from each depot": {"at_least": {"depot": 2}, "at_most": {"depot": 100}},
+    "`-k 145`, which binds": {"k": 145},
+    "19 or more from each depot, which binds": {"at_least": {"depot": 19}},
+}
 
 
 def cheapest_by_highs(sets):
@@ -41,6 +49,17 @@ def set_cover(name):
         theirs = f"{found.fun:,.0f}" if found.fun else "none", f"{seconds:.1f}"
     figures = (f"{run.result[key]:,.0f}" for key in ("cost", "least_needed"))
     yield name, *figures, certified(run.result), run.cells[0], *theirs
+
+
+def railway_under_limits():
+    """Yield the cost and the bound for `rail516` under each limit, with random groups."""
+    sets = datasets.railway()
+    sets["depot"] = np.random.default_rng(0).integers(10, size=len(sets))
+    options = {"items": "items", "cost": "cost", "until": "100%"}
+    for name, limit in RAILWAY_LIMITS.items():
+        result, seconds = timed(select, sets, "coverage", **options, **limit)
+        assert not verify(sets, result).unconfirmed
+        yield name, f"{result.cost:,.0f}", f"{result.least_needed:,.0f}", f"{seconds:.1f}"
 
 
 def under_budget(name, data, costs, budget, objective, peer, score, best=None):
@@ -111,6 +130,7 @@ TABLES = {
         ("input", "cost", "bound", "certified", "seconds", "HiGHS's cost", "its seconds"),
         [partial(set_cover, name) for name in SET_COVERS],
     ),
+    "limited-covers": (("other limits", "cost", "bound", "seconds"), [railway_under_limits]),
     "budgets": (("input", "÷ apricot", "÷ optimum", "certified", "seconds"), [budgets]),
     "covering": (
         ("input", "tool", "seconds", "covered", "certified"),

@@ -13,7 +13,7 @@ from .relaxation import CoverRelaxation, reoptimize
 
 # A round selects a share of the rows that are still to be chosen. A small share gives a better
 # cover, so it is the least that the work allows, but no more than this.
-_MAX_SHARE = 0.5
+_MAX_SHARE = 0.2
 # A row with this fractional value is selected in any case, and one below the second is never.
 _CERTAIN_VALUE = 0.95
 _NEGLIGIBLE_VALUE = 0.01
@@ -23,17 +23,27 @@ _TOLERANCE = 1e-3
 _ROUND_WORK = 5e6  # for the Python calls of a round
 
 
+def _affordable_share(instance: CoverInstance, max_work: float) -> float:
+    # The instance shrinks by the share in each round, so the work is a geometric series.
+    first_work = _ROUND_WORK + _WORK_PER_ENTRY * len(instance.items.codes)
+    return first_work / max_work
+
+
+def is_dive_affordable(instance: CoverInstance, max_work: float) -> bool:
+    """Return whether a dive would stay within this much work."""
+    return _affordable_share(instance, max_work) <= _MAX_SHARE
+
+
 def dive(instance: CoverInstance, relaxation: CoverRelaxation, max_work: float) -> Ints:
     """Return the rows that diving selects, in that order. They need not be a complete cover.
 
     Args:
         instance: The instance.
         relaxation: An approximate solution of its relaxation, to start from.
-        max_work: Roughly how many matrix entries may be read in all.
+        max_work: Roughly how many matrix entries may be read in all. A dive that
+            `is_dive_affordable` rejects takes longer.
     """
-    # The instance shrinks by the share in each round, so the work is a geometric series.
-    first_work = _ROUND_WORK + _WORK_PER_ENTRY * len(instance.items.codes)
-    share = min(first_work / max_work, _MAX_SHARE)
+    share = min(_affordable_share(instance, max_work), _MAX_SHARE)
 
     rows = np.arange(len(instance))
     selected = [no_ints()]

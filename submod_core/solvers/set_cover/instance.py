@@ -165,6 +165,10 @@ class CoverInstance:
         """Whether every cost is an integer."""
         return not (self.costs % 1).any()
 
+    def cost(self, rows: Ints) -> float:
+        """Return the total cost of these rows."""
+        return math.fsum(self.costs[rows])
+
     def mask_of(self, rows: Ints) -> Mask:
         """Return for each row of the instance whether it is one of these."""
         return np.bincount(rows, minlength=len(self)) > 0

@@ -5,15 +5,14 @@ diving if the cover is small and by annealing if it is large, and improves the r
 search. Rows are compared by their cost plus their dual cost, which steers all this to the limits.
 """
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from submod_core.base.kernels.arrays import Floats, Ints
 
 from .annealing import anneal
-from .diving import dive
+from .diving import dive, is_dive_affordable
 from .greedy import greedy_cover
 from .instance import CoverInstance
 from .local_search import SearchResult, StoppingRule, improve
@@ -29,8 +28,9 @@ _SEARCH_WORK_WITH_AMOUNTS = 3e8  # such a search sees no overlaps, and needs mor
 _STEPS_PER_ROW = 200
 # Sweeps of annealing. More sweeps cool more slowly, and give a cheaper cover.
 _SWEEPS = 1_000
-_SWEEPS_IN_PARTS = 250
+_SWEEPS_IN_PARTS = 280
 
+_NEARLY_EQUAL = 1.01  # the ratio of costs up to which a start is worth a search beside the best
 # With targets, many items lack a little at any time, and penalties that rose quickly would drown
 # the amounts. So they start at this multiple of their increments.
 _PENALTY_INERTIA = 1_000
@@ -82,31 +82,48 @@ def find_cover(
     costs = instance.positive_costs
     costs = np.maximum(costs + dual_costs, _MIN_COST_SHARE * costs)
 
-    def cost_of(rows: Ints) -> float:
-        return math.fsum(instance.costs[rows])
-
     start = greedy_cover(instance, start, costs, keeps_limits=False)
-    covers = [start] if instance.constraints.allow(instance.mask_of(start)) else []
-    if covers and cost_of(start) <= settings.stopping_cost:
+    is_start_feasible = instance.constraints.allow(instance.mask_of(start))
+    if is_start_feasible and instance.cost(start) <= settings.stopping_cost:
         return start
 
     by_promise = np.lexsort((relaxation.reduced_costs, -relaxation.fractional))
     core = np.union1d(by_promise[: core_size(instance.item_count, len(start))], start)
     core_instance = instance.restricted_to(core)
-    rows = core.searchsorted(start)
+    starts = [core.searchsorted(start)]
     if settings.may_restart:
-        rounded = _round(core_instance, relaxation.restricted_to(core), rows, costs[core], settings)
-        if not covers or cost_of(core[rounded]) < cost_of(start):
-            rows = rounded
+        core_relaxation = relaxation.restricted_to(core)
+        rounded = _round(core_instance, core_relaxation, starts[0], costs[core], settings)
+        if not is_start_feasible or min(map(core_instance.cost, rounded)) <= instance.cost(start):
+            starts = rounded
 
-    result = _improve(core_instance, rows, costs[core], settings)
-    if result.is_feasible:
-        covers.append(core[result.rows])
-    elif len(core) < len(instance):  # tight limits may need rows that the relaxation has no use for
-        result = _improve(instance, core[result.rows], costs, settings)
-        if result.is_feasible:
-            covers.append(result.rows)
-    return min(covers, key=cost_of, default=None)
+    result = _improve_best_starts(core_instance, starts, costs[core], settings)
+    rows = core[result.rows]
+    if not result.is_feasible:
+        # Tight limits may need rows that the relaxation has no use for.
+        result = _improve(instance, start if is_start_feasible else rows, costs, settings)
+        rows = result.rows
+    if is_start_feasible:
+        return min(rows, start, key=instance.cost)
+    return rows if result.is_feasible else None
+
+
+def _improve_best_starts(
+    instance: CoverInstance, starts: list[Ints], costs: Floats, settings: SearchSettings
+) -> SearchResult:
+    """Divide the work among the starts that are nearly the cheapest, and return the best result."""
+    starts = sorted(starts, key=instance.cost)
+    max_cost = _NEARLY_EQUAL * instance.cost(starts[0])
+    starts = [start for start in starts if instance.cost(start) <= max_cost]
+    settings = replace(settings, work_share=settings.work_share / len(starts))
+
+    results = []
+    for start in starts:
+        result = _improve(instance, start, costs, settings)
+        if result.is_feasible and instance.cost(result.rows) <= settings.stopping_cost:
+            return result
+        results.append(result)
+    return min(results, key=lambda result: (not result.is_feasible, instance.cost(result.rows)))
 
 
 def _round(
@@ -115,14 +132,17 @@ def _round(
     members: Ints,
     costs: Floats,
     settings: SearchSettings,
-) -> Ints:
-    """Return a new cover, which may break the limits. `members` is the cover that it is to beat."""
+) -> list[Ints]:
+    """Return one or two new covers, which may break the limits. `members` is a known cover."""
+    starts = [np.flatnonzero(relaxation.fractional > 0.5)]
+    diving_work = settings.effort * settings.work_share * _DIVING_WORK
     if len(members) * settings.parts > LARGE_COVER_ROWS:
         sweeps = int(settings.effort * (_SWEEPS if settings.parts == 1 else _SWEEPS_IN_PARTS))
-        rows = anneal(instance, members, costs, relaxation.slack_dual, sweeps, settings.seed)
-    else:
-        rows = dive(instance, relaxation, settings.effort * settings.work_share * _DIVING_WORK)
-    return greedy_cover(instance, rows, costs, keeps_limits=False)
+        starts = [anneal(instance, members, costs, relaxation.slack_dual, sweeps, settings.seed)]
+    elif not instance.slack or is_dive_affordable(instance, diving_work):
+        # A partial cover can do without, as the local search soon makes up the difference.
+        starts.append(dive(instance, relaxation, diving_work))
+    return [greedy_cover(instance, start, costs, keeps_limits=False) for start in starts]
 
 
 def _improve(
