@@ -54,7 +54,7 @@ def dive(instance: CoverInstance, relaxation: CoverRelaxation, max_work: float) 
         if relaxation.rules_out(instance) or fractional.max() < _NEGLIGIBLE_VALUE:
             break
 
-        certain = np.count_nonzero(fractional >= _CERTAIN_VALUE)
+        certain = int(np.count_nonzero(fractional >= _CERTAIN_VALUE))
         count = max(certain, int(share * fractional.sum()), 1)
         chosen, others = np.split(argsort_descending(fractional), [count])
         selected.append(rows[chosen])

@@ -174,7 +174,8 @@ def solve(
             return best._replace(point=PrimalDual(point.primal, best.point.dual))
 
         priorities = np.where(point.primal > 0, -np.inf, reduced_costs / price_scales)
-        size = min(max(working_size, 2 * np.count_nonzero(point.primal)), len(priorities))
+        support_size = int(np.count_nonzero(point.primal))
+        size = min(max(working_size, 2 * support_size), len(priorities))
         is_working = priorities <= np.partition(priorities, size - 1)[size - 1]
         point = _run_to_restart(program, is_working, point, int(steps))
 

@@ -138,7 +138,7 @@ def _typical_rate(instance: CoverInstance, item_costs: Floats) -> float:
         return 0.0
     rates = item_costs[needed] / instance.weights[needed]
     order = np.argsort(-rates, kind="stable")
-    last = np.cumsum(instance.weights[needed][order]).searchsorted(instance.slack)
+    last = int(np.cumsum(instance.weights[needed][order]).searchsorted(instance.slack))
     return float(rates[order[min(last, len(order) - 1)]])
 
 

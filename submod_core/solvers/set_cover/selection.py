@@ -86,8 +86,8 @@ class CoverSelection(NamedTuple):
         weights: Each item's weight.
         slack: The weight that may stay uncovered.
         is_fixed: Whether each row must stay selected.
-        tracks_gains: Whether the scores of rows that are not members are kept up to date. That takes
-            a visit to each holder of each item that changes. With amounts, they always are.
+        tracks_gains: Whether the scores of rows that are not members are kept up to date. That
+            takes a visit to each holder of each item that changes. With amounts, they always are.
         penalties: Each item's penalty.
         scores: Each row's loss or gain.
         is_member: Whether each row is selected.
