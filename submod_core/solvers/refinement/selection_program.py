@@ -54,9 +54,25 @@ _MAX_GOAL_COEFFICIENT = 1e4
 _MAX_SIMPLEX_VARIABLES = 3_000
 # The maximum number of times that a search starts again with more cutting planes.
 _CUT_ROUNDS = 50
+# A search starts from a local optimum, which HiGHS's own heuristics rarely beat. Those, restarts,
+# strong branching and most cutting planes are also work that no limit on nodes would count. Without
+# them, small searches finish about four times sooner.
+_SEARCH_OPTIONS = {
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+    "mip_pool_soft_limit": 1,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_detect_symmetry": False,
+    "mip_find_analytic_centre": False,
+}
 
 
-class _Levels(NamedTuple):
+class _CostLevels(NamedTuple):
     """The levels of all clients, by client and then by rising cost.
 
     Attributes:
@@ -74,7 +90,7 @@ class _Levels(NamedTuple):
     least_costs: Floats
 
     @staticmethod
-    def of(form: LinearForm) -> _Levels:
+    def of(form: LinearForm) -> _CostLevels:
         entries = form.entries
         order = np.lexsort((entries.costs, entries.clients))
         starts_client = np.diff(entries.clients[order], prepend=-1) != 0
@@ -88,7 +104,7 @@ class _Levels(NamedTuple):
         next_costs = np.where(np.roll(is_first, -1), form.caps[clients], np.roll(costs, -1))
         least_costs = form.caps.copy()
         least_costs[clients[is_first]] = costs[is_first]
-        return _Levels(clients, is_first, next_costs - costs, of_entries, least_costs)
+        return _CostLevels(clients, is_first, next_costs - costs, of_entries, least_costs)
 
 
 @dataclass(frozen=True)
@@ -137,7 +153,7 @@ class SelectionProgram:
         spacing = linear.problem.matchoid.spacing
         self._close_pairs = ConflictGraph(spacing, linear.rows) if spacing else None
 
-        self._levels = _Levels.of(linear.form)
+        self._levels = _CostLevels.of(linear.form)
         self._level_variables = self._highs.getNumCol() + np.arange(len(self._levels.steps))
         self._first_level_row = self._highs.getNumRow()
         self._add_levels()
@@ -281,6 +297,8 @@ class SelectionProgram:
         highs = self._highs
         size = len(self._linear.rows)
         make_integer(highs, size)
+        for name, setting in _SEARCH_OPTIONS.items():
+            highs.setOptionValue(name, setting)
         highs.setOptionValue("mip_rel_gap", relative_gap)
         start = self._linear.form.mask_of(self._incumbent).astype(np.float64)
 
@@ -308,6 +326,8 @@ class SelectionProgram:
         scaled = max(info.mip_dual_bound, info.objective_function_value)
         error = self._unit * _SCALED_OBJECTIVE * _SEARCH_ERROR + self._constant_error
         bound = float(self._constant + self._unit * scaled + error)
+        if self._linear.is_integral:
+            bound = float(math.floor(bound))
         # A relaxation cannot be worse than a feasible selection, unless HiGHS has gone wrong.
         return bound if bound >= self._linear.value(self._incumbent) else math.inf
 
