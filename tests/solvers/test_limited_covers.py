@@ -82,15 +82,22 @@ def binding_limits(table, name):
     }[name]
 
 
+@cache
+def least_costs_under(name):
+    """Return the optimum under one of those limits, and that of the linear relaxation."""
+    table, _ = random_sets(0)
+    _, limits = binding_limits(table, name)
+    return least_cost(0, 1.0, limits), least_cost(0, 1.0, limits, is_integer=False)
+
+
 @pytest.mark.parametrize("name", ["k", "exactly", "at most", "at least", "budget", "budget per"])
 @pytest.mark.parametrize("is_large", [False, True])
 def test_a_limit_that_binds_is_in_the_search_and_in_the_bound(name, is_large, monkeypatch):
     if is_large:  # the sparse solver takes it, whose dual values are less exact
         monkeypatch.setattr("submod_core.solvers.sparse.sizing._MAX_POOL_ROWS", 0)
     table, _ = random_sets(0)
-    options, limits = binding_limits(table, name)
-    optimum = least_cost(0, 1.0, limits)
-    relaxed = least_cost(0, 1.0, limits, is_integer=False)
+    options, _ = binding_limits(table, name)
+    optimum, relaxed = least_costs_under(name)
     assert relaxed > least_cost(0, 1.0, is_integer=False)
 
     result = solved(table, **COVER, until=1.0, **options)

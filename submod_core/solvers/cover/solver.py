@@ -64,8 +64,9 @@ class CoverSolver(ScanSolver[CoverState]):
         if state.goal is None:  # the scan that finds the goal is no pass
             return after
         recorded = record_pass(problem, after)
-        is_last = len(recorded.history) >= self.max_passes(problem)
-        is_ending = is_last or self.early_stop(problem, recorded, is_last) is not None
+        # --passes plays no part, so that a run that goes on later ends as if it had never stopped.
+        is_late = len(recorded.history) >= self.default_max_passes
+        is_ending = is_late or self.early_stop(problem, recorded, is_last=False) is not None
         if (is_ending and is_finish_due(problem, after)) or awaits_finish(problem, after):
             return record_pass(problem, finish_state(problem, after))
         return recorded
