@@ -100,7 +100,7 @@ class _Weighting(NamedTuple):
     excesses: Ints
 
 
-class _Incumbent(NamedTuple):
+class _BestCover(NamedTuple):
     """The best cover as a mask, and the rows in which the selection differs from it.
 
     With those, saving a better cover takes no time in proportion to the instance.
@@ -160,7 +160,7 @@ def improve(
         surcharges=np.zeros(count),
         excesses=np.zeros(count + 1, np.int64),
     )
-    incumbent = _Incumbent(np.zeros(len(instance), bool), IndexSet.of(selection.is_member))
+    incumbent = _BestCover(np.zeros(len(instance), bool), IndexSet.of(selection.is_member))
     stopping = StoppingRule(float(stopping.cost), int(stopping.steps), float(stopping.work))
     is_feasible, steps = _search(
         selection, context, weighting, incumbent, read_only_floats(instance.costs), stopping, seed
@@ -171,7 +171,7 @@ def improve(
 
 @borrowing_kernel
 def _move(
-    selection: CoverSelection, context: MoveContext, incumbent: _Incumbent, row: int, step: int
+    selection: CoverSelection, context: MoveContext, incumbent: _BestCover, row: int, step: int
 ) -> None:
     """Flip a row, and make it tabu."""
     flip(selection, row)
@@ -282,7 +282,7 @@ def _search(
     selection: CoverSelection,
     context: MoveContext,
     weighting: _Weighting,
-    incumbent: _Incumbent,
+    incumbent: _BestCover,
     costs: Floats,
     stopping: StoppingRule,
     seed: int,

@@ -27,8 +27,8 @@ _SEARCH_WORK = 6e7
 _SEARCH_WORK_WITH_AMOUNTS = 3e8  # such a search sees no overlaps, and needs more steps
 _STEPS_PER_ROW = 200
 # Sweeps of annealing. More sweeps cool more slowly, and give a cheaper cover.
-_SWEEPS = 1_000
-_SWEEPS_IN_PARTS = 280
+_SWEEPS = 1_100
+_SWEEPS_IN_PARTS = 250
 
 _NEARLY_EQUAL = 1.01  # the ratio of costs up to which a start is worth a search beside the best
 # With targets, many items lack a little at any time, and penalties that rose quickly would drown
