@@ -14,5 +14,6 @@ Each solver is a folder, whose `solver.py` is the place to start reading:
     sparse/      Lagrangian relaxation on partitioned sparse lists, for large selections
 
 `refinement/` has the searches on a *pool*, a limited set of candidate rows that is held in memory.
-Several solvers use them. `docs/glossary.md` defines the terms used throughout.
+Several solvers use them, and also `set_cover/`, the one search for covers.
+`docs/glossary.md` defines the terms used throughout.
 """

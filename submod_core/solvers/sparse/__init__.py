@@ -30,7 +30,7 @@ The modules, from the top down:
         neighbourhoods      the loops over greedy steps, swaps and exchanges
         assignment          the clients' costs and the candidates' gains, kept up to date
         trades              moves between parts
-        covers              the cheapest rows that reach a goal, with diving and annealing
+        covers              the cheapest rows that reach a goal, by the search of `set_cover/`
     Data
         model, building     what a part holds, and the stages that build it
         constraint_rows     k, budgets and quotas as linear inequalities

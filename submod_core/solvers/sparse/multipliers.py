@@ -17,8 +17,7 @@ augmented Lagrangian, with a penalty parameter ρ for each candidate, defines th
 
 which is clipped to [0, 1] to give the next y. A *sweep* goes through the clients forwards and then
 backwards, and sets each μ so that the primal estimates of the candidates that serve that client add
-up to 1. A round in `round.py` runs up to two sweeps in each part, and `diving.py` uses them on a
-shrinking problem.
+up to 1. A round in `round.py` runs up to two sweeps in each part.
 """
 
 import numpy as np
