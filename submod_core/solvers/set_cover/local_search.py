@@ -100,7 +100,7 @@ class _Weighting(NamedTuple):
     excesses: Ints
 
 
-class _Incumbent(NamedTuple):
+class _BestCover(NamedTuple):
     """The best cover as a mask, and the rows in which the selection differs from it.
 
     With those, saving a better cover takes no time in proportion to the instance.
@@ -160,7 +160,7 @@ def improve(
         surcharges=np.zeros(count),
         excesses=np.zeros(count + 1, np.int64),
     )
-    incumbent = _Incumbent(np.zeros(len(instance), bool), IndexSet.of(selection.is_member))
+    incumbent = _BestCover(np.zeros(len(instance), bool), IndexSet.of(selection.is_member))
     stopping = StoppingRule(float(stopping.cost), int(stopping.steps), float(stopping.work))
     is_feasible, steps = _search(
         selection, context, weighting, incumbent, read_only_floats(instance.costs), stopping, seed
@@ -171,10 +171,10 @@ def improve(
 
 @borrowing_kernel
 def _move(
-    selection: CoverSelection, context: MoveContext, incumbent: _Incumbent, row: int, step: int
+    selection: CoverSelection, context: MoveContext, incumbent: _BestCover, row: int, step: int
 ) -> None:
     """Flip a row, and make it tabu."""
-    flip(selection, row, False)
+    flip(selection, row)
     is_member = selection.is_member[row]
     toggle(incumbent.changed, row, is_member != incumbent.is_member[row])
     extra_steps = 0 if is_member else np.random.randint(_EXTRA_TABU_STEPS + 1)
@@ -282,7 +282,7 @@ def _search(
     selection: CoverSelection,
     context: MoveContext,
     weighting: _Weighting,
-    incumbent: _Incumbent,
+    incumbent: _BestCover,
     costs: Floats,
     stopping: StoppingRule,
     seed: int,
@@ -295,7 +295,7 @@ def _search(
         cost += costs[member]
     cost_limit = np.inf  # a better cover costs less than this
     partner = NO_ROW
-    step = 0
+    step = int(np.int64(0))  # with a literal 0, numba would compile each callee twice
     while True:
         # Each drop also shortens the tabu, or one expensive row could push out all the others.
         drops = 0
