@@ -59,6 +59,9 @@ RUNS = [
     ("dedup/more", {**_VECTORS, "keep": "90%", "search": "approximate", "within": "side"}),
     ("dedup/more", {**_PLACES, "radius": 50}),
     ("cut/plain", {"neighbors": "items", "id": "number"}),
+    ("facility-location/more", {**_FEW, "rows": BOXED_ROWS}),
+    ("k-center/more", {"features": "x,y", "rows": BOXED_ROWS}),
+    ("dedup/more", {"text": "name", "shingles": 5, "similarity": 0.8, "search": "approximate"}),
 ]
 _FROM_CSV = "linear/csv", {"weight": "worth"}
 
