@@ -16,6 +16,7 @@ from submod_beam import dedup_files, select_files
 from submod_core.base.kernels.usual_kernels import LIST, describe_type
 
 ROWS = 12_000  # more than a reference sample or a pool holds, so that all of a large run is run
+BOXED_ROWS = 60_000  # enough for a scan to sort narrow rows into boxes
 USUAL = {"k": 8, "passes": 2, "target": 0.99, "id": "name", "workers": 1}
 _FEW = {"features": "x,y", "reference_size": 300}
 _PLACES = {"features": "x,y", "metric": "haversine"}
@@ -84,7 +85,8 @@ def kernels_called(run):
 def _of_run(run):
     (objective, variant), options = run[0].split("/"), USUAL | run[1]
     with tempfile.TemporaryDirectory() as folder:
-        table = _table().slice(0, options.pop("rows", ROWS))
+        rows = options.pop("rows", ROWS)
+        table = _table(max(rows, ROWS)).slice(0, rows)
         path = Path(folder, "in.csv" if variant == "csv" else "in.parquet")
         if variant == "csv":
             pyarrow.csv.write_csv(table.select(["name", "worth"]), path)
@@ -101,18 +103,18 @@ def _of_run(run):
         return kernels_called(lambda: select_files(path, objective, output=output, **options))
 
 
-def _table():
-    random, numbers = np.random.default_rng(0), np.arange(ROWS)
+def _table(rows):
+    random, numbers = np.random.default_rng(0), np.arange(rows)
     return pa.table(
         {
             "number": numbers,
             "name": [f"row {number}" for number in numbers],
-            "x": random.uniform(-60, 60, ROWS),
-            "y": random.uniform(-60, 60, ROWS),
-            "vector": list(random.random((ROWS, 32), np.float32)),
-            "items": list(random.integers(0, 200, (ROWS, 4))),
-            "many items": list(random.integers(0, 60_000, (ROWS, 24))),
-            "worth": random.uniform(1, 20, ROWS),
+            "x": random.uniform(-60, 60, rows),
+            "y": random.uniform(-60, 60, rows),
+            "vector": list(random.random((rows, 32), np.float32)),
+            "items": list(random.integers(0, 200, (rows, 4))),
+            "many items": list(random.integers(0, 60_000, (rows, 24))),
+            "worth": random.uniform(1, 20, rows),
             "group": (numbers % 7).astype(str),
             "side": numbers % 5,
         }

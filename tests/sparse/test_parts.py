@@ -208,3 +208,11 @@ def test_the_checker_sums_up_in_parts_as_it_does_at_once(monkeypatch):
         result.certificate.content["claim"].update(higher)
         with pytest.raises(VerificationError, match="the multipliers prove a bound of"):
             verify(POINTS, replace(result, **higher))
+
+
+def test_an_empty_selection_on_the_sphere_has_the_value_that_verify_finds():
+    table = {"at": [[0, 0], [10, 10], [20, 5]], "rent": [-1e6, -2e6, -3e6], "price": [1, 1, 1]}
+    options = {"features": "at", "metric": "haversine", "weight": "rent", "nearest": 2}
+    result = select(table, "facility-location + linear", budget={"price": 0}, **options)
+    assert result.selected == []
+    assert not verify(table, result).unconfirmed

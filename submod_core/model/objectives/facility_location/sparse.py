@@ -53,7 +53,9 @@ class NearestRows(_DistanceTerm):
     can_lengthen_lists = True
 
     def distances(self, squared: Floats) -> Floats:
-        return np.minimum(self.geometry.distances(squared.copy()), self.max_distance)
+        distances = np.minimum(self.geometry.distances(squared.copy()), self.max_distance)
+        distances[squared == np.inf] = self.max_distance  # haversine would stop at the antipode
+        return distances
 
     def clients(self, view: PartView) -> Clients:
         assert view.graph is not None
