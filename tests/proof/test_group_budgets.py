@@ -230,3 +230,20 @@ def test_the_command_gives_the_answer_in_memory(parts, tmp_path, monkeypatch):
 
     assert result["ranking"] == expected.ranking
     assert noted(result, "The shares of --mix on 'source'")
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"budget_per": "group:cost=2"},
+        {"budget": "cost=10", "mix": "group:7=20%"},
+        {"budget": "cost=10", "mix": "group:7.0=20%"},
+        {"budget": "cost=10", "mix": "group:7.0=20%", "at_most": "group=2"},
+    ],
+)
+def test_a_whole_number_is_one_group_with_or_without_a_decimal_point(limits):
+    table = {"group": ["7", "7.0", "8"], "cost": [2, 2, 2], "fit": [5, 4, 3]}
+    result = select(table, "linear", weight="fit", **limits)
+
+    assert sorted(result.ranking) == [0, 2]
+    assert not verify(table, result).unconfirmed

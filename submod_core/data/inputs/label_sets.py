@@ -1,8 +1,8 @@
 """Finds the columns that name one set of things, and reads their labels so that they agree.
 
 The two ends of an edge are such columns, and so are a node's id and its neighbours. A column with
-quotas is a set by itself, whose labels must also agree with the values that the options name.
-`detect_label_formats` decides from a table's first rows how each set is written.
+quotas or budgets is a set by itself, whose labels must also agree with the values that the options
+name. `detect_label_formats` decides from a table's first rows how each set is written.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,7 +17,7 @@ from submod_core.base.kernels.arrays import Ints, concat_ranges
 from submod_core.base.rows.block import Block
 from submod_core.base.rows.codes import as_sets
 from submod_core.base.rows.rows import Ragged
-from submod_core.data.request.constraint_options import Degree, Quota, VertexCapacity
+from submod_core.data.request.constraint_options import Degree, GroupShare, Quota, VertexCapacity
 from submod_core.data.request.options import required
 from submod_core.data.request.request import Request
 from submod_core.data.request.table_request import AnyRequest, TableRequest
@@ -90,6 +90,8 @@ def label_sets(request: TableRequest) -> list[LabelSet]:
         return []
     sets = vertex_sets(request)
     sets += [(LabelColumn(name),) for name in request.quota_columns]
+    sets += [(LabelColumn(entry.group),) for entry in request.budget_per]
+    sets += [(LabelColumn(entry.column),) for entry in request.mix]
     if request.found.item_columns and not request.found.are_indicators:
         sets.append(item_columns(request))
     return _merge_overlapping(sets)
@@ -166,6 +168,7 @@ def detect_label_formats(request: AnyRequest, head: Block) -> AnyRequest:
         at_most=tuple(_respell_quota(quota, suffixes) for quota in request.at_most),
         at_least=tuple(_respell_quota(quota, suffixes) for quota in request.at_least),
         degree=tuple(_respell_capacity(entry, suffixes) for entry in request.degree),
+        mix=tuple(_respell_share(entry, suffixes) for entry in request.mix),
     )
 
 
@@ -192,6 +195,11 @@ def _respell_quota(quota: Quota, suffixes: dict[str, str]) -> Quota:
     if quota.value is None:
         return quota
     return replace(quota, value=_respell_value(quota.value, suffixes.get(quota.column)))
+
+
+def _respell_share(entry: GroupShare, suffixes: dict[str, str]) -> GroupShare:
+    value = _respell_value(entry.value, suffixes.get(entry.column))
+    return replace(entry, value=str(value))
 
 
 def _respell_capacity(
