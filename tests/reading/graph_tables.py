@@ -117,6 +117,13 @@ TABLES = {
         b-c,b,c,3
         c-b,c,b,3
     """,
+    "commented_out_edge": """
+        u,v,w
+        1,2,1
+        2,3,1
+        #3,4,1
+        3,1,1
+    """,
     "negated_costs": """
         id,u,v,w
         e1,a,b,-1

@@ -72,6 +72,8 @@ NOTES = [
     ("reactions", f"{LINEAR} --degree inputs,outputs=1", "--item-separator"),
     ("ring_with_semicolons", CUT, "--item-separator ';'"),
     ("neighbours_counted_from_one", CUT, "1 neighbour that column 'id' lacks: '4'"),
+    ("commented_out_edge", EDGE_LIST, "'#3' in columns 'u', 'v' is read as data"),
+    ("commented_out_edge", "--objective linear --weight w --degree u,v=1", "'#3' in columns"),
     ("loops", f"{LINEAR} --degree u,v=1", "2 rows are loops"),
     ("one_vertex_or_none", f"{LINEAR} --degree members=1", "2 rows have no vertex"),
     ("both_directions", f"{LINEAR} --degree u,v=2", "listed in both directions"),

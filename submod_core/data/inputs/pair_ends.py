@@ -13,7 +13,7 @@ from submod_core.base.rows.block import Block
 
 from . import cells
 from .advice.head import HEAD_ROWS, SAMPLE_ROWS
-from .advice.labels import look_alike_advice
+from .advice.labels import comment_advice, look_alike_advice
 from .advice.qualifiers import id_qualifier_advice, twin_columns
 from .columns import ColumnNames
 from .label_types import shared_time_types, with_label_types
@@ -63,8 +63,9 @@ def with_agreeing_ends(
 
     sample = Block(pa.concat_tables(samples))
     for names in label_sets:
-        labels = pc.unique(_labels_in(sample, names, SAMPLE_ROWS))
-        notes.extend(look_alike_advice(names, labels.to_pylist(), "names"))
+        labels = pc.unique(_labels_in(sample, names, SAMPLE_ROWS)).to_pylist()
+        notes.extend(look_alike_advice(names, labels, "names"))
+        notes.extend(comment_advice(names, labels))
     notes.extend(id_qualifier_advice(sample.table, (first, second), twins))
 
 

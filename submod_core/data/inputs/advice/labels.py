@@ -12,6 +12,9 @@ from .lists import find_list_like
 # What R, NumPy, databases and spreadsheets write for a missing value.
 _MISSING_MARKERS = {"NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None", "\\N", "-"}
 _NUMBER_WITH_ZERO_DECIMALS = re.compile(r"(-?[0-9]+)[.,]0+")
+_COMMENT_MARKS = ("#", "%")
+# If a larger share of the labels starts with such a mark, they are hashtags, colours or the like.
+_MAX_COMMENT_SHARE = 0.25
 
 
 def group_advice(column: str, labels: list[str]) -> Iterator[str]:
@@ -27,13 +30,24 @@ def group_advice(column: str, labels: list[str]) -> Iterator[str]:
 
 
 def vertex_advice(columns: Sequence[str], labels: list[str]) -> Iterator[str]:
-    """Warn if two vertices look alike, or if one looks like a missing value."""
+    """Warn if two vertices look alike, or if one looks like a comment or a missing value."""
     yield from look_alike_advice(columns, labels, "vertices")
+    yield from comment_advice(columns, labels)
     markers = _MISSING_MARKERS.intersection(labels)
     if markers:
         yield (
             f"{min(markers)!r} in {describe_columns(columns)} counts as a vertex. If it stands for "
             "none, leave such cells empty."
+        )
+
+
+def comment_advice(columns: Sequence[str], labels: list[str]) -> Iterator[str]:
+    """Warn if a few labels start with # or %, as those of a comment among the rows would."""
+    marked = [label for label in labels if label.startswith(_COMMENT_MARKS)]
+    if 0 < len(marked) <= _MAX_COMMENT_SHARE * len(labels):
+        yield (
+            f"{quoted(min(marked))} in {describe_columns(columns)} is read as data. If its line is "
+            "a comment, delete it: only comments above the first row are skipped."
         )
 
 
