@@ -55,6 +55,7 @@ ANSWERS = [
 VALUES = [
     ("ring_with_semicolons", f"{CUT} --item-separator ';'", 6),
     ("diamond", EDGE_LIST, 4),
+    ("negated_costs", f"{LINEAR} --acyclic u,v -k 2 --exactly", -3),
     ("diamond", "--objective cut --pairs u,v", 3),
     ("padded_items", "--objective coverage --items first,second -k 3", 3),
     ("one_vertex_or_none", f"{LINEAR} --degree members=1", 5),
@@ -80,6 +81,7 @@ NOTES = [
     ("both_directions", "--objective cut --pairs u,v --undirected", "count twice"),
     ("diamond", "--objective cut --pairs u,v", "give --undirected"),
     ("negated_costs", f"{LINEAR} --acyclic u,v", "cheapest spanning tree"),
+    ("negated_costs", f"{LINEAR} --acyclic u,v", "-k and --exactly"),
     ("hub", f"{LINEAR} --degree u,v=1 --degree u,v:H=2", "no row has 'H'"),
     ("forbidden_job", f"{LINEAR} --at-least job=1 -k 2 --on-bad-row skip", "apply to 'r' in"),
     ("adjacency", f"{COVERING} --metric precomputed --features a,b,c,d", "many zeros"),

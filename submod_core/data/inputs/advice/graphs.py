@@ -156,6 +156,6 @@ def negative_weight_advice(request: Request, facts: Facts) -> Iterator[str]:
     if is_linear and facts.least_weight < 0 and facts.k and facts.given is None:
         yield (
             "No row is selected, as the weights of all rows that fit are negative or 0. If they "
-            "are negated costs, add a constant that makes them positive: with --acyclic, that "
-            "gives the cheapest spanning tree. Or require rows with --at-least."
+            "are negated costs, require rows with -k and --exactly, or with --at-least. For the "
+            "cheapest spanning tree, -k is one less than the number of vertices."
         )
