@@ -107,3 +107,12 @@ def test_too_large_a_test_set_is_refused(monkeypatch):
     monkeypatch.setattr("submod_core.run.dedup.overlap._MAX_AGAINST_WORDS", 10)
     with pytest.raises(InputError, match="at most 10 words"):
         dedup(PAGES, **OPTIONS)
+
+
+def test_against_text_takes_a_list_of_columns():
+    against = {"question": [QUESTION], "answer": ["seven"]}
+    options = OPTIONS | {"against": against, "against_text": ["question", "answer"]}
+    result = dedup(PAGES, **options)
+
+    assert result.kept.tolist() == [1]
+    assert verify(PAGES, result).confirmed

@@ -31,8 +31,8 @@ WORDS = "words of the text"
 TOKENS = "tokens"  # the number of tokens, which users may name in options such as --budget
 
 
-def _parse_text_columns(label: str, value: Any) -> str:
-    """Return the value of --text as one string, with commas between several names."""
+def parse_text_columns(label: str, value: Any) -> str:
+    """Return the names of one or several columns of text as one string, with commas between."""
     if isinstance(value, list | tuple):
         value = ",".join(parse_names(label, value))
     return check_text(label, value)
@@ -46,7 +46,7 @@ class TextOptions(TypedDict, total=False):
         Option(
             "COLS",
             "raw text or lists of messages, in place of --features, or of --items for its words",
-            _parse_text_columns,
+            parse_text_columns,
         ),
     ]
     model: Annotated[

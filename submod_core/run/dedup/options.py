@@ -52,6 +52,7 @@ from submod_core.data.request.table_request import (
     TableOptions,
     TableRequest,
     default_table_options,
+    parse_text_columns,
 )
 from submod_core.model.objectives.common.options import ItemOptions, PointOptions
 
@@ -130,7 +131,7 @@ class RuleOptions(TypedDict, total=False):
         Option("FILE", "also drop the rows that repeat this table", accept_any, is_path=True),
     ]
     against_text: Annotated[
-        str, Option("COL", "the text of --against (default: as --text)", check_text)
+        Names, Option("COLS", "the text of --against (default: as --text)", parse_text_columns)
     ]
     search: Annotated[
         str,
