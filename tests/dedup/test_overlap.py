@@ -116,3 +116,14 @@ def test_against_text_takes_a_list_of_columns():
 
     assert result.kept.tolist() == [1]
     assert verify(PAGES, result).confirmed
+
+
+def test_a_note_says_that_joined_columns_hide_a_short_question():
+    against = {"question": ["A farmer has 12 cows and sells 5 of them."], "answer": ["7"]}
+    alone = dedup(PAGES, **OPTIONS | {"against": against, "against_text": "question"})
+    joined = dedup(PAGES, **OPTIONS | {"against": against, "against_text": "question,answer"})
+
+    assert alone.kept.tolist() == [1]
+    assert not any("joined" in note for note in alone.notes)
+    assert joined.kept.tolist() == [0, 1]
+    assert any("run once for each column" in note for note in joined.notes)

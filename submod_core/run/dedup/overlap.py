@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from submod_core.base.errors import InputError
+from submod_core.base.errors import InputError, quoted_list
 from submod_core.base.kernels.arrays import Ints, no_ints
 from submod_core.base.rows.rows import IS_PREVIOUS, Records, Rows
 from submod_core.base.tasks.stage import Record, Stage, map_stage, numbered_names, single_task_stage
@@ -69,8 +69,16 @@ class OverlapSearch:
         return sum(self.context.work.get_all(self._records, "stayed"))
 
     def notes(self) -> Iterator[str]:
-        """Yield the notes on the texts of --against that are shorter than a run."""
+        """Yield the notes on the texts of --against that are joined, or shorter than a run."""
         size = self._run_words
+        columns = required(self.context.against).encoder.request.text_sources
+        if len(columns) > 1:
+            yield (
+                f"The columns {quoted_list(list(columns))} of --against are joined into one text, "
+                f"so a row that quotes only a cell of fewer than {size} words is kept. To drop "
+                "it too, run once for each column."
+            )
+
         counts = self.context.work.get("against-texts", "word_counts")
         too_short = min(size, MIN_CONTAINED_WORDS)
         whole_count = np.count_nonzero((counts >= too_short) & (counts < size))
