@@ -75,6 +75,7 @@ def test_a_list_of_names_stays_one_on_a_square_table():
         ({"weight": SCORES, "balance": LABELS[:20]}, "balance has 20 entries"),
         ({"weight": pd.Series(SCORES)[::-1]}, "another index"),
         ({"weight": np.where(LABELS, SCORES, np.nan)}, "column 'weight'"),
+        ({"weight": SCORES, "budget_per": [SCORES]}, "--budget-per cannot take an array"),
     ],
 )
 def test_an_array_that_does_not_fit_is_refused(options, message):

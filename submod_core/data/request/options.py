@@ -203,7 +203,11 @@ def parse_list(label: str, value: Any) -> tuple[Any, ...]:
         return tuple(part.strip() for part in value.split(","))
     if not hasattr(value, "__iter__"):
         raise invalid_value_error(label, "a list", value)
-    return tuple(entry.item() if hasattr(entry, "item") else entry for entry in value)
+
+    entries = tuple(value)
+    if any(getattr(entry, "ndim", 0) > 0 and entry.shape != (1,) for entry in entries):
+        raise InputError(f"{label} cannot take an array here. Give the name of a column.")
+    return tuple(entry.item() if hasattr(entry, "item") else entry for entry in entries)
 
 
 def parse_names(label: str, value: Any) -> tuple[str, ...]:
