@@ -7,7 +7,7 @@ The rest of a run therefore sees only names, and the certificate keeps the array
 """
 
 from collections.abc import Mapping, Sized
-from functools import cache
+from numbers import Real
 from os import PathLike
 from typing import Any
 
@@ -15,22 +15,26 @@ from submod_core.base.errors import InputError
 from submod_core.data.inputs.columns import ColumnNames
 from submod_core.data.inputs.frames import is_pandas, length_of
 from submod_core.data.inputs.tables import Table
-from submod_core.model.parsing import request_options
+from submod_core.data.request.options import Option
 
 # These options take a list of names. All others with the placeholder COL take a single name.
-_LIST_OPTIONS = ("features", "balance", "acyclic")
+_LIST_OPTIONS = ("features", "text", "balance", "acyclic")
 # These take a dict from names to limits. An array cannot be a key, so it comes in a pair.
-_LIMIT_OPTIONS = ("at_most", "at_least", "budget", "degree")
+_LIMIT_OPTIONS = ("at_most", "at_least", "budget", "budget_per", "mix", "degree")
 
 
-def with_arrays_as_columns(data: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+def with_arrays_as_columns(
+    data: Any, options: Mapping[str, Any], declared: Mapping[str, Option]
+) -> dict[str, Any]:
     """Return the options with a column's name in place of each array, and the arrays in `with_`.
+
+    `declared` has the declarations of the options that the calling function takes.
 
     Raises:
         InputError: An array does not have one entry for each row of the table.
     """
     options = _with_client_weights(options)
-    candidates = [name for name in _column_options() if is_array(options.get(name))]
+    candidates = [name for name in _column_options(declared) if is_array(options.get(name))]
     if not candidates:
         return options
 
@@ -39,7 +43,9 @@ def with_arrays_as_columns(data: Any, options: Mapping[str, Any]) -> dict[str, A
     beside = options.get("with_", beside)
     added = _AddedColumns(data, beside)
     for name in candidates:
-        if name in _LIMIT_OPTIONS:
+        if name == "budget_per":
+            options[name] = added.group_budgets(name, options[name])
+        elif name in _LIMIT_OPTIONS:
             options[name] = added.limits(name, options[name])
         elif name in _LIST_OPTIONS:
             options[name] = added.names(name, options[name])
@@ -60,11 +66,11 @@ def is_array(value: Any) -> bool:
     return isinstance(value, Sized)
 
 
-@cache
-def _column_options() -> list[str]:
-    """Return the options that name columns of the input."""
-    single = [name for name, option in request_options().items() if option.metavar == "COL"]
-    return list(dict.fromkeys([*single, *_LIST_OPTIONS, *_LIMIT_OPTIONS]))
+def _column_options(declared: Mapping[str, Option]) -> list[str]:
+    """Return those of the declared options that name columns of the input."""
+    single = [name for name, option in declared.items() if option.metavar == "COL"]
+    others = [name for name in (*_LIST_OPTIONS, *_LIMIT_OPTIONS) if name in declared]
+    return list(dict.fromkeys([*single, *others]))
 
 
 def _with_client_weights(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -145,6 +151,18 @@ class _AddedColumns:
             limits[column] = limit
         return limits
 
+    def group_budgets(self, option: str, value: Any) -> Any:
+        """Return a dict for a triple (groups, costs, limit) or a list of them. Leave the rest."""
+        triples = [value] if _is_triple(value) and isinstance(value[2], Real) else value
+        if not (isinstance(triples, list | tuple) and triples and all(map(_is_triple, triples))):
+            return value
+
+        budgets = {}
+        for *columns, limit in triples:
+            groups, costs = (self.add(option, each) if is_array(each) else each for each in columns)
+            budgets[f"{groups}:{costs}"] = limit
+        return budgets
+
     def _holds_data(self, value: Any) -> bool:
         """Return whether an array has a value for each row, and is not a list of columns."""
         if getattr(value, "ndim", 1) > 1:
@@ -168,3 +186,7 @@ class _AddedColumns:
 
 def _is_pair(value: Any) -> bool:
     return isinstance(value, tuple) and len(value) == 2
+
+
+def _is_triple(value: Any) -> bool:
+    return isinstance(value, tuple) and len(value) == 3

@@ -41,6 +41,7 @@ from submod_core.run.dedup.result import (
 )
 from submod_core.run.results.certificate import Certificate
 
+from .array_options import with_arrays_as_columns
 from .tables import get_side_tables, read_ids, read_table, with_default_text
 from .warm_start import apply_start_from
 
@@ -103,7 +104,8 @@ def dedup(data: Any, **options: Unpack[DedupOptions]) -> Deduplication:
         >>> result.duplicates["kept_row"].to_pylist()
         [0]
     """
-    request = apply_start_from(make_dedup_request(with_default_text(data, options)))
+    named_options = with_arrays_as_columns(data, options, dedup_options())
+    request = apply_start_from(make_dedup_request(with_default_text(data, named_options)))
     inputs = read_dedup_inputs(data, request)
     context = inputs.context
 

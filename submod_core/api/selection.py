@@ -145,7 +145,7 @@ def run_in_memory(
     if holds_sets_by_id(data, objective, options):
         return _run_on_dict_of_sets(data, objective, options, selection)
 
-    options = with_arrays_as_columns(data, options)
+    options = with_arrays_as_columns(data, options, request_options())
     # `with` is a keyword of Python, so callers may spell the option either way.
     table = Table(data, beside=options.get("with_", options.get("with")))
     options = with_resolved_rows(table, options)

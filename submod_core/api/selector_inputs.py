@@ -18,7 +18,7 @@ from submod_core.data.inputs.columns import (
 )
 from submod_core.data.inputs.tables import Table
 from submod_core.data.request.request import Request
-from submod_core.model.parsing import make_request
+from submod_core.model.parsing import make_request, request_options
 
 from .array_options import is_array, with_arrays_as_columns
 from .selection import with_resolved_rows
@@ -105,7 +105,7 @@ def select_arguments(
     names_weights = options.get("weight") is not None and not is_array(options["weight"])
 
     # Whatever refers to a pandas index must be resolved here, as `select` gets only the columns.
-    options = with_arrays_as_columns(X, options)
+    options = with_arrays_as_columns(X, options, request_options())
     table = Table(X, beside=options.get("with_"))
     options = with_resolved_rows(table, options)
     table = Table(X)

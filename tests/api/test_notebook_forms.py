@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from harness import refusal, result_in, submod
-from submod_core import InputError, check_matroid, check_objective, evaluate, select, verify
+from submod_core import InputError, check_matroid, check_objective, dedup, evaluate, select, verify
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(30, 4))
@@ -30,6 +30,12 @@ NAMED = {"x": X, "score": SCORES, "label": LABELS, "side": LABELS % 2, "end": np
             {"at_most": {"label": 3, "side": 3}, "at_least": {"label": 1}},
         ),
         ("log-det", {"budget": (SCORES, 1.5)}, {"budget": {"score": 1.5}}),
+        ("log-det", {"budget_per": (LABELS, SCORES, 0.5)}, {"budget_per": "label:score=0.5"}),
+        (
+            "log-det",
+            {"budget": (SCORES, 2), "mix": (LABELS, {0: 0.1})},
+            {"budget": "score=2", "mix": "label:0=10%"},
+        ),
         ("log-det", {"degree": ((LABELS, NAMED["end"]), 1)}, {"degree": {("label", "end"): 1}}),
         ("log-det", {"acyclic": [LABELS, NAMED["end"]]}, {"acyclic": ["label", "end"]}),
         ("facility-location", {"reference_weight": SCORES}, {"reference_weight": "score"}),
@@ -56,6 +62,24 @@ def test_arrays_describe_a_frame_whose_rows_are_returned():
     assert result.ranking == select(X, "linear + log-det", k=3, weight=SCORES).ranking
     assert result.selected == result.table.title.tolist()
     assert list(result.table) == ["weight", "title"]
+
+
+def test_dedup_takes_arrays():
+    result = dedup(X, radius=100, prefer=SCORES, within=LABELS)
+
+    best_of_each_label = pd.Series(SCORES).groupby(LABELS).idxmax()
+    assert result.kept.tolist() == sorted(best_of_each_label)
+    assert verify(X, result).confirmed
+
+
+@pytest.mark.parametrize("convert", [list, np.array, pd.Series])
+def test_texts_may_be_given_beside_a_frame(convert):
+    frame = pd.DataFrame({"title": ["a", "b", "c"]})
+    texts = convert(["red fox", "Red fox!", "a grey old wolf"])
+
+    assert select(frame, "coverage", text=texts, k=1).ranking == [2]
+    kept = dedup(frame, text=texts, shingles=2, similarity=0.9).table
+    assert kept.to_dict("list") == {"title": ["a", "c"]}
 
 
 def test_a_list_of_names_stays_one_on_a_square_table():
