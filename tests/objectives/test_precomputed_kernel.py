@@ -142,3 +142,14 @@ def test_the_command_reads_a_matrix_with_names(here, capsys):
 
     assert result["value"] == pytest.approx(select(RBF, "log-det", k=3, kernel="precomputed").value)
     assert "semi-definite" in refusal(capsys, "bad.csv", *words, output="bad")
+
+
+def test_a_note_points_out_distances_in_place_of_similarities():
+    distances = np.array([[0.0, 1.0, 5.0], [1.0, 0.0, 4.0], [5.0, 4.0, 0.0]])
+
+    def is_noted(matrix):
+        result = select(matrix, "saturated-coverage", kernel="precomputed", k=1)
+        return any("as distances do" in note for note in result.notes)
+
+    assert is_noted(distances)
+    assert not is_noted(distances.max() - distances)

@@ -18,7 +18,7 @@ from submod_core.data.request.table_request import TableRequest
 
 from .amounts import amount_advice
 from .degrees import degrees_advice
-from .distances import distance_advice, mask_empty_triangle
+from .distances import distance_advice, kernel_advice, mask_empty_triangle
 from .features import feature_advice
 from .graphs import separator_advice
 from .head import HEAD_ROWS
@@ -42,6 +42,7 @@ def table_advice(request: TableRequest, head: Block, width: int) -> Iterator[str
     table = head.table.slice(0, HEAD_ROWS)
     yield from id_advice(request, table, width)
     yield from distance_advice(request, table, width)
+    yield from kernel_advice(request, table, width)
     yield from feature_advice(request, table, width)
     yield from amount_advice(request, table)
     yield from separator_advice(request, table)

@@ -1,4 +1,4 @@
-"""Checks for a matrix that is read as distances, but may hold something else."""
+"""Checks for a matrix that is read as distances or as a kernel, but may hold something else."""
 
 import math
 from collections.abc import Iterator
@@ -35,6 +35,21 @@ def distance_advice(request: TableRequest, table: pa.Table, width: int) -> Itera
         warning = _square_matrix_advice(matrix) or _zero_advice(matrix)
     if warning:
         yield warning
+
+
+def kernel_advice(request: TableRequest, table: pa.Table, width: int) -> Iterator[str]:
+    """Warn if the matrix of --kernel precomputed looks like distances."""
+    if request.options.get("kernel") != "precomputed" or width < 2:
+        return
+    matrix = _dense_matrix(request, table, width)
+    if matrix is None or np.diag(matrix).any():
+        return
+    # An adjacency matrix has zeros on its diagonal too, but mostly zeros elsewhere.
+    if np.count_nonzero(matrix) > matrix.size / 2:
+        yield (
+            "The matrix is read as similarities, but has 0 on its diagonal, as distances do. If "
+            "it holds distances, convert them first, for example to their maximum minus each."
+        )
 
 
 def _dense_matrix(request: TableRequest, table: pa.Table, width: int) -> Floats | None:
