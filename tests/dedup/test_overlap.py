@@ -127,3 +127,13 @@ def test_a_note_says_that_joined_columns_hide_a_short_question():
     assert not any("joined" in note for note in alone.notes)
     assert joined.kept.tolist() == [0, 1]
     assert any("run once for each column" in note for note in joined.notes)
+
+
+@pytest.mark.parametrize(("kind", "is_noted"), [("7.0", True), ("7", False), (7.0, False)])
+def test_a_note_shows_groups_that_the_tables_spell_differently(kind, is_noted):
+    against = {"text": [QUESTION], "kind": [kind]}
+    result = dedup(PAGES | {"kind": [7, 8]}, **OPTIONS | {"against": against}, within="kind")
+
+    note = "'7' and '7.0' in column 'kind' count as different groups."
+    assert (note in result.notes) == is_noted
+    assert result.kept.tolist() == ([0, 1] if is_noted else [1])

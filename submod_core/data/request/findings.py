@@ -47,6 +47,7 @@ class Findings:
         swaps_axes: Whether --features are points that have the longitude first, as in GeoJSON.
         prefers_dates: Whether --prefer holds dates and not numbers, or None if the first rows have
             no value.
+        within_labels: The distinct values of --within in the first rows, as text.
         text_sources: The table's columns that --text stands for, unless it is the name of one.
         text_profile: What the texts of the first rows are like.
         text_columns: The columns that are derived from --text, or None before the table has been
@@ -72,6 +73,7 @@ class Findings:
     hash_formats: tuple[HashFormat, ...] = ()
     swaps_axes: bool = False
     prefers_dates: bool | None = None
+    within_labels: tuple[str, ...] = ()
     text_sources: tuple[str, ...] = ()
     text_profile: TextProfile | None = None
     text_columns: tuple[str, ...] | None = None

@@ -16,10 +16,11 @@ from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.rows.block import Block, Faults
 from submod_core.base.rows.rows import Ragged
-from submod_core.data.inputs import previous_selection
+from submod_core.data.inputs import cells, previous_selection
+from submod_core.data.inputs.advice import HEAD_ROWS
 from submod_core.data.inputs.columns import ColumnNames, fold_name
 from submod_core.data.inputs.items import items_column
-from submod_core.data.inputs.readers import read_codes
+from submod_core.data.inputs.readers import open_column, read_codes
 from submod_core.data.inputs.row_text import row_texts
 from submod_core.data.inputs.text import (
     TEXT,
@@ -49,6 +50,7 @@ from submod_core.data.request.options import (
 )
 from submod_core.data.request.table_request import (
     TOKENS,
+    AnyRequest,
     TableOptions,
     TableRequest,
     default_table_options,
@@ -435,6 +437,13 @@ def _read_group(request: TableRequest, block: Block, _: Faults) -> Ints:
     return read_codes(block, required(RuleValues.of(request).within))
 
 
+def _with_within_labels(request: AnyRequest, head: Block) -> AnyRequest:
+    """Return the request with the values of --within in the table's first rows."""
+    with open_column(head, required(RuleValues.of(request).within)) as column:
+        labels = pc.unique(cells.to_labels(column[:HEAD_ROWS]))
+    return request.with_findings(within_labels=tuple(labels.to_pylist()))
+
+
 def _read_name(request: TableRequest, block: Block, _: Faults) -> Ints:
     """Read the ids by which --pairs refers to the rows, as integer codes."""
     return read_codes(block, required(request.id))
@@ -443,5 +452,5 @@ def _read_name(request: TableRequest, block: Block, _: Faults) -> Ints:
 # This takes the place of `TEXT`, whose hash of every byte would add a tenth to a run's time.
 _SHINGLES = replace(TEXT, name="features", encode=_read_shingles)
 # The columns that a deduplication encodes in addition to the features.
-_GROUP = Column("group", _read_group, labels=("within",))
+_GROUP = Column("group", _read_group, labels=("within",), detect_format=_with_within_labels)
 _NAME = Column("name", _read_name, labels=("id",))

@@ -20,7 +20,7 @@ from submod_core.base.tasks.stage import Record, Stage, map_stage, numbered_name
 from submod_core.data.graph.sizes import GraphSizes
 from submod_core.data.graph.staging import StagedBlock, Staging
 from submod_core.data.inputs.account import notes_on_reading
-from submod_core.data.inputs.advice.against import against_advice
+from submod_core.data.inputs.advice.against import against_advice, within_advice
 from submod_core.data.inputs.facts import Facts
 from submod_core.data.request.graph_options import check_nodes
 from submod_core.model.survey.totals import LISTED_BAD_ROWS, Totals
@@ -170,8 +170,11 @@ def _make_facts(context: DedupContext, input_totals: Totals, against_totals: Tot
     against_digests = {f"against {name}": digest for name, digest in against_totals.digests.items()}
 
     notes = list(notes_on_reading(context.table.encoder))
-    if context.against:
-        notes += against_advice(context.table.encoder.request, context.against.encoder.request)
+    input_request = context.table.encoder.request
+    against_request = context.against.encoder.request if context.against else None
+    notes += within_advice(input_request, against_request)
+    if against_request:
+        notes += against_advice(input_request, against_request)
     if input_totals.skipped:
         notes.append(_note_on_skipped(input_totals, "which neither table of the result has"))
     if against_totals.skipped:

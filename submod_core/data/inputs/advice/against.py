@@ -1,8 +1,10 @@
-"""Checks for differences between the input and --against that could hide their duplicates."""
+"""Checks for differences of format or spelling that could hide duplicates, as in --against."""
 
 from collections.abc import Iterator
 
 from submod_core.data.request.table_request import TableRequest
+
+from .labels import look_alike_advice
 
 # From this ratio of lengths on, a text that contains another is no longer similar to it.
 _LENGTH_RATIO = 2
@@ -13,6 +15,16 @@ def against_advice(request: TableRequest, against: TableRequest) -> Iterator[str
     yield from _hash_format_advice(request, against)
     yield from _json_text_advice(request, against)
     yield from _text_length_advice(request, against)
+
+
+def within_advice(request: TableRequest, against: TableRequest | None) -> Iterator[str]:
+    """Warn if two values of --within look alike, in the input or between it and --against."""
+    labels = set(request.found.within_labels)
+    if against:
+        labels.update(against.found.within_labels)
+    if labels:
+        column = str(request.options["within"])
+        yield from look_alike_advice([column], list(labels), "groups")
 
 
 def _hash_format_advice(request: TableRequest, against: TableRequest) -> Iterator[str]:
