@@ -2,11 +2,15 @@
 
 from dataclasses import replace
 
+import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pytest
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.testing.util import assert_that, equal_to
 from plain_documents import overlaps, overlaps_in, pages_with_questions, random_words, typed
 
+from submod_beam import Dedup
 from submod_core import Deduplication, InputError, VerificationError, dedup, verify
 from submod_core.data.inputs.words import words_of
 
@@ -137,3 +141,12 @@ def test_a_note_shows_groups_that_the_tables_spell_differently(kind, is_noted):
     note = "'7' and '7.0' in column 'kind' count as different groups."
     assert (note in result.notes) == is_noted
     assert result.kept.tolist() == ([0, 1] if is_noted else [1])
+
+
+def test_an_empty_collection_of_questions_drops_nothing(tmp_path):
+    with beam.Pipeline(FnApiRunner()) as pipeline:
+        pages = pipeline | "Pages" >> beam.Create([{"text": text} for text in PAGES["text"]])
+        questions = pipeline | "Questions" >> beam.Create([])
+        outputs = pages | Dedup(folder=str(tmp_path), **OPTIONS | {"against": questions})
+
+        assert_that(outputs["result"] | beam.Map(lambda result: result.kept_rows), equal_to([2]))

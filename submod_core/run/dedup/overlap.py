@@ -71,7 +71,8 @@ class OverlapSearch:
     def notes(self) -> Iterator[str]:
         """Yield the notes on the texts of --against that are joined, or shorter than a run."""
         size = self._run_words
-        columns = required(self.context.against).encoder.request.text_sources
+        against = self.context.against  # None for an empty collection in Beam
+        columns = against.encoder.request.text_sources if against else ()
         if len(columns) > 1:
             yield (
                 f"The columns {quoted_list(list(columns))} of --against are joined into one text, "
