@@ -2,11 +2,15 @@
 
 from dataclasses import replace
 
+import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pytest
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.testing.util import assert_that, equal_to
 from plain_documents import overlaps, overlaps_in, pages_with_questions, random_words, typed
 
+from submod_beam import Dedup
 from submod_core import Deduplication, InputError, VerificationError, dedup, verify
 from submod_core.data.inputs.words import words_of
 
@@ -107,3 +111,42 @@ def test_too_large_a_test_set_is_refused(monkeypatch):
     monkeypatch.setattr("submod_core.run.dedup.overlap._MAX_AGAINST_WORDS", 10)
     with pytest.raises(InputError, match="at most 10 words"):
         dedup(PAGES, **OPTIONS)
+
+
+def test_against_text_takes_a_list_of_columns():
+    against = {"question": [QUESTION], "answer": ["seven"]}
+    options = OPTIONS | {"against": against, "against_text": ["question", "answer"]}
+    result = dedup(PAGES, **options)
+
+    assert result.kept.tolist() == [1]
+    assert verify(PAGES, result).confirmed
+
+
+def test_a_note_says_that_joined_columns_hide_a_short_question():
+    against = {"question": ["A farmer has 12 cows and sells 5 of them."], "answer": ["7"]}
+    alone = dedup(PAGES, **OPTIONS | {"against": against, "against_text": "question"})
+    joined = dedup(PAGES, **OPTIONS | {"against": against, "against_text": "question,answer"})
+
+    assert alone.kept.tolist() == [1]
+    assert not any("joined" in note for note in alone.notes)
+    assert joined.kept.tolist() == [0, 1]
+    assert any("run once for each column" in note for note in joined.notes)
+
+
+@pytest.mark.parametrize(("kind", "is_noted"), [("7.0", True), ("7", False), (7.0, False)])
+def test_a_note_shows_groups_that_the_tables_spell_differently(kind, is_noted):
+    against = {"text": [QUESTION], "kind": [kind]}
+    result = dedup(PAGES | {"kind": [7, 8]}, **OPTIONS | {"against": against}, within="kind")
+
+    note = "'7' and '7.0' in column 'kind' count as different groups."
+    assert (note in result.notes) == is_noted
+    assert result.kept.tolist() == ([0, 1] if is_noted else [1])
+
+
+def test_an_empty_collection_of_questions_drops_nothing(tmp_path):
+    with beam.Pipeline(FnApiRunner()) as pipeline:
+        pages = pipeline | "Pages" >> beam.Create([{"text": text} for text in PAGES["text"]])
+        questions = pipeline | "Questions" >> beam.Create([])
+        outputs = pages | Dedup(folder=str(tmp_path), **OPTIONS | {"against": questions})
+
+        assert_that(outputs["result"] | beam.Map(lambda result: result.kept_rows), equal_to([2]))
