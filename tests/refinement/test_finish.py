@@ -236,3 +236,17 @@ def test_a_result_of_an_earlier_release_has_no_claim(searched):
     del content["optimal"]
     earlier = Result.from_dict(content)
     assert earlier.optimal is None and earlier.to_dict() == content
+
+
+@pytest.mark.parametrize(
+    ("limits", "best"),
+    [
+        ({"degree": ["u,v=2", "u,v:1=0"]}, 6),
+        ({"at_most": ["u:1=0", "v=1"], "budget": {"w": 100}}, 4),
+    ],
+)
+def test_rows_that_a_quota_of_zero_forbids_do_not_raise_the_bound(limits, best):
+    edges = {"u": [1, 1, 1, 2, 3, 2], "v": [2, 3, 4, 3, 4, 4], "w": [5, 6, 7, 1, 2, 3]}
+    result = select(edges, "linear", weight="w", **limits)
+    assert result.value == best
+    assert result.upper_bound == pytest.approx(best)

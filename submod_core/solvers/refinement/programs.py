@@ -44,7 +44,8 @@ class ConstraintProgram:
     Attributes:
         highs: The model.
         constraints: Its first constraint rows.
-        is_affordable: Whether each candidate keeps all limits by itself. Any other is fixed at 0.
+        is_affordable: Whether each candidate keeps every budget by itself. Any other is fixed at 0,
+            as a scan leaves it out of the bound too. A quota of 0 needs a dual value instead.
     """
 
     def __init__(self, problem: Problem, rows: Rows, fixed: Ints) -> None:
@@ -58,7 +59,9 @@ class ConstraintProgram:
         numbers = coefficients.codes.astype(np.int64)
         owners = coefficients.owners
         self.is_affordable = np.ones(len(rows), bool)
-        self.is_affordable[owners[coefficients.weights > constraints.high[numbers]]] = False
+        is_charge = (constraints.budgets.start <= numbers) & (numbers < constraints.budgets.stop)
+        is_excessive = is_charge & (coefficients.weights > constraints.high[numbers])
+        self.is_affordable[owners[is_excessive]] = False
 
         self.highs = highspy.Highs()
         self.highs.setOptionValue("output_flag", False)
