@@ -171,8 +171,8 @@ TABLES = {
     "shingles": (
         ("input", "tool", "CPU seconds", "GB", "dropped"),
         [
-            partial(beside_peers, "source", linux_corpus.source),
-            partial(beside_peers, "10% of it", partial(linux_corpus.source_part, 10), *_RENSA),
+            partial(beside_peers, "source", linux_corpus.source, *_RENSA),
+            partial(beside_peers, "10% of it", partial(linux_corpus.source_part, 10)),
             partial(beside_peers, "1% of it", partial(linux_corpus.source_part, 100), "datatrove"),
         ],
     ),
