@@ -83,6 +83,7 @@ def verify(
         Confirmed: the 2 selected rows keep the limits.
         Confirmed: their value is 8.
         Confirmed: no selection can do better than 8.00001.
+        Confirmed: the selection is optimal.
         Taken on trust: the order and gains of the rows, the passes, the notes and the report.
     """
     certificate = getattr(result, "certificate", None)

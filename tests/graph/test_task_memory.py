@@ -91,12 +91,17 @@ def test_a_dry_run_says_when_a_task_does_not_fit(dry_run, words):
 
 
 @pytest.mark.parametrize(
-    "words", [("--pairs", "a,b"), ("--items", "a", "--similarity", 0.5)], ids=["pairs", "items"]
+    ("words", "said"),
+    [
+        (("--pairs", "a,b"), "One task holds all rows and pairs"),
+        (("--items", "a", "--similarity", 0.5), "A task holds about 64 MB of sets"),
+    ],
+    ids=["pairs", "items"],
 )
-def test_a_dry_run_of_dedup_says_when_one_task_holds_all(words, here, capsys):
+def test_a_dry_run_of_dedup_without_vectors_says_what_a_task_holds(words, said, here, capsys):
     (here / "t.csv").write_text("a,b\nx,y\ny,z\n")
     assert submod("dedup", "t.csv", *words, "--dry-run", "--output", "out") == 0
-    assert "One task holds all rows and pairs" in capsys.readouterr().out
+    assert said in capsys.readouterr().out
     assert not (here / "out").exists()
 
 

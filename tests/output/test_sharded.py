@@ -171,6 +171,7 @@ def test_a_stored_sharded_result_and_its_graph_open():
         "scans": 1,
         "refine": True,
         "solver": "sparse",
+        "optimal": False,
         "passes": [stored["passes"][0] | added],
     }
     assert without_times(run("--job", "old/job.toml", output="old/run")) == without_times(stored)
