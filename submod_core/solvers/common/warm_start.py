@@ -19,6 +19,9 @@ LAST_TURN = len(_BONUS_BY_TURN) - 1
 # The bonus is at least this share of the actual gap. Where the bound is weak, the target is out of
 # reach whatever is selected, and so is no reason to replace rows.
 _MIN_SHARE_OF_GAP = 0.25
+# The same for --until. A cover's gap is mostly that of the relaxation, and a slightly cheaper cover
+# tends to differ in many rows.
+_MIN_SHARE_OF_COVER_GAP = 0.7
 # The range of the relative bonus. The lower end still breaks ties in favour of the previous rows.
 _MIN_BONUS = 1e-9
 _MAX_BONUS = 0.5
@@ -40,7 +43,8 @@ def relative_bonus(problem: Problem, turn: int, value: float, bound: float) -> f
     gap = (bound - value) / abs(value) if value and math.isfinite(bound - value) else 0.0
     allowed_gap = float(1 - problem.request.target)
     scheduled = _BONUS_BY_TURN[min(turn, LAST_TURN)] * allowed_gap
-    return min(max(scheduled, _MIN_SHARE_OF_GAP * gap, _MIN_BONUS), _MAX_BONUS)
+    share_of_gap = _MIN_SHARE_OF_COVER_GAP if problem.request.until else _MIN_SHARE_OF_GAP
+    return min(max(scheduled, share_of_gap * gap, _MIN_BONUS), _MAX_BONUS)
 
 
 def total_bonus(problem: Problem, value: float, bound: float) -> float:
