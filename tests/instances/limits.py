@@ -2,6 +2,7 @@
 
 from collections import Counter
 from functools import cache
+from itertools import combinations
 
 import numpy as np
 
@@ -221,6 +222,11 @@ def exactly(random, it, others):
     if "k" not in it.options:
         it.matroids.append(_cardinality(random, it))
         it.p += 1
+    if "balance" not in it.options and random.random() < 0.8:  # most instances should be feasible
+        while it.options["k"] > 1 and not any(
+            map(it.independent, combinations(range(it.n), it.options["k"]))
+        ):
+            it.options["k"] -= 1
     k = it.options["k"]
     it.options["exactly"] = True
     it.demands.append(lambda rows: len(rows) == k)
@@ -230,6 +236,8 @@ def _add_costs(random, it, name):
     """Add a column of costs, some of them 0 and some huge. Return it, and its unit."""
     unit = float(random.choice([1, 1, 0.125, 2.0**-30, 2.0**50]))
     it.table[name] = unit * random.choice([0, 1, 2, 2, 3, 3, 5, 8, 10**9], it.n)
+    if "include" in it.options and random.random() < 0.8:  # or few instances would be feasible
+        it.table[name][it.options["include"]] = 0
     return it.table[name], unit
 
 

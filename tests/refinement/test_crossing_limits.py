@@ -24,7 +24,8 @@ def hyperedges(count, side, universe, seed=0):
 
 @pytest.fixture
 def without_programs(monkeypatch):
-    """Even a small pool gets its dual values from sweeps, as a large one does."""
+    """Even a small pool gets its dual values from sweeps, as a large one does, and no finish."""
+    monkeypatch.setattr("submod_core.solvers.common.stopping._SMALL_TABLE_ROWS", 0)
     monkeypatch.setattr("submod_core.solvers.refinement.subproblem._MAX_PROGRAM_ROWS", 0)
     monkeypatch.setattr("submod_core.solvers.refinement.refine._SMALL_PROGRAM", 0)
     monkeypatch.delattr("highspy.Highs")

@@ -23,7 +23,7 @@ MAX_TARGET = 1 - 1e-8
 # For the same reason, a selection counts as optimal if a bound exceeds its value by this share.
 OPTIMALITY_TOLERANCE = 1e-9
 # On a table of up to this many rows, an integer program usually ends within a fraction of a second.
-SMALL_TABLE_ROWS = 150
+_SMALL_TABLE_ROWS = 150
 
 
 def effort_for(target: float) -> float:
@@ -67,6 +67,11 @@ def is_good_enough(problem: Problem, value: float, bound: float) -> bool:
     return reaches_target(problem, value, bound)
 
 
+def is_small_table(problem: Problem) -> bool:
+    """Return whether the table is so small that an integer program is always worth a try."""
+    return problem.facts.usable <= _SMALL_TABLE_ROWS
+
+
 def is_finish_due(problem: Problem, state: State, is_in_parts: bool = False) -> bool:
     """Return whether an integer program is worth a try, which it is once for each --target.
 
@@ -74,8 +79,7 @@ def is_finish_due(problem: Problem, state: State, is_in_parts: bool = False) -> 
     0.2%. So there it needs a target above the default.
     """
     request = problem.request
-    is_small = problem.facts.usable <= SMALL_TABLE_ROWS
-    is_worthwhile = is_small or is_in_parts or effort_for(request.target) > 1.001
+    is_worthwhile = is_small_table(problem) or is_in_parts or effort_for(request.target) > 1.001
     has_selection = state.is_reached or not request.until
     is_new_target = state.finished_target < request.target
     is_short = not is_good_enough(problem, state.value, min(state.bound, state.searched_bound))

@@ -14,11 +14,11 @@ from submod_core.solvers.common.state import PassRecord
 from submod_core.solvers.common.stopping import (
     DEFAULT_PASSES,
     PATIENCE,
-    SMALL_TABLE_ROWS,
     awaits_finish,
     has_stalled,
     is_finish_due,
     is_good_enough,
+    is_small_table,
     negligible_progress,
     reaches_target,
 )
@@ -90,8 +90,8 @@ def _is_solved(problem: Problem, state: StreamingState) -> bool:
 
 def needs_early_finish(problem: Problem, state: StreamingState) -> bool:
     """Return whether to finish after a scan at once, in place of more refinement."""
-    is_small = len(state.pool) == problem.facts.usable <= SMALL_TABLE_ROWS
-    return is_small and is_finish_due(problem, state)
+    is_pool_whole = len(state.pool) == problem.facts.usable
+    return is_pool_whole and is_small_table(problem) and is_finish_due(problem, state)
 
 
 def needs_finish(problem: Problem, state: StreamingState) -> bool:
