@@ -135,3 +135,13 @@ def test_verify_refutes_a_bound_below_the_value_of_all_rows():
     certificate = replace(result.certificate, content=content)
     with pytest.raises(VerificationError, match=r"a bound of 110\.0, and not 109"):
         verify(table, replace(result, upper_bound=109.0, certificate=certificate))
+
+
+def test_a_weighted_matching_of_many_edges_reaches_the_optimal_assignment():
+    random = np.random.default_rng(0)
+    weights = random.random((300, 300)) * (random.random((300, 300)) < 0.3)
+    left, right = np.nonzero(weights)
+    edges = {"u": left, "v": right + 300, "weight": weights[left, right]}
+    result = select(edges, "linear", weight="weight", degree="u,v=1")
+    optimum = weights[linear_sum_assignment(weights, maximize=True)].sum()
+    assert result.value == pytest.approx(optimum, rel=2e-4)

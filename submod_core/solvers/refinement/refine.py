@@ -63,8 +63,10 @@ _LOOSE_GAP = 0.05
 _ROUNDING_THRESHOLD = 0.3
 # An integer program is quick on a pool of up to this many rows.
 _SMALL_PROGRAM = 3_000
-# Its core has twice as many rows as the incumbent, and this many more. The prices only stand in for
-# the objective, so it ends after few nodes, or at a small relative gap.
+# A linear program is quicker than annealing for a weighted matching of up to this many edges.
+_MAX_MATCHING_SIZE = 25_000
+# The core of either has twice as many rows as the incumbent, and this many more. The prices only
+# stand in for the objective, so the integer program ends after few nodes, or at a small gap.
 _EXTRA_CORE_ROWS = 200
 _PROGRAM_NODES = 100
 _PROGRAM_GAP = 1e-4
@@ -403,19 +405,44 @@ class _Round:
         if not self._subproblem.is_greedy:
             if len(order) <= _SMALL_PROGRAM and not self._is_close_to_bound(fit):
                 self._descend_from(search, self._best_for_prices(fit.prices, order))
+            elif self._is_small_matching() and not self._is_close_to_bound(fit):
+                self._descend_from(search, self._rounded_for_prices(fit.prices, order))
             if self._is_compiled and not self._is_close_to_bound(fit):
                 self._anneal(order)
 
         if self._effort >= 1 and self._tries_swaps:
             self._iterated_local_search(search, fit)
 
-    def _best_for_prices(self, prices: Floats, order: Ints) -> Ints:
-        """Return a feasible selection of high total price, by an integer program on a core."""
+    def _is_small_matching(self) -> bool:
+        """Return whether this is a weighted matching whose linear program on a core is quick."""
+        problem = self._problem
+        is_matching = problem.objective.is_modular and self._is_compiled and problem.matchoid.p == 2
+        return is_matching and len(self._incumbent.positions) <= _MAX_MATCHING_SIZE
+
+    def _program_on_core(self, prices: Floats, order: Ints) -> tuple[Ints, SelectionProgram]:
+        """Return the incumbent and the most promising rows, and their program for these prices."""
         members = self._incumbent.positions
         core = np.union1d(order[: 2 * len(members) + _EXTRA_CORE_ROWS], members)
         form = LinearForm.of_weights(prices[core])
         on_core = LinearProblem.of(self._problem, self._pool.take(core), form, goal=None)
-        program = SelectionProgram(on_core, np.searchsorted(core, members))
+        return core, SelectionProgram(on_core, np.searchsorted(core, members))
+
+    def _rounded_for_prices(self, prices: Floats, order: Ints) -> Ints:
+        """Return the rows in a vertex solution of the linear program on a core, the largest first.
+
+        For a matching, that solution is nearly integral. Branch and bound could take minutes on the
+        odd cycles that are left.
+        """
+        core, program = self._program_on_core(prices, order)
+        relaxed = program.solve_relaxation()
+        if relaxed is None:
+            return self._incumbent.positions
+        by_share = np.lexsort((-prices[core], -relaxed.fractional.round(2)))
+        return core[by_share[: np.count_nonzero(relaxed.fractional > _ROUNDING_THRESHOLD)]]
+
+    def _best_for_prices(self, prices: Floats, order: Ints) -> Ints:
+        """Return a feasible selection of high total price, by an integer program on a core."""
+        core, program = self._program_on_core(prices, order)
         program.add_cliques(
             [np.flatnonzero(np.isin(core, clique)) for clique in self._subproblem.cliques]
         )
