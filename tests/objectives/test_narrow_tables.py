@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 from submod_core import select, verify
 from submod_core.data.neighbours.boxed_points import BoxedPoints
 from submod_core.model.objectives.facility_location.objective import FacilityLocation
+from submod_core.model.objectives.k_center.distances import ClientDistances
 from submod_core.verification.checker.near_pairs import near_matrices
 
 SIZING = "submod_core.data.request.sizing"
@@ -148,3 +149,18 @@ def test_k_center_on_a_dense_table_is_measured_whole_and_proves_most_of_it(metri
     assert result.cost == pytest.approx(served[-1 - limits.get("outliers", 0)])
     assert 0.87 * result.cost < result.cost_lower_bound <= result.cost
     assert verify(table, result).bound == pytest.approx(result.cost_lower_bound)
+
+
+def test_the_first_rows_of_a_net_come_from_all_over_a_sorted_table():
+    nets = []
+    epsilon_net = ClientDistances.epsilon_net
+
+    def recording_net(*arguments):
+        nets.append(epsilon_net(*arguments))
+        return nets[-1]
+
+    points = np.random.default_rng(0).normal(size=(2_500, 12))  # too wide for a net to thin them
+    with patch.object(ClientDistances, "epsilon_net", recording_net):
+        select(points[points[:, 0].argsort()], "k-center", k=2, passes=1)
+    assert len(nets[0]) == len(points)
+    assert 0.3 < np.mean(nets[0][:500] < len(points) / 2) < 0.7

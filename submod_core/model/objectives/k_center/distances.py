@@ -103,8 +103,10 @@ class ClientDistances:
         """Return the positions of a random ε-net: every row is within `spacing` of one of them.
 
         In high dimensions a net takes nearly all rows. Once that seems likely, all are returned.
+        The rows come in random order either way, so that a caller may keep just the first.
         """
-        uncovered = rng.permutation(len(rows))
+        shuffled = rng.permutation(len(rows))
+        uncovered = shuffled
         net = no_ints()
         # Add growing batches, until so few rows are uncovered that they can simply all be added.
         while len(uncovered) > len(net) // 8:
@@ -115,7 +117,7 @@ class ClientDistances:
                 uncovered = uncovered[distances > spacing]
             covered_count = len(rows) - len(net) - len(uncovered)
             if covered_count < len(net):
-                return np.arange(len(rows))
+                return shuffled
         return np.append(net, uncovered)
 
     def coverage(self, clients: Rows, weights: Floats, radii: Floats) -> Callable[[Rows], Floats]:
