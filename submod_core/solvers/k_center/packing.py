@@ -258,8 +258,10 @@ def margin(
 
 def _sum_of_largest(values: Floats, count: int) -> float:
     """Return the sum of the `count` largest positive values."""
+    if not count:
+        return 0.0
     positive = values[values > 0]
     cut = len(positive) - count
-    if count and cut > 0:
+    if cut > 0:
         positive = np.partition(positive, cut)[cut:]
-    return float(positive.sum()) if count else 0.0
+    return float(positive.sum())
