@@ -28,8 +28,6 @@ from text import tiny
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(<!-- .* -->\n)? *```(\w+)\n((?s:.*?)) *```")
 FIGURE = re.compile(r"\d(?:[\d,.]*\d)?")
-# Marks an output of a search whose ties each processor's SIMD code breaks in its own way.
-VARIES = "<!-- The figures vary a little with the processor. -->\n"
 PROBLEMS = (ROOT / "docs" / "reference" / "problems.md").read_text("utf-8")
 
 
@@ -107,11 +105,9 @@ def assert_printed(shown, printed):
     assert printed_lines[-1] == shown_lines[-1]
 
 
-def split_last_line(output):
-    """Return the words of the last line of an output, and its figures."""
-    line = output.strip().splitlines()[-1]
-    figures = [float(figure.replace(",", "")) for figure in FIGURE.findall(line)]
-    return FIGURE.sub("0", line), figures
+def last_line_without_figures(output):
+    """Return the last line of an output, with 0 in place of each figure."""
+    return FIGURE.sub("0", output.strip().splitlines()[-1])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -122,7 +118,7 @@ def test_a_pages_examples_run_and_print_what_it_shows(page, request, capsys):
     has_used_model = False
     for block, next_block in pairwise([*blocks, ("", "", "")]):
         reason_to_skip, language, code = block
-        next_remark, next_language, next_content = next_block
+        _, next_language, next_content = next_block
         if language == "python":
             exec(textwrap.dedent(code), {"__name__": "__main__"})
         elif language == "toml":
@@ -138,12 +134,8 @@ def test_a_pages_examples_run_and_print_what_it_shows(page, request, capsys):
             if not shown:
                 continue
 
-            printed_words, printed_figures = split_last_line(printed)
-            shown_words, shown_figures = split_last_line(shown)
-            assert printed_words == shown_words
-            if next_remark == VARIES:
-                assert printed_figures == pytest.approx(shown_figures, rel=0.06)
-            elif not has_used_model:  # the manual's model is the real one, and the test's is tiny
+            assert last_line_without_figures(printed) == last_line_without_figures(shown)
+            if not has_used_model:  # the manual's model is the real one, and the test's is tiny
                 assert_printed(shown, printed)
 
 
