@@ -1,5 +1,5 @@
 # Reads towns from Parquet, selects three that together offer the most services, and writes them as
-# Parquet. docs/reference/beam.md has the command that runs it.
+# Parquet. docs/reference/beam-transforms.md has the command that runs it.
 
 pipeline:
   transforms:

@@ -11,9 +11,9 @@ _OPENING = """\
 
 <!-- `make option-list` writes this page from the declarations of the options. -->
 
-Each option is also a key of a [job file](files.md#job-files), without its dashes, and a keyword
-of the [Python functions](python.md), with `_` for `-`. `COLS` is a list of columns with commas
-between them, and may hold `*` patterns. Options for Beam follow a `--` at the command's end.
+Each option is also a key of a [job file](input-files.md#job-files), without its dashes, and a
+keyword of the [Python functions](python.md), with `_` for `-`. `COLS` is a list of columns with
+commas between them, and may hold `*` patterns. Options for Beam follow a `--` at the command's end.
 """
 
 

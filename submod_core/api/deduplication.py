@@ -85,7 +85,7 @@ def dedup(data: Any, **options: Unpack[DedupOptions]) -> Deduplication:
             the default is input order. `against` is a second table: rows of `data` that duplicate
             one of its rows are dropped too. For whole documents, `shingles` compares the runs of
             so many words in `text`, and `overlap` drops the rows that share such a run with
-            `against`. docs/reference/dedup.md describes all options.
+            `against`. docs/reference/deduplication.md describes all options.
 
     Returns:
         A `Deduplication`. Its `kept` has the positions of the kept rows, `table` has those rows,

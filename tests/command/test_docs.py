@@ -28,7 +28,6 @@ from text import tiny
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(<!-- .* -->\n)? *```(\w+)\n((?s:.*?)) *```")
 FIGURE = re.compile(r"\d(?:[\d,.]*\d)?")
-PROBLEMS = (ROOT / "docs" / "reference" / "problems.md").read_text("utf-8")
 
 
 @pytest.fixture(autouse=True)
@@ -153,7 +152,8 @@ def test_a_pages_links_lead_somewhere(page):
 
 
 def table_examples():
-    for section in PROBLEMS.split("Each example completes `")[1:]:
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    for section in manual.split("Each example completes `")[1:]:
         start, table = section.split("`")[0], section.split("\n\n")[1]
         yield from (
             f"{start} {ending}" for ending in re.findall(r"\| `([^`]+)` \|$", table, re.MULTILINE)

@@ -63,7 +63,7 @@ def dedup_files(
             tables given as paths. Further ones say where to run (`runner`, `beam_options`), what
             to reuse (`restart`, `vectors_from`), and how to read the files (`encoding`,
             `delimiter`, `decimal`, `header_line`, `column_names`, `sheet`).
-            docs/reference/dedup.md describes them.
+            docs/reference/deduplication.md describes them.
 
     Returns:
         The counts of kept and dropped rows, as in result.json. The rows are only in the folders,

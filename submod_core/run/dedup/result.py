@@ -1,7 +1,7 @@
 """The public result of a deduplication, its summary text, and the functions that assemble it.
 
 `dedup()` and the writer of result files call `build_result`, `duplicates_table` and
-`certificate_of` once all stages have run. docs/reference/dedup.md describes result.json.
+`certificate_of` once all stages have run. docs/reference/deduplication.md describes result.json.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Builds a selection's certificate: the data from which `verify` checks it without the solver.
 
-The content is a tree of JSON values and arrays, which docs/reference/certificate.md specifies:
+The content is a tree of JSON values and arrays, which docs/reference/verification.md specifies:
 
     claim       the result's figures and its rows
     options     the request as the user gave it

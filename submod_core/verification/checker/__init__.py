@@ -20,5 +20,5 @@ For `--until` also read `goal.py`, for k-center `k_center.py`, and for dedup `du
 
 The caller, in the parent package, derives the problem from the options and the input, validates
 the types and shapes of everything stored, and compares the findings with the result's claims. The
-certificate's format is in docs/reference/certificate.md.
+certificate's format is in docs/reference/verification.md.
 """

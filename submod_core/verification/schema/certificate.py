@@ -1,7 +1,7 @@
 """The schema of a certificate, once its arrays have been read.
 
 A certificate may be damaged or forged, so every key, type and shape is validated before the checker
-sees it. docs/reference/certificate.md explains each key.
+sees it. docs/reference/verification.md explains each key.
 """
 
 from collections.abc import Iterable, Mapping
