@@ -216,3 +216,21 @@ def test_an_empty_selection_on_the_sphere_has_the_value_that_verify_finds():
     result = select(table, "facility-location + linear", budget={"price": 0}, **options)
     assert result.selected == []
     assert not verify(table, result).unconfirmed
+
+
+@pytest.mark.slow
+def test_parts_converge_where_most_of_them_list_each_row():
+    # Blends of two topics have neighbours in all parts, but only a few near enough to matter.
+    random = np.random.default_rng(0)
+    topics = random.normal(size=(300, 64))
+    first, second = topics[random.integers(len(topics), size=(2, 6_000))]
+    points = first + 0.6 * second
+    options = {"metric": "sqeuclidean", "k": 600, "nearest": 32}
+
+    whole = select(points, "facility-location", **options)
+    in_parts = select(points, "facility-location", part_rows=300, passes=6, **options)
+
+    true_cost = cdist(points, points[in_parts.ranking], "sqeuclidean").min(axis=1).mean()
+    assert in_parts.cost == pytest.approx(true_cost)
+    assert in_parts.cost <= 1.01 * whole.cost
+    assert 0.985 * whole.cost <= in_parts.cost_lower_bound <= whole.cost

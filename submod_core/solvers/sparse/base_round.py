@@ -35,7 +35,7 @@ from .bound import clients_bound
 from .constraint_rows import COUNT
 from .lengthening import may_lengthen
 from .model import Part, SparseModel
-from .multipliers import candidates_for_sweep, penalties_for
+from .multipliers import candidates_to_publish, penalties_for
 from .sizing import CACHED_SHARDS
 from .solution import PartSolution, load_sums
 from .state import SparseState
@@ -63,7 +63,7 @@ class PartUpdate:
     Attributes:
         chosen: Whether each own candidate is selected.
         shares: Each own candidate's value y in the fractional solution, called its *share*.
-        candidates: Each own candidate's primal estimate and slope, for `sweep_multipliers`.
+        candidates: The own candidates' rows of `PartSolution.candidates`.
         multipliers: Each own client's μ.
         far: The true costs of clients that were found far from all selected rows. See
             `PartSolution.far`.
@@ -403,7 +403,7 @@ class AdoptionRound(BaseRound):
         return PartUpdate(
             chosen,
             shares=np.ones(len(part)),
-            candidates=candidates_for_sweep(part, zeros, rho),
+            candidates=candidates_to_publish(part, zeros, rho, part.spread),
             multipliers=np.zeros(part.client_count),
             far=np.empty(0),
         )

@@ -201,9 +201,14 @@ def _unique_with_inverse(codes: Ints) -> tuple[Ints, Ints]:
 
 
 def _distinct_readers(local_numbers: Ints, parts: Ints) -> Ints:
-    """Return the distinct pairs of a local number and a part, as an array of shape (2, n)."""
-    packed_pairs = Numbering(local_numbers << CLIENT_BITS | parts).codes
-    return np.stack(divmod(packed_pairs, 2**CLIENT_BITS))
+    """Return the distinct pairs of a local number and a part, as an array of shape (2, n).
+
+    They are sorted by part and then by number, which makes the messages of a round quick to put
+    together and to take apart.
+    """
+    packed_pairs = np.sort(Numbering(parts << CLIENT_BITS | local_numbers).codes)
+    distinct_parts, numbers = divmod(packed_pairs, 2**CLIENT_BITS)
+    return np.stack([numbers, distinct_parts])
 
 
 def _join_part(model: SparseModel, crossing: Shuffle, part_number: int) -> None:

@@ -328,33 +328,29 @@ class SparseModel:
     def receive_by_candidate(self, shuffle: str, part_number: int, part: Part) -> dict[str, Any]:
         """Return the columns that a part was sent for its candidates, own and in the halo."""
         pieces = self.shuffle(shuffle).receive(part_number)
-        return _in_local_order(pieces, self.nodes(part_number).start, len(part), part.halo_nodes)
+        return _in_local_order(pieces, self.nodes(part_number).start, len(part))
 
     def receive_by_client(self, shuffle: str, part_number: int, part: Part) -> dict[str, Any]:
         """Return the columns that a part was sent for its clients, own and in the halo."""
         pieces = self.shuffle(shuffle).receive(part_number)
-        return _in_local_order(
-            pieces, part_number << CLIENT_BITS, part.client_count, part.halo_clients
-        )
+        return _in_local_order(pieces, part_number << CLIENT_BITS, part.client_count)
 
 
-def _in_local_order(pieces: list[Rows], first: int, count: int, halo: Ints) -> dict[str, Any]:
+def _in_local_order(pieces: list[Rows], first: int, count: int) -> dict[str, Any]:
     """Join the rows that a part received into columns that are indexed by local number.
 
     Args:
         pieces: One row for each candidate, or for each client, keyed by its node or client id.
         first: The key of the part's first own candidate or client.
         count: The number of own ones, whose keys are consecutive.
-        halo: The keys of those in the halo, ascending.
     """
     if not pieces:  # the part has no client at all, so every column is empty
         return defaultdict(lambda: np.empty(0))
-    if len(pieces) == 1 and not len(halo):
+    if len(pieces) == 1 and len(pieces[0]) == count:  # it has no halo
         return dict(pieces[0].columns)
 
     rows = Rows.concat(pieces)
     is_own = (rows.keys >= first) & (rows.keys < first + count)
-    order = np.empty(count + len(halo), np.int64)
-    order[rows.keys[is_own] - first] = np.flatnonzero(is_own)
-    order[count + np.searchsorted(halo, rows.keys[~is_own])] = np.flatnonzero(~is_own)
+    # Each sender's keys ascend, and a stable sort merges such runs in nearly linear time.
+    order = np.argsort(np.where(is_own, rows.keys - first - count, rows.keys), kind="stable")
     return dict(rows.take(order).columns)

@@ -18,11 +18,17 @@ augmented Lagrangian, with a penalty parameter ρ for each candidate, defines th
 which is clipped to [0, 1] to give the next y. A *sweep* goes through the clients forwards and then
 backwards, and sets each μ so that the primal estimates of the candidates that serve that client add
 up to 1. A round in `round.py` runs up to two sweeps in each part.
+
+All parts sweep at the same time, as in a Jacobi iteration, so together they could overshoot. Each
+part therefore gets a share θ of each candidate, and takes its slope to be ρ / θ. That is stable if
+a candidate's shares add up to 1. They follow the number of its *active* clients in each part: those
+whose μ exceeds their cost for it. Equal shares would be up to ten times too small in many
+dimensions, where most parts that list a candidate have no active client for it.
 """
 
 import numpy as np
 
-from submod_core.base.kernels.arrays import Floats
+from submod_core.base.kernels.arrays import Floats, read_only_floats
 from submod_core.base.kernels.compiling import borrowing_kernel, inlined_kernel, kernel, simd_kernel
 
 from .model import CostLists, Part
@@ -41,11 +47,19 @@ _ACTIVE_SLOPE = 2
 # A candidate's ρ is this number divided by the scale of its savings. A higher value moves y faster,
 # and the multipliers more slowly.
 _PENALTY = 2.5
+# At first ρ is divided by this power of the number of parts that list the candidate. The power
+# falls to 0 over this many rounds.
+_WARM_UP_POWER = 0.6
+_WARM_UP_ROUNDS = 4
 # No scale counts as less than this share of the median, which keeps ρ moderate for tiny savings.
 _MIN_RELATIVE_SCALE = 0.1
 _MEDIAN_SAMPLE = 1_000  # candidates from which that median is estimated
 # The ρ of an included row, which is so small that no multiplier moves its primal estimate.
 INCLUDED_PENALTY = 1e-300
+
+# Each part that lists a candidate counts as having this many more active clients, so that it has a
+# share even without one.
+_PRIOR_CLIENTS = 0.1
 
 # Newton's method stops once the sum is within this tolerance of 1. It may take this many steps,
 # plus one for each active candidate, as each can add a discontinuity.
@@ -68,18 +82,67 @@ def penalties_for(savings: Floats, thresholds: Floats) -> Floats:
     return np.asarray(_PENALTY / np.maximum(scales, min_scale))
 
 
-def candidates_for_sweep(part: Part, estimates: Floats, rho: Floats) -> Floats:
-    """Return the `candidates` array of a sweep, for a part's own candidates.
+def penalty_warm_up(part: Part, rounds_since_seeding: int) -> Floats | float:
+    """Return the factor by which each own candidate's ρ is lowered in the first rounds.
+
+    The first multipliers come from a greedy selection in which no part saw the others' rows. So
+    the more parts list a candidate, the further they are off. A low ρ lets them take long steps.
+    """
+    remaining = 1 - rounds_since_seeding / _WARM_UP_ROUNDS
+    if remaining <= 0:
+        return 1.0
+    return np.asarray(part.spread ** (-_WARM_UP_POWER * remaining))
+
+
+def candidates_to_publish(part: Part, estimates: Floats, rho: Floats, demand: Floats) -> Floats:
+    """Return the estimates of a part's own candidates, and their ρ times their `total_demand`.
 
     A row of --include gets an estimate above 1, so it always counts as selected. A row that exceeds
-    a budget gets −inf, so it never does. All parts sweep at the same time, so each assumes that
-    every other part that lists a candidate changes its savings by the same amount. The slope is
-    therefore ρ times the number of parts that list the candidate.
+    a budget gets −inf, so it never does.
     """
     estimates = np.where(part.is_affordable, estimates, -np.inf)
     estimates = np.where(part.is_fixed, 2.0, estimates)
     rho = np.where(part.is_fixed, INCLUDED_PENALTY, rho)
-    return np.stack([estimates, rho * part.spread], axis=1)
+    return np.stack([estimates, rho * demand], axis=1)
+
+
+def total_demand(part: Part, reverse_lists: CostLists, multipliers: Floats) -> Floats:
+    """Return for each own candidate its active clients in all parts, with `_PRIOR_CLIENTS`.
+
+    A part's share θ is its own such count divided by this total.
+    """
+    active = _active_in_reverse_lists(reverse_lists, read_only_floats(multipliers))
+    return np.asarray(active + _PRIOR_CLIENTS * part.spread)
+
+
+@simd_kernel
+def _active_in_reverse_lists(reverse_lists: CostLists, multipliers: Floats) -> Floats:
+    """Return the number of active clients in each candidate's list."""
+    offsets, clients, costs = reverse_lists
+    counts = np.empty(len(offsets) - 1)
+    for row in range(len(counts)):
+        count = 0
+        for entry in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+            count += multipliers[clients[entry]] > costs[entry]
+        counts[row] = count
+    return counts
+
+
+@kernel
+def divide_by_own_demand(lists: CostLists, multipliers: Floats, candidates: Floats) -> None:
+    """Turn the published `candidates` into those of one part's sweep, with slopes ρ / θ.
+
+    `lists` and `multipliers` are those of the part's own clients.
+    """
+    offsets, rows, costs = lists
+    demand = np.full(len(candidates), _PRIOR_CLIENTS)
+    for client in range(len(multipliers)):
+        for entry in range(np.uint64(offsets[client]), np.uint64(offsets[client + 1])):
+            if costs[entry] >= multipliers[client]:
+                break
+            demand[rows[entry]] += 1
+    for row in range(len(candidates)):
+        candidates[row, SLOPE] /= demand[row]
 
 
 @simd_kernel

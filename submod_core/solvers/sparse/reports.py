@@ -7,6 +7,7 @@ sweep stage of a round computes these reports, and sends them along with the mul
 In this file, `owners` has the number of the part that owns each candidate, own or in the halo.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,10 @@ from .solution import PartSolution
 # This share of each client's weight always counts as uncovered. The parts divide a goal's slack in
 # proportion to their uncovered weight, so there must always be some.
 MIN_UNCOVERED_SHARE = 1e-6
+
+# Reports assume slightly more rounded rows than fit. With too few, several parts would all add a
+# row for the same clients, which costs more than a gap that the next round fills.
+_ROOM_MARGIN = 1.05
 
 
 class ClientReport(NamedTuple):
@@ -104,13 +109,29 @@ def cost_report(
     if not len(part.halo_nodes):  # only this part can serve its clients
         return ClientReport(np.full(len(charges), owners[0]), charges, charges)
 
-    starting_rows = read_only(start.rows(solution.chosen, solution.shares))
-    least, serving_parts, least_elsewhere = _least_costs_by_part(lists, starting_rows, owners)
+    starting_rows = start.rows(solution.chosen, solution.shares)
+    if start is Start.SHARES:
+        starting_rows &= solution.shares > _least_share_that_fits(solution.shares[: len(part)])
+    least, serving_parts, least_elsewhere = _least_costs_by_part(
+        lists, read_only(starting_rows), owners
+    )
     return ClientReport(
         serving_parts,
         for_serving_part=np.minimum(least_elsewhere, charges),
         for_other_parts=np.minimum(least, charges),
     )
+
+
+def _least_share_that_fits(shares: Floats) -> float:
+    """Return roughly the share below which rounding has no room for a row, judging by one part.
+
+    Rounding takes rows by falling share until the limits are reached. If a part counted on the
+    rows that the others then leave out, nobody would serve those rows' clients.
+    """
+    room = math.ceil(_ROOM_MARGIN * shares.sum())
+    if room >= len(shares):
+        return 0.0
+    return float(-np.partition(-shares, room)[room])
 
 
 def goal_report(

@@ -45,7 +45,15 @@ from .lengthening import MIN_GROWTH, longer_lists
 from .measuring import reachable_weights
 from .model import CostLists, Part, SparseModel, client_ids
 from .moves import Moves, Start
-from .multipliers import candidates_for_sweep, penalties_for, savings_of, sweep_multipliers
+from .multipliers import (
+    candidates_to_publish,
+    divide_by_own_demand,
+    penalties_for,
+    penalty_warm_up,
+    savings_of,
+    sweep_multipliers,
+    total_demand,
+)
 from .reports import ClientReport, cost_report, goal_report
 from .solution import PartSolution
 from .state import SparseState
@@ -152,7 +160,10 @@ class LagrangianRound(BaseRound):
 
         caps = read_only_floats(self._multiplier_caps(part, lists))
         multipliers = solution.duals.copy()
-        sweep_multipliers(lists, caps, multipliers, solution.candidates.copy(), self.moves.sweeps)
+        candidates = solution.candidates.copy()
+        if len(model) > 1:
+            divide_by_own_demand(lists, multipliers, candidates)
+        sweep_multipliers(lists, caps, multipliers, candidates, self.moves.sweeps)
         report = self._report(part_number, part, lists, solution)
 
         to_itself = np.arange(len(multipliers)), np.full(len(multipliers), part_number)
@@ -195,9 +206,11 @@ class LagrangianRound(BaseRound):
         part = model.part(part_number)
         reports = model.receive_by_client(f"{self.name}-reports", part_number, part)
 
-        savings = savings_of(model.reverse_lists(part_number), read_only_floats(reports["dual"]))
+        reverse_lists = model.reverse_lists(part_number)
+        savings = savings_of(reverse_lists, read_only_floats(reports["dual"]))
         thresholds = part.coefficients.dual_costs(round_state.dual_values) - part.own_values
         rho = penalties_for(savings, thresholds)
+        rho *= penalty_warm_up(part, round_state.round - round_state.seeding_round)
         # Newly initialised multipliers start without a fractional solution.
         if round_state.round == round_state.seeding_round:
             shares = np.zeros(len(part))
@@ -225,6 +238,8 @@ class LagrangianRound(BaseRound):
             "stiffnesses": rho,
             "far": solution.far,
         }
+        if len(model) > 1:
+            private["demand"] = total_demand(part, reverse_lists, reports["dual"])
         pieces = [(_SUMMARY, lambda: summary), (_PRIVATE, lambda: private)]
         model.work.put_pieces(f"{self.name}-searched-{part_number}", pieces)
 
@@ -344,7 +359,9 @@ class LagrangianRound(BaseRound):
         dual_cost_rises = part.coefficients.dual_costs(dual_values - self.round_state.dual_values)
         shares = _clip_shares(part, searched["pressures"] - rho * dual_cost_rises)
         reduced_prices = savings + part.own_values - part.coefficients.dual_costs(dual_values)
-        candidates = candidates_for_sweep(part, shares + rho * reduced_prices, rho)
+        # A single part needs no shares, and release 0.3 stored none.
+        demand = searched.get("demand", part.spread)
+        candidates = candidates_to_publish(part, shares + rho * reduced_prices, rho, demand)
 
         if self.seeds_multipliers:  # these savings are of multipliers that are about to be replaced
             bound = math.inf

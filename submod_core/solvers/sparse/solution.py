@@ -28,8 +28,8 @@ class PartSolution:
         chosen: Whether each candidate is selected. This field and the next two cover the part's
             own candidates, and then those of its halo.
         shares: The fractional solution y.
-        candidates: Two columns, as `sweep_multipliers` takes them: the candidate's primal
-            estimate, and its derivative with respect to the savings.
+        candidates: Two columns, from `candidates_to_publish`: the candidate's primal estimate,
+            and the number from which each part derives its slope.
         duals: The multiplier μ of each own client.
         far: For each own client, the highest true cost at which it was found far from all selected
             rows, or 0. Empty while there has been no such client.
