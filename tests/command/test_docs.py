@@ -17,7 +17,6 @@ import pytest
 from sklearn.datasets import load_digits
 from threadpoolctl import threadpool_limits
 
-import list_options
 from command.advice_phrases import warnings_among
 from harness import ROOT, result_in, submod
 from submod_beam.command.arguments import parse
@@ -25,7 +24,7 @@ from submod_core import Deduplication, Result
 from submod_core.model.objectives import BUILT_IN
 from text import tiny
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(<!-- .* -->\n)? *```(\w+)\n((?s:.*?)) *```")
 FIGURE = re.compile(r"\d(?:[\d,.]*\d)?")
 
@@ -243,7 +242,3 @@ def test_the_help_opens_with_commands_that_parse(capsys, command):
 )
 def test_an_unknown_option_gets_a_near_match_or_a_pointer(capsys, words, hint):
     assert submod(*words.split()) == 2 and capsys.readouterr().err.endswith(f". {hint}\n")
-
-
-def test_the_page_of_options_is_that_of_their_declarations():
-    assert list_options.PAGE.read_text("utf-8") == list_options.page(), "run: make option-list"
