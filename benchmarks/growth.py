@@ -38,7 +38,7 @@ JOBS = {
     ),
     "facility location, 10%, 768 columns": (
         blends,
-        100_000,
+        200_000,
         (*_PLACING, "-k", "10%", "--search", "approximate"),
     ),
 }

@@ -171,6 +171,18 @@ def hard_instance(p, steps=12):
     return table | {"items": pa.array([items for _, items in edges])}, np.array(weights)
 
 
+def greedy_coverage(table, weights, p):
+    """Return the weight of the items that greedy's matching covers."""
+    ends = zip(*(table[f"v{end}"].tolist() for end in range(p)), strict=True)
+    edges = list(zip(map(set, ends), map(set, table["items"].to_pylist()), strict=True))
+    covered = set()
+    while edges:
+        vertices, items = max(edges, key=lambda edge: weights[list(edge[1] - covered)].sum())
+        covered |= items
+        edges = [edge for edge in edges if not edge[0] & vertices]
+    return weights[list(covered)].sum()
+
+
 def optimum(table, weights, p):
     """Return the most weight of items that a matching covers, by an integer program."""
     rows, items = len(table["items"]), len(weights)
@@ -192,7 +204,7 @@ def optimum(table, weights, p):
 
 
 def ratios(table, weights, p):
-    """Return the true ratio to the optimum after each pass, and the scheduled factors."""
+    """Return the true and the scheduled ratios to the optimum by pass, and greedy's ratio."""
     result = select(
         table,
         "coverage",
@@ -202,27 +214,32 @@ def ratios(table, weights, p):
         refine=False,
         passes=max(_SHOWN_PASSES),
     )
-    true = optimum(table, weights, p) / np.array([each.value for each in result.passes])
+    best = optimum(table, weights, p)
+    true = best / np.array([each.value for each in result.passes])
     proven = np.array([each.proven_factor for each in result.passes])
     scheduled = np.array([each.guarantee for each in result.passes])
     assert result.p == p and (true <= proven * (1 + 1e-9)).all()
     assert (proven <= scheduled * (1 + 1e-6)).all()
-    return true, scheduled
+    return true, scheduled, best / greedy_coverage(table, weights, p)
 
 
 def theorems(p):
-    hard, scheduled = ratios(*hard_instance(p), p)
+    hard, scheduled, greedy_on_hard = ratios(*hard_instance(p), p)
     on_random = []
+    greedy_on_random = []
     for seed in range(20):
         weights = np.ceil(10 * np.random.default_rng(seed).lognormal(size=150))
-        on_random.append(ratios(hyperedges(80, 12, 150, p, seed), weights, p)[0])
+        true, _, greedy = ratios(hyperedges(80, 12, 150, p, seed), weights, p)
+        on_random.append(true)
+        greedy_on_random.append(greedy)
     lines = {
-        "scheduled factor γ": scheduled,
-        "built to be hard": hard,
-        "the worst of 20 random": np.max(on_random, axis=0),
+        "scheduled factor γ": (scheduled, p + 1),
+        "built to be hard": (hard, greedy_on_hard),
+        "the worst of 20 random": (np.max(on_random, axis=0), max(greedy_on_random)),
     }
-    for name, by_pass in lines.items():
-        yield p, name, *(f"{by_pass[number - 1]:.2f}" for number in _SHOWN_PASSES)
+    for name, (by_pass, greedy) in lines.items():
+        shown = [by_pass[number - 1] for number in _SHOWN_PASSES]
+        yield p, name, *(f"{ratio:.2f}" for ratio in (*shown, greedy))
 
 
 TABLES = {
@@ -256,7 +273,7 @@ TABLES = {
         ],
     ),
     "theorems": (
-        ("p", "instance", *(f"pass {number}" for number in _SHOWN_PASSES)),
+        ("p", "instance", *(f"pass {number}" for number in _SHOWN_PASSES), "greedy"),
         [partial(theorems, p) for p in (1, 2, 3)],
     ),
 }

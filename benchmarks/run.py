@@ -4,7 +4,8 @@
 
 Each case is kept under the product's last commit, so the same command goes on after an
 interruption. The manual is written only once all cases are there. With TABLES, only those are
-written, each with a line that names its commit.
+written, each with a line that names its commit. A table that no page shows is measured only if
+TABLES names it, and is only printed.
 """
 
 import json
@@ -43,6 +44,7 @@ TABLES = {
     for module in (paper, streams, *MODULES, documents, growth, task_memory, overheads, training)
     for name, table in module.TABLES.items()
 }
+_PAGES = ROOT / "README.md", *(ROOT / "docs").rglob("*.md")
 _PRODUCT = "submod_core", "pipelines", "constraints.txt"
 
 
@@ -95,13 +97,19 @@ def all_texts(tables, stamp):
     return texts | {"machine": f"Unless a table names another, these figures are of {stamp}."}
 
 
+def tables_in_manual():
+    """Return the names of the measured tables that some page shows."""
+    manual = "".join(page.read_text("utf-8") for page in _PAGES)
+    return [name for name in TABLES if f"<!-- benchmark: {name} -->" in manual]
+
+
 def write_manual(texts):
     """Put each text between `<!-- benchmark: NAME -->` and `<!-- end -->`."""
 
     def filled(found):
         return f"{found[1]}{texts[found[2]]}\n\n{found[3]}" if found[2] in texts else found[0]
 
-    for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
+    for page in _PAGES:
         page.write_text(
             re.sub(
                 r"(<!-- benchmark: (\S+) -->\n)(?s:.*?)(<!-- end -->)",
@@ -124,7 +132,7 @@ def main(names):
         parents=True, exist_ok=True
     )
     run_once(["-m", "submod_beam", "warm"])
-    tables = {name: measured(name, folder) for name in names or TABLES}
+    tables = {name: measured(name, folder) for name in names or tables_in_manual()}
     stamp = f"commit `{commit}`, on {machine()}"
     if names:
         write_manual({name: f"{markdown(it)}\n\nOf {stamp}." for name, it in tables.items()})

@@ -23,7 +23,31 @@ def _exemplars(lines):
     return "{cost} in {seconds} s".format(**ours), ours["certified"], "; ".join(theirs)
 
 
+def _matching(lines):
+    """Return the cells of the large matching, beside the exact solver and greedy."""
+    ours, greedy, exact = lines
+    peers = ("{tool}: {weight} in {seconds} s".format(**peer) for peer in (exact, greedy))
+    return "{weight} in {seconds} s".format(**ours), ours["certified"], "; ".join(peers)
+
+
+def _factor_by_pass(lines):
+    """Return the cells of the paper's algorithm on matchings of ordinary graphs, where p = 2."""
+    scheduled, _, on_random = (line for line in lines if line["p"] == "2")
+    by_pass = "{pass 1}, {pass 4}, {pass 16}"
+    return (
+        by_pass.format(**on_random),
+        f"at most {by_pass.format(**scheduled)}",
+        f"greedy, with all rows in memory: {on_random['greedy']}",
+    )
+
+
 def _rows(tables):
+    yield "a matching from 2,000,000 edges: weight", *_matching(tables["matching"])
+    yield (
+        "the paper's algorithm alone, on the worst of 20 small matchings: "
+        "optimum ÷ value after 1, 4 and 16 passes",
+        *_factor_by_pass(tables["theorems"]),
+    )
     yield (
         "600 exemplars of 60,000 images: cost",
         *_exemplars(_of(tables["exemplars"], "600")),

@@ -1,6 +1,18 @@
 """The memory of the largest tasks of a run on 10⁹ × 768, and its requests to a bucket.
 
-`task_probe.py` runs each task at the size that it would have in such a run.
+`task_probe.py` runs each task in one process, at the largest size that it can have for clustered
+float32 vectors. The layout has its whole sample, the shards are as large as their limit allows, and
+the region is past its limit. An array stands in for what a process keeps between tasks, and a
+folder for the bucket. *Estimated* is what `--dry-run` counts, and *measured* is the peak resident
+memory. The part's halo is limited by the table's 360,000 rows, while its estimate allows for one
+row with each pair.
+
+The exemplars are selected from 110,000 rows by two worker processes, so their peak varies with the
+steps that fall to the same worker. For a large k it comes while Beam passes the pool between steps.
+
+The requests are counted, not made. The count assumes one round of `dedup`, that no piece is empty,
+and that only the work files with vectors or pairs are too large to be copied into merged files.
+It leaves out the reads of a task's own shard.
 """
 
 import json
