@@ -25,6 +25,7 @@ import pyarrow as pa
 
 from submod_core.base.errors import InputError, VerificationError
 from submod_core.base.kernels.threads import parallel_imap, single_threaded_blas, usable_cores
+from submod_core.data.inputs.corrections import known_misreading
 from submod_core.data.inputs.encoder import Encoder
 from submod_core.data.inputs.facts import Facts
 from submod_core.data.request.request import Request
@@ -39,6 +40,7 @@ from .checker.assignments import AssignmentChecker
 from .checker.scan import ScanInput, scan
 from .claim_report import ClaimReport
 from .description import describe_problem
+from .earlier_releases import explaining_earlier_release
 from .problem import derive_problem
 from .reading import ReadInput, TableReader
 from .reference_rows import read_clients, read_reference_rows
@@ -213,6 +215,20 @@ def check_selection(
     Raises:
         Refuted: A claim does not hold.
     """
+    if result.solver is not None:  # releases up to 0.3 did not store it
+        return _check_claims(result, certificate, inputs, written, runner)
+    with explaining_earlier_release(known_misreading(inputs.encoder.request)):
+        return _check_claims(result, certificate, inputs, written, runner)
+
+
+def _check_claims(
+    result: Result,
+    certificate: Mapping[str, Any],
+    inputs: SelectionInputs,
+    written: SelectionOutputs,
+    runner: ChunkRunner,
+) -> Verification:
+    """Do the work of `check_selection`, which has the same arguments."""
     request = inputs.encoder.request.for_rows(result.rows - result.skipped)
     runner = replace(runner, parallel_map=map_on_all_cores)
     claim = certificate["claim"]

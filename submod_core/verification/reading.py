@@ -311,10 +311,4 @@ class TableReader:
         for name, digest in digests.format_digests(checksums).items():
             if self._certificate["input"]["digests"].get(name) != digest:
                 column = name.removeprefix("group:").partition(":")[0].replace("_", " ")
-                reason = f"the input has changed: the checksum of its {column!r} differs"
-                if self.encoder.request.found.labels_differ_from_0_3:
-                    reason += (
-                        ". Or the run was made by submod 0.3 or earlier, which took 4 and 4.0 for "
-                        "two labels, and split the lists of --degree only at commas"
-                    )
-                raise Refuted(reason)
+                raise Refuted(f"the input has changed: the checksum of its {column!r} differs")

@@ -2,6 +2,7 @@
 
 - `folder.py` reads and writes the checkpoints, work files and results.
 - `identity.py` and `user_code.py` decide whether a call may resume from existing checkpoints.
+- `earlier_work.py` tells whether an earlier release has read the input for those checkpoints.
 - `names.py` lists the file names that submod reserves.
 - `ownership.py`, `receipts.py` and `result_contents.py` decide which files submod has written, and
   may therefore replace.

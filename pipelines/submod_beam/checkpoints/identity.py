@@ -10,9 +10,14 @@ An identity is a JSON object:
     reference   the same for the files of all side tables
     roles       the paths of each side table, by its option; absent if there is none
     code        a digest of each module of the user's own oracles; absent if there is none
+    reading_version
+                the version of the rules by which the input was read
 
 An *oracle* is an objective or a matroid that the user has written in Python. Releases up to 0.3
-stored neither `roles` nor `code`.
+stored none of `roles`, `code` and `reading_version`.
+
+A run may resume under another `reading_version`, as most inputs are read alike by all releases. So
+that key counts neither for the token nor as a difference. `earlier_work.py` acts on it.
 """
 
 import hashlib
@@ -27,6 +32,7 @@ from typing import Any
 
 from submod_core.base.errors import InputError
 from submod_core.base.rows.rows import IS_PREVIOUS
+from submod_core.data.inputs.corrections import READING_VERSION
 from submod_core.data.inputs.facts import Facts
 from submod_core.data.request.options import Option, flag
 from submod_core.data.request.plugins import load_oracle
@@ -39,6 +45,8 @@ from ..storage import is_remote, printable_name, without_commit
 from .user_code import code_digests
 
 Identity = dict[str, Any]
+
+READING_VERSION_KEY = "reading_version"
 
 _PICKLE_PROTOCOL = 4  # fixed, so that an oracle's digest does not change with Python's default
 _MAX_LISTED_VALUES = 8  # of a list-valued option, in an error message
@@ -80,6 +88,7 @@ def identity_of(
         "options": options,
         "input": file_versions([*files, *with_files], output),
         "reference": side_versions,
+        READING_VERSION_KEY: READING_VERSION,
     }
     if paths_by_role:
         identity["roles"] = paths_by_role
@@ -106,15 +115,11 @@ def _identifying_options(
         if not (option.may_change or option.is_path) and values[name] != option.default
     }
 
-    # Earlier releases read these columns differently, so their checkpoints must not match.
+    # Releases 0.2 and 0.3 added these suffixes, so their identities match only with them.
     if request.found.fingerprint:  # release 0.1 read bit strings as plain items
         options["items"] = f"{request.items}, as bits"
     if request.found.items_differ_from_0_2:  # release 0.2 did not recognize sets, tuples or ranges
         options["items"] = f"{request.items}, as printed lists"
-    if request.found.labels_differ_from_0_3:  # it took 4 and 4.0 for two labels
-        options["labels"] = "in one spelling"
-    if request.found.swaps_axes:  # release 0.3 read their longitude as the latitude
-        options["features"] = f"{request.features[0]}, with the longitude first"
     if settings.graph:
         options["graph"] = True
     if not isinstance(request, Request):
@@ -189,7 +194,8 @@ def _describe_oracle(oracle: Any, method: str) -> str:
 
 def token_of(identity: Identity) -> str:
     """Return the short hash of an identity that the names of the run's files carry."""
-    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:12]
+    hashed = {key: value for key, value in identity.items() if key != READING_VERSION_KEY}
+    return hashlib.sha256(json.dumps(hashed, sort_keys=True).encode()).hexdigest()[:12]
 
 
 def upgrade_identity(
@@ -252,6 +258,9 @@ def differences(old: Identity, new: Identity) -> Iterator[str]:
     for module, old_value, new_value in _changes(old.get("code", {}), new.get("code", {})):
         yield f"the code of the module {module} {_describe_change(old_value, new_value)}"
     for name, old_value, new_value in _changes(old["options"], new["options"]):
+        if name == "items" and str(new_value).startswith(f"{old_value}, as "):
+            yield "an earlier release read other items from the cells of --items"
+            continue
         labels = {"given": "the selection to evaluate", "given_rows": "--given"}
         option = labels.get(name, flag(name))
         yield f"{option} was {_describe_value(old_value)}, and is now {_describe_value(new_value)}"

@@ -16,6 +16,7 @@ from typing import Any
 
 from submod_core.base.errors import InputError
 from submod_core.data.graph.layout import Layout
+from submod_core.data.inputs.corrections import READING_VERSION
 from submod_core.data.request.options import declared_in, flag
 from submod_core.data.request.request import Request
 from submod_core.data.request.table_request import VECTOR
@@ -25,6 +26,7 @@ from ..settings import ReadingOptions, Settings
 from ..storage import delete_all, display_path, storage_of
 from . import codec, names
 from .file_store import FileStore
+from .identity import READING_VERSION_KEY
 from .ownership import foreign_files_error
 
 
@@ -65,7 +67,7 @@ def claim_graph(store: FileStore, request: Request, settings: Settings, plan: Pl
     if not store.has("layout"):  # without it, no record can be reused
         _discard_graph(store)
         store.delete("identity")
-        store.put("identity", {"identity": identity})
+        store.put("identity", {"identity": identity, READING_VERSION_KEY: READING_VERSION})
         return
 
     mismatches = _identity_mismatches(store.get("identity", "identity"), identity)
@@ -75,6 +77,11 @@ def claim_graph(store: FileStore, request: Request, settings: Settings, plan: Pl
             f"The graph in {display_path(store.prefix)} was built with {' and '.join(mismatches)}. "
             "Give another --graph, or delete that graph's .ckpt files."
         )
+
+
+def is_of_earlier_release(store: FileStore) -> bool:
+    """Return whether a graph was begun by a release that may have read its features differently."""
+    return bool(store.get("identity", READING_VERSION_KEY) != READING_VERSION)
 
 
 def discard_unfinished_format_1(store: FileStore) -> None:

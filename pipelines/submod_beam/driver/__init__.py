@@ -7,6 +7,7 @@
     parsing.py, embedding.py, embedding_job.py, pivoting.py, work_tables.py
                                     prepare the table
     dedup_tables.py                 find and inspect the tables of a deduplication
+    upgrade_checks.py               compare the work of an earlier release with the input
     jobs.py, *_jobs.py              build the pipelines of a selection
     dry_run.py, verification.py     `--dry-run` and `submod verify`, which run no job
     dedup_verification.py           `submod verify` for a deduplication

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from submod_core.base.rows.block import Block, split_block
+from submod_core.data.inputs.corrections import known_misreading
 from submod_core.data.inputs.encoder import Encoder
 from submod_core.data.inputs.tables import Table
 from submod_core.data.request.sizing import block_rows
@@ -20,9 +21,11 @@ from submod_core.verification.dedup_claims import (
     EncodedSource,
     check_deduplication,
 )
+from submod_core.verification.earlier_releases import explaining_earlier_release
 from submod_core.verification.written_tables import WrittenTable
 
 from .. import progress
+from ..checkpoints.earlier_work import has_survey_of_earlier_release
 from ..output.written_tables import check_output_shards, read_parquet_batches
 from ..reading.inspection import inspect
 from ..reading.manifest import DEFAULT_BLOCK_ROWS, Manifest
@@ -69,7 +72,12 @@ def verify_deduplication(
         "kept/", partial(read_parquet_batches, folder, kept), read_whole_rows, is_moved
     )
     written = DedupOutputs(partial(read_parquet_batches, folder, duplicates), kept_rows)
-    return check_deduplication(result, certificate, tables, written, chunk_runner)
+    check = partial(check_deduplication, result, certificate, tables, written, chunk_runner)
+    # Nothing in a deduplication's result shows which release has written it.
+    if not has_survey_of_earlier_release(folder):
+        return check()
+    with explaining_earlier_release(known_misreading(encoder.request)):
+        return check()
 
 
 def _open_rows(

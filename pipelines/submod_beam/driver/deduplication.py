@@ -12,6 +12,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from submod_core.base.errors import InputError, VerificationError
 from submod_core.base.rows.block import Block
 from submod_core.base.tasks.stage import Stage
 from submod_core.data.graph.sizes import GraphSizes
@@ -24,6 +25,7 @@ from submod_core.run.dedup.representatives import Decision
 from submod_core.run.dedup.result import Deduplication
 
 from .. import progress
+from ..checkpoints.earlier_work import has_unchecked_work, mark_as_checked
 from ..checkpoints.names import DEDUP_FOLDERS
 from ..errors import DamagedWork
 from ..output.certificate_files import read_json
@@ -42,6 +44,8 @@ from .graph_jobs import SEARCH_TASK_WEIGHT, check_disk_space
 from .parsing import parse_table
 from .run import Run, load_plan
 from .source import Source, StrPath
+from .upgrade_checks import check_dedup_input
+from .verification import verify_folder
 from .work_tables import ensure_tables, write_table
 
 _VECTOR_COPIES_ON_DISK = 3  # the copies of each row's vector that the disk estimate assumes
@@ -165,7 +169,9 @@ class DedupDriver(Driver[Deduplication, DedupRequest]):
         inspect_against(source, encoder)  # raises if that table lacks the input's columns
 
     def _complete(self) -> Deduplication:
-        if not self._is_finished():
+        if self._is_finished():
+            self._verify_earlier_result()
+        else:
             self._survey()
             decision = steps.decide_kept_rows(
                 self._worker_context.dedup_context(), self._run_stages
@@ -174,7 +180,9 @@ class DedupDriver(Driver[Deduplication, DedupRequest]):
         return Deduplication.from_dict(read_json(self._folder.path, "result.json"))
 
     def _advance(self, until: int) -> Pause:
-        if not self._is_finished():
+        if self._is_finished():
+            self._verify_earlier_result()
+        else:
             self._survey()
             if until:
                 steps.decide_kept_rows(self._worker_context.dedup_context(), self._run_stages)
@@ -232,6 +240,9 @@ class DedupDriver(Driver[Deduplication, DedupRequest]):
         folder.save("about", self._describe_input())
 
         against_encoder = against.encoder if against else None
+        self._check_earlier_work(
+            partial(check_dedup_input, self._run, against_encoder, self._run_job)
+        )
         self._worker_context = _WorkerContext(self._run, self._user_request, against_encoder)
         context = self._worker_context.dedup_context()
         needs_graph = self._run.encoder.request.on_graph
@@ -243,6 +254,23 @@ class DedupDriver(Driver[Deduplication, DedupRequest]):
         if not folder.has_survey():
             folder.delete_result()
             folder.commit_survey(self._identity, context.facts, None)
+
+    def _verify_earlier_result(self) -> None:
+        """Verify a finished result if an earlier release has written it, and nobody has checked it.
+
+        A scan would not do here, as the kept rows have columns that no digest covers.
+        """
+        folder = self._folder
+        if not has_unchecked_work(folder):
+            return
+        try:
+            verify_folder(folder.path, moved={})
+        except VerificationError as error:
+            raise InputError(
+                f"The result in {display_path(folder.path)} is of an earlier release, and cannot "
+                f"be reused. Give --restart to discard it, or another --output.\n{error}"
+            ) from None
+        mark_as_checked(folder, self._identity)
 
     def _check_disk_space(self) -> None:
         """Raise an `InputError` if the vectors alone would not fit on the disk."""

@@ -23,6 +23,7 @@ from submod_core.data.request.table_request import TableRequest
 from submod_core.run.results.reading import reading_lines
 
 from .. import progress
+from ..checkpoints.earlier_work import has_unchecked_work, mark_as_checked, misread_error
 from ..checkpoints.folder import Folder
 from ..errors import DamagedSolution, DamagedWork
 from ..reading.manifest import Manifest
@@ -63,6 +64,7 @@ class Driver(ABC, Generic[_Result, RequestT]):
     _source: Source[RequestT]
     _run: Run[RequestT]
     _plan: Plan
+    _has_unchecked_work: bool  # of an earlier release. See `checkpoints/earlier_work.py`.
 
     def __init__(
         self,
@@ -167,6 +169,7 @@ class Driver(ABC, Generic[_Result, RequestT]):
         source = self._input_source
         manifest = self._input_manifest
         encoder = self._input_encoder
+        self._take_over_work_files()
         if encoder is None:
             if manifest.needs_pivot:
                 source, manifest = self._pivot(source, manifest)
@@ -191,14 +194,23 @@ class Driver(ABC, Generic[_Result, RequestT]):
 
         # Earlier releases read a row of totals as data, and joined the lines after a stray quote.
         if folder.has_survey() and folder.load_survey("facts", "rows") != self._plan.rows:
-            raise self._misread_error()
+            raise misread_error(folder, "it counted another number of rows")
 
-    def _misread_error(self) -> InputError:
-        """Return the error for checkpoints that rest on another reading of the same files."""
-        return InputError(
-            f"The checkpoints in {display_path(self._folder.path)} are of a run that misread the "
-            "table. Give --restart to discard them."
-        )
+    def _take_over_work_files(self) -> None:
+        """Find out whether an earlier release has left work, and discard any that has no survey."""
+        folder = self._folder
+        self._has_unchecked_work = has_unchecked_work(folder)
+        if self._has_unchecked_work and not (folder.has_survey() or folder.has("facts")):
+            folder.delete_work_files()  # there is nothing that the input could be compared with
+            self._has_unchecked_work = False
+        if not self._has_unchecked_work:
+            folder.save("identity", self._identity)
+
+    def _check_earlier_work(self, check: Callable[[], None]) -> None:
+        """Call `check` if the folder has unchecked work, and record that it has not raised."""
+        if self._has_unchecked_work:
+            check()
+            mark_as_checked(self._folder, self._identity)
 
     def _describe_input(self) -> dict[str, Any]:
         """Return what the result and its certificate state about the input files."""

@@ -9,7 +9,6 @@ planned, and "summary" once its lists are complete.
 """
 
 import shutil
-from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -30,16 +29,19 @@ from submod_core.data.inputs.facts import Facts
 from submod_core.run.results.dry_run import format_bytes
 
 from .. import progress
-from ..checkpoints.saved_graph import claim_graph, discard_unfinished_format_1, is_complete
+from ..checkpoints.saved_graph import (
+    claim_graph,
+    discard_unfinished_format_1,
+    is_complete,
+    is_of_earlier_release,
+)
 from ..reading.plan import Plan
 from ..storage import claim_folder, display_path, is_remote
 from ..transforms.merging import unpack_gatherer
 from ..transforms.survey import add_survey_scan
 from .jobs import SideTableReader
-from .run import Run
-
-# Runs a job, given the name of its step, the function that builds it and its number of tasks.
-RunJob = Callable[[str, Callable[[Any], None], int], None]
+from .run import Run, RunJob
+from .upgrade_checks import has_same_features
 
 # `Runner` chooses the number of workers from the number of tasks. Searching one region for
 # neighbours takes about as long as reading this many splits.
@@ -74,7 +76,21 @@ def prepare_graph(run: Run, plan: Plan, run_job: RunJob) -> NeighbourGraph | Non
             claim_graph(store, run.encoder.request, run.settings, plan)
         if builds_saved_graph and store.has("summary") and not is_complete(store):
             store.delete("summary")  # so that the stages rebuild the records that were deleted
-        return _complete_graph(run, plan, run_job)
+        graph = _complete_graph(run, plan, run_job)
+    # A committed survey is of a graph that has passed this check, or of the same features.
+    if graph and run.graph_folder and not run.folder.has_survey() and is_of_earlier_release(store):
+        _check_features(graph, run, run_job)
+    return graph
+
+
+def _check_features(graph: NeighbourGraph, run: Run, run_job: RunJob) -> None:
+    """Raise an `InputError` if an earlier release has built the graph from misread features."""
+    if not has_same_features(graph, run, run_job):
+        raise InputError(
+            f"The graph in {display_path(run.graph_store.prefix)} is of an earlier release, which "
+            "misread the table: it read other values for --features. Give another --graph, or "
+            "delete that graph's .ckpt files."
+        )
 
 
 def _complete_graph(run: Run, plan: Plan, run_job: RunJob) -> NeighbourGraph | None:

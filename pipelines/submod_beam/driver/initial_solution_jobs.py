@@ -18,9 +18,8 @@ from submod_core.solvers.interface import StagedSolver, Step
 
 from .. import progress
 from ..transforms.solver_steps import RunSolverSteps, slots_of_steps
-from .graph_jobs import RunJob
 from .jobs import commit_survey
-from .run import INITIAL_STATE_PREFIX, Run
+from .run import INITIAL_STATE_PREFIX, Run, RunJob
 
 # A step's work files can be deleted only once its job has ended. So more steps in a job need more
 # disk, and fewer steps need more jobs.

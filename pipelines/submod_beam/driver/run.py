@@ -46,6 +46,9 @@ from ..transforms.stages import run_known_stages
 # The work records with this prefix hold the intermediate states of the initial solution.
 INITIAL_STATE_PREFIX = "opening-"
 
+# Runs a job, given the name of its step, the function that builds it and its number of tasks.
+RunJob = Callable[[str, Callable[[Any], None], int], None]
+
 _ReloadableT = TypeVar("_ReloadableT", bound=Reloadable)
 
 # The states that this process has loaded and still uses, by call id and pass number.

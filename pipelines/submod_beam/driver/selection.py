@@ -38,6 +38,7 @@ from submod_core.solvers.common.state import State
 from submod_core.solvers.interface import StagedSolver
 
 from .. import progress
+from ..checkpoints.earlier_work import misread_error
 from ..checkpoints.names import SELECTION_FOLDERS
 from ..errors import RunError
 from ..output.certificate_files import read_json
@@ -55,6 +56,7 @@ from .initial_solution_jobs import ensure_initial_state
 from .pivoting import pivot_to_work_files
 from .result_jobs import ResultContext
 from .source import Source, StrPath
+from .upgrade_checks import check_selection_input
 
 # Even without --sharded, the result is sharded if (selected rows) × (length of a neighbour list)
 # exceeds this, so that the driver need not hold it in memory.
@@ -171,7 +173,7 @@ class SelectionDriver(Driver[Result]):
         return pivot_to_work_files(source, manifest, self._folder)
 
     def _prepare_table(self) -> None:
-        """Prepare the table, and choose the solver."""
+        """Prepare the table, choose the solver, and check any work of an earlier release."""
         self._problem = None
         self._state = None
         super()._prepare_table()
@@ -183,7 +185,7 @@ class SelectionDriver(Driver[Result]):
             self._choose_solver(is_staged=True)
         else:
             self._choose_solver(is_staged=None)
-        self._folder.save("identity", self._identity)
+        self._check_earlier_work(partial(check_selection_input, self._run, self._run_job))
 
     def _run_job(self, step: str, build: Callable[[Any], None], tasks: int | None = None) -> None:
         super()._run_job(step, build, tasks)
@@ -338,7 +340,7 @@ class SelectionDriver(Driver[Result]):
             weights = with_clients(facts, request, len(weights), reader).reference_weights
 
         if not np.allclose(weights, facts.reference_weights, rtol=1e-9, atol=0):
-            raise self._misread_error()
+            raise misread_error(self._folder, "it gave the clients other weights")
 
     # The passes
 

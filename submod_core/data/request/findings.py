@@ -39,7 +39,7 @@ class Findings:
         comma_separated: The columns of --degree whose lists have commas, although --item-separator
             says otherwise for another column.
         labels_differ_from_0_3: Whether submod 0.3 read different groups or vertices from the same
-            cells. If so, a run must not resume from a checkpoint of that release.
+            cells. Messages about the work of that release name this as the cause.
         top_similarity: With --similarities, the number that converts between the two scales, as
             similarity = this number − distance.
         hash_formats: How each column of --features holds its hashes, under --metric hamming. The
