@@ -139,6 +139,7 @@ def test_a_run_that_read_the_longitude_as_the_latitude_does_not_resume(capsys, m
     words += ("--features", "geometry.coordinates")
     with monkeypatch.context() as as_in_0_3:
         as_in_0_3.setattr("submod_beam.reading.inspection.is_geojson_position", lambda *_: False)
+        as_in_0_3.setattr("submod_beam.checkpoints.identity.READING_VERSION", 0)
         assert submod("select", *words, "--output", "out", "--pause-after", 0) == 0
     assert "longitude first" in refusal(capsys, *words)
 
