@@ -34,7 +34,7 @@ from .run import Run, RunJob, load_plan
 
 
 @dataclass(frozen=True)
-class _Table:
+class _CheckedTable:
     """The input or the table of --against, in a form that can be pickled into a job.
 
     Attributes:
@@ -68,11 +68,11 @@ def check_selection_input(run: Run, run_job: RunJob) -> None:
     _refuse_known_misreading(run)
     facts = stored_facts(run.folder)
     if facts.digests:
-        records = _scan(_Table(run, run.encoder), _digest_split, run_job)
+        records = _scan(_CheckedTable(run, run.encoder), _digest_split, run_job)
         _compare_digests(run, facts.digests, _total_digests(records))
     else:
         # Release 0.1 stored no digests, so only the rows in its last checkpoint can be compared.
-        records = _scan(_Table(run, run.encoder), _digest_stored_rows_in_split, run_job)
+        records = _scan(_CheckedTable(run, run.encoder), _digest_stored_rows_in_split, run_job)
         stored = format_digests(column_digests(_stored_rows(run)))
         current = _total_digests(records)
         _compare_digests(run, stored, {name: current[name] for name in current.keys() & stored})
@@ -92,10 +92,12 @@ def check_dedup_input(
     `against` is the encoder of the table of --against, if there is one.
     """
     _refuse_known_misreading(run)
-    records = _scan(_Table(run, run.encoder), _digest_split, run_job)
+    records = _scan(_CheckedTable(run, run.encoder), _digest_split, run_job)
     digests = _total_digests(records)
     if against:
-        against_records = _scan(_Table(run, against, is_against=True), _digest_split, run_job)
+        against_records = _scan(
+            _CheckedTable(run, against, is_against=True), _digest_split, run_job
+        )
         for name, digest in _total_digests(against_records).items():
             digests[f"against {name}"] = digest
         records += against_records
@@ -137,7 +139,7 @@ def _compare_digests(
 
 
 def _scan(
-    table: _Table, summarize_split: Callable[[_Table, int], Record], run_job: RunJob
+    table: _CheckedTable, summarize_split: Callable[[_CheckedTable, int], Record], run_job: RunJob
 ) -> list[Record]:
     """Run a job that summarizes each split of a table, and return the summaries."""
     names = numbered_names("against" if table.is_against else "input", len(table.plan.splits))
@@ -167,7 +169,7 @@ def _total_digests(records: list[Record]) -> dict[str, str]:
     return format_digests(digests)
 
 
-def _digest_split(table: _Table, split: int) -> Record:
+def _digest_split(table: _CheckedTable, split: int) -> Record:
     """Return the digests of a split, and the codes of up to two of its texts without words."""
     digests: dict[str, int] = {}
     wordless_texts: list[int] = []
@@ -180,7 +182,7 @@ def _digest_split(table: _Table, split: int) -> Record:
     return {"digests": digests, "wordless_texts": wordless_texts}
 
 
-def _digest_stored_rows_in_split(table: _Table, split: int) -> Record:
+def _digest_stored_rows_in_split(table: _CheckedTable, split: int) -> Record:
     """Return the digests of those rows of a split that are in the last checkpoint."""
     keys = _stored_rows(table.run).keys
     digests: dict[str, int] = {}
