@@ -11,7 +11,7 @@ import pytest
 
 from harness import ROOT, result_in, submod
 from submod_beam.checkpoints import codec
-from submod_beam.checkpoints.identity import token_of
+from submod_beam.checkpoints.identity import differences, token_of
 from submod_beam.driver import selection
 
 pytestmark = pytest.mark.usefixtures("here")
@@ -162,3 +162,10 @@ def test_rows_that_an_earlier_release_has_staged_without_a_checkpoint_are_not_us
 
     assert submod(*words) == 0
     assert result_in("out")["kept_rows"] == 2
+
+
+def test_items_that_an_earlier_release_misread_are_not_described_as_a_changed_option():
+    old = {"input": {}, "reference": {}, "options": {"items": "tags"}}
+    new = old | {"options": {"items": "tags, as bits"}}
+    expected = "an earlier release read other items from the cells of --items"
+    assert list(differences(old, new)) == [expected]
