@@ -1,5 +1,6 @@
 """Graphs and covers as people hold them: each gets its answer, or a note that names the cause."""
 
+import json
 import runpy
 import shlex
 import textwrap
@@ -158,17 +159,22 @@ def test_verify_refutes_a_matching_that_took_4_and_4_0_for_two_vertices(monkeypa
     words = [write("padded_hyperedges"), *shlex.split(f"{LINEAR} --degree a,b,c=1")]
     with monkeypatch.context() as as_release_0_3:
         as_release_0_3.setattr("submod_core.data.inputs.label_sets.detect_suffix", lambda _: None)
-        assert sorted(run(*words)["selected"]) == ["c2", "c3"]
+        as_release_0_3.setattr("submod_beam.checkpoints.identity.READING_VERSION", 0)
+        result = run(*words)
+    assert sorted(result["selected"]) == ["c2", "c3"]
+    assert "--restart" in refusal(capsys, *words)
 
+    del result["solver"]  # which release 0.3 did not store
+    Path("out/result.json").write_text(json.dumps(result))
     assert submod("verify", "out") == 1
     assert "4 and 4.0" in capsys.readouterr().err
-    assert "--restart" in refusal(capsys, *words)
 
 
 def test_a_table_in_one_spelling_keeps_the_codes_that_earlier_releases_stored(monkeypatch):
     words = [write("float_groups"), *shlex.split(f"{LINEAR} --at-most g=1 --at-most g:4.0=2")]
     with monkeypatch.context() as as_release_0_3:
         as_release_0_3.setattr("submod_core.data.inputs.label_sets.detect_suffix", lambda _: None)
+        as_release_0_3.setattr("submod_beam.checkpoints.identity.READING_VERSION", 0)
         run(*words)
     assert run(*words)["value"] == 6
 
