@@ -1,9 +1,10 @@
 """Formats numbers for messages and reports."""
 
 import math
-from decimal import ROUND_HALF_EVEN, Context
+from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Context
 
 _SIGNIFICANT_DIGITS = 6
+_FACTOR_DIGITS = 4
 
 
 def format_number(number: float, rounding: str = ROUND_HALF_EVEN) -> str:
@@ -22,4 +23,10 @@ def format_number(number: float, rounding: str = ROUND_HALF_EVEN) -> str:
 
     integer_digits = int(math.log10(abs(number))) + 1
     rounded = Context(max(_SIGNIFICANT_DIGITS, integer_digits), rounding).create_decimal(number)
+    return f"{rounded.normalize():,f}"
+
+
+def format_rounded_factor(factor: float) -> str:
+    """Return an approximation factor for a sentence, rounded up to four significant digits."""
+    rounded = Context(_FACTOR_DIGITS, ROUND_CEILING).create_decimal(factor)
     return f"{rounded.normalize():,f}"

@@ -1,6 +1,7 @@
 """No sentence states a factor that is not in result.json."""
 
 import re
+from decimal import ROUND_CEILING, Context
 
 import numpy as np
 import pytest
@@ -38,5 +39,6 @@ def test_each_stated_factor_is_in_the_result(table, objective, options, expected
     assert result.stopped == "epsilon" and expected in said and "p + 1" not in said
     stated = {float(each) for each in re.findall(r"factor of ([\d.]*\d)", said)}
     stored = [each for each in (result.proven_factor, result.expected_factor) if each]
-    assert sorted(stated) == pytest.approx(stored, rel=1e-5)
+    four_digits_up = Context(4, ROUND_CEILING).create_decimal
+    assert sorted(stated) == [float(four_digits_up(each)) for each in stored]
     assert all(each >= stored[0] for each in stated)

@@ -1,6 +1,7 @@
 """Passes that provably accept no row are recorded without a scan, and the factors are shown."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pyarrow.csv
@@ -86,9 +87,19 @@ def test_the_terminal_the_report_and_the_notebook_show_the_schedule(table, capsy
     assert "Approximation factor by pass" in report and "p + 1 = 2" in report
 
 
-def test_any_other_run_states_its_proven_factor():
+def test_any_other_run_states_its_proven_factor_only_if_it_proves_no_more():
     result = select(places(), "linear", weight="worth", k=8)
-    said = " ".join(remarks(result))
-    stated = float(re.search(r"within a factor of ([\d.]*\d) of this value", said)[1])
-    assert result.proven_factor <= stated <= result.proven_factor * 1.00001
+    assert result.optimal and result.proven_factor > 1
+    assert "factor" not in " ".join(remarks(result))
     assert "β" not in result._repr_html_()
+
+    loose = replace(
+        result, proven_factor=5.00001, upper_bound=5.00001 * result.value, optimal=False
+    )
+    assert "The optimum is proven to be within a factor of 5.001 of this value." in remarks(loose)
+
+
+def test_the_papers_factor_is_called_the_weaker_guarantee_where_it_is():
+    result = select(places(), "linear", **OPTIONS | {"passes": 3})
+    said = " ".join(remarks(result))
+    assert "By the paper's analysis alone" in said and "The certified bound is tighter." in said

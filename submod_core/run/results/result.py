@@ -18,7 +18,7 @@ from decimal import ROUND_CEILING
 from typing import Any
 
 from submod_core.base.errors import InputError
-from submod_core.base.figures import format_number
+from submod_core.base.figures import format_number, format_rounded_factor
 from submod_core.data.inputs.previous_selection import describe_changes
 
 from .templates import notebook_html
@@ -60,6 +60,7 @@ _KEYS_AFTER_RELEASE_0_1 = ("proof_about", "cost_all_rows_error", "graph", "no_ro
 _PASS_KEYS_AFTER_RELEASE_0_3 = ("scanned", "proven_factor", "expected_factor")
 
 _NOTEBOOK_ROWS = 10  # the selected rows that a notebook lists
+_NOTICEABLE_GAP = 1e-3  # bounds that differ by a smaller share may differ only by rounding
 
 # Each value of `Result.stopped`, with its explanation.
 STOP_REASONS = {
@@ -382,18 +383,34 @@ def _factor_remarks(result: Result) -> Iterator[str]:
         yield f"The limits form a p-matchoid with p = {result.p}."
     scope = "" if is_proof_about_table(result) else f", on {describe_scope(result)}"
     if result.proven_factor is not None:
+        factor = format_rounded_factor(result.proven_factor)
+        claim = f"within a factor of {factor} of this value{scope}"
         # With a cost, the value is a constant minus that cost. A large constant brings the factor
         # close to 1, however far the cost is from its optimum.
         caveat = "" if result.cost is None else " That says little about the cost."
-        factor = _format_factor(result.proven_factor)
-        yield (
-            f"The optimum is proven to be within a factor of {factor} of this value{scope}.{caveat}"
-        )
-    if result.expected_factor is not None:
+        if not _has_tighter_bound(result, result.proven_factor):
+            yield f"The optimum is proven to be {claim}.{caveat}"
+        elif shows_schedule(result):
+            yield (
+                f"By the paper's analysis alone, the optimum is proven to be {claim}. The "
+                f"certified bound is tighter.{caveat}"
+            )
+    if result.expected_factor is not None and (
+        shows_schedule(result) or not _has_tighter_bound(result, result.expected_factor)
+    ):
         yield (
             "Apart from that bound, the mean over seeds is within a factor of "
-            f"{_format_factor(result.expected_factor)} of the best{scope}."
+            f"{format_rounded_factor(result.expected_factor)} of the best{scope}."
         )
+
+
+def _has_tighter_bound(result: Result, factor: float) -> bool:
+    """Return whether the result proves noticeably more than this approximation factor does."""
+    if result.optimal:
+        return True
+    if result.upper_bound is None:
+        return False
+    return result.upper_bound * (1 + _NOTICEABLE_GAP) < factor * result.value
 
 
 def _format_factor(factor: float | None) -> str:

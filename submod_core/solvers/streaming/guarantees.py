@@ -8,11 +8,10 @@ seeds.
 
 import math
 from collections.abc import Iterator
-from decimal import ROUND_CEILING
 
 import numpy as np
 
-from submod_core.base.figures import format_number
+from submod_core.base.figures import format_rounded_factor
 from submod_core.model.problem import Problem
 from submod_core.solvers.common.schedule import threshold
 from submod_core.solvers.common.state import DualSolution, PassRecord
@@ -74,7 +73,7 @@ def notes_on_randomized_guarantee(problem: Problem, state: StreamingState) -> It
     if factor is None:
         yield f"No factor is proven: {why_no_factor(problem, state)}."
     elif (shortfall := buffer_shortfall(problem, state)) is not None:
-        shown_factor = format_number(factor, ROUND_CEILING)
+        shown_factor = format_rounded_factor(factor)
         yield f"Only the expected factor of {shown_factor} holds: {shortfall}."
 
 
