@@ -11,7 +11,7 @@ from typing import Annotated, TypedDict
 
 import numpy as np
 
-from submod_core.base.kernels.arrays import Floats
+from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.rows.block import Block, Faults
 from submod_core.base.rows.rows import Ragged, Rows
 from submod_core.data.inputs.facts import Facts
@@ -100,6 +100,8 @@ def _weights(rows: Rows) -> Floats:
 class LinearEvaluator(Evaluator):
     """The evaluator of any objective in which a row's gain is always the same."""
 
+    is_modular = True
+
     def __init__(self, pool: Rows, weights: Floats) -> None:
         super().__init__(pool)
         self._weights = weights
@@ -110,6 +112,9 @@ class LinearEvaluator(Evaluator):
 
     def remove(self, row: int) -> float:
         return float(self._weights[row])
+
+    def leave_one_out_gains(self, members: Ints) -> Floats:
+        return self._weights[None].repeat(len(members), axis=0)
 
 
 class _WeightsAsOwnValues(SparseTerm):

@@ -8,6 +8,7 @@ the evaluator and the relaxation of a sum each wrap one such object for each ter
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -38,7 +39,7 @@ class _TermWeights(tuple[float, ...]):
 
     def total(self, values: Iterable[Any]) -> Any:
         """Return the weighted sum of `values`, which has one number or array for each term."""
-        return sum(weight * value for weight, value in zip(self, values, strict=True))
+        return sum(map(operator.mul, self, values))
 
     def total_price(self, prices_by_term: Iterable[Floats]) -> Floats:
         """Return the weighted sum of the terms' prices, each of which is rounded up first.
@@ -259,9 +260,16 @@ class _SumEvaluator(Evaluator):
             self.batch = min(term.batch for term in terms)
         self.exact = all(term.exact for term in terms)
         self.step_cost = sum(term.step_cost for term in terms)
+        others = [term for term in terms if not term.is_modular] or terms
+        self.has_leave_one_out_gains = all(term.has_leave_one_out_gains for term in others)
 
     def gains(self, rows: Ints) -> Floats:
-        gains: Floats = self._weights.total(term.gains(rows) for term in self.terms)
+        gains: Floats = self._weights.total([term.gains(rows) for term in self.terms])
+        return gains
+
+    def leave_one_out_gains(self, members: Ints) -> Floats:
+        gains_by_term = [term.leave_one_out_gains(members) for term in self.terms]
+        gains: Floats = self._weights.total(gains_by_term)
         return gains
 
     def add(self, row: int) -> float:

@@ -16,8 +16,12 @@ from submod_core.base.kernels.queue import GainQueue
 from submod_core.model.constraints.independent_set import IndependentSet
 from submod_core.model.objectives.common.objective import Evaluator
 
+from .swap_table import SwapTable
+
 # The maximum number of sweeps in one descent, which cuts off the long tail of ever smaller gains.
 _MAX_SWEEPS = 30
+# Up to this many rows, looking up all gains in each step is faster than keeping a priority queue.
+_MAX_ROWS_WITHOUT_QUEUE = 1_024
 
 
 class PoolSearch:
@@ -55,27 +59,33 @@ class PoolSearch:
         self._monotone = monotone
         self._all_rows = np.arange(len(evaluator.pool))
         self._resume_at = 0  # the place among the movable members where the last sweep was cut off
+        self._is_movable = np.ones(len(evaluator.pool), bool)
+        self._is_movable[fixed] = False
+        self._uses_swap_table = evaluator.has_leave_one_out_gains and not independent_set.trackers
+        self._swap_table: SwapTable | None = None  # None while it is outdated
         for row in fixed.tolist():
             self.add(row)
 
     @property
     def members(self) -> Ints:
         """The selected rows, in ascending order."""
-        return np.flatnonzero(self.independent_set.chosen)
+        return self.independent_set.chosen.nonzero()[0]
 
     @property
     def movable(self) -> Ints:
         """The selected rows that are not fixed, in ascending order."""
-        return np.setdiff1d(self.members, self.fixed, assume_unique=True)
+        return (self.independent_set.chosen & self._is_movable).nonzero()[0]
 
     def add(self, row: int) -> None:
         """Select a row, which the caller has checked to fit."""
+        self._swap_table = None
         self.independent_set.add(row)
         self.value += self.evaluator.add(row)
         self.work += self.evaluator.step_cost / 2
 
     def remove(self, row: int) -> float:
         """Deselect a member, and return its loss."""
+        self._swap_table = None
         self.independent_set.remove(row)
         loss = self.evaluator.remove(row)
         self.value -= loss
@@ -87,7 +97,9 @@ class PoolSearch:
         order = np.concatenate([self.fixed, preferred])
         first_occurrences = np.sort(np.unique(order, return_index=True)[1])
         new_members = self.independent_set.greedy(order[first_occurrences])
-        for row in np.setdiff1d(self.members, new_members, assume_unique=True).tolist():
+        is_leaving = self.independent_set.chosen.copy()
+        is_leaving[new_members] = False
+        for row in np.flatnonzero(is_leaving).tolist():
             self.remove(row)
         for row in new_members[~self.independent_set.chosen[new_members]].tolist():
             self.add(row)
@@ -103,15 +115,29 @@ class PoolSearch:
 
         Gains only fall as rows are added. So it is enough to recompute the scores of the few best
         rows, the *front*, until the best of those falls below the outdated scores of the others.
+        If the evaluator computes all gains of a small pool in one batch, plain greedy is faster.
 
         Args:
             deficits_met: Consider only rows in at least this many groups below their lower quota.
         """
         independent_set = self.independent_set
+        if independent_set.free_places <= 0:
+            return
         rows = independent_set.addable(self._all_rows, min_short_groups=deficits_met)
+        batch = self.evaluator.batch
+        if (
+            len(self._all_rows) <= min(batch, _MAX_ROWS_WITHOUT_QUEUE)
+            and not independent_set.trackers
+        ):
+            while len(rows):
+                scores = self._scores(rows)
+                best = scores.argmax()
+                yield int(rows[best]), float(scores[best])
+                rows = independent_set.addable(rows, min_short_groups=deficits_met)
+            return
+
         queue = GainQueue(rows, self._scores(rows))
         # An evaluator that asks for small batches is slow for each row, and gets a short front.
-        batch = self.evaluator.batch
         front_size = batch if batch < 32 else 32 + math.isqrt(len(queue))
 
         while len(queue) and independent_set.free_places > 0:
@@ -188,21 +214,22 @@ class PoolSearch:
         evaluator = self.evaluator
         # Where not all gains are kept up to date, the rows are ranked once for the whole sweep.
         ranking = None
-        if evaluator.all_gains is None:
+        if evaluator.all_gains is None and not self._uses_swap_table:
             outside = np.flatnonzero(~self.independent_set.excluded)
             ranking = outside[argsort_descending(evaluator.gains(outside))]
             self.work += evaluator.step_cost * len(outside) / (4 * evaluator.batch)
 
-        members = np.roll(self.movable, -self._resume_at)
+        movable = self.movable.tolist()
+        first = self._resume_at % max(len(movable), 1)
         self._resume_at = 0
         min_improvement = -tolerance if plateau_random else tolerance
-        for member in members.tolist():
+        for member in movable[first:] + movable[:first]:
             if self.work >= work_limit:
                 self._resume_at = int(self.movable.searchsorted(member))
                 break
             margin = self.bonuses[member] + min_improvement
             candidates = self._improving_swaps(member, margin)
-            if candidates is None or len(candidates):
+            if candidates is None or len(candidates) or self._is_known_to_hurt(member):
                 self._try_to_replace(member, candidates, ranking, margin, tolerance, plateau_random)
 
     def _try_to_replace(
@@ -261,7 +288,9 @@ class PoolSearch:
         independent_set = self.independent_set
         if independent_set.trackers:
             return None
-        candidates = self.evaluator.improving_swaps(member, margin)
+        if self._uses_swap_table and self._swap_table is None:
+            self._swap_table = SwapTable(self.evaluator, self.members)
+        candidates = (self._swap_table or self.evaluator).improving_swaps(member, margin)
         if candidates is None:
             return None
         self.work += self.evaluator.step_cost / 3 + len(candidates) / 5_000
@@ -272,6 +301,14 @@ class PoolSearch:
             candidates = independent_set.addable(candidates, min_short_groups=new_deficits)
             independent_set.add(member)
         return candidates
+
+    def _is_known_to_hurt(self, member: int) -> bool:
+        """Return whether the swap table shows that dropping a member would raise the value."""
+        return (
+            not self._monotone
+            and self._swap_table is not None
+            and self._swap_table.loss(member) < 0
+        )
 
     def _swap_candidates(self, ranking: Ints | None, min_gain: float, deficits_met: int) -> Ints:
         """Return rows that fit in the place of a member that has just been taken out.

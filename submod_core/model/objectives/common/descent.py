@@ -88,5 +88,9 @@ class FrankWolfe(Relaxation):
 
     def step(self, selection: Floats, decrease: float) -> None:
         self._steps_taken += 1
+        self.blend(selection, self._step_size(self._steps_taken))
+
+    def _step_size(self, step: int) -> float:
+        """Return the size of a step, where the first has the number 1."""
         # The start is already a good selection, so skip the longest of the usual steps 2/(t + 2).
-        self.blend(selection, 2 / (self._steps_taken + 8))
+        return 2 / (step + 8)

@@ -397,6 +397,8 @@ class Evaluator(ABC):
         all_gains: The current gain of every row, if that is cheap to maintain. A subclass that
             leaves it None must override `gains`.
         exact: Whether gains and losses are those of the objective, and not approximations.
+        is_modular: Whether a row's gain is the same over every set.
+        has_leave_one_out_gains: Whether `leave_one_out_gains` is the fastest way to find swaps.
         batch: How many gains a search should ask for in one call.
         step_cost: The work of trying to replace one member, where 1 is some tens of microseconds.
             Searches limit their effort by such counts, never by the clock, to stay deterministic.
@@ -404,6 +406,8 @@ class Evaluator(ABC):
 
     all_gains: Floats | None = None
     exact = True
+    is_modular = False
+    has_leave_one_out_gains = False
     batch = 32
     step_cost = 1.0
 
@@ -417,6 +421,8 @@ class Evaluator(ABC):
 
     def gain(self, row: int) -> float:
         """Return the marginal gain of one unselected row."""
+        if self.all_gains is not None:
+            return float(self.all_gains[row])
         return float(self.gains(np.array([row]))[0])
 
     @abstractmethod
@@ -433,6 +439,14 @@ class Evaluator(ABC):
         Return None if finding them is no cheaper than trying the swaps.
         """
         return None
+
+    def leave_one_out_gains(self, members: Ints) -> Floats:
+        """Return f(x | S − m) for each member m (rows) and each pool row x (columns).
+
+        `members` lists all of S, in any order. A member's own column has its loss, and those of
+        the other members are unspecified. Requires `has_leave_one_out_gains` or `is_modular`.
+        """
+        raise NotImplementedError
 
 
 class RebuildingEvaluator(Evaluator):

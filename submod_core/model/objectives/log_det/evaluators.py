@@ -59,6 +59,9 @@ class PosteriorEvaluator(Evaluator):
     A removal computes the later members' rows again, as downdating would let errors grow.
     """
 
+    has_leave_one_out_gains = True
+    step_cost = 3.0
+
     def __init__(self, pool: Rows, kernel: SimilarityKernel) -> None:
         super().__init__(pool)
         self._kernel = kernel
@@ -71,7 +74,8 @@ class PosteriorEvaluator(Evaluator):
         self._factor = np.empty((0, len(pool)))
         # A search adds the same few rows again and again.
         self._cached_similarities: dict[int, Floats] = {}
-        self.all_gains = gains_from_variances(self._diagonal)
+        self._variances = self._diagonal
+        self.all_gains = gains_from_variances(self._variances)
         self.batch = max(len(pool), 1)
 
     def add(self, row: int) -> float:
@@ -100,10 +104,22 @@ class PosteriorEvaluator(Evaluator):
         self._update_from(index)
         return self.gain(row)
 
+    def leave_one_out_gains(self, members: Ints) -> Floats:
+        """Apply the leave-one-out formula of Gaussian processes.
+
+        With B = (I + K_S)⁻¹, dropping a member m raises a row's variance by (B·s)[m]² / B[m, m].
+        """
+        similarities = np.array([self._cached_similarities[row] for row in members.tolist()])
+        inverse = np.linalg.inv(similarities[:, members] + np.eye(len(members)))
+        increases = np.square(inverse @ similarities) / inverse.diagonal()[:, None]
+        return gains_from_variances(self._variances + increases)
+
     def _update_from(self, start: int) -> None:
         members = np.array(self._members, np.int64)
-        variances = _extend_factor(self._factor, self._similarities, self._diagonal, members, start)
-        self.all_gains = gains_from_variances(variances)
+        self._variances = _extend_factor(
+            self._factor, self._similarities, self._diagonal, members, start
+        )
+        self.all_gains = gains_from_variances(self._variances)
 
 
 class CholeskyEvaluator(Evaluator):
