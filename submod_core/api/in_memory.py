@@ -100,7 +100,8 @@ class InMemorySteps:
 
     def initialize_by_scans(self) -> None:
         """Choose a scan solver, survey the rows, and compute the initial solution."""
-        self._encoder = choose_solver(self._encoder, self._row_count, is_staged=False)
+        if not isinstance(solver_of(self.request), ScanSolver):
+            self._encoder = choose_solver(self._encoder, self._row_count, is_staged=False)
         facts, sample = self._survey()
         self.problem = Problem(self._encoder, facts)
 

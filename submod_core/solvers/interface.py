@@ -30,7 +30,7 @@ from submod_core.model.problem import Problem
 from .common.estimates import Estimate, estimate_of_scans
 from .common.scans import InitialScan, ScreenedBlock
 from .common.schedule import threshold
-from .common.state import DualSolution, Measurement, State, StoredState
+from .common.state import DualSolution, Measurement, PoolState, State, StoredState
 from .common.stopping import DEFAULT_PASSES
 
 OwnState = TypeVar("OwnState", bound=State)
@@ -304,6 +304,11 @@ class ScanSolver(Solver[OwnState]):
     def rank(self, problem: Problem, chosen: Rows) -> Rows:
         """Return the rows of an answer by rank, each with its gain. Any given rows come first."""
 
+    def rank_incumbent(self, problem: Problem, state: OwnState) -> Rows:
+        """Return what `rank` does for a state's incumbent."""
+        assert isinstance(state, PoolState)
+        return self.rank(problem, Rows.union([state.incumbent]))
+
     def ranker(
         self, load: Callable[[], tuple[Problem, OwnState]], store: Store, size: int
     ) -> Ranker:
@@ -323,9 +328,11 @@ class _WholeRanker:
 
     def ranked_piece(self, piece: int) -> Rows:
         problem, state = self.load()
-        given = problem.facts.given
-        answer = state.incumbent if given is None else problem.objective.prepare(given)
-        ranked = self.solver.rank(problem, Rows.union([answer]))
+        evaluated = problem.facts.given
+        if evaluated is None:
+            ranked = self.solver.rank_incumbent(problem, state)
+        else:
+            ranked = self.solver.rank(problem, Rows.union([problem.objective.prepare(evaluated)]))
         return ranked.between(len(problem.given_rows), len(ranked))
 
     def measurement(self) -> None:

@@ -110,12 +110,17 @@ def _interleave(columns: tuple[Floats, ...], matrix: Floats, start: int) -> None
             matrix[row, np.uint64(start + j)] = value
 
 
+def aligned_matrix(height: int, width: int) -> Floats:
+    """Return an uninitialized matrix that starts at a cache line, as vector loads prefer."""
+    # Arrow's memory pool also reuses pages, which avoids the page faults of a fresh allocation.
+    return np.frombuffer(pa.allocate_buffer(8 * height * width)).reshape(height, width)
+
+
 def stack_columns(columns: Sequence[NDArray[Any]]) -> Floats:
     """Return `np.column_stack(columns)` in float64, computed several times as fast."""
     height = len(columns[0])
     width = len(columns)
-    # Arrow's memory pool reuses pages, which avoids the page faults of a fresh allocation.
-    matrix = np.frombuffer(pa.allocate_buffer(8 * height * width)).reshape(height, width)
+    matrix = aligned_matrix(height, width)
     step = _COLUMNS_PER_CACHE_LINE
     if width < step:
         return np.stack(columns, axis=1, out=matrix)

@@ -75,6 +75,8 @@ class Ranking:
         Returns:
             The rank of each key that was found, and its position in `keys`. The positions ascend.
         """
+        if not len(keys):
+            return no_ints(), no_ints()
         ranks = np.full(len(keys), -1)
         for first_rank, rows in zip(self.offsets, self, strict=False):
             _, in_piece, in_keys = np.intersect1d(

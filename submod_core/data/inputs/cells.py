@@ -151,8 +151,9 @@ def flatten_lists(lists: pa.Array) -> tuple[Ints, pa.Array]:
     A missing list counts as an empty one. The entries of a map are structs of a key and a value.
     """
     if isinstance(lists.type, pa.FixedSizeListType) and not lists.null_count:
-        offsets = np.arange(len(lists) + 1) * lists.type.list_size
-        return offsets, to_plain_array(lists.flatten())
+        width = lists.type.list_size
+        entries = lists.values.slice(lists.offset * width, len(lists) * width)
+        return np.arange(len(lists) + 1) * width, to_plain_array(entries)
     if pa.types.is_map(lists.type):
         entry_type = pa.struct([lists.type.key_field, lists.type.item_field])
         lists = lists.cast(pa.list_(entry_type))

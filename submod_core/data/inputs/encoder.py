@@ -20,7 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from submod_core.base.errors import InputError
-from submod_core.base.kernels.arrays import Floats, Mask, column_medians, narrow_losslessly
+from submod_core.base.kernels.arrays import Floats, Mask
 from submod_core.base.rows.block import Block, Faults
 from submod_core.base.rows.rows import Records, Rows
 from submod_core.data.request.options import flag, required
@@ -34,6 +34,7 @@ from .cells import codes_of
 from .columns import resolve
 from .features import FeatureReader
 from .given_rows import exempt_given_rows
+from .head_sample import HeadSample
 from .label_sets import detect_label_formats
 from .label_types import label_types_of, with_label_types
 from .readers import SKIP_ADVICE, read_codes, read_numbers
@@ -59,11 +60,6 @@ class Encoder(Generic[RequestT]):
             can serve.
         label_types: The type to which each column of labels is converted.
         advice: Warnings for the user that the table may not suit the options.
-        landmark: An array of shape (2, width), with each feature's median and median absolute
-            deviation in the head. The survey looks for outliers relative to it. It is None if no
-            term needs outliers.
-        vector_bytes: An estimate of the size of a row's features in a neighbour graph, or 0 if
-            they are sparse or no term can use a graph.
         table_rows: The number of rows in the table, once `for_table` has set it.
     """
 
@@ -104,17 +100,13 @@ class Encoder(Generic[RequestT]):
             self.advice = list(table_advice(request, head, self.dimensions))
 
         needs = request.needs
-        self.landmark: Floats | None = None
-        if needs.features and needs.far_rows:
-            self.landmark = _median_and_spread(self._sample_points(head), self.width)
+        self._sample: HeadSample | None = None
+        if needs.features and (needs.far_rows or needs.graph) and not self.sparse:
+            self._sample = HeadSample(self._sample_points(head))
 
         budgets = request.budget if isinstance(request, Request) else ()
         self._mean_costs = [_mean_cost(head, budget.column) for budget in budgets]
         self._given_codes = codes_of(request.given if isinstance(request, Request) else ())
-
-        self.vector_bytes = 0
-        if needs.features and needs.graph and not self.sparse:
-            self.vector_bytes = narrow_losslessly(self._sample_points(head)).itemsize * self.width
 
     def _check_features(self) -> None:
         """Raise an `InputError` if the width or sparsity of the features rules out the request."""
@@ -142,7 +134,27 @@ class Encoder(Generic[RequestT]):
         faults = Faults(sample)
         points = self._features.read(self.request, sample, faults)
         assert isinstance(points, np.ndarray)
-        return points[~faults.bad]
+        return points[~faults.bad] if faults.bad.any() else points
+
+    @property
+    def landmark(self) -> Floats | None:
+        """Each feature's median and median absolute deviation in the head, as two rows.
+
+        The survey looks for outliers relative to it. It is None if no term needs outliers.
+        """
+        if self._sample is None or not self.request.needs.far_rows:
+            return None
+        return self._sample.median_and_spread
+
+    @property
+    def vector_bytes(self) -> int:
+        """An estimate of the size of a row's features in a neighbour graph.
+
+        It is 0 if they are sparse, or if no term can use a graph.
+        """
+        if self._sample is None or not self.request.needs.graph:
+            return 0
+        return self._sample.bytes_per_feature * self.width
 
     @property
     def pool_width(self) -> int:
@@ -247,18 +259,6 @@ def _check_dates(head: Block, name: str) -> None:
 
 def _first_rows(block: Block, count: int) -> Block:
     return replace(block, table=block.table.slice(0, count))
-
-
-def _median_and_spread(points: Floats, width: int) -> Floats:
-    """Return each feature's median and median absolute deviation, as an array of two rows.
-
-    A feature that hardly varies gets a spread of 1, so that it is safe to divide by the spread.
-    """
-    if not len(points):
-        return np.stack([np.zeros(width), np.ones(width)])
-    median = column_medians(points)
-    spread = column_medians(np.abs(points - median))
-    return np.stack([median, np.where(spread > 1e-50, spread, 1.0)])
 
 
 def _mean_cost(head: Block, name: str) -> float:

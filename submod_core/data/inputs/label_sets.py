@@ -152,8 +152,12 @@ def detect_label_formats(request: AnyRequest, head: Block) -> AnyRequest:
         return request
     request = _detect_separators(request, head)
 
+    sets = label_sets(request)
+    if not sets:
+        return request
+
     suffixes: dict[str, str] = {}
-    for columns in label_sets(request):
+    for columns in sets:
         parts = [cells.to_labels(read_labels(request, head, column)[1]) for column in columns]
         labels = pa.concat_arrays(parts)
         suffix = detect_suffix(labels)

@@ -42,7 +42,7 @@ from .frames import (
 from .nested import field_at, is_geojson_position, nested_fields
 from .readers import MATRIX_WIDTH, NO_FEATURE, POINTS
 from .text import add_text_columns, notes_on_truncation, notes_on_unreadable, with_model
-from .totals_row import column_sums, detect_totals_row
+from .totals_row import Sums, column_sums, detect_totals_row
 
 _LABEL_COLUMNS = 3  # how many of the first columns may hold a label such as "Total"
 
@@ -102,6 +102,8 @@ class Table:
     def _extract_nested_fields(self, names: list[str]) -> None:
         """Add a column for each of these names that refers to a nested field, as in `a.b`."""
         dotted = [name for name in names if "." in name and name not in self.columns]
+        if not dotted:
+            return
         parent_names = {name.partition(".")[0] for name in dotted} & {*self.columns}
         parents = self.to_arrow(tuple(parent_names))
         for name, path in nested_fields(parents.schema, dotted).items():
@@ -171,11 +173,13 @@ class Table:
         Returns:
             The block, and any notes for the user on that row and on truncated texts.
         """
+
+        def sum_columns() -> Sums:
+            resolved = resolve(request, block.table.schema, self._source)
+            return column_sums(block.table, numeric_columns(resolved))
+
         labels = self._last_row_labels()
-        numeric = numeric_columns(resolve(request, block.table.schema, self._source))
-        is_total, notes = detect_totals_row(
-            labels, lambda: column_sums(block.table, numeric), self._source.lower()
-        )
+        is_total, notes = detect_totals_row(labels, sum_columns, self._source.lower())
         notes += notes_on_truncation(request, block.truncated_texts, self._row_count)
         notes += notes_on_unreadable(request, block.unreadable_texts, self._row_count)
 

@@ -64,6 +64,18 @@ class NeighbourIndex(ABC):
     def subset(self, references: Ints) -> NeighbourIndex:
         """Return an index of only these reference rows, numbered in the order given."""
 
+    def matrix(self, points: Floats, radius: float) -> Floats:
+        """Return the distance from each query point to each reference row, as `within` would.
+
+        An entry of `radius` or more may be replaced by any other such number.
+        """
+        references = range(len(self.order))
+        distances = np.full((len(points), len(references)), np.inf)
+        (batches,) = self.within(np.full(len(references), radius))(points, [references])
+        for rows, columns, found in batches:
+            distances[rows, columns] = found
+        return distances
+
 
 def pair_buffers(capacity: int) -> Pairs:
     """Return uninitialized arrays with room for this many pairs."""

@@ -9,7 +9,7 @@ are measured in float64. `index.py` describes the interface.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from submod_core.base.kernels.compiling import kernel
 from submod_core.base.kernels.simd import LANES, lanes_above, lowest_bit
 
 from .byte_filter import RELATIVE_SLACK, ByteFilter
+from .distance_matrix import squared_distance_matrix
 from .geometry import squared_distance
 from .index import (
     BATCH_PAIRS,
@@ -37,6 +38,9 @@ from .scaling import Floats32, PointScaling, centre_and_unit
 _TILE_HEIGHT = 256
 _TILE_WIDTH = 512
 _SAMPLE_SIZE = 100  # for the scaling and the choice of filter, which only affect the speed
+# Building a filter takes about as long as measuring this many query rows against all reference
+# rows. So an index measures its first ones without a filter, if their pairs fit into one batch.
+_UNFILTERED_ROWS = 64
 
 
 @kernel
@@ -137,10 +141,20 @@ class TiledIndex(NeighbourIndex):
     def __init__(self, points: NDArray[Any]) -> None:
         self.order = np.arange(len(points))
         self._points = read_only(points)
-        sample = read_only_floats(points[:: len(points) // _SAMPLE_SIZE + 1])
-        self._scaling = PointScaling(*centre_and_unit(sample))
-        squared_norms = ((sample - self._scaling.centre) ** 2).sum(axis=1)
-        self._median_squared_norm = float(np.median(squared_norms))
+        is_small = _UNFILTERED_ROWS * len(points) <= BATCH_PAIRS
+        self._unfiltered_rows_left = _UNFILTERED_ROWS if is_small else 0
+
+    def _sample(self) -> Floats:
+        return read_only_floats(self._points[:: len(self._points) // _SAMPLE_SIZE + 1])
+
+    @cached_property
+    def _scaling(self) -> PointScaling:
+        return PointScaling(*centre_and_unit(self._sample()))
+
+    @cached_property
+    def _median_squared_norm(self) -> float:
+        squared_norms = ((self._sample() - self._scaling.centre) ** 2).sum(axis=1)
+        return float(np.median(squared_norms))
 
     @cached_property
     def _singles(self) -> _Float32Filter:
@@ -162,7 +176,33 @@ class TiledIndex(NeighbourIndex):
         bytes_suffice = 2 * np.count_nonzero(is_large) >= np.count_nonzero(sample)
         return self._bytes if bytes_suffice and has_byte_products() else self._singles
 
+    def matrix(self, points: Floats, radius: float) -> Floats:
+        return squared_distance_matrix(points, self._points)
+
     def within(self, radii: Floats) -> RangeSearch:
+        if not self._unfiltered_rows_left:
+            return self._filtered_search(radii)
+        radii = radii.copy()  # which the caller may change before it searches
+        filtered_search = cache(partial(self._filtered_search, radii))
+
+        def search(points: Floats, spans: Sequence[range]) -> list[Iterator[Pairs]]:
+            # Threads may race on this count, which can only change the speed.
+            self._unfiltered_rows_left = max(self._unfiltered_rows_left - len(points), 0)
+            if not self._unfiltered_rows_left:
+                return filtered_search()(points, spans)
+            return [self._all_pairs(read_only_floats(points), span) for span in spans]
+
+        return search
+
+    def _all_pairs(self, points: Floats, span: range) -> Iterator[Pairs]:
+        """Yield one batch with every pair of a query point and a reference row of the span."""
+        rows = np.arange(len(points), dtype=np.uint32).repeat(len(span))
+        references = np.tile(np.arange(span.start, span.stop, dtype=np.uint32), len(points))
+        pairs = rows, references, np.empty(len(rows))
+        _measure_pairs(points, self._points, pairs)
+        yield pairs
+
+    def _filtered_search(self, radii: Floats) -> RangeSearch:
         pair_filter = self._filter(radii)
         with np.errstate(over="ignore"):  # a radius that overflows lets every pair pass
             make_scan = pair_filter.within(radii * self._scaling.radius_factor)

@@ -135,8 +135,15 @@ class Matchoid:
             is_allowed &= self.budgets.charges(rows).fit_within(self.budgets.slack(included))
         return is_allowed
 
+    @property
+    def is_one_matroid(self) -> bool:
+        """Whether the constraints form a single matroid, without any lower quota."""
+        return self.p == 1 and self.has_only_matroids and not self.has_lower
+
     def is_independent(self, rows: Rows) -> bool:
         """Return whether the rows break no constraint, although lower quotas may still be unmet."""
+        if not len(rows) and self.is_one_matroid:
+            return True
         return (
             len(rows) <= self.k
             and self.budgets.allows(rows)

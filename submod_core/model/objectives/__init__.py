@@ -6,6 +6,7 @@ notation of the formulas. `linear.py` is the simplest example.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from importlib import import_module
 
 from submod_core.data.inputs.facts import Facts
@@ -65,8 +66,9 @@ class ObjectiveOptions(
     """The options of all objectives, spelled out because type checkers cannot follow `BUILT_IN`."""
 
 
+@cache
 def objective_options() -> dict[str, Option]:
-    """Return the options of all built-in objectives, by keyword."""
+    """Return the options of all built-in objectives by keyword. Do not modify the cached result."""
     options: dict[str, Option] = {}
     for declaration in BUILT_IN.values():
         options.update(declared_in(declaration.options))

@@ -111,6 +111,8 @@ class GreedyBasis(Locked):
 
     def _offer_first_block(self, rows: Rows) -> None:
         """Set a threshold from the block's first rows, to avoid sorting and copying the others."""
+        if self._keep_if_all_fit(rows):
+            return
         head_size = 2 * self._size + 1024
         if len(rows) <= head_size:
             self._keep(rows, rank_now=True)
@@ -118,6 +120,14 @@ class GreedyBasis(Locked):
         self._keep(rows.between(0, head_size), rank_now=True)
         is_after_head = np.arange(len(rows)) >= head_size
         self._keep(rows.take(self._can_enter(rows) & is_after_head))
+
+    def _keep_if_all_fit(self, rows: Rows) -> bool:
+        """Keep a first block unranked if all of its rows fit, and return whether they do."""
+        with self.lock:
+            all_fit = self._is_unconstrained and not self._batches and len(rows) <= self._size
+            if all_fit:
+                self._batches.append(rows)
+            return all_fit
 
     def merge(self, other: GreedyBasis) -> None:
         """Add the rows that another basis has kept from different blocks."""
@@ -135,6 +145,14 @@ class GreedyBasis(Locked):
             if len(self._batches) != 1 or self._threshold is None:
                 self._compact()
             return self._batches[0]
+
+    def top(self, count: int) -> Rows:
+        """Return the best `count` rows of the basis, in any order. Requires `is_offered`."""
+        with self.lock:
+            first, *others = self._batches
+            if self._is_unconstrained and not others and len(first) <= min(count, self._size):
+                return first
+        return self.best().between(0, count)
 
     @property
     def is_offered(self) -> bool:

@@ -45,6 +45,12 @@ class Reference:
         if not self.weights.sum() > 0:
             raise InputError("Every --reference-weight is 0. Some must be above it.")
 
+    @staticmethod
+    def of_all(rows: Rows) -> "Reference":
+        """Return these rows, which must be sorted by key, each with its own weight."""
+        weights = rows.columns.get("reference_weight", np.ones(len(rows)))
+        return Reference(rows["features"], weights, len(rows), rows.keys)
+
 
 def priorities(rows: Rows, seed: int) -> Floats:
     """Return each row's priority w/u. Without a column "reference_weight", w is 1."""

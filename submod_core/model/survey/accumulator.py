@@ -37,6 +37,7 @@ from submod_core.model.constraints.budgets import COSTS, Budgets
 from submod_core.model.constraints.exact_size import too_few_rows_error
 from submod_core.model.objectives import build_objective
 from submod_core.model.sampling.greedy_basis import SCORE, GreedyBasis
+from submod_core.model.sampling.priority import Reference
 
 from .affordable import AffordableRows
 from .candidates import CandidateSample, plotted_row_count
@@ -180,19 +181,22 @@ class SurveyAccumulator(Locked):
         totals = self._totals
         self._check_has_rows()
         request = self._request.for_rows(totals.usable)
-        assert totals.named_rows is not None
-        named = Rows.union([totals.named_rows])
+        named = required(totals.named_rows)
         facts = totals.fill_in_facts(self._facts_on_constraints(request, named))
-        facts = self._labels.conclude(request, self._with_plot_sample(facts))
+        facts = self._labels.conclude(request, facts)
         if request.solver.stores_rows:
+            facts = self._with_plot_sample(facts, None)
             return self._conclude_stored_rows(facts, read_reference), named.none()
 
         sample = Rows.union([named, *self._candidates.conclude(request, facts.k, totals.usable)])
+        # The sample of a small table is all of it, and then serves in place of the other samples.
+        table = sample if len(sample) == totals.usable else None
+        facts = self._with_plot_sample(facts, table)
         for check in request.needs.sample_checks:
             check(request, sample)
         if request.needs.item_weights:
             facts = with_item_weights(facts, sample, read_reference)
-        facts, far_rows = self._with_reference(facts, read_reference)
+        facts, far_rows = self._with_reference(facts, read_reference, table)
         facts = with_targets(facts, self._supply, read_reference)
         facts = self._with_leading_sample(facts, request)
         if far_rows:  # A far row is likely to be selected, so it must be a candidate.
@@ -272,12 +276,19 @@ class SurveyAccumulator(Locked):
             if per_group.count is not None:
                 yield per_group.count, f"--budget-per on {per_group.budget.group!r}"
 
-    def _with_plot_sample(self, facts: Facts) -> Facts:
-        """Return the facts with random rows for a report to plot, if the features are dense."""
+    def _with_plot_sample(self, facts: Facts, table: Rows | None) -> Facts:
+        """Return the facts with random rows for a report to plot, if the features are dense.
+
+        `table` has all usable rows, if they are at hand.
+        """
         width = self._encoder.width
         if not width or self._encoder.sparse or self._totals.has_gaps:
             return facts
-        plotted = self._candidates.uniform_sample().between(0, plotted_row_count(width))
+        count = plotted_row_count(width)
+        if table and len(table) <= count:
+            plotted = table
+        else:
+            plotted = self._candidates.uniform_sample().between(0, count)
         return replace(facts, plot_sample=plotted["features"], plot_keys=plotted.keys)
 
     def _conclude_stored_rows(self, facts: Facts, read_reference: ReadReference) -> Facts:
@@ -302,12 +313,12 @@ class SurveyAccumulator(Locked):
         return facts
 
     def _with_reference(
-        self, facts: Facts, read_reference: ReadReference
+        self, facts: Facts, read_reference: ReadReference, table: Rows | None
     ) -> tuple[Facts, Rows | None]:
         """Return the facts with the objective's clients, and any far rows (see `far_rows.py`).
 
         The clients are the columns of precomputed distances, a sample of the input's own rows, or
-        the rows of --reference.
+        the rows of --reference. `table` has all usable rows in order of key, if they are at hand.
         """
         request = self._request
         width = self._encoder.width
@@ -324,15 +335,19 @@ class SurveyAccumulator(Locked):
                     f"--until would see only {size:,} of the {facts.usable:,} reference rows. Use "
                     "fewer features, or give --reference-size to accept a sample."
                 )
-            reference, far_rows = self._reference.draw(size, facts.usable, facts)
+            if table and len(table) <= size:
+                reference = Reference.of_all(table)
+            else:
+                reference, far_rows = self._reference.draw(size, facts.usable, facts)
         elif request.reference is not None:
             reference = external_reference(request, facts, width, read_reference, notes)
+            facts = facts.with_ranges_covering(reference.points)
         else:
             return facts, None
 
         is_sample = len(reference.keys) < reference.drawn_from
         facts = replace(
-            facts.with_ranges_covering(reference.points),
+            facts,
             reference=reference.points,
             reference_keys=reference.keys if is_sample else None,
             reference_weights=reference.weights,

@@ -211,7 +211,7 @@ class CandidateSample:
             self._offer_singletons(self.uniform_sample().without(SCORE))
 
         random_rows = [
-            basis.best().between(0, uniform_size if name == _UNIFORM else row_count)
+            basis.top(uniform_size if name == _UNIFORM else row_count)
             for name, basis in self._random_lists.items()
         ]
         return [*random_rows, *self._stratified.rows(size), *self._best_singletons.rows(size)]

@@ -108,7 +108,8 @@ class LabelSurvey:
         """
         for name, types in sorted(self.late_types.items()):
             check_types_agree(name, types)
-        return replace(facts, notes=[*facts.notes, *self._notes(request, facts)])
+        notes = list(self._notes(request, facts))
+        return replace(facts, notes=facts.notes + notes) if notes else facts
 
     def _notes(self, request: Request, facts: Facts) -> Iterator[str]:
         for columns in vertex_sets(request):

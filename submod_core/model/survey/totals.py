@@ -62,7 +62,7 @@ def _route_ranges(distances: Floats | Ragged, client_count: int) -> tuple[Floats
 
 def _merge_ranges(first: Floats | None, second: Floats) -> Floats:
     if first is None:
-        first = second
+        return second
     low = np.minimum(first[_LOW], second[_LOW])
     high = np.maximum(first[_HIGH], second[_HIGH])
     return np.stack([low, high])
@@ -189,15 +189,18 @@ class Totals:
 
     def _merge_named_rows(self, rows: Rows, max_count: int) -> None:
         if self.named_rows is None:
-            # Keep the first batch even if it is empty, because it defines the columns.
-            self.named_rows = Rows.union([rows]).between(0, max_count)
-        elif len(rows):
+            # Even an empty batch defines the columns.
+            self.named_rows = rows
+        if len(rows):
             self.named_rows = Rows.union([self.named_rows, rows]).between(0, max_count)
 
     def fill_in_facts(self, facts: Facts) -> Facts:
         """Return the facts with the statistics of the columns filled in."""
+        low, high = (facts.low, facts.high) if self.ranges is None else self.ranges
         facts = replace(
             facts,
+            low=low,
+            high=high,
             least_weight=self.minima.get("weight", 0.0),
             least_utility=self.minima.get("utility", 0.0),
             has_gaps=self.has_gaps,
@@ -205,8 +208,6 @@ class Totals:
             digests=format_digests(self.digests),
             has_whole_costs=self.has_whole_costs,
         )
-        if self.ranges is not None:
-            facts = replace(facts, low=self.ranges[_LOW], high=self.ranges[_HIGH])
         if self.moments is not None:
             facts = replace(facts, mean=self.moments.means(), deviation=self.moments.deviations())
         return facts

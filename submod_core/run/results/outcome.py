@@ -180,9 +180,10 @@ def with_rows(result: Result, problem: Problem, rows: Rows, ids: pa.Array | None
         rows: The whole ranking.
         ids: The values of those rows in the --id column, or None without that option.
     """
-    result = replace(result, ranking=rows.keys.tolist(), gains=rows[GAIN].tolist())
+    ranking = rows.keys.tolist()
+    result = replace(result, ranking=ranking, selected=list(ranking), gains=rows[GAIN].tolist())
     if ids is None:
-        return replace(result, selected=rows.keys.tolist())
+        return result
 
     selected = ids.to_pylist()
     notes = list(result.notes)

@@ -252,6 +252,7 @@ class StoredState:
     duals: DualSolution | None = None
     all_rows: DualSolution | None = None
     idle_above: float = math.inf
+    greedy_order: Ints | None = None
     goal: Goal | None = None
     is_reached: bool = False
     searched_bound: float = math.inf

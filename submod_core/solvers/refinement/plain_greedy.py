@@ -19,10 +19,9 @@ def takes_plain_greedy(problem: Problem) -> bool:
     Under any constraint but one matroid, greedy may get stuck far from the optimum, or be
     infeasible, so a round of refinement is still needed.
     """
-    matchoid = problem.matchoid
     facts = problem.facts
     is_small = facts.usable <= min(_MAX_ROWS, problem.pool_size)
-    has_one_matroid = matchoid.p == 1 and matchoid.has_only_matroids and not matchoid.has_lower
+    has_one_matroid = problem.matchoid.is_one_matroid
     return problem.request.passes == 0 and is_small and has_one_matroid and not facts.previous_rows
 
 

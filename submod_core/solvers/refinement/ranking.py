@@ -31,7 +31,11 @@ def in_greedy_order(problem: Problem, chosen: Rows) -> Rows:
         order = compiled_greedy(separable, no_quotas, len(chosen), given)
     else:
         order = _greedy_order(problem, chosen, given)
-    rows = chosen.take(order)
+    return with_gains(problem, chosen.take(order))
+
+
+def with_gains(problem: Problem, rows: Rows) -> Rows:
+    """Return the rows in the same order, each with its gain over those before it."""
     return rows.with_columns({GAIN: problem.objective.increments(rows)})
 
 

@@ -16,6 +16,9 @@ from submod_core.model.objectives.common.tally import Tally, merge_tallies
 from submod_core.model.problem import Problem
 from submod_core.solvers.common.state import DualSolution
 
+from .state import StreamingState
+from .stopping import SCAN_ALLOWANCE
+
 _MAX_EVALUATED_ROWS = 512  # log-det takes cubic time
 # A tally is abandoned beyond `_BASE_ITEMS` items plus `_ITEMS_PER_SELECTED_ROW` times k. The value
 # of all rows is then above the bound from prices anyway, unless rows are very long.
@@ -26,16 +29,33 @@ _ITEMS_PER_SELECTED_ROW = 64
 _KEPT_BITS = 28
 
 
-def bound_of_small_table(problem: Problem, sample: Rows) -> DualSolution | None:
-    """Return the bound from gains over all rows, if the survey's sample is the whole table."""
+def bound_of_small_table(
+    problem: Problem, sample: Rows, state: StreamingState
+) -> DualSolution | None:
+    """Return the bound from gains over all rows, if the survey's sample is the whole table.
+
+    The bound is left infinite if it would be well above that of the prices in `state`.
+    """
     is_built_in = all(term.is_built_in for term in problem.request.terms)
     is_small = len(sample) == problem.facts.usable <= _MAX_EVALUATED_ROWS
     if not (problem.objective.monotone and is_built_in and is_small):
         return None
+    if _few_rows_exceed_pool_bound(problem, state):
+        return DualSolution(math.inf, None, {}, None)
     objective = problem.objective
     rows = objective.prepare(sample)
     error = objective.error(rows) if objective.has_accurate_gains else math.inf
     return DualSolution(objective.value(rows) + error, None, {}, None, given=sample.keys)
+
+
+def _few_rows_exceed_pool_bound(problem: Problem, state: StreamingState) -> bool:
+    """Return whether the pool's best rows are worth more than its bound, by more than the gap."""
+    if state.pool_bound == -math.inf:
+        return False
+    rows = Rows.union([state.incumbent, state.pool.between(0, 2 * problem.facts.k)])
+    # A scan's bound is slightly above the pool's, for rounding.
+    margin = max(state.pool_bound - state.value, SCAN_ALLOWANCE * abs(state.value))
+    return problem.objective.value(rows) > state.pool_bound + margin
 
 
 class AllRowsTally(Locked):

@@ -57,7 +57,7 @@ def _proven_factor(
     problem: Problem, after: StreamingState | PassRecord, passes: int
 ) -> float | None:
     """Return the factor that follows from the values after `passes` passes, or None."""
-    if problem.facts.given is not None or not has_factors(problem):
+    if problem.facts.given is not None or after.bound == math.inf or not has_factors(problem):
         return None
     # The allowance for rounding could lift it just above the scheduled one.
     factor = min(proven_factor(problem, after), _scheduled_factor(problem, passes) or math.inf)

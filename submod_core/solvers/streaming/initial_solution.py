@@ -69,6 +69,8 @@ def _greedy_state(problem: Problem, table: Rows) -> StreamingState:
         constraint_duals={},
         pool=incumbent,
         is_rough=True,
+        # Greedy has taken the rows of --include first, whatever their gains.
+        greedy_order=None if problem.request.include else incumbent.keys,
     )
 
 
@@ -149,7 +151,6 @@ def _build_state(
         multipliers=objective.multipliers(included),
         constraint_duals={},
         pool=included,
-        all_rows=bound_of_small_table(problem, sample),
     )
 
     if problem.request.refine or problem.matchoid.has_lower:
@@ -161,6 +162,7 @@ def _build_state(
         allowed = sample.take(problem.matchoid.can_join(sample, included))
         state = replace(state, pool=allowed.between(0, 1))
 
+    state = replace(state, all_rows=bound_of_small_table(problem, sample, state))
     if not objective.monotone:  # its searches start after a scan has bracketed the optimum
         return state
     search = _first_search(problem, state.incumbent, sample, has_seeds=seed_pool is not None)
@@ -215,7 +217,9 @@ def _first_search(problem: Problem, incumbent: Rows, sample: Rows, has_seeds: bo
     if not problem.request.refine:
         return SearchState(problem.included)
     search = search_from(problem, incumbent)
-    if problem.request.passes == 0:
+    # Under one matroid, a pass accepts only swaps that local search has already tried on its pool.
+    is_stable = problem.matchoid.is_one_matroid and len(sample) == problem.facts.usable
+    if problem.request.passes == 0 or is_stable:
         return search
     stride = math.ceil(len(sample) / _SAMPLE_ROWS_AFTER_SEEDS) if has_seeds else 1
     return _stabilise_on_sample(problem, search, sample.take(np.arange(0, len(sample), stride)))

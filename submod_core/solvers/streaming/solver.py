@@ -4,6 +4,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from submod_core.base.rows.rows import Rows
 from submod_core.data.request.needs import SolverNeeds
 from submod_core.data.request.request import Request
@@ -13,7 +15,7 @@ from submod_core.solvers.common.scans import InitialScan
 from submod_core.solvers.common.schedule import Threshold
 from submod_core.solvers.common.state import StoredState
 from submod_core.solvers.interface import Factors, Proof, ScanSolver, StatefulSearch
-from submod_core.solvers.refinement.ranking import in_greedy_order
+from submod_core.solvers.refinement.ranking import in_greedy_order, with_gains
 
 from . import guarantees, passes, stopping
 from .initial_solution import initial_state
@@ -99,6 +101,12 @@ class StreamingSolver(ScanSolver[StreamingState]):
 
     def rank(self, problem: Problem, chosen: Rows) -> Rows:
         return in_greedy_order(problem, chosen)
+
+    def rank_incumbent(self, problem: Problem, state: StreamingState) -> Rows:
+        order = state.greedy_order
+        if order is not None and np.array_equal(state.incumbent.keys, order):
+            return with_gains(problem, state.incumbent)
+        return super().rank_incumbent(problem, state)
 
     def factors(
         self, problem: Problem, state: StreamingState, passes: int | None = None

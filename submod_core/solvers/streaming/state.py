@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from submod_core.base.kernels.arrays import Ints
 from submod_core.model.bound import ConstraintDuals
 from submod_core.model.objectives.common.objective import Multipliers
 from submod_core.solvers.common.state import DualSolution, PoolState, SearchState
@@ -24,6 +25,7 @@ class StreamingState(PoolState):
             further row fits beside it.
         all_rows: The bound that is the value of all rows together.
         idle_above: The value ρ such that a pass with a threshold β above it would accept no row.
+        greedy_order: The keys of an initial solution that needs no further ranking, in that order.
     """
 
     searches: list[SearchState] | None
@@ -35,6 +37,7 @@ class StreamingState(PoolState):
     maximal: bool = False
     all_rows: DualSolution | None = None
     idle_above: float = math.inf
+    greedy_order: Ints | None = None
 
     @property
     def is_ready(self) -> bool:

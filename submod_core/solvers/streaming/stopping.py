@@ -26,7 +26,7 @@ from submod_core.solvers.common.stopping import (
 from .state import StreamingState
 
 # A scan's bound exceeds the pool bound of the whole table by less than this share, for rounding.
-_SCAN_ALLOWANCE = 1e-6
+SCAN_ALLOWANCE = 1e-6
 
 
 def proven_factor(problem: Problem, after: StreamingState | PassRecord) -> float:
@@ -72,7 +72,7 @@ def early_stop(problem: Problem, state: StreamingState, is_last: bool) -> str | 
         values = [record.value for record in state.history[-2:]]
         return "stalled" if len(values) == 2 and values[1] <= values[0] else None
     if _is_solved(problem, state):
-        has_scanned_prices = state.bound - state.pool_bound <= _SCAN_ALLOWANCE * abs(state.value)
+        has_scanned_prices = state.bound - state.pool_bound <= SCAN_ALLOWANCE * abs(state.value)
         if has_scanned_prices:
             return "stalled"
     # Prices fitted to a pool may never converge on the table, so a stall also ends the run.

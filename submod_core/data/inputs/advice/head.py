@@ -21,6 +21,8 @@ def scalar_features(request: TableRequest, table: pa.Table) -> dict[str, Floats]
     """Return the values of each feature column that can be read as single numbers."""
     columns = {}
     for name in feature_columns(request):
-        with suppress(TypeError):
-            columns[name] = cells.to_numbers(table[name])
+        column = table[name]
+        if not cells.is_list(column.type):
+            with suppress(TypeError):
+                columns[name] = cells.to_numbers(column)
     return columns

@@ -34,6 +34,10 @@ from .boxes import RowSavings, savings_by_boxes
 # The number of clients in one task of `assign`, which trades overhead against parallelism.
 _CLIENTS_PER_TASK = 10 * SPAN_UNIT
 
+# The first batch of members in `assign` has about this many pairs, or more. With fewer, a search
+# would spend most of its time in Python.
+_MIN_PAIRS_PER_BATCH = 4_096
+
 # Indices into the first axis of `sums` in `_add_savings`. The first two are also the columns of
 # `thresholds`, which has the shape (clients, 2).
 _GAIN, _PRICE, _CLOSEST_DISTANCE = range(3)
@@ -169,6 +173,15 @@ class Demand:
 
         return search_features
 
+    def distance_matrix(self, features: Floats) -> Floats:
+        """Return the distance from each row to each client, regardless of `cover_radius`.
+
+        A distance of the cap or more may be replaced by any other such number.
+        """
+        geometry = self.geometry
+        (radius,) = geometry.squared_radii(np.array([self.cap]))
+        return geometry.distances(self.index.matrix(geometry.points(features), radius))
+
     def assign(
         self, features: Floats, depth: int, leads: bool = False, before: Floats | None = None
     ) -> Assignment:
@@ -199,9 +212,10 @@ class Demand:
         # distances that the earlier ones leave, which shrink quickly. The spans are the same for
         # any number of threads, and so are the sums over them.
         spans = self.spans(_CLIENTS_PER_TASK)
+        first_size = max(depth, _MIN_PAIRS_PER_BATCH // max(client_count, 1))
         start = 0
         while start < len(features):
-            joining = features[start : 2 * start + depth]
+            joining = features[start : 2 * start + first_size]
             batches_by_span = self.within(nearest[-1])(joining, spans)
             update = partial(update_span, start, len(joining))
             increments_by_span = parallel_map(update, batches_by_span, self.threads)

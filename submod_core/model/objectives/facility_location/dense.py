@@ -13,6 +13,9 @@ from submod_core.model.objectives.common.objective import Evaluator
 
 from .demand import Demand
 
+# Reading this many distances takes about as long as a step of lazy greedy spends in Python.
+_ENTRIES_PER_CALL = 2**16
+
 
 @simd_kernel
 def _savings(distances: Floats, rows: Ints, nearest: Floats, weights: Floats) -> Floats:
@@ -35,13 +38,9 @@ class DistanceMatrixEvaluator(Evaluator):
         super().__init__(pool)
         self._demand = demand
         self._members: list[int] = []
-        client_count = len(demand.weights)
-        self._nearest = np.full(client_count, demand.cap)
-
-        self._distances = np.full((len(pool), client_count), demand.cap)
-        (batches,) = demand.within(self._nearest)(pool["features"], [range(client_count)])
-        for rows, clients, distances in batches:
-            self._distances[rows, clients] = distances
+        self._nearest = np.full(len(demand.weights), demand.cap)
+        self._distances = demand.distance_matrix(pool["features"])
+        self.batch = max(self.batch, _ENTRIES_PER_CALL // len(demand.weights))
 
     def gains(self, rows: Ints) -> Floats:
         return _savings(self._distances, rows, self._nearest, self._demand.weights)

@@ -87,6 +87,8 @@ _MAX_NO_ROUTE_PENALTY = 1e4
 _LOSS_SCALE_MULTIPLE = 16
 # The number of clients in one task of `extend_multipliers`. It trades overhead against parallelism.
 _CLIENTS_PER_TASK = 2**13
+# Clients of up to this size stay in the processor's cache, so narrowing them would gain nothing.
+_CACHE_BYTES = 2**20
 
 
 def _cap_of(request: Request, facts: Facts, geometry: Geometry, premium: float) -> float:
@@ -115,6 +117,8 @@ def build_index(geometry: Geometry, features: Floats) -> NeighbourIndex:
         return all_pairs_index(geometry.metric, points)
     if points.shape[1] <= WIDEST_FOR_KD_TREE:
         return KdTree(points)
+    if points.nbytes <= _CACHE_BYTES:
+        return TiledIndex(points)
     return TiledIndex(narrow_losslessly(points, [np.float32]))
 
 
