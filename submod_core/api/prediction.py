@@ -45,7 +45,7 @@ class Fit:
         stated: The options and the objective as a certificate states them, if they are known.
         as_table: Converts an X and a `y` to a table, as was done for the selection.
         X: Rows as the selector was given them, which include the selected ones.
-        positions: Where in `X` the selected rows are, in greedy order.
+        positions: Where in `X` the selected rows are, in greedy order, and then any given ones.
     """
 
     result: Result
@@ -57,7 +57,7 @@ class Fit:
     @property
     def can_predict(self) -> bool:
         """Whether the distances from the selected rows to new rows can be computed."""
-        if not self.stated or not self.result.ranking:
+        if not self.stated or not len(self.positions):
             return False
         # A half-empty matrix is pivoted too, but only a note records that.
         if any(MIRRORED_NOTE in note for note in self.result.notes):
@@ -68,9 +68,10 @@ class Fit:
 
 
 def nearest_selected(fit: Fit, X: Any) -> tuple[Ints, Floats]:
-    """Return the position in the ranking of each row's nearest selected row, and its distance.
+    """Return each row's nearest selected or given row, and its distance.
 
-    The position is −1 for a bad row, whose distance is then meaningless.
+    That row is identified by its index in `fit.positions`. The index is −1 for a bad row, whose
+    distance is then meaningless.
 
     Args:
         fit: A selection for which `can_predict` holds.
@@ -125,7 +126,7 @@ def _label_columns(fit: Fit, request: TableRequest, distances: Any) -> tuple[Int
         )
 
     request = request.with_options(features=("*",), on_bad_row="fail")
-    encoder, block = _read_like_fit(fit, take(distances, np.array(result.ranking)), request)
+    encoder, block = _read_like_fit(fit, take(distances, fit.positions), request)
     selected, _ = encoder(block)
     return nearest_sites(selected["features"], encoder.dimensions)
 

@@ -132,10 +132,12 @@ class InMemoryRun(NamedTuple):
         result: What `select` or `evaluate` returns.
         describe: Returns the options and the objective as a certificate states them, even if the
             result has no certificate. For a dry run, it returns None.
+        given: The positions of the rows that the option `given` names, in its order.
     """
 
     result: Result
     describe: Callable[[], dict[str, Any] | None]
+    given: tuple[int, ...] = ()
 
 
 def run_in_memory(
@@ -155,18 +157,19 @@ def run_in_memory(
     request = apply_start_from(request)
 
     candidates, candidate_request, pivot = pivot_if_needed(table, request)
-    result, describe = _solve(candidates, candidate_request, request)
+    run = _solve(candidates, candidate_request, request)
+    result = run.result
     if pivot:
         reading = account_before_pivot(result.reading or {}, pivot.summary())
         result = replace(result, reading=reading, notes=pivot.notes + result.notes)
     if request.dry_run:
-        return InMemoryRun(result, describe)
+        return run._replace(result=result)
 
     if pivot and (request.pairs or request.transpose):
         # The selected sites are not rows of the user's table, so return rows of the pivoted one.
         table = Table(pivot.sites.drop_columns(ROUTES))
     selected_rows = table.take(np.array(result.ranking, np.int64))
-    return InMemoryRun(replace(result, table=selected_rows), describe)
+    return run._replace(result=replace(result, table=selected_rows))
 
 
 def with_resolved_rows(table: Table, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -181,9 +184,8 @@ def _run_on_dict_of_sets(
     sets: Mapping[Any, Any], objective: Any, options: Mapping[str, Any], selection: Any
 ) -> InMemoryRun:
     """Run on a dict from ids to sets of items. The result's `table` is such a dict too."""
-    result, describe = run_in_memory(
-        sets_by_id(sets), objective, {**options, "id": "id"}, selection
-    )
+    run = run_in_memory(sets_by_id(sets), objective, {**options, "id": "id"}, selection)
+    result = run.result
     ids = list(sets)
     selected_sets = {ids[row]: sets[ids[row]] for row in result.ranking}
 
@@ -191,7 +193,7 @@ def _run_on_dict_of_sets(
     if certificate:
         # `verify` is given the same dict, and must convert it in the same way.
         certificate = replace(certificate, as_table=sets_by_id)
-    return InMemoryRun(replace(result, table=selected_sets, certificate=certificate), describe)
+    return run._replace(result=replace(result, table=selected_sets, certificate=certificate))
 
 
 def pivot_if_needed(table: Table, request: Request) -> tuple[Table, Request, Pivot | None]:
@@ -238,7 +240,8 @@ def _solve(table: Table, request: Request, original_request: Request) -> InMemor
     )
     certificate = Certificate(content, side_tables) if content else None
     result = replace(result, notes=result.notes + notes, certificate=certificate)
-    return InMemoryRun(result, partial(stated_objective, steps.problem, original_request))
+    describe = partial(stated_objective, steps.problem, original_request)
+    return InMemoryRun(result, describe, tuple(steps.problem.given_rows.keys.tolist()))
 
 
 def _build_result(steps: InMemorySteps, stop_reason: str, table: Table, encoder: Encoder) -> Result:

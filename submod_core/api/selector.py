@@ -99,7 +99,8 @@ class Selector:
                 location and the other objectives that take `reference_weight`.
             sample_cost: The cost of selecting each row. If the option `budget` is a number, that
                 limits the total cost, and with `until` the total cost is minimised. Otherwise `k`
-                limits the total cost in place of the number of rows, as in apricot.
+                limits the total cost in place of the number of rows, as in apricot, which rules
+                out `exactly`.
 
         Returns:
             This selector.
@@ -111,7 +112,7 @@ class Selector:
         options, as_table = select_arguments(X, options, has_labels=y is not None)
 
         objective = options.pop("objective")
-        result, describe = run_in_memory(as_table(X, y=y), objective, options)
+        result, describe, given = run_in_memory(as_table(X, y=y), objective, options)
         result = _with_conversion(result, partial(as_table, y=y))
         ranking = np.array(result.ranking, np.int64)
         if as_table.stacked_columns and not options.get("transpose"):
@@ -119,7 +120,8 @@ class Selector:
             result = replace(result, table=take(X, ranking))
 
         self._forget()
-        self._fit = Fit(result, describe(), as_table, X, ranking)
+        positions = np.array([*result.ranking, *given], np.int64)
+        self._fit = Fit(result, describe(), as_table, X, positions)
         self.result = result
         self.ranking = ranking
         self.gains = np.array(result.gains)
@@ -293,11 +295,14 @@ class Selector:
         labels = self.predict(self._fit.X)
         # With precomputed distances, the labels are for the columns and not for the rows.
         if self._parameters.get("metric") != "precomputed":
-            labels[self.ranking] = np.arange(len(self.ranking))
+            labels[self._fit.positions] = np.arange(len(self._fit.positions))
         return labels
 
     def predict(self, X: Any) -> Ints:
         """Return the nearest selected row for each row of X, as a position in `ranking`.
+
+        The rows of the option `given` serve too, as they do in the objective. They are numbered
+        after the selected ones: the first has the label `len(ranking)`.
 
         Args:
             X: Rows with the same features as in `fit`. With `metric="precomputed"`, X is a matrix
@@ -316,7 +321,7 @@ class Selector:
         return labels
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return minus the mean distance from the rows of X to their nearest selected rows.
+        """Return minus the mean distance from each row of X to its nearest selected or given row.
 
         `GridSearchCV` maximises this on held-out rows. For an objective without distances, give it
         a `scoring` function.

@@ -87,6 +87,11 @@ def with_sample_options(
         # A float below 1 is a share of the rows, which cannot limit a cost.
         if not (isinstance(options["k"], Real) and float(options["k"]) >= 1):
             raise InputError("sample_cost needs a limit. Give the Selector a number as budget.")
+        if options.get("exactly"):
+            raise InputError(
+                "With sample_cost, k is the maximum total cost, and exactly needs a number of "
+                "rows. Give the Selector a number as budget, so that k counts rows."
+            )
         options["budget"] = (sample_cost, options.pop("k"))
     return options
 

@@ -115,3 +115,24 @@ def test_weights_that_name_no_column_leave_all_columns_as_features():
 
     assert Selector(3, "linear + log-det", weight=COSTS).fit(FRAME).result.ranking == expected
     assert Selector(3, weight=None).fit(FRAME).result.cost == Selector(3).fit(X).result.cost
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "precomputed"])
+def test_given_rows_serve_in_predict_and_score(metric):
+    distances = np.linalg.norm(X[:, None] - X, axis=2)
+    data = distances if metric == "precomputed" else X
+    selector = Selector(1, given=[4, 0], metric=metric).fit(data)
+    to_servers = distances[[*selector.ranking, 4, 0]]
+
+    assert selector.predict(data).tolist() == to_servers.argmin(axis=0).tolist()
+    assert selector.labels_.tolist() == to_servers.argmin(axis=0).tolist()
+    assert selector.score(data) == pytest.approx(-to_servers.min(axis=0).mean())
+    assert selector.score(data) == pytest.approx(-selector.result.cost)
+
+
+def test_exactly_with_sample_costs_asks_for_a_budget():
+    with pytest.raises(InputError, match="k is the maximum total cost"):
+        Selector(3, exactly=True).fit(X, sample_cost=COSTS)
+
+    selector = Selector(3, exactly=True, budget=4).fit(X, sample_cost=COSTS)
+    assert len(selector.ranking) == 3 and COSTS[selector.ranking].sum() <= 4

@@ -43,7 +43,8 @@ def is_pandas(data: Any) -> bool:
 def is_geometry(column: Any) -> bool:
     """Return whether a column holds GeoPandas geometries."""
     dtype = getattr(column, "dtype", None)
-    return getattr(dtype, "name", None) == "geometry"
+    # NumPy is slow to work out the name of a type.
+    return not isinstance(dtype, np.dtype) and getattr(dtype, "name", None) == "geometry"
 
 
 def _is_sparse_matrix(data: Any) -> bool:
@@ -127,7 +128,7 @@ def columns_by_name(data: Any) -> dict[str, Any]:
 
 def _list_columns(data: Any) -> list[tuple[str, Any]]:
     if is_instance(data, "pandas", "DataFrame"):
-        return [(str(name), data.iloc[:, position]) for position, name in enumerate(data.columns)]
+        return [(str(name), column) for name, column in data.items()]
     if is_instance(data, "polars", "DataFrame"):
         return [(column.name, column) for column in data.get_columns()]
     if isinstance(data, pa.Table | pa.RecordBatch):

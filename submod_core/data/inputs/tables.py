@@ -191,7 +191,9 @@ class Table:
         last_row = np.array([self._row_count - 1])
         labels = []
         for column in [*self.index.values(), *self.columns.values()][:_LABEL_COLUMNS]:
-            if getattr(column, "ndim", 1) == 1:
+            if is_pandas(column) and column.ndim == 1:  # whose `take` is slow
+                labels.append(column.iloc[-1])
+            elif getattr(column, "ndim", 1) == 1:
                 cell = next(iter(take(column, last_row)), None)
                 labels.append(cell.as_py() if isinstance(cell, pa.Scalar) else cell)
         return labels

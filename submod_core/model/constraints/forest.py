@@ -22,8 +22,9 @@ from submod_core.base.rows.ranking import Ranking
 from submod_core.base.rows.rows import Rows
 from submod_core.data.inputs.facts import Facts
 from submod_core.data.inputs.readers import read_codes
+from submod_core.data.request.column_types import ColumnLike
 from submod_core.data.request.needs import ColumnLookup, ColumnSet, Needs
-from submod_core.data.request.options import Names, Option, parse_names
+from submod_core.data.request.options import Option, parse_names
 from submod_core.data.request.request import Request
 from submod_core.data.request.table_request import AnyRequest, TableRequest
 from submod_core.data.request.values import ConstraintValues
@@ -201,7 +202,8 @@ class ForestOptions(TypedDict, total=False):
     """The option that forbids cycles."""
 
     acyclic: Annotated[
-        Names, Option("U,V", "the selected edges form a forest", _parse_end_columns, default=())
+        ColumnLike,
+        Option("U,V", "the selected edges form a forest", _parse_end_columns, default=()),
     ]
 
 

@@ -17,6 +17,7 @@ from submod_core.base.rows.ranking import Ranking
 from submod_core.data.inputs.cells import texts_of
 from submod_core.data.inputs.facts import Facts
 from submod_core.data.inputs.readers import read_codes
+from submod_core.data.request.column_types import ColumnLike
 from submod_core.data.request.constraint_options import (
     Limits,
     Quota,
@@ -26,7 +27,7 @@ from submod_core.data.request.constraint_options import (
     parse_quota_limit,
 )
 from submod_core.data.request.needs import ColumnLookup, ColumnSet, Needs
-from submod_core.data.request.options import Names, Option, parse_names
+from submod_core.data.request.options import Option, parse_names
 from submod_core.data.request.request import Request
 from submod_core.data.request.table_request import AnyRequest, TableRequest
 from submod_core.data.request.values import ConstraintValues
@@ -76,7 +77,7 @@ class QuotaOptions(TypedDict, total=False):
         Limits, Option("COL[:VALUE]=N", "a lower quota", _parse_quotas, default=(), repeatable=True)
     ]
     balance: Annotated[
-        Names,
+        ColumnLike,
         Option(
             "COL",
             "each value gets its share of the table, rounded up or down",

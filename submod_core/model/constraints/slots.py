@@ -27,6 +27,7 @@ from submod_core.data.inputs import cells
 from submod_core.data.inputs.facts import Facts
 from submod_core.data.inputs.printed_lists import split_items
 from submod_core.data.inputs.readers import open_column
+from submod_core.data.request.column_types import ColumnLike
 from submod_core.data.request.needs import Column, Needs
 from submod_core.data.request.options import Option, check_text, required
 from submod_core.data.request.request import Request
@@ -306,7 +307,7 @@ class SlotOptions(TypedDict, total=False):
     """The option that names a column whose cells list several groups."""
 
     slots: Annotated[
-        str,
+        ColumnLike,
         Option(
             "COL",
             "a cell lists groups, and the row takes a place of --at-most in any one",

@@ -28,6 +28,7 @@ from submod_core.base.rows.sparse import CsrArrays, transpose_csr
 from submod_core.data.inputs.facts import Facts
 from submod_core.data.inputs.items import items_column
 from submod_core.data.inputs.sites import PairOptions
+from submod_core.data.request.column_types import ColumnLike
 from submod_core.data.request.needs import Needs
 from submod_core.data.request.options import Option, accept_any, check_text
 from submod_core.data.request.request import Request
@@ -279,7 +280,7 @@ class CoverageOptions(ItemOptions, PairOptions, TargetOptions, total=False):
     """The options of `coverage`."""
 
     amount: Annotated[
-        str,
+        ColumnLike,
         Option("COL", "with --pairs and a target: how much of its item a line holds", check_text),
     ]
     item_weights: Annotated[

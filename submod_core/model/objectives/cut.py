@@ -30,6 +30,7 @@ from submod_core.data.inputs.label_sets import node_columns, read_labels
 from submod_core.data.inputs.printed_lists import split_items
 from submod_core.data.inputs.readers import check_entries, open_column, read_codes, read_sparse
 from submod_core.data.inputs.sites import ROUTES, UndirectedOptions
+from submod_core.data.request.column_types import ColumnLike
 from submod_core.data.request.needs import Column, Needs
 from submod_core.data.request.options import Option, OptionValues, check_text, required
 from submod_core.data.request.request import Request
@@ -208,9 +209,11 @@ class _SubgraphEvaluator(Evaluator):
 class CutOptions(ListOptions, UndirectedOptions, total=False):
     """The options of `cut`."""
 
-    neighbors: Annotated[str, Option("COL", "cut: the ids that a row has an edge to", check_text)]
+    neighbors: Annotated[
+        ColumnLike, Option("COL", "cut: the ids that a row has an edge to", check_text)
+    ]
     edge_weights: Annotated[
-        str, Option("COL", "cut: the weights of those edges (default: 1)", check_text)
+        ColumnLike, Option("COL", "cut: the weights of those edges (default: 1)", check_text)
     ]
 
 

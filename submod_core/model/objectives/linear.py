@@ -16,6 +16,7 @@ from submod_core.base.rows.block import Block, Faults
 from submod_core.base.rows.rows import Ragged, Rows
 from submod_core.data.inputs.facts import Facts
 from submod_core.data.inputs.readers import read_numbers
+from submod_core.data.request.column_types import ColumnLike
 from submod_core.data.request.needs import MAX_MAGNITUDE, Column, Needs
 from submod_core.data.request.options import Option, OptionValues, check_text, required
 from submod_core.data.request.request import Request
@@ -141,7 +142,7 @@ class _WeightsAsClients(SparseTerm):
 class LinearOptions(TypedDict, total=False):
     """The options of `linear`."""
 
-    weight: Annotated[str, Option("COL", "linear: the weight of a row", check_text)]
+    weight: Annotated[ColumnLike, Option("COL", "linear: the weight of a row", check_text)]
 
 
 class _LinearValues(OptionValues):

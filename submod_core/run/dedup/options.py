@@ -30,6 +30,7 @@ from submod_core.data.inputs.text import (
 )
 from submod_core.data.inputs.words import MAX_RUN_WORDS, shingle_sets
 from submod_core.data.neighbours.geometry import MetricOptions, features_for, with_note_on_radius
+from submod_core.data.request.column_types import ColumnLike
 from submod_core.data.request.constraint_options import Share, parse_share
 from submod_core.data.request.needs import MAX_MAGNITUDE, Column, GraphNeeds, Needs
 from submod_core.data.request.options import (
@@ -125,9 +126,12 @@ class RuleOptions(TypedDict, total=False):
         ),
     ]
     prefer: Annotated[
-        str, Option("COL", "keep the row with the highest number or latest date here", check_text)
+        ColumnLike,
+        Option("COL", "keep the row with the highest number or latest date here", check_text),
     ]
-    within: Annotated[str, Option("COL", "compare only rows with the same value here", check_text)]
+    within: Annotated[
+        ColumnLike, Option("COL", "compare only rows with the same value here", check_text)
+    ]
     against: Annotated[
         Any,
         Option("FILE", "also drop the rows that repeat this table", accept_any, is_path=True),

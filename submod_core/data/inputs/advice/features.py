@@ -53,7 +53,7 @@ def _column_advice(request: TableRequest, columns: dict[str, Floats], width: int
         width: The number of all features, including those in columns of vectors.
     """
     with np.errstate(all="ignore"):
-        counters = [name for name, values in columns.items() if (np.diff(values) == 1).all()]
+        counters = [name for name, values in columns.items() if _counts_up(values)]
         if counters:
             yield (
                 f"The feature {counters[0]!r} only counts up. If it numbers the rows, give it as "
@@ -74,6 +74,11 @@ def _column_advice(request: TableRequest, columns: dict[str, Floats], width: int
                 "out of --features."
             )
         yield from _scale_advice(request, names, matrix, counters)
+
+
+def _counts_up(values: Floats) -> bool:
+    # The first step alone rules out nearly every column of a wide table.
+    return bool(values[1] - values[0] == 1 and (np.diff(values) == 1).all())
 
 
 def _last_column_is_total(matrix: Floats) -> bool:

@@ -7,9 +7,9 @@ validator and default. An objective's own class of options inherits from those t
 from typing import Annotated, Any, TypedDict
 
 from submod_core.data.inputs.readers import REFERENCE_WEIGHT
+from submod_core.data.request.column_types import ColumnLike
 from submod_core.data.request.needs import GraphNeeds, Needs, ReferenceRows
 from submod_core.data.request.options import (
-    Names,
     Option,
     accept_any,
     check_bool,
@@ -37,7 +37,7 @@ class FeatureOptions(TypedDict, total=False):
     """The options of an objective that reads a vector of numbers from each row."""
 
     features: Annotated[
-        Names,
+        ColumnLike,
         Option(
             "COLS",
             "columns of numbers or vectors, with commas between; * is a wildcard",
@@ -68,7 +68,9 @@ class ReferenceOptions(TypedDict, total=False):
         int | str,
         Option("N|all", "how many reference rows to draw (default: grows with k)", _count_or_all),
     ]
-    reference_weight: Annotated[str, Option("COL", "the weight of each reference row", check_text)]
+    reference_weight: Annotated[
+        ColumnLike, Option("COL", "the weight of each reference row", check_text)
+    ]
 
 
 class ListOptions(TypedDict, total=False):
@@ -83,7 +85,7 @@ class ItemOptions(ListOptions, total=False):
     """The options of an objective that reads a set of items from each row."""
 
     items: Annotated[
-        str,
+        ColumnLike,
         Option("COL", "the items that a row holds, for coverage or --metric jaccard", check_text),
     ]
 

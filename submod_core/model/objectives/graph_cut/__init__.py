@@ -18,6 +18,7 @@ from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats
 from submod_core.base.rows.block import Block, Faults
 from submod_core.data.inputs.readers import read_numbers
+from submod_core.data.request.column_types import ColumnLike
 from submod_core.data.request.graph_options import GraphOptions
 from submod_core.data.request.needs import MAX_MAGNITUDE, Column, GraphNeeds, Needs
 from submod_core.data.request.options import Option, check_text, real_number, required
@@ -51,7 +52,7 @@ class GraphCutOptions(KernelOptions, ReferenceOptions, GraphOptions, total=False
         ),
     ]
     utility: Annotated[
-        str,
+        ColumnLike,
         Option("COL", "graph-cut: a row's own value, in place of what it represents", check_text),
     ]
 
