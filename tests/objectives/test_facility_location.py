@@ -20,6 +20,7 @@ def tiles_by(name):
             pytest.skip("this processor has no AVX2")
         tiles = TiledIndex(points)
         tiles._filter = lambda _: getattr(tiles, name)
+        tiles.within = tiles._filtered_search  # a small search would otherwise use no filter
         return tiles
 
     return index
