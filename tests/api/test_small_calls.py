@@ -37,7 +37,8 @@ def test_an_index_finds_the_same_near_pairs_before_and_after_it_builds_its_filte
 
     def near_pairs():
         (batches,) = search(points[:10], [range(90)])
-        return [pair for batch in batches for pair in zip(*batch, strict=True) if pair[2] < 1.8]
+        pairs = [pair for batch in batches for pair in zip(*batch, strict=True)]
+        return sorted(pair for pair in pairs if pair[2] < 1.8)
 
     first, *later = (near_pairs() for _ in range(9))
     assert len(first) == (((points[:10, None] - points) ** 2).sum(axis=2) < 1.8).sum()

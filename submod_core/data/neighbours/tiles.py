@@ -196,8 +196,9 @@ class TiledIndex(NeighbourIndex):
 
     def _all_pairs(self, points: Floats, span: range) -> Iterator[Pairs]:
         """Yield one batch with every pair of a query point and a reference row of the span."""
-        rows = np.arange(len(points), dtype=np.uint32).repeat(len(span))
-        references = np.tile(np.arange(span.start, span.stop, dtype=np.uint32), len(points))
+        # The few query points stay in the cache, so each reference row is loaded only once.
+        rows = np.tile(np.arange(len(points), dtype=np.uint32), len(span))
+        references = np.arange(span.start, span.stop, dtype=np.uint32).repeat(len(points))
         pairs = rows, references, np.empty(len(rows))
         _measure_pairs(points, self._points, pairs)
         yield pairs

@@ -125,10 +125,8 @@ class PoolSearch:
             return
         rows = independent_set.addable(self._all_rows, min_short_groups=deficits_met)
         batch = self.evaluator.batch
-        if (
-            len(self._all_rows) <= min(batch, _MAX_ROWS_WITHOUT_QUEUE)
-            and not independent_set.trackers
-        ):
+        is_one_batch = len(self._all_rows) <= min(batch, _MAX_ROWS_WITHOUT_QUEUE)
+        if is_one_batch and not independent_set.trackers:  # which are slow to test all rows
             while len(rows):
                 scores = self._scores(rows)
                 best = scores.argmax()
