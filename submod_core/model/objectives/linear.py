@@ -11,11 +11,12 @@ from typing import Annotated, TypedDict
 
 import numpy as np
 
-from submod_core.base.kernels.arrays import Floats
+from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.rows.block import Block, Faults
 from submod_core.base.rows.rows import Ragged, Rows
 from submod_core.data.inputs.facts import Facts
 from submod_core.data.inputs.readers import read_numbers
+from submod_core.data.request.column_types import ColumnLike
 from submod_core.data.request.needs import MAX_MAGNITUDE, Column, Needs
 from submod_core.data.request.options import Option, OptionValues, check_text, required
 from submod_core.data.request.request import Request
@@ -100,6 +101,8 @@ def _weights(rows: Rows) -> Floats:
 class LinearEvaluator(Evaluator):
     """The evaluator of any objective in which a row's gain is always the same."""
 
+    is_modular = True
+
     def __init__(self, pool: Rows, weights: Floats) -> None:
         super().__init__(pool)
         self._weights = weights
@@ -110,6 +113,9 @@ class LinearEvaluator(Evaluator):
 
     def remove(self, row: int) -> float:
         return float(self._weights[row])
+
+    def leave_one_out_gains(self, members: Ints) -> Floats:
+        return self._weights[None].repeat(len(members), axis=0)
 
 
 class _WeightsAsOwnValues(SparseTerm):
@@ -136,7 +142,7 @@ class _WeightsAsClients(SparseTerm):
 class LinearOptions(TypedDict, total=False):
     """The options of `linear`."""
 
-    weight: Annotated[str, Option("COL", "linear: the weight of a row", check_text)]
+    weight: Annotated[ColumnLike, Option("COL", "linear: the weight of a row", check_text)]
 
 
 class _LinearValues(OptionValues):
