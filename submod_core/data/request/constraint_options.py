@@ -7,7 +7,7 @@ hashed into a run's identity, and so must not change.
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from numbers import Integral, Real
@@ -15,12 +15,14 @@ from typing import Annotated, Any, TypedDict
 
 from submod_core.base.errors import InputError
 
+from .column_types import ColumnLike
 from .options import Option, check_count, check_text, invalid_value_error, parse_list
 
 NO_LIMIT_MESSAGE = "Nothing limits the selection, so every row would be chosen. Give -k."
 
-# How a caller may write limits: "state=1", a list of such texts, or {"state": 1}.
-Limits = str | Sequence[str] | Mapping[Any, Any]
+# How a caller may write limits: "state=1", a list of such texts, or {"state": 1}. For a table in
+# memory, a pair such as (array, 1) or a list of pairs does too.
+Limits = str | Sequence[Any] | Mapping[Any, Any]
 
 
 @dataclass(frozen=True)
@@ -220,7 +222,7 @@ class SizeOptions(TypedDict, total=False):
         ),
     ]
     cost: Annotated[
-        str, Option("COL", "with --until: the cheapest rows by this column", check_text)
+        ColumnLike, Option("COL", "with --until: the cheapest rows by this column", check_text)
     ]
 
 
@@ -228,11 +230,11 @@ class IncludeOptions(TypedDict, total=False):
     """The options that name rows. They have a class of their own, to come last in the help."""
 
     include: Annotated[
-        str | Sequence[Any],
+        str | Iterable[Any],
         Option("ID,…", "rows that must be selected", parse_list, default=(), repeatable=True),
     ]
     given: Annotated[
-        str | Sequence[Any],
+        str | Iterable[Any],
         Option(
             "ID,…",
             "rows that you already have: they count for the value, and for no quota, budget or k",

@@ -10,10 +10,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, ClassVar, Self, TypedDict, TypeVar
 
+from .column_types import ColumnLike
 from .findings import Findings
 from .needs import AllColumns, Needs
 from .options import (
-    Names,
     Option,
     accept_any,
     check_options,
@@ -42,7 +42,7 @@ class TextOptions(TypedDict, total=False):
     """The options for raw text."""
 
     text: Annotated[
-        Names,
+        ColumnLike,
         Option(
             "COLS",
             "raw text or lists of messages, in place of --features, or of --items for its words",
@@ -64,7 +64,8 @@ class TableOptions(TextOptions, total=False):
     """The options of any command that reads a table."""
 
     id: Annotated[
-        str, Option("COL", "names the rows in results (default: row numbers from 0)", check_text)
+        ColumnLike,
+        Option("COL", "names the rows in results (default: row numbers from 0)", check_text),
     ]
     workers: Annotated[
         int,
