@@ -55,6 +55,7 @@ def warnings_for(caplog, *flags):
         "",
         "--job_name=Not_A_Valid_Name",
         "--no_use_public_ips --sdk_container_image=example/submod",
+        "--machine_type=n1-standard-1",  # 4.03 GB, of which the task takes 3 and the system 1
         "--machine_type=n2-standard-4",
         "--machine_type=n1-highmem-8",
         "--machine_type=n2-custom-2-32768-ext",
@@ -73,9 +74,9 @@ def test_sound_options_get_no_warning_and_need_no_request(flags, proxy, caplog):
     [
         ("--no_use_public_ips", "Cloud NAT.*--sdk_container_image"),
         ("--machine_tipe=n2-highmem-4", "--machine_tipe. Did you mean 'machine_type'"),
-        ("--machine_type=n1-standard-1", r"1 at a time in 3.75 GiB. Choose a highmem \w+ type\.$"),
+        ("--machine_type=n2-highcpu-2", r"2 at a time in 2 GiB. Choose a highmem \w+ type\.$"),
         ("--machine_type=e2-medium", "2 at a time in 4 GiB"),
-        ("--machine_type=custom-4-8192", "4 at a time in 8 GiB.*harness_threads=1"),
+        ("--machine_type=custom-4-8192", "4 at a time in 8 GiB.*harness_threads=2"),
         ("--machine_type=c2d-highcpu-8", "8 at a time in 16 GiB.*harness_threads=4"),
         ("--number_of_worker_harness_threads=12", "e2-highmem-2 runs 12 at a time"),
     ],

@@ -28,8 +28,8 @@ _DEFAULT_MACHINE_TYPE = "e2-highmem-2"
 _MIN_RAM = "16GB"
 
 # What a worker needs, in GB.
-_TASK_GB = MAX_TASK_BYTES / 1e9
-_PROCESS_GB = 0.5  # a Python process that has imported Beam and submod
+_TASK_GB = MAX_TASK_BYTES / 1e9  # including the process that runs it
+_PROCESS_GB = 0.5  # an idle Python process that has imported Beam and submod
 _SYSTEM_GB = 1.0  # the operating system and Dataflow's own processes
 
 _GB_PER_GIB = 2**30 / 1e9
@@ -127,7 +127,7 @@ def memory_warning(options: PipelineOptions) -> str | None:
 
     tasks = options.view_as(DebugOptions).number_of_worker_harness_threads or size.vcpus
     gb_for_tasks = size.memory_gib * _GB_PER_GIB - _SYSTEM_GB - size.vcpus * _PROCESS_GB
-    fitting_tasks = math.floor(gb_for_tasks / _TASK_GB)
+    fitting_tasks = math.floor(gb_for_tasks / (_TASK_GB - _PROCESS_GB))
     if fitting_tasks >= tasks:
         return None
 
