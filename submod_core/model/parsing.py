@@ -125,8 +125,12 @@ def _reject_inapplicable_options(request: Request, applicable: set[str]) -> None
         value = request.options[name]
         # The value may be a table or an array, whose `!=` would compare element by element.
         is_set = value is not None if option.default is None else value != option.default
-        if is_set and name not in applicable:
-            raise InputError(f"{flag(name)} does not apply to {request.objective_name}.")
+        if not is_set or name in applicable:
+            continue
+        message = f"{flag(name)} does not apply to {request.objective_name}."
+        if name == "kernel" and value == "precomputed" and "similarities" in applicable:
+            message += " For a matrix of similarities, give --similarities instead."
+        raise InputError(message)
 
 
 def _add_text_defaults(

@@ -133,6 +133,13 @@ def test_passages_cover_an_added_ending_and_ignore_spacing():
     assert [span.text for span in longer if span.is_different] == ["three"]
 
 
+@pytest.mark.parametrize("rule", ["minhash", "overlap"])
+def test_a_text_column_that_against_lacks_points_to_against_text(rule, capsys):
+    flags = [f"--{name}={value}" for name, value in RULES[rule].items()]
+    assert submod("dedup", *TABLES, *flags, "--output", "out") == 2
+    assert "Name its text column with --against-text" in capsys.readouterr().err
+
+
 def test_an_insertion_is_the_only_difference_in_a_very_long_text():
     text = " ".join(f"w{number}" for number in range(5_000))
     sides = differing_passages(text, text.replace("w100 ", "w100 new "))

@@ -221,7 +221,14 @@ def _resolve_text(request: AnyRequest, schema: pa.Schema, names: ColumnNames) ->
     ignored = {VECTOR, WORDS, TOKENS, *non_feature_columns(schema)}
     if set(schema.names) - ignored == {SOLE_COLUMN}:
         return request.with_findings(text_sources=(SOLE_COLUMN,))
-    return request.with_findings(text_sources=tuple(map(names.one, _split_names(request.text))))
+
+    try:
+        sources = tuple(map(names.one, _split_names(request.text)))
+    except InputError as error:
+        if request.role == "against":
+            raise InputError(f"{error} Name its text column with --against-text.") from None
+        raise
+    return request.with_findings(text_sources=sources)
 
 
 def _resolve_options(request: AnyRequest, schema: pa.Schema, names: ColumnNames) -> AnyRequest:
