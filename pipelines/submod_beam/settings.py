@@ -108,7 +108,7 @@ class JobOptions(RunnerOptions, total=False):
         str | os.PathLike[str],
         Option(
             "DIR",
-            "use a neighbour graph, and keep it here for runs with another k or other limits",
+            "use a neighbour graph, and keep it here for runs with another k or other constraints",
             _check_path,
             is_path=True,
         ),

@@ -75,7 +75,7 @@ class ClaimReport:
         self.trusted = ["the order and gains of the rows, the passes, the notes and the report"]
         self.trusted += unverified_model_claims(request)
         if result.changes:
-            self.trusted.append("what came and went")
+            self.trusted.append("the changes from --start-from")
         self.bound: float | None = None
 
     def check(self, findings: ScanFindings, selected: Block) -> None:
@@ -110,18 +110,20 @@ class ClaimReport:
         result = self._result
         has_own_matroid = bool(self._request.matroid)  # which the checker cannot test
         if violations and not result.violations:
-            raise Refuted(f"the selection breaks a limit: {violations[0]}")
+            raise Refuted(f"the selection violates a constraint: {violations[0]}")
         if result.violations and not (violations or has_own_matroid):
-            raise Refuted("the selection keeps the limits that it is said to break")
+            raise Refuted("the selection satisfies the constraints that it is said to violate")
         if result.violations and result.certified:
-            raise Refuted("a selection that breaks a limit is not certified")
+            raise Refuted("a selection that violates a constraint is not certified")
 
         if violations:
-            self.confirmed.append(f"the selection breaks a limit, as stated: {violations[0]}")
+            self.confirmed.append(
+                f"the selection violates a constraint, as stated: {violations[0]}"
+            )
         else:
-            self.confirmed.append(f"the {self._size:,} selected rows keep the limits")
+            self.confirmed.append(f"the {self._size:,} selected rows satisfy the constraints")
         if has_own_matroid:
-            self.unconfirmed.append("that they keep a matroid of your own")
+            self.unconfirmed.append("that they are independent in a matroid of your own")
 
     def _check_graph(self, terms: list[Formula]) -> None:
         """Check that the options ask for this graph, and that its lists have the stated recall."""
@@ -389,7 +391,7 @@ class ClaimReport:
             return
         if result.violations or self._scope != "table":
             raise Refuted(
-                "only a selection that keeps the limits on the whole table can be optimal"
+                "only a feasible selection with a proof about the whole table can be optimal"
             )
 
         reached = result.value if result.cost is None else result.cost

@@ -136,7 +136,7 @@ def check_deduplication(
     if result.missed and "pair_chance" in result.missed:
         trusted.append("the chance that MinHash misses a pair")
     if result.changes:
-        trusted.append("the order among equals, and what came and went")
+        trusted.append("the order among equals, and the changes from --start-from")
     problem = _describe_problem(result, certificate, inputs)
     return Verification(problem, None, confirmed, unconfirmed, trusted)
 

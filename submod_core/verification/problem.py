@@ -121,7 +121,7 @@ def _check_constraints(derived: Mapping[str, Any], all_stated: Mapping[str, Any]
     for name in {**derived, **stated}:
         if name not in derived or name not in stated or derived[name] != stated[name]:
             raise Refuted(
-                f"the certificate's limits are not those that its options ask for: {quoted(name)} "
+                f"the certificate's constraints are not those of its options: {quoted(name)} "
                 "differs"
             )
 

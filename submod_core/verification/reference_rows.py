@@ -122,7 +122,7 @@ def _read_stated_rows(reader: TableReader, read: ReadReference) -> _StatedRows:
 
     if numbers is not None and not reader.is_reordered:
         if (np.diff(np.sort(numbers)) == 0).any():
-            raise Refuted("a reference row stands twice")
+            raise Refuted("a reference row occurs twice")
         table = table.take(indices_of(table.keys, numbers, "the reference table"))
     return _StatedRows(table, population, cutoff)
 

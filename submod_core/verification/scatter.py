@@ -56,7 +56,7 @@ class ExternalScatter:
         self._next_free += rows_per_bucket
         # A bucket has one position per index, so it overflows only if an index repeats.
         if (self._next_free > self._bucket_stops).any():
-            raise Refuted("a reference row stands twice")
+            raise Refuted("a reference row occurs twice")
         for name, values in {**columns, _INDEX_COLUMN: indices}.items():
             self._column_for(name, values)[positions] = values
 
@@ -68,7 +68,7 @@ class ExternalScatter:
             filled = slice(bucket.start, self._next_free[bucket.start // self._bucket_size])
             indices = all_indices[filled]
             if np.bincount(indices - bucket.start).max(initial=0) > 1:
-                raise Refuted("a reference row stands twice")
+                raise Refuted("a reference row occurs twice")
             for column in self._columns.values():
                 values = column[filled].copy()
                 column[filled] = 0

@@ -215,6 +215,7 @@ def test_hyperedges_may_be_lists_of_any_length():
             "contradicts",
         ),
         ("facility-location", {"features": "x", "k": 2, "reference_size": 10**7}, "past the limit"),
+        ("facility-location", {"k": 2, "kernel": "precomputed"}, "give --similarities instead"),
         (
             "facility-location",
             {"features": "x", "k": 2, "reference": {"z": [1]}},
@@ -249,9 +250,7 @@ except SystemExit:
 submod_core.select([1.0, 2.0], "linear", k=1), submod_core.Selector, submod_core.check_matroid
 assert "apache_beam" not in sys.modules
 """
-    assert "the usual options:" in subprocess.check_output(
-        [sys.executable, "-c", script], text=True
-    )
+    assert "common options:" in subprocess.check_output([sys.executable, "-c", script], text=True)
 
 
 def test_a_selector_does_not_take_the_numbers_of_sites_for_rows_of_pairs():

@@ -86,7 +86,7 @@ def test_a_size_that_nobody_asked_for_is_shown_as_no_limit(here):
     pq.write_table(pa.table({"worth": [3, 2, 1], "price": [1, 1, 1]}), "in.parquet")
     run("in.parquet", "--objective", "linear", "--weight", "worth", "--budget", "price=2")
     page = (here / "out" / "report.html").read_text()
-    assert "2 of 2 in" in page and "How full" not in page
+    assert "2 of 2 in" in page and "Usage of each constraint" not in page
 
 
 def test_a_tiny_gap_looks_tiny():

@@ -108,7 +108,7 @@ def test_each_false_claim_is_named(solved):
         "selected twice": forged(result, ranking=[0, 0]),
         "no usable row 200": forged(result, ranking=[200]),
         "is about the table": forged(result, proof_about="sample"),
-        "the limits allow more": setting("proof", "size", to=4),
+        "the constraints allow more": setting("proof", "size", to=4),
         "not the one that its options ask for": setting("problem", "terms", 0, "radius", to=0.1),
         "another mean or deviation": setting("problem", "scaling", "deviation", to=np.full(2, 9.0)),
         "mu must be an array of finite numbers": setting(
@@ -160,7 +160,7 @@ def test_it_says_what_it_could_not_confirm():
 def test_a_selection_that_breaks_a_limit_is_confirmed_to():
     table = {"worth": [1.0, 2.0, 3.0], "kind": ["a", "a", "b"]}
     result = evaluate(table, [0, 1], "linear", weight="worth", at_most="kind=1")
-    assert "breaks a limit, as stated" in str(verify(table, result))
+    assert "violates a constraint, as stated" in str(verify(table, result))
 
 
 @pytest.mark.parametrize("objective", ["facility-location", "graph-cut", "linear + graph-cut"])

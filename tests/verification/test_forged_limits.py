@@ -53,7 +53,7 @@ def test_the_option_cannot_be_dropped_from_a_proof_that_needs_it(option):
 
     free = select(TABLE, "linear", **LIMITS[option] | {option: None})
     assert free.value > result.upper_bound
-    refuted("input|limits are not those", forged(result, drop_option))
+    refuted("input|constraints are not those", forged(result, drop_option))
     refuted("multipliers prove|differ in number", forged(result, drop_option_and_limit))
 
 
@@ -108,4 +108,4 @@ def test_the_budgets_of_groups_must_prove_the_size():
         content["proof"]["size"] = 2
 
     assert result.k == 3
-    refuted("the limits allow more", forged(result, shrink))
+    refuted("the constraints allow more", forged(result, shrink))

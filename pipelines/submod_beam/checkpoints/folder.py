@@ -196,7 +196,7 @@ class Folder:
         if not number:
             state: State = self.load_survey("state")
         else:
-            remedy = "Delete it, and the same command goes on from the pass before."
+            remedy = "Delete it, and the same command resumes from the pass before."
             state = codec.load(self._pass_path(number), remedy)
 
         # Only a sparse state of release 0.2 lists its keys. See `commit_converted`.

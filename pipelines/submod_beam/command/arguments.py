@@ -45,8 +45,8 @@ _HELP_STYLE: dict[str, Any] = {
 
 _PURPOSES = {
     "select": "pick the best rows, and prove how close to the best possible they are",
-    "dedup": "drop near-duplicates, so that each has a kept duplicate and none of the kept has one",
-    "evaluate": "score a given selection with the same objective, limits and bound",
+    "dedup": "drop near-duplicates, and keep one representative for each dropped row",
+    "evaluate": "score a given selection with the same objective, constraints and bound",
     "verify": "check a run's feasibility, value and bound on its input, without the solver",
     "warm": "compile submod's kernels now, so that no first run waits for them",
 }
@@ -117,7 +117,7 @@ def _with_usual_first(usual: str, groups: _OptionGroups) -> _OptionGroups:
     groups stays only in the first of them.
     """
     unplaced = _all_options(groups)
-    arranged = {"the usual options": {name: unplaced[name] for name in usual.split()}}
+    arranged = {"common options": {name: unplaced[name] for name in usual.split()}}
     unplaced = _without(unplaced, *usual.split())
     for title, group in groups.items():
         arranged[title] = {name: unplaced[name] for name in group if name in unplaced}
@@ -131,17 +131,17 @@ _COMMAND_OPTIONS = declared_in(_CommandOptions)
 SELECT_OPTIONS = _with_usual_first(
     "objective features text items weight metric k at_most budget until id output",
     {
-        "more limits": declared_in(ConstraintOptions),
-        "more of the objective": objective_options(),
-        "the run": declared_in(RunOptions) | declared_in(JobOptions) | _COMMAND_OPTIONS,
+        "more constraints": declared_in(ConstraintOptions),
+        "more objective options": objective_options(),
+        "run options": declared_in(RunOptions) | declared_in(JobOptions) | _COMMAND_OPTIONS,
         "reading files": declared_in(ReadingOptions),
     },
 )
 DEDUP_OPTIONS = _with_usual_first(
     "text features similarity prefer against id output",
     {
-        "more of the rule": _without(dedup_options(), *declared_in(TableOptions)),
-        "the run": (
+        "more options for comparing rows": _without(dedup_options(), *declared_in(TableOptions)),
+        "run options": (
             declared_in(TableOptions)
             | declared_in(RunnerOptions)
             | {"dry_run": declared_in(RunOptions)["dry_run"]}
@@ -210,7 +210,7 @@ def _add_verify(commands: Any) -> None:
     command = commands.add_parser(
         "verify",
         help=_PURPOSES["verify"],
-        description=_PURPOSES["verify"],
+        description=f"{_PURPOSES['verify'].capitalize()}.",
         epilog="exit status: 0 no claim is refuted, 1 one is, 2 there is nothing to verify, "
         "3 with --strict one is not confirmed",
         argument_default=argparse.SUPPRESS,

@@ -61,12 +61,12 @@ def main(words: Sequence[str] | None = None) -> int:
             _set_logging(verbose, stack)
             return _run_subcommand(options, stack)
     except KeyboardInterrupt:
-        print("submod: interrupted. The same command goes on from the last pass.", file=sys.stderr)
+        print("submod: interrupted. The same command resumes from the last pass.", file=sys.stderr)
         return _INTERRUPTED
     except SystemExit as stop:
         if stop.code != _TERMINATED:
             raise
-        print("submod: terminated. The same command goes on from the last pass.", file=sys.stderr)
+        print("submod: terminated. The same command resumes from the last pass.", file=sys.stderr)
         return _TERMINATED
     except Exception as error:
         if verbose:

@@ -11,7 +11,7 @@ _DEDUP_DOCUMENTS = r"""To compare whole documents, and then drop those that quot
         --output distinct
     submod dedup distinct --text body --against test.jsonl \
         --against-text question --overlap 13 --output clean"""
-_SELECT = r"""To keep a tenth that stands for the rest, with each label's share:
+_SELECT = r"""To keep a representative tenth, with each label's share:
     submod select train/ --objective facility-location --metric cosine \
         --features embedding -k 10% --balance label --output tenth
 
@@ -23,7 +23,7 @@ To find the quickest tests that cover every line:
     submod select tests.csv --objective coverage --items lines \
         --until 100% --cost seconds --output suite
 
-To match reviewers to papers, with limits on both sides:
+To match reviewers to papers, with quotas on both sides:
     submod select bids.csv --objective linear --weight score \
         --at-most paper=3 --at-least paper=1 --at-most reviewer=5 --output reviews"""
 _ON_DATAFLOW = r"""To run a job file on Dataflow:

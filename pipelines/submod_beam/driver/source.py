@@ -253,7 +253,7 @@ class Source(Generic[RequestT]):
     def _warn_of_skipped_outputs(self) -> None:
         if self.skipped_outputs:
             logging.getLogger("submod").warning(
-                "Passed over %s of the files to read, such as %s, as output of an earlier run.",
+                "Skipped %s of the files to read, such as %s, as output of an earlier run.",
                 f"{len(set(self.skipped_outputs)):,}",
                 display_path(min(self.skipped_outputs)),
             )

@@ -143,7 +143,7 @@ class _FileLister:
     def _note_skipped(self, paths: list[str], description: str) -> None:
         if paths:
             self.notes.append(
-                f"Passed over {len(paths):,} of a folder's {description}, such as "
+                f"Skipped {len(paths):,} of a folder's {description}, such as "
                 f"{display_path(min(paths))}."
             )
 

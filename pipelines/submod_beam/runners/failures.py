@@ -52,7 +52,7 @@ def out_of_memory_error(subject: str) -> RunError:
     """Return the error for a job or a run that had too little memory. `subject` names which."""
     return RunError(
         f"{subject} ran out of memory. Allow it more, or give fewer --workers. The same command "
-        "goes on from the last pass."
+        "resumes from the last pass."
     )
 
 

@@ -82,7 +82,7 @@ class LocalStorage(Storage):
         except OSError as error:
             raise RunError(
                 f"Cannot write {display_path(path)}: {error.strerror or error}. Finished passes "
-                "are kept; once this is fixed, the same command goes on from them."
+                "are kept; once this is fixed, the same command resumes from them."
             ) from None
         finally:
             self.delete(temporary_path)  # it still exists unless it was renamed

@@ -37,7 +37,7 @@ def check_given(request: Request) -> None:
     if unsupported:
         raise InputError(
             f"--given does not work with {flag(unsupported[0])}. Use --include, whose rows are "
-            "part of the selection, and count towards every limit."
+            "part of the selection, and count towards every constraint."
         )
 
     given_codes = codes_of(request.given)

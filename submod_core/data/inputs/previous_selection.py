@@ -118,6 +118,6 @@ def describe_changes(changes: dict[str, Any]) -> str:
     if gone and stayed + went == 0:
         return f"None of the {gone:,} rows of --start-from is in the table. Is --id the same?"
     return (
-        f"Of the {stayed + went + gone:,} rows of --start-from, {stayed:,} stayed, {went:,} went, "
-        f"and {gone:,} are no longer in the table. {changes['came']:,} came."
+        f"Of the {stayed + went + gone:,} rows of --start-from, {stayed:,} stayed, {went:,} "
+        f"left the result, and {gone:,} are no longer in the table. {changes['came']:,} are new."
     )

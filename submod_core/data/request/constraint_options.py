@@ -17,7 +17,7 @@ from submod_core.base.errors import InputError
 
 from .options import Option, check_count, check_text, invalid_value_error, parse_list
 
-NO_LIMIT_MESSAGE = "Nothing limits the selection, so every row would be chosen. Give -k."
+NO_LIMIT_MESSAGE = "There is no constraint, so every row would be chosen. Give -k."
 
 # How a caller may write limits: "state=1", a list of such texts, or {"state": 1}.
 Limits = str | Sequence[str] | Mapping[Any, Any]

@@ -40,7 +40,8 @@ class RunOptions(TableOptions, total=False):
         int,
         Option(
             "N",
-            "the most passes (default: 10, or 16 in parts); 0 answers quickly, and proves nothing",
+            "the most passes (default: 10, or 16 for the sparse solver); "
+            "0 answers quickly, and proves nothing",
             check_count,
             may_change=True,
         ),

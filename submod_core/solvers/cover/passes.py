@@ -228,7 +228,7 @@ def _refine_state(problem: Problem, state: CoverState, pool: Rows) -> CoverState
         )
         cannot_grow = len(pool) > _MAX_POOLS * problem.pool_size or len(pool) == len(state.pool)
         if (is_stuck and cannot_grow) or len(pool) == problem.facts.usable:
-            advice = "Loosen a limit, or lower --until."
+            advice = "Loosen a constraint, or lower --until."
             raise unreached_goal_error(
                 problem, state.goal, reached_value, len(refined.incumbent), advice
             )

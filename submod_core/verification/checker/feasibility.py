@@ -94,7 +94,7 @@ class ConstraintChecker:
         known_keys = {"k", "included", "given", "sizes"}.union(*_STATED_UNDER.values())
         unknown_keys = sorted(limits.keys() - known_keys)
         if unknown_keys:
-            raise Refuted(f"the checker does not know the limit {unknown_keys[0]!r}")
+            raise Refuted(f"the checker does not know the constraint {unknown_keys[0]!r}")
 
         self._runner = runner
         self._size_to_confirm = max(size_to_confirm, len(limits["included"]))

@@ -271,7 +271,7 @@ class TotalPriceBound:
         column may have lower quotas, and only on outermost groups.
         """
         if self._size < self._constraints.max_size():
-            raise Refuted(f"the bound is for {self._size:,} rows, and the limits allow more")
+            raise Refuted(f"the bound is for {self._size:,} rows, and the constraints allow more")
 
         reserved_by_column = []
         for quotas in self._kept_quotas:
@@ -279,7 +279,7 @@ class TotalPriceBound:
             if lower_quota_sum:
                 reserved_by_column.append(lower_quota_sum)
         if len(reserved_by_column) > 1 or sum(reserved_by_column) != self._reserved:
-            raise Refuted("the bound holds other places back than the lower quotas do")
+            raise Refuted("the rows that the bound reserves differ from the lower quotas")
 
         for (first, second), overlaps in self._overlaps.items():
             first_groups, second_groups = np.array(list(overlaps), np.int64).reshape(-1, 2).T
