@@ -1,11 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PYTEST_OPTIONS ?= --numprocesses auto --maxprocesses 4 --dist worksteal
 
 # The test set is installed without bytecode, in half the time, and writes what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-rest test-all cluster-test airflow-test lint soak kernel-list option-list benchmark
+.PHONY: demo test test-rest test-all test-lowest cluster-test airflow-test lint soak
+.PHONY: kernel-list option-list release-fixtures benchmark
 
 demo: .venv/base
 	$(BIN)/submod select examples/airports.csv --objective facility-location --metric haversine \
@@ -15,7 +17,12 @@ test-rest: export SUBMOD_CASES = rest
 test-all airflow-test: export SUBMOD_CASES = all
 test-rest test-all: .engines/azurite
 test test-rest test-all: .venv/test
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest $(PYTEST_OPTIONS)
+
+# The tests of `make test`, with the lowest versions of the dependencies that pyproject.toml allows.
+# Airflow needs later ones, so it runs from the usual environment.
+test-lowest: .venv/test .engines/lowest
+	AIRFLOW_PYTHON="$(CURDIR)/$(BIN)/python" .engines/lowest/bin/python -m pytest $(PYTEST_OPTIONS)
 
 # In a network with only loopback, as Beam's servers listen on every interface. It needs Linux.
 cluster-test: .venv/test .engines/flink .engines/beam .engines/prism
@@ -41,6 +48,9 @@ kernel-list: .venv/test
 option-list: .venv/test
 	$(BIN)/python tests/list_options.py
 
+release-fixtures: .venv/test
+	$(BIN)/python tests/make_release_fixtures.py
+
 benchmark: .venv/benchmark .engines/sentence-transformers .engines/ortools .engines/minhash
 	$(BIN)/python benchmarks/run.py $(TABLES)
 
@@ -57,6 +67,21 @@ $(BIN)/python:
 
 .venv/test: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --no-compile --editable ".[test]"
+	@touch $@
+
+$(BIN)/uv: | $(BIN)/python
+	$(INSTALL) uv
+
+# Only submod's own dependencies are pinned. The test tools are the latest that work with those.
+.engines/lowest: pyproject.toml | $(BIN)/uv
+	$(PYTHON) -m venv --clear $@
+	$(BIN)/uv pip compile --quiet --native-tls --python $@ --resolution lowest-direct \
+		$(addprefix --extra ,delta examples gcp stores text) \
+		--annotation-style line --output-file $@/resolved.txt pyproject.toml
+	grep 'via .*submod-beam' $@/resolved.txt > $@/constraints.txt
+	echo apache-airflow > $@/excludes.txt
+	$(BIN)/uv pip install --quiet --native-tls --python $@ \
+		--constraints $@/constraints.txt --excludes $@/excludes.txt --editable ".[test]"
 	@touch $@
 
 .engines/sentence-transformers:

@@ -1,6 +1,6 @@
 """Describes the public interface, through that interface alone.
 
-`python tests/interface.py` prints it. Each release adds that output to tests/fixtures.
+`python tests/interface.py` prints it, and `make release-fixtures` records it for a release.
 """
 
 import contextlib
@@ -11,6 +11,7 @@ import re
 import runpy
 import sys
 import tempfile
+from functools import cached_property
 from pathlib import Path
 from typing import get_args, get_type_hints
 from unittest.mock import patch
@@ -59,10 +60,18 @@ def _keywords(function):
     return [name for each in get_args(hint.get("options")) for name in each.__annotations__]
 
 
-def _is_job_key(key):
+def _properties(members):
+    """Yield the full name of each public property of the public classes."""
+    for name, member in members.items():
+        for own, value in vars(member).items() if inspect.isclass(member) else ():
+            if not own.startswith("_") and isinstance(value, property | cached_property):
+                yield f"{name}.{own}"
+
+
+def _is_job_key(key, command="select"):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "job.toml").write_text(f'{key} = "x"')
-        return "unknown key" not in _command("select", "--job", f"{folder}/job.toml")
+        return "unknown key" not in _command(command, "--job", f"{folder}/job.toml")
 
 
 def _choices(option, objective):
@@ -84,6 +93,7 @@ def describe():
     }
     keys = {"input", "refine", "beam-options"}
     keys |= {flag.split()[1].lstrip("-") for flag in flags if not flag.startswith("dedup")}
+    dedup_keys = {flag.split()[1].lstrip("-") for flag in flags if flag.startswith("dedup")}
     result = submod_core.select([1.0], "linear", k=1).to_dict()
     fitted = submod_core.Selector(1, "linear").fit([1.0])
     choices = {"objective": _choices(None, "?")} | {
@@ -93,6 +103,8 @@ def describe():
     present = {
         "keywords": [f"{name} {each}" for name, f in functions.items() for each in _keywords(f)],
         "job keys": filter(_is_job_key, sorted(keys)),
+        "dedup job keys": [key for key in dedup_keys if _is_job_key(key, "dedup")],
+        "properties": _properties(members),
         "choices": [f"{option} {each}" for option, known in choices.items() for each in known],
         "result keys": [*result, *(f"passes.{key}" for key in result["passes"][0])],
         "dedup result keys": submod_core.dedup([[1.0], [2.0]], radius=0).to_dict(),

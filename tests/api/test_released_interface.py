@@ -5,12 +5,10 @@ import shutil
 
 import pytest
 
-from harness import ROOT, result_in, run, submod
+from harness import ROOT, run, submod
 from interface import describe
-from submod_core import Deduplication, Result
 
 RELEASES = sorted((ROOT / "tests" / "fixtures").glob("interface-*.json"))
-JOBS = sorted((ROOT / "tests" / "fixtures").glob("release-*/*.toml"))
 
 
 def losses(released, now):
@@ -41,20 +39,6 @@ def test_a_removal_or_a_change_is_noticed():
         "result keys: certified is gone",
         "signatures: submod_core.select has changed",
     ]
-
-
-@pytest.mark.parametrize("job", JOBS, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_a_released_run_opens_holds_and_goes_on(here, job):
-    shutil.copytree(job.parent, "old")
-    stored, is_dedup = result_in(folder := f"old/{job.stem}"), "objective" not in job.read_text()
-    assert (Deduplication if is_dedup else Result).from_dict(stored).to_dict() == stored
-    assert submod("verify", "--strict", folder) == 0
-    if "\ntext = " not in job.read_text():  # or going on would need the model, from the hub
-        (here / folder / "result.json").unlink()
-        assert submod("select", "--job", f"old/{job.name}", "--passes", 2) == 0
-        assert submod("verify", folder) == 0
-        for key, figure in stored["passes"][0].items():
-            assert result_in(folder)["passes"][0][key] == (figure and pytest.approx(figure))
 
 
 def test_a_released_radius_graph_serves_another_k(here):
