@@ -1,6 +1,7 @@
 """A run goes on only from checkpoints of the same problem."""
 
 import importlib
+import re
 import shutil
 import sys
 import types
@@ -173,6 +174,11 @@ def up_to_rounding(content):
     return pytest.approx(content, rel=1e-13, abs=0) if isinstance(content, float) else content
 
 
+def without_wording(result):
+    """Reduce each note to its numbers. A stored result keeps the wording of its own release."""
+    return result | {"notes": [re.findall(r"\d+", note) for note in result["notes"]]}
+
+
 @pytest.fixture
 def release_0_3(disk):
     shutil.copytree(ROOT / "tests/fixtures/unfinished-0.3", ".", dirs_exist_ok=True)
@@ -188,7 +194,8 @@ def test_a_run_of_0_3_goes_on_only_with_its_tables_in_their_roles(
     assert submod(*words, *swapped.split(), "--output", folder) == 2
     assert "of a different run" in capsys.readouterr().err
     resumed = disk.run(*words, *same.split(), output=folder)
-    assert resumed == up_to_rounding(disk.run(*words, *same.split()))
+    afresh = disk.run(*words, *same.split())
+    assert without_wording(resumed) == up_to_rounding(without_wording(afresh))
     assert disk.read(f"{folder}/checkpoints/survey.ckpt") == survey
     assert submod("verify", folder) == 0
 
