@@ -80,7 +80,7 @@ def verify(
         >>> print(verify(weights, select(weights, "linear", k=2)))
         Problem: linear; k=2.
         Confirmed: the input is the run's, with 3 rows.
-        Confirmed: the 2 selected rows keep the limits.
+        Confirmed: the 2 selected rows satisfy the constraints.
         Confirmed: their value is 8.
         Confirmed: no selection can do better than 8.00001.
         Confirmed: the selection is optimal.

@@ -109,7 +109,9 @@ def test_evaluate_scores_any_selection_with_the_same_bound():
     assert poor.certified == best.cost_lower_bound / poor.cost < 0.8 and not poor.violations
     broken = evaluate(table, reds[:7], "facility-location", **PLACES_OPTIONS)
     assert (
-        len(broken.violations) == 2 and broken.certified == 0 and "breaks the limits" in str(broken)
+        len(broken.violations) == 2
+        and broken.certified == 0
+        and "violates the constraints" in str(broken)
     )
 
 
@@ -196,7 +198,7 @@ def test_hyperedges_may_be_lists_of_any_length():
             "needs 6 rows, but -k allows 5",
         ),
         ("linear", {"weight": "worth", "k": 5, "at_least": "kind:gren=2"}, "Did you mean 'green'"),
-        ("linear", {"weight": "worth", "k": 1, "include": [0, 1]}, "--include break the limits"),
+        ("linear", {"weight": "worth", "k": 1, "include": [0, 1]}, "--include violate the"),
         ("linear", {"weight": "worth", "k": 2, "include": "p999", "id": "name"}, "no usable row"),
         ("linear", {"weight": "worth", "k": 2, "include": "red", "id": "kind"}, "several rows"),
         (

@@ -13,6 +13,7 @@ from itertools import pairwise
 from pathlib import Path
 from pydoc_data.topics import topics
 
+import numba
 import pytest
 from sklearn.datasets import load_digits
 from threadpoolctl import threadpool_limits
@@ -25,6 +26,8 @@ from submod_core.model.objectives import BUILT_IN
 from text import tiny
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# Other versions of numba compile to code that rounds differently, so a search may find other rows.
+HAS_PINNED_NUMBA = f"numba=={numba.__version__}" in (ROOT / "constraints.txt").read_text().split()
 BLOCK = re.compile(r"(<!-- .* -->\n)? *```(\w+)\n((?s:.*?)) *```")
 FIGURE = re.compile(r"\d(?:[\d,.]*\d)?")
 
@@ -133,7 +136,8 @@ def test_a_pages_examples_run_and_print_what_it_shows(page, request, capsys):
                 continue
 
             assert last_line_without_figures(printed) == last_line_without_figures(shown)
-            if not has_used_model:  # the manual's model is the real one, and the test's is tiny
+            # The manual's model is the real one, and the test's is tiny.
+            if HAS_PINNED_NUMBA and not has_used_model:
                 assert_printed(shown, printed)
 
 

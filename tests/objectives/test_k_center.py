@@ -188,5 +188,5 @@ def test_allowed_rows_are_sought_where_quotas_forbid_all_of_the_sample(cramped, 
 
 def test_quotas_that_together_forbid_every_row_are_refused(cramped):
     table = {"x": np.arange(60.0), "a": list("ab") * 30, "b": list("ba") * 30}
-    with pytest.raises(InputError, match="needs a row, and the limits allow none"):
+    with pytest.raises(InputError, match="needs a row, and the constraints allow none"):
         select(table, "k-center", features="x", k=2, at_most=["a:a=0", "b:a=0"])

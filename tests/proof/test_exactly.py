@@ -120,7 +120,7 @@ def test_the_guarantee_is_claimed_only_under_one_matroid():
         ({"k": 3, "budget": "fee=5"}, "needs 3 rows, but --budget on 'fee' allows at most 2"),
         (
             {"k": 2, "degree": "u,v=1", "include": [1]},
-            "--exactly conflicts with the other limits: no selection has 2 rows, and ",
+            "--exactly conflicts with the other constraints: no selection has 2 rows, and ",
         ),
     ],
 )

@@ -247,3 +247,10 @@ def test_a_whole_number_is_one_group_with_or_without_a_decimal_point(limits):
 
     assert sorted(result.ranking) == [0, 2]
     assert not verify(table, result).unconfirmed
+
+
+@pytest.mark.parametrize("budget", [{"budget": "credits=0.5"}, {"budget_per": "tutor:credits=0.5"}])
+def test_an_empty_selection_under_a_budget_has_a_note(budget):
+    result = select(TUTORING, "linear", weight="fit", **budget)
+    assert result.selected == []
+    assert any("costs more than a budget" in note for note in result.notes)

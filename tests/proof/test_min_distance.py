@@ -116,7 +116,7 @@ def test_a_selection_that_is_too_close_is_named_and_false_cliques_are_refuted():
         ({"metric": "cosine", "min_distance": 90}, "No two rows are 90 apart"),
         ({"refine": False}, "needs matroids alone"),
         ({"part_rows": 2}, "does not work with"),
-        ({"include": [0, 1]}, "--include break the limits"),
+        ({"include": [0, 1]}, "--include violate the constraints"),
         ({"at_least": "g=1", "k": 2}, "its rows 2 apart"),
     ],
 )

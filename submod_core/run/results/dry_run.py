@@ -105,7 +105,7 @@ def _describe_plan(request: Request, estimate: Estimate) -> str:
     if request.until:
         size_phrase = f"as few rows as reach {request.until}"
     elif request.k is None:
-        size_phrase = "as many rows as the limits allow"
+        size_phrase = "as many rows as the constraints allow"
     else:
         size_phrase = f"at most {request.k:,} rows"
     duration = _format_duration(_STARTUP_SECONDS + estimate.seconds)

@@ -120,7 +120,7 @@ def _notes_on_selection(problem: Problem, state: State, ranking: Ranking) -> Ite
         elif request.solver.drops_rows:
             cause = "none of the other rows that were kept would fit and add value"
         elif problem.objective.monotone:
-            cause = "the other limits allow no more beside these"
+            cause = "the other constraints allow no more beside these"
         else:
             cause = "no other row that fits would add value"
         yield f"Only {len(ranking):,} of the {request.k:,} rows asked for are selected: {cause}."
@@ -160,15 +160,20 @@ def _notes_on_budgets(problem: Problem, ranking: Ranking) -> Iterator[str]:
 
 
 def _notes_on_empty_selection(problem: Problem, ranking: Ranking) -> Iterator[str]:
-    """Yield a hint if nothing is selected because of negative weights, or at an unknown cost."""
+    """Yield the likely causes of an empty selection: negative weights, budgets, or its cost."""
+    if len(ranking):
+        return
+    request = problem.request
     objective = problem.objective
-    if not len(ranking):
-        yield from negative_weight_advice(problem.request, problem.facts)
-    if (
-        objective.needs_a_row
-        and not (len(ranking) or problem.request.given)
-        and objective.min_singleton_gain == -math.inf
-    ):
+    yield from negative_weight_advice(request, problem.facts)
+
+    is_evaluation = problem.facts.given is not None
+    if problem.matchoid.budgets and not (is_evaluation or request.until):
+        yield (
+            "The selection is empty. No row that costs more than a budget can be selected, so "
+            "check that the budgets have the same unit as the costs."
+        )
+    if objective.needs_a_row and not request.given and objective.min_singleton_gain == -math.inf:
         yield "Beside an objective of your own, only --radius says what it costs to select no row."
 
 
@@ -332,9 +337,9 @@ def _notes_on_useless_rows(problem: Problem, ranking: Ranking) -> Iterator[str]:
     if changing_prefix > useful:
         yield f"{useless:,} of the selected rows add nothing to those before them."
         return
-    purpose = "fill k"
+    purpose = "fill k" if request.k else "use the room that the constraints leave"
     if problem.matchoid.has_lower or request.include:
-        purpose += " or meet the other limits"
+        purpose += ", or meet a lower quota or --include"
     yield (
         f"The first {useful:,} of the selected rows reach the same value. The others add nothing, "
         f"and only {purpose}."

@@ -115,7 +115,9 @@ def build_result(
     value = _selection_value(problem, state, ranking, measured)
     violations = list(_constraint_violations(problem, ranking))
     if violations and facts.given is None:
-        raise ArithmeticError(f"The selection breaks a limit: {violations[0]}. This is a bug.")
+        raise ArithmeticError(
+            f"The selection violates a constraint: {violations[0]}. This is a bug."
+        )
 
     if request.until:
         violations += _goal_violations(problem, state, ranking, value, measured)

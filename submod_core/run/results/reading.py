@@ -39,7 +39,7 @@ def reading_lines(reading: dict[str, Any]) -> Iterator[str]:
     for name, reason in list(reading["left_out"].items())[:_MAX_LISTED_OMISSIONS]:
         yield f"Reading no feature from {quoted(name)}, which serves as {reason}"
     for guess in reading["guesses"]:
-        yield f"Reading on a guess. {guess}"
+        yield f"Reading with an assumption. {guess}"
 
 
 def _describe_format(file: dict[str, Any]) -> str:

@@ -66,7 +66,7 @@ _NOTICEABLE_GAP = 1e-3  # bounds that differ by a smaller share may differ only 
 STOP_REASONS = {
     "target": "the target is certified",
     "epsilon": "the passes that --epsilon asks for are done",
-    "stalled": "neither value nor bound still moves",
+    "stalled": "the value and the bound have stopped improving",
     "passes": "the passes ran out",
     "stream": "a stream is read only once",
     "interrupted": "it was interrupted",
@@ -352,7 +352,7 @@ def remarks(result: Result) -> Iterator[str]:
         )
     yield from _factor_remarks(result)
     for violation in result.violations:
-        yield f"Breaks a limit: {violation}."
+        yield f"Violates a constraint: {violation}."
     yield from result.notes
 
 
@@ -380,7 +380,7 @@ def _graph_remark(graph: dict[str, Any]) -> str:
 def _factor_remarks(result: Result) -> Iterator[str]:
     """Yield the approximation guarantees of the paper's algorithms, where they hold."""
     if shows_schedule(result):
-        yield f"The limits form a p-matchoid with p = {result.p}."
+        yield f"The constraints form a p-matchoid with p = {result.p}."
     scope = "" if is_proof_about_table(result) else f", on {describe_scope(result)}"
     if result.proven_factor is not None:
         factor = format_rounded_factor(result.proven_factor)

@@ -67,7 +67,7 @@ def verdict(result: Result) -> str:
 
     text = _count_phrase(result) + _reached_phrase(result) + _unserved_phrase(result)
     if result.violations:
-        text += ", but it breaks the limits"
+        text += ", but it violates the constraints"
     return f"{text}; {_bound_phrase(result)}."
 
 
@@ -178,5 +178,5 @@ def _goal_verdict(result: Result, until: dict[str, Any]) -> str:
 
     claim = f"no selection that reaches {until['share'] * 100:.15g}% {cheaper_phrase}"
     if result.violations:
-        return f"{text}, but break the limits; within them, {claim}."
+        return f"{text}, but violate the constraints; within them, {claim}."
     return f"{text}; {claim} {_certified_phrase(result)}."

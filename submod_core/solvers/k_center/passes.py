@@ -84,7 +84,7 @@ def _state_from_sample(problem: Problem, sample: Rows, feasible: Rows) -> KCente
     start = add_previous_rows(problem, sample, feasible)
     if not (problem.facts.k and problem.matchoid.can_join(sample, sample.none()).any()):
         raise InputError(
-            f"{problem.request.objective_name} needs a row, and the limits allow none."
+            f"{problem.request.objective_name} needs a row, and the constraints allow none."
         )
     trial = _search_pool(problem, sample, start, previous=None, lower_bound=0.0, passes=0)
     return KCenterState(incumbent=start, value=-math.inf, bound=0.0, pool=sample, trial=trial)

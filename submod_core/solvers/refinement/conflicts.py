@@ -53,8 +53,8 @@ def conflict_error(problem: Problem, constraints: list[CountConstraint]) -> Inpu
         upper_phrases.append("the rows of --include")
 
     return InputError(
-        f"{_name_options(problem, lower_columns)} conflicts with the other limits: no selection "
-        f"has {', and '.join([*lower_phrases, *upper_phrases])}. Loosen one of those."
+        f"{_name_options(problem, lower_columns)} conflicts with the other constraints: no "
+        f"selection has {', and '.join([*lower_phrases, *upper_phrases])}. Loosen one of those."
     )
 
 
@@ -63,7 +63,7 @@ def rank_error(problem: Problem, matroid: Matroid, rank: int) -> InputError:
     if matroid.certificate_key:
         limited_by = flag(matroid.certificate_key)
     elif matroid.limits or not problem.request.matroid:
-        limited_by = "the combination of limits"
+        limited_by = "the combination of constraints"
     else:
         limited_by = "--matroid"
     if problem.matchoid.budgets:  # the rank may be that of the affordable rows alone
@@ -74,9 +74,9 @@ def rank_error(problem: Problem, matroid: Matroid, rank: int) -> InputError:
 def undecided_error(problem: Problem) -> InputError:
     """Return the error for a search that has neither found a selection nor ruled one out."""
     return InputError(
-        f"{_name_options(problem, [])} crosses the other limits so tightly that the search neither "
-        "found a selection nor ruled one out. Loosen a limit, or give rows that meet it as "
-        "--include."
+        f"{_name_options(problem, [])} and the other constraints are so tight that the search "
+        "neither found a selection nor ruled one out. Loosen a constraint, or give rows that meet "
+        "them as --include."
     )
 
 
@@ -98,7 +98,7 @@ def _describe(problem: Problem, constraints: list[CountConstraint]) -> str:
     """Return a phrase for constraints of one column and one side, to follow "no selection has"."""
     first = constraints[0]
     if first.column == "k":
-        cause = "-k" if problem.facts.k_binds else "all that the other limits allow"
+        cause = "-k" if problem.facts.k_binds else "all that the other constraints allow"
         return f"at most {first.count:,} rows in all ({cause})"
 
     # Constraints other than quotas declare their own wording.

@@ -188,7 +188,9 @@ def check_constraints(problem: Problem) -> None:
         )
     if not problem.matchoid.is_independent(problem.facts.included):
         lower = "--balance" if problem.request.balance else "--at-least"
-        raise InputError(f"The rows of --include break the limits, or leave no room for {lower}.")
+        raise InputError(
+            f"The rows of --include violate the constraints, or leave no room for {lower}."
+        )
     if problem.objective.monotone and problem.request.is_unlimited:
         raise InputError(NO_LIMIT_MESSAGE)
     if problem.request.until and not problem.objective.monotone:

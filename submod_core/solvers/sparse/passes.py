@@ -181,7 +181,7 @@ def record_pass(problem: Problem, state: SparseState) -> SparseState:
     elif not state.is_reached and state.history and covered == state.history[-1].reached:
         assert covered is not None
         raise unreached_goal_error(
-            problem, state.goal, covered, size, "Loosen a limit, or lower --until."
+            problem, state.goal, covered, size, "Loosen a constraint, or lower --until."
         )
     elif state.is_reached and state.bound < state.value - 1e-12 * abs(state.value):
         raise ArithmeticError(f"The bound {state.bound!r} is below {state.value!r}. This is a bug.")

@@ -63,7 +63,7 @@ def obstacles(request: Request) -> Iterator[str]:
     if not (needs.graph or needs.lists_clients):
         yield request.objective_name
     if len({term.kind for term in request.terms if term.is_built_in}) < len(request.terms):
-        yield "a term that stands twice"
+        yield "a term that occurs twice"
 
     # All terms must be able to share one graph.
     if len({graph.metric.removeprefix("sq") for graph in needs.graph}) > 1:
