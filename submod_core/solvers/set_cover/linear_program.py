@@ -14,6 +14,7 @@ calls no BLAS and fixes the order of every sum, so its result does not depend on
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -81,6 +82,22 @@ class LinearSolution(NamedTuple):
     point: PrimalDual
     bound: float
     reduced_costs: Floats
+
+
+class Restart(NamedTuple):
+    """The point at which the method restarts.
+
+    Attributes:
+        point: The primal and dual values.
+        reduced_costs: Each column's reduced cost under those dual values.
+        estimate: A guess at the optimum from the primal values, which tends to be too high.
+        work: Roughly how many matrix entries were read to get here.
+    """
+
+    point: PrimalDual
+    reduced_costs: Floats
+    estimate: float
+    work: float
 
 
 @kernel
@@ -155,23 +172,33 @@ def solve(
         tolerance: The method stops once the bound is within this share of the optimum.
         cutoff: It also stops once the bound reaches this value.
     """
+    working_size = _COLUMNS_PER_CONSTRAINT * len(program.low) + _EXTRA_COLUMNS
+    best = LinearSolution(start, -math.inf, program.costs)
+    for point, reduced_costs, estimate, work in restarts(program, start, working_size):
+        bound = _lagrangian_bound(program, point.dual, reduced_costs)
+        if bound > best.bound:
+            best = LinearSolution(point, bound, reduced_costs)
+        gap = estimate - best.bound
+        if work >= max_work or best.bound >= cutoff or gap <= tolerance * abs(best.bound):
+            break
+    return best._replace(point=PrimalDual(point.primal, best.point.dual))
+
+
+def restarts(program: LinearProgram, start: PrimalDual, working_size: int) -> Iterator[Restart]:
+    """Yield `start` and then the point of each restart, without end.
+
+    The working set has at least `working_size` columns, and twice as many as have a positive value.
+    """
     all_columns = program.columns.for_kernels()
     price_scales = column_sums(all_columns, program.dual_scales)
     price_scales[price_scales == 0] = 1.0
-    working_size = _COLUMNS_PER_CONSTRAINT * len(program.low) + _EXTRA_COLUMNS
 
     point = start
-    best = LinearSolution(start, -math.inf, program.costs)
     steps: float = _FIRST_STEPS
     work = 0.0
     while True:
         reduced_costs = program.costs - column_sums(all_columns, point.dual)
-        bound = _lagrangian_bound(program, point.dual, reduced_costs)
-        if bound > best.bound:
-            best = LinearSolution(point, bound, reduced_costs)
-        gap = _estimated_optimum(program, all_columns, point) - best.bound
-        if work >= max_work or best.bound >= cutoff or gap <= tolerance * abs(best.bound):
-            return best._replace(point=PrimalDual(point.primal, best.point.dual))
+        yield Restart(point, reduced_costs, _estimated_optimum(program, all_columns, point), work)
 
         priorities = np.where(point.primal > 0, -np.inf, reduced_costs / price_scales)
         support_size = int(np.count_nonzero(point.primal))
