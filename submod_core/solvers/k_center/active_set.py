@@ -4,7 +4,7 @@ Few clients decide the radius. So, as in constraint generation, a cover is sough
 set* of clients alone, and those that it then serves badly are added to the set. Each active client
 lists the *candidates* near it, which may be all of the pool's rows or only some.
 
-`radius_search.py` and `lower_bound.py` each take their covering problems from an `ActiveSet`. Rows
+The searches for covers and for proofs each take their covering problems from an `ActiveSet`. Rows
 and clients are known by their positions in the `PoolInstance`. Only the lists and the covering
 problems number the rows differently: by their positions among the candidates.
 """
@@ -17,21 +17,18 @@ from submod_core.base.kernels.arrays import Floats, Ints, argsort_descending, no
 from submod_core.base.rows.rows import Ragged, Rows
 
 from .covers import CoverConstraints, CoverMatrix
-from .instance import MeasuredSelection, PoolInstance, first_few_of_each
-
-# Up to this many clients are all made active, and up to this many rows are all candidates.
-SMALL_SIZE = 2_048
+from .instance import SMALL_SIZE, MeasuredSelection, PoolInstance, first_few_of_each
 
 # The size of the active set and of its lists, which trades the work of one cover search against the
 # number of searches.
-_CLIENTS_PER_MEMBER = 30  # active clients per selected row, besides `SMALL_SIZE` and the outliers
+_CLIENTS_PER_MEMBER = 60  # active clients per selected row, besides `SMALL_SIZE` and the outliers
 _MAX_PAIRS = 2**23  # in all lists together
 _MIN_LIST_LENGTH = 64
 
 # How many clients are added at once: the farthest overall, and the farthest that each member
 # serves.
 _ADDED_OVERALL = 64
-_ADDED_BY_MEMBER = 128  # for all members together, but at least one for each
+_ADDED_BY_MEMBER = 512  # for all members together, but at least one for each
 _NEARLY_UNCOVERED = 0.9  # the share of the target radius from which a client may be added
 
 
@@ -46,10 +43,10 @@ class ActiveSet:
         clients: The active clients.
         weights: The weight of each in the cover search, which raises these in place.
         lists: For each active client, candidates within `reach` with their distances. A list may
-            be cut short, but always has the near rows of the selection given to `reset`.
+            be cut short, but always has the near rows of the selection for which it was built.
         candidates: The rows that the lists may name, starting with those of that selection.
         max_size: The number of active clients beyond which the best served ones are dropped.
-        reach: The radius of the selection given to `reset`.
+        reach: The distance within which the lists were last rebuilt.
     """
 
     def __init__(self, instance: PoolInstance, permanent: Ints) -> None:
@@ -70,34 +67,41 @@ class ActiveSet:
         The active clients stay, with their weights reset to 1. They are joined by `more_clients`,
         and by those that the selection serves worst.
         """
-        instance = self._instance
-        clients = np.concatenate([self._permanent, self.clients, more_clients])
+        self.clients = np.unique(np.concatenate([self._permanent, self.clients, more_clients]))
+        self.weights = np.ones(len(self.clients))
+        self.replace_candidates(candidates, selection, selection.radius)
+        self.add_farthest_clients(selection, selection.radius, selection.radius)
 
+    def replace_candidates(
+        self, candidates: Ints, selection: MeasuredSelection, reach: float
+    ) -> None:
+        """Rebuild the lists within `reach`, from a selection's rows and these candidates."""
+        instance = self._instance
         # A truncated list keeps its first candidates. So the selected rows come first, and the
         # others are shuffled to avoid bias.
         others = instance.random.permutation(np.setdiff1d(candidates, selection.rows))
         self.candidates = np.append(selection.rows, others)
         self._candidate_points = instance.points.take(self.candidates)
-        self.reach = selection.radius
+        self.reach = reach
+        self.lists = self._list_candidates(self.clients, reach)
 
-        self.clients = no_ints()
-        self.weights = np.empty(0)
-        self.lists = _no_lists()
-        self._add_clients(clients, selection.radius)
-        self.add_farthest_clients(selection, selection.radius, selection.radius)
+    def _list_candidates(self, clients: Ints, reach: float) -> Ragged:
+        """Return for each of these clients the candidates within `reach` of it."""
+        if not len(clients):
+            return _no_lists()
+        instance = self._instance
+        max_length = max(_MAX_PAIRS // self.max_size, _MIN_LIST_LENGTH) + instance.matchoid.k
+        return instance.distances.sites_within(
+            self._candidate_points, instance.clients.take(clients), reach, max_length
+        )
 
     def _add_clients(self, clients: Ints, reach: float) -> None:
         """Add these clients to the active set, each with the candidates within `reach` of it."""
-        instance = self._instance
         clients = np.setdiff1d(clients, self.clients)
         if not len(clients):
             return
 
-        max_length = max(_MAX_PAIRS // self.max_size, _MIN_LIST_LENGTH) + instance.matchoid.k
-        near = instance.distances.sites_within(
-            self._candidate_points, instance.clients.take(clients), reach, max_length
-        )
-        self.lists = Ragged.concat([self.lists, near])
+        self.lists = Ragged.concat([self.lists, self._list_candidates(clients, reach)])
         self.clients = np.append(self.clients, clients)
 
         typical_weight = np.floor(np.median(self.weights)) if len(self.weights) else 1.0
@@ -143,7 +147,7 @@ class ActiveSet:
     def add_candidates(self, rows: Ints, reach: float) -> None:
         """Append these new candidates to the lists of the active clients within `reach` of them.
 
-        Clients that become active later do not list them until the next `reset`.
+        Clients that become active later do not list them until the lists are rebuilt.
         """
         instance = self._instance
         clients = instance.clients.take(self.clients)

@@ -16,10 +16,10 @@ import numpy as np
 from submod_core.base.kernels.arrays import Floats, Ints, argsort_descending, no_ints
 from submod_core.base.rows.rows import Rows
 
-from .active_set import SMALL_SIZE, ActiveSet
+from .active_set import ActiveSet
 from .covers import FIRST_GROUP
-from .instance import MeasuredSelection, PoolInstance, first_few_of_each
-from .packing import Iterate, PackingProgram, margin
+from .instance import SMALL_SIZE, MeasuredSelection, PoolInstance, first_few_of_each
+from .packing import Packing, find_packing, margin
 
 # The number of radii to try in a rough search, in a usual one, and at most. The maximum applies
 # while nothing has been proven, and when there are so few clients that a try is cheap.
@@ -28,20 +28,20 @@ _USUAL_PROBES = 9
 _MAX_PROBES = 18
 _MAX_RADII = 2**16  # bisect over a sample of this size, to avoid sorting all distances
 
-# The work for one radius. Divided by the work of one step, it gives the number of restarts, which
-# is then clipped to this range.
-_PACKING_WORK = 5e6
-_MIN_RESTARTS = 5
-_MAX_RESTARTS = 60
+# The work for one radius. Divided by the number of listed pairs, it gives the number of the LP
+# solver's restarts, which is then clipped to this range.
+_PACKING_WORK = 2e7
+_MIN_RESTARTS = 4
+_MAX_RESTARTS = 30
 
 # These apply to a *dense* pool, whose candidates are only its landmarks. The clients that determine
 # a cover are too sparse for a proof, as a row between the landmarks can cover several that no
 # landmark does. So an ε-net of clients is also made active, with ε this share of the radius.
-_CLIENT_SPACING = 0.17
+_CLIENT_SPACING = 0.12
 _ROUGH_CLIENT_SPACING = 0.35
-_MAX_NET_PER_MEMBER = 100
 _MAX_GENERATIONS = 8  # rounds of column generation for one radius
-_DENSE_RESOLUTION = 0.004  # the bisection ends once its range is this share of the radius
+_RESTARTS_PER_GENERATION = 2
+_DENSE_RESOLUTION = 0.006  # the bisection ends once its range is this share of the radius
 
 _MIN_MARGIN = 1e-7  # the uncovered share of the weight that counts as a proof, despite rounding
 _JUST_BELOW = 1 - 1e-8  # keeps a proven radius clear of the distance at which it would fail
@@ -89,12 +89,11 @@ def prove_lower_bound(
         known_bound: A radius that is already proven too short. Only longer ones are tried.
         is_rough: Whether to try fewer radii, with fewer clients.
     """
-    net = no_ints()
     if len(candidates) < len(instance.pool):
-        spacing = (_ROUGH_CLIENT_SPACING if is_rough else _CLIENT_SPACING) * best.radius
-        net = instance.distances.epsilon_net(instance.clients, spacing, instance.random)
-        net = net[: _MAX_NET_PER_MEMBER * instance.matchoid.k + SMALL_SIZE]
-    active = ActiveSet(instance, permanent=net)
+        spacing = _ROUGH_CLIENT_SPACING if is_rough else _CLIENT_SPACING
+        active = ActiveSet(instance, instance.net(instance.clients, spacing * best.radius))
+    else:
+        active = ActiveSet(instance, permanent=no_ints())
     active.reset(candidates, best, clients)
     return _Bisection(instance, active, known_bound, best.radius).run(is_rough)
 
@@ -109,7 +108,7 @@ class _Bisection:
         self._high = high
         self._pool_constraints = instance.constraints(np.arange(len(instance.pool)), slack_rows=0)
         self._coverage = instance.distances.coverage_finder(instance.points)
-        self._iterate = Iterate.zero(active.constraints(), len(active.clients))
+        self._packing = Packing.zero(active.constraints(), len(active.clients))
 
         # In a dense pool, each row's nearest landmark. Rows that enter are spread over these cells.
         self._cells: Ints | None = None
@@ -118,8 +117,8 @@ class _Bisection:
             self._cells, _ = instance.distances.nearest_finder(instance.points)(landmarks)
 
         self._best_radius = 0.0
-        self._best_weights = self._iterate.weights
-        self._best_dual_values = self._iterate.dual_values
+        self._best_weights = self._packing.weights
+        self._best_dual_values = self._packing.dual_values
 
     def run(self, is_rough: bool) -> RadiusProof:
         """Try one radius after another, and return the best proof."""
@@ -155,13 +154,17 @@ class _Bisection:
         active = self._active
         fixed = active.numbers_of(self._instance.fixed)
         claimed = radius * _JUST_BELOW
+        restarts = _RESTARTS_PER_GENERATION
+        if self._cells is None:
+            affordable = _PACKING_WORK / max(len(active.lists.codes), 1)
+            restarts = int(np.clip(affordable, _MIN_RESTARTS, _MAX_RESTARTS))
         for _ in range(max_generations):
-            constraints = active.constraints()
-            work_per_step = len(active.lists.codes) / 8 + 2 * len(constraints.of_row)
-            restarts = int(np.clip(_PACKING_WORK / work_per_step, _MIN_RESTARTS, _MAX_RESTARTS))
-            program = PackingProgram(active.cover_matrix(radius), constraints, fixed)
-            self._iterate, weights, listed_margin = program.solve(self._iterate, restarts)
-            if self._cells is None or listed_margin <= _MIN_MARGIN:
+            result = find_packing(
+                active.cover_matrix(radius), active.constraints(), fixed, self._packing, restarts
+            )
+            self._packing = result.packing
+            weights = self._packing.weights
+            if self._cells is None or (result.seems_coverable and result.margin <= _MIN_MARGIN):
                 break
             (prices,) = self._prices(weights, np.array([claimed]))
             if self._keep_if_proof(weights, claimed, prices):
@@ -184,7 +187,7 @@ class _Bisection:
 
     def _keep_if_proof(self, weights: Floats, radius: float, prices: Floats) -> bool:
         """Make the weights the best proof if they rule out this radius, and return whether so."""
-        dual_values = self._iterate.dual_values
+        dual_values = self._packing.dual_values
         fixed = self._instance.fixed
         if not margin(self._pool_constraints, fixed, weights, dual_values, prices) > _MIN_MARGIN:
             return False
@@ -196,7 +199,7 @@ class _Bisection:
     def _add_candidates(self, prices: Floats, cells: Ints) -> None:
         """List the highest priced row of each cell, if it beats the k-th best candidate."""
         active = self._active
-        dual_costs = self._iterate.dual_values[self._pool_constraints.of_row[:, 1:]].sum(axis=1)
+        dual_costs = self._packing.dual_values[self._pool_constraints.of_row[:, 1:]].sum(axis=1)
         reduced_prices = prices - dual_costs
         best_listed = np.sort(reduced_prices[active.candidates])[-self._instance.matchoid.k :]
         reduced_prices[active.candidates] = -np.inf
@@ -207,7 +210,7 @@ class _Bisection:
         entering = entering[argsort_descending(reduced_prices[entering])]
         entering = entering[: len(active.candidates) // 4 + 1]
         if len(entering):
-            self._iterate = self._iterate.with_rows(len(active.candidates), len(entering))
+            self._packing = self._packing.with_rows(len(active.candidates), len(entering))
             active.add_candidates(entering, self._high)
 
 

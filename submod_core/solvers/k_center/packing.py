@@ -11,220 +11,134 @@ Its dual is a fractional packing: a weight for each client, and a dual value for
 *price* is the weight that it covers. If the k best prices, adjusted by the dual values, and the
 heaviest outliers add up to less than the whole weight, then no cover exists.
 
-The program is solved by the primal-dual hybrid gradient method of Chambolle and Pock, with diagonal
-step sizes, and with restarts from the average as in PDLP (Applegate and others). The solution need
-not be accurate, as `margin` checks the resulting weights directly. `lower_bound.py`
-calls this per radius.
+`set_cover/linear_program.py` solves the program. The solution need not be accurate, as `margin`
+checks the resulting weights directly. `lower_bound.py` calls this for each radius that it tries.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
-from submod_core.base.kernels.arrays import Floats, Ints
-from submod_core.base.kernels.compiling import kernel
+from submod_core.base.kernels.arrays import Floats, Ints, offsets_of
+from submod_core.base.rows.rows import Ragged
+from submod_core.solvers.set_cover.linear_program import LinearProgram, PrimalDual, restarts
 
-from .covers import (
-    FIRST_GROUP,
-    NO_QUOTA,
-    REAL_ROWS,
-    SLACK_ROWS,
-    Adjacency,
-    CoverConstraints,
-    CoverMatrix,
-)
+from .covers import FIRST_GROUP, NO_QUOTA, REAL_ROWS, SLACK_ROWS, CoverConstraints, CoverMatrix
 
-_STEPS_PER_RESTART = 40  # more steps give a better average, but test for a proof less often
-_FIRST_STEP_RATIO = 0.1  # the initial `Iterate.step_ratio`, which each restart then adapts
-_RESCALINGS = 3  # iterations of `_rescale`, each of which costs about as much as one step
+# The solver's working set has at least this many rows for each client, and this many more. Few rows
+# have a positive share, so a small set takes much faster steps and converges as quickly.
+_WORKING_ROWS_PER_CLIENT = 0.5
+_EXTRA_WORKING_ROWS = 500
 _SUFFICIENT_MARGIN = 1e-6  # stop here, well above the margin that `lower_bound.py` requires
 
 
-@kernel
-def _scatter_add(lists: Adjacency, amounts: Floats, size: int) -> Floats:
-    """Return, for each of `size` entries, the sum of the amounts of the lists that contain it."""
-    offsets, entries = lists
-    sums = np.zeros(size)
-    for index, amount in enumerate(amounts):
-        if amount != 0:
-            for position in range(np.uint64(offsets[index]), np.uint64(offsets[index + 1])):
-                sums[entries[position]] += amount
-    return sums
-
-
-@kernel
-def _max_over_lists(lists: Adjacency, values: Floats, weights: Floats) -> Floats:
-    """Return the highest value among each list's entries, or 0 for a list whose weight is 0."""
-    offsets, entries = lists
-    highest = np.zeros(len(weights))
-    for index in range(len(highest)):
-        if weights[index]:
-            for position in range(np.uint64(offsets[index]), np.uint64(offsets[index + 1])):
-                highest[index] = max(highest[index], values[entries[position]])
-    return highest
-
-
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    """A primal-dual point from which the method can continue, even for another radius.
+class Packing(NamedTuple):
+    """A primal-dual point from which the solver can continue, even for another radius.
 
     Attributes:
         shares: The fractional solution y, by row.
         weights: The weight of each client.
-        dual_values: The dual value of each constraint row.
-        step_ratio: The factor by which primal steps are lengthened and dual steps shortened.
+        dual_values: The dual value of each constraint row, which is positive for an upper limit.
     """
 
     shares: Floats
     weights: Floats
     dual_values: Floats
-    step_ratio: float
 
     @staticmethod
-    def zero(constraints: CoverConstraints, clients: int) -> Iterate:
-        """Return the point at which the method first starts."""
+    def zero(constraints: CoverConstraints, clients: int) -> Packing:
+        """Return the point at which the solver first starts."""
         shares = np.zeros(len(constraints.of_row))
-        dual_values = np.zeros(len(constraints.low))
-        return Iterate(shares, np.zeros(clients), dual_values, _FIRST_STEP_RATIO)
+        return Packing(shares, np.zeros(clients), np.zeros(len(constraints.low)))
 
-    def with_rows(self, position: int, count: int) -> Iterate:
-        """Return this iterate with so many new rows of share 0, inserted at a position."""
-        return replace(self, shares=np.insert(self.shares, position, np.zeros(count)))
+    def with_rows(self, position: int, count: int) -> Packing:
+        """Return this point with so many new rows of share 0, inserted at a position."""
+        return self._replace(shares=np.insert(self.shares, position, np.zeros(count)))
 
 
-class PackingProgram:
-    """The linear program for one radius. `fixed` has the rows that every selection contains."""
+class PackingResult(NamedTuple):
+    """The point at which the solver stopped.
 
-    def __init__(self, matrix: CoverMatrix, constraints: CoverConstraints, fixed: Ints) -> None:
-        self._matrix = matrix
-        self._constraints = constraints
-        self._fixed = fixed
-        self._is_real = constraints.of_row[:, 0] == REAL_ROWS
-        self._low = constraints.low.clip(0)  # `NO_QUOTA` has a lower limit of −1
+    Attributes:
+        packing: The point.
+        margin: Its `margin` on the rows of the matrix.
+        seems_coverable: Whether the fractional solution suggests that no weights give a proof.
+    """
 
-        # The number of real rows is the objective, and so it needs no dual value.
-        self._has_dual = np.ones(len(constraints.low), bool)
-        self._has_dual[[REAL_ROWS, NO_QUOTA]] = False
+    packing: Packing
+    margin: float
+    seems_coverable: bool
 
-        # Each variable's step size is inversely proportional to its number of coefficients. The
-        # added constants prevent a division by zero.
-        constraints_per_row = self._has_dual[constraints.of_row].sum(axis=1)
-        self._row_degrees = np.diff(matrix.by_row.offsets) + constraints_per_row + 1e-9
-        self._client_degrees = np.diff(matrix.by_client.offsets) + 1e-9
-        self._constraint_degrees = self._usage(np.ones(len(constraints.of_row))) + 1
 
-    def solve(self, iterate: Iterate, restarts: int) -> tuple[Iterate, Floats, float]:
-        """Continue from an iterate for at most `restarts` restarts.
+def find_packing(
+    matrix: CoverMatrix,
+    constraints: CoverConstraints,
+    fixed: Ints,
+    start: Packing,
+    max_restarts: int,
+) -> PackingResult:
+    """Continue from a point until the weights prove the radius too short, or seem unable to.
 
-        It stops early once the weights prove the radius too short, or once a fractional cover
-        suggests that no weights will.
+    Args:
+        matrix: Which rows cover which clients within the radius.
+        constraints: The limits on the rows.
+        fixed: The rows that every selection contains.
+        start: The point to continue from.
+        max_restarts: The number of the solver's restarts after which it stops in any case.
+    """
+    program = _build_program(matrix, constraints, fixed)
+    is_real = constraints.of_row[:, 0] == REAL_ROWS
+    client_count = len(start.weights)
+    working_size = int(_WORKING_ROWS_PER_CLIENT * client_count) + _EXTRA_WORKING_ROWS
 
-        Returns:
-            The last iterate, the best weights that it gives, and their `margin`.
-        """
-        weights = iterate.weights
-        best_margin = -np.inf
-        for _ in range(restarts):
-            iterate = self._run_to_restart(iterate)
-            weights = self._rescale(iterate.weights, iterate.dual_values)
-            best_margin = self._margin(weights, iterate.dual_values)
-            unscaled_margin = self._margin(iterate.weights, iterate.dual_values)
-            if not best_margin >= unscaled_margin:  # also true if rescaling has produced a NaN
-                weights = iterate.weights
-                best_margin = unscaled_margin
-            if best_margin > _SUFFICIENT_MARGIN or self._is_fractional_cover(iterate.shares):
-                break
-        return iterate, weights, best_margin
+    first = PrimalDual(start.shares, np.append(start.weights, -start.dual_values))
+    for restart in islice(restarts(program, first, working_size), 1, 1 + max_restarts):
+        weights, negated_duals = np.split(restart.point.dual, [client_count])
+        dual_values = -negated_duals
+        dual_costs = dual_values[constraints.of_row].sum(axis=1)
+        prices = program.costs + dual_costs - restart.reduced_costs
+        result = PackingResult(
+            packing=Packing(restart.point.primal, weights, dual_values),
+            margin=margin(constraints, fixed, weights, dual_values, prices[is_real]),
+            seems_coverable=restart.estimate <= constraints.high[REAL_ROWS],
+        )
+        if result.margin > _SUFFICIENT_MARGIN or result.seems_coverable:
+            break
+    return result
 
-    def _margin(self, weights: Floats, dual_values: Floats) -> float:
-        """Return the `margin` of these weights, on the rows of the matrix."""
-        prices = self._prices(weights)[self._is_real]
-        return margin(self._constraints, self._fixed, weights, dual_values, prices)
 
-    def _usage(self, shares: Floats) -> Floats:
-        """Return the sum of the shares that count towards each constraint row."""
-        columns = self._constraints.of_row.T
-        return np.asarray(sum(np.bincount(column, shares, len(self._low)) for column in columns))
+def _build_program(
+    matrix: CoverMatrix, constraints: CoverConstraints, fixed: Ints
+) -> LinearProgram:
+    """Return the relaxation. Its constraints are the clients, and then the constraint rows."""
+    client_count = len(matrix.by_client.offsets) - 1
+    low = np.where(constraints.low > 0, constraints.low, -np.inf)
+    high = constraints.high.astype(np.float64)
+    high[[REAL_ROWS, NO_QUOTA]] = np.inf  # the number of real rows is the objective instead
 
-    def _prices(self, weights: Floats) -> Floats:
-        """Return the weight that each row covers."""
-        return _scatter_add(self._matrix.by_client, weights, len(self._row_degrees))
+    # Append to each row's clients the constraint rows that limit it.
+    is_limited = np.isfinite(high)[constraints.of_row]
+    limit_counts = is_limited.sum(axis=1)
+    offsets, clients = matrix.by_row
+    limits = client_count + constraints.of_row[is_limited]
+    entries = np.insert(clients, offsets[1:].repeat(limit_counts), limits)
+    columns = Ragged(offsets + offsets_of(limit_counts), entries, np.ones(len(entries)))
 
-    def _coverage(self, shares: Floats) -> Floats:
-        """Return the sum of the shares that cover each client."""
-        return _scatter_add(self._matrix.by_row, shares, len(self._client_degrees))
-
-    def _dual_costs(self, dual_values: Floats) -> Floats:
-        """Return each row's sum of the dual values of its constraint rows."""
-        return np.asarray(sum(dual_values[column] for column in self._constraints.of_row.T))
-
-    def _rescale(self, weights: Floats, dual_values: Floats) -> Floats:
-        """Return weights under which no row's price exceeds its cost, and few have room to spare.
-
-        A row's cost is its dual cost, plus 1 for a real row. Each weight is divided by the highest
-        ratio of price to cost among the rows that cover its client.
-        """
-        costs = np.maximum(self._is_real + self._dual_costs(dual_values), 1e-9)
-        for _ in range(_RESCALINGS):
-            ratios = self._prices(weights) / costs
-            highest = _max_over_lists(self._matrix.by_client, ratios, weights)
-            weights = weights / np.where(highest > 0, highest, 1.0)
-        return weights
-
-    def _run_to_restart(self, start: Iterate) -> Iterate:
-        """Take a series of primal-dual steps, and return their average with a new step ratio."""
-        high = self._constraints.high
-        has_limits = len(high) > FIRST_GROUP or high[SLACK_ROWS] > 0
-        ratio = start.step_ratio
-        row_steps = ratio / self._row_degrees
-        client_steps = np.minimum(1 / (ratio * self._client_degrees), 1 / ratio)
-        constraint_steps = 1 / (ratio * self._constraint_degrees)
-
-        shares = start.shares
-        weights = start.weights
-        dual_values = start.dual_values
-        mean_shares = np.zeros(len(shares))
-        mean_weights = np.zeros(len(weights))
-        mean_dual_values = np.zeros(len(dual_values))
-        for _ in range(_STEPS_PER_RESTART):
-            # The primal step, in which each real row costs 1.
-            gradient = self._prices(weights) - self._dual_costs(dual_values) - self._is_real
-            previous_shares = shares
-            shares = (shares + row_steps * gradient).clip(0, 1)
-            shares[self._fixed] = 1.0
-
-            # The dual step, at the extrapolated shares.
-            extrapolated = 2 * shares - previous_shares
-            weights = (weights + client_steps * (1 - self._coverage(extrapolated))).clip(0)
-            if has_limits:
-                # The proximal step for two-sided limits, by Moreau's decomposition.
-                shifted_usage = dual_values / constraint_steps + self._usage(extrapolated)
-                violation = shifted_usage - shifted_usage.clip(self._low, high)
-                dual_values = constraint_steps * violation * self._has_dual
-
-            mean_shares += shares / _STEPS_PER_RESTART
-            mean_weights += weights / _STEPS_PER_RESTART
-            mean_dual_values += dual_values / _STEPS_PER_RESTART
-
-        # As in PDLP, the new step ratio is the geometric mean of the old one and of the primal
-        # distance moved divided by the dual distance moved.
-        primal_movement = np.square(mean_shares - start.shares) @ self._row_degrees
-        dual_movement = np.square(mean_weights - start.weights) @ self._client_degrees
-        if primal_movement and dual_movement:
-            ratio = (ratio * (primal_movement / dual_movement) ** 0.5) ** 0.5
-        return Iterate(mean_shares, mean_weights, mean_dual_values, ratio)
-
-    def _is_fractional_cover(self, shares: Floats) -> bool:
-        """Return whether the shares, scaled to cover every client, keep all upper limits.
-
-        If so, the relaxation is feasible apart from any lower quotas, and `solve` stops looking for
-        a proof that it is not.
-        """
-        least_coverage = self._coverage(shares).min()
-        high = self._constraints.high.astype(float)
-        return bool((self._usage(shares) <= least_coverage * high).all())
+    lower = np.zeros(len(columns))
+    lower[fixed] = 1.0
+    # At the radii that matter, the weights add up to about k.
+    typical_weight = min(constraints.high[REAL_ROWS] / client_count, 1.0)
+    return LinearProgram(
+        columns=columns,
+        costs=(constraints.of_row[:, 0] == REAL_ROWS).astype(np.float64),
+        lower=lower,
+        low=np.append(np.ones(client_count), low),
+        high=np.append(np.full(client_count, np.inf), high),
+        dual_scales=np.full(client_count + len(high), typical_weight),
+    )
 
 
 def margin(

@@ -29,7 +29,7 @@ from submod_core.solvers.common.stopping import reaches_target, recent_progress
 from submod_core.solvers.refinement.starting import add_previous_rows
 
 from .instance import PoolInstance
-from .radius_search import RadiusSearch, Trial
+from .radius_search import Trial, search_radius
 from .scan import (
     FARTHEST_FROM_GIVEN,
     FARTHEST_FROM_POOL,
@@ -128,8 +128,9 @@ def _search_pool(
 
     random = np.random.default_rng([problem.request.seed, passes])
     distances = objective.client_distances
-    search = RadiusSearch(PoolInstance(distances, pool, clients, matchoid, fixed, outliers, random))
-    return search.run(starts, previous, lower_bound, problem.request.target, is_rough=is_sample)
+    instance = PoolInstance(distances, pool, clients, matchoid, fixed, outliers, random)
+    target = problem.request.target
+    return search_radius(instance, starts, previous, lower_bound, target, is_rough=is_sample)
 
 
 def early_stop(problem: Problem, state: KCenterState) -> str | None:
@@ -216,7 +217,7 @@ def _thin_pool(problem: Problem, state: KCenterState, spacing: float) -> Rows:
     pool = state.pool
     if len(pool) <= _MAX_POOL_GROWTH * problem.pool_size:
         return pool
-    if len(state.trial.landmarks):
+    if state.trial.is_dense:
         random = np.random.default_rng([problem.request.seed, len(state.history)])
         net = objective_of(problem).client_distances.epsilon_net(pool, spacing, random)
         is_kept = np.bincount(net[: problem.pool_size], minlength=len(pool)) > 0

@@ -40,7 +40,9 @@ _POOL_ROWS_PER_LISTED_ROW = 16
 
 # A row outside the pool may cover more weight than any in it, and so break the proof. The weights
 # may then still rule out a shorter radius, so these shares of it are all priced in the same scan.
-_RADIUS_SHARES: Floats = 1 - np.array([0, 0.002, 0.005, 0.01, 0.02, 0.035, 0.06, 0.1, 0.2, 0.5])
+_RADIUS_SHARES: Floats = 1 - np.array(
+    [0, 0.002, 0.004, 0.006, 0.008, 0.011, 0.015, 0.02, 0.035, 0.06, 0.1, 0.2, 0.5]
+)
 
 
 def radius_shares(problem: Problem, state: KCenterState) -> Floats:
@@ -101,7 +103,7 @@ class KCenterScan:
             if problem.facts.given is not None:
                 self._distances[FARTHEST_FROM_GIVEN] = objective.distances(problem.facts.given)
                 lists[FARTHEST_FROM_GIVEN] = GreedyBasis(objective.outliers + length)
-            if len(trial.landmarks) and len(state.pool) < problem.facts.usable:
+            if trial.is_dense and len(state.pool) < problem.facts.usable:
                 self._distances[FARTHEST_FROM_POOL] = objective.distances(state.pool)
                 lists[FARTHEST_FROM_POOL] = GreedyBasis(8 * length)
             lists[_BADLY_SERVED] = GreedyBasis(length)

@@ -40,5 +40,8 @@ class KCenterState(PoolState):
 
     @classmethod
     def from_record(cls, record: StoredState, **own: Any) -> Self:
-        trial = Trial(**record.multipliers, constraint_duals=record.constraint_duals)
+        trial_fields = dict(record.multipliers)
+        if "landmarks" in trial_fields:  # release 0.3 stored these, and only for a dense pool
+            trial_fields["is_dense"] = len(trial_fields.pop("landmarks")) > 0
+        trial = Trial(**trial_fields, constraint_duals=record.constraint_duals)
         return super().from_record(record, trial=trial)

@@ -1,61 +1,68 @@
 """Searches for rows that cover all active clients of k-center within one radius.
 
-`radius_search.py` calls `search_cover` for each target radius, and `covers.py` describes the
-problem. It is a set cover without costs, so the local search of `set_cover/` ends at its first
-cover. Since k is an upper limit, each of its steps is a swap.
+`covers.py` describes the problem. It is a set cover without costs, so the local search of
+`set_cover/` ends at its first cover. Since k is an upper limit, each of its steps is a swap.
 """
 
 import numpy as np
 
-from submod_core.base.kernels.arrays import Floats, Ints, offsets_of
+from submod_core.base.kernels.arrays import argsort_descending, offsets_of
 from submod_core.base.rows.rows import Ragged
 from submod_core.solvers.set_cover.instance import CoverInstance, SideConstraints
 from submod_core.solvers.set_cover.local_search import StoppingRule, improve
 
-from .covers import NO_QUOTA, CoverConstraints, CoverMatrix
+from .active_set import ActiveSet
+from .covers import NO_QUOTA, CoverConstraints
+from .instance import MeasuredSelection, PoolInstance
 
 
 def search_cover(
-    matrix: CoverMatrix,
-    constraints: CoverConstraints,
-    start: Ints,
-    fixed: Ints,
-    weights: Floats,
+    instance: PoolInstance,
+    active: ActiveSet,
+    start: MeasuredSelection,
+    radius: float,
     max_steps: int,
-    seed: int,
-) -> tuple[Ints, int]:
-    """Search for rows that cover all clients within the limits.
+) -> tuple[MeasuredSelection, int]:
+    """Search for candidates that cover the active clients within a radius.
 
-    Args:
-        matrix: Which rows cover which clients.
-        constraints: The limits on the rows.
-        start: The rows to start from. They must keep the limits, and there must be at least one.
-        fixed: Those of them that must stay.
-        weights: The weight of each client, which is raised in place.
-        max_steps: The number of steps after which the search gives up.
-        seed: The seed of the random draws.
+    The search raises the active clients' weights in place. `start` must be a feasible selection of
+    at least one candidate.
 
     Returns:
-        Rows within the limits, and the number of steps. That is `max_steps + 1` if they are no
-        cover.
+        A feasible selection, and the number of steps. That is `max_steps + 1` if it is no cover.
     """
+    problem = _cover_problem(instance, active, radius)
+    real_rows = len(active.candidates)
+    outliers = argsort_descending(start.distances[active.clients])[: instance.outliers]
+    result = improve(
+        problem,
+        start=np.append(active.numbers_of(start.rows), real_rows + outliers),
+        costs=np.ones(len(problem)),
+        penalties=active.weights,
+        increments=problem.weights,
+        stopping=StoppingRule(cost=0.0, steps=max_steps, work=np.inf),
+        seed=int(instance.random.integers(2**32)),
+    )
+    steps = result.steps if result.is_feasible else max_steps + 1
+    if not (result.is_feasible or problem.constraints.allow(problem.mask_of(result.rows))):
+        return start, steps
+    return instance.measure(active.candidates[result.rows[result.rows < real_rows]]), steps
+
+
+def _cover_problem(instance: PoolInstance, active: ActiveSet, radius: float) -> CoverInstance:
+    """Return the covering problem for a radius, in the form that `set_cover/` takes."""
+    matrix = active.cover_matrix(radius)
+    constraints = active.constraints()
     row_count = len(constraints.of_row)
-    ones = np.ones(len(weights))
-    instance = CoverInstance(
+    return CoverInstance(
         items=Ragged(*matrix.by_row),
         holders=Ragged(*matrix.by_client),
-        weights=ones,
+        weights=np.ones(len(active.clients)),
         costs=np.zeros(row_count),
-        is_fixed=np.bincount(fixed, minlength=row_count) > 0,
+        is_fixed=np.bincount(active.numbers_of(instance.fixed), minlength=row_count) > 0,
         slack=0.0,
         constraints=_as_side_constraints(constraints),
     )
-    stopping = StoppingRule(cost=0.0, steps=max_steps, work=np.inf)
-    result = improve(instance, start, np.ones(row_count), weights, ones, stopping, seed)
-    if result.is_feasible:
-        return result.rows, result.steps
-    keeps_limits = instance.constraints.allow(instance.mask_of(result.rows))
-    return result.rows if keeps_limits else start, max_steps + 1
 
 
 def _as_side_constraints(constraints: CoverConstraints) -> SideConstraints:
