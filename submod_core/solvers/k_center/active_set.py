@@ -21,15 +21,20 @@ from .instance import SMALL_SIZE, MeasuredSelection, PoolInstance, first_few_of_
 
 # The size of the active set and of its lists, which trades the work of one cover search against the
 # number of searches.
-_CLIENTS_PER_MEMBER = 60  # active clients per selected row, besides `SMALL_SIZE` and the outliers
+_CLIENTS_PER_MEMBER = 30  # active clients per selected row, besides `SMALL_SIZE` and the outliers
 _MAX_PAIRS = 2**23  # in all lists together
 _MIN_LIST_LENGTH = 64
 
 # How many clients are added at once: the farthest overall, and the farthest that each member
 # serves.
 _ADDED_OVERALL = 64
-_ADDED_BY_MEMBER = 512  # for all members together, but at least one for each
+_ADDED_BY_MEMBER = 128  # for all members together, but at least one for each
 _NEARLY_UNCOVERED = 0.9  # the share of the target radius from which a client may be added
+
+# A set with permanent clients belongs to a dense pool, where a cover can slip between the active
+# clients in very many ways. So it holds more clients, and adds more at once.
+_DENSE_CLIENTS_PER_MEMBER = 60
+_DENSE_ADDED_BY_MEMBER = 512
 
 
 class ActiveSet:
@@ -51,7 +56,10 @@ class ActiveSet:
 
     def __init__(self, instance: PoolInstance, permanent: Ints) -> None:
         self._instance = instance
-        size = _CLIENTS_PER_MEMBER * instance.matchoid.k + SMALL_SIZE + instance.outliers
+        is_dense = len(permanent) > 0
+        self._added_by_member = _DENSE_ADDED_BY_MEMBER if is_dense else _ADDED_BY_MEMBER
+        clients_per_member = _DENSE_CLIENTS_PER_MEMBER if is_dense else _CLIENTS_PER_MEMBER
+        size = clients_per_member * instance.matchoid.k + SMALL_SIZE + instance.outliers
         self.max_size = min(size + len(permanent), len(instance.clients))
         self._permanent = permanent
         self.clients: Ints = no_ints()
@@ -135,7 +143,7 @@ class ActiveSet:
         far = far[argsort_descending(distances[far])]
         outliers, farthest = np.split(far, [instance.outliers])
         uncovered = instance.random.permutation(farthest[distances[farthest] >= target_radius])
-        per_member = max(_ADDED_BY_MEMBER // len(selection.rows), 1)
+        per_member = max(self._added_by_member // len(selection.rows), 1)
         added = [
             outliers,
             farthest[:_ADDED_OVERALL],
@@ -145,7 +153,7 @@ class ActiveSet:
         self._add_clients(np.concatenate(added), reach)
 
     def add_candidates(self, rows: Ints, reach: float) -> None:
-        """Append these new candidates to the lists of the active clients within `reach` of them.
+        """Append these candidates to the lists of the active clients within `reach` of them.
 
         Clients that become active later do not list them until the lists are rebuilt.
         """

@@ -20,15 +20,12 @@ from submod_core.model.objectives.k_center.distances import ClientDistances
 from submod_core.model.objectives.k_center.farthest_first import farthest_first
 
 from .covers import FIRST_GROUP, NO_QUOTA, REAL_ROWS, SLACK_ROWS, CoverConstraints
+from .nets import limited_net
 
 # Up to this many clients are all made active, and up to this many rows are all candidates.
 SMALL_SIZE = 2_048
-
 # A net with more points than this for each member, as in many dimensions, is too slow to search.
-# Its spacing then grows by this factor, at most this many times.
 _MAX_NET_PER_MEMBER = 150
-_NET_GROWTH = 1.3
-_MAX_NET_GROWTHS = 8
 
 
 class MeasuredSelection(NamedTuple):
@@ -90,16 +87,14 @@ class PoolInstance:
         radius = np.partition(distances, last_served)[last_served]
         return MeasuredSelection(rows, nearest, distances, float(radius))
 
+    @property
+    def max_net_size(self) -> int:
+        """The number of rows or clients in the largest net that a search can afford."""
+        return _MAX_NET_PER_MEMBER * self.matchoid.k + SMALL_SIZE
+
     def net(self, points: Rows, spacing: float) -> Ints:
-        """Return the positions of an ε-net of the points, with a wider spacing if it is too large."""
-        max_size = _MAX_NET_PER_MEMBER * self.matchoid.k + SMALL_SIZE
-        net = self.distances.epsilon_net(points, spacing, self.random)
-        for _ in range(_MAX_NET_GROWTHS):
-            if len(net) <= max_size:
-                break
-            spacing *= _NET_GROWTH
-            net = self.distances.epsilon_net(points, spacing, self.random)
-        return net[:max_size]
+        """Return the positions of an ε-net of the points, as near to this spacing as affordable."""
+        return limited_net(self.distances, points, spacing, self.max_net_size, self.random)
 
     def constraints(self, rows: Ints, slack_rows: int) -> CoverConstraints:
         """Return the limits on a cover that is chosen from these rows and so many slack rows."""

@@ -4,8 +4,8 @@ A proof is a weight on each of some clients, such that no feasible selection cov
 weight within the radius. `packing.py` finds weights for one radius, from the candidates that the
 active clients list. This module bisects over the distances that occur in those lists.
 
-Weights that suit the listed candidates may not suit all of the pool. So each proof is checked on
-every row, and the rows that cover the most weight are added to the lists, as in column generation.
+The lists may lack rows of the pool, and long ones are cut short. So each proof is checked on every
+row, and the rows that break it are added to the lists, as in column generation.
 `radius_search.py` calls this. The result is only a proposal until a scan has checked the table.
 """
 
@@ -19,7 +19,7 @@ from submod_core.base.rows.rows import Rows
 from .active_set import ActiveSet
 from .covers import FIRST_GROUP
 from .instance import SMALL_SIZE, MeasuredSelection, PoolInstance, first_few_of_each
-from .packing import Packing, find_packing, margin
+from .packing import Packing, PackingResult, find_packing, margin
 
 # The number of radii to try in a rough search, in a usual one, and at most. The maximum applies
 # while nothing has been proven, and when there are so few clients that a try is cheap.
@@ -28,7 +28,11 @@ _USUAL_PROBES = 9
 _MAX_PROBES = 18
 _MAX_RADII = 2**16  # bisect over a sample of this size, to avoid sorting all distances
 
-# The work for one radius. Divided by the number of listed pairs, it gives the number of the LP
+# The rounds of column generation for one radius, in a rough search and in a usual one.
+_ROUGH_GENERATIONS = 3
+_USUAL_GENERATIONS = 8
+
+# The work for one round. Divided by the number of listed pairs, it gives the number of the LP
 # solver's restarts, which is then clipped to this range.
 _PACKING_WORK = 2e7
 _MIN_RESTARTS = 4
@@ -39,11 +43,11 @@ _MAX_RESTARTS = 30
 # landmark does. So an ε-net of clients is also made active, with ε this share of the radius.
 _CLIENT_SPACING = 0.12
 _ROUGH_CLIENT_SPACING = 0.35
-_MAX_GENERATIONS = 8  # rounds of column generation for one radius
-_RESTARTS_PER_GENERATION = 2
+_DENSE_RESTARTS = 2  # solving accurately is wasted while so many rows are still to enter
 _DENSE_RESOLUTION = 0.006  # the bisection ends once its range is this share of the radius
 
 _MIN_MARGIN = 1e-7  # the uncovered share of the weight that counts as a proof, despite rounding
+_PRICE_ROUNDING = 1e-9  # prices that differ by less are equal, as those that matter are near 1
 _JUST_BELOW = 1 - 1e-8  # keeps a proven radius clear of the distance at which it would fail
 
 # Weights that fail at their own radius may hold at a shorter one. These shares of it are tried: in
@@ -76,7 +80,8 @@ def prove_lower_bound(
     candidates: Ints,
     clients: Ints,
     best: MeasuredSelection,
-    known_bound: float,
+    low: float,
+    high: float,
     is_rough: bool,
 ) -> RadiusProof:
     """Return the proof of the longest radius that could be ruled out.
@@ -85,8 +90,9 @@ def prove_lower_bound(
         instance: The pool and its clients.
         candidates: The landmarks of a dense pool, or else all rows.
         clients: The active clients of the cover search.
-        best: The best selection so far. Only radii below its own are tried.
-        known_bound: A radius that is already proven too short. Only longer ones are tried.
+        best: The best selection so far.
+        low: A radius that is already proven too short. Only longer ones are tried.
+        high: The longest radius to try, which is at most that of `best`.
         is_rough: Whether to try fewer radii, with fewer clients.
     """
     if len(candidates) < len(instance.pool):
@@ -95,7 +101,7 @@ def prove_lower_bound(
     else:
         active = ActiveSet(instance, permanent=no_ints())
     active.reset(candidates, best, clients)
-    return _Bisection(instance, active, known_bound, best.radius).run(is_rough)
+    return _Bisection(instance, active, low, high).run(is_rough)
 
 
 class _Bisection:
@@ -110,9 +116,11 @@ class _Bisection:
         self._coverage = instance.distances.coverage_finder(instance.points)
         self._packing = Packing.zero(active.constraints(), len(active.clients))
 
-        # In a dense pool, each row's nearest landmark. Rows that enter are spread over these cells.
-        self._cells: Ints | None = None
-        if len(active.candidates) < len(instance.pool):
+        # Rows that enter are spread over cells. In a dense pool, each landmark has one for the rows
+        # nearest to it. Otherwise each row has its own.
+        self._is_dense = len(active.candidates) < len(instance.pool)
+        self._cells = np.arange(len(instance.pool))
+        if self._is_dense:
             landmarks = instance.points.take(active.candidates)
             self._cells, _ = instance.distances.nearest_finder(instance.points)(landmarks)
 
@@ -126,7 +134,8 @@ class _Bisection:
         active = self._active
         radii = _radii_between(active.lists.weights, self._low, self._high)
         usual_probes = _ROUGH_PROBES if is_rough else _USUAL_PROBES
-        resolution = 0.0 if self._cells is None else _DENSE_RESOLUTION
+        generations = _ROUGH_GENERATIONS if is_rough else _USUAL_GENERATIONS
+        resolution = _DENSE_RESOLUTION if self._is_dense else 0.0
 
         for probe in range(_MAX_PROBES):
             proven = max(self._best_radius, self._low)
@@ -138,7 +147,7 @@ class _Bisection:
             # The bound is usually near the top of the range, so no probe is far below that.
             middle = (max(proven, 0.7 * radii[-1]) + radii[-1]) / 2
             index = min(int(np.searchsorted(radii, middle)), len(radii) - 1)
-            if not self._rule_out(radii[index], 1 if is_rough else _MAX_GENERATIONS):
+            if not self._rule_out(radii[index], generations):
                 radii = radii[:index]
             radii = radii[radii * _JUST_BELOW > self._best_radius]
 
@@ -151,25 +160,18 @@ class _Bisection:
 
         If the last weights rule out only a shorter radius, that proof may still become the best.
         """
-        active = self._active
-        fixed = active.numbers_of(self._instance.fixed)
         claimed = radius * _JUST_BELOW
-        restarts = _RESTARTS_PER_GENERATION
-        if self._cells is None:
-            affordable = _PACKING_WORK / max(len(active.lists.codes), 1)
-            restarts = int(np.clip(affordable, _MIN_RESTARTS, _MAX_RESTARTS))
         for _ in range(max_generations):
-            result = find_packing(
-                active.cover_matrix(radius), active.constraints(), fixed, self._packing, restarts
-            )
-            self._packing = result.packing
-            weights = self._packing.weights
-            if self._cells is None or (result.seems_coverable and result.margin <= _MIN_MARGIN):
+            result = self._solve(radius)
+            weights = result.packing.weights
+            # On a dense pool, the solver stops so early that it may yet find a proof.
+            may_converge = self._is_dense and not result.seems_coverable
+            if result.margin <= _MIN_MARGIN and not may_converge:
                 break
             (prices,) = self._prices(weights, np.array([claimed]))
             if self._keep_if_proof(weights, claimed, prices):
                 return True
-            self._add_candidates(prices, self._cells)
+            self._add_candidates(prices, result.prices)
 
         radii = claimed * _RADIUS_SHARES
         radii = radii[radii > max(self._best_radius, self._low)]
@@ -178,6 +180,21 @@ class _Bisection:
                 if self._keep_if_proof(weights, shorter, prices):
                     break
         return bool(self._best_radius == claimed)
+
+    def _solve(self, radius: float) -> PackingResult:
+        """Continue to solve the linear program on the lists, for this radius."""
+        active = self._active
+        affordable_restarts = _PACKING_WORK / max(len(active.lists.codes), 1)
+        restarts = int(np.clip(affordable_restarts, _MIN_RESTARTS, _MAX_RESTARTS))
+        result = find_packing(
+            active.cover_matrix(radius),
+            active.constraints(),
+            fixed=active.numbers_of(self._instance.fixed),
+            start=self._packing,
+            max_restarts=_DENSE_RESTARTS if self._is_dense else restarts,
+        )
+        self._packing = result.packing
+        return result
 
     def _prices(self, weights: Floats, radii: Floats) -> Floats:
         """Return the weight that each row of the pool covers, in the shape (radii, rows)."""
@@ -196,17 +213,27 @@ class _Bisection:
         self._best_dual_values = dual_values
         return True
 
-    def _add_candidates(self, prices: Floats, cells: Ints) -> None:
-        """List the highest priced row of each cell, if it beats the k-th best candidate."""
+    def _add_candidates(self, prices: Floats, listed_prices: Floats) -> None:
+        """List the highest priced row of each cell, if it beats the k-th best candidate.
+
+        A candidate that is missing from some of the lists may enter again, this time into all.
+
+        Args:
+            prices: The price of each row of the pool.
+            listed_prices: The price of each candidate, as far as the lists tell.
+        """
         active = self._active
         dual_costs = self._packing.dual_values[self._pool_constraints.of_row[:, 1:]].sum(axis=1)
         reduced_prices = prices - dual_costs
-        best_listed = np.sort(reduced_prices[active.candidates])[-self._instance.matchoid.k :]
-        reduced_prices[active.candidates] = -np.inf
+        listed_reduced_prices = listed_prices - dual_costs[active.candidates]
+        best_listed = np.sort(listed_reduced_prices)[-self._instance.matchoid.k :]
 
-        better = np.flatnonzero(reduced_prices > best_listed[0])
+        known_prices = np.zeros(len(prices))
+        np.maximum.at(known_prices, active.candidates, listed_prices)
+        is_underpriced = prices > known_prices + _PRICE_ROUNDING
+        better = np.flatnonzero(is_underpriced & (reduced_prices > best_listed[0]))
         better = better[argsort_descending(reduced_prices[better])]
-        entering = first_few_of_each(cells, better, 1)
+        entering = first_few_of_each(self._cells, better, 1)
         entering = entering[argsort_descending(reduced_prices[entering])]
         entering = entering[: len(active.candidates) // 4 + 1]
         if len(entering):

@@ -64,11 +64,13 @@ class PackingResult(NamedTuple):
 
     Attributes:
         packing: The point.
-        margin: Its `margin` on the rows of the matrix.
+        prices: The weight that each real row covers, as far as the matrix tells.
+        margin: The `margin` for those prices.
         seems_coverable: Whether the fractional solution suggests that no weights give a proof.
     """
 
     packing: Packing
+    prices: Floats
     margin: float
     seems_coverable: bool
 
@@ -99,10 +101,11 @@ def find_packing(
         weights, negated_duals = np.split(restart.point.dual, [client_count])
         dual_values = -negated_duals
         dual_costs = dual_values[constraints.of_row].sum(axis=1)
-        prices = program.costs + dual_costs - restart.reduced_costs
+        prices = (program.costs + dual_costs - restart.reduced_costs)[is_real]
         result = PackingResult(
             packing=Packing(restart.point.primal, weights, dual_values),
-            margin=margin(constraints, fixed, weights, dual_values, prices[is_real]),
+            prices=prices,
+            margin=margin(constraints, fixed, weights, dual_values, prices),
             seems_coverable=restart.estimate <= constraints.high[REAL_ROWS],
         )
         if result.margin > _SUFFICIENT_MARGIN or result.seems_coverable:

@@ -29,6 +29,7 @@ from submod_core.solvers.common.stopping import reaches_target, recent_progress
 from submod_core.solvers.refinement.starting import add_previous_rows
 
 from .instance import PoolInstance
+from .nets import limited_net
 from .radius_search import Trial, search_radius
 from .scan import (
     FARTHEST_FROM_GIVEN,
@@ -212,15 +213,16 @@ def _new_rows(summary: KCenterSummary, spacing: float) -> Iterator[Rows]:
 def _thin_pool(problem: Problem, state: KCenterState, spacing: float) -> Rows:
     """Return the pool, or if it is too large a sample of it with its active clients.
 
-    A dense pool keeps an ε-net with this spacing instead of the sample, as far as it fits.
+    A dense pool keeps an ε-net instead of the sample, with this spacing if that fits.
     """
     pool = state.pool
     if len(pool) <= _MAX_POOL_GROWTH * problem.pool_size:
         return pool
     if state.trial.is_dense:
         random = np.random.default_rng([problem.request.seed, len(state.history)])
-        net = objective_of(problem).client_distances.epsilon_net(pool, spacing, random)
-        is_kept = np.bincount(net[: problem.pool_size], minlength=len(pool)) > 0
+        distances = objective_of(problem).client_distances
+        net = limited_net(distances, pool, spacing, problem.pool_size, random)
+        is_kept = np.bincount(net, minlength=len(pool)) > 0
     else:
         is_kept = uniform_hash(pool.keys, len(state.history)) < 1 / _MAX_POOL_GROWTH
     if objective_of(problem).serves_input:

@@ -24,8 +24,9 @@ from .swaps import search_cover
 # this factor. Otherwise its members are placed anew.
 _SETTLED_GROWTH = 1.2
 # More rows hardly change the linear program of a dense pool. So a proof is sought again only if the
-# scan has confirmed less than this share of the last one's radius.
+# scan has confirmed less than this share of the last one's radius, and then hardly above that radius.
 _CONFIRMED_SHARE = 0.985
+_MAX_PROOF_GROWTH = 1.005
 
 # The effort of shortening the radius, which trades time against the result.
 _FIRST_STRIDE = 0.08  # the share by which a target is below the best radius, before any failure
@@ -98,15 +99,17 @@ def search_radius(
         critical = active.added_clients()
     elif previous and is_settled:
         best, critical = polish(instance, best, previous.radius, critical, good_enough)
-    else:
+    elif best.radius > good_enough:
         placed, expected_radius = place_members(instance, candidates, best, good_enough)
         polished, critical = polish(instance, placed, expected_radius, no_ints(), good_enough)
         best = min(best, polished, key=lambda selection: selection.radius)
 
-    if is_settled and previous and lower_bound >= _CONFIRMED_SHARE * previous.too_short:
+    last_proven = previous.too_short if previous and is_settled else 0.0
+    if is_settled and lower_bound >= _CONFIRMED_SHARE * last_proven:
         proof = RadiusProof.none(instance)
     else:
-        proof = prove_lower_bound(instance, candidates, critical, best, lower_bound, is_rough)
+        high = min(best.radius, _MAX_PROOF_GROWTH * last_proven) if last_proven else best.radius
+        proof = prove_lower_bound(instance, candidates, critical, best, lower_bound, high, is_rough)
 
     return Trial(
         selection=instance.pool.take(np.sort(instance.complete(best.rows))),
@@ -125,9 +128,9 @@ def _spread_candidates(instance: PoolInstance, radius: float) -> Ints:
         return np.arange(len(instance.pool))
     spacing = LANDMARK_SPACING * radius
     landmarks = instance.distances.epsilon_net(instance.points, spacing, instance.random)
-    if len(landmarks) == len(instance.pool):
-        return np.arange(len(instance.pool))
-    return instance.net(instance.points, spacing)
+    if instance.max_net_size < len(landmarks) < len(instance.pool):
+        return instance.net(instance.points, spacing)
+    return landmarks
 
 
 def _shorten(
