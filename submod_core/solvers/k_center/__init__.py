@@ -11,10 +11,12 @@ The modules, from the top down:
     passes          the first state, and the step from one state to the next
     scan, state     what a pass gathers from the table, and what it hands on
     radius_search   on a pool: covers within ever shorter radii
+    dense_search    the same on a pool of near duplicates, such as the points of a map
     lower_bound     on a pool: the longest radius that is proven too short
-    active_set      the few clients and candidates on which both of those work
+    swaps           the local search for a cover within one radius
+    active_set      the few clients and candidates on which those searches work
     instance        the problem on a pool, and a selection with its distances
     packing         the linear program whose dual solution proves a radius too short
-    swaps           the local search for a cover within one radius
     covers          the covering problem for one radius
+    nets            well spread subsets of rows or clients
 """

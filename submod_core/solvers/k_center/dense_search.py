@@ -6,12 +6,9 @@ settles where the members go. `polish` then moves them to rows nearby, until all
 covered. `radius_search.py` calls both.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from submod_core.base.kernels.arrays import Floats, Ints, no_ints
-from submod_core.base.rows.rows import Rows
+from submod_core.base.kernels.arrays import Ints, no_ints
 
 from .active_set import ActiveSet
 from .instance import MeasuredSelection, PoolInstance, first_few_of_each
@@ -30,13 +27,15 @@ _MIN_PLACING_STRIDE = 0.005
 # While placing, clients outside the active set may be this share farther away than the target.
 _PLACING_TOLERANCE = 0.1
 
-# The candidates of a round of polishing are some rows within this distance of each member. A coarse
-# net of rows is added, so that a member can also move far.
+# The candidates of a round of polishing are some rows in the neighbourhood of each member. A coarse
+# net of rows is added, as a remote client may have no such row within the target.
 _NEIGHBOURHOOD = 0.2
 _NEIGHBOURS_PER_MEMBER = 40
 _COARSE_SPACING = 0.4
 # This net of clients stays active, so that no member leaves a whole region unserved.
 _POLISHING_CLIENT_SPACING = 0.15
+
+# The effort of polishing, which trades time against the result.
 _ROUND_BASE_STEPS = 1_000
 _ROUND_STEPS_PER_MEMBER = 20
 _POLISHING_STRIDE = 0.004
@@ -49,9 +48,10 @@ _RESOLUTION = 0.0015
 def place_members(
     instance: PoolInstance, landmarks: Ints, start: MeasuredSelection, good_enough: float
 ) -> tuple[MeasuredSelection, float]:
-    """Return landmarks that roughly cover the clients, and the radius that they do this within.
+    """Return landmarks that cover a net of the clients, and the shortest radius for which they do.
 
-    They cover the active clients within that radius. The others may be a little farther away.
+    Clients outside the net may be a little farther away, which polishing then corrects. The search
+    begins at `start`, and ends early once all clients are within `good_enough`.
     """
     k = instance.matchoid.k
     active = ActiveSet(instance, instance.net(instance.clients, LANDMARK_SPACING * start.radius))
@@ -107,52 +107,72 @@ def polish(
     net = instance.net(instance.clients, _POLISHING_CLIENT_SPACING * expected_radius)
     active = ActiveSet(instance, net)
     active.reset(no_ints(), start, known_clients)
-    coarse_rows = instance.net(instance.points, _COARSE_SPACING * expected_radius)
-    nearest_members = instance.distances.nearest_finder(instance.points)
-    round_steps = _ROUND_BASE_STEPS + _ROUND_STEPS_PER_MEMBER * instance.matchoid.k
-
-    best = start
-    current = start  # the last cover of the active clients
-    target = min(expected_radius, (1 - _POLISHING_STRIDE) * start.radius)
-    steps_left = -1
-    for _ in range(_MAX_COVER_SEARCHES):
-        if best.radius <= good_enough or target >= (1 - _RESOLUTION) * best.radius:
-            break
-        if steps_left < 0:
-            reach = _NEIGHBOURHOOD * target
-            near_rows = _rows_near(instance, nearest_members, current, reach)
-            active.replace_candidates(np.append(near_rows, coarse_rows), current, target)
-            steps_left = round_steps
-            has_improved = False
-
-        active.add_farthest_clients(current, target, target)
-        attempt, steps = search_cover(instance, active, current, target, steps_left)
-        steps_left -= steps
-        if attempt.radius < best.radius:
-            best = attempt
-        if steps_left >= 0:
-            current = attempt
-        if best.radius < target:
-            target = (1 - _POLISHING_STRIDE) * best.radius
-            has_improved = True
-        if steps_left < 0 and not has_improved:
-            target += _RETREAT * (best.radius - target)
+    best = _Polishing(instance, active, start, expected_radius, good_enough).run()
     return best, active.added_clients()
 
 
-def _rows_near(
-    instance: PoolInstance,
-    nearest_members: Callable[[Rows], tuple[Ints, Floats]],
-    selection: MeasuredSelection,
-    reach: float,
-) -> Ints:
-    """Return some rows for each member, drawn from those within `reach` of it if there are enough.
+class _Polishing:
+    """The state of one call of `polish`."""
 
-    `nearest_members` gives each row of the pool its nearest member, and the distance to that.
-    """
-    nearest, distances = nearest_members(instance.points.take(selection.rows))
-    # The very nearest rows would hardly move a member. So all rows within reach get a chance, by a
-    # random floor under their distances.
-    floors = reach * instance.random.random(len(nearest))
-    order = np.argsort(np.maximum(distances, floors))
-    return first_few_of_each(nearest, order, _NEIGHBOURS_PER_MEMBER)
+    def __init__(
+        self,
+        instance: PoolInstance,
+        active: ActiveSet,
+        start: MeasuredSelection,
+        expected_radius: float,
+        good_enough: float,
+    ) -> None:
+        self._instance = instance
+        self._active = active
+        self._good_enough = good_enough
+        self._coarse_rows = instance.net(instance.points, _COARSE_SPACING * expected_radius)
+        self._nearest_members = instance.distances.nearest_finder(instance.points)
+
+        self._best = start
+        self._current = start  # the last cover of the active clients
+        self._target = min(expected_radius, (1 - _POLISHING_STRIDE) * start.radius)
+        self._searches_left = _MAX_COVER_SEARCHES
+
+    def run(self) -> MeasuredSelection:
+        """Take one round after another, and return the best selection."""
+        while not self._is_done():
+            candidates = np.append(self._rows_near_members(), self._coarse_rows)
+            self._active.replace_candidates(candidates, self._current, self._target)
+            if not self._search_round():
+                self._target += _RETREAT * (self._best.radius - self._target)
+        return self._best
+
+    def _is_done(self) -> bool:
+        radius = self._best.radius
+        has_converged = self._target >= (1 - _RESOLUTION) * radius
+        return has_converged or radius <= self._good_enough or not self._searches_left
+
+    def _rows_near_members(self) -> Ints:
+        """Return some of the pool's rows that are close to each member of the current cover."""
+        instance = self._instance
+        nearest, distances = self._nearest_members(instance.points.take(self._current.rows))
+        # The very nearest rows would hardly move a member. So all rows of its neighbourhood get a
+        # chance, by a random floor under their distances.
+        floors = _NEIGHBOURHOOD * self._target * instance.random.random(len(nearest))
+        order = np.argsort(np.maximum(distances, floors))
+        return first_few_of_each(nearest, order, _NEIGHBOURS_PER_MEMBER)
+
+    def _search_round(self) -> bool:
+        """Spend a round's steps on the present candidates, and return whether a target was met."""
+        instance = self._instance
+        active = self._active
+        steps_left = _ROUND_BASE_STEPS + _ROUND_STEPS_PER_MEMBER * instance.matchoid.k
+        has_met_target = False
+        while steps_left >= 0 and not self._is_done():
+            active.add_farthest_clients(self._current, self._target, self._target)
+            attempt, steps = search_cover(instance, active, self._current, self._target, steps_left)
+            self._searches_left -= 1
+            steps_left -= steps
+            if steps_left >= 0:
+                self._current = attempt
+            if attempt.radius < self._best.radius:
+                self._best = attempt
+            if attempt.radius < self._target:
+                self._target = (1 - _POLISHING_STRIDE) * attempt.radius
+                has_met_target = True
+        return has_met_target

@@ -3,6 +3,7 @@
 It starts from Gonzalez's farthest-first selection. It then repeatedly sets a shorter target radius,
 and searches by swaps for a selection that covers the active set of clients within that. It also has
 `lower_bound.py` find a radius that is proven too short.
+
 A pool in which most rows are near duplicates of others goes to `dense_search.py` instead.
 """
 
@@ -24,7 +25,8 @@ from .swaps import search_cover
 # this factor. Otherwise its members are placed anew.
 _SETTLED_GROWTH = 1.2
 # More rows hardly change the linear program of a dense pool. So a proof is sought again only if the
-# scan has confirmed less than this share of the last one's radius, and then hardly above that radius.
+# scan has confirmed less than this share of the last one's radius, and only up to this multiple
+# of that radius.
 _CONFIRMED_SHARE = 0.985
 _MAX_PROOF_GROWTH = 1.005
 
