@@ -40,9 +40,10 @@ _POOL_ROWS_PER_LISTED_ROW = 16
 
 # A row outside the pool may cover more weight than any in it, and so break the proof. The weights
 # may then still rule out a shorter radius, so these shares of it are all priced in the same scan.
-_RADIUS_SHARES: Floats = 1 - np.array(
-    [0, 0.002, 0.004, 0.006, 0.008, 0.011, 0.015, 0.02, 0.035, 0.06, 0.1, 0.2, 0.5]
-)
+# Most proofs lose under 1%, but one from the first sample may lose far more.
+_SMALL_LOSSES = 0, 0.002, 0.004, 0.006, 0.008, 0.011, 0.015, 0.02, 0.035, 0.06
+_LARGE_LOSSES = 0.1, 0.15, 0.22, 0.3, 0.4, 0.55, 0.75
+_RADIUS_SHARES: Floats = 1 - np.append(_SMALL_LOSSES, _LARGE_LOSSES)
 
 
 def radius_shares(problem: Problem, state: KCenterState) -> Floats:
