@@ -24,7 +24,12 @@ import numpy as np
 
 from submod_core.base.kernels.arrays import Floats, Ints, offsets_of
 from submod_core.base.rows.rows import Ragged
-from submod_core.solvers.set_cover.linear_program import LinearProgram, PrimalDual, restarts
+from submod_core.solvers.set_cover.linear_program import (
+    LinearProgram,
+    PrimalDual,
+    column_sums,
+    restarts,
+)
 
 from .covers import FIRST_GROUP, NO_QUOTA, REAL_ROWS, SLACK_ROWS, CoverConstraints, CoverMatrix
 
@@ -92,7 +97,9 @@ def find_packing(
         max_restarts: The number of the solver's restarts after which it stops in any case.
     """
     program = _build_program(matrix, constraints, fixed)
+    columns = program.columns.for_kernels()
     is_real = constraints.of_row[:, 0] == REAL_ROWS
+    is_coverable = np.diff(matrix.by_client.offsets) > 0
     client_count = len(start.weights)
     working_size = int(_WORKING_ROWS_PER_CLIENT * client_count) + _EXTRA_WORKING_ROWS
 
@@ -100,8 +107,12 @@ def find_packing(
     for restart in islice(restarts(program, first, working_size), 1, 1 + max_restarts):
         weights, negated_duals = np.split(restart.point.dual, [client_count])
         dual_values = -negated_duals
-        dual_costs = dual_values[constraints.of_row].sum(axis=1)
-        prices = (program.costs + dual_costs - restart.reduced_costs)[is_real]
+
+        # A weight above the cost of every row proves no more. But it would break the proof if the
+        # table had several rows near that client, where the matrix has only one.
+        costs = program.costs + dual_values[constraints.of_row].sum(axis=1)
+        weights = np.where(is_coverable, weights.clip(0, max(costs.max(), 1.0)), weights)
+        prices = column_sums(columns, np.append(weights, np.zeros(len(dual_values))))[is_real]
         result = PackingResult(
             packing=Packing(restart.point.primal, weights, dual_values),
             prices=prices,
