@@ -4,8 +4,8 @@ A proof is a weight on each of some clients, such that no feasible selection cov
 weight within the radius. `packing.py` finds weights for one radius, from the candidates that the
 active clients list. This module bisects over the distances that occur in those lists.
 
-Weights that suit the listed candidates may not suit all of the pool. So each proof is checked on
-every row, and the rows that cover the most weight are added to the lists, as in column generation.
+The lists may lack rows of the pool, and long ones are cut short. So each proof is checked on every
+row, and the rows that break it are added to the lists, as in column generation.
 `radius_search.py` calls this. The result is only a proposal until a scan has checked the table.
 """
 
@@ -16,10 +16,10 @@ import numpy as np
 from submod_core.base.kernels.arrays import Floats, Ints, argsort_descending, no_ints
 from submod_core.base.rows.rows import Rows
 
-from .active_set import SMALL_SIZE, ActiveSet
+from .active_set import ActiveSet
 from .covers import FIRST_GROUP
-from .instance import MeasuredSelection, PoolInstance, first_few_of_each
-from .packing import Iterate, PackingProgram, margin
+from .instance import SMALL_SIZE, MeasuredSelection, PoolInstance, first_few_of_each
+from .packing import Packing, PackingResult, find_packing, margin
 
 # The number of radii to try in a rough search, in a usual one, and at most. The maximum applies
 # while nothing has been proven, and when there are so few clients that a try is cheap.
@@ -28,22 +28,26 @@ _USUAL_PROBES = 9
 _MAX_PROBES = 18
 _MAX_RADII = 2**16  # bisect over a sample of this size, to avoid sorting all distances
 
-# The work for one radius. Divided by the work of one step, it gives the number of restarts, which
-# is then clipped to this range.
-_PACKING_WORK = 5e6
-_MIN_RESTARTS = 5
-_MAX_RESTARTS = 60
+# The rounds of column generation for one radius, in a rough search and in a usual one.
+_ROUGH_GENERATIONS = 3
+_USUAL_GENERATIONS = 8
+
+# The work for one round. Divided by the number of listed pairs, it gives the number of the LP
+# solver's restarts, which is then clipped to this range.
+_PACKING_WORK = 2e7
+_MIN_RESTARTS = 4
+_MAX_RESTARTS = 30
 
 # These apply to a *dense* pool, whose candidates are only its landmarks. The clients that determine
 # a cover are too sparse for a proof, as a row between the landmarks can cover several that no
 # landmark does. So an ε-net of clients is also made active, with ε this share of the radius.
-_CLIENT_SPACING = 0.17
+_CLIENT_SPACING = 0.12
 _ROUGH_CLIENT_SPACING = 0.35
-_MAX_NET_PER_MEMBER = 100
-_MAX_GENERATIONS = 8  # rounds of column generation for one radius
-_DENSE_RESOLUTION = 0.004  # the bisection ends once its range is this share of the radius
+_DENSE_RESTARTS = 2  # solving accurately is wasted while so many rows are still to enter
+_DENSE_RESOLUTION = 0.006  # the bisection ends once its range is this share of the radius
 
 _MIN_MARGIN = 1e-7  # the uncovered share of the weight that counts as a proof, despite rounding
+_PRICE_ROUNDING = 1e-9  # prices that differ by less are equal, as those that matter are near 1
 _JUST_BELOW = 1 - 1e-8  # keeps a proven radius clear of the distance at which it would fail
 
 # Weights that fail at their own radius may hold at a shorter one. These shares of it are tried: in
@@ -76,7 +80,8 @@ def prove_lower_bound(
     candidates: Ints,
     clients: Ints,
     best: MeasuredSelection,
-    known_bound: float,
+    low: float,
+    high: float,
     is_rough: bool,
 ) -> RadiusProof:
     """Return the proof of the longest radius that could be ruled out.
@@ -85,18 +90,18 @@ def prove_lower_bound(
         instance: The pool and its clients.
         candidates: The landmarks of a dense pool, or else all rows.
         clients: The active clients of the cover search.
-        best: The best selection so far. Only radii below its own are tried.
-        known_bound: A radius that is already proven too short. Only longer ones are tried.
+        best: The best selection so far.
+        low: A radius that is already proven too short. Only longer ones are tried.
+        high: The longest radius to try, which is at most that of `best`.
         is_rough: Whether to try fewer radii, with fewer clients.
     """
-    net = no_ints()
     if len(candidates) < len(instance.pool):
-        spacing = (_ROUGH_CLIENT_SPACING if is_rough else _CLIENT_SPACING) * best.radius
-        net = instance.distances.epsilon_net(instance.clients, spacing, instance.random)
-        net = net[: _MAX_NET_PER_MEMBER * instance.matchoid.k + SMALL_SIZE]
-    active = ActiveSet(instance, permanent=net)
+        spacing = _ROUGH_CLIENT_SPACING if is_rough else _CLIENT_SPACING
+        active = ActiveSet(instance, instance.net(instance.clients, spacing * best.radius))
+    else:
+        active = ActiveSet(instance, permanent=no_ints())
     active.reset(candidates, best, clients)
-    return _Bisection(instance, active, known_bound, best.radius).run(is_rough)
+    return _Bisection(instance, active, low, high).run(is_rough)
 
 
 class _Bisection:
@@ -109,17 +114,19 @@ class _Bisection:
         self._high = high
         self._pool_constraints = instance.constraints(np.arange(len(instance.pool)), slack_rows=0)
         self._coverage = instance.distances.coverage_finder(instance.points)
-        self._iterate = Iterate.zero(active.constraints(), len(active.clients))
+        self._packing = Packing.zero(active.constraints(), len(active.clients))
 
-        # In a dense pool, each row's nearest landmark. Rows that enter are spread over these cells.
-        self._cells: Ints | None = None
-        if len(active.candidates) < len(instance.pool):
+        # Rows that enter are spread over cells. In a dense pool, each landmark has one for the rows
+        # nearest to it. Otherwise each row has its own.
+        self._is_dense = len(active.candidates) < len(instance.pool)
+        self._cells = np.arange(len(instance.pool))
+        if self._is_dense:
             landmarks = instance.points.take(active.candidates)
             self._cells, _ = instance.distances.nearest_finder(instance.points)(landmarks)
 
         self._best_radius = 0.0
-        self._best_weights = self._iterate.weights
-        self._best_dual_values = self._iterate.dual_values
+        self._best_weights = self._packing.weights
+        self._best_dual_values = self._packing.dual_values
 
     def run(self, is_rough: bool) -> RadiusProof:
         """Try one radius after another, and return the best proof."""
@@ -127,7 +134,8 @@ class _Bisection:
         active = self._active
         radii = _radii_between(active.lists.weights, self._low, self._high)
         usual_probes = _ROUGH_PROBES if is_rough else _USUAL_PROBES
-        resolution = 0.0 if self._cells is None else _DENSE_RESOLUTION
+        generations = _ROUGH_GENERATIONS if is_rough else _USUAL_GENERATIONS
+        resolution = _DENSE_RESOLUTION if self._is_dense else 0.0
 
         for probe in range(_MAX_PROBES):
             proven = max(self._best_radius, self._low)
@@ -139,7 +147,7 @@ class _Bisection:
             # The bound is usually near the top of the range, so no probe is far below that.
             middle = (max(proven, 0.7 * radii[-1]) + radii[-1]) / 2
             index = min(int(np.searchsorted(radii, middle)), len(radii) - 1)
-            if not self._rule_out(radii[index], 1 if is_rough else _MAX_GENERATIONS):
+            if not self._rule_out(radii[index], generations):
                 radii = radii[:index]
             radii = radii[radii * _JUST_BELOW > self._best_radius]
 
@@ -152,21 +160,18 @@ class _Bisection:
 
         If the last weights rule out only a shorter radius, that proof may still become the best.
         """
-        active = self._active
-        fixed = active.numbers_of(self._instance.fixed)
         claimed = radius * _JUST_BELOW
         for _ in range(max_generations):
-            constraints = active.constraints()
-            work_per_step = len(active.lists.codes) / 8 + 2 * len(constraints.of_row)
-            restarts = int(np.clip(_PACKING_WORK / work_per_step, _MIN_RESTARTS, _MAX_RESTARTS))
-            program = PackingProgram(active.cover_matrix(radius), constraints, fixed)
-            self._iterate, weights, listed_margin = program.solve(self._iterate, restarts)
-            if self._cells is None or listed_margin <= _MIN_MARGIN:
+            result = self._solve(radius)
+            weights = result.packing.weights
+            # On a dense pool, the solver stops so early that it may yet find a proof.
+            may_converge = self._is_dense and not result.seems_coverable
+            if result.margin <= _MIN_MARGIN and not may_converge:
                 break
             (prices,) = self._prices(weights, np.array([claimed]))
             if self._keep_if_proof(weights, claimed, prices):
                 return True
-            self._add_candidates(prices, self._cells)
+            self._add_candidates(prices, result.prices)
 
         radii = claimed * _RADIUS_SHARES
         radii = radii[radii > max(self._best_radius, self._low)]
@@ -176,6 +181,21 @@ class _Bisection:
                     break
         return bool(self._best_radius == claimed)
 
+    def _solve(self, radius: float) -> PackingResult:
+        """Continue to solve the linear program on the lists, for this radius."""
+        active = self._active
+        affordable_restarts = _PACKING_WORK / max(len(active.lists.codes), 1)
+        restarts = int(np.clip(affordable_restarts, _MIN_RESTARTS, _MAX_RESTARTS))
+        result = find_packing(
+            active.cover_matrix(radius),
+            active.constraints(),
+            fixed=active.numbers_of(self._instance.fixed),
+            start=self._packing,
+            max_restarts=_DENSE_RESTARTS if self._is_dense else restarts,
+        )
+        self._packing = result.packing
+        return result
+
     def _prices(self, weights: Floats, radii: Floats) -> Floats:
         """Return the weight that each row of the pool covers, in the shape (radii, rows)."""
         has_weight = weights > 0
@@ -184,7 +204,7 @@ class _Bisection:
 
     def _keep_if_proof(self, weights: Floats, radius: float, prices: Floats) -> bool:
         """Make the weights the best proof if they rule out this radius, and return whether so."""
-        dual_values = self._iterate.dual_values
+        dual_values = self._packing.dual_values
         fixed = self._instance.fixed
         if not margin(self._pool_constraints, fixed, weights, dual_values, prices) > _MIN_MARGIN:
             return False
@@ -193,21 +213,31 @@ class _Bisection:
         self._best_dual_values = dual_values
         return True
 
-    def _add_candidates(self, prices: Floats, cells: Ints) -> None:
-        """List the highest priced row of each cell, if it beats the k-th best candidate."""
-        active = self._active
-        dual_costs = self._iterate.dual_values[self._pool_constraints.of_row[:, 1:]].sum(axis=1)
-        reduced_prices = prices - dual_costs
-        best_listed = np.sort(reduced_prices[active.candidates])[-self._instance.matchoid.k :]
-        reduced_prices[active.candidates] = -np.inf
+    def _add_candidates(self, prices: Floats, listed_prices: Floats) -> None:
+        """List the highest priced row of each cell, if it beats the k-th best candidate.
 
-        better = np.flatnonzero(reduced_prices > best_listed[0])
+        A candidate that is missing from some of the lists may enter again, this time into all.
+
+        Args:
+            prices: The price of each row of the pool.
+            listed_prices: The price of each candidate, as far as the lists tell.
+        """
+        active = self._active
+        dual_costs = self._packing.dual_values[self._pool_constraints.of_row[:, 1:]].sum(axis=1)
+        reduced_prices = prices - dual_costs
+        listed_reduced_prices = listed_prices - dual_costs[active.candidates]
+        best_listed = np.sort(listed_reduced_prices)[-self._instance.matchoid.k :]
+
+        known_prices = np.zeros(len(prices))
+        np.maximum.at(known_prices, active.candidates, listed_prices)
+        is_underpriced = prices > known_prices + _PRICE_ROUNDING
+        better = np.flatnonzero(is_underpriced & (reduced_prices > best_listed[0]))
         better = better[argsort_descending(reduced_prices[better])]
-        entering = first_few_of_each(cells, better, 1)
+        entering = first_few_of_each(self._cells, better, 1)
         entering = entering[argsort_descending(reduced_prices[entering])]
         entering = entering[: len(active.candidates) // 4 + 1]
         if len(entering):
-            self._iterate = self._iterate.with_rows(len(active.candidates), len(entering))
+            self._packing = self._packing.with_rows(len(active.candidates), len(entering))
             active.add_candidates(entering, self._high)
 
 
