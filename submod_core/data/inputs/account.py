@@ -13,6 +13,7 @@ from submod_core.data.request.table_request import TableRequest
 
 from .columns import column_roles, feature_columns
 from .encoder import Encoder
+from .sites import ROUTES
 from .text import notes_on_model
 
 
@@ -61,7 +62,7 @@ def account_before_pivot(reading: dict[str, Any], summary: dict[str, Any]) -> di
     """
     columns = dict(summary["roles"])
     for name, role in reading["columns"].items():
-        if role != "--items":  # that option names a column that only the pivoted table has
+        if role != "--items" and name != ROUTES:  # only the pivoted table has those columns
             columns.setdefault(name, role)
 
     return reading | {

@@ -55,7 +55,7 @@ def pivot_edges(request: Request, blocks: Iterable[Block]) -> Pivot:
         clients=pa.table({CLIENT: names}),
         id=id_column,
         features=[] if columns.value is None else [columns.value],
-        roles={columns.site: "the edges' tails", columns.client: "their heads"},
+        roles={columns.site: "the edges' tails", columns.client: "the edges' heads"},
         lines=lines.line_count,
         notes=notes,
     )

@@ -80,7 +80,7 @@ class RelevanceOptions(KernelOptions, ReferenceOptions, total=False):
 def _needs(request: Request) -> Needs:
     if request.reference is None:
         raise InputError("relevance needs --reference: the rows that the selected should be like.")
-    return similarity_needs(request, "relevance")
+    return similarity_needs(request, "relevance", ("rbf", "cosine"))
 
 
 DECLARATION = ObjectiveDeclaration(

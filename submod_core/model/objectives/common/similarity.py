@@ -70,14 +70,15 @@ class KernelValues(OptionValues):
 def kernel_needs(request: Request, objective: str, kernels: tuple[str, ...]) -> Needs:
     """Return the needs of the objective with this name, which accepts the given `kernels`.
 
-    The first of them is its default.
+    The first of them is its default. If they include "precomputed", the caller handles that case.
 
     Raises:
         InputError: If --kernel names another one.
     """
     kernel = KernelValues.of(request).kernel or kernels[0]
     if kernel not in kernels:
-        raise InputError(f"{objective} takes --kernel {' or '.join(kernels)}.")
+        *others, last = kernels
+        raise InputError(f"{objective} takes --kernel {', '.join(others)} or {last}.")
     metric = "cosine" if kernel == "cosine" else "euclidean"
     is_rbf = kernel == "rbf"
     return point_needs(request, metric) + Needs(
@@ -85,11 +86,13 @@ def kernel_needs(request: Request, objective: str, kernels: tuple[str, ...]) -> 
     )
 
 
-def similarity_needs(request: Request, objective: str) -> Needs:
+def similarity_needs(
+    request: Request, objective: str, kernels: tuple[str, ...] = ("rbf", "cosine", "precomputed")
+) -> Needs:
     """Return the needs of an objective that compares each row with all clients."""
     if request.metric == "precomputed":
         raise InputError("--metric precomputed leaves no points for a similarity kernel.")
-    needs = kernel_needs(request, objective, ("rbf", "cosine"))
+    needs = kernel_needs(request, objective, kernels)
     return needs + reference_needs(request, DENSE_REFERENCE) + Needs(slow_past_width=0)
 
 

@@ -59,7 +59,7 @@ def _needs(request: Request) -> Needs:
     if is_precomputed(request):
         needs = precomputed_needs(request)
     else:
-        needs = kernel_needs(request, "log-det", ("linear", "rbf"))
+        needs = kernel_needs(request, "log-det", ("linear", "rbf", "precomputed"))
     if KernelValues.of(request).kernel in ("rbf", "precomputed"):
         # A gain takes O(k²) time, however few features there are. So it always counts as slow, and
         # k gets the same low limit as with a user's oracle.
