@@ -403,7 +403,7 @@ class AdoptionRound(BaseRound):
         return PartUpdate(
             chosen,
             shares=np.ones(len(part)),
-            candidates=candidates_to_publish(part, zeros, rho, part.spread),
+            candidates=candidates_to_publish(part, zeros, rho, part.spread.astype(np.float64)),
             multipliers=np.zeros(part.client_count),
             far=np.empty(0),
         )
