@@ -75,12 +75,12 @@ $(BIN)/uv: | $(BIN)/python
 # Only submod's own dependencies are pinned. The test tools are the latest that work with those.
 .engines/lowest: pyproject.toml | $(BIN)/uv
 	$(PYTHON) -m venv --clear $@
-	$(BIN)/uv pip compile --quiet --native-tls --python $@ --resolution lowest-direct \
+	$(BIN)/uv pip compile --quiet --system-certs --python $@ --resolution lowest-direct \
 		$(addprefix --extra ,delta examples gcp stores text) \
 		--annotation-style line --output-file $@/resolved.txt pyproject.toml
 	grep 'via .*submod-beam' $@/resolved.txt > $@/constraints.txt
 	echo apache-airflow > $@/excludes.txt
-	$(BIN)/uv pip install --quiet --native-tls --python $@ \
+	$(BIN)/uv pip install --quiet --system-certs --python $@ \
 		--constraints $@/constraints.txt --excludes $@/excludes.txt --editable ".[test]"
 	@touch $@
 

@@ -16,7 +16,7 @@ from submod_core import select, verify
 _HIGHS_SECONDS = 30
 SET_COVERS = {
     "`rail516`, 47,311 sets": datasets.railway,
-    "duties, 100,000 of 1,000 trips": partial(datasets.duties, 100_000, 1_000),
+    "100,000 crew duties for 1,000 trips": partial(datasets.duties, 100_000, 1_000),
     "430,000 small sets": partial(datasets.neighbourhoods, 430_000, 2.8, 30),
     "dominating set, 500,000 nodes": partial(datasets.neighbourhoods, 500_000, 6),
 }

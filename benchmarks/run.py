@@ -135,7 +135,9 @@ def main(names):
     tables = {name: measured(name, folder) for name in names or tables_in_manual()}
     stamp = f"commit `{commit}`, on {machine()}"
     if names:
-        write_manual({name: f"{markdown(it)}\n\nOf {stamp}." for name, it in tables.items()})
+        write_manual(
+            {name: f"{markdown(it)}\n\nMeasured at {stamp}." for name, it in tables.items()}
+        )
     else:
         write_manual(all_texts(tables, stamp))
 

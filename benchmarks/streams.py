@@ -108,7 +108,7 @@ def compare(objective):
 
 TABLES = {
     "streams": (
-        ("objective", "method", "÷ many passes", "seconds", "GB"),
+        ("objective", "method", "value ÷ that of `fit`", "seconds", "GB"),
         [partial(compare, objective) for objective in OPTIONS],
     )
 }

@@ -44,7 +44,7 @@ def _factor_by_pass(lines):
 def _rows(tables):
     yield "a matching from 2,000,000 edges: weight", *_matching(tables["matching"])
     yield (
-        "the paper's algorithm alone, on the worst of 20 small matchings: "
+        "the streaming algorithm alone, on the worst of 20 small matchings: "
         "optimum ÷ value after 1, 4 and 16 passes",
         *_factor_by_pass(tables["theorems"]),
     )
@@ -54,7 +54,12 @@ def _rows(tables):
     )
     yield "10% of 630,441 text vectors: cost", *_exemplars(_of(tables["shares"], "10% of 630"))
     ours, peer = ("{missed} in {seconds} s".format(**it) for it in _of(tables["dedup"], "630"))
-    yield "deduplicating those: misses in 20,000 kept rows", ours, "–", f"SemHash: {peer}"
+    yield (
+        "deduplicating those: duplicates left among 20,000 kept rows",
+        ours,
+        "–",
+        f"SemHash: {peer}",
+    )
     lines = _of(tables["covering"], "10,000")
     ours, peer = ("{covered} in {seconds} s".format(**it) for it in lines)
     yield (
@@ -79,7 +84,7 @@ def _rows(tables):
 
 
 def headlines(tables):
-    header = "job", "submod", "certified", "the best peer, and the quickest"
+    header = "job", "submod", "certified", "the best and the fastest other tool"
     return [dict(zip(header, row, strict=True)) for row in _rows(tables)]
 
 
@@ -98,7 +103,7 @@ def estimate(tables):
         {
             "job": job,
             "rows a second, on one machine": f"{round(pace, -2):,.0f}",
-            "minutes on 100": _minutes_on_100(pace),
+            "minutes on 100 machines": _minutes_on_100(pace),
         }
         for job, pace in paces.items()
     ]
@@ -114,7 +119,7 @@ def graph_estimate(tables):
     slowing = max(after / before for before, after in zip(*counts, strict=True))
     times = (
         "as measured above",
-        f"{_minutes_on_100(_pace(line) / slowing)} minutes on 100",
+        f"{_minutes_on_100(_pace(line) / slowing)} minutes on 100 machines",
     )
     return [
         {

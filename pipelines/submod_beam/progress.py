@@ -65,7 +65,7 @@ class _Display:
             seconds_left = round((self._total - scanned) / max(rate, _TINY))
             remaining = f"{timedelta(seconds=seconds_left)} left"
         else:
-            remaining = "working on the results"
+            remaining = "finishing"
         pace = f"{rate:,.0f} {self._unit}/s, {remaining}"
 
         # The bar stays short of its end, at which rich would stop the spinner.

@@ -345,8 +345,8 @@ class Selector:
             raise InputError(f"Call fit before {method}.")
         if not self._fit.can_predict:
             raise InputError(
-                f"{method} needs some rows selected by facility-location, from features or from "
-                "a whole matrix of distances."
+                f"{method} needs some rows selected by an objective on distances, such as "
+                "facility-location or k-center, from features or from a whole matrix of distances."
             )
         return nearest_selected(self._fit, X)
 

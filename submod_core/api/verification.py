@@ -79,7 +79,7 @@ def verify(
         >>> weights = [5.0, 1.0, 3.0]
         >>> print(verify(weights, select(weights, "linear", k=2)))
         Problem: linear; k=2.
-        Confirmed: the input is the run's, with 3 rows.
+        Confirmed: the input is unchanged, with 3 rows.
         Confirmed: the 2 selected rows satisfy the constraints.
         Confirmed: their value is 8.
         Confirmed: no selection can do better than 8.00001.
@@ -89,8 +89,9 @@ def verify(
     certificate = getattr(result, "certificate", None)
     if not isinstance(certificate, Certificate):
         raise InputError(
-            "verify takes a result of select, evaluate, dedup or select_files that has finished a "
-            "pass, and so has a certificate. For a stored one, run `submod verify DIR`."
+            "verify takes the data, and then a result of select, evaluate, dedup or select_files "
+            "that has finished a pass, and so has a certificate. For a stored one, run "
+            "`submod verify DIR`."
         )
     given_tables = {
         "reference": reference,

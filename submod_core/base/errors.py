@@ -122,6 +122,6 @@ def missed_target_notes(count: int, names: Sequence[object], noun: str) -> list[
 
     plural = "s" if count > 1 else ""
     return [
-        f"All rows together miss the target of {count:,} {noun}{plural}{examples}. Each "
-        "counts as far as the table has it."
+        f"Even all rows together cannot meet the target of {count:,} {noun}{plural}{examples}. "
+        "Each such target is lowered to what the table can supply."
     ]

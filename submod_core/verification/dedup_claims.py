@@ -117,7 +117,7 @@ def check_deduplication(
     output_claims, unconfirmed = _check_kept_output(result, written.kept, kept, table, runner)
     claim_on_dropped, claim = _describe_claims(result)
     confirmed = [
-        f"the input is the run's, with {result.rows:,} rows",
+        f"the input is unchanged, with {result.rows:,} rows",
         f"{len(kept):,} rows are kept, and {result.duplicate_rows:,} are dropped",
         claim_on_dropped,
         *output_claims,

@@ -150,3 +150,9 @@ def test_inside_a_pipeline():
         selection = Select("coverage", items="tags", id="name", k=1, given=["u"])
         chosen = pipeline | beam.Create([pa.table(TAGS)]) | selection
         assert_that(chosen["result"] | beam.Map(lambda it: it.selected), equal_to([["z"]]))
+
+
+def test_vectors_as_given_rows_are_refused_with_what_the_option_takes():
+    points = np.arange(12.0).reshape(6, 2)
+    with pytest.raises(InputError, match="Append the rows that you already have to the table"):
+        select(points, "k-center", k=2, given=points[:2])

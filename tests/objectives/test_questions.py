@@ -98,7 +98,9 @@ def test_deduplication_keeps_a_close_row_for_every_dropped_one():
     result = checked(vectors, "covering", metric="cosine", radius=0.01, until=1.0, assign=True)
     assert len(result.selected) == result.least_needed == 2_500
     assert cdist(vectors, vectors[result.ranking], "cosine").min(axis=1).max() <= 0.01
-    assert str(result).startswith("2,500 of 3,000 rows reach 100% of the whole; no selection that")
+    assert str(result).startswith(
+        "2,500 of 3,000 rows reach 100% of the value of all rows; no selection that"
+    )
     assert sorted(result.counts) == [1] * 2_000 + [2] * 500
 
 

@@ -126,7 +126,8 @@ def test_a_share_that_its_group_cannot_fill_is_reported_and_not_given_away():
     result = select(table, "linear", weight="w", budget="tokens=10", mix={"source": {"a": 0.5}})
     assert sorted(result.selected) == [0, 1, 2]
     assert noted(
-        vars(result), "on 'source' are this full: 'a' 20% (1 of 5), the rest 100% (5 of 5)."
+        vars(result),
+        "on 'source' is used to this extent: 'a' 20% (1 of 5), the rest 100% (5 of 5).",
     )
 
 

@@ -177,7 +177,7 @@ def searched():
 
 def test_the_verdict_and_verify_say_what_optimality_rests_on(searched):
     problem, result = searched
-    assert str(result).endswith("a complete search shows that it is optimal.")
+    assert str(result).endswith("a complete search shows that the answer is optimal.")
     report = verify(problem.table, result)
     assert any("search by HiGHS" in phrase for phrase in report.trusted)
     assert report.bound == result.upper_bound > result.value

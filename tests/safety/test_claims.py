@@ -25,7 +25,7 @@ PAPER = {"refine": False, "epsilon": 0.5}
             {"features": "x,y", "redundancy": 50, "k": 20},
             "No factor is proven: the objective is not monotone, and may be negative",
         ),
-        (RING, "cut", CUT, "the mean over seeds is within a factor of"),
+        (RING, "cut", CUT, "the mean value over random seeds is within a factor of"),
         (RING, "cut", CUT | {"buffer": 100}, "holds: the buffer holds 100 rows, where the paper's"),
         (RING, "cut", CUT | {"buffer": 10}, "No factor is proven: the buffer holds 10 rows, where"),
         (RING, "cut", CUT | {"include": [3]}, "No factor is proven: the objective is not monotone"),

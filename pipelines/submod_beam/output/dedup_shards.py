@@ -119,7 +119,7 @@ class DedupWriter(ShardedWriter):
     def shard_stages(self) -> list[Stage]:
         written = self._records("written")
         return [
-            *self._reference_shuffle.stages("Claim the representatives", self._send_references),
+            *self._reference_shuffle.stages("Look up the kept duplicates", self._send_references),
             single_task_stage(
                 "Compare the splits' types", self.store, "schemas", self._gather_schemas
             ),

@@ -94,9 +94,9 @@ class KernelCache:
 def announce_compiling() -> None:
     """Warn the user, once in each process, that compiling will delay the run."""
     logging.getLogger("submod").warning(
-        "Compiling submod's kernels for this machine. Later runs will start sooner."
+        "Compiling the numerical code that this kind of problem needs. It is saved for later runs."
         if writable_folder()
-        else "Compiling submod's kernels. To keep them, set NUMBA_CACHE_DIR to a writable folder."
+        else "Compiling numerical code. To save it, set NUMBA_CACHE_DIR to a writable folder."
     )
 
 

@@ -83,7 +83,7 @@ def _sharding_stages(graph: NeighbourGraph, batches: Batches, scratch: str) -> l
     gather = partial(_gather_shard, graph, routed, batches)
     write_index = partial(_make_index, graph)
     return [
-        *routed.stages("Route the rows", partial(_route_batch, graph, batches)),
+        *routed.stages("Partition the rows", partial(_route_batch, graph, batches)),
         map_stage(
             "Gather the shards", graph.store, graph.records("vectors"), gather, routed.record_prefix
         ),

@@ -126,6 +126,9 @@ class Encoder(Generic[RequestT]):
             return " If these are hashes in hex, give --metric hamming."
         features = self.request.needs.features
         hint = features.advice if features else ""
+        text_column = self._features.text_column
+        if text_column and not hint:  # skipping would leave no row
+            return f" The column {text_column!r} holds text. To compare texts, give it as --text."
         return hint + SKIP_ADVICE if may_skip else hint
 
     def _sample_points(self, head: Block) -> Floats:

@@ -13,6 +13,7 @@ format is a bad row.
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from submod_core.base.errors import InputError
 from submod_core.base.kernels.arrays import Floats, read_only_floats, stack_columns
@@ -43,7 +44,7 @@ from .readers import (
     vector_width,
 )
 
-_COLUMNS_TESTED_FOR_HEX = 4  # the test only improves an error message, and there may be thousands
+_COLUMNS_TESTED_FOR_HINTS = 4  # the test only improves an error message, and there may be thousands
 
 
 class FeatureReader:
@@ -58,6 +59,7 @@ class FeatureReader:
         width: The same, except that with `has_routes` it is the mean number of entries in a row.
         is_single_number: Whether there is one column, with a single number in each cell.
         may_be_hex_hashes: Whether a column that is read as numbers looks like hashes in hex.
+        text_column: The first feature column in whose head there is only text that is no number.
         hash_formats: The format of each column, if they hold hashes.
         swaps_axes: Whether the features are points whose longitude must be moved to second place.
         guesses: A sentence for the user on each format that was guessed.
@@ -82,6 +84,9 @@ class FeatureReader:
 
         self._bit_string_columns: set[str] = set()
         self.may_be_hex_hashes = False
+        self.text_column = None
+        if not (needs and needs.are_distances):  # among which text may stand for no route
+            self.text_column = _first_text_column(head, fields)
         if not self._hash_formats:
             self._bit_string_columns = self._detect_bit_strings(head)
             self.may_be_hex_hashes = _has_hex_column(head, names)
@@ -193,8 +198,19 @@ def _head_cells(head: Block, name: str) -> pa.Array:
 
 
 def _has_hex_column(head: Block, names: tuple[str, ...]) -> bool:
-    tested = names[:_COLUMNS_TESTED_FOR_HEX]
+    tested = names[:_COLUMNS_TESTED_FOR_HINTS]
     return any(looks_like_hex(_head_cells(head, name)) for name in tested)
+
+
+def _first_text_column(head: Block, fields: list[pa.Field]) -> str | None:
+    """Return the first of these columns whose first cells all hold text that is no number."""
+    for field in fields[:_COLUMNS_TESTED_FOR_HINTS]:
+        if cells.is_text(field.type):
+            texts = _head_cells(head, field.name)
+            has_letters = pc.all(pc.match_substring_regex(texts, r"^\s*\pL")).as_py()
+            if has_letters and np.isnan(cells.to_numbers(texts)).all():
+                return str(field.name)
+    return None
 
 
 def _detect_hash_formats(

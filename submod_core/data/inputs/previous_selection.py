@@ -119,5 +119,6 @@ def describe_changes(changes: dict[str, Any]) -> str:
         return f"None of the {gone:,} rows of --start-from is in the table. Is --id the same?"
     return (
         f"Of the {stayed + went + gone:,} rows of --start-from, {stayed:,} stayed, {went:,} "
-        f"left the result, and {gone:,} are no longer in the table. New rows: {changes['came']:,}."
+        f"left the result, and {gone:,} are no longer in the table. "
+        f"Newly selected: {changes['came']:,}."
     )

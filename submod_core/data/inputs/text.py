@@ -324,7 +324,7 @@ def notes_on_model(request: TableRequest) -> list[str]:
     """Return the notes that tell the user how texts were compared."""
     notes = []
     if request.found.hashes_texts:
-        notes.append("Texts are compared letter for letter, but for the space around them.")
+        notes.append("Texts are compared exactly, ignoring leading and trailing spaces.")
     if request.found.embed:
         notes += request.found.embed.notes(request)
     return notes

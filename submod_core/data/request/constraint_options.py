@@ -206,6 +206,16 @@ def parse_share(label: str, value: Any) -> Share:
     return parsed
 
 
+def _parse_given(label: str, value: Any) -> tuple[Any, ...]:
+    """Return the ids of the given rows, and explain the option to a caller who passes vectors."""
+    if getattr(value, "ndim", 1) > 1 and value.shape[1] > 1:
+        raise InputError(
+            f"{label} takes the ids, the positions or a boolean mask of rows in the table. "
+            "Append the rows that you already have to the table, and name them."
+        )
+    return parse_list(label, value)
+
+
 class SizeOptions(TypedDict, total=False):
     """The options that set the size of a selection, directly or through a goal."""
 
@@ -238,7 +248,7 @@ class IncludeOptions(TypedDict, total=False):
         Option(
             "ID,…",
             "rows that you already have: they count for the value, and for no quota, budget or k",
-            parse_list,
+            _parse_given,
             default=(),
             repeatable=True,
         ),

@@ -184,7 +184,7 @@ def notes_on_mix(request: Request, rows: Ranking) -> Iterator[str]:
             if limit > limits.sum() * _SUM_TOLERANCE
         ]
         if phrases:
-            yield f"The shares of --mix on {column!r} are this full: {', '.join(phrases)}."
+            yield f"Each share of --mix on {column!r} is used to this extent: {', '.join(phrases)}."
 
 
 def _percent_full(spent: float, limit: float) -> str:

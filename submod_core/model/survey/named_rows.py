@@ -43,7 +43,9 @@ def rows_with_ids(rows: Rows, ids: tuple[Any, ...], id_column: str | None, subje
     # The position of each row's id in `ids`, or −1.
     positions = wanted.find(ids_of(rows))
     row_counts = np.bincount(positions[positions >= 0], minlength=len(ids))
-    where = f"in column {id_column!r}" if id_column else "as its number (give --id for other ids)"
+    where = f"in column {id_column!r}"
+    if not id_column:
+        where = "as its position (for other ids, give --id, or in Python a pandas Index)"
     if (row_counts > 1).any():
         ambiguous = ids[int(row_counts.argmax())]
         raise InputError(f"{subject} names {quoted(ambiguous)}, which several rows have {where}.")

@@ -79,7 +79,7 @@ class Representatives:
 
     def stages(self) -> list[Stage]:
         """Return the stages of the shuffles. Without a graph there are no vectors to send."""
-        stages = self._offers.stages("Offer the kept rows", self._send_offers)
+        stages = self._offers.stages("Match dropped rows to kept ones", self._send_offers)
         if isinstance(self.lists, GraphLists):
             stages += self._vectors.stages("Send their vectors", self._send_vectors)
         return stages + self._verdicts.stages("Name the representatives", self._send_verdicts)

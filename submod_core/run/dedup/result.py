@@ -231,7 +231,10 @@ def describe_counts(result: Deduplication) -> str:
 def describe_guarantee(result: Deduplication) -> str:
     """Return the sentences on what is proven or, after an approximate search, estimated."""
     if result.overlap:
-        return "Each dropped row has such a run, or matches a shorter text. No kept row does."
+        return (
+            "A text with fewer words than that counts if a row matches all of it. "
+            "No kept row overlaps."
+        )
     has_against = result.against_rows is not None
     text = "Each dropped row has a kept duplicate"
     if has_against:

@@ -380,7 +380,7 @@ class DecisionRounds:
             self._decide(remainder, messages, records, task, per_task)
 
         return [
-            *shuffle.stages("Tell the neighbours", send),
+            *shuffle.stages("Send the decisions", send),
             Stage("Decide", store, records, decide, shuffle.record_prefix),
         ]
 

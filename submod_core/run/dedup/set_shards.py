@@ -95,7 +95,7 @@ class SetShards:
             return {"offsets": offsets_of(np.array(list(work.pieces(records, _ROW_COUNT_PIECE))))}
 
         return [
-            *shuffle.stages("Sort the sets", send),
+            *shuffle.stages("Partition the sets", send),
             Stage("Collapse equal sets", work, records, collapse, shuffle.record_prefix),
             single_task_stage("Number the sets", work, "set-offsets", number_nodes),
         ]

@@ -120,10 +120,12 @@ def _notes_on_selection(problem: Problem, state: State, ranking: Ranking) -> Ite
         elif request.solver.drops_rows:
             cause = "none of the other rows that were kept would fit and add value"
         elif problem.objective.monotone:
-            cause = "the other constraints allow no more beside these"
+            cause = "no further row can be added without violating a constraint"
         else:
             cause = "no other row that fits would add value"
-        yield f"Only {len(ranking):,} of the {request.k:,} rows asked for are selected: {cause}."
+        yield (
+            f"The selection has only {len(ranking):,} of the {request.k:,} rows asked for: {cause}."
+        )
 
 
 def _notes_on_given_rows(problem: Problem, ranking: Ranking, figures: Figures) -> Iterator[str]:
@@ -152,10 +154,10 @@ def _notes_on_budgets(problem: Problem, ranking: Ranking) -> Iterator[str]:
     if not request.budget:
         return
     phrases = [
-        f"{format_number(cost)} of {format_number(budget.limit)} in {budget.column!r}"
+        f"{format_number(cost)} of the budget of {format_number(budget.limit)} in {budget.column!r}"
         for budget, cost in zip(request.budget, spent_by(request, ranking), strict=True)
     ]
-    yield f"The selected rows cost {', and '.join(phrases)}."
+    yield f"The selected rows use {', and '.join(phrases)}."
     yield from notes_on_mix(request, ranking)
 
 
@@ -185,9 +187,9 @@ def _notes_on_covered_weight(problem: Problem, figures: Figures) -> Iterator[str
     # The tolerance keeps a rounding error from turning 100% into 99.99%.
     share = format_percent(figures["value"] / total * (1 + 1e-12))
     if problem.facts.weights.count < problem.facts.reference_population:
-        yield f"That covers {share} of the sample's weight, and maybe less of all."
+        yield f"The selection covers {share} of the sample's weight, and maybe less of all."
     else:
-        yield f"That covers {share} of the total weight of {format_number(total)}."
+        yield f"The selection covers {share} of the total weight of {format_number(total)}."
 
 
 def _notes_on_unreachable(problem: Problem, unreachable: Ints) -> Iterator[str]:

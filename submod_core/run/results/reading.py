@@ -19,8 +19,8 @@ def reading_lines(reading: dict[str, Any]) -> Iterator[str]:
     """
     files = reading["files"]
     source = quoted_list([file["name"] for file in files], 4) if files else "a table in memory"
-    rows = "rows not yet counted" if reading["rows"] is None else f"{reading['rows']:,} rows"
-    yield f"Reading {source}: {rows}"
+    rows = "" if reading["rows"] is None else f": {reading['rows']:,} rows"
+    yield f"Reading {source}{rows}"
 
     formats = Counter(_describe_format(file) for file in files)
     for description, count in formats.items():

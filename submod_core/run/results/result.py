@@ -64,7 +64,7 @@ _NOTICEABLE_GAP = 1e-3  # bounds that differ by a smaller share may differ only 
 
 # Each value of `Result.stopped`, with its explanation.
 STOP_REASONS = {
-    "target": "the target is certified",
+    "target": "the certified share has reached --target",
     "epsilon": "the passes that --epsilon asks for are done",
     "stalled": "the value and the bound have stopped improving",
     "passes": "the passes ran out",
@@ -399,8 +399,8 @@ def _factor_remarks(result: Result) -> Iterator[str]:
         shows_schedule(result) or not _has_tighter_bound(result, result.expected_factor)
     ):
         yield (
-            "Apart from that bound, the mean over seeds is within a factor of "
-            f"{format_rounded_factor(result.expected_factor)} of the best{scope}."
+            "By the paper's analysis, the mean value over random seeds is within a factor of "
+            f"{format_rounded_factor(result.expected_factor)} of the optimum{scope}."
         )
 
 

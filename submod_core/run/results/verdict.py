@@ -131,7 +131,7 @@ def _bound_phrase(result: Result) -> str:
     if result.upper_bound is None:
         if result.passes:
             return "no bound is proven"
-        return "no pass has finished, so nothing is proven yet"
+        return "nothing is proven, as a bound needs at least one pass"
     _, bound = format_value_and_bound(result)
     if result.cost is not None:
         bound += _distance_unit(result)
@@ -150,7 +150,7 @@ def _certified_phrase(result: Result) -> str:
         return text
     if _does_bound_show_optimality(result):
         return f"{text}, so it is optimal"
-    return f"{text}, and a complete search shows that it is optimal"
+    return f"{text}. That bound is not tight: a complete search shows that the answer is optimal"
 
 
 def _does_bound_show_optimality(result: Result) -> bool:
@@ -167,7 +167,7 @@ def _goal_verdict(result: Result, until: dict[str, Any]) -> str:
         # The tolerance keeps a rounding error from printing less than the goal that was reached.
         share = format_percent(min(result.value / until["all_rows"] * (1 + 1e-9), 1))
 
-    text = f"{_count_phrase(result)} reach {share} of the whole"
+    text = f"{_count_phrase(result)} reach {share} of the value of all rows"
     if until["cost"]:
         text += f", at a cost of {cost} in {until['cost']!r}"
         cheaper_phrase = f"costs less than {cost_bound}"

@@ -153,7 +153,7 @@ class SparseRanker:
             )
         return [
             *stages,
-            *model.shuffle("charges").stages("Send the charges", self._send_charges),
+            *model.shuffle("charges").stages("Send the clients' costs", self._send_charges),
             *model.shuffle("turns").stages("Order the parts", self._order_part),
             single_task_stage("Divide the ranks", self.store, "cuts", self._choose_cuts),
             *model.shuffle("savings").stages("Work out the gains", self._send_savings),
