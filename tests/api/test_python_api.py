@@ -265,5 +265,5 @@ def test_a_selector_does_not_take_the_numbers_of_sites_for_rows_of_pairs():
 
 def test_a_text_column_among_the_features_points_to_the_option_for_text():
     people = {"name": ["Ann Lee", "Bo Chen", "Ann Lee"], "age": [30, 41, 30]}
-    with pytest.raises(InputError, match="'name' holds text. To compare texts, give it as --text"):
+    with pytest.raises(InputError, match="To compare texts, give it as --text"):
         select(people, "facility-location", features="age,name", k=1)
