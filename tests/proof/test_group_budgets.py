@@ -230,7 +230,7 @@ def test_the_command_gives_the_answer_in_memory(parts, tmp_path, monkeypatch):
     result = run("documents.csv", *flags, *parts)
 
     assert result["ranking"] == expected.ranking
-    assert noted(result, "The shares of --mix on 'source'")
+    assert noted(result, "Each share of --mix on 'source'")
 
 
 @pytest.mark.parametrize(
