@@ -37,7 +37,7 @@ def test_equal_rows_are_different_rows(points, objective, refine):
 def test_k_at_the_edges(objective, k):
     result = select(RANDOM, objective, k=k)
     assert len(result.selected) == min(k, 12) and (result.certified > 0.999 or k == 11)
-    assert ("Only 12 of the 13 rows" in "".join(result.notes)) == (k == 13)
+    assert ("only 12 of the 13 rows" in "".join(result.notes)) == (k == 13)
 
 
 def test_nothing_to_select_still_writes_every_file():
@@ -55,7 +55,7 @@ def test_nothing_to_select_still_writes_every_file():
         "--id",
         "name",
     )
-    assert result["selected"] == [] and "Only 0 of the 3" in result["notes"][0]
+    assert result["selected"] == [] and "only 0 of the 3" in result["notes"][0]
     assert result["cost"] is None and result["certified"] == 1
     assert pq.read_table("out/selection.parquet").schema == places(20).schema
 
