@@ -12,6 +12,7 @@ The modules:
     certificate_files       writes and reads certificate.json and its arrays
     spreadsheet             selection.csv
     report, charts          report.html of a selection, from templates/
+    gauges, truncation      the bars that show the usage of its constraints, and shortened cells
     dedup_report            report.html of a deduplication, whose rows `dedup_examples` chooses
     written_tables          reads the tables back, and checks them against their digests
 """

@@ -84,9 +84,9 @@ class ScatterPlot:
     """A plot of selected rows among a sample of the others.
 
     Attributes:
-        sample: The positions of the sampled rows.
+        sample: The positions of the sampled rows that lie inside the frame.
         selected: The name and position of each selected row.
-        spokes: With --assign, a segment from each sampled row to the row that serves it.
+        spokes: With --assign, a segment from each of those to the row that serves it.
         radius: The radius of a selected row's dot.
         has_tags: Whether the names are written beside the dots, and not only as tooltips.
     """
@@ -157,7 +157,8 @@ def scatter_plot(
 ) -> ScatterPlot:
     """Return a plot of two sets of points in the plane, with both axes to one scale.
 
-    The frame may cut off outliers of the sample, but it contains all selected points.
+    The frame contains all selected points. Outliers of the sample may lie outside it, and are then
+    left out, with their connecting lines.
 
     Args:
         sample: The points of the sampled rows.
@@ -172,19 +173,23 @@ def scatter_plot(
     zoom = 1 / max(x_span / (_WIDTH - 80), y_span / 480, 1e-300)  # to fit 832 × 480 pixels
     height = max(y_span * zoom + 60, 160)
 
-    def to_pixels(points: Floats) -> list[Point]:
+    def to_pixels(points: Floats) -> Floats:
         pixels = (points - middle) * [zoom, -zoom] + [_WIDTH / 2, height / 2]
-        return list(np.clip(pixels, -10, _WIDTH + 10).round(1).tolist())
+        return np.asarray(pixels.round(1))
+
+    sample_pixels = to_pixels(sample)
+    selected_pixels = to_pixels(selected)
+    is_inside = ((sample_pixels >= 0) & (sample_pixels <= [_WIDTH, height])).all(axis=1)
 
     spokes = None
     if servers is not None:
-        is_served = servers >= 0
-        starts = to_pixels(sample[is_served])
-        ends = to_pixels(selected[servers[is_served]])
+        has_spoke = is_inside & (servers >= 0)
+        starts = sample_pixels[has_spoke].tolist()
+        ends = selected_pixels[servers[has_spoke]].tolist()
         spokes = list(zip(starts, ends, strict=True))
     return ScatterPlot(
-        sample=to_pixels(sample),
-        selected=list(zip(names, to_pixels(selected), strict=True)),
+        sample=sample_pixels[is_inside].tolist(),
+        selected=list(zip(names, selected_pixels.tolist(), strict=True)),
         spokes=spokes,
         radius=_dot_radius(len(selected)),
         has_tags=len(selected) <= _MAX_TAGS,

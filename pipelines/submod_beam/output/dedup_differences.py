@@ -1,11 +1,11 @@
-"""Finds where two long texts differ, so that a report can show that instead of their beginnings."""
+"""Finds where two texts differ, so that a report can mark those places."""
 
 import re
 from difflib import SequenceMatcher
 from itertools import zip_longest
 from typing import NamedTuple
 
-from .report import truncate
+from .truncation import truncate
 
 # A token is a word or any other character, with the white space after it. A word has a limited
 # length, as some scripts have no spaces.
@@ -27,13 +27,32 @@ class Span(NamedTuple):
 _GAP = Span("[…] ")
 
 
+def marked_texts(first: str, second: str) -> tuple[list[Span], list[Span]] | None:
+    """Return two short texts in full, divided into their equal and different parts.
+
+    White space is ignored. The result is None if the texts are equal or have nothing in common, as
+    marks would then add nothing.
+    """
+    tokens, words = _tokenize(first, second)
+    opcodes = SequenceMatcher(None, words[0], words[1], autojunk=False).get_opcodes()
+    if len(opcodes) <= 1:
+        return None
+
+    sides: tuple[list[Span], list[Span]] = ([], [])
+    for tag, *bounds in opcodes:
+        for side, spans in enumerate(sides):
+            text = "".join(tokens[side][bounds[2 * side] : bounds[2 * side + 1]])
+            if text:
+                spans.append(Span(text, is_different=tag != "equal"))
+    return sides
+
+
 def differing_passages(first: str, second: str) -> tuple[list[Span], list[Span]] | None:
     """Return each text's version of the first few passages in which they differ.
 
     White space is ignored. If nothing else differs, the result is None.
     """
-    tokens = [_TOKEN.findall(text) for text in (first, second)]
-    words = [[token.rstrip() for token in own_tokens] for own_tokens in tokens]
+    tokens, words = _tokenize(first, second)
     if words[0] == words[1]:
         return None
 
@@ -62,3 +81,10 @@ def differing_passages(first: str, second: str) -> tuple[list[Span], list[Span]]
         if shown_until < len(own_tokens):
             spans.append(_GAP)
     return sides
+
+
+def _tokenize(*texts: str) -> tuple[list[list[str]], list[list[str]]]:
+    """Return the tokens of each text, and the same tokens without their white space."""
+    tokens = [_TOKEN.findall(text) for text in texts]
+    words = [[token.rstrip() for token in own_tokens] for own_tokens in tokens]
+    return tokens, words

@@ -26,9 +26,10 @@ from submod_core.run.dedup.result import (
 from submod_core.run.results.templates import render
 
 from . import templates
-from .dedup_differences import Span, differing_passages
-from .report import reading_section, truncate
+from .dedup_differences import Span, differing_passages, marked_texts
+from .report import reading_section
 from .spreadsheet import text_columns
+from .truncation import truncate
 
 # How much of a row is shown. It has to be enough to tell two texts apart, and fit beside another.
 _MAX_COLUMNS = 8
@@ -66,14 +67,14 @@ class Examples:
         return [*card.items(), ("row", [Span(number)])]
 
     def compared_cards(self, kept: int, dropped: int) -> tuple[Card, Card]:
-        """Return the cards of two rows, in which long cells show where they differ."""
+        """Return the cards of two rows, with marks where their cells differ."""
         cards = self.card(kept), self.card(dropped)
         kept_texts = self._texts(kept)
         dropped_texts = self._texts(dropped)
         for name in kept_texts.keys() & dropped_texts.keys():
             texts = kept_texts[name], dropped_texts[name]
             is_cut = max(map(len, texts)) > _MAX_CELL_LENGTH
-            passages = differing_passages(*texts) if is_cut else None
+            passages = differing_passages(*texts) if is_cut else marked_texts(*texts)
             if passages:
                 cards[0][list(kept_texts).index(name)] = name, passages[0]
                 cards[1][list(dropped_texts).index(name)] = name, passages[1]
@@ -136,7 +137,7 @@ def _make_pair(
 ) -> _Pair:
     """Return a pair for display. Pairs that --pairs lists without a value show "listed"."""
     if result.overlap:  # the two texts need not be alike, so their differences say nothing
-        return _Pair(examples.card(kept), examples.card(dropped), f"of {closeness:.0f} words")
+        return _Pair(examples.card(kept), examples.card(dropped), f"{closeness:.0f}")
     has_values = result.similarity is not None or result.radius is not None
     label = format_number(closeness) if has_values else "listed"
     return _Pair(*examples.compared_cards(kept, dropped), label)

@@ -5,8 +5,7 @@ constraint is, and the first rows. templates/selection.html.jinja reads the attr
 classes here by name. Both writers of selections call `report_page`.
 """
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,9 +17,6 @@ from submod_core.base.kernels.arrays import Floats, Ints
 from submod_core.base.rows.codes import Lookup
 from submod_core.base.rows.ranking import GAIN, Ranking
 from submod_core.data.neighbours.geometry import Geometry
-from submod_core.model.constraints.base import UNLIMITED
-from submod_core.model.constraints.degree import degree_limits, degrees_by_encoded_column
-from submod_core.model.constraints.groups import group_limits
 from submod_core.model.problem import Problem
 from submod_core.run.results.assignment import UNASSIGNED, Assigner
 from submod_core.run.results.reading import reading_lines
@@ -35,14 +31,14 @@ from submod_core.run.results.templates import render
 from submod_core.run.results.verdict import verdict
 
 from . import charts, templates
+from .gauges import constraint_gauges
 from .labels import Labels
 from .spreadsheet import text_columns
+from .truncation import truncate
 
 # The page shows at most this much, so that it stays small and readable for any selection.
 MAX_LISTED_ROWS = 1_000
 _MAX_LISTED_COLUMNS = 60
-_MAX_CELL_LENGTH = 120
-_MAX_GAUGES = 120  # for one constraint
 _MAX_PLOTTED_SELECTED = 2_000
 _MAX_PLOTTED_CLIENTS = 4_000
 _MAX_PLOTTED_GAINS = 1_000
@@ -97,31 +93,21 @@ class _Picture(NamedTuple):
     caption: str
 
 
-@dataclass(frozen=True)
-class _Gauge:
-    """A bar that shows a count against its limits.
+class _GainWording(NamedTuple):
+    """How the report names and explains the numbers that a result stores as its gains.
 
     Attributes:
-        label: The text beside the bar.
-        count: The value to show.
-        lower: The lower limit.
-        upper: The upper limit, or None if there is none.
-        full: The count at which the bar is completely filled.
+        name: The header of their column.
+        meaning: A phrase that defines them.
+        order: A phrase that says how the rows are ranked.
+        hides_first: Whether to leave out the first row's number. With no row before it, that is
+            measured from an arbitrary large distance.
     """
 
-    label: str
-    count: int
-    lower: int
-    upper: int | None
-    full: int
-
-
-class _GaugeGroup(NamedTuple):
-    """The gauges of one constraint, and the number of its groups that are not shown."""
-
     name: str
-    gauges: list[_Gauge]
-    hidden: int = 0
+    meaning: str
+    order: str
+    hides_first: bool
 
 
 def report_page(result: Result, problem: Problem, rows: ReportRows) -> str:
@@ -129,7 +115,7 @@ def report_page(result: Result, problem: Problem, rows: ReportRows) -> str:
     count = len(rows.ranking)
     has_sample = len(problem.facts.plot_sample) > 0
     has_bounds = all(record.upper_bound is not None for record in result.passes)
-    has_k = problem.request.k is not None  # otherwise `result.k` is not a limit set by the user
+    gain = _gain_wording(result, problem)
     columns = range(min(rows.head.num_columns, _MAX_LISTED_COLUMNS))
     cells = rows.head.slice(0, MAX_LISTED_ROWS).select(columns)
     return render(
@@ -140,16 +126,15 @@ def report_page(result: Result, problem: Problem, rows: ReportRows) -> str:
         subject=result.objective,
         headline=verdict(result),
         notes=remarks(result),
-        gain_chart=_gain_chart(rows.ranking) if count and not has_sample else None,
+        gain=gain,
+        gain_chart=_gain_chart(rows.ranking, gain.name) if count and not has_sample else None,
         picture=_picture(problem, rows) if count and has_sample else None,
         reading=reading_section(result.reading),
         factor_chart=_factor_chart(result),
         pass_chart=_pass_chart(result) if len(result.passes) > 1 and has_bounds else None,
         pass_table=pass_table(result),
-        size_gauge=_gauge("all rows", count, 0, result.k) if has_k else None,
-        quotas=list(_quota_gauges(result, problem, rows)),
-        degrees=list(_degree_gauges(problem, rows.ranking)),
-        row_table=_row_table(result, rows.ranking, cells),
+        usage=constraint_gauges(problem, rows.ranking, rows.labels_at, result.k),
+        row_table=_row_table(rows.ranking, cells, gain),
         cells=cells,
         is_cut=cells.shape != (count, rows.head.num_columns),
     )
@@ -160,9 +145,24 @@ def reading_section(reading: dict[str, Any] | None) -> list[str]:
     return list(reading_lines(reading | {"guesses": []})) if reading else []
 
 
-def truncate(text: str, length: int = _MAX_CELL_LENGTH) -> str:
-    """Return the first `length` characters of the text, and an ellipsis if it has more."""
-    return text if len(text) <= length else text[:length] + "…"
+def _gain_wording(result: Result, problem: Problem) -> _GainWording:
+    """Return the words for this result's gains. Those of k-center are not marginal gains."""
+    request = problem.request
+    is_distance = result.cost is not None and not result.until
+    has_baseline = result.graph or request.given or problem.objective.wording.empty_set_has_cost
+    hides_first = is_distance and not has_baseline
+    if result.solver != "k-center":
+        effect = "lowers the mean distance" if is_distance else "adds to the value"
+        meaning = f"how much the row {effect}, given the rows before it"
+        return _GainWording("gain", meaning, "greedy order, with large gains first", hides_first)
+
+    if request.needs.reference:
+        name = "distance saved"
+        meaning = "how much nearer the row is to the farthest client than the rows before it"
+    else:
+        name = "distance to earlier rows"
+        meaning = "the distance from the row to the nearest of the rows before it"
+    return _GainWording(name, meaning, "farthest-first order", hides_first)
 
 
 # The plot of the rows
@@ -176,7 +176,8 @@ def _picture(problem: Problem, rows: ReportRows) -> _Picture:
     names = ids[0].to_pylist() if ids.num_columns else keys.tolist()
 
     sample = problem.facts.plot_sample
-    sample_name = "rows"
+    sample_name = "usable rows" if problem.facts.skipped else "rows"
+    population = problem.facts.usable
     servers = None
     serving_ranks = rows.sample_ranks
     if serving_ranks is not None and request.metric != "precomputed":
@@ -184,6 +185,7 @@ def _picture(problem: Problem, rows: ReportRows) -> _Picture:
             clients = problem.facts.reference
             sample = clients[:: len(clients) // _MAX_PLOTTED_CLIENTS + 1]
             sample_name = "reference rows"
+            population = problem.facts.reference_population
         if not problem.graph:
             serving_ranks, _ = Assigner(problem, rows.ranking.whole()).nearest(sample)
         servers = Lookup(ranks, np.arange(len(ranks)), UNASSIGNED)(serving_ranks)
@@ -193,17 +195,26 @@ def _picture(problem: Problem, rows: ReportRows) -> _Picture:
         points[: len(sample)], points[len(sample) :], [str(name) for name in names], servers
     )
 
-    caption = (
-        f"{axes} The grey dots are {len(sample):,} sampled {sample_name}, "
-        f"and the orange ones {len(selected):,} selected rows"
-    )
+    grey = f"{_describe_part(len(sample), population)} {sample_name}"
+    outside = len(sample) - len(plot.sample)
+    if outside:
+        verb = "lies" if outside == 1 else "lie"
+        frame = "map" if request.metric == "haversine" else "plot"
+        grey += f" ({outside:,} {verb} outside the {frame})"
+
     size = len(rows.ranking)
-    if len(selected) < size:
-        caption += " among those" if problem.graph else f", drawn at random from {size:,}"
-    caption += "."
+    orange = f"{_describe_part(len(selected), size)} selected rows"
+    if len(selected) == size == 1:
+        orange = "the selected row"
+    caption = f"{axes} Grey: {grey}. Orange: {orange}."
     if servers is not None:
-        caption += " A line leads from each dot to the row that serves it, if that is shown."
+        caption += " A line joins each grey dot to the row that serves it, if both are shown."
     return _Picture(plot, caption)
+
+
+def _describe_part(shown: int, total: int) -> str:
+    """Return the words before a plural noun, such as "all 25" or "a sample of 10 of the 25"."""
+    return f"all {shown:,}" if shown >= total else f"a sample of {shown:,} of the {total:,}"
 
 
 def _selected_to_plot(problem: Problem, ranking: Ranking) -> tuple[Ints, Ints, Floats]:
@@ -239,11 +250,12 @@ def _project(problem: Problem, features: Floats) -> tuple[Floats, str]:
 # Line charts
 
 
-def _gain_chart(ranking: Ranking) -> charts.LineChart:
+def _gain_chart(ranking: Ranking, name: str) -> charts.LineChart:
     """Return a chart of the gains by rank, at evenly spaced ranks."""
     step = len(ranking) // _MAX_PLOTTED_GAINS + 1
     gains = ranking.take(np.arange(0, len(ranking), step))[GAIN].tolist()
-    return charts.line_chart([("gain", gains)], "rank", step)
+    first_word = name.split()[0]  # the chart's margin has no room for more
+    return charts.line_chart([(first_word, gains)], "rank", step)
 
 
 def _factor_chart(result: Result) -> charts.LineChart | None:
@@ -278,55 +290,17 @@ def _pass_chart(result: Result) -> charts.LineChart:
     return charts.line_chart(series, "pass")
 
 
-# Gauges and tables
+# The table of the rows
 
 
-def _quota_gauges(result: Result, problem: Problem, rows: ReportRows) -> Iterator[_GaugeGroup]:
-    """Yield, for each column that has quotas, gauges for the groups with the most selected rows."""
-    for column, quota in group_limits(problem.request, problem.facts).items():
-        codes, first_ranks, sizes = rows.ranking.groups(quota.column)
-        texts = text_columns(rows.labels_at(first_ranks).groups.select([column]))[0]
-        label_of = dict(zip(codes.tolist(), texts, strict=True))
-        count_of = dict(zip(codes.tolist(), sizes.tolist(), strict=True))
-
-        by_count = sorted(count_of, key=lambda code: (-count_of[code], label_of[code]))
-        shown = np.array(by_count[:_MAX_GAUGES], np.int64)
-        limits = zip(shown.tolist(), quota.lower(shown), quota.upper(shown), strict=True)
-        gauges = [
-            _gauge(label_of[code] or "(empty)", count_of[code], lower, upper, result.k)
-            for code, lower, upper in limits
-        ]
-        yield _GaugeGroup(column, gauges, hidden=len(by_count) - len(gauges))
-
-
-def _degree_gauges(problem: Problem, ranking: Ranking) -> Iterator[_GaugeGroup]:
-    """Yield the gauges of each degree constraint: one for each degree and capacity that occur."""
-    constraints = degrees_by_encoded_column(problem.request).values()
-    for constraint, limit in zip(constraints, degree_limits(problem.request), strict=True):
-        vertices, degrees = np.unique(ranking.whole()[limit.column].codes, return_counts=True)
-        counts = Counter(zip(degrees.tolist(), limit.upper(vertices).tolist(), strict=True))
-        gauges = [
-            _gauge(f"{count:,} vertices", degree, 0, capacity, int(degrees.max()))
-            for (degree, capacity), count in sorted(counts.items(), reverse=True)
-        ]
-        yield _GaugeGroup(", ".join(constraint.columns), gauges[:_MAX_GAUGES])
-
-
-def _gauge(label: str, count: int, lower: int, upper: int, unlimited_full: int = 0) -> _Gauge:
-    """Return a gauge that is full at `upper`, or at `unlimited_full` if there is no upper limit."""
-    if upper < UNLIMITED:
-        return _Gauge(truncate(label), count, lower, upper, full=max(upper, 1))
-    return _Gauge(truncate(label), count, lower, None, full=max(unlimited_full, 1))
-
-
-def _row_table(result: Result, ranking: Ranking, cells: pa.Table) -> list[tuple[str, ...]]:
+def _row_table(ranking: Ranking, cells: pa.Table, wording: _GainWording) -> list[tuple[str, ...]]:
     """Return a header, and the rank, gain and `cells` of each of the first selected rows."""
     first_rows = ranking.take(np.arange(len(cells)))
     gains = [format_number(gain) for gain in first_rows[GAIN].tolist()]
-    if gains and result.cost is not None and not (result.graph or result.until):
-        gains[0] = ""  # the first gain of a distance objective is over an arbitrary radius
+    if gains and wording.hides_first:
+        gains[0] = "–"
 
-    table = [("rank", "gain", *cells.column_names)]
+    table = [("rank", wording.name, *cells.column_names)]
     for index, texts in enumerate(zip(*text_columns(cells), strict=True)):
         table.append((str(index + 1), gains[index], *map(truncate, texts)))
     return table
