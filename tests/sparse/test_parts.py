@@ -202,6 +202,9 @@ def test_the_checker_sums_up_in_parts_as_it_does_at_once(monkeypatch):
     monkeypatch.setattr("submod_core.verification.checker.arrays._CHUNK_ROWS", 70)
     monkeypatch.setattr("submod_core.verification.checker.near_pairs._POINTS_PER_BOX", 8)
     monkeypatch.setattr("submod_core.verification.checker.near_pairs._BOXES_PER_STEP", 20)
+    monkeypatch.setattr(
+        "submod_core.verification.checker.formulas.facility_location._CLIENTS_PER_STEP", 700
+    )
     for result in results:
         assert verify(POINTS, result).bound == result.cost_lower_bound
         higher = {"cost_lower_bound": result.cost_lower_bound * (1 + 1e-6)}

@@ -41,6 +41,8 @@ from .base import Formula, LinearBound
 
 # Up to this many dimensions, a box of near rows is priced against all clients near the box.
 _MAX_WIDTH_FOR_MATRICES = 6
+# Those matrices are made for this many clients at a time, as every row of the table may be one.
+_CLIENTS_PER_STEP = 2**19
 
 
 class FacilityLocationFormula(Formula):
@@ -150,11 +152,16 @@ class FacilityLocationFormula(Formula):
     def _prices_by_boxes(self, mu: Array, block: Block) -> Array:
         """Return the prices of a block of narrow rows, computed for boxes of near rows at once."""
         prices = np.zeros(len(block["row"]))
-        squared_radii = metrics.to_squared(mu, self.metric)
-        matrices = near_matrices(self.points(block), self.client_points, squared_radii)
-        for rows, clients, squared in matrices:
-            savings = mu[clients] - metrics.from_squared(squared, self.metric)
-            prices[rows] += np.maximum(savings, 0, out=savings) @ self.shares[clients]
+        points = self.points(block)
+        for start in self.runner.iterate(range(0, len(mu), _CLIENTS_PER_STEP)):
+            chunk = slice(start, start + _CLIENTS_PER_STEP)
+            chunk_mu = mu[chunk]
+            shares = self.shares[chunk]
+            squared_radii = metrics.to_squared(chunk_mu, self.metric)
+            matrices = near_matrices(points, self.client_points[chunk], squared_radii)
+            for rows, clients, squared in matrices:
+                savings = chunk_mu[clients] - metrics.from_squared(squared, self.metric)
+                prices[rows] += np.maximum(savings, 0, out=savings) @ shares[clients]
         return prices
 
     def gains(self, given: Block) -> PerRow:
