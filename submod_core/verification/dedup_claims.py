@@ -131,7 +131,8 @@ def check_deduplication(
             f"that {claim}: of {tested_count:,} that were tried, {missed_count:,} have one"
         )
 
-    trusted = ["the counts at stricter thresholds, the notes and the report"]
+    stricter_counts = "the counts at stricter thresholds, " if result.stricter else ""
+    trusted = [f"{stricter_counts}the notes and the report"]
     trusted += unverified_model_claims(inputs.table_request)
     if result.missed and "pair_chance" in result.missed:
         trusted.append("the chance that MinHash misses a pair")

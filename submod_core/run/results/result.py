@@ -137,7 +137,8 @@ class Result:
         selected: The selected rows' values in the `id` column, or else their row numbers.
         ranking: Their row numbers, from 0.
         gains: What each row adds to the value of those before it. For `k-center`, whose order is
-            farthest-first, it is the distance that the row saves for the farthest client.
+            farthest-first, it is the row's distance to the nearest row before it. With
+            `reference`, it is the distance that the row saves for the farthest client.
         value: The objective's value for the selection.
         upper_bound: No feasible selection has a higher value. It is None if nothing is proven, as
             before the first pass. With `until`, it is the value of all rows together.
@@ -327,7 +328,7 @@ class Result:
                 self.selected[:_NOTEBOOK_ROWS], self.gains[:_NOTEBOOK_ROWS], strict=True
             )
             rows = [(str(row_id), format_number(gain)) for row_id, gain in first_rows]
-        gain_name = "distance saved" if self.solver == "k-center" else "gain"
+        gain_name = "distance" if self.solver == "k-center" else "gain"
         tables = [pass_table(self), [("selected", gain_name), *rows]]
         more_rows = selected_count(self) - len(rows)
         return notebook_html(verdict(self), list(remarks(self)), tables, more_rows)
