@@ -32,6 +32,15 @@ def test_a_slice_of_the_soak(first):
     assert [trial(seed) for seed in range(first, first + 100)].count("solved") > 90
 
 
+def test_huge_weights_that_cancel_between_parts_leave_the_rest_of_the_value():
+    table = {"x": [0.0, 1.0, 10.0, 11.0], "weight": [2e16, 0.0, 0.0, -2e16]}
+    options = {"features": "x", "weight": "weight", "k": 2, "include": [0, 3], "part_rows": 2}
+    result = select(table, "facility-location + linear", **options)
+    assert result.parts == 2
+    assert result.value == pytest.approx(-0.5)
+    verify(table, result)
+
+
 def test_covering_with_multipliers_a_hair_below_one():
     """Found by the soak: the check's own rounding refuted a true bound."""
     assert trial(1915) == "solved"

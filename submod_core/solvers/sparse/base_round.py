@@ -232,11 +232,15 @@ class BaseRound(ABC):
         """Return the totals of the parts' sums, by Kahan summation in the order of the parts.
 
         For a key that starts with "most", the maximum is taken instead. The same is done for an
-        infinite total, whose compensation would be NaN.
+        infinite total, whose compensation would be NaN. A finite "value" is summed exactly, as
+        Kahan summation is inaccurate where large terms cancel.
         """
         totals: dict[str, Any] = {}
         compensations: dict[str, Any] = {}
+        value_terms = []
         for sums in load_sums(self.solution_store, self.name, len(self.model)):
+            if "value" in sums:  # releases up to 0.3 stored no remainder
+                value_terms += [sums["value"], sums.get("value remainder", 0.0)]
             for name, value in sums.items():
                 before = totals.get(name, 0.0)
                 if name.startswith("most") or np.isinf(before + value).any():
@@ -245,6 +249,8 @@ class BaseRound(ABC):
                 term = value - compensations.get(name, 0.0)
                 totals[name] = before + term
                 compensations[name] = (totals[name] - before) - term
+        if value_terms and np.isfinite(value_terms).all():
+            totals["value"] = math.fsum(value_terms)
         return totals
 
     def next_state(self) -> SparseState:

@@ -106,6 +106,9 @@ def value_sums(
 ) -> dict[str, Any]:
     """Return a part's share of a selection's "value", total "distance" and "usage".
 
+    The values of different parts may cancel. So "value remainder" has what rounding took from the
+    part's value.
+
     Args:
         model: The parts.
         part_number: The part's number.
@@ -115,7 +118,7 @@ def value_sums(
     """
     part = model.part(part_number)
     chosen = chosen[: len(model.nodes(part_number))]
-    values = [math.fsum(part.values[chosen])]
+    values = part.values[chosen].tolist()
     distance = 0.0
     for term, term_weight, clients in model.terms_in(part):
         weights = part.weights[clients]
@@ -128,7 +131,9 @@ def value_sums(
             values.append(-cost)
             distance += cost / term_weight
     usage = part.coefficients.usage(chosen, len(model.constraints))
-    return {"value": math.fsum(values), "distance": distance, "usage": usage}
+    value = math.fsum(values)
+    remainder = math.fsum([*values, -value]) if math.isfinite(value) else 0.0
+    return {"value": value, "value remainder": remainder, "distance": distance, "usage": usage}
 
 
 def goal_sums(weights: Floats, multipliers: Floats) -> dict[str, Any]:
