@@ -35,8 +35,8 @@ def _factor_by_pass(lines):
     scheduled, _, on_random = (line for line in lines if line["p"] == "2")
     by_pass = "{pass 1}, {pass 4}, {pass 16}"
     return (
-        by_pass.format(**on_random),
-        f"at most {by_pass.format(**scheduled)}",
+        f"{by_pass.format(**on_random)} (guaranteed: {by_pass.format(**scheduled)})",
+        "–",
         f"greedy, with all rows in memory: {on_random['greedy']}",
     )
 

@@ -59,3 +59,4 @@ pq.write_table(
 for make, columns in ((coverage, "test,line,seconds"), (bids, "paper,reviewer,score")):
     table = pd.DataFrame(make(np.random.default_rng(0)), columns=columns.split(","))
     table.to_csv(folder / f"{make.__name__}.csv", index=False)
+print(f"Wrote the example tables to {folder}/.")

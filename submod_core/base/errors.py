@@ -122,6 +122,6 @@ def missed_target_notes(count: int, names: Sequence[object], noun: str) -> list[
 
     plural = "s" if count > 1 else ""
     return [
-        f"Even all rows together cannot meet the target of {count:,} {noun}{plural}{examples}. "
+        f"Even all rows together fall short of the target for {count:,} {noun}{plural}{examples}. "
         "Each such target is lowered to what the table can supply."
     ]

@@ -70,7 +70,8 @@ class ClaimReport:
         self._scope_phrase = _SCOPE_PHRASES[self._scope]
 
         skipped = f", of which {result.skipped:,} are left out as bad" if result.skipped else ""
-        self.confirmed = [f"the input is unchanged, with {result.rows:,} rows{skipped}"]
+        grouped = " once its pairs are grouped" if request.pairs else ""
+        self.confirmed = [f"the input is unchanged, with {result.rows:,} rows{grouped}{skipped}"]
         self.unconfirmed: list[str] = []
         self.trusted = ["the order and gains of the rows, the passes, the notes and the report"]
         self.trusted += unverified_model_claims(request)

@@ -113,6 +113,8 @@ class EmbeddingJob:
             ranges = self._all_ranges(self.folder.load(self.plan_name))
             texts = sum(ranges[index].rows for index in embedding_stage.missing())
             title = "Embedding" if self.embed.with_vectors else "Counting tokens"
+            if self.reusable:
+                title += ", or reusing saved results"
             progress.begin(title, texts, "texts")
 
             # A worker runs one task at a time, as the model uses all threads. The empty title hides

@@ -169,8 +169,8 @@ def with_item_weights(facts: Facts, sample: Rows, read: ReadReference) -> Facts:
         if unlisted_count == len(held):
             raise InputError(f"--item-weights lists none of the items of {len(sample):,} rows.")
         notes.append(
-            f"{unlisted_count:,} of the {len(held):,} items in a sample of {len(sample):,} rows "
-            "are not in --item-weights. Such an item weighs 1."
+            f"{unlisted_count:,} of the {len(held):,} items in the {len(sample):,} rows that were "
+            "checked are not in --item-weights. Such an item weighs 1."
         )
     return replace(facts, item_weights=(table.codes, table.numbers), notes=notes)
 

@@ -220,7 +220,7 @@ def describe_counts(result: Deduplication) -> str:
             f"{result.duplicate_rows:,} that overlap --against, by {describe_rule(result)}."
         )
     against_phrase = (
-        f", {result.against_rows:,} of them of --against" if result.against_rows else ""
+        f" ({result.against_rows:,} of a row in --against)" if result.against_rows else ""
     )
     return (
         f"Kept {result.kept_rows:,} of {result.rows:,} rows, and dropped "

@@ -380,7 +380,7 @@ class DecisionRounds:
             self._decide(remainder, messages, records, task, per_task)
 
         return [
-            *shuffle.stages("Send the decisions", send),
+            *shuffle.stages("Announce the kept and dropped rows", send),
             Stage("Decide", store, records, decide, shuffle.record_prefix),
         ]
 

@@ -366,6 +366,8 @@ def _stop_remark(result: Result) -> str:
         return "No pass was asked for. With more --passes, the run goes on to a proof."
     if result.stopped == "epsilon" and result.proven_factor is not None:
         reason = "the proven factor meets --epsilon"
+    elif result.stopped == "stalled" and result.optimal:
+        reason = "the answer is optimal"
     else:
         reason = STOP_REASONS[result.stopped]
     passes = "pass" if count == 1 else "passes"
@@ -453,8 +455,9 @@ def pass_table(result: Result) -> list[tuple[str, ...]]:
     columns["cost" if has_cost else "value"] = [reached for reached, _ in formatted]
     columns["lower bound" if has_cost else "upper bound"] = [bound for _, bound in formatted]
     columns["certified"] = [format_percent(record.certified) for record in passes]
-    columns["survivors"] = [f"{record.survivors:,}" for record in passes]
-    columns["accepted"] = [f"{record.accepted:,}" for record in passes]
+    if shows_schedule(result) or any(record.survivors for record in passes):
+        columns["survivors"] = [f"{record.survivors:,}" for record in passes]
+        columns["accepted"] = [f"{record.accepted:,}" for record in passes]
     columns["seconds"] = [
         "no scan" if record.scanned is False else f"{record.seconds:.1f}" for record in passes
     ]

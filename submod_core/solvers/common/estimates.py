@@ -58,8 +58,8 @@ def estimate_of_scans(encoder: Encoder, rows: int) -> Estimate:
         clients = reference_rows(request, k, width)
         if request.reference is None:
             clients = min(clients, rows)
-            clients_phrase = "all rows" if clients == rows else f"a sample of {clients:,}"
-            plan += f", with {clients_phrase} as reference rows"
+            clients_phrase = "all rows" if clients == rows else f"a sample of {clients:,} rows"
+            plan += f", with the objective measured on {clients_phrase}"
         products = rows * clients * width
         scan_seconds += products / PRODUCTS_PER_SECOND + clients / _REFERENCE_ROWS_PER_SECOND
 

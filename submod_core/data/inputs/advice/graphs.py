@@ -75,9 +75,10 @@ def short_edge_advice(names: Sequence[str], count: int) -> Iterator[str]:
         rows = "1 row is a loop or lacks" if count == 1 else f"{count:,} rows are loops or lack"
         first, second = names
         yield (
-            f"{rows} an end in {describe_columns(names)}. Such a row can be selected, and counts "
-            "once at any vertex that it has. If the columns name different kinds of things, give "
-            f"--at-most {first}=N --at-most {second}=N."
+            f"--degree treats equal values in {describe_columns(names)} as one vertex, and {rows} "
+            "an end. If the columns name different kinds of things, give "
+            f"--at-most {first}=N --at-most {second}=N instead. Otherwise such a row can be "
+            "selected, and counts once at any vertex that it has."
         )
     else:
         rows = "1 row has" if count == 1 else f"{count:,} rows have"
