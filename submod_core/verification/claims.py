@@ -42,7 +42,7 @@ from .claim_report import ClaimReport
 from .description import describe_problem
 from .earlier_releases import explaining_earlier_release
 from .problem import derive_problem
-from .reading import ReadInput, TableReader
+from .reading import ReadInput, TableReader, confirm_large_row_count
 from .reference_rows import read_clients, read_reference_rows
 from .selected_ids import ReadSelection, SelectedIds
 from .written_tables import WrittenTable, compare_with_input
@@ -234,6 +234,7 @@ def _check_claims(
     claim = certificate["claim"]
 
     # Read the input, and derive the problem from it. Constructing the reader scans the table.
+    confirm_large_row_count(result.rows, inputs.read)
     selected_ids = SelectedIds(written.selection, result.rows, request.id, runner)
     reader = TableReader(certificate, inputs.encoder, inputs.read, selected_ids, runner)
     reference, facts = read_reference_rows(reader, inputs.read_reference)

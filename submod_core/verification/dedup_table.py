@@ -30,7 +30,7 @@ from .checker.arrays import Block, ChunkRunner, Refuted, look_up, to_entries
 from .checker.duplicate_distances import DuplicateDistances, ListedDistances, PointDistances
 from .checker.duplicate_sets import PackedRows, SetDistances
 from .checker.duplicate_texts import OverlapDistances, shingles_in
-from .reading import ReadInput, to_checker_block
+from .reading import ReadInput, confirm_large_row_count, to_checker_block
 from .scatter import ExternalScatter
 from .selected_ids import hash_ids
 
@@ -78,6 +78,8 @@ def read_dedup_table(
     sizes = [result.rows]
     if len(sources) > 1:
         sizes.append(certificate["against_rows"])
+    for (_, read), size in zip(sources, sizes, strict=True):
+        confirm_large_row_count(size, read)
     builder = _TableBuilder(sum(sizes), input_encoder, request, runner)
 
     checksums: dict[str, int] = {}

@@ -38,6 +38,22 @@ ReadInput = Callable[[], Iterable[InputBlock]]
 # For a smaller block, the memory saved is not worth the time to find that dtype.
 _FEW_CELLS = 2**16
 
+# Arrays for up to this many rows are cheap enough to allocate before the count is confirmed.
+_MAX_UNCONFIRMED_ROWS = 2**24
+
+
+def confirm_large_row_count(stated: int, read: ReadInput) -> None:
+    """Raise `Refuted` if a table is said to have very many rows, and a scan finds another number.
+
+    Arrays are allocated by the stated number, so a false one could exhaust the memory or the disk.
+    A smaller number is checked later, without an extra scan.
+    """
+    if stated <= _MAX_UNCONFIRMED_ROWS:
+        return
+    count = sum(len(block) for block in read())
+    if count != stated:
+        raise Refuted(f"the input has changed: it had {stated:,} rows, and has {count:,}")
+
 
 def to_checker_block(rows: Rows) -> Block:
     """Return encoded rows in the checker's plain form, without copying them."""

@@ -56,6 +56,27 @@ def test_a_true_result_is_confirmed(project, capsys):
     assert submod("verify", "out", "--input", "elsewhere.parquet") == 0
 
 
+@pytest.mark.parametrize("command", ["select", "dedup"])
+def test_a_row_count_beyond_any_disk_is_refuted(project, command, capsys):
+    if command == "dedup":
+        words = "places.csv", "--features", "x,y", "--radius", 0.1, "--output", "out"
+        shutil.rmtree("out")
+        assert submod("dedup", *words) == 0
+        edited("out/result.json", lambda content: content.update(rows=2**52))
+    else:
+        in_both(lambda content: content.update(rows=2**52))
+    assert submod("verify", "out") == 1
+    assert f"it had {2**52:,} rows, and has 300" in capsys.readouterr().err
+
+
+def test_a_true_row_count_passes_the_extra_scan(project, monkeypatch):
+    monkeypatch.setattr("submod_core.verification.reading._MAX_UNCONFIRMED_ROWS", 0)
+    assert submod("verify", "out") == 0
+    words = "places.csv", "--features", "x,y", "--radius", 0.1, "--against", "out/selection.csv"
+    assert submod("dedup", *words, "--output", "apart") == 0
+    assert submod("verify", "apart") == 0
+
+
 CHANGES = {
     "the result has upper_bound": lambda: edited(
         "out/result.json", lambda r: r.update(upper_bound=1)
